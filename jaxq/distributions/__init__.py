@@ -1,0 +1,1 @@
+"""`Distribution`, the service laws and the laws of batch sizes."""

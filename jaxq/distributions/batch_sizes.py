@@ -1,0 +1,224 @@
+"""Laws of the number of customers that arrive together."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq import ranges
+from jaxq.batching import over_batch
+from jaxq.distributions.base import Mean, call_hook
+from jaxq.distributions.composite import some_weight
+from jaxq.distributions.levels import open_uniform
+from jaxq.model import Model, Requirement, parameter
+from jaxq.numerics.series import tail_sums
+from jaxq.numerics.special import log_factorials, log_power, log_sum_exp, orders, safe_log
+from jaxq.ranges import Numeric
+
+
+class BatchSize(Model):
+    """A batch of laws on 1, 2, 3, ..."""
+
+    mean = Mean()
+
+    @property
+    def variance(self) -> Array:
+        return self._statistic("_variance")
+
+    def pmf(self, k: Numeric) -> Array:
+        """P(X = k)."""
+        return over_batch(_pmf, self, k=k)
+
+    def sf(self, k: Numeric) -> Array:
+        """P(X > k)."""
+        return over_batch(_sf, self, k=k)
+
+    def cdf(self, k: Numeric) -> Array:
+        """P(X <= k)."""
+        return 1 - self.sf(k)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        """Draws of shape `shape + batch_shape`, as floats so that an invalid law can give NaN."""
+        level = jax.random.uniform(key, (*shape, *self.batch_shape))
+        return over_batch(_above_level, self, level=1 - level)
+
+    def _statistic(self, hook: str) -> Array:
+        return over_batch(call_hook, self, settings=(hook,))
+
+    def _mean(self) -> Array:
+        raise NotImplementedError
+
+    def _variance(self) -> Array:
+        raise NotImplementedError
+
+    def _exactly(self, k: Array) -> Array:
+        """P(X = k), for whole k >= 1."""
+        raise NotImplementedError
+
+    def _above(self, k: Array) -> Array:
+        """P(X > k), for whole k >= 0."""
+        raise NotImplementedError
+
+    def _excess(self, k: Array) -> Array:
+        """E(X - k)⁺, for whole k >= 0."""
+        raise NotImplementedError
+
+    def _inverse(self, upper: Array) -> Array:
+        """The least k with P(X > k) < upper."""
+        raise NotImplementedError
+
+    def _log_binomial_moments(self, order: int) -> Array:
+        """log E C(X, k) for k = 1..order."""
+        raise NotImplementedError
+
+    def _complement(self, u: Array) -> Array:
+        """1 - E(1 - u)^X, which keeps its digits at small u."""
+        raise NotImplementedError
+
+    def _added_to(self, pmf: Array) -> Array:
+        """The pmf of a sum with X, on the same 0..n - 1."""
+        raise NotImplementedError
+
+    def _draw(self, key: Array, count: int) -> Array:
+        return self._inverse(open_uniform(key, count, self._mean().dtype))
+
+
+def _pmf(law: BatchSize, k: Array) -> Array:
+    possible = (k >= 1) & (k == k.round()) & (k < jnp.inf)
+    other = jnp.where(jnp.isnan(k), jnp.nan, 0)
+    return jnp.where(possible, law._exactly(jnp.where(possible, k, 1)), other)
+
+
+def _sf(law: BatchSize, k: Array) -> Array:
+    return jnp.where(jnp.isnan(k), jnp.nan, law._above(jnp.floor(jnp.clip(k, 0, 2.0**60))))
+
+
+def _above_level(law: BatchSize, level: Array) -> Array:
+    return law._inverse(level)
+
+
+def _shifted(pmf: Array, by: Numeric) -> Array:
+    return jnp.where(jnp.arange(len(pmf)) >= by, jnp.roll(pmf, by), 0)
+
+
+def _log_choose(sizes: Array, order: int) -> Array:
+    k = orders(order, sizes)
+    return jnp.cumsum(safe_log(sizes[..., None] - k + 1), -1) - log_factorials(order, sizes)[1:]
+
+
+class FixedBatch(BatchSize):
+    """Always `size` customers."""
+
+    size: Numeric = parameter(ranges.whole(1), discrete=True)
+
+    def _mean(self) -> Array:
+        return self.size
+
+    def _variance(self) -> Array:
+        return jnp.zeros_like(self.size)
+
+    def _exactly(self, k: Array) -> Array:
+        return (k == self.size).astype(self.size.dtype)
+
+    def _above(self, k: Array) -> Array:
+        return (k < self.size).astype(self.size.dtype)
+
+    def _excess(self, k: Array) -> Array:
+        return jnp.maximum(self.size - k, 0)
+
+    def _inverse(self, upper: Array) -> Array:
+        return jnp.full_like(upper, self.size)
+
+    def _log_binomial_moments(self, order: int) -> Array:
+        return _log_choose(self.size, order)
+
+    def _complement(self, u: Array) -> Array:
+        return jnp.where(u == 1, 1, -jnp.expm1(self.size * jnp.log1p(-u)))
+
+    def _added_to(self, pmf: Array) -> Array:
+        return _shifted(pmf, jnp.minimum(self.size, len(pmf)).astype(int))
+
+
+class GeometricBatch(BatchSize):
+    """P(X = k) = (1 - 1/mean)^(k - 1)/mean."""
+
+    mean: Numeric = parameter(ranges.AT_LEAST_ONE)
+
+    def _mean(self) -> Array:
+        return self.mean
+
+    def _variance(self) -> Array:
+        return self.mean * (self.mean - 1)
+
+    def _exactly(self, k: Array) -> Array:
+        return self._above(k - 1) / self.mean
+
+    def _above(self, k: Array) -> Array:
+        # The first powers are written out, for their slopes at a mean of 1.
+        more = 1 - 1 / self.mean
+        far = jnp.exp(log_power(more, k))
+        return jnp.where(k == 1, more, jnp.where(k == 2, more**2, far))
+
+    def _excess(self, k: Array) -> Array:
+        return self.mean * self._above(k)
+
+    def _inverse(self, upper: Array) -> Array:
+        return 1 + jnp.floor(jnp.log(upper) / jnp.log1p(-1 / self.mean))
+
+    def _log_binomial_moments(self, order: int) -> Array:
+        more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the slope at 1
+        return jnp.log(self.mean) + (orders(order, self.mean) - 1) * jnp.log(more)
+
+    def _complement(self, u: Array) -> Array:
+        return self.mean * u / (1 + (self.mean - 1) * u)
+
+    def _added_to(self, pmf: Array) -> Array:
+        total, factor = _shifted(pmf, 1) / self.mean, 1 - 1 / self.mean
+        for bit in range(len(pmf).bit_length()):
+            total, factor = total + factor * _shifted(total, 2**bit), factor**2
+        return total
+
+
+class DiscreteBatch(BatchSize):
+    """P(X = k) in proportion to `probs[k - 1]`."""
+
+    probs: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
+
+    def _requirements(self) -> list[Requirement]:
+        return [some_weight("probs", self.probs)]
+
+    def _shares(self) -> Array:
+        return self.probs / self.probs.sum()
+
+    def _sizes(self) -> Array:
+        return orders(len(self.probs), self.probs)
+
+    def _entry(self, table: Array, k: Array) -> Array:
+        return jnp.append(table, 0)[jnp.minimum(k, len(table)).astype(int)]
+
+    def _mean(self) -> Array:
+        return self._shares() @ self._sizes()
+
+    def _variance(self) -> Array:
+        return self._shares() @ (self._sizes() - self._mean()) ** 2
+
+    def _exactly(self, k: Array) -> Array:
+        return self._entry(self._shares(), k - 1)
+
+    def _above(self, k: Array) -> Array:
+        return self._entry(tail_sums(self._shares()), k)
+
+    def _excess(self, k: Array) -> Array:
+        return self._entry(tail_sums(tail_sums(self._shares())), k)
+
+    def _inverse(self, upper: Array) -> Array:
+        passed = jnp.searchsorted(-tail_sums(self._shares())[1:], -upper, side="right")
+        return (1 + passed).astype(upper.dtype)
+
+    def _log_binomial_moments(self, order: int) -> Array:
+        return log_sum_exp(_log_choose(self._sizes(), order), 0, self._shares()[:, None])
+
+    def _complement(self, u: Array) -> Array:
+        return u * jnp.polyval(tail_sums(self._shares())[::-1].astype(u.dtype), 1 - u)
+
+    def _added_to(self, pmf: Array) -> Array:
+        return jnp.convolve(pmf, jnp.append(0, self._shares())[: len(pmf)])[: len(pmf)]

@@ -1,0 +1,229 @@
+"""Laws made from other laws: mixtures and shifts."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq import ranges
+from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.families import Exponential, mean_and_cv
+from jaxq.distributions.integrals import Counts
+from jaxq.model import Requirement, parameter, part
+from jaxq.numerics import series
+from jaxq.numerics.quadrature import Rule
+from jaxq.numerics.special import log_sum_exp, orders
+from jaxq.ranges import Numeric
+
+
+def some_weight(name: str, weights: Array) -> Requirement:
+    return Requirement(weights.sum(-1) > 0, f"{name} must not all be 0")
+
+
+def stacked(laws: tuple[Distribution, ...], function: Callable[[Distribution], Any]) -> Any:
+    """`function` of each law on a new first axis. Laws of one structure are compiled once."""
+    groups: dict[Any, list[int]] = {}
+    for index, law in enumerate(laws):
+        leaves, structure = jax.tree.flatten(law)
+        groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+    results = [
+        jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(x), *(laws[i] for i in group)))
+        for group in groups.values()
+    ]
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *results)
+
+
+class _Weighted(Distribution):
+    """One of several laws, chosen at random. The weights are scaled to a sum of 1."""
+
+    weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
+
+    def _parts(self) -> tuple[Distribution, ...]:
+        raise NotImplementedError
+
+    def _requirements(self) -> list[Requirement]:
+        return [some_weight("weights", self.weights)]
+
+    def _shares(self) -> Array:
+        return self.weights / self.weights.sum()
+
+    def _average(self, function: Callable[[Distribution], Any]) -> Any:
+        values = stacked(self._parts(), function)
+        return jax.tree.map(lambda x: jnp.tensordot(self._shares().astype(x.dtype), x, 1), values)
+
+    def _mean(self) -> Array:
+        return self._average(lambda law: law._mean())
+
+    def _part_moments(self, order: int) -> Array:
+        """log E(part/mean)ᵏ, a row for each part."""
+        logs = stacked(self._parts(), lambda law: law._log_moments(order))
+        return logs - orders(order, logs) * self._log_mean()
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return log_sum_exp(self._part_moments(order), 0, self._shares()[:, None])
+
+    def _tails(self, t: Array) -> Tails:
+        return self._average(lambda law: law._tails(t))
+
+    def _logpdf(self, t: Array) -> Array:
+        logs = stacked(self._parts(), lambda law: law._logpdf(t))
+        return log_sum_exp(jnp.moveaxis(logs, 0, -1), weights=self._shares())
+
+    def _lst(self, s: Array) -> Array:
+        values = stacked(self._parts(), lambda law: law._lst(s))
+        endless = jnp.isinf(values)
+        diverges = (endless & (self.weights[:, None] > 0)).any(0)
+        return jnp.where(diverges, jnp.inf, self._shares() @ jnp.where(endless, 0, values))
+
+    def _draw(self, key: Array, count: int) -> Array:
+        choice, draw = jax.random.split(key)
+        chosen = jax.random.choice(choice, len(self.weights), (count,), p=self._shares())
+        return stacked(self._parts(), lambda law: law._draw(draw, count))[chosen, jnp.arange(count)]
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        low, high = jnp.asarray([law._support() for law in self._parts()], self.weights.dtype).T
+        used = self.weights > 0
+        return jnp.where(used, low, jnp.inf).min(), jnp.where(used, high, 0).max()
+
+    def _atoms(self) -> tuple[Array, Array]:
+        atoms = [law._atoms() for law in self._parts()]
+        masses = [share * mass for share, (_, mass) in zip(self._shares(), atoms)]
+        return jnp.concatenate([places for places, _ in atoms]), jnp.concatenate(masses)
+
+    def _breakpoints(self) -> Array:
+        return jnp.concatenate([law._breakpoints() for law in self._parts()])
+
+    def _landmarks(self) -> Array:
+        return jnp.concatenate([law._landmarks() for law in self._parts()])
+
+    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
+        shares, log_none = stacked(self._parts(), lambda law: law._poisson_counts(rate, size, order))
+        logs = self._part_moments(order) - self._log_relative_moments(order)
+        bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
+        weights = self._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
+        mixed = (weights[..., None] * shares).sum(0)
+        return Counts(mixed, log_sum_exp(log_none, weights=self._shares()))
+
+
+class Mixture(_Weighted):
+    """One of the `components`, chosen with probability in proportion to `weights`."""
+
+    components: Any = part(Distribution, many=True)
+
+    def _complete(self) -> None:
+        self._require_lengths(components=len(self.components), weights=self.weights.shape[-1])
+
+    def _parts(self) -> tuple[Distribution, ...]:
+        return self.components
+
+    def _prepared(self) -> Distribution:
+        return self._with(components=tuple(law._prepared() for law in self.components))
+
+    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
+        return [
+            Rule(nodes, share * masses)
+            for share, law in zip(self._shares(), self.components)
+            for nodes, masses in law._measure(edges, ladder, filon)
+        ]
+
+
+class HyperExponential(_Weighted):
+    """A mixture of exponential laws with these `means`."""
+
+    means: Numeric = parameter(ndim=1)
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """Two phases that each carry half of the mean."""
+        mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
+        rare = 1 / ((cv**2 + 1) * (1 + jnp.sqrt((cv**2 - 1) / (cv**2 + 1))))
+        weights = jnp.stack([1 - rare, rare], -1)
+        return cls(weights=weights, means=mean[..., None] / (2 * weights))
+
+    def _complete(self) -> None:
+        self._require_lengths(weights=self.weights.shape[-1], means=self.means.shape[-1])
+
+    def _parts(self) -> tuple[Distribution, ...]:
+        return tuple(Exponential._unchecked(mean=mean) for mean in self.means)
+
+
+class Shifted(Distribution):
+    """A time of law `base`, plus a constant `delay`."""
+
+    base: Any = part(Distribution)
+    delay: Numeric = parameter(ranges.NONNEGATIVE)
+
+    def _mean(self) -> Array:
+        return self.base._mean() + self.delay
+
+    def _log_relative_moments(self, order: int) -> Array:
+        # Binomial sums with plain powers of the delay, which keep their slope at a delay of 0.
+        logs = self.base._log_moments(order)
+        logs = series.from_log_moments(logs - orders(order, logs) * self._log_mean())
+        k = np.arange(order + 1)
+        lag = np.maximum(k[:, None] - k, 0)
+        steps = self.delay / self._mean() / orders(order, logs)
+        powers = jnp.append(1, jnp.cumprod(steps))[lag] * (k[:, None] >= k)
+        terms = jnp.where(k[:, None] >= k, logs, -jnp.inf)
+        return series.to_log_moments(log_sum_exp(terms, weights=powers))
+
+    def _cv(self) -> Array:
+        return self.base._std() / self._mean()
+
+    def _skewness(self) -> Array:
+        return self.base._skewness()
+
+    def _kurtosis(self) -> Array:
+        return self.base._kurtosis()
+
+    def _since(self, t: Array) -> Array:
+        """t - delay, and never short of a breakpoint that t has reached after rounding."""
+        since = jnp.where(t >= self.delay, t - self.delay, 0)
+        short = jax.lax.stop_gradient(jnp.where(since > 0, t * jnp.finfo(t.dtype).eps, 0))
+        return since + short if self.base._atoms()[0].size else since
+
+    def _tails(self, t: Array) -> Tails:
+        cdf, sf, stop_loss = self.base._tails(self._since(t))
+        early = t < self.delay
+        stop_loss = jnp.where(early, self._mean() - t, stop_loss)
+        return Tails(jnp.where(early, 0, cdf), jnp.where(early, 1, sf), stop_loss)
+
+    def _logpdf(self, t: Array) -> Array:
+        return jnp.where(t < self.delay, -jnp.inf, self.base._logpdf(self._since(t)))
+
+    def _lst(self, s: Array) -> Array:
+        base = self.base._lst(s)
+        return jnp.where(jnp.isinf(base), base, jnp.exp(-s * self.delay) * base)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.delay + self.base._quantile(lower, upper)
+
+    def _draw(self, key: Array, count: int) -> Array:
+        return self.delay + self.base._draw(key, count)
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        low, high = self.base._support()
+        return low + self.delay, high + self.delay
+
+    def _atoms(self) -> tuple[Array, Array]:
+        places, masses = self.base._atoms()
+        return places + self.delay, masses
+
+    def _breakpoints(self) -> Array:
+        return self.delay + jnp.append(0, self.base._breakpoints())
+
+    def _landmarks(self) -> Array:
+        # The base may be singular at its start, so the panels shrink towards it.
+        graded = self.base._mean() * jnp.asarray(1.1 * 5.0 ** np.arange(-11, 0), self.delay.dtype)
+        return self.delay + jnp.concatenate([graded, self.base._landmarks()])
+
+    def _prepared(self) -> Distribution:
+        return self._with(base=self.base._prepared())
+
+    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
+        rules = self.base._measure(edges - self.delay, ladder, filon)
+        return [Rule(nodes + self.delay, masses) for nodes, masses in rules]

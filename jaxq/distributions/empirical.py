@@ -1,0 +1,115 @@
+"""The law of a list of observed values."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq import ranges
+from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.composite import some_weight
+from jaxq.distributions.integrals import atoms_between
+from jaxq.model import Requirement, parameter
+from jaxq.numerics.quadrature import Rule
+from jaxq.numerics.series import tail_sums
+from jaxq.numerics.special import orders
+from jaxq.ranges import Numeric
+
+
+class _Steps(NamedTuple):
+    """The sorted values, and at index i the sums over those before it or from it on."""
+
+    values: Array
+    before: Array
+    after: Array
+    excess: Array
+
+
+class Empirical(Distribution):
+    """One of `values`, chosen evenly or with probability in proportion to `weights`."""
+
+    values: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
+    weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1, default=None)
+
+    def _complete(self) -> None:
+        if self.weights is not None:
+            self._require_lengths(values=self.values.shape[-1], weights=self.weights.shape[-1])
+
+    def _requirements(self) -> list[Requirement]:
+        given = [] if self.weights is None else [some_weight("weights", self.weights)]
+        positive = (self.values * self._weights()).sum(-1) > 0
+        return [*given, Requirement(positive, "values must have a mean greater than 0")]
+
+    def _weights(self) -> Array:
+        return jnp.ones_like(self.values) if self.weights is None else self.weights
+
+    def _shares(self) -> Array:
+        return self._weights() / self._weights().sum()
+
+    def _sorted(self) -> tuple[Array, Array]:
+        order = jnp.argsort(self.values)
+        return self.values[order], self._weights()[order]
+
+    def _steps(self) -> _Steps:
+        values, weights = self._sorted()
+        after = jnp.append(tail_sums(weights), 0)
+        before = jnp.append(0, lax.associative_scan(jnp.add, weights))
+        areas = jnp.diff(values, append=values[-1]) * after[1:]
+        return _Steps(values, before / before[-1], after / after[0], tail_sums(areas) / after[0])
+
+    def _prepared(self) -> Distribution:
+        values, weights = self._sorted()
+        # Equal values share one edge between panels, so they must share its slope too.
+        group = jnp.searchsorted(values, values)
+        pull = lax.stop_gradient(weights) + jnp.finfo(values.dtype).eps * weights.max()
+        moves = jax.ops.segment_sum(pull * (values - lax.stop_gradient(values)), group, len(values))
+        totals = jax.ops.segment_sum(pull, group, len(values))
+        values = lax.stop_gradient(values) + moves[group] / totals[group]
+        return _SortedEmpirical._unchecked(values=values, weights=weights)
+
+    def _mean(self) -> Array:
+        return self._shares() @ self.values
+
+    def _log_relative_moments(self, order: int) -> Array:
+        top = lax.stop_gradient(self._support()[1])
+        ratios = jnp.where(self.values > 2 * top, 0, self.values / top)
+        powers = jnp.stack([self._shares() @ ratios**k for k in range(1, order + 1)])
+        return jnp.log(powers) - orders(order, top) * jnp.log(powers[0])
+
+    def _tails(self, t: Array) -> Tails:
+        steps = self._steps()
+        passed = jnp.searchsorted(steps.values, t, side="right")
+        following = jnp.minimum(passed, len(steps.values) - 1)
+        sf = steps.after[passed]
+        stop_loss = steps.excess[following] + sf * (steps.values[following] - t)
+        return Tails(steps.before[passed], sf, stop_loss)
+
+    def _logpdf(self, t: Array) -> Array:
+        return jnp.full_like(t, -jnp.inf)
+
+    def _lst(self, s: Array) -> Array:
+        return jnp.exp(-s[:, None] * self.values) @ self._shares()
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        steps = self._steps()
+        reached = jnp.searchsorted(steps.before[1:], lower * (1 - 4 * jnp.finfo(lower.dtype).eps))
+        return steps.values[jnp.minimum(reached, len(steps.values) - 1)]
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        used = self._weights() > 0
+        return jnp.where(used, self.values, jnp.inf).min(), jnp.where(used, self.values, 0).max()
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return self.values, self._shares()
+
+    def _landmarks(self) -> Array:
+        return self.values[:0]
+
+    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
+        return [atoms_between(*self._atoms(), edges)]
+
+
+class _SortedEmpirical(Empirical):
+    def _sorted(self) -> tuple[Array, Array]:
+        return self.values, self.weights

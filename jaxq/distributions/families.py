@@ -1,0 +1,390 @@
+"""The service laws with one or two parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln, ndtri
+
+from jaxq import ranges
+from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.integrals import SCORES, Counts, atoms_between
+from jaxq.model import Requirement, parameter
+from jaxq.numerics import special
+from jaxq.numerics.quadrature import Rule
+from jaxq.numerics.special import log_factorials, log_poisson, log_power, normal_tail, orders
+from jaxq.ranges import Numeric, Range
+
+
+def mean_and_cv(
+    cls: type, mean: Numeric, cv: Numeric, allowed: Range = ranges.POSITIVE
+) -> tuple[Array, Array]:
+    owner = f"{cls.__name__}.from_mean_cv"
+    mean = ranges.argument(owner, "mean", mean, ranges.POSITIVE)
+    cv = ranges.argument(owner, "cv", cv, allowed)
+    ranges.common_shape(owner, {"mean": mean.shape, "cv": cv.shape})
+    return mean, cv
+
+
+def bulk_landmarks(mean: Array, log_second: Array) -> Array:
+    """The landmarks of a lognormal law with the same spread, up to a limit."""
+    sigma = jnp.sqrt(jnp.minimum(log_second, 0.36))
+    return mean * jnp.exp(sigma * jnp.asarray(SCORES, mean.dtype) - sigma**2 / 2)
+
+
+def _hazard(lower: Array, upper: Array) -> Array:
+    """-log(upper), from whichever of the two levels has kept its digits."""
+    return jnp.where(lower < 0.5, -jnp.log1p(-lower), -jnp.log(upper))
+
+
+class ScaleFamily(Distribution):
+    """A law whose `mean` only sets the unit of time."""
+
+    mean: Numeric = parameter()
+
+    def _rescalable(self) -> Self:
+        return self._with(mean=np.ones((), self.mean.dtype))
+
+    def _landmarks(self) -> Array:
+        return bulk_landmarks(self.mean, self._log_relative_moments(2)[1])
+
+
+class Deterministic(ScaleFamily):
+    """A constant time."""
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return jnp.zeros(order, self.mean.dtype)
+
+    def _tails(self, t: Array) -> Tails:
+        left = (t < self.mean).astype(t.dtype)
+        return Tails(1 - left, left, left * (self.mean - t))
+
+    def _logpdf(self, t: Array) -> Array:
+        return jnp.full_like(t, -jnp.inf)
+
+    def _lst(self, s: Array) -> Array:
+        return jnp.exp(-s * self.mean)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return jnp.full_like(lower, self.mean)
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        return self.mean, self.mean
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return self.mean[None], jnp.ones(1, self.mean.dtype)
+
+    def _landmarks(self) -> Array:
+        return jnp.zeros(0, self.mean.dtype)
+
+    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
+        return [atoms_between(*self._atoms(), edges)]
+
+
+class Gamma(ScaleFamily):
+    """The gamma law, with cv² = 1/shape. A whole shape gives the Erlang law."""
+
+    shape: Numeric = parameter()
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        mean, cv = mean_and_cv(cls, mean, cv)
+        return cls(mean=mean, shape=cv**-2)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return jnp.cumsum(jnp.log1p((orders(order, self.shape) - 1) / self.shape))
+
+    def _tails(self, t: Array) -> Tails:
+        x = t * (self.shape / self.mean)
+        cdf, sf = special.incomplete_gamma(self.shape, x)
+        return Tails(cdf, sf, (self.mean - t) * sf + self.mean * jnp.exp(log_poisson(self.shape, x)))
+
+    def _logpdf(self, t: Array) -> Array:
+        rate = self.shape / self.mean
+        inside = log_poisson(self.shape, rate * t) + jnp.log(self.shape) - jnp.log(t)
+        return jnp.where(t > 0, inside, log_power(t, self.shape - 1) + jnp.log(rate))
+
+    def _lst(self, s: Array) -> Array:
+        x = s * (self.mean / self.shape)
+        diverges = (x.imag == 0) & (x.real <= -1)
+        return jnp.where(diverges, jnp.inf, jnp.exp(-self.shape * jnp.log1p(x)))
+
+    def _complement(self, reach: Array) -> Callable[[Array], tuple[Array, Array]]:
+        def at(s: Array) -> tuple[Array, Array]:
+            x = s * (self.mean / self.shape)
+            log_lst = -self.shape * jnp.where(x.real > -1, jnp.log1p(x), jnp.nan)
+            return -jnp.expm1(log_lst), self.mean * jnp.exp(log_lst) / (1 + x)
+
+        return at
+
+    def _draw(self, key: Array, count: int) -> Array:
+        # Marsaglia and Tsang's method on the whole vector; JAX's own takes one draw at a time.
+        dtype, d = self.shape.dtype, self.shape + 2 / 3
+
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            key, first, second = jax.random.split(state[0], 3)
+            z = jax.random.normal(first, (count,), dtype)
+            v = (1 + z / jnp.sqrt(9 * d)) ** 3
+            bar = -jax.random.exponential(second, (count,), dtype)
+            refused = (v <= 0) | (bar >= z**2 / 2 + d * (1 - v + jnp.log(v)))
+            return key, jnp.where((state[1] < 0) & ~refused, d * v, state[1])
+
+        key, boost = jax.random.split(key)
+        start = key, jnp.full(count, -1, dtype) * jnp.where(d > 0, 1, jnp.nan).astype(dtype)
+        _, larger = lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)
+        shrink = jnp.exp(-jax.random.exponential(boost, (count,), dtype) / self.shape)
+        return larger * shrink * (self.mean / self.shape)
+
+    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
+        # Negative binomial; weighting by Sᵏ adds k to the shape.
+        odds = rate * self.mean / self.shape
+        log_stop = -jnp.log1p(odds)
+        shapes = self.shape + jnp.arange(order + 1, dtype=odds.dtype)
+        j = jnp.arange(size + 1, dtype=odds.dtype)
+        ratios = jnp.where(j > 0, jnp.log1p((shapes[:, None] - 1) / j.clip(1)), 0)
+        exponents = j * -jnp.log1p(1 / odds) + shapes[:, None] * log_stop
+        shares = jnp.exp(lax.associative_scan(jnp.add, ratios, axis=1) + exponents)
+        go_on, limit = odds / (1 + odds), (size + 1) / (size + shapes + 2)
+        fraction = special.beta_fraction(j[-1], shapes, jnp.where(go_on < limit, go_on, limit))
+        top = jnp.where(go_on < limit, shares[:, -1] * fraction, 1 - shares[:, :-1].sum(-1))
+        return Counts(shares.at[:, -1].set(top), self.shape * log_stop)
+
+
+class Exponential(ScaleFamily):
+    """The memoryless law."""
+
+    def _as_gamma(self) -> Gamma:
+        return Gamma._unchecked(mean=self.mean, shape=jnp.ones((), self.mean.dtype))
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return log_factorials(order, self.mean)[1:]
+
+    def _tails(self, t: Array) -> Tails:
+        sf = jnp.exp(-t / self.mean)
+        return Tails(-jnp.expm1(-t / self.mean), sf, self.mean * sf)
+
+    def _logpdf(self, t: Array) -> Array:
+        return -t / self.mean - jnp.log(self.mean)
+
+    def _lst(self, s: Array) -> Array:
+        x = 1 + s * self.mean
+        return jnp.where((x.imag == 0) & (x.real <= 0), jnp.inf, 1 / x)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.mean * _hazard(lower, upper)
+
+    def _complement(self, reach: Array) -> Callable[[Array], tuple[Array, Array]]:
+        return self._as_gamma()._complement(reach)
+
+    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
+        return self._as_gamma()._poisson_counts(rate, size, order)
+
+
+class LogNormal(ScaleFamily):
+    """exp of a normal variable whose standard deviation is `sigma`. `mean` is that of the time."""
+
+    sigma: Numeric = parameter()
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        mean, cv = mean_and_cv(cls, mean, cv)
+        return cls(mean=mean, sigma=jnp.sqrt(jnp.log1p(cv**2)))
+
+    def _score(self, t: Array) -> Array:
+        score = (jnp.log(t) - jnp.log(self.mean)) / self.sigma + self.sigma / 2
+        return jnp.where(t > 0, score, -1e4)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        k = orders(order, self.sigma)
+        return k * (k - 1) * self.sigma**2 / 2
+
+    def _tails(self, t: Array) -> Tails:
+        z = self._score(t)
+        smaller = normal_tail(jnp.where(z > 0, z, -z))
+        cdf, sf = jnp.where(z > 0, 1 - smaller, smaller), jnp.where(z > 0, smaller, 1 - smaller)
+        return Tails(cdf, sf, self.mean * normal_tail(z - self.sigma) - t * sf)
+
+    def _logpdf(self, t: Array) -> Array:
+        scale = jnp.log(t) + jnp.log(self.sigma * math.sqrt(2 * math.pi))
+        return jnp.where(t > 0, -(self._score(t) ** 2) / 2 - scale, -jnp.inf)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        z = jnp.where(lower < 0.5, 1, -1) * ndtri(jnp.where(lower < 0.5, lower, upper))
+        return self.mean * jnp.exp(self.sigma * (z - self.sigma / 2))
+
+
+class Weibull(ScaleFamily):
+    """The law with tail exp(-(t/scale)^shape)."""
+
+    shape: Numeric = parameter()
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        mean, cv = mean_and_cv(cls, mean, cv)
+
+        def gap(log_shape: Array) -> Array:
+            inverse = jnp.exp(-log_shape)
+            return jnp.log((gammaln(1 + 2 * inverse) - 2 * gammaln(1 + inverse)) / jnp.log1p(cv**2))
+
+        def newton(_: Array, log_shape: Array) -> Array:
+            value, slope = jax.jvp(gap, (log_shape,), (jnp.ones_like(log_shape),))
+            return log_shape - value / slope
+
+        start = -jnp.log(jnp.log1p(cv**2)) / 2
+        return cls(mean=mean, shape=jnp.exp(lax.fori_loop(0, 10, newton, start)))
+
+    def _log_scale(self) -> Array:
+        return jnp.log(self.mean) - gammaln(1 + 1 / self.shape)
+
+    def _cumulative_hazard(self, t: Array) -> Array:
+        exponent = self.shape * (jnp.log(t) - self._log_scale())
+        limit = math.log(jnp.finfo(t.dtype).max) / 3
+        return jnp.where(t > 0, jnp.exp(jnp.minimum(exponent, limit)), 0)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        k = orders(order, self.shape)
+        return gammaln(1 + k / self.shape) - k * gammaln(1 + 1 / self.shape)
+
+    def _tails(self, t: Array) -> Tails:
+        x = self._cumulative_hazard(t)
+        above = self.mean * special.incomplete_gamma(1 / self.shape, x)[1]
+        # A steep law's hazard underflows well before t is negligible.
+        stop_loss = jnp.where(x < 1e-18, self.mean - t, above)
+        return Tails(-jnp.expm1(-x), jnp.exp(-x), stop_loss)
+
+    def _logpdf(self, t: Array) -> Array:
+        constant = jnp.log(self.shape) - self.shape * self._log_scale()
+        return constant + log_power(t, self.shape - 1) - self._cumulative_hazard(t)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return jnp.exp(self._log_scale() + jnp.log(_hazard(lower, upper)) / self.shape)
+
+
+class Pareto(ScaleFamily):
+    """The law with tail (start/t)^shape from start = mean·(shape - 1)/shape."""
+
+    shape: Numeric = parameter(ranges.above(1))
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        mean, cv = mean_and_cv(cls, mean, cv)
+        return cls(mean=mean, shape=1 + jnp.sqrt(1 + cv**-2))
+
+    def _start(self) -> Array:
+        return self.mean * (self.shape - 1) / self.shape
+
+    def _log_excess(self, t: Array) -> Array:
+        return jnp.where(t >= self._start(), jnp.log(t / self._start()), 0)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        k = orders(order, self.shape)
+        finite = k * jnp.log1p(-1 / self.shape) - jnp.log1p(-k / self.shape)
+        return jnp.where(k < self.shape, finite, jnp.inf)
+
+    def _tails(self, t: Array) -> Tails:
+        excess = self._log_excess(t)
+        far = self.mean / self.shape * jnp.exp((1 - self.shape) * excess)
+        stop_loss = jnp.where(t >= self._start(), far, self.mean - t)
+        return Tails(-jnp.expm1(-self.shape * excess), jnp.exp(-self.shape * excess), stop_loss)
+
+    def _logpdf(self, t: Array) -> Array:
+        inside = jnp.log(self.shape / self._start()) - (self.shape + 1) * self._log_excess(t)
+        return jnp.where(t >= self._start(), inside, -jnp.inf)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self._start() * jnp.exp(_hazard(lower, upper) / self.shape)
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        return self._start(), jnp.inf
+
+    def _breakpoints(self) -> Array:
+        return self._start()[None]
+
+    def _landmarks(self) -> Array:
+        hazards = jnp.asarray([0.7, 2, 4.5, 9, 17, 33], self.shape.dtype)
+        return self._start() * jnp.exp(hazards / self.shape)
+
+
+class Lomax(ScaleFamily):
+    """The law with tail (1 + t/scale)^-shape: a Pareto law moved to start at 0."""
+
+    shape: Numeric = parameter(ranges.above(1))
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
+        return cls(mean=mean, shape=2 / (1 - cv**-2))
+
+    def _scale(self) -> Array:
+        return self.mean * (self.shape - 1)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        k = orders(order, self.shape)
+        ratios = jnp.where(k < self.shape, jnp.log(k * (self.shape - 1) / (self.shape - k)), 0)
+        return jnp.where(k < self.shape, jnp.cumsum(ratios), jnp.inf)
+
+    def _tails(self, t: Array) -> Tails:
+        excess = jnp.log1p(t / self._scale())
+        stop_loss = self.mean * jnp.exp((1 - self.shape) * excess)
+        return Tails(-jnp.expm1(-self.shape * excess), jnp.exp(-self.shape * excess), stop_loss)
+
+    def _logpdf(self, t: Array) -> Array:
+        return jnp.log(self.shape / self._scale()) - (self.shape + 1) * jnp.log1p(t / self._scale())
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self._scale() * jnp.expm1(_hazard(lower, upper) / self.shape)
+
+
+class Uniform(Distribution):
+    """The uniform law on [low, high]."""
+
+    low: Numeric = parameter(ranges.NONNEGATIVE)
+    high: Numeric = parameter()
+
+    @classmethod
+    def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        allowed = Range("in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 1e-15))
+        mean, cv = mean_and_cv(cls, mean, cv, allowed)
+        spread = jnp.minimum(cv * math.sqrt(3), 1)
+        return cls(low=mean * (1 - spread), high=mean * (1 + spread))
+
+    def _requirements(self) -> list[Requirement]:
+        return [Requirement(self.high > self.low, "high must be greater than low")]
+
+    def _mean(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def _log_relative_moments(self, order: int) -> Array:
+        spread = (self.high - self.low) / (self.high + self.low)
+        even = range(2, order + 2, 2)
+        table = [[math.comb(k, j) / (j + 1) for j in even] for k in range(1, order + 1)]
+        return jnp.log1p(jnp.asarray(table, spread.dtype) @ jnp.stack([spread**j for j in even]))
+
+    def _tails(self, t: Array) -> Tails:
+        early, late, width = t < self.low, t >= self.high, self.high - self.low
+        cdf = jnp.where(early, 0, jnp.where(late, 1, (t - self.low) / width))
+        sf = jnp.where(early, 1, jnp.where(late, 0, (self.high - t) / width))
+        return Tails(cdf, sf, jnp.where(early, self._mean() - t, width * sf**2 / 2))
+
+    def _logpdf(self, t: Array) -> Array:
+        inside = (t >= self.low) & (t <= self.high)
+        return jnp.where(inside, -jnp.log(self.high - self.low), -jnp.inf)
+
+    def _lst(self, s: Array) -> Array:
+        return jnp.exp(-s * self.low) * special.exp_remainder(-s * (self.high - self.low), 1)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.low + lower * (self.high - self.low)
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        return self.low, self.high
+
+    def _breakpoints(self) -> Array:
+        return jnp.stack([self.low, self.high])
+
+    def _landmarks(self) -> Array:
+        return self.low + (self.high - self.low) * jnp.asarray([0.31, 0.67], self.low.dtype)

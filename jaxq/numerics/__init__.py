@@ -1,0 +1,1 @@
+"""Quadrature, series, roots, special functions and transform inversion, free of queues."""

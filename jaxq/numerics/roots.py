@@ -1,0 +1,61 @@
+"""Roots of increasing functions, many at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class _Search(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    last_step: Array
+    done: Array
+    steps: Array
+
+
+def first_crossing(
+    function: Callable[[Array], tuple[Array, Array]], start: Array, tolerance: float = 1e-12
+) -> Array:
+    """The least x > 0 at which an increasing function is at least 0; it may have jumps and flats.
+
+    `function(x)` gives the value and its slope in log x. Newton steps in log x are kept inside a
+    bracket, and give way to bisection when they stall. The result is 0 or inf when the crossing
+    lies outside the range of floats, and is not differentiable.
+    """
+    info = jnp.finfo(start.dtype)
+    smallest, largest = float(info.tiny) * 16, float(info.max) / 64
+    tolerance = max(tolerance, 8 * float(info.eps))
+
+    def step(state: _Search) -> _Search:
+        value, slope = function(state.x)
+        reached = value >= 0
+        low = jnp.where(reached, state.low, state.x)
+        high = jnp.where(reached, state.x, state.high)
+        move = -value / slope
+        newton = state.x * jnp.exp(move)
+        bracketed = (low > 0) & (high < jnp.inf)
+        reach = jnp.exp2(jnp.minimum(state.steps, 9).astype(start.dtype))
+        trusted = (newton >= low) & (newton <= high) & (slope < jnp.inf)
+        trusted &= jnp.abs(move) <= jnp.where(bracketed, state.last_step / 2, reach)
+        outward = state.x * jnp.exp(jnp.where(reached, -reach, reach))
+        x = jnp.where(trusted, newton, jnp.where(bracketed, jnp.sqrt(low) * jnp.sqrt(high), outward))
+        x = jnp.clip(x, smallest, largest)
+        # A jump or a flat is settled by the bracket alone; a smooth crossing by the step.
+        closed = high - low <= tolerance * low
+        settled = trusted & (jnp.abs(move) <= tolerance**0.75)
+        x = jnp.where(closed, high, x)
+        x = jnp.where(high <= smallest, 0, jnp.where(low >= largest, jnp.inf, x))
+        x = jnp.where(jnp.isnan(value), jnp.nan, x)
+        done = closed | settled | (x == 0) | ~jnp.isfinite(x)
+        length = jnp.abs(jnp.log(x / state.x))
+        x = jnp.where(state.done, state.x, x)
+        return _Search(x, low, high, length, state.done | done, state.steps + 1)
+
+    start = jnp.clip(lax.stop_gradient(start), smallest, largest)
+    endless = jnp.full_like(start, jnp.inf)
+    initial = _Search(start, 0 * start, endless, endless, jnp.isnan(start), jnp.array(0))
+    end = lax.while_loop(lambda state: ~state.done.all() & (state.steps < 200), step, initial)
+    return jnp.where(end.done, end.x, jnp.nan)

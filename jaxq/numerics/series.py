@@ -1,0 +1,61 @@
+"""Power series with positive coefficients, held as logarithms so that they cannot overflow."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.numerics.special import log_factorials, log_sum_exp
+
+
+def from_log_moments(log_moments: Array) -> Array:
+    """log(E Xᵏ / k!) for k = 0..order, from log E Xᵏ for k = 1..order."""
+    padded = jnp.concatenate([jnp.zeros_like(log_moments[..., :1]), log_moments], -1)
+    return padded - log_factorials(log_moments.shape[-1], log_moments)
+
+
+def to_log_moments(series: Array) -> Array:
+    return (series + log_factorials(series.shape[-1] - 1, series))[..., 1:]
+
+
+def times(a: Array, b: Array) -> Array:
+    """log(A·B) where 0·inf is 0: a term that is absent stays absent."""
+    return jnp.where((a == -jnp.inf) | (b == -jnp.inf), -jnp.inf, a + b)
+
+
+def product(a: Array, b: Array) -> Array:
+    """The product of two series along the last axis."""
+    k = np.arange(a.shape[-1])
+    lag = k[:, None] - k
+    terms = times(a[..., None, :], b[..., np.maximum(lag, 0)])
+    return log_sum_exp(jnp.where(lag >= 0, terms, -jnp.inf))
+
+
+def compose(outer: Array, inner: Array) -> Array:
+    """Σ_{k>=1} outer[k - 1]·innerᵏ, for an inner series with no constant term."""
+
+    def horner(total: Array, coefficient: Array) -> tuple[Array, None]:
+        return product(total.at[0].set(coefficient), inner), None
+
+    return lax.scan(horner, jnp.full_like(inner, -jnp.inf), outer, reverse=True)[0]
+
+
+def renewal(source: Array, kernel: Array) -> Array:
+    """The series y with y[n] = source[n] + Σ_{k>=1} kernel[k - 1]·y[n - k], along the first axis."""
+    length = len(source)
+    if length <= 4:  # unrolled, the usual orders fuse into one pass over the batch
+        solved = [source[0]]
+        for n in range(1, length):
+            terms = [times(kernel[k], solved[n - 1 - k]) for k in range(n)]
+            solved.append(log_sum_exp(jnp.stack([source[n], *terms]), 0))
+        return jnp.stack(solved)
+
+    def step(latest: Array, term: Array) -> tuple[Array, Array]:
+        value = log_sum_exp(jnp.concatenate([term[None], times(kernel, latest)]), 0)
+        return jnp.concatenate([value[None], latest[:-1]]), value
+
+    return lax.scan(step, jnp.full_like(kernel, -jnp.inf), source)[1]
+
+
+def tail_sums(x: Array, axis: int = -1) -> Array:
+    """Sums from each entry to the end, taken from above so that small tails keep their digits."""
+    return lax.associative_scan(jnp.add, x, reverse=True, axis=axis % x.ndim)

@@ -1,0 +1,122 @@
+"""Special functions that keep their digits and have derivatives of every order."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc, gammaln
+
+from jaxq.ranges import Numeric
+
+
+def log_factorials(order: int, like: Array) -> Array:
+    """log k! for k = 0..order, in the dtype of `like`."""
+    return jnp.asarray([math.lgamma(k + 1) for k in range(order + 1)], like.dtype)
+
+
+def orders(order: int, like: Array) -> Array:
+    """1..order, in the dtype of `like`."""
+    return jnp.asarray(np.arange(1, order + 1), like.dtype)
+
+
+def safe_log(x: Array) -> Array:
+    """log x, which is -inf with zero slope at and below 0."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(x))
+
+
+def log_power(x: Array, exponent: Numeric) -> Array:
+    """log(x ** exponent) for x >= 0, with 0 ** 0 = 1."""
+    at_zero = jnp.where(exponent == 0, 0, jnp.where(exponent > 0, -jnp.inf, jnp.inf))
+    return jnp.where(x > 0, exponent * jnp.log(x), at_zero.astype(x.dtype))
+
+
+def log_sum_exp(x: Array, axis: int = -1, weights: Numeric = 1) -> Array:
+    """log Σ weights·exp(x). Terms of weight 0 count for nothing, even infinite ones."""
+    present = jnp.asarray(weights) > 0
+    top = lax.stop_gradient(jnp.where(present, x, -jnp.inf).max(axis, keepdims=True))
+    limit = math.log(jnp.finfo(x.dtype).max) / 4
+    total = (weights * jnp.exp(jnp.minimum(x - top, limit))).sum(axis)
+    top = top.squeeze(axis)
+    return jnp.where(jnp.isinf(top), top, top + jnp.log(total))
+
+
+def log_add_exp(a: Array, b: Array) -> Array:
+    return log_sum_exp(jnp.stack(jnp.broadcast_arrays(a, b)), 0)
+
+
+def log_expm1(x: Array) -> Array:
+    return x + jnp.log(-jnp.expm1(-x))
+
+
+def exp_remainder(x: Array, terms: int) -> Array:
+    """(exp(x) less the first `terms` terms of its series) / x ** terms, for real or complex x."""
+    series = jnp.zeros_like(x)
+    for k in reversed(range(terms, terms + 18)):
+        series = series * x + 1 / math.factorial(k)
+    direct = jnp.exp(x)
+    for k in range(terms):
+        direct = (direct - 1 / math.factorial(k)) / x
+    return jnp.where(jnp.abs(x) < 1, series, direct)
+
+
+def normal_tail(z: Array) -> Array:
+    return erfc(z * math.sqrt(0.5)) / 2
+
+
+def log_poisson(count: Array, mean: Array) -> Array:
+    """log(mean ** count · exp(-mean) / count!) for real counts, without cancelling at large ones."""
+    pivot = jnp.maximum(lax.stop_gradient(count), 1)
+    inverse = 1 / jnp.maximum(count, 15)
+    square = inverse**2
+    stirling = inverse * (
+        1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680 - square / 1188)))
+    )
+    large = count * jnp.log(pivot / count) + (count - pivot) - jnp.log(2 * math.pi * count) / 2
+    small = count * jnp.log(pivot) - pivot - gammaln(count + 1)
+    constant = jnp.where(count > 15, large - stirling, small)
+    return log_power(mean / pivot, count) + (pivot - mean) + constant
+
+
+def gamma_ratios(shape: Array, x: Array) -> tuple[Array, Array]:
+    """Whether x is below the bulk of the gamma law, and the smaller tail over `log_poisson`'s term.
+
+    Below, that is P(shape, x) by its series; above, Q(shape, x) by Legendre's continued fraction.
+    """
+    below = x < shape + 3
+    low, high = jnp.minimum(x, shape + 4), jnp.maximum(x, shape + 2)
+    largest = jnp.max(jnp.where(jnp.isfinite(shape), shape, 0), initial=0)
+    unroll = 8
+    rounds = jnp.ceil((36 + 9 * jnp.sqrt(jnp.minimum(largest, 1e12))) / unroll).astype(int)
+
+    def descend(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        series, fraction = state
+        for step in range(unroll):
+            n = ((rounds - done) * unroll - step).astype(low.dtype)
+            series = 1 + series * low / (shape + n)
+            fraction = n * (shape - n) / (high + 2 * n + 1 - shape + fraction)
+        return series, fraction
+
+    series, fraction = lax.fori_loop(0, rounds, descend, (jnp.ones_like(low), jnp.zeros_like(low)))
+    return below, jnp.where(below, series, shape / (high + 1 - shape + fraction))
+
+
+def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array]:
+    """The regularised P(shape, x) and Q(shape, x). JAX's own have no second slope in the shape."""
+    below, ratio = gamma_ratios(shape, x)
+    tail = jnp.exp(log_poisson(shape, x)) * ratio
+    return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)
+
+
+def beta_fraction(a: Array, b: Array, x: Array) -> Array:
+    """I_x(a, b) over x^a (1 - x)^b / (a B(a, b)), for x below the mean (a + 1)/(a + b + 2)."""
+    size = jnp.nan_to_num(jnp.minimum(jnp.maximum(a, b), 1e8)).max()
+    rounds = jnp.ceil(24 + 4 * jnp.sqrt(size)).astype(int)
+
+    def descend(done: Array, fraction: Array) -> Array:
+        m = (rounds - done).astype(x.dtype)
+        even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
+        odd = -(a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1))
+        return 1 + odd / (1 + even / fraction)
+
+    return 1 / lax.fori_loop(0, rounds, descend, jnp.ones_like(a * b * x))

@@ -1,0 +1,1 @@
+"""The queues, their busy periods and their bounds."""

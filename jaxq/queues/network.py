@@ -1,0 +1,259 @@
+"""Open networks of infinite-server nodes, and the time that a customer stays in one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq import ranges
+from jaxq.batching import MEDIUM, over_batch
+from jaxq.distributions.base import Distribution, Tails, call_hook
+from jaxq.distributions.composite import stacked
+from jaxq.distributions.transformed import BandTransform, ServiceRows, Transformed
+from jaxq.model import Model, Requirement, parameter, part
+from jaxq.numerics import series
+from jaxq.numerics.fourier import Band
+from jaxq.numerics.markov import at_least_zero, can_leave, earliest_atoms
+from jaxq.numerics.special import log_sum_exp, orders
+from jaxq.queues.infinite import InfiniteServer, MGInf
+from jaxq.ranges import Numeric
+
+_MOST_ATOMS = 64
+_SIMULATED_VISITS = 512
+
+
+class _Routed(Model):
+    arrival_rates: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
+    routing: Numeric = parameter(ranges.NONNEGATIVE, ndim=2)
+    services: Any = part(Distribution, many=True)
+
+    def _complete(self) -> None:
+        rows, columns = self.routing.shape[-2:]
+        self._require_lengths(
+            arrival_rates=self.arrival_rates.shape[-1],
+            routing_rows=rows,
+            routing_columns=columns,
+            services=len(self.services),
+        )
+
+    def _requirements(self) -> list[Requirement]:
+        exits = 1 - self.routing.sum(-1)
+        rounding = 64 * jnp.finfo(exits.dtype).eps
+        leaves = can_leave(self.routing > 0, exits > rounding)
+        return [
+            Requirement(self.arrival_rates.sum(-1) > 0, "arrival_rates must not all be 0"),
+            Requirement(exits >= -rounding, "each row of routing must sum to at most 1", "node"),
+            Requirement(leaves, "routing must let customers leave from every node", "node"),
+        ]
+
+    def _exits(self) -> Array:
+        return at_least_zero(1 - self.routing.sum(-1))
+
+    def _entries(self) -> Array:
+        return self.arrival_rates / self.arrival_rates.sum()
+
+    def _through(self) -> Array:
+        return jnp.eye(len(self.services), dtype=self.routing.dtype) - self.routing
+
+    def _visited(self) -> Array:
+        return can_leave(self.routing.T > 0, self.arrival_rates > 0)
+
+    def _node_rates(self) -> Array:
+        return jnp.linalg.solve(self._through().T, self.arrival_rates)
+
+    def _node_loads(self) -> Array:
+        return self._node_rates() * stacked(self.services, lambda law: law._mean())
+
+
+class Sojourn(_Routed, Transformed):
+    """The time from a customer's entry into a network to their exit."""
+
+    def _visits(self) -> Array:
+        return self._node_rates() / self.arrival_rates.sum()
+
+    def _mean(self) -> Array:
+        return self._node_loads().sum() / self.arrival_rates.sum()
+
+    def _log_mean(self) -> Array:
+        return jnp.log(self._mean())
+
+    def _time_unit(self) -> Array:
+        return self._mean()
+
+    def _log_relative_moments(self, order: int) -> Array:
+        logs = stacked(self.services, lambda law: law._log_moments(order))
+        k = orders(order, logs)
+        logs = series.from_log_moments(logs - k * self._log_mean())[:, 1:]
+        endless = jnp.isinf(logs) & self._visited()[:, None]
+        logs = jnp.where(jnp.isinf(logs), -jnp.inf, logs)
+        log_unit = lax.stop_gradient(jnp.where(self._visited()[:, None], logs / k, 0).max().clip(0))
+        own, inverse = jnp.exp(logs - k * log_unit).T, jnp.linalg.inv(self._through())
+
+        def next_order(onward: Array, _: None) -> tuple[Array, Array]:
+            # onward[j]: coefficient of the stay after each node, j orders below the one sought.
+            stay = inverse @ (own * onward).sum(0)
+            return jnp.concatenate([(self.routing @ stay)[None], onward[:-1]]), self._entries() @ stay
+
+        _, terms = lax.scan(next_order, jnp.zeros_like(own).at[0].set(1), length=order)
+        logs = series.to_log_moments(jnp.append(0, jnp.log(terms) + k * log_unit))
+        return jnp.where(endless.any(0), jnp.inf, logs)
+
+    def _stay(self, complements: Array) -> Array:
+        """1 - E exp(-s·stay) from each node, from the nodes' own: a row for each s."""
+        own = jnp.where(self._visited() | jnp.isfinite(complements.T), complements.T, 0)
+        matrices = self._through() + own[:, :, None] * self.routing
+        return jnp.linalg.solve(matrices, own[:, :, None])[:, :, 0]
+
+    def _lst(self, s: Array) -> Array:
+        own = stacked(self.services, lambda law: law._lst(s)).T
+        matrices = jnp.eye(len(self.services)) - own[:, :, None] * self.routing
+        value = jnp.linalg.solve(matrices, (own * self._exits())[:, :, None])[:, :, 0]
+        return value @ self._entries() * jnp.where(s.real >= 0, 1, jnp.nan)
+
+    def _node_atoms(self) -> list[tuple[int, Array, Array]]:
+        """The atoms that are followed through the network: none if there are too many."""
+        found = [(j, *law._atoms()) for j, law in enumerate(self.services) if law._breakpoints().size]
+        found = [item for item in found if item[1].size]
+        return found if sum(places.size for _, places, _ in found) <= _MOST_ATOMS else []
+
+    def _atoms(self) -> tuple[Array, Array]:
+        found = self._node_atoms()
+        if not found:
+            return Distribution._atoms(self)
+        nodes = jnp.concatenate([jnp.full(places.size, j) for j, places, _ in found])
+        places, masses = (jnp.concatenate([item[i] for item in found]) for i in (1, 2))
+        onward = jnp.column_stack([self.routing, self._exits()])[nodes]
+        return earliest_atoms(self._entries(), places, lambda at: (at[nodes] * masses)[:, None] * onward)
+
+    def _breakpoints(self) -> Array:
+        return jnp.concatenate([self._atoms()[0], *(law._breakpoints() for law in self.services)])
+
+    def _single_visits(self) -> Array:
+        """The probability of each route of one node, where those are taken directly."""
+        kinked = any(law._breakpoints().size for law in self.services) and not self._node_atoms()
+        return self._entries() * self._exits() * kinked
+
+    def _first_term(self, t: Array) -> tuple[Array, Array]:
+        if not self._breakpoints().size:
+            return super()._first_term(t)
+        sf, logpdf = stacked(self.services, lambda law: (law._sf(t), law._logpdf(t)))
+        return self._single_visits() @ sf, self._single_visits() @ jnp.exp(logpdf.clip(max=700))
+
+    def _far_tails(self, t: Array) -> Tails:
+        _, sf, stop_loss = stacked(self.services, lambda law: law._tails(t))
+        sf, stop_loss = (jnp.tensordot(self._visits(), x, 1) for x in (sf, stop_loss))
+        return Tails(1 - sf, sf, stop_loss)
+
+    def _guesses(self, t: Array) -> tuple[Array, Array]:
+        logs = stacked(self.services, lambda law: law._logpdf(t)).T
+        weights = jnp.where(t[:, None] > self._mean(), self._visits(), self._entries() * self._exits())
+        return self._far_tails(t).sf.clip(max=1), log_sum_exp(logs, weights=weights)
+
+    def _in_band(self, band: Band) -> BandTransform:
+        def rows(law: Distribution) -> ServiceRows:
+            return ServiceRows(law._prepared(), band, lambda x: jnp.ones((1, *x.shape)), jnp.zeros(0))
+
+        def real(s: Array) -> Array:
+            own = stacked(self.services, lambda law: rows(law).real()[1](s)[0])
+            stay = self._stay(jnp.where(self._visited()[:, None], own, 0))
+            # Past a pole the solution goes on, with the wrong sign.
+            exists = (stay <= own.T * (1 - 1e-9)) | ~self._visited()
+            return jnp.where(exists.all(-1), stay @ self._entries(), jnp.nan)
+
+        def on_line(shift: Array) -> Any:
+            nodes = stacked(self.services, lambda law: rows(law).spectrum(shift))
+
+            def at(block: Array) -> tuple[Array, Array]:
+                own = jax.vmap(lambda node: node.complements(band, block)[0])(nodes)
+                return self._stay(own) @ self._entries(), self._single_visits() @ own
+
+            return at
+
+        return BandTransform(real, on_line)
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        low, high = jnp.asarray([law._support() for law in self.services], float).T
+        count = len(self.services)
+
+        def lengthen(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            shortest = jnp.where(self.routing > 0, ends[0], jnp.inf).min(-1)
+            longest = jnp.where(self.routing > 0, ends[1], 0).max(-1)
+            return low + jnp.where(self._exits() > 0, 0, shortest), high + longest
+
+        ends = lax.fori_loop(0, count, lengthen, (jnp.full(count, jnp.inf), jnp.zeros(count)))
+        looped = lax.fori_loop(0, count, lengthen, ends)[1] > ends[1]
+        entered = self.arrival_rates > 0
+        longest = jnp.where(entered, jnp.where(looped, jnp.inf, ends[1]), 0).max()
+        return jnp.where(entered, ends[0], jnp.inf).min(), longest
+
+    def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
+        outside = len(self.services)
+        onward = jnp.cumsum(self.routing, -1)
+        horizon = _SIMULATED_VISITS * self._mean() / self._visits().sum()
+
+        def running(state: tuple[Array, Array, Array]) -> Array:
+            return (state[1] < outside) & (state[2] <= horizon)
+
+        def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, serve, route = jax.random.split(state[0], 3)
+            node = state[1].clip(max=outside - 1)
+            times = stacked(self.services, lambda law: law._draw(serve, count))[node, jnp.arange(count)]
+            following = (jax.random.uniform(route, (count, 1)) >= onward[node]).sum(-1)
+            going = running(state)
+            return key, jnp.where(going, following, state[1]), state[2] + jnp.where(going, times, 0)
+
+        key, enter = jax.random.split(key)
+        start = key, jax.random.choice(enter, outside, (count,), p=self._entries()), jnp.zeros(count)
+        return lax.while_loop(lambda state: running(state).any(), visit, start)[2], horizon
+
+
+class Network(_Routed, InfiniteServer):
+    """Infinite-server nodes with outside Poisson `arrival_rates` and independent `services`.
+
+    `routing[i, j]` is the probability of going from node i to node j; the rest of a row leaves.
+    `services` is a list with one law for each node, or one law whose last batch axis runs over the
+    nodes. Nodes are numbered from 0.
+    """
+
+    def __post_init__(self) -> None:
+        if isinstance(self.services, Distribution):
+            nodes = ranges.checked("Network", "routing", self.routing, ranges.NONNEGATIVE).shape[-1:]
+            ranges.common_shape("Network", {"routing's columns": nodes, "services": self.services.batch_shape})
+            vars(self)["services"] = [_node(self.services, j) for j in range(sum(nodes))]
+        super().__post_init__()
+
+    @property
+    def arrival_rate(self) -> Array:
+        """The total rate of arrivals from outside."""
+        return self.arrival_rates.sum(-1)
+
+    @property
+    def service(self) -> Distribution:
+        """The same as `sojourn()`: the service law of the network seen as one queue."""
+        return self.sojourn()
+
+    @property
+    def node_rates(self) -> Array:
+        """The total arrival rate at each node, on a new last axis."""
+        return over_batch(call_hook, self, settings=("_node_rates",), grain=MEDIUM)
+
+    @property
+    def node_loads(self) -> Array:
+        """The mean number at each node, on a new last axis."""
+        return over_batch(call_hook, self, settings=("_node_loads",), grain=MEDIUM)
+
+    def sojourn(self) -> Sojourn:
+        """The time from a customer's entry to their exit."""
+        return Sojourn._unchecked(**vars(self))
+
+    def _as_queue(self) -> MGInf:
+        return MGInf._unchecked(arrival_rate=self.arrival_rate, service=self.sojourn())
+
+
+def _node(laws: Distribution, node: int) -> Distribution:
+    def pick(x: Array, leaf: Any) -> Array:
+        axis = x.ndim - leaf.ndim - 1
+        return x if axis < 0 else lax.index_in_dim(x, min(node, x.shape[axis] - 1), axis, False)
+
+    return laws._map(pick)

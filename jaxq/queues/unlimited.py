@@ -1,0 +1,186 @@
+"""The single-server queue with unlimited room, M^X/G/1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from jaxq import ranges
+from jaxq.batching import over_batch
+from jaxq.distributions import integrals
+from jaxq.distributions.base import call_hook
+from jaxq.distributions.batch_sizes import BatchSize, FixedBatch
+from jaxq.distributions.transformed import BandTransform, best_tilt
+from jaxq.numerics import fourier, series
+from jaxq.numerics.fourier import Band
+from jaxq.numerics.special import orders
+from jaxq.queues.constant import whole_steps
+from jaxq.queues.finite import MXG1N
+from jaxq.queues.finite_busy import MAX_CAPACITY, FiniteBusyPeriod
+from jaxq.queues.single_server import SingleServer, SingleServerBusy, lattice_values
+from jaxq.ranges import Numeric
+
+Complement = Callable[[Array], tuple[Array, Array]]
+_MOST_LATTICE_TERMS = 1 << 18
+
+
+class UnlimitedBusyPeriod(SingleServerBusy):
+    """The time for M^X/G/1 to empty. Above a load of 1 it may be infinite."""
+
+    def _starters(self) -> BatchSize:
+        return self._sizes() if self.initial is None else FixedBatch._unchecked(size=self.initial)
+
+    def _log_mean(self) -> Array:
+        work = self._starters()._mean() * self.service._mean()
+        return jnp.where(self._load() < 1, jnp.log(work) - jnp.log1p(-self._load()), jnp.inf)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        # The transform solves φ = g(s + λ - λX(φ)), which fixes one coefficient after another.
+        load, sizes = self._load(), self._sizes()
+        own, log_idle = self.service._log_relative_moments(order), jnp.log1p(-load)
+        service = series.from_log_moments(own + orders(order, load) * log_idle)[1:]
+        arrivals = sizes._log_binomial_moments(order) + jnp.log(load / sizes._mean()) - log_idle
+        nothing = jnp.full(order + 1, -jnp.inf, load.dtype)
+
+        def solve(n: Array, period: Array) -> Array:
+            inner = series.compose(arrivals, period).at[1].set(-log_idle)
+            return period.at[n].set(series.compose(service, inner)[n] - log_idle)
+
+        period = lax.fori_loop(2, order + 1, solve, nothing.at[1].set(0))
+        logs = series.compose(self._starters()._log_binomial_moments(order), period)
+        logs = series.to_log_moments(logs) - orders(order, load) * logs[1]
+        return jnp.where(load < 1, logs, jnp.inf)
+
+    def _solve(self, service: Complement, s: Array, real: bool = False) -> Array:
+        """1 - E exp(-sB), by Newton's method from φ = 0. NaN for a real s at which it diverges."""
+        rate, sizes = self.arrival_rate, self._sizes()
+
+        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            u, settled, steps = state
+            arrived, arrived_slope = jax.jvp(sizes._complement, (u,), (jnp.ones_like(u),))
+            value, slope = service(s + rate * arrived)
+            slope = 1 - slope * rate * arrived_slope
+            # In this form a root far below the last iterate is not lost to rounding.
+            better = jnp.where(slope.real > 0, (value - (1 - slope) * u) / slope, jnp.nan if real else value)
+            close = ~(jnp.abs(better - u) > 1e-7 * jnp.abs(better))
+            return better, jnp.where(close, settled + 1, 0), steps + 1
+
+        start = jnp.ones_like(s), jnp.zeros(s.shape, int), jnp.array(0)
+        u, settled, _ = lax.while_loop(lambda x: (x[1] < 2).any() & (x[2] < 100), improve, start)
+        return self._starters()._complement(jnp.where(real & (settled < 2), jnp.nan, u))
+
+    def _whole_complement(self) -> Complement:
+        law = self.service._prepared()
+        return law._complement(1e12 * lax.stop_gradient(law._mean()))
+
+    def _lst(self, s: Array) -> Array:
+        return integrals.right_half_plane(s, 1 - self._solve(self._whole_complement(), s))
+
+    def _mass_at_infinity(self) -> Numeric:
+        escapes = lambda: self._solve(self._whole_complement(), jnp.zeros(1, complex)).real[0]  # noqa: E731
+        return lax.cond(self._load() > 1, escapes, lambda: jnp.zeros(()))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        never = upper <= self._mass_at_infinity()
+        reachable = jnp.where(never, (1 + self._mass_at_infinity()) / 2, upper)
+        found = super()._quantile(jnp.where(never, 1 - reachable, lower), reachable)
+        return jnp.where(never, jnp.inf, found)
+
+    def _in_band(self, band: Band) -> BandTransform:
+        service = self.service._prepared()._complement(band.reach)
+
+        def on_line(shift: Array) -> Any:
+            def at(block: Array) -> tuple[Array, Array]:
+                s = band.arguments(shift, block) / band.top
+                first = self._first_transform(s, 1 - service(s + self.arrival_rate)[0])
+                return self._solve(service, s), first
+
+            return at
+
+        return BandTransform(lambda s: self._solve(service, s + 0j, real=True), on_line)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        # The first atoms are those of a queue with more room than they have time to use.
+        room = {"capacity": jnp.array(128.0), "max_capacity": 128}
+        places, masses = FiniteBusyPeriod._unchecked(**vars(self), **room)._atoms()
+        return places, jnp.where(places < 127 * self.service._support()[0], masses, 0)
+
+    def _values(self, t: Array) -> dict[str, Array]:
+        if not self._on_lattice():
+            return super()._values(t)
+        mean = self.service.mean
+        served = jnp.floor(whole_steps(t, mean))
+        sf, excess = lax.map(self._lattice_tail, served).T
+        sf = jnp.where(t < self._support()[0] * (1 - 1e-15), 1, sf)
+        stop_loss = jnp.where(self._load() < 1, mean * (excess + sf * served) - sf * t, jnp.inf)
+        return lattice_values(sf, 1 - sf, stop_loss, 1e-10 * sf)
+
+    def _lattice_tail(self, served: Array) -> Array:
+        """P(N > served) and E(N - served)⁺ for the number served, by a discrete Fourier sum."""
+        mean, top = self.service.mean, lax.stop_gradient(served).clip(4)
+
+        def service(s: Array) -> tuple[Array, Array]:
+            return -jnp.expm1(-s * mean), mean * jnp.exp(-s * mean)
+
+        real = lambda s: lax.stop_gradient(self._solve(service, s / mean + 0j, real=True))  # noqa: E731
+        tilt = jnp.where(served < 4, 0, best_tilt(real, 2 * top) / 2)
+        shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
+        terms = jnp.minimum(2 * top, _MOST_LATTICE_TERMS)
+
+        def add(block: Array, total: Array) -> Array:
+            k = block * fourier.TERMS + jnp.arange(fourier.TERMS)
+            z = (shift + 0.5j * jnp.pi * k) / top
+            step = -jnp.expm1(-z)
+            tail = self._solve(service, z / mean) / step
+            excess = (self._mean() / mean - jnp.exp(-z) * tail) / step
+            exact = jnp.where(k == terms, 0.5, k < terms)
+            kept = jnp.where(terms < 2 * top, erfc(12 * (k / terms - 0.5)) / 2, exact)
+            weights = jnp.where(k == 0, 0.5, kept) * jnp.exp(z * served) / (2 * top)
+            return total + (jnp.stack([tail, excess]) @ weights).real
+
+        blocks = jnp.nan_to_num(terms // fourier.TERMS + 1).astype(int)
+        return lax.fori_loop(0, blocks, add, jnp.zeros(2))
+
+
+class MXG1(SingleServer):
+    """Poisson batches at one server with unlimited room. Moments are inf from a load of 1."""
+
+    @property
+    def load(self) -> Array:
+        """The work offered per unit time."""
+        return over_batch(call_hook, self, settings=("_load",))
+
+    def busy_period(self, initial: Numeric = 1) -> UnlimitedBusyPeriod:
+        """The time to empty from `initial` customers, one of whom is just starting service."""
+        initial = ranges.checked("MXG1.busy_period", "initial", initial, ranges.whole(1))
+        return UnlimitedBusyPeriod(**vars(self), initial=initial)
+
+    def batch_busy_period(self) -> UnlimitedBusyPeriod:
+        """The busy period that a batch starts when it finds the queue empty."""
+        return UnlimitedBusyPeriod._unchecked(**vars(self), initial=None)
+
+    @property
+    def loss_probability(self) -> Array:
+        """0, as nobody is turned away."""
+        return 0 * self.load
+
+    @property
+    def utilization(self) -> Array:
+        """The long-run share of time that the server is busy."""
+        return jnp.minimum(self.load, 1)
+
+    @property
+    def throughput(self) -> Array:
+        """The long-run number of customers served per unit time."""
+        return self.utilization / self.service.mean
+
+    def stationary_distribution(self, most: int) -> Array:
+        """The long-run share of time with 0..most customers present, on a new last axis."""
+        most = ranges.count("MXG1", "most", most, 0, MAX_CAPACITY - 1)
+        # Below its capacity, a finite queue has the same shares up to a factor.
+        shares = MXG1N(**vars(self), capacity=most + 1).stationary_distribution()[..., : most + 1]
+        idle = 1 - self.utilization[..., None]
+        return idle * shares / jnp.where(idle > 0, shares[..., :1], 1)

@@ -1,0 +1,103 @@
+"""The ranges that arguments may take, and the errors for those outside them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Numeric = Any
+"""A Python number, a nested list, or a NumPy or JAX array."""
+
+
+class Range(NamedTuple):
+    """A set of allowed values. `contains` works on NumPy and on traced arrays."""
+
+    text: str
+    contains: Callable[[Any], Any]
+
+
+def above(limit: float) -> Range:
+    return Range(f"finite and greater than {limit:g}", lambda x: (x > limit) & (x < np.inf))
+
+
+def whole(low: int, high: float = np.inf) -> Range:
+    text = f"of at least {low}" if high == np.inf else f"from {low} to the limit of {high:,}"
+    return Range(
+        f"a whole number {text}",
+        lambda x: (x >= low) & (x <= high) & (x < np.inf) & (x == x.round()),
+    )
+
+
+FINITE = Range("finite", lambda x: abs(x) < np.inf)
+POSITIVE = above(0)
+NONNEGATIVE = Range("finite and at least 0", lambda x: (x >= 0) & (x < np.inf))
+AT_LEAST_ONE = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
+PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+OPEN_UNIT = Range("in (0, 1)", lambda x: (x > 0) & (x < 1))
+BELOW_ONE = Range("in [0, 1)", lambda x: (x >= 0) & (x < 1))
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def first_failure(ok: Numeric) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
+
+
+def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
+    """`value` as a float array. Raises if it is known and out of range; passes if traced."""
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    try:
+        known = np.asarray(value)
+        real = known.dtype.kind in "fiub"
+    except ValueError:
+        real = False
+    if not real:
+        raise ValueError(f"{owner}: {name} must be an array of real numbers, got {value!r:.80}")
+    if known.dtype.kind != "f":
+        known = known.astype(float)
+    ok = allowed.contains(known)
+    if not ok.all():
+        index = first_failure(ok)
+        place = f" at index {list(index)}" if index else ""
+        raise ValueError(f"{owner}: {name} must be {allowed.text}, got {known[index]:g}{place}")
+    if isinstance(value, Array) and value.dtype == known.dtype:
+        return value
+    with jax.ensure_compile_time_eval():
+        # A Python number stays weakly typed, so that it does not widen float32 parameters.
+        return jnp.asarray(float(value) if type(value) in (int, float) else known)
+
+
+def argument(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
+    """Like `checked`, and a traced element that is out of range becomes NaN."""
+    array = checked(owner, name, value, allowed)
+    return array * jnp.where(allowed.contains(array), 1, jnp.nan) if is_traced(array) else array
+
+
+def count(owner: str, name: str, value: Any, low: int, high: float = np.inf) -> int:
+    """A Python integer that fixes an array's size, so it cannot be traced."""
+    if is_traced(value) or np.ndim(value):
+        raise ValueError(f"{owner}: {name} must be one whole number, known before tracing")
+    checked(owner, name, value, whole(low, high))
+    return int(value)
+
+
+def common_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"{owner}: these shapes do not broadcast: {listed}") from None
+
+
+def require_float64(what: str) -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            f"{what} needs float64, which is off: unset JAX_ENABLE_X64 or set it to 1"
+        )
