@@ -1,32 +1,30 @@
-"""Lift a kernel, written for one model, over a broadcast batch, and differentiate it.
+"""Lift a kernel, written for one model, over a broadcast batch.
 
 A kernel takes one model with no batch axes and, optionally, vectors of points such as times. The
 points of one model reach it together, so it can share work among them, and what the whole batch
-has in common is worked out once. The batch runs in chunks, which bounds the memory.
-
-Kernels are only ever differentiated forwards: a chunk yields each element's own Jacobian, and
-every mode of differentiation contracts that. So a kernel may loop until it converges, a branch
-that `where` drops cannot poison a gradient, and reverse mode stores no intermediate value.
+has in common is worked out once. The batch runs in chunks, which bounds the memory. A kernel is
+only ever differentiated forwards: see `jacobians`.
 """
 
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxq import ranges
+from jaxq.jacobians import differentiable, split_shape
 from jaxq.model import Model
 
 # A CPU wants a chunk that fits its cache; an accelerator wants enough work to fill its lanes.
 ACCELERATOR_WIDENING = 64
-DIRECTIONS_AT_ONCE = 16
 
 
 class Grain(NamedTuple):
@@ -36,7 +34,7 @@ class Grain(NamedTuple):
     points: int
 
 
-LIGHT = Grain(16384, 16384)
+LIGHT = Grain(32768, 32768)
 MEDIUM = Grain(256, 1024)
 SERIAL = Grain(1, 16384)
 
@@ -46,77 +44,21 @@ def widening() -> int:
     return 1 if jax.default_backend() == "cpu" else ACCELERATOR_WIDENING
 
 
-@dataclasses.dataclass(frozen=True)
-class _Guarded:
-    """A kernel on flat arguments, with NaN for every result of an invalid model."""
-
-    kernel: Callable
-    settings: tuple
-    structure: Any
-
-    def __call__(self, leaves: list[Array], points: list[Array]) -> Any:
-        model = jax.tree.unflatten(self.structure, leaves)
-        valid = model._valid()
-        model = model._map(lambda x, leaf: lax.stop_gradient(x) if leaf.discrete else x)
-        results = self.kernel(model, *points, *self.settings)
-        return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), results)
+def threads() -> int:
+    """How many calls should run at once. XLA runs a loop of small steps on about one core."""
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithJacobian:
-    """A kernel that also returns its Jacobian in each of the `active` arguments."""
-
-    kernel: Callable
-    active: tuple[int, ...]
-
-    def __call__(self, leaves: list[Array], points: list[Array]) -> Any:
-        arguments = [*leaves, *points]
-        # Each result depends on its own point alone, so one direction serves a whole vector.
-        sizes = [arguments[i].size if i < len(leaves) else 1 for i in self.active]
-        starts = np.cumsum([0, *sizes])
-
-        def call(*moved: Array) -> Any:
-            merged = list((dict(enumerate(arguments)) | dict(zip(self.active, moved))).values())
-            return self.kernel(merged[: len(leaves)], merged[len(leaves) :])
-
-        def along(direction: Array) -> Any:
-            primals = [arguments[i] for i in self.active]
-            tangents = [
-                (jnp.arange(x.size).reshape(x.shape) % size + start == direction).astype(x.dtype)
-                for x, size, start in zip(primals, sizes, starts)
-            ]
-            return jax.jvp(call, primals, tangents)
-
-        directions = jnp.arange(starts[-1])
-        if len(directions) <= DIRECTIONS_AT_ONCE:
-            values, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
-        else:
-            values = self.kernel(leaves, points)
-            groups = _padded_rows(len(directions), DIRECTIONS_AT_ONCE)
-            slopes = lax.map(jax.vmap(lambda direction: along(direction)[1]), groups)
-            slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), slopes)
-
-        def columns(start: int, size: int) -> Any:
-            # An infinite moment has no slope, and must not spoil the gradient of a finite one.
-            return jax.tree.map(
-                lambda x, dx: jnp.moveaxis(
-                    jnp.where(jnp.isinf(x), 0, dx[start : start + size]), 0, -1
-                ),
-                values,
-                slopes,
-            )
-
-        return values, [columns(start, size) for start, size in zip(starts, sizes)]
+def runs_now(arguments: Any) -> bool:
+    """Whether a computation on these arguments would run, and not be staged under `jit`."""
+    return not ranges.is_traced((arguments, lax.full((), 0) + 0))
 
 
 def chunk_length(total: int, most: int) -> int:
     """The length of the fewest equal chunks, none longer than `most`, that cover `total`."""
     return -(-total // -(-total // most))
-
-
-def _padded_rows(total: int, most: int) -> Array:
-    length = chunk_length(total, most)
-    return jnp.arange(-(-total // length) * length).reshape(-1, length)
 
 
 def in_chunks(function: Callable[[Array], Any], total: int, most: int) -> Any:
@@ -131,7 +73,56 @@ def in_chunks(function: Callable[[Array], Any], total: int, most: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], results)
 
 
-def flat_position(index: Array, shape: tuple[int, ...], own: tuple[int, ...]) -> Array:
+def cut_block(x: Array, ndim: int, starts: Any, block: tuple[int, ...]) -> Array:
+    """What a block of the broadcast batch needs of x. Axes of length 1 stay so."""
+    own, event = split_shape(x, ndim)
+    axes = range(len(block) - len(own), len(block))
+    corner = [starts[axis] * (length > 1) for axis, length in zip(axes, own)]
+    sizes = [min(block[axis], length) for axis, length in zip(axes, own)]
+    return lax.dynamic_slice(x, corner + [0] * ndim, [*sizes, *event]) if own else x
+
+
+@dataclasses.dataclass(frozen=True)
+class _Guarded:
+    """A kernel on flat arguments, with NaN for every result of an invalid model."""
+
+    kernel: Callable
+    settings: tuple
+    structure: Any
+
+    def __call__(self, arguments: list[Array]) -> Any:
+        count = self.structure.num_leaves
+        model = jax.tree.unflatten(self.structure, arguments[:count])
+        valid = model._valid()
+        results = self.kernel(model, *arguments[count:], *self.settings)
+        return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), results)
+
+
+class _Setup(NamedTuple):
+    grain: Grain
+    leaves: int
+    """How many arguments are the model's. The others are points."""
+
+
+class _Layout(NamedTuple):
+    batch: tuple[int, ...]
+    """The model's batch shape, padded to the rank of `shape`."""
+    shape: tuple[int, ...]
+    models_at_once: int
+    points_at_once: int
+
+    @staticmethod
+    def of(setup: _Setup, ndims: tuple[int, ...], arguments: list[Array]) -> "_Layout":
+        owns, events = zip(*map(split_shape, arguments, ndims))
+        shape = np.broadcast_shapes(*owns)
+        batch = np.broadcast_shapes((1,) * len(shape), *owns[: setup.leaves])
+        points = setup.grain.points * widening()
+        bulk = 1 + sum(map(math.prod, events)) // 32
+        fit = points * math.prod(batch) // max(math.prod(shape), 1)
+        return _Layout(batch, shape, max(1, min(setup.grain.models * widening() // bulk, fit)), points)
+
+
+def _flat_position(index: Array, shape: tuple[int, ...], own: tuple[int, ...]) -> Array:
     """Where element `index` of `shape` lies in a flattened array of shape `own`."""
     if math.prod(own) == math.prod(shape):
         return index
@@ -143,115 +134,109 @@ def flat_position(index: Array, shape: tuple[int, ...], own: tuple[int, ...]) ->
     return position
 
 
-def _split(x: Array, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    return x.shape[: x.ndim - ndim], x.shape[x.ndim - ndim :]
-
-
-def _run(
-    kernel: Callable, grain: Grain, ndims: tuple[int, ...], leaves: list[Array], points: list[Array]
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run_block(
+    kernel: Callable,
+    setup: _Setup,
+    ndims: tuple[int, ...],
+    block: tuple[int, ...] | None,
+    starts: Any,
+    arguments: list[Array],
 ) -> Any:
-    parts = [_split(x, ndim) for x, ndim in zip(leaves, ndims)]
-    batch = np.broadcast_shapes(*(own for own, _ in parts))
-    shape = np.broadcast_shapes(batch, *(x.shape for x in points))
-
-    def padded(own: tuple[int, ...]) -> tuple[int, ...]:
-        return (1,) * (len(shape) - len(own)) + own
-
+    if block is not None:
+        arguments = [cut_block(x, ndim, starts, block) for x, ndim in zip(arguments, ndims)]
+    batch, shape, models_at_once, points_at_once = _Layout.of(setup, ndims, arguments)
+    leaves, points = arguments[: setup.leaves], arguments[setup.leaves :]
+    parts = list(map(split_shape, leaves, ndims))
     if 0 in shape:
         one = [jnp.ones(event, x.dtype) for x, (_, event) in zip(leaves, parts)]
-        results = jax.eval_shape(kernel, one, [jnp.ones(1, x.dtype) for x in points])
-        return jax.tree.map(
-            lambda x: jnp.zeros(shape + x.shape[bool(points) :], x.dtype), results
-        )
+        results = jax.eval_shape(kernel, one + [jnp.ones(1, x.dtype) for x in points])
+        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape[bool(points) :], x.dtype), results)
 
     # Axes along which the model varies come first; along the others only the points do.
-    order = sorted(range(len(shape)), key=lambda axis: padded(batch)[axis] == 1)
+    order = sorted(range(len(shape)), key=lambda axis: batch[axis] == 1)
     n_models = math.prod(batch)
     n_points = math.prod(shape) // n_models
 
     def point_table(x: Array) -> Array:
-        x = x.reshape(padded(x.shape))
-        varies = any(own > 1 and length > 1 for own, length in zip(x.shape, padded(batch)))
-        full = [n if varies or length == 1 else 1 for n, length in zip(shape, padded(batch))]
+        x = x.reshape((1,) * (len(shape) - x.ndim) + x.shape)
+        varies = any(own > 1 and length > 1 for own, length in zip(x.shape, batch))
+        full = [n if varies or length == 1 else 1 for n, length in zip(shape, batch)]
         return jnp.broadcast_to(x, full).transpose(order).reshape(-1, n_points)
 
     tables = [point_table(x) for x in points]
-    most_points = grain.points * widening()
 
     def one_model(index: Array) -> Any:
         def pick(x: Array, own: tuple[int, ...], event: tuple[int, ...]) -> Array:
             if math.prod(own) == 1:
                 return x.reshape(event)
-            return x.reshape(-1, *event)[flat_position(index, batch, own)]
+            return x.reshape(-1, *event)[_flat_position(index, batch, own)]
 
-        own_leaves = [pick(x, *part) for x, part in zip(leaves, parts)]
+        own = [pick(x, *part) for x, part in zip(leaves, parts)]
         rows = [table[0] if len(table) == 1 else table[index] for table in tables]
-        if n_points <= most_points:
-            return kernel(own_leaves, rows)
-        return in_chunks(lambda at: kernel(own_leaves, [x[at] for x in rows]), n_points, most_points)
+        if n_points <= points_at_once:
+            return kernel(own + rows)
+        return in_chunks(lambda at: kernel(own + [x[at] for x in rows]), n_points, points_at_once)
 
-    bulk = 1 + sum(math.prod(event) for _, event in parts) // 32
-    at_once = min(grain.models * widening() // bulk, most_points // n_points)
     if n_models == 1:
         results = jax.tree.map(lambda x: x[None], one_model(jnp.array(0)))
-    elif at_once <= 1:
+    elif models_at_once == 1:
         results = lax.map(one_model, jnp.arange(n_models))
     else:
-        results = in_chunks(jax.vmap(one_model), n_models, at_once)
+        results = in_chunks(jax.vmap(one_model), n_models, models_at_once)
 
     def restore(x: Array) -> Array:
-        event = x.shape[1 + bool(points) :]
-        x = x.reshape(*(shape[axis] for axis in order), *event)
+        x = x.reshape(*(shape[axis] for axis in order), *x.shape[1 + bool(points) :])
         return x.transpose(*np.argsort(order), *range(len(shape), x.ndim))
 
     return jax.tree.map(restore, results)
 
 
-_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _join(axis: int, total: int, pieces: list) -> Any:
+    """The last piece ends at the end, and may overlap the one before."""
+
+    def join(*x: Array) -> Array:
+        overlap = len(x) * x[0].shape[axis] - total
+        return jnp.concatenate([*x[:-1], lax.slice_in_dim(x[-1], overlap, None, axis=axis)], axis)
+
+    return jax.tree.map(join, *pieces)
 
 
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _contract_jacobian(
-    kernel: Callable, grain: Grain, ndims: tuple[int, ...], primals: tuple, tangents: tuple
-) -> tuple[Any, Any]:
-    moves = [*tangents[0], *tangents[1]]
-    move_ndims = ndims + (0,) * len(tangents[1])
-    active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
-    rank = max([move.ndim - ndim for move, ndim in zip(moves, move_ndims)], default=0)
-    grain = Grain(max(grain.models // 2, 1), grain.points // 2)
-    values, jacobians = _differentiable(_WithJacobian(kernel, active), grain, ndims, *primals)
+def _run(kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: list[Array]) -> Any:
+    batch, shape, models_at_once, points_at_once = _Layout.of(setup, ndims, arguments)
+    by_model = math.prod(batch) // max(8 * models_at_once, 32)
+    pieces = min(threads(), max(by_model, math.prod(shape) // (4 * points_at_once)))
+    if pieces < 2 or not runs_now(arguments):
+        return _run_block(kernel, setup, ndims, None, None, arguments)
+    axis = int(np.argmax(batch if by_model > 1 else shape))
+    length = -(-shape[axis] // pieces)
+    block = (*shape[:axis], length, *shape[axis + 1 :])
+    corners = [np.eye(len(shape), dtype=int)[axis] * at for at in range(0, shape[axis], length)]
 
-    def tangent(value: Array, *blocks: Array) -> Array:
-        total = jnp.zeros_like(value)
-        for i, block in zip(active, blocks):
-            own, _ = _split(moves[i], move_ndims[i])
-            move = moves[i].reshape(*own, *(1,) * (value.ndim - rank), block.shape[-1])
-            total += (block * move).sum(-1).astype(value.dtype)
-        return total
+    def run(starts: np.ndarray) -> Any:
+        return jax.block_until_ready(_run_block(kernel, setup, ndims, block, starts, arguments))
 
-    return values, jax.tree.map(tangent, values, *jacobians)
+    _run_block.trace(kernel, setup, ndims, block, corners[0], arguments)  # once, not in each thread
+    with ThreadPoolExecutor(pieces) as pool:
+        return _join(axis, shape[axis], list(pool.map(run, corners)))
+
+
+_differentiable = differentiable(_run)
 
 
 def working_dtype(model: Model, *points: Array) -> np.dtype:
-    """float32 when the parameters and points are; otherwise the default float."""
+    """float32 when the parameters are, and no point is wider; otherwise the default float."""
     declared = zip(jax.tree.leaves(model), model._declarations())
     dtype = jnp.result_type(float, *(x for x, leaf in declared if not leaf.discrete))
-    return jnp.finfo(jnp.result_type(dtype, jnp.float32, *points) if dtype != float else dtype).dtype
+    return jnp.finfo(jnp.result_type(dtype, jnp.float32, *points)).dtype
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _compiled(
-    kernel: Callable, settings: tuple, grain: Grain, wide: bool, model: Model, points: list[Array]
-) -> Any:
-    dtype = jnp.result_type(float) if wide else working_dtype(model, *points)
-    leaves, structure = jax.tree.flatten(model)
-    return _differentiable(
-        _Guarded(kernel, settings, structure),
-        grain,
-        tuple(leaf.ndim for leaf in model._declarations()),
-        [jnp.asarray(x, dtype) for x in leaves],
-        [x.astype(jnp.result_type(dtype, 1j) if jnp.iscomplexobj(x) else dtype) for x in points],
-    )
+def frozen_counts(model: Model) -> Model:
+    """The model, with no derivative in its whole-number parameters."""
+    if not ranges.is_traced(model):
+        return model
+    return model._map(lambda x, leaf: lax.stop_gradient(x) if leaf.discrete else x)
 
 
 def over_batch(
@@ -268,16 +253,27 @@ def over_batch(
     With points, the kernel's results run over them on their first axis. `wide` asks for float64
     whatever the parameters' dtype. `kernel` and `settings` key the compilation cache.
     """
-    owner = type(model).__name__
     if wide:
-        ranges.require_float64("This computation")
-    arrays = [jnp.asarray(x) if ranges.is_traced(x) else _as_array(x) for x in points.values()]
+        ranges.require_float64("Transform inversion")
+    arrays = [_as_array(x) for x in points.values()]
     shapes = {name: x.shape for name, x in zip(points, arrays)}
-    ranges.common_shape(owner, {"the parameters": model.batch_shape} | shapes)
-    return _compiled(kernel, settings, grain, wide, model, arrays)
+    ranges.common_shape(type(model).__name__, {"the parameters": model.batch_shape} | shapes)
+    dtype = np.dtype(float) if wide else working_dtype(model, *arrays)
+    leaves, structure = jax.tree.flatten(frozen_counts(model))
+    ndims = (*(leaf.ndim for leaf in model._declarations()), *(0 for _ in arrays))
+    arguments = [_strong(_as_array(x), dtype) for x in leaves + arrays]
+    run = _differentiable if ranges.is_traced(arguments) else _run
+    return run(_Guarded(kernel, settings, structure), _Setup(grain, len(leaves)), ndims, arguments)
 
 
 def _as_array(x: ranges.Numeric) -> Array:
-    if isinstance(x, Array):
-        return x
+    if isinstance(x, Array) or ranges.is_traced(x):
+        return jnp.asarray(x)
     return jnp.asarray(float(x) if type(x) in (int, float) else np.asarray(x))
+
+
+def _strong(x: Array, dtype: np.dtype) -> Array:
+    """One type for Python numbers and for arrays, so that both use one compiled program."""
+    if jnp.iscomplexobj(x):
+        dtype = jnp.result_type(dtype, 1j)
+    return x if x.dtype == dtype and not x.weak_type else lax.convert_element_type(x, dtype)

@@ -1,7 +1,7 @@
 """The interface of every law of a non-negative time, and the fallbacks behind it."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -262,10 +262,6 @@ class Distribution(Model):
     def _tail_error(self, t: Array) -> tuple[Numeric, Numeric]:
         """The estimated error of the tail at t, and its integral over the whole line."""
         return 0.0, 0.0
-
-    def _rescalable(self) -> Self:
-        """This law up to a change of time unit, without any parameter that only sets the unit."""
-        return self
 
     def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
         """Nodes and masses for the law on (edges[0], edges[-1]], with 0 if that is an edge."""

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq import ranges
-from jaxq.batching import SERIAL, Grain, over_batch
+from jaxq.batching import MEDIUM, SERIAL, Grain, over_batch
 from jaxq.distributions import levels
-from jaxq.distributions.base import Distribution, Tails, on_whole_line
+from jaxq.distributions.base import Distribution, Tails, call_hook, on_whole_line
+from jaxq.distributions.families import ScaleFamily
+from jaxq.model import parameter
 from jaxq.distributions.tabulated import Tabulated
 from jaxq.numerics.inversion import Method, Talbot, invert
 from jaxq.numerics.platzman import Platzman
@@ -18,6 +20,44 @@ from jaxq.ranges import Numeric
 
 _NAMES = ("cdf", "sf", "pdf", "logpdf", "stop_loss", "error")
 _REDRAWN_AT_ONCE = 1024
+_ANY = ranges.Range("a number", lambda x: x == x)
+_ORDERS = {"_mean": 1, "_total": 1, "_cv": 2, "_std": 2, "_variance": 2}
+
+
+class Summary(Distribution):
+    """The first moments of a law, from which its statistics follow at little cost."""
+
+    log_mean: Numeric = parameter(_ANY)
+    relative: Numeric = parameter(_ANY, ndim=1)
+
+    def _mean(self) -> Array:
+        return jnp.exp(self.log_mean)
+
+    def _log_mean(self) -> Array:
+        return self.log_mean
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return self.relative[:order]
+
+
+def summarise(law: Distribution, order: int) -> tuple[Array, Array]:
+    return law._log_mean(), law._log_relative_moments(order)
+
+
+def in_service_units(queue: Any) -> tuple[Any, Numeric]:
+    """The queue with its mean service time as the unit, and the log of that unit.
+
+    That leaves one parameter fewer to differentiate, and often one service law for a whole batch.
+    """
+    if not isinstance(queue.service, ScaleFamily):
+        return queue, 0.0
+    rate, log_unit = _load_and_log_unit(queue.arrival_rate, queue.service.mean)
+    return queue._with(arrival_rate=rate, service=queue.service._with(mean=1.0)), log_unit
+
+
+@jax.jit
+def _load_and_log_unit(rate: Array, mean: Array) -> tuple[Array, Array]:
+    return rate * mean * jnp.where(mean > 0, 1, jnp.nan), jnp.log(mean)
 
 
 class Computed(Distribution):
@@ -39,7 +79,7 @@ class Computed(Distribution):
             return self._at("sf", t)
         if isinstance(method, Platzman):
             upper = lax.stop_gradient(self.mean + self.std * (1e3 / method.precision) ** 0.5)
-            lower = lax.stop_gradient(self._statistic("_start"))
+            lower = lax.stop_gradient(over_batch(call_hook, self, settings=("_start",)))
             if not ranges.is_traced(upper):
                 method._allowed_terms(lower, upper)
             return over_batch(
@@ -55,6 +95,17 @@ class Computed(Distribution):
     def error_estimate(self, t: Numeric) -> Array:
         """The estimated absolute error of `cdf(t)` and `sf(t)` by the default method."""
         return self._at("error", t)
+
+    def _statistic(self, hook: str, *settings: Any) -> Array:
+        # The costly kernel is compiled for few orders, and serves every statistic.
+        order = settings[0] if settings else _ORDERS.get(hook, 4)
+        log_mean, relative = self._summary(4 if order == 3 else order)
+        summary = Summary._unchecked(log_mean=log_mean, relative=relative)
+        return over_batch(call_hook, summary, settings=(hook, *settings))
+
+    def _summary(self, order: int) -> tuple[Array, Array]:
+        """`summarise` for the whole batch."""
+        return over_batch(summarise, self, settings=(order,), grain=MEDIUM)
 
     def _at(self, name: str, t: Numeric) -> Array:
         return self._pointwise(on_whole_line, _NAMES, t=t)[name]

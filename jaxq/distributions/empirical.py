@@ -54,7 +54,7 @@ class Empirical(Distribution):
     def _steps(self) -> _Steps:
         values, weights = self._sorted()
         after = jnp.append(tail_sums(weights), 0)
-        before = jnp.append(0, lax.associative_scan(jnp.add, weights))
+        before = jnp.append(0, jnp.cumsum(weights))
         areas = jnp.diff(values, append=values[-1]) * after[1:]
         return _Steps(values, before / before[-1], after / after[0], tail_sums(areas) / after[0])
 

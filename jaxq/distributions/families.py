@@ -46,9 +46,6 @@ class ScaleFamily(Distribution):
 
     mean: Numeric = parameter()
 
-    def _rescalable(self) -> Self:
-        return self._with(mean=np.ones((), self.mean.dtype))
-
     def _landmarks(self) -> Array:
         return bulk_landmarks(self.mean, self._log_relative_moments(2)[1])
 
@@ -147,7 +144,7 @@ class Gamma(ScaleFamily):
         j = jnp.arange(size + 1, dtype=odds.dtype)
         ratios = jnp.where(j > 0, jnp.log1p((shapes[:, None] - 1) / j.clip(1)), 0)
         exponents = j * -jnp.log1p(1 / odds) + shapes[:, None] * log_stop
-        shares = jnp.exp(lax.associative_scan(jnp.add, ratios, axis=1) + exponents)
+        shares = jnp.exp(jnp.cumsum(ratios, 1) + exponents)
         go_on, limit = odds / (1 + odds), (size + 1) / (size + shapes + 2)
         fraction = special.beta_fraction(j[-1], shapes, jnp.where(go_on < limit, go_on, limit))
         top = jnp.where(go_on < limit, shares[:, -1] * fraction, 1 - shares[:, :-1].sum(-1))

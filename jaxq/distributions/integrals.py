@@ -161,7 +161,7 @@ def running_integral(
     if above:
         whole, limits = jnp.append(tail_sums(areas), 0)[panel + 1], (inside, edges[panel + 1])
     else:
-        whole = jnp.append(0, lax.associative_scan(jnp.add, areas))[panel]
+        whole = jnp.append(0, jnp.cumsum(areas))[panel]
         whole += (t - inside) * integrand(edges[-1:])[0]
         limits = edges[panel], inside
     nodes, weights = quadrature.between(*limits)
@@ -194,16 +194,22 @@ def poisson_table(mean: Array, size: int) -> Array:
     return jnp.concatenate([exact, incomplete_gamma(jnp.asarray(size, mean.dtype), mean)[0][None]])
 
 
+def size_biased(masses: Array, x: Array, log_norms: Array) -> Array:
+    """masses·xᵏ/norm for k = 1, 2, ..., a row for each of a column of norms; 0 if that is inf."""
+    power = orders(len(log_norms), x)[:, None] * safe_log(x) - log_norms
+    rows = masses * jnp.exp(jnp.minimum(power, 0.98 * math.log(jnp.finfo(x.dtype).max)))
+    # A mass at 0 adds nothing, but to the slope of the first moment.
+    rows = rows.at[0].set(masses * x * jnp.exp(-log_norms[0]))
+    return jnp.where(log_norms < jnp.inf, rows, 0)
+
+
 def poisson_counts(law: "Distribution", rate: Array, size: int, order: int) -> Counts:
     steps = ladder(law, fine=False)
     inner = poisson_edges(law, rate, size + order).clip(max=steps[-1])
     rules = law._measure(jnp.concatenate([0 * steps[:1], inner, steps[-1:]]), steps)
     t, masses = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*rules))
     relative = law._log_relative_moments(order)[:, None]
-    # The power and the mass are multiplied in two steps, as either may leave the range of floats.
-    power = orders(order, t)[:, None] * safe_log(t / law._mean()) - relative
-    root = jnp.exp(jnp.minimum(power, 0.9 * math.log(jnp.finfo(t.dtype).max)) / 2)
-    biased = jnp.concatenate([masses[None], jnp.where(relative < jnp.inf, masses * root * root, 0)])
+    biased = jnp.concatenate([masses[None], size_biased(masses, t / law._mean(), relative)])
     shares = biased @ poisson_table(rate * t, size).T
     exists = jnp.append(True, relative[:, 0] < jnp.inf).astype(t.dtype)
     shares = shares.at[:, -1].add(missing(exists, biased.sum(-1)))

@@ -160,9 +160,8 @@ def turn(band: Band, projected: Array, terms_block: Array) -> Array:
         real, imaginary = jnp.einsum("rcn,kzn->zrck", weights, local)
         angle = (block * CELLS + jnp.arange(CELLS))[:, None] * k % across.shape[1]
         cosine, sine = across[0][angle], across[1][angle]
-        turned = lax.complex(
-            (real * cosine - imaginary * sine).sum(1), (real * sine + imaginary * cosine).sum(1)
-        )
+        cells = lax.complex(real * cosine - imaginary * sine, real * sine + imaginary * cosine)
+        turned = sum(cells[:, cell] for cell in range(CELLS))  # fuses, where a reduction does not
         return total + weights.sum((1, 2))[:, None] - turned
 
     return lax.fori_loop(0, band.level, add_block, jnp.zeros((projected.shape[1], TERMS), complex))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.numerics.special import log_factorials, log_sum_exp
+from jaxq.numerics.special import log_add_exp, log_factorials, log_sum_exp
 
 
 def from_log_moments(log_moments: Array) -> Array:
@@ -46,7 +46,7 @@ def renewal(source: Array, kernel: Array) -> Array:
         solved = [source[0]]
         for n in range(1, length):
             terms = [times(kernel[k], solved[n - 1 - k]) for k in range(n)]
-            solved.append(log_sum_exp(jnp.stack([source[n], *terms]), 0))
+            solved.append(log_add_exp(source[n], *terms))
         return jnp.stack(solved)
 
     def step(latest: Array, term: Array) -> tuple[Array, Array]:
@@ -58,4 +58,4 @@ def renewal(source: Array, kernel: Array) -> Array:
 
 def tail_sums(x: Array, axis: int = -1) -> Array:
     """Sums from each entry to the end, taken from above so that small tails keep their digits."""
-    return lax.associative_scan(jnp.add, x, reverse=True, axis=axis % x.ndim)
+    return lax.cumsum(x, axis % x.ndim, reverse=True)

@@ -1,5 +1,6 @@
 """Special functions that keep their digits and have derivatives of every order."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -41,8 +42,9 @@ def log_sum_exp(x: Array, axis: int = -1, weights: Numeric = 1) -> Array:
     return jnp.where(jnp.isinf(top), top, top + jnp.log(total))
 
 
-def log_add_exp(a: Array, b: Array) -> Array:
-    return log_sum_exp(jnp.stack(jnp.broadcast_arrays(a, b)), 0)
+def log_add_exp(*terms: Array) -> Array:
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    return jnp.where(jnp.isinf(top), top, top + jnp.log(sum(jnp.exp(x - top) for x in terms)))
 
 
 def log_expm1(x: Array) -> Array:

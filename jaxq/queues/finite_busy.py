@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq import ranges
-from jaxq.batching import Grain, over_batch
+from jaxq.batching import Grain, over_batch, working_dtype
 from jaxq.distributions import integrals
 from jaxq.distributions.base import Distribution, call_hook
+from jaxq.distributions.computed import in_service_units
 from jaxq.distributions.integrals import poisson_edges, poisson_table
 from jaxq.distributions.transformed import BandTransform, ServiceRows
 from jaxq.model import Requirement, parameter, static
@@ -39,7 +40,9 @@ class Finite(SingleServer):
 
     def _for_every_capacity(self, hook: str, *settings: Any) -> Any:
         """Run a hook once for each (λ, service, batch), on vectors of capacities and starts."""
-        counts = {name: vars(self)[name] for name in ("capacity", "initial") if vars(self).get(name) is not None}
+        dtype, given = working_dtype(self), vars(self)
+        names = [name for name in ("capacity", "initial") if given.get(name) is not None]
+        counts = {name: lax.stop_gradient(jnp.asarray(given[name], dtype)) for name in names}
         rest = self._with(**dict.fromkeys(counts, 1.0))
         grain = Grain(max(1, 6400 // self.max_capacity), 1 << 20)
         settings = (tuple(counts), hook, *settings)
@@ -48,7 +51,7 @@ class Finite(SingleServer):
 
 def _with_counts(model: Finite, *arguments: Any) -> Any:
     *counts, (names, hook, *settings) = arguments
-    model = model._with(**dict(zip(names, lax.stop_gradient(counts))))
+    model = model._with(**dict(zip(names, counts)))
     valid = jnp.where(model._valid(), 1, jnp.nan)
     safe = {name: jnp.where(valid == 1, vars(model)[name], 1) for name in names}
     results = call_hook(model._with(**safe), hook, *settings)
@@ -64,10 +67,10 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         fits = Requirement(self.initial <= self.capacity, "initial must be at most capacity")
         return [*super()._requirements(), fits]
 
-    def _statistic(self, hook: str, *settings: Any) -> Array:
-        if hook == "_start":
-            return super()._statistic(hook)
-        return self._for_every_capacity(hook, *settings)
+    def _summary(self, order: int) -> tuple[Array, Array]:
+        busy, log_unit = in_service_units(self)
+        log_mean, relative = busy._for_every_capacity("_mean_and_relative", order)
+        return log_mean + log_unit, relative
 
     def _room(self) -> Numeric:
         return self.capacity
@@ -88,7 +91,7 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         )
         logs = series.to_log_moments(logs)
         relative = logs - orders(order, logs) * logs[:, :1]
-        own = self.service._rescalable()._log_relative_moments(order)
+        own = self.service._log_relative_moments(order)
         relative = jnp.where(capacity[:, None] == 1, own, relative)
         shape = self.capacity.shape
         return (log_unit + logs[:, 0]).reshape(shape), relative.reshape(*shape, order)
@@ -98,10 +101,6 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
 
     def _log_relative_moments(self, order: int) -> Array:
         return self._mean_and_relative(order)[1]
-
-    def _log_moments(self, order: int) -> Array:
-        log_mean, relative = self._mean_and_relative(order)
-        return relative + orders(order, relative) * log_mean[..., None]
 
     def _horner(self, plain: Array, complements: Array) -> tuple[Array, Array]:
         """1 - E exp(-sB), and whether every step converges, as it must for real s.

@@ -17,7 +17,7 @@ from jaxq.numerics import series
 from jaxq.numerics.special import orders
 from jaxq.queues.arrivals import compound
 
-_STAGES = 4
+_STAGES = 2
 
 
 class OneBusy(NamedTuple):
@@ -35,42 +35,45 @@ def one_busy_periods(
     exactly = compound(batch, counts.shares.T).T
     at_least = series.tail_sums(exactly)
     k = orders(order, rate)
-    logs = series.from_log_moments(service._rescalable()._log_relative_moments(order))[1:]
+    logs = series.from_log_moments(service._log_relative_moments(order))[1:]
     exists = logs < jnp.inf
     # A unit above the mean keeps the high coefficients of a heavy tail in range.
     log_spread = lax.stop_gradient(jnp.where(exists, logs / k, 0).max())
     first = jnp.where(exists, jnp.exp(logs - k * log_spread), 0)
     spread, none = jnp.exp(log_spread), jnp.exp(counts.log_none)
 
-    def add_place(state: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
+    def add_place(state: tuple[Array, Array], done: Array) -> tuple[tuple, tuple]:
+        # `partial` stays put while its front advances, so the weights slide past it instead.
         partial, own = state
         width = partial.shape[1]
-        growth = (exactly[1, 0] * own[0] + partial[0, 0]) * spread
+        front = partial[:, done]
+        growth = (exactly[1, 0] * own[0] + front[0]) * spread
         shrink = none / growth
         powers = jnp.stack([shrink**j for j in range(order + 1)])
-        loop = partial[:, 0] * powers[:-1] / growth
-        period = _divide(exactly[1:, 0] * own * powers[:-1] / growth, loop)
+        scale = powers[:-1] / growth
+        period = _divide(exactly[1:, 0] * own * scale, front * scale)
         own = own * powers[1:]
-        onward = jnp.pad(partial[:, 1:], ((0, 0), (0, 1)))
-        partial = own[:, None] * exactly[1:, 1 : width + 1]
-        partial += period[:, None] * at_least[0, 2 : width + 2]
-        factors = jnp.concatenate([jnp.zeros(order - 1, k.dtype), jnp.ones(1, k.dtype), period])
+        lag = np.arange(order)[:, None] - np.arange(order)
+        factors = jnp.where(lag >= 0, jnp.append(1, period)[lag.clip(0)] * powers[1:], 0)
+        own, period, factors = lax.optimization_barrier((own, period, factors))
+        weights = lax.dynamic_slice_in_dim(sliding, size - done - 1, width, 1)
+        updated = own[:, None] * weights[1:] + period[:, None] * weights[0]
         for j in range(order):
-            factor = factors[order - 1 - j : 2 * order - 1 - j] * powers[j + 1]
-            partial += factor[:, None] * onward[j]
-        return (partial, own), (period, growth)
+            updated += factors[:, j, None] * partial[j]
+        return (updated, own), (period, growth)
 
     # Each place added uses up one entry of the working array, so it is cut shorter in stages.
+    sliding = jnp.pad(jnp.vstack([at_least[0, 2:], exactly[1:, 1:-1]]), ((0, 0), (size, 0)))
     partial, own = first[:, None] * at_least[1:, 1:size], first
     periods, growths = [first[None]], []
-    widths = np.unique(np.linspace(0, size - 1, (_STAGES if size > 32 else 1) + 1).astype(int))
+    widths = np.unique(np.linspace(0, size - 1, (_STAGES if size > 50 else 1) + 1).astype(int))
     for width, left in zip(widths[:0:-1], widths[-2::-1]):
-        state = partial[:, :width], own
-        (partial, own), (period, growth) = lax.scan(add_place, state, length=width - left)
+        state = partial[:, -width:], own
+        (partial, own), (period, growth) = lax.scan(add_place, state, jnp.arange(width - left))
         periods.append(period)
         growths.append(growth)
     steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)
-    log_units = service._log_mean() + lax.associative_scan(jnp.add, steps)
+    log_units = service._log_mean() + jnp.cumsum(steps)
     return OneBusy(jnp.concatenate(periods), log_units, exists)
 
 

@@ -1,15 +1,16 @@
 """The busy period and the busy cycle of M/G/∞, as distributions."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.batching import Grain, over_batch
+from jaxq.batching import LIGHT, Grain, over_batch
 from jaxq.distributions import integrals
-from jaxq.distributions.base import Distribution, call_hook
-from jaxq.distributions.computed import Computed
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.computed import Computed, in_service_units
 from jaxq.distributions.families import Deterministic
 from jaxq.distributions.hazards import Riccati
 from jaxq.model import parameter, part
@@ -18,6 +19,7 @@ from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import constant, infinite_inversion, infinite_moments
 from jaxq.ranges import Numeric
 
+_TABLE_FROM = 1 << 15
 SIMULATED_EVENTS = 256
 """About how many events a draw simulates before it turns to the quantile function."""
 
@@ -30,8 +32,17 @@ class BusyPeriod(Computed):
     arrival_rate: Numeric = parameter()
     service: Any = part(Distribution)
 
-    def _statistic(self, hook: str, *settings: Any) -> Array:
-        return over_batch(call_hook, self, settings=(hook, *settings), grain=Grain(2048, 2048))
+    def _summary(self, order: int) -> tuple[Array, Array]:
+        busy, log_unit = in_service_units(self)
+        one_law = math.prod(busy.service.batch_shape) == 1
+        by_table = one_law and order <= 4 and math.prod(busy.batch_shape) >= _TABLE_FROM
+        size = 1 if isinstance(self.service, Computed) else 1024 if one_law else 128
+        grain = LIGHT if by_table or order == 1 else Grain(size, size)
+        wide = order > 1 and isinstance(self.service, Computed)
+        log_mean, relative = over_batch(
+            _summarise, busy, settings=(order, by_table), grain=grain, wide=wide
+        )
+        return log_mean + log_unit, relative
 
     def _load(self) -> Array:
         return self.arrival_rate * self.service._mean()
@@ -42,8 +53,8 @@ class BusyPeriod(Computed):
     def _log_mean(self) -> Array:
         return log_expm1(self._load()) - jnp.log(self.arrival_rate)
 
-    def _log_relative_moments(self, order: int) -> Array:
-        return infinite_moments.log_relative_moments(self.arrival_rate, self.service, order)
+    def _log_relative_moments(self, order: int, by_table: bool = False) -> Array:
+        return infinite_moments.log_relative(self.arrival_rate, self.service, order, by_table)
 
     def _values(self, t: Array) -> dict[str, Array]:
         if isinstance(self.service, Deterministic) and not self._with_idle:
@@ -115,6 +126,10 @@ class BusyPeriod(Computed):
         return jnp.maximum(arrival, end) if self._with_idle else end, horizon
 
 
+def _summarise(busy: BusyPeriod, order: int, by_table: bool) -> tuple[Array, Array]:
+    return busy._log_mean(), busy._log_relative_moments(order, by_table)
+
+
 class BusyCycle(BusyPeriod):
     """A busy period of M/G/∞ and the idle period that follows it."""
 
@@ -126,10 +141,10 @@ class BusyCycle(BusyPeriod):
     def _log_mean(self) -> Array:
         return self._load() - jnp.log(self.arrival_rate)
 
-    def _log_relative_moments(self, order: int) -> Array:
+    def _log_relative_moments(self, order: int, by_table: bool = False) -> Array:
         load = self._load()
         k = orders(order, load)
-        busy = super()._log_relative_moments(order) + k * jnp.log(-jnp.expm1(-load))
+        busy = super()._log_relative_moments(order, by_table) + k * jnp.log(-jnp.expm1(-load))
         idle = jnp.append(0, -k * load)
         return series.to_log_moments(series.product(series.from_log_moments(busy), idle))
 

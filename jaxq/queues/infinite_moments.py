@@ -1,17 +1,23 @@
 """Moments of the M/G/∞ busy period, by the recursion in which every term is positive."""
 
+import functools
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.families import Deterministic
+from jaxq.distributions.integrals import size_biased
 from jaxq.numerics import quadrature, series
-from jaxq.numerics.special import gamma_ratios, log_factorials, log_poisson, orders, safe_log
+from jaxq.numerics.special import gamma_ratios, log_factorials, log_poisson, orders
 
 # Edges in log(t/mean). The law's landmarks fill the gap.
 _EDGES = np.array([-16.5, -12.7, -9.3, -6.3, -3.7, -1.7, 6.1, 9.7, 15.3, 26.1])
 _MAX_LOAD = 1e8
+_TABLE_PANELS, _TABLE_NODES = 128, 11
 
 
 def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
@@ -27,8 +33,8 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
         above = log_factorials(order + 1, load)[2:] - (k + 1) * jnp.log(load) + jnp.log1p(-upper)
         return jnp.where(below, jnp.log(ratio) - load, above)
 
-    # In units of the mean, a batch that shares its shape shares every line up to `empty`.
-    law = service._rescalable()._prepared()
+    # A batch with one service law shares every line up to `empty`.
+    law = service._prepared()
     mean = law._mean()
     unit = lax.stop_gradient(mean)
     steps = np.exp(_EDGES if order < 4 else np.arange(-16.5, 42, 2 / np.sqrt(order)))
@@ -38,24 +44,44 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
     t, weights = (x.ravel() for x in quadrature.log_gauss(edges, points))
     _, sf, stop_loss = law._tails(t)
     relative = law._log_relative_moments(order + 1)[1:, None]
-    power = k[:, None] * safe_log(t / mean) - relative
-    root = jnp.exp(jnp.minimum(power, 0.9 * np.log(jnp.finfo(t.dtype).max)) / 2)
-    density = jnp.where(relative < jnp.inf, (k[:, None] + 1) * (weights / mean * sf) * root * root, 0)
+    if order < 4:
+        powers = jnp.stack([(t / mean) ** j for j in range(1, order + 1)])
+        density = powers * (weights / mean * sf) * ((k[:, None] + 1) * jnp.exp(-relative))
+    else:
+        density = (k[:, None] + 1) * size_biased(weights / mean * sf, t / mean, relative)
     empty = jnp.exp(load * (stop_loss / mean - 1))
     total = density @ empty + jnp.exp(-load) * (1 - density.sum(-1))
-    resolved = jnp.where(load <= _MAX_LOAD, 1, jnp.nan).astype(load.dtype)
-    return jnp.where(total > 0, jnp.log(total), -load) * resolved
+    return jnp.where(total <= 0, -load, jnp.log(total))
 
 
-def log_relative_moments(rate: Array, service: Distribution, order: int) -> Array:
+def _from_table(service: Distribution, load: Array, order: int) -> Array:
+    """`log_empty_means` by piecewise polynomials in log(1 + load), for many loads of one law."""
+    width = math.log1p(_MAX_LOAD) / _TABLE_PANELS
+    nodes = np.cos(np.pi * (np.arange(_TABLE_NODES) + 0.5) / _TABLE_NODES)
+    grid = np.expm1(width * (np.arange(_TABLE_PANELS)[:, None] + (1 + nodes) / 2))
+    service = service._prepared()
+    table = jax.vmap(jax.vmap(lambda x: log_empty_means(service, x, order)))(grid.astype(load.dtype))
+    # Less its middle value, a panel's polynomial carries only the rounding of its own variation.
+    middle = table[:, _TABLE_NODES // 2, None]
+    to_powers = np.linalg.inv(np.vander(nodes)).astype(load.dtype)
+    table = (to_powers @ (table - middle)).at[:, -1:].add(middle)
+    place = jnp.log1p(load) / width
+    panel = jnp.floor(place).clip(0, _TABLE_PANELS - 1)
+    coefficients, u = table[panel.astype(int)], 2 * (place - panel) - 1
+    return functools.reduce(lambda total, coefficient: total * u + coefficient, coefficients)
+
+
+def log_relative(rate: Array, service: Distribution, order: int, by_table: bool) -> Array:
     """log E(B/E B)ᵏ for k = 1..order."""
     load = rate * service._mean()
     if order == 1:
         return jnp.zeros(1, load.dtype)
     k = orders(order - 1, load)
     log_load, log_busy = jnp.log(load), jnp.log(-jnp.expm1(-load))
-    relative = service._rescalable()._log_relative_moments(order)[1:]
-    kernel = relative - log_factorials(order, load)[2:] + log_empty_means(service, load, order - 1)
+    relative = service._log_relative_moments(order)[1:]
+    empty = (_from_table if by_table else log_empty_means)(service, load, order - 1)
+    empty = jnp.where(relative < jnp.inf, jnp.where(load <= _MAX_LOAD, empty, jnp.nan), 0)
+    kernel = relative - log_factorials(order, load)[2:] + empty
     kernel += (k + 1) * log_load - k * log_busy + (1 - k) * load
     source = jnp.concatenate([jnp.zeros(1, load.dtype), kernel - load - log_busy])
     return series.renewal(source, kernel) + log_factorials(order, load)[1:]
