@@ -10,6 +10,8 @@ import jax as _jax
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
+from jaxq import bounds, planning
+from jaxq.derivatives import elasticities, sensitivities
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.batch_sizes import DiscreteBatch, FixedBatch, GeometricBatch
 from jaxq.distributions.composite import HyperExponential, Mixture, Shifted
@@ -26,6 +28,10 @@ from jaxq.distributions.families import (
 )
 from jaxq.distributions.hazards import PiecewiseHazard, Riccati
 from jaxq.distributions.phase_type import PhaseType
+from jaxq.fitting.diagnostics import idle_test
+from jaxq.fitting.fit import FitWarning, compare_fits, fit
+from jaxq.fitting.observations import busy_periods
+from jaxq.fitting.recovery import recover_service
 from jaxq.model import parameter
 from jaxq.numerics.inversion import DeHoog, Euler, Talbot, invert
 from jaxq.numerics.platzman import Platzman
@@ -33,3 +39,4 @@ from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
 from jaxq.queues.unlimited import MXG1
+from jaxq.sweeping import sweep

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxq import ranges
 from jaxq.jacobians import differentiable, split_shape
@@ -53,7 +54,7 @@ def threads() -> int:
 
 def runs_now(arguments: Any) -> bool:
     """Whether a computation on these arguments would run, and not be staged under `jit`."""
-    return not ranges.is_traced((arguments, lax.full((), 0) + 0))
+    return not ranges.is_traced((arguments, jax.device_put(np.zeros(()))))
 
 
 def chunk_length(total: int, most: int) -> int:
@@ -222,7 +223,29 @@ def _run(kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: lis
         return _join(axis, shape[axis], list(pool.map(run, corners)))
 
 
-_differentiable = differentiable(_run)
+def _run_folding_vmap(
+    kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: list[Array]
+) -> Any:
+    """A caller's `vmap` becomes one more batch axis, so it shares work and is chunked too."""
+    if not ranges.is_traced(arguments):
+        return _run(kernel, setup, ndims, arguments)
+    run = custom_vmap(functools.partial(_run, kernel, setup, ndims))
+
+    @run.def_vmap
+    def _(size: int, in_batched: list[list[bool]], arguments: list[Array]) -> tuple[Any, Any]:
+        described = list(zip(arguments, ndims, in_batched[0]))
+        rank = max(x.ndim - ndim - mapped for x, ndim, mapped in described)
+        aligned = [
+            x.reshape(size, *(1,) * (rank + ndim + 1 - x.ndim), *x.shape[1:]) if mapped else x
+            for x, ndim, mapped in described
+        ]
+        results = _run_folding_vmap(kernel, setup, ndims, aligned)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(arguments)
+
+
+_differentiable = differentiable(_run_folding_vmap)
 
 
 def working_dtype(model: Model, *points: Array) -> np.dtype:
@@ -256,24 +279,27 @@ def over_batch(
     if wide:
         ranges.require_float64("Transform inversion")
     arrays = [_as_array(x) for x in points.values()]
-    shapes = {name: x.shape for name, x in zip(points, arrays)}
+    shapes = {name: np.shape(x) for name, x in zip(points, arrays)}
     ranges.common_shape(type(model).__name__, {"the parameters": model.batch_shape} | shapes)
     dtype = np.dtype(float) if wide else working_dtype(model, *arrays)
     leaves, structure = jax.tree.flatten(frozen_counts(model))
     ndims = (*(leaf.ndim for leaf in model._declarations()), *(0 for _ in arrays))
-    arguments = [_strong(_as_array(x), dtype) for x in leaves + arrays]
+    arguments = [strongly_typed(_as_array(x), dtype) for x in leaves + arrays]
     run = _differentiable if ranges.is_traced(arguments) else _run
     return run(_Guarded(kernel, settings, structure), _Setup(grain, len(leaves)), ndims, arguments)
 
 
-def _as_array(x: ranges.Numeric) -> Array:
-    if isinstance(x, Array) or ranges.is_traced(x):
-        return jnp.asarray(x)
-    return jnp.asarray(float(x) if type(x) in (int, float) else np.asarray(x))
+def _as_array(x: ranges.Numeric) -> ranges.Numeric:
+    if isinstance(x, Array) or type(x) in (int, float):
+        return x
+    return jnp.asarray(x) if ranges.is_traced(x) else np.asarray(x)
 
 
-def _strong(x: Array, dtype: np.dtype) -> Array:
+def strongly_typed(x: ranges.Numeric, dtype: np.dtype) -> Array:
     """One type for Python numbers and for arrays, so that both use one compiled program."""
     if jnp.iscomplexobj(x):
         dtype = jnp.result_type(dtype, 1j)
+    if not isinstance(x, Array) or (x.ndim == 0 and not ranges.is_traced(x)):
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(np.asarray(x, dtype))
     return x if x.dtype == dtype and not x.weak_type else lax.convert_element_type(x, dtype)

@@ -48,30 +48,36 @@ def first_failure(ok: Numeric) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
 
 
-def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
-    """`value` as a float array. Raises if it is known and out of range; passes if traced."""
-    if is_traced(value):
-        traced = jnp.asarray(value)
-        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+def known(owner: str, name: str, value: Numeric, allowed: Range) -> np.ndarray:
+    """A value that is not traced, as a NumPy float array. Raises if it is out of range."""
     try:
-        known = np.asarray(value)
-        real = known.dtype.kind in "fiub"
+        array = np.asarray(value)
+        real = array.dtype.kind in "fiub"
     except ValueError:
         real = False
     if not real:
         raise ValueError(f"{owner}: {name} must be an array of real numbers, got {value!r:.80}")
-    if known.dtype.kind != "f":
-        known = known.astype(float)
-    ok = allowed.contains(known)
+    if array.dtype.kind != "f":
+        array = array.astype(float)
+    ok = allowed.contains(array)
     if not ok.all():
         index = first_failure(ok)
         place = f" at index {list(index)}" if index else ""
-        raise ValueError(f"{owner}: {name} must be {allowed.text}, got {known[index]:g}{place}")
-    if isinstance(value, Array) and value.dtype == known.dtype:
+        raise ValueError(f"{owner}: {name} must be {allowed.text}, got {array[index]:g}{place}")
+    return array
+
+
+def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
+    """`value` as a JAX float array. Raises if it is known and out of range; passes if traced."""
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    array = known(owner, name, value, allowed)
+    if isinstance(value, Array) and value.dtype == array.dtype:
         return value
     with jax.ensure_compile_time_eval():
         # A Python number stays weakly typed, so that it does not widen float32 parameters.
-        return jnp.asarray(float(value) if type(value) in (int, float) else known)
+        return jax.device_put(float(value) if type(value) in (int, float) else array.copy())
 
 
 def argument(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
@@ -84,7 +90,7 @@ def count(owner: str, name: str, value: Any, low: int, high: float = np.inf) -> 
     """A Python integer that fixes an array's size, so it cannot be traced."""
     if is_traced(value) or np.ndim(value):
         raise ValueError(f"{owner}: {name} must be one whole number, known before tracing")
-    checked(owner, name, value, whole(low, high))
+    known(owner, name, value, whole(low, high))
     return int(value)
 
 

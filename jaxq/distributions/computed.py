@@ -108,7 +108,10 @@ class Computed(Distribution):
         return over_batch(summarise, self, settings=(order,), grain=MEDIUM)
 
     def _at(self, name: str, t: Numeric) -> Array:
-        return self._pointwise(on_whole_line, _NAMES, t=t)[name]
+        return self._all_at(t)[name]
+
+    def _all_at(self, t: Numeric) -> dict[str, Array]:
+        return self._pointwise(on_whole_line, _NAMES, t=t)
 
     def _values(self, t: Array) -> dict[str, Array]:
         raise NotImplementedError

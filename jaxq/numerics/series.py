@@ -39,21 +39,20 @@ def compose(outer: Array, inner: Array) -> Array:
     return lax.scan(horner, jnp.full_like(inner, -jnp.inf), outer, reverse=True)[0]
 
 
-def renewal(source: Array, kernel: Array) -> Array:
-    """The series y with y[n] = source[n] + Σ_{k>=1} kernel[k - 1]·y[n - k], along the first axis."""
-    length = len(source)
-    if length <= 4:  # unrolled, the usual orders fuse into one pass over the batch
-        solved = [source[0]]
-        for n in range(1, length):
-            terms = [times(kernel[k], solved[n - 1 - k]) for k in range(n)]
-            solved.append(log_add_exp(source[n], *terms))
-        return jnp.stack(solved)
+def renewal(source: list[Array], kernel: list[Array]) -> list[Array]:
+    """The series y with y[n] = source[n] + Σ_{k>=1} kernel[k - 1]·y[n - k]."""
+    if len(source) <= 4:  # unrolled, the usual orders fuse into one pass over the batch
+        solved = source[:1]
+        for term in source[1:]:
+            solved.append(log_add_exp(term, *map(times, kernel, solved[::-1])))
+        return solved
+    weights = jnp.stack(kernel)
 
     def step(latest: Array, term: Array) -> tuple[Array, Array]:
-        value = log_sum_exp(jnp.concatenate([term[None], times(kernel, latest)]), 0)
-        return jnp.concatenate([value[None], latest[:-1]]), value
+        value = log_sum_exp(jnp.append(term, times(weights, latest)))
+        return jnp.append(value, latest[:-1]), value
 
-    return lax.scan(step, jnp.full_like(kernel, -jnp.inf), source)[1]
+    return list(lax.scan(step, jnp.full_like(weights, -jnp.inf), jnp.stack(source))[1])
 
 
 def tail_sums(x: Array, axis: int = -1) -> Array:

@@ -4,6 +4,7 @@ The scheme runs on power series whose coefficients are E[·ᵏ]/k!, so nothing i
 of time follows the mean, which grows geometrically with the capacity in an overloaded queue.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,14 @@ from jaxq.numerics import series
 from jaxq.numerics.special import orders
 from jaxq.queues.arrivals import compound
 
-_STAGES = 2
+
+class _Place(NamedTuple):
+    """The series for one capacity, and the change of unit that comes with it."""
+
+    period: Array
+    growth: Array
+    service: Array
+    shrinks: Array
 
 
 class OneBusy(NamedTuple):
@@ -42,34 +50,38 @@ def one_busy_periods(
     first = jnp.where(exists, jnp.exp(logs - k * log_spread), 0)
     spread, none = jnp.exp(log_spread), jnp.exp(counts.log_none)
 
-    def add_place(state: tuple[Array, Array], done: Array) -> tuple[tuple, tuple]:
-        # `partial` stays put while its front advances, so the weights slide past it instead.
-        partial, own = state
-        width = partial.shape[1]
-        front = partial[:, done]
+    def close(front: Array, own: Array) -> _Place:
         growth = (exactly[1, 0] * own[0] + front[0]) * spread
         shrink = none / growth
         powers = jnp.stack([shrink**j for j in range(order + 1)])
         scale = powers[:-1] / growth
         period = _divide(exactly[1:, 0] * own * scale, front * scale)
-        own = own * powers[1:]
-        lag = np.arange(order)[:, None] - np.arange(order)
-        factors = jnp.where(lag >= 0, jnp.append(1, period)[lag.clip(0)] * powers[1:], 0)
-        own, period, factors = lax.optimization_barrier((own, period, factors))
-        weights = lax.dynamic_slice_in_dim(sliding, size - done - 1, width, 1)
-        updated = own[:, None] * weights[1:] + period[:, None] * weights[0]
-        for j in range(order):
-            updated += factors[:, j, None] * partial[j]
-        return (updated, own), (period, growth)
+        return _Place(period, growth, own * powers[1:], powers[1:])
 
-    # Each place added uses up one entry of the working array, so it is cut shorter in stages.
-    sliding = jnp.pad(jnp.vstack([at_least[0, 2:], exactly[1:, 1:-1]]), ((0, 0), (size, 0)))
-    partial, own = first[:, None] * at_least[1:, 1:size], first
+    def add_place(state: tuple[list[Array], _Place], done: Array) -> tuple[tuple, tuple]:
+        # The working rows stay put while their front advances, and the weights slide past them.
+        # A row for each order, and factors from the step before, make plain vector loops.
+        rows, (period, _, own, shrinks) = state
+        weights = [lax.dynamic_slice(x, (size - done - 1,), rows[0].shape) for x in sliding]
+        rows = [
+            own[n] * weights[n + 1]
+            + period[n] * weights[0]
+            + shrinks[n] * rows[n]
+            + sum(period[n - 1 - j] * shrinks[j] * rows[j] for j in range(n))
+            for n in range(order)
+        ]
+        place = close(jnp.stack([row[done + 1] for row in rows]), own)
+        return (rows, place), state[1][:2]
+
+    # Each place added uses up one entry of the rows, so they are cut shorter halfway.
+    sliding = list(jnp.pad(jnp.vstack([at_least[0, 2:], exactly[1:, 1:-1]]), ((0, 0), (size, 0))))
+    rows = list(first[:, None] * at_least[1:, 1:size])
+    place = close(first * at_least[1:, 1], first)
     periods, growths = [first[None]], []
-    widths = np.unique(np.linspace(0, size - 1, (_STAGES if size > 50 else 1) + 1).astype(int))
-    for width, left in zip(widths[:0:-1], widths[-2::-1]):
-        state = partial[:, -width:], own
-        (partial, own), (period, growth) = lax.scan(add_place, state, jnp.arange(width - left))
+    widths = [size - 1, size // 2, 0] if size > 64 and order <= 4 else [size - 1, 0]
+    for width, left in itertools.pairwise(widths):
+        rows = [row[-width:] for row in rows]
+        (rows, place), (period, growth) = lax.scan(add_place, (rows, place), jnp.arange(width - left))
         periods.append(period)
         growths.append(growth)
     steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)

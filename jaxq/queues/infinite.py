@@ -128,3 +128,9 @@ class MGInf(InfiniteServer):
     def _renewal_asymptote(self, t: Array) -> Array:
         cycle = BusyCycle._unchecked(arrival_rate=self.arrival_rate, service=self.service)
         return t / cycle._mean() + jnp.exp(cycle._log_relative_moments(2)[1]) / 2
+
+
+def as_queue(owner: str, queue: InfiniteServer) -> MGInf:
+    if not isinstance(queue, InfiniteServer):
+        raise ValueError(f"{owner}: queue must be an MGInf or a Network, got {queue!r:.80}")
+    return queue._as_queue()

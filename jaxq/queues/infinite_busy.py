@@ -42,7 +42,7 @@ class BusyPeriod(Computed):
         log_mean, relative = over_batch(
             _summarise, busy, settings=(order, by_table), grain=grain, wide=wide
         )
-        return log_mean + log_unit, relative
+        return _stack(log_mean, log_unit, relative)
 
     def _load(self) -> Array:
         return self.arrival_rate * self.service._mean()
@@ -53,7 +53,10 @@ class BusyPeriod(Computed):
     def _log_mean(self) -> Array:
         return log_expm1(self._load()) - jnp.log(self.arrival_rate)
 
-    def _log_relative_moments(self, order: int, by_table: bool = False) -> Array:
+    def _log_relative_moments(self, order: int) -> Array:
+        return jnp.stack(self._each_order(order, by_table=False))
+
+    def _each_order(self, order: int, by_table: bool) -> list[Array]:
         return infinite_moments.log_relative(self.arrival_rate, self.service, order, by_table)
 
     def _values(self, t: Array) -> dict[str, Array]:
@@ -126,8 +129,13 @@ class BusyPeriod(Computed):
         return jnp.maximum(arrival, end) if self._with_idle else end, horizon
 
 
-def _summarise(busy: BusyPeriod, order: int, by_table: bool) -> tuple[Array, Array]:
-    return busy._log_mean(), busy._log_relative_moments(order, by_table)
+def _summarise(busy: BusyPeriod, order: int, by_table: bool) -> tuple[Array, list[Array]]:
+    return busy._log_mean(), busy._each_order(order, by_table)[1:]
+
+
+@jax.jit
+def _stack(log_mean: Array, log_unit: Array, higher: list[Array]) -> tuple[Array, Array]:
+    return log_mean + log_unit, jnp.stack([jnp.zeros_like(log_mean), *higher], -1)
 
 
 class BusyCycle(BusyPeriod):
@@ -141,12 +149,12 @@ class BusyCycle(BusyPeriod):
     def _log_mean(self) -> Array:
         return self._load() - jnp.log(self.arrival_rate)
 
-    def _log_relative_moments(self, order: int, by_table: bool = False) -> Array:
+    def _each_order(self, order: int, by_table: bool) -> list[Array]:
         load = self._load()
         k = orders(order, load)
-        busy = super()._log_relative_moments(order, by_table) + k * jnp.log(-jnp.expm1(-load))
+        busy = jnp.stack(super()._each_order(order, by_table)) + k * jnp.log(-jnp.expm1(-load))
         idle = jnp.append(0, -k * load)
-        return series.to_log_moments(series.product(series.from_log_moments(busy), idle))
+        return list(series.to_log_moments(series.product(series.from_log_moments(busy), idle)))
 
     def _lst(self, s: Array) -> Array:
         return super()._lst(s) / (1 + s / self.arrival_rate)

@@ -54,7 +54,7 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
     return jnp.where(total <= 0, -load, jnp.log(total))
 
 
-def _from_table(service: Distribution, load: Array, order: int) -> Array:
+def _from_table(service: Distribution, load: Array, order: int) -> list[Array]:
     """`log_empty_means` by piecewise polynomials in log(1 + load), for many loads of one law."""
     width = math.log1p(_MAX_LOAD) / _TABLE_PANELS
     nodes = np.cos(np.pi * (np.arange(_TABLE_NODES) + 0.5) / _TABLE_NODES)
@@ -67,21 +67,24 @@ def _from_table(service: Distribution, load: Array, order: int) -> Array:
     table = (to_powers @ (table - middle)).at[:, -1:].add(middle)
     place = jnp.log1p(load) / width
     panel = jnp.floor(place).clip(0, _TABLE_PANELS - 1)
-    coefficients, u = table[panel.astype(int)], 2 * (place - panel) - 1
-    return functools.reduce(lambda total, coefficient: total * u + coefficient, coefficients)
+    index, u = panel.astype(int), 2 * (place - panel) - 1
+    return [
+        functools.reduce(lambda total, term: total * u + term, (x[index] for x in table[..., k].T))
+        for k in range(order)
+    ]
 
 
-def log_relative(rate: Array, service: Distribution, order: int, by_table: bool) -> Array:
-    """log E(B/E B)ᵏ for k = 1..order."""
+def log_relative(rate: Array, service: Distribution, order: int, by_table: bool) -> list[Array]:
+    """log E(B/E B)ᵏ for k = 1..order. As a list, each order is a plain vector loop over a batch."""
     load = rate * service._mean()
     if order == 1:
-        return jnp.zeros(1, load.dtype)
-    k = orders(order - 1, load)
+        return [jnp.zeros_like(load)]
     log_load, log_busy = jnp.log(load), jnp.log(-jnp.expm1(-load))
-    relative = service._log_relative_moments(order)[1:]
-    empty = (_from_table if by_table else log_empty_means)(service, load, order - 1)
-    empty = jnp.where(relative < jnp.inf, jnp.where(load <= _MAX_LOAD, empty, jnp.nan), 0)
-    kernel = relative - log_factorials(order, load)[2:] + empty
-    kernel += (k + 1) * log_load - k * log_busy + (1 - k) * load
-    source = jnp.concatenate([jnp.zeros(1, load.dtype), kernel - load - log_busy])
-    return series.renewal(source, kernel) + log_factorials(order, load)[1:]
+    relative = service._log_relative_moments(order)
+    kernel = []
+    for k, empty in enumerate((_from_table if by_table else log_empty_means)(service, load, order - 1), 1):
+        empty = jnp.where(relative[k] < jnp.inf, jnp.where(load <= _MAX_LOAD, empty, jnp.nan), 0)
+        loads = (k + 1) * log_load - k * log_busy + (1 - k) * load
+        kernel.append(relative[k] - math.lgamma(k + 2) + empty + loads)
+    source = [jnp.zeros_like(load), *(x - load - log_busy for x in kernel)]
+    return [x + math.lgamma(k + 2) for k, x in enumerate(series.renewal(source, kernel))]

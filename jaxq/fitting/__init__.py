@@ -1,0 +1,1 @@
+"""Fitting a service law to observed busy periods."""

@@ -1,0 +1,137 @@
+"""The free parameters of a law, as a vector of numbers of order 1 that is 0 at the start."""
+
+import enum
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.families import Deterministic, Pareto, Uniform
+from jaxq.distributions.hazards import Riccati
+
+
+class Kind(enum.Enum):
+    SCALE = enum.auto()
+    SHAPE = enum.auto()
+    TAIL_INDEX = enum.auto()
+    SHARES = enum.auto()
+    PROBABILITY = enum.auto()
+    GENERATOR = enum.auto()
+    HIGH = enum.auto()
+    BETA = enum.auto()
+    THRESHOLD = enum.auto()
+    """Where the law starts. It is bounded by the shortest period, and moves linearly."""
+
+
+class Block(NamedTuple):
+    name: str
+    kind: Kind
+    entries: tuple[int, ...]
+    """Which entries of the flattened parameter move."""
+
+
+def named_parameters(law: Distribution) -> dict[str, Any]:
+    """The leaves of a law, under names such as `shape`, `base.mean` and `components.0.mean`."""
+    leaves = jax.tree.flatten_with_path(law)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
+
+
+def with_parameters(law: Distribution, values: dict[str, Any]) -> Distribution:
+    return jax.tree.structure(law).unflatten((named_parameters(law) | values).values())
+
+
+def holder(law: Any, name: str) -> Any:
+    """The law, perhaps a part of this one, that has the named parameter."""
+    for step in name.split(".")[:-1]:
+        law = law[int(step)] if step.isdigit() else getattr(law, step)
+    return law
+
+
+def _jumps(generator: Any) -> Any:
+    """The rates between phases, with the exit rates on the diagonal."""
+    return generator - np.eye(len(generator)) * (generator.diagonal() + generator.sum(-1))
+
+
+def _kind(law: Distribution, name: str, rounded: bool) -> Kind | None:
+    owner, field, outermost = holder(law, name), name.rsplit(".", 1)[-1], "." not in name
+    if field in ("knots", "arrival_rate", "values"):
+        return None
+    if isinstance(owner, Deterministic):
+        # Exact lengths show where an atom is, and no slope leads there.
+        return Kind.THRESHOLD if rounded and outermost else None
+    if outermost and (field in ("delay", "low") or (isinstance(owner, Pareto) and field == "mean")):
+        return Kind.THRESHOLD
+    if owner._declaration(field).allowed.text.endswith("greater than 1"):
+        return Kind.TAIL_INDEX
+    kinds = {
+        "shape": Kind.SHAPE,
+        "sigma": Kind.SHAPE,
+        "weights": Kind.SHARES,
+        "initial": Kind.SHARES,
+        "atom": Kind.PROBABILITY,
+        "generator": Kind.GENERATOR,
+    }
+    if isinstance(owner, Uniform | Riccati):
+        kinds |= {"high": Kind.HIGH, "beta": Kind.BETA}
+    return kinds.get(field, Kind.SCALE)
+
+
+class Coordinates(NamedTuple):
+    blocks: tuple[Block, ...]
+    estimates_rate: bool
+
+    @staticmethod
+    def of(law: Distribution, fixed: Collection[str], estimates_rate: bool, rounded: bool) -> "Coordinates":
+        blocks = []
+        for name, value in named_parameters(law).items():
+            kind = _kind(law, name, rounded)
+            if kind is None or name in fixed:
+                continue
+            # An entry that starts at 0 is structural, and stays 0.
+            value = _jumps(np.asarray(value)) if kind is Kind.GENERATOR else np.asarray(value)
+            moves = (value > 1e-12 * value.max()) | (kind in (Kind.THRESHOLD, Kind.BETA))
+            entries = np.flatnonzero(moves)[: -1 if kind is Kind.SHARES else None]
+            if entries.size:
+                blocks.append(Block(name, kind, tuple(entries.tolist())))
+        return Coordinates(tuple(blocks), estimates_rate)
+
+    @property
+    def kinds(self) -> list[Kind]:
+        """The kind of each coordinate. An estimated arrival rate comes last."""
+        own = [block.kind for block in self.blocks for _ in block.entries]
+        return own + [Kind.SCALE] * self.estimates_rate
+
+    def decode(self, u: Array, start: Distribution, rate: Array, unit: Array) -> tuple[Distribution, Array]:
+        """The law and the arrival rate at u. A threshold moves in steps of `unit`."""
+        old = named_parameters(start)
+        new, at = dict(old), 0
+        for name, kind, entries in self.blocks:
+            x, prefix = old[name], name[: name.rfind(".") + 1]
+            move = jnp.zeros(x.size).at[np.array(entries)].set(u[at : at + len(entries)]).reshape(x.shape)
+            factor, at = jnp.exp(move), at + len(entries)
+            match kind:
+                case Kind.SCALE | Kind.SHAPE:
+                    new[name] = x * factor
+                case Kind.TAIL_INDEX:
+                    new[name] = 1 + (x - 1) * factor
+                case Kind.SHARES:
+                    total = x.sum() if name.endswith("initial") else 1
+                    new[name] = total * x * factor / (x * factor).sum()
+                case Kind.PROBABILITY:
+                    new[name] = x * factor / (1 - x + x * factor)
+                case Kind.GENERATOR:
+                    new[name] = _jumps(_jumps(x) * factor)
+                case Kind.HIGH:
+                    new[name] = new[prefix + "low"] + (x - old[prefix + "low"]) * factor
+                case Kind.BETA:
+                    own_rate = old[prefix + "arrival_rate"]
+                    new[name] = (own_rate + x) * factor - own_rate
+                case Kind.THRESHOLD:
+                    new[name] = jnp.maximum(start._support()[0] + unit * move, 0)
+        if isinstance(start, Pareto) and self.blocks and self.blocks[0].kind is Kind.THRESHOLD:
+            new["mean"] *= new["shape"] / (new["shape"] - 1)
+        return with_parameters(start, new), rate * jnp.exp(u[-1]) if self.estimates_rate else rate

@@ -1,0 +1,149 @@
+"""What a fit minimises, for one data set."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.computed import Computed
+from jaxq.fitting.coordinates import Coordinates, Kind
+from jaxq.fitting.observations import Sample, condense
+from jaxq.fitting.starts import TIE
+from jaxq.queues.finite import MXG1N
+from jaxq.queues.infinite import MGInf
+
+_DENSITY, _INTERVAL, _CENSORED = range(3)
+
+
+class Rows(NamedTuple):
+    """Terms of a log-likelihood. A row looks at `times[row]`, and an interval also at the next."""
+
+    times: Array
+    kinds: Array
+    weights: Array
+
+    @staticmethod
+    def of(sample: Sample, width: float, atoms: np.ndarray | None) -> "Rows":
+        """`width` is that of a rounding interval. `atoms` of None means that every length is one."""
+        complete = sample.complete
+        on_atom = np.full(len(complete), atoms is None and not width)
+        for atom in () if atoms is None or width else atoms:
+            on_atom |= np.abs(complete - atom) <= TIE * atom
+        parts = []
+        for values, kind in (
+            (complete[~on_atom], _INTERVAL if width else _DENSITY),
+            (complete[on_atom], _INTERVAL),
+            (sample.busy[sample.censored], _CENSORED),
+        ):
+            times, weights = condense(values)
+            if kind == _INTERVAL:
+                half = width / 2 if width else 2 * TIE * times + 1e-300
+                times = np.stack([times - half, times + half], -1).ravel()
+                weights = np.stack([weights, 0 * weights], -1).ravel()
+            parts.append((times, np.full(len(times), kind), weights))
+        return Rows(*map(np.concatenate, zip(*parts)))
+
+    def padded(self, length: int) -> "Rows":
+        extra = (0, length - len(self.times))
+        return Rows(np.pad(self.times, extra, "edge"), np.pad(self.kinds, extra), np.pad(self.weights, extra))
+
+
+class Problem(NamedTuple):
+    """One data set and its start."""
+
+    law: Distribution
+    rate: Array
+    unit: Array
+    count: Array
+    """The number of busy periods, by which the log-likelihood is divided."""
+    data: Any
+    """`Rows` for the likelihood; the sample's log moments for moment matching."""
+    idle: Array
+    """The number of idle periods above 0, the number at 0, their total, and the resolution."""
+    server: MXG1N | None
+
+
+def queue_of(law: Distribution, rate: Array, server: MXG1N | None) -> MGInf | MXG1N:
+    if server is None:
+        return MGInf._unchecked(arrival_rate=rate, service=law)
+    return server._with(arrival_rate=rate, service=law)
+
+
+def observed_period(queue: MGInf | MXG1N) -> Computed:
+    return queue.batch_busy_period() if isinstance(queue, MXG1N) else queue.busy_period()
+
+
+def _period(coordinates: Coordinates, u: Array, problem: Problem) -> tuple[Computed, Array]:
+    law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit)
+    return observed_period(queue_of(law, rate, problem.server)), rate
+
+
+def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
+    """Per busy period."""
+    period, rate = _period(coordinates, u, problem)
+    times, kinds, weights = problem.data
+    at = period._all_at(times)
+    cdf, sf = at["cdf"], at["sf"]
+    within = jnp.where(cdf < 0.5, jnp.roll(cdf, -1) - cdf, sf - jnp.roll(sf, -1))
+    chance = jnp.where(kinds == _CENSORED, sf, within)
+    # Where the difference is lost to rounding, the density still says how unlikely a length is.
+    logpdf = jnp.maximum(at["logpdf"], jnp.roll(at["logpdf"], -1))
+    lost = (chance <= 1e-290) | ((kinds == _INTERVAL) & (chance < 1e-11 * jnp.minimum(cdf, sf)))
+    span = jnp.where(kinds == _INTERVAL, jnp.roll(times, -1) - times, problem.unit)
+    terms = jnp.where(lost, logpdf + jnp.log(span), jnp.log(chance))
+    terms = jnp.where(kinds == _DENSITY, at["logpdf"], terms)
+    total = jnp.where(weights > 0, weights * terms, 0).sum()
+    if coordinates.estimates_rate:
+        positive, zeros, waited, width = problem.idle
+        each = jnp.where(width > 0, 2 * jnp.sinh(rate * width / 2), rate)
+        total += positive * jnp.log(each) - rate * waited
+        total += zeros * jnp.log(jnp.where(width > 0, -jnp.expm1(-rate * width / 2), rate))
+    return -total / problem.count
+
+
+def moment_gaps(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
+    """The model's log moments less the sample's, with the idle mean last if the rate is estimated."""
+    period, rate = _period(coordinates, u, problem)
+    gaps = period.log_moments(len(problem.data)) - problem.data
+    if coordinates.estimates_rate:
+        positive, zeros, waited, _ = problem.idle
+        gaps = jnp.append(gaps, jnp.log((positive + zeros) / (waited * rate)))
+    return gaps
+
+
+def moment_mismatch(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
+    gaps = moment_gaps(coordinates, u, problem)
+    order = len(problem.data)
+    # Higher moments relative to the mean are closer to one for each parameter.
+    gaps = gaps.at[1:order].add(-np.arange(2, order + 1) * gaps[0])
+    return gaps @ gaps / 2
+
+
+BLOCK = 16
+"""Data sets to a call. One compiled program then serves a single fit, a batch and a bootstrap."""
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def evaluate_block(
+    objective: Any, coordinates: Coordinates, u: Array, problems: Problem, wanted: Array
+) -> tuple[Array, Array]:
+    """The objective and its gradient for the `wanted` data sets of one block."""
+    # A shape that runs off to infinity is stopped before its evaluations grow slow.
+    reach = np.array([9 if kind is Kind.SHAPE else np.inf if kind is Kind.THRESHOLD else 40 for kind in coordinates.kinds])
+
+    def evaluate(u: Array, problem: Problem) -> tuple[Array, Array]:
+        if not u.size:
+            return objective(coordinates, u, problem), u
+        gradient, value = jax.jacfwd(lambda u: (objective(coordinates, u, problem),) * 2, has_aux=True)(u)
+        return value, gradient
+
+    def one(item: tuple[Array, Problem, Array]) -> tuple[Array, Array]:
+        u, problem, needed = item
+        skip = lambda u, _: (jnp.array(jnp.nan), 0 * u)  # noqa: E731
+        return lax.cond(needed & (jnp.abs(u) <= reach).all(), evaluate, skip, u, problem)
+
+    return lax.map(one, (u, problems, wanted))

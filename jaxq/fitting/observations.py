@@ -1,0 +1,114 @@
+"""Observed periods: from a job log, checked, and condensed for a likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq import ranges
+from jaxq.ranges import Numeric
+
+MIN_PERIODS = 5
+MOST_ROWS = 1024
+"""Past this many distinct lengths of one kind, neighbours are merged."""
+
+
+class Periods(NamedTuple):
+    """Alternating periods, in order of time: `idle[i]` lies between `busy[i]` and `busy[i + 1]`."""
+
+    busy: np.ndarray
+    idle: np.ndarray
+
+
+def merge_jobs(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """When each busy period starts and ends."""
+    order = np.argsort(starts, kind="stable")
+    starts, reach = starts[order], np.maximum.accumulate(ends[order])
+    gaps = starts[1:] > reach[:-1]
+    return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
+
+
+def busy_periods(starts: Numeric, ends: Numeric) -> Periods:
+    """Merge jobs, in any order, into (busy, idle) periods. Jobs that touch share a busy period.
+
+    The times are numbers, or NumPy datetimes, for which the periods are in seconds.
+    """
+    starts, ends = np.asarray(starts), np.asarray(ends)
+    if starts.ndim != 1 or starts.shape != ends.shape:
+        raise ValueError(
+            f"busy_periods: starts and ends must be lists of one length, got shapes {starts.shape} and {ends.shape}"
+        )
+    if starts.dtype.kind == "M" and starts.size:
+        starts, ends = ((x - starts[0]) / np.timedelta64(1, "s") for x in (starts, ends))
+    for name, times in (("starts", starts), ("ends", ends)):
+        ranges.known("busy_periods", name, times, ranges.FINITE)
+    starts, ends = starts.astype(float), ends.astype(float)
+    ranges.known("busy_periods", "ends - starts", ends - starts, ranges.NONNEGATIVE)
+    begins, finishes = merge_jobs(starts, ends)
+    return Periods(finishes - begins, begins[1:] - finishes[:-1])
+
+
+def lengths(owner: str, name: str, values: Numeric, fewest: int) -> np.ndarray:
+    if ranges.is_traced(values):
+        raise ValueError(f"{owner}: {name} must be known, so {owner} cannot run under jit or vmap")
+    array = ranges.known(owner, name, values, ranges.NONNEGATIVE).astype(float)
+    if array.ndim != 1:
+        raise ValueError(f"{owner}: {name} must be a list of lengths, got shape {array.shape}")
+    if len(array) < fewest:
+        problem = f"has too few periods, {len(array)}" if len(array) else "is empty"
+        raise ValueError(f"{owner}: {name} {problem}; at least {fewest} are needed")
+    if not array.any():
+        raise ValueError(f"{owner}: every length in {name} is 0")
+    return array
+
+
+class Sample(NamedTuple):
+    """One data set."""
+
+    busy: np.ndarray
+    censored: np.ndarray
+    idle: np.ndarray | None = None
+
+    @staticmethod
+    def of(owner: str, busy: Numeric, censored: Numeric = None, idle: Numeric = None) -> "Sample":
+        busy = lengths(owner, "busy", busy, MIN_PERIODS)
+        flags = np.zeros(len(busy), bool) if censored is None else np.asarray(censored)
+        if flags.shape != busy.shape or not np.isin(flags, (0, 1)).all():
+            raise ValueError(f"{owner}: censored must hold true or false for each of the {len(busy)} busy periods")
+        flags = flags.astype(bool)
+        if (~flags).sum() < MIN_PERIODS:
+            raise ValueError(f"{owner}: too few periods are not censored; at least {MIN_PERIODS} are needed")
+        return Sample(busy, flags, None if idle is None else lengths(owner, "idle", idle, 2))
+
+    @property
+    def complete(self) -> np.ndarray:
+        return self.busy[~self.censored]
+
+    def survival(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct lengths, and Kaplan and Meier's estimate of the tail at each."""
+        times, index, counts = np.unique(self.busy, return_inverse=True, return_counts=True)
+        at_risk = np.cumsum(counts[::-1])[::-1]
+        return times, np.cumprod(1 - np.bincount(index, ~self.censored) / at_risk)
+
+
+def condense(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At most MOST_ROWS points and weights that sum a smooth function as the values do.
+
+    Narrow bins each become the two points that keep their first three moments in log t.
+    """
+    points, counts = np.unique(values, return_counts=True)
+    if len(points) <= MOST_ROWS:
+        return points, counts.astype(float)
+    # The shortest lengths stay as they are: they may be 0, and they pin down a threshold.
+    kept, edges = 8, MOST_ROWS // 4 - 2
+    y, weights = np.log(points[kept:]), counts[kept:]
+    cuts = np.concatenate([y[:: -(-len(y) // edges)], np.linspace(y[0], y[-1], edges)])
+    _, bins = np.unique(np.searchsorted(np.sort(cuts), y, side="right"), return_inverse=True)
+    total = np.bincount(bins, weights)
+    mean = np.bincount(bins, weights * y) / total
+    offset = y - mean[bins]
+    variance = np.bincount(bins, weights * offset * offset) / total + 1e-40
+    lean = np.bincount(bins, weights * offset * offset * offset) / total / (2 * variance)
+    half = np.sqrt(variance + lean**2)
+    nodes = np.exp(np.concatenate([mean + lean - half, mean + lean + half]))
+    shares = np.concatenate([total * (half + lean), total * (half - lean)]) / np.tile(2 * half, 2)
+    return np.append(points[:kept], nodes), np.append(counts[:kept], shares)

@@ -1,0 +1,137 @@
+"""From a busy-period law, or a sample of it, back to the service law, with no family assumed.
+
+With H the busy period's tail, c = λH - λH * c. Then p = 1 - ∫c, and the service tail is c/(λp).
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq import ranges
+from jaxq.batching import SERIAL, over_batch
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.empirical import Empirical
+from jaxq.fitting.observations import Sample
+from jaxq.model import Model, parameter, part
+from jaxq.numerics import fourier
+from jaxq.numerics.fourier import Band
+from jaxq.ranges import Numeric
+
+_MAX_LEVEL = 8
+_GRID = 2048
+
+
+class RecoveredService(Model):
+    """The service tail that would give M/G/∞ the busy period `distribution`.
+
+    It is a proper tail only if `is_busy_period`, so it is reported as it comes, even below 0.
+    """
+
+    distribution: Any = part(Distribution)
+    arrival_rate: Numeric = parameter()
+
+    @property
+    def mean(self) -> Array:
+        return jnp.log1p(self.arrival_rate * self.distribution.mean) / self.arrival_rate
+
+    def sf(self, t: Numeric) -> Array:
+        return over_batch(_tail, self, grain=SERIAL, wide=True, t=t)[0]
+
+    def cdf(self, t: Numeric) -> Array:
+        return 1 - self.sf(t)
+
+    def error_estimate(self, t: Numeric) -> Array:
+        """The estimated absolute error of `sf(t)`, which grows as exp(load)."""
+        return over_batch(_tail, self, grain=SERIAL, wide=True, t=t)[1]
+
+    @property
+    def violation(self) -> Array:
+        """How far the tail rises or goes below 0, beyond its error, on a grid of 400 times."""
+        grid = np.geomspace(1e-3, 200, 400).reshape(-1, *(1,) * len(self.batch_shape))
+        sf, error = over_batch(_tail, self, grain=SERIAL, wide=True, t=self.mean * grid)
+        least, most = sf - 4 * error, sf + 4 * error
+        rise = least - lax.cummin(most, 0)
+        return jnp.maximum(jnp.maximum(rise, -most).max(0), 0)
+
+    @property
+    def is_busy_period(self) -> Array:
+        """False if the law cannot be a busy period at this rate. A grid cannot prove that it can."""
+        return self.violation <= 1e-8
+
+
+def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
+    law, rate = model.distribution, model.arrival_rate
+    unit = lax.stop_gradient(jnp.log1p(rate * law._mean()) / rate)
+
+    def prepare(band: Band) -> fourier.Reader:
+        def coefficients(block: Array) -> Array:
+            z = band.arguments(jnp.array(fourier.DAMPING), block)
+            tail = (1 - law._lst(z / band.top)) / z
+            density = 1 - 1 / (1 + rate * band.top * tail)
+            # H itself holds the atoms, and is taken directly.
+            return jnp.stack([-tail * density, -density / z])
+
+        spectrum = fourier.by_block(band.level, _MAX_LEVEL, coefficients)
+
+        def read(t: Array) -> tuple[tuple, Array]:
+            values, truncation, rounding = fourier.synthesise(band, spectrum, t)
+            growth = jnp.exp(fourier.DAMPING * t / band.top)
+            (later, fall), error = values * growth, (truncation + rounding).sum(0) * growth
+            return (later, 1 + fall, error), ~(error > 1e-9)
+
+        return read
+
+    inside = jnp.where((t > 1e-30 * unit) & (t < jnp.inf), t, 1e-30 * unit)
+    later, empty, error = fourier.in_bands(inside, unit, prepare, (0, 0, 0), _MAX_LEVEL, 128)
+    at = law._values(inside)
+    sf = (at["sf"] + later) / empty
+    error = (2 * error + at.get("error", 0) + 1e-11) / jnp.abs(empty)
+    sf = jnp.where(t < 0, 1, jnp.where(t == jnp.inf, 0, jnp.where(jnp.isnan(t), jnp.nan, sf)))
+    return sf, lax.stop_gradient(error)
+
+
+def recover_service(
+    distribution: Distribution | Numeric, arrival_rate: Numeric, *, censored: Numeric = None
+) -> RecoveredService | Empirical:
+    """The service law behind an M/G/∞ busy period at this arrival rate.
+
+    For a `Distribution`, the result has the exact tail and the verdict `is_busy_period`. For a
+    sample of lengths, some of which may be `censored`, it is an `Empirical` law: the nearest
+    non-increasing tail, cut off so as to have the mean that the sample implies.
+    """
+    if isinstance(distribution, Distribution):
+        ranges.checked("recover_service", "the mean of distribution", distribution.mean, ranges.POSITIVE)
+        return RecoveredService(distribution=distribution, arrival_rate=arrival_rate)
+    rate = ranges.checked("recover_service", "arrival_rate", arrival_rate, ranges.POSITIVE)
+    if rate.ndim:
+        raise ValueError("recover_service: a sample takes one arrival_rate")
+    return _from_sample(Sample.of("recover_service", distribution, censored), float(rate))
+
+
+def _from_sample(sample: Sample, rate: float) -> Empirical:
+    times, survival = sample.survival()
+    steps = np.append(0, times)
+    area = np.append(0, np.cumsum(np.diff(steps) * np.append(1, survival[:-1])))
+    mean = np.log1p(rate * area[-1]) / rate
+    width = min(times[-1], 60 * mean) / _GRID
+    tail = np.diff(np.interp(width * np.arange(_GRID + 1), steps, area)) / width
+
+    # Each cell's mass of c, by a midpoint rule in which half of a cell's own mass counts.
+    lagged = rate * width * np.append(tail[0] / 2, (tail[:-1] + tail[1:]) / 2)
+    masses = np.zeros(_GRID)
+    for i in range(_GRID):
+        masses[i] = (rate * width * tail[i] - masses[:i] @ lagged[i:0:-1]) / (1 + lagged[0])
+    empty = np.maximum(1 - np.append(0, np.cumsum(masses)), np.exp(-rate * mean) / 2)
+
+    # The integrated tail -log(p)/λ must be concave: take its least concave majorant, up to the mean.
+    served = np.minimum(-np.log(empty) / rate, mean)
+    hull = [0]
+    while served[hull[-1]] < served.max():
+        slopes = (served[hull[-1] + 1 :] - served[hull[-1]]) / np.arange(1, _GRID + 1 - hull[-1])
+        hull.append(hull[-1] + 1 + int(np.argmax(slopes)))
+    knots = width * np.array(hull)
+    levels = np.minimum(np.diff(served[hull]) / np.diff(knots), 1)
+    weights = np.maximum(-np.diff(np.concatenate([[1], levels, [0]])), 0)
+    return Empirical(values=knots, weights=weights)

@@ -1,0 +1,1 @@
+"""The optax loop that planning and fitting share."""

@@ -1,0 +1,235 @@
+"""`minimize`: bounds and constraints around the descent, batched and differentiable."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxq import ranges
+from jaxq.model import Model
+from jaxq.optimization.descent import Descent, Status, into_box, out_of_box
+
+_FEASIBLE = 1e-8
+_ROUNDS = 40
+
+_ADVICE = {
+    Status.CONVERGED: "converged",
+    Status.MAX_STEPS: "not converged in max_steps: raise it, or rescale the problem",
+    Status.STALLED: "stalled: no step lowers the objective, which may have a kink or be noisy here",
+    Status.NOT_FINITE: "the objective, a constraint or a gradient is not finite: change the start",
+    Status.INFEASIBLE: "infeasible",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The end of each problem of a batch. `x` and `value` are differentiable where it converged."""
+
+    x: Any
+    value: Array
+    status: Array
+    steps: Array
+    constraints: dict[str, Array]
+    """The largest value of each constraint at `x`, which is at most 0 where it holds."""
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with the constraints that fail: a string, or an array of them."""
+        status = np.asarray(self.status)
+        values = {name: np.asarray(value) for name, value in self.constraints.items()}
+        words = np.empty(status.shape, object)
+        for index in np.ndindex(status.shape):
+            words[index] = _ADVICE[Status(status[index])]
+            if status[index] == Status.INFEASIBLE:
+                failing = [name for name, value in values.items() if value[index] > _FEASIBLE]
+                words[index] += f": cannot meet {', '.join(failing)}"
+        return words[()]
+
+
+class _Problem(NamedTuple):
+    objective: Callable
+    constraints: tuple[tuple[str, Callable], ...]
+    descent: Descent
+
+
+class _Round(NamedTuple):
+    free: Array
+    value: Array
+    slack: Array
+    prices: Array
+    penalty: Array
+    error: Array
+    status: Array
+    steps: Array
+    rounds: Array
+
+
+def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple) -> Solution:
+    flat, unravel = ravel_pytree(start)
+    lower, upper = (ravel_pytree(side)[0].astype(flat.dtype) for side in box)
+
+    def each_constraint(x: Any) -> list[Array]:
+        return [jnp.ravel(constraint(x, *args)) for _, constraint in problem.constraints]
+
+    def evaluate(free: Array) -> tuple[Array, Array]:
+        x = unravel(into_box(free, lower, upper))
+        value = jnp.asarray(problem.objective(x, *args), flat.dtype)
+        if value.shape:
+            raise ValueError(f"minimize: objective must give one number, got shape {value.shape}")
+        return value, jnp.concatenate([flat[:0], *each_constraint(x)]).astype(flat.dtype)
+
+    sizes = [x.size for x in jax.eval_shape(each_constraint, start)]
+    n = len(flat)
+
+    def improve(last: _Round) -> _Round:
+        def lagrangian(free: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, slack = evaluate(free)
+            excess = jnp.maximum(slack, -last.prices / last.penalty)
+            return value + excess @ (last.prices + last.penalty * excess / 2), (value, slack)
+
+        def step(state: Any) -> Any:
+            (total, extra), gradient = jax.value_and_grad(lagrangian, has_aux=True)(state.trial)
+            return problem.descent.tell(state, total, gradient, extra, lambda x: lagrangian(x)[0])
+
+        state = problem.descent.start(last.free, (last.value, last.slack))
+        state = lax.while_loop(lambda state: state.status == Status.RUNNING, step, state)
+        value, slack = state.extra
+        error = jnp.abs(jnp.maximum(slack, -last.prices / last.penalty)).max(initial=0)
+        violated = slack.max(initial=0) > _FEASIBLE
+        over = (last.penalty > 1e13) | (last.rounds + 1 >= _ROUNDS)
+        hopeless = jnp.where(violated & (error > last.error / 2), Status.INFEASIBLE, Status.MAX_STEPS)
+        settled = (error <= _FEASIBLE) | (state.status == Status.NOT_FINITE)
+        return _Round(
+            state.x,
+            value,
+            slack,
+            jnp.maximum(last.prices + last.penalty * slack, 0),
+            jnp.where(error > last.error / 10, 10 * last.penalty, last.penalty),
+            error,
+            jnp.where(settled, state.status, jnp.where(over, hopeless, Status.RUNNING)),
+            last.steps + state.steps,
+            last.rounds + 1,
+        )
+
+    def solve(_: Callable, guess: Array) -> tuple[Array, tuple]:
+        # The augmented Lagrangian method; without constraints it ends after one round.
+        zero, count, none = guess[-1], jnp.zeros((), int), guess[n:-1]
+        first = _Round(guess[:n], zero, none, none, zero + 10, zero + jnp.inf, count + Status.RUNNING, count, count)
+        end = lax.while_loop(lambda state: state.status == Status.RUNNING, improve, first)
+        report = end.status.astype(flat.dtype), end.steps.astype(flat.dtype), end.slack
+        return jnp.concatenate([end.free, end.prices, end.value[None]]), report
+
+    def optimality(point: Array) -> Array:
+        free, prices = point[:n], point[n:-1]
+        (value, slack), pull_back = jax.vjp(evaluate, free)
+        (gradient,) = pull_back((jnp.ones_like(value), prices))
+        # A variable pinned between equal bounds has no say, and must not make the system singular.
+        gradient = jnp.where(lower == upper, free, gradient)
+        return jnp.concatenate([gradient, jnp.where(prices > 0, slack, prices), value - point[-1:]])
+
+    def solve_linear(linear: Callable, rhs: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs)
+
+    free = lax.stop_gradient(out_of_box(flat, lower, upper))
+    guess = jnp.concatenate([free, jnp.zeros(sum(sizes) + 1, flat.dtype)])
+    point, report = lax.custom_root(optimality, guess, solve, solve_linear, has_aux=True)
+    status, steps, slack = lax.stop_gradient(report)
+    names = [name for name, _ in problem.constraints]
+    worst = {name: x.max() for name, x in zip(names, jnp.split(slack, np.cumsum(sizes, dtype=int)))}
+    status = jnp.where((lower <= upper).all(), status.astype(int), Status.NOT_FINITE)
+    return Solution(unravel(into_box(point[:n], lower, upper)), point[-1], status, steps.astype(int), worst)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(problem: _Problem, batch: tuple[int, ...], start: Any, box: tuple, args: tuple) -> Solution:
+    def spread(x: Array, event: int) -> Array:
+        shape = x.shape[x.ndim - event :]
+        return jnp.broadcast_to(x, batch + shape).reshape(math.prod(batch), *shape)
+
+    def flatten(item: Any) -> Any:
+        if isinstance(item, Model):
+            return item._map(lambda x, leaf: spread(x, leaf.ndim) if x.ndim > leaf.ndim else x)
+        return spread(item, max(item.ndim - len(batch), 0)) if item.ndim else item
+
+    def axes(item: Any) -> Any:
+        if isinstance(item, Model):
+            return item._map(lambda x, leaf: 0 if x.ndim > leaf.ndim else -1)
+        return 0 if item.ndim else -1
+
+    if not batch:
+        return _solve_one(problem, start, box, args)
+    is_model = lambda item: isinstance(item, Model)  # noqa: E731
+    leaves, structure = jax.tree.flatten(jax.tree.map(flatten, args, is_leaf=is_model))
+    in_axes = [0 if axis == 0 else None for axis in jax.tree.leaves(jax.tree.map(axes, args, is_leaf=is_model))]
+    start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
+    solutions = jax.vmap(
+        lambda start, box, leaves: _solve_one(problem, start, box, structure.unflatten(leaves)),
+        in_axes=(0, 0, in_axes),
+    )(start, box, leaves)
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), solutions)
+
+
+def minimize(
+    objective: Callable[..., Array],
+    start: Any,
+    *,
+    args: tuple = (),
+    bounds: tuple[Any, Any] = (None, None),
+    constraints: Mapping[str, Callable[..., Array]] | None = None,
+    batch_ndim: int = 0,
+    optimizer: Any = None,
+    tolerance: float = 1e-7,
+    max_steps: int | None = None,
+) -> Solution:
+    """A local minimum of `objective(x, *args)` over a pytree x, from `start`.
+
+    `bounds` is (lower, upper): each is None, a number, or a pytree like `start`. The objective is
+    never evaluated outside them. Each of `constraints` is a function like the objective, all of
+    whose values must be at most 0; scale it so that 1e-8 is negligible.
+
+    With `batch_ndim`, that many leading axes of `start` run over separate problems, and the
+    functions see one problem. So do the leading axes of the arrays in `args`, and the batch axes of
+    its models; scalars are shared.
+
+    `optimizer` is any optax optimiser, in place of L-BFGS. A problem has converged when
+    |gradient|·max(|x|, 1) is below `tolerance` times the objective (or, near an objective of 0, the
+    first gradient). The solution is differentiable in `args`, `bounds` and closed-over values.
+    """
+    ranges.checked("minimize", "tolerance", tolerance, ranges.POSITIVE)
+    if max_steps is None:
+        max_steps = 1000 if optimizer is None else 20_000
+    descent = Descent(optimizer, float(tolerance), ranges.count("minimize", "max_steps", max_steps, 1))
+    batch_ndim = ranges.count("minimize", "batch_ndim", batch_ndim, 0)
+    if constraints is not None and not isinstance(constraints, Mapping):
+        raise ValueError("minimize: constraints must be a dict from names to functions")
+    start = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), start)
+    leaves = jax.tree.leaves(start)
+    if not leaves or any(x.ndim < batch_ndim for x in leaves):
+        raise ValueError(f"minimize: start must hold arrays with at least {batch_ndim} axes")
+    batch = ranges.common_shape("minimize", {f"start[{i}]": x.shape[:batch_ndim] for i, x in enumerate(leaves)})
+
+    def side(limits: Any, default: float) -> Any:
+        def fill(limit: Any, below: Any) -> Any:
+            limit = default if limit is None else limit
+            return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(limit, x.dtype), x.shape), below)
+
+        return jax.tree.map(fill, limits, start, is_leaf=lambda x: x is None)
+
+    box = side(bounds[0], -np.inf), side(bounds[1], np.inf)
+    crossed = jax.tree.leaves(jax.tree.map(lambda low, high: ~(low <= high).all(), *box))
+    if not ranges.is_traced(crossed) and any(crossed):
+        raise ValueError("minimize: bounds must have lower <= upper")
+    problem = _Problem(objective, tuple((constraints or {}).items()), descent)
+    return _solve(problem, batch, start, box, jax.tree.map(jnp.asarray, tuple(args)))

@@ -1,0 +1,140 @@
+"""One unconstrained descent, as a state that is told the objective at the point it asks for.
+
+With one evaluation a step, a costly objective is compiled once, and the problems of a batch never
+wait for each other's line searches.
+"""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a problem ended."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    INFEASIBLE = 4
+    RUNNING = 5
+
+
+class State(NamedTuple):
+    trial: Array
+    """Where the objective is wanted next."""
+    x: Array
+    value: Array
+    gradient: Array
+    extra: Any
+    status: Array
+    steps: Array
+    first_slope: Array
+    memory: Any
+    direction: Array
+    length: Array
+    too_short: Array
+    too_long: Array
+    tries: Array
+
+
+def select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(jnp.result_type(b)), yes, no)
+
+
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """L-BFGS with a weak Wolfe line search, or the steps of any optax `optimizer`."""
+
+    optimizer: Any
+    tolerance: float
+    max_steps: int
+    max_move: float = float("inf")
+
+    def _transformation(self) -> Any:
+        if self.optimizer is None:
+            return optax.scale_by_lbfgs()
+        return optax.with_extra_args_support(self.optimizer)
+
+    def start(self, x: Array, extra: Any = ()) -> State:
+        zero, count = jnp.zeros((), x.dtype), jnp.zeros((), int)
+        memory = self._transformation().init(x)
+        running = count + Status.RUNNING
+        return State(x, x, zero, 0 * x, extra, running, count, zero, memory, 0 * x, zero, zero, zero, count)
+
+    def tell(self, state: State, value: Array, gradient: Array, extra: Any = (), value_fn: Any = None) -> State:
+        """The next state, given the objective at `state.trial`. A finished state stays."""
+        first = state.steps == 0
+        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        slope = jnp.abs(gradient * jnp.maximum(jnp.abs(state.trial), 1)).max(initial=0)
+        first_slope = jnp.where(first, slope, state.first_slope)
+        flat = slope <= self.tolerance * jnp.maximum(jnp.abs(value), jnp.minimum(first_slope, 1))
+        here = state._replace(x=state.trial, value=value, gradient=gradient, extra=extra)
+        if self.optimizer is None:
+            following, accepted, stuck = self._search(state, here, finite, flat)
+        else:
+            updates, memory = self._transformation().update(
+                gradient, state.memory, here.x, value=value, grad=gradient, value_fn=value_fn
+            )
+            following = select(finite | first, here._replace(trial=here.x + updates, memory=memory), state)
+            accepted, stuck = finite, jnp.array(False)
+        status = jnp.select(
+            [~finite & (first | (self.optimizer is not None)), accepted & flat, stuck, state.steps + 1 >= self.max_steps],
+            [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS],
+            Status.RUNNING,
+        )
+        following = following._replace(status=status, steps=state.steps + 1, first_slope=first_slope)
+        following = following._replace(trial=jnp.where(status == Status.RUNNING, following.trial, following.x))
+        return select(state.status == Status.RUNNING, following, state)
+
+    def _search(self, state: State, here: State, finite: Array, flat: Array) -> tuple[State, Array, Array]:
+        before, after = state.gradient @ state.direction, here.gradient @ state.direction
+        # Near the optimum the values are mostly rounding, and the slope decides.
+        level = (here.value <= state.value + 1e-10 * jnp.abs(state.value)) & (jnp.abs(after) <= -0.8 * before)
+        lower = finite & ((here.value <= state.value + 1e-4 * state.length * before) | level)
+        longest = self.max_move / jnp.abs(state.direction).max(initial=0)
+        enough = (after >= 0.9 * before) | flat | (state.length >= longest) | (state.tries >= 12)
+        accepted = (state.steps == 0) | (lower & enough)
+
+        updates, memory = self._transformation().update(here.gradient, state.memory, here.x)
+        downhill = jnp.where(updates @ here.gradient > 0, -updates, -here.gradient)
+        length = jnp.minimum(1, self.max_move / jnp.abs(downhill).max(initial=0))
+        onward = here._replace(
+            memory=memory, direction=downhill, length=length, too_short=0, too_long=jnp.inf, tries=0
+        )
+
+        too_short = jnp.where(lower, state.length, state.too_short)
+        too_long = jnp.where(lower, state.too_long, state.length)
+        between = jnp.where(too_short > 0, (too_short + too_long) / 2, too_long / 4)
+        length = jnp.where(too_long < jnp.inf, between, jnp.minimum(4 * too_short, longest))
+        again = state._replace(length=length, too_short=too_short, too_long=too_long, tries=state.tries + 1)
+        following = select(accepted, onward, again)
+        trial = following.x + following.length * following.direction
+        stuck = (following.tries > 24) | (trial == following.x).all()
+        return following._replace(trial=trial), accepted, stuck
+
+
+def into_box(free: Array, lower: Array, upper: Array) -> Array:
+    """Map the whole line into [lower, upper], so that a bound is met at a finite, smooth point."""
+    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    low, high = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
+    away = free**2 / (jnp.sqrt(1 + free**2) + 1)
+    fraction = jnp.sin(free / 2) ** 2
+    one_sided = jnp.where(has_lower, low + away, jnp.where(has_upper, high - away, free))
+    return jnp.where(has_lower & has_upper, low * (1 - fraction) + high * fraction, one_sided)
+
+
+def out_of_box(x: Array, lower: Array, upper: Array) -> Array:
+    """The inverse of `into_box`. A point on or past a bound moves just inside, where it has a slope."""
+    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    away = jnp.where(has_lower, x - lower, upper - x)
+    away = jnp.where(away <= 0, 1e-3, away)
+    fraction = jnp.where(upper > lower, (x - lower) / (upper - lower), 0.5)
+    fraction = jnp.where(fraction <= 0, 1e-3, jnp.where(fraction >= 1, 1 - 1e-3, fraction))
+    one_sided = jnp.where(has_lower | has_upper, jnp.sqrt(away * (away + 2)), x)
+    return jnp.where(has_lower & has_upper, 2 * jnp.arcsin(jnp.sqrt(fraction)), one_sided)

@@ -1,0 +1,29 @@
+"""Capacity planning: how many servers to keep in reserve, for how long, and how large a buffer."""
+
+from jaxq.optimization.constrained import minimize
+from jaxq.optimization.descent import Status
+from jaxq.planning.allocation import allocate
+from jaxq.planning.buffers import size_buffer
+from jaxq.planning.costs import optimize_reserve, reserve_cost
+from jaxq.planning.measures import (
+    blocking_probability,
+    expected_crossings,
+    expected_overflow,
+    overflow_probability,
+)
+from jaxq.planning.reserves import reserve, reserve_from_cv
+
+__all__ = [
+    "Status",
+    "allocate",
+    "blocking_probability",
+    "expected_crossings",
+    "expected_overflow",
+    "minimize",
+    "optimize_reserve",
+    "overflow_probability",
+    "reserve",
+    "reserve_cost",
+    "reserve_from_cv",
+    "size_buffer",
+]

@@ -1,0 +1,92 @@
+"""Share a budget of servers among pools."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq import ranges
+from jaxq.planning.measures import elementwise, excess, log_overflow, overflow
+from jaxq.queues.infinite import InfiniteServer, as_queue
+from jaxq.ranges import Numeric
+
+
+class Allocation(NamedTuple):
+    servers: Array
+    """Whole numbers, held as floats, in the shape of the batch of pools."""
+    expected_overflow: Array
+    """The weighted total."""
+    spent: Array
+    marginal_value: Array
+    """The most that one more server would take off the total, for each unit of its price."""
+
+
+def allocate(queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, prices: Numeric = 1) -> Allocation:
+    """The servers for each pool that minimise Σ weights·E(N - servers)⁺, at Σ prices·servers <= budget.
+
+    With equal prices the answer is exact. With unequal prices it is exact for what it spends before
+    the first server that does not fit, and the change buys the best servers that still do. Servers
+    that would be needed with a probability below 1e-300 are not bought.
+    """
+    load = as_queue("allocate", queues).load
+    budget = ranges.argument("allocate", "budget", budget, ranges.NONNEGATIVE)
+    weights = ranges.argument("allocate", "weights", weights, ranges.NONNEGATIVE)
+    prices = ranges.argument("allocate", "prices", prices, ranges.POSITIVE)
+    if budget.ndim:
+        raise ValueError(f"allocate: budget must be one number, got shape {budget.shape}")
+    ranges.require_float64("allocate")
+    shape = ranges.common_shape("allocate", {"queues": load.shape, "weights": weights.shape, "prices": prices.shape})
+    pools = [jnp.broadcast_to(x, shape).ravel().astype(float) for x in (load, weights, prices)]
+    servers = _buy(*lax.stop_gradient([*pools, budget])).reshape(shape) if pools[0].size else jnp.zeros(shape)
+    total = (weights * elementwise(excess, queues=load, servers=servers)).sum()
+    gains = weights * elementwise(overflow, queues=load, servers=servers) / prices
+    return Allocation(servers, total, (prices * servers).sum(), gains.max(initial=0))
+
+
+@jax.jit
+def _buy(load: Array, weights: Array, prices: Array, budget: Array) -> Array:
+    """Bisect on the multiplier of the budget: each pool buys the servers that are worth more."""
+    log_worth = jnp.log(weights / prices)
+    budget = budget * (1 + 1e-14)
+
+    def demand(level: Array, fewest: Array, most: Array) -> Array:
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.floor((ends[0] + ends[1]) / 2)
+            buys = (log_worth + log_overflow(load, middle) > level) & (ends[0] < ends[1])
+            return jnp.where(buys, middle + 1, ends[0]), jnp.where(buys, ends[1], middle)
+
+        return lax.while_loop(lambda ends: (ends[0] < ends[1]).any(), halve, (fewest, most))[0]
+
+    def bisect(_: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        low, high, fewest, most = state
+        level = (low + high) / 2
+        bought = demand(level, fewest, most)
+        fits = prices @ bought <= budget
+        return (
+            jnp.where(fits, low, level),
+            jnp.where(fits, level, high),
+            jnp.where(fits, bought, fewest),
+            jnp.where(fits, most, bought),
+        )
+
+    top = log_worth.max().clip(-700)
+    most = jnp.where(weights > 0, jnp.ceil(load + 40 * jnp.sqrt(load) + 400), 0)
+    low, _, fewest, most = lax.fori_loop(0, 64, bisect, (top - 690, top + 1e-9, 0 * load, most))
+
+    # The servers between the two ends are worth the same: take them in order while they fit.
+    tied = jnp.where(low > top - 690, most - fewest, 0) * prices
+    left = budget - prices @ fewest - (jnp.cumsum(tied) - tied)
+    servers = fewest + jnp.floor(jnp.clip(left, 0, tied) / prices + 1e-12)
+
+    def worth_buying(servers: Array) -> Array:
+        worth = log_worth + log_overflow(load, servers)
+        return jnp.where((prices <= budget - prices @ servers) & (worth > top - 690), worth, -jnp.inf)
+
+    def buy_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        worth = worth_buying(state[0])
+        found = worth.max() > -jnp.inf
+        return state[0].at[jnp.argmax(worth)].add(found), found
+
+    servers, _ = lax.while_loop(lambda state: state[1], buy_one, (servers, jnp.array(True)))
+    return servers + 0 * (load @ (weights * prices) + budget)

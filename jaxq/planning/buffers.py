@@ -1,0 +1,143 @@
+"""The cheapest service speed and capacity for M^X/G/1/n."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq import ranges
+from jaxq.numerics.roots import first_crossing
+from jaxq.optimization.descent import Status
+from jaxq.queues.finite import MXG1N
+from jaxq.ranges import Numeric
+
+
+class BufferPlan(NamedTuple):
+    """The cheapest design. Where none meets the targets, its speed, capacity and cost are NaN."""
+
+    speed: Array
+    capacity: Array
+    cost: Array
+    status: Array
+    loss_is_met: Array
+    """Whether the loss target can be met on its own, within `max_speed`."""
+    busy_is_met: Array
+    """Whether the limit on the busy period can be met on its own."""
+    speeds: Array
+    """The least speed at each capacity 1, 2, ..., on a last axis; inf where none will do."""
+    costs: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with the target that fails: a string, or an array of them."""
+        words = np.select(
+            [self.converged, self.status != Status.INFEASIBLE, ~self.loss_is_met & ~self.busy_is_met, ~self.loss_is_met, ~self.busy_is_met],
+            ["converged", "an input is not valid", "infeasible: cannot meet loss or busy", "infeasible: cannot meet loss", "infeasible: cannot meet busy"],
+            "infeasible: cannot meet loss and busy together",
+        )
+        return words.astype(object)[()]
+
+
+def size_buffer(
+    queue: MXG1N,
+    *,
+    loss: Numeric,
+    busy: Numeric = None,
+    confidence: Numeric = None,
+    speed_cost: Numeric = 1,
+    place_cost: Numeric = 0,
+    max_speed: Numeric = 1e6,
+) -> BufferPlan:
+    """The least speed_cost·speed + place_cost·capacity that meets the targets.
+
+    `queue` has the service times at speed 1, and the largest capacity to consider. At most the
+    share `loss` of customers may be lost. `busy` limits the mean of the busy period that a batch
+    starts, or its `confidence` quantile. Both fall as the speed rises, so the least speed of every
+    capacity is found at once by Newton steps on their gradients.
+    """
+    if not isinstance(queue, MXG1N):
+        raise ValueError(f"size_buffer: queue must be an MXG1N, got {queue!r:.80}")
+    if confidence is not None and busy is None:
+        raise ValueError("size_buffer: confidence needs busy, the limit on that quantile")
+    given = {
+        "loss": (loss, ranges.OPEN_UNIT),
+        "busy": (busy, ranges.POSITIVE),
+        "confidence": (confidence, ranges.OPEN_UNIT),
+        "speed_cost": (speed_cost, ranges.NONNEGATIVE),
+        "place_cost": (place_cost, ranges.NONNEGATIVE),
+        "max_speed": (max_speed, ranges.POSITIVE),
+    }
+    terms = {
+        name: ranges.argument("size_buffer", name, value, allowed)
+        for name, (value, allowed) in given.items()
+        if value is not None
+    }
+    shape = ranges.common_shape("size_buffer", {"queue": queue.batch_shape} | {name: x.shape for name, x in terms.items()})
+    traced = ranges.is_traced(queue.capacity)
+    most = queue.max_capacity if traced else int(np.asarray(queue.capacity).max(initial=1))
+    return _size(queue, terms, (most, *shape))
+
+
+def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
+    """The logarithm of each target over what it limits, on a new first axis."""
+    # A faster server is the same queue with slower arrivals, in a shorter unit of time.
+    queue = queue._with(arrival_rate=queue.arrival_rate / speed)
+    lost = jnp.log(terms["loss"]) - jnp.log(jnp.maximum(queue.loss_probability, 1e-300))
+    if "busy" not in terms:
+        return jnp.stack([lost, jnp.full_like(lost, jnp.inf)])
+    period = queue.batch_busy_period()
+    if "confidence" in terms:
+        log_length = jnp.log(period.quantile(terms["confidence"]))
+    else:
+        log_length = period.log_moments(1)[..., 0]
+    return jnp.stack([lost, jnp.log(terms["busy"] * speed) - log_length])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _least_speeds(queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The least speed, up to `max_speed`, at which both margins reach 0, and the margins there."""
+    limit = jnp.broadcast_to(terms["max_speed"], shape)
+
+    def margin(speed: Array) -> tuple[Array, Array]:
+        capped = jnp.minimum(speed, limit)
+        value, slope = jax.jvp(lambda v: _margins(queue, terms, v).min(0), (capped,), (capped,))
+        # Past the limit the search is let through, and ends just there.
+        return jnp.where((speed > limit) & (value < 0), 1, value), jnp.where(speed > limit, 0, slope)
+
+    start = jnp.minimum(2 * queue.load, limit)
+    speed = jnp.minimum(first_crossing(margin, start, tolerance=1e-10) * (1 + 1e-10), limit)
+    return speed, _margins(queue, terms, speed)
+
+
+@_least_speeds.defjvp
+def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    speed, margins = _least_speeds(*primals, shape)
+    _, rise = jax.jvp(lambda *x: _margins(*x, speed).min(0), primals, tangents)
+    _, slope = jax.jvp(lambda v: _margins(*primals, v).min(0), (speed,), (jnp.ones_like(speed),))
+    return (speed, margins), (-rise / jnp.where(slope > 0, slope, jnp.inf), jnp.zeros_like(margins))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _size(queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...]) -> BufferPlan:
+    capacities = jnp.arange(1.0, shape[0] + 1).reshape(-1, *(1,) * (len(shape) - 1))
+    speeds, margins = _least_speeds(queue._with(capacity=capacities), terms, shape)
+    meets = (margins >= -1e-8) & (capacities <= queue.capacity)
+    feasible = meets.all(0)
+    costs = jnp.where(feasible, terms["speed_cost"] * speeds + terms["place_cost"] * capacities, jnp.inf)
+    best = jnp.argmin(costs, 0)[None]
+    invalid = jnp.isnan(margins).any((0, 1)) | jnp.isnan(costs).any(0) | ~queue._valid()
+    status = jnp.select([invalid, feasible.any(0)], [Status.NOT_FINITE, Status.CONVERGED], Status.INFEASIBLE)
+
+    def chosen(x: Array) -> Array:
+        value = jnp.take_along_axis(jnp.broadcast_to(x, shape), best, 0)[0]
+        return jnp.where(status == Status.CONVERGED, value, jnp.nan)
+
+    tables = (jnp.moveaxis(x, 0, -1) for x in (jnp.where(feasible, speeds, jnp.inf), costs))
+    return BufferPlan(chosen(speeds), chosen(capacities), chosen(costs), status, *meets.any(1), *tables)

@@ -1,0 +1,178 @@
+"""The cost of calling up a reserve for each busy period, and the cheapest such policy."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxq import ranges
+from jaxq.optimization.constrained import minimize
+from jaxq.optimization.descent import Status
+from jaxq.planning import measures
+from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
+from jaxq.ranges import Numeric
+
+_ENDLESS_LOAD = 600
+"""Above this, times of the order of the busy period leave float64, and limits take over."""
+
+
+class ReserveCost(NamedTuple):
+    """The long-run cost per unit time, and its parts."""
+
+    total: Array
+    call_up: Array
+    holding: Array
+    overtime: Array
+    overflow: Array
+    risk: Array
+
+
+class OptimalReserve(NamedTuple):
+    servers: Array
+    """The cheapest whole number of servers, held as a float."""
+    fractional_servers: Array
+    duration: Array
+    cost: ReserveCost
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+
+class _Prices(NamedTuple):
+    call_up: Array
+    holding: Array
+    overtime: Array
+    overflow: Array
+    risk: Array
+
+    @staticmethod
+    def of(owner: str, queue: MGInf, *values: Numeric) -> "_Prices":
+        named = {name: ranges.argument(owner, name, x, ranges.NONNEGATIVE) for name, x in zip(_Prices._fields, values)}
+        ranges.common_shape(owner, {"queue": queue.batch_shape} | {name: x.shape for name, x in named.items()})
+        return _Prices(**named)
+
+
+def _spread(queue: MGInf, risk: Numeric) -> Numeric:
+    """The busy period's cv, unless it is known to be weighted by 0."""
+    unused = not ranges.is_traced(risk) and not jax.device_get(risk).any()
+    return 0.0 if unused else queue.busy_period().cv
+
+
+@jax.jit
+def _per_server(prices: _Prices, load: Array, cycles: Array, held: Array, over: Array, cv: Array) -> _Prices:
+    """Each part's cost per unit time for one server. `held` and `over` are shares of the time."""
+    risk = jnp.where(prices.risk > 0, prices.risk * jnp.where(jnp.isinf(cv), 1, cv), 0) * -jnp.expm1(-load)
+    risk = jnp.where(jnp.isinf(cv) & (prices.risk > 0), jnp.inf, risk)
+    return _Prices(prices.call_up * cycles, prices.holding * held, prices.overtime * over, 0 * load, risk)
+
+
+def _shares(queue: MGInf, duration: Array) -> tuple[Array, Array, Array]:
+    """Busy periods per unit time, and the shares of time committed and in overtime."""
+    cycles = queue.arrival_rate * jnp.exp(-queue.load)
+    left = queue.busy_period().stop_loss(duration)
+    return cycles, duration * cycles, jnp.where(jnp.isinf(left), 1, jnp.where(jnp.isinf(left), 0, left) * cycles)
+
+
+def _cost(each: _Prices, price: Array, load: Array, servers: Array) -> ReserveCost:
+    parts = _Prices(*(jnp.where(jnp.isinf(x) & (servers == 0), 0, servers * x) for x in each))
+    parts = parts._replace(overflow=price * measures.elementwise(measures.excess, queue=load, servers=servers))
+    return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
+
+
+def reserve_cost(
+    queue: InfiniteServer,
+    servers: Numeric,
+    duration: Numeric,
+    *,
+    call_up: Numeric = 0,
+    holding: Numeric = 0,
+    overtime: Numeric = 0,
+    overflow: Numeric = 0,
+    risk: Numeric = 0,
+) -> ReserveCost:
+    """The cost per unit time when each busy period B calls up `servers` for `duration`.
+
+    For each server, a busy period costs call_up + holding·duration + overtime·(B - duration)⁺ +
+    risk·std(B). Each customer above the reserve costs `overflow` per unit time.
+    """
+    queue = as_queue("reserve_cost", queue)
+    prices = _Prices.of("reserve_cost", queue, call_up, holding, overtime, overflow, risk)
+    servers = ranges.argument("reserve_cost", "servers", servers, ranges.NONNEGATIVE)
+    duration = ranges.argument("reserve_cost", "duration", duration, ranges.NONNEGATIVE)
+    each = _per_server(prices, queue.load, *_shares(queue, duration), _spread(queue, prices.risk))
+    return _cost(each, prices.overflow, queue.load, servers)
+
+
+def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Array:
+    """The cost in units that make it about 1, against servers in standard deviations."""
+    unit = jnp.sqrt(load + 1)
+    excess = measures.elementwise(measures.excess, queue=load, servers=start + unit * score)
+    return score + excess / (unit * ratio)
+
+
+def optimize_reserve(
+    queue: InfiniteServer,
+    *,
+    call_up: Numeric = 0,
+    holding: Numeric,
+    overtime: Numeric,
+    overflow: Numeric,
+    risk: Numeric = 0,
+    optimizer: Any = None,
+) -> OptimalReserve:
+    """The servers and duration with the least `reserve_cost`, for each element of a batch.
+
+    The cost separates. The best duration is the 1 - holding/overtime quantile of the busy period,
+    or 0 if holding costs no less than overtime. The servers are found by `minimize`, and the whole
+    number beside that optimum is checked against the exact condition for a minimum.
+    """
+    queue = as_queue("optimize_reserve", queue)
+    prices = _Prices.of("optimize_reserve", queue, call_up, holding, overtime, overflow, risk)
+    ranges.checked("optimize_reserve", "holding", holding, ranges.POSITIVE)
+    load, commits = queue.load, prices.holding < prices.overtime
+    share = jnp.where(commits, prices.holding / jnp.where(commits, prices.overtime, 1), 0.5)
+    duration = jnp.where(commits, queue.busy_period().quantile(1 - share), 0)
+    cycles, held, over = _shares(queue, jnp.where(jnp.isinf(duration), 0, duration))
+    cv: Numeric = _spread(queue, prices.risk)
+    if ranges.is_traced(load) or (load > _ENDLESS_LOAD).any():
+        # There a busy period is either negligible, or exponential with this probability.
+        endless = load > _ENDLESS_LOAD
+        long = 2 / (1 + jnp.where(endless, jnp.minimum(queue.busy_period().cv, 1e8), 1) ** 2)
+        left = jnp.where(commits, jnp.minimum(share / long, 1), 1)
+        held, over = jnp.where(endless, -jnp.log(left) / long, held), jnp.where(endless, left, over)
+    each = _per_server(prices, load, cycles, held, over, cv)
+    servers, fractional, status = _best_servers(optimizer, load, sum(each), prices.overflow)
+    cost = _cost(each, prices.overflow, load, servers)
+    return OptimalReserve(servers, fractional, jnp.broadcast_to(duration, servers.shape), cost, status)
+
+
+@jax.jit(static_argnums=0)
+def _best_servers(optimizer: Any, load: Array, each: Array, price: Array) -> tuple[Array, Array, Array]:
+    # A server pays while the chance that it is needed is above this ratio, which is capped where
+    # none pays by far.
+    load, ratio = jnp.broadcast_arrays(load, each / jnp.maximum(price, 1e-300))
+    ratio = jnp.clip(ratio, 1e-290, 4)
+    score = -ndtri(jnp.minimum(ratio, 1 - 1e-9))
+    start = lax.stop_gradient(jnp.maximum(load + score * jnp.sqrt(load) + (score**2 - 1) / 6, 0.1))
+    unit = jnp.sqrt(load + 1)
+    solution = minimize(
+        _relaxed_cost,
+        jnp.zeros_like(load),
+        args=(load, ratio, start),
+        bounds=((1e-12 - start) / unit, None),
+        batch_ndim=load.ndim,
+        optimizer=optimizer,
+    )
+    fractional = start + unit * solution.x
+    around = jnp.floor(lax.stop_gradient(fractional))[..., None] + jnp.arange(-2, 3)
+    needed = measures.elementwise(measures.overflow, queue=load[..., None], servers=around.clip(0))
+    pays = (around < 0) | (needed > ratio[..., None])
+    servers = around[..., 0] + pays.sum(-1)
+    exact = pays[..., 0] & ~pays[..., -1]
+    status = jnp.where(exact, Status.CONVERGED, jnp.maximum(solution.status, Status.MAX_STEPS))
+    valid = jnp.where(jnp.isnan(ratio * load), jnp.nan, 1)
+    return servers * valid, fractional * valid, jnp.where(valid == 1, status, Status.NOT_FINITE)

@@ -1,0 +1,236 @@
+"""Run any function of a batched model in blocks, on every core and device."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from jaxq import batching, ranges
+from jaxq.jacobians import differentiable, split_shape
+from jaxq.model import Model
+
+M = TypeVar("M", bound=Model)
+_CPU_CHUNK = 1 << 17
+
+
+class _Plan(NamedTuple):
+    block: tuple[int, ...]
+    mesh: Mesh | None
+    progress: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnLeaves:
+    """`fn` on flat leaves, with the batch axes of each result moved to the front."""
+
+    fn: Callable
+    structure: Any
+    offsets: tuple[int, ...] = ()
+    rank: int = 0
+
+    def __call__(self, leaves: list[Array]) -> Any:
+        results = _call(self.fn, self.structure, leaves)
+        return self.move(results, to_front=True)
+
+    def move(self, results: Any, to_front: bool) -> Any:
+        arrays, structure = jax.tree.flatten(results)
+        for index, offset in enumerate(self.offsets):
+            axes = range(offset, offset + self.rank), range(self.rank)
+            if offset:
+                arrays[index] = jnp.moveaxis(arrays[index], *(axes if to_front else axes[::-1]))
+        return structure.unflatten(arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(fn: Callable, structure: Any, leaves: list[Array]) -> Any:
+    return fn(structure.unflatten(leaves))
+
+
+def _block_shape(batch: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Whole trailing axes first: a block stays a grid, so it shares what the batch shares."""
+    block = []
+    for length in reversed(batch):
+        block.append(batching.chunk_length(length, max(most, 1)))
+        most //= block[-1]
+    return tuple(reversed(block))
+
+
+def _corners(batch: tuple[int, ...], block: tuple[int, ...], lanes: int) -> np.ndarray:
+    """The first index of each block, `lanes` to a step. The last blocks overlap or repeat."""
+    axes = [np.arange(0, length, size).clip(max=length - size) for length, size in zip(batch, block)]
+    corners = np.array(list(itertools.product(*axes)))
+    return np.pad(corners, ((0, -len(corners) % lanes), (0, 0)), "edge").reshape(-1, lanes, len(batch))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _step(
+    kernel: Callable,
+    block: tuple[int, ...],
+    mesh: Mesh | None,
+    ndims: tuple[int, ...],
+    leaves: list[Array],
+    corners: Array,
+) -> Any:
+    """The results of one block for each device, on a new first axis."""
+
+    def one_block(leaves: list[Array], corner: Array) -> Any:
+        pieces = [batching.cut_block(x, ndim, corner[0], block) for x, ndim in zip(leaves, ndims)]
+        return jax.tree.map(lambda x: x[None], kernel(pieces))
+
+    if mesh is None:
+        return one_block(leaves, corners)
+    each, whole = PartitionSpec("blocks"), PartitionSpec()
+    sharded = jax.shard_map(
+        one_block, mesh=mesh, in_specs=(whole, each), out_specs=each, check_vma=False
+    )
+    return lax.with_sharding_constraint(sharded(leaves, corners), NamedSharding(mesh, whole))
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _store(results: Any, blocks: Any, corners: Array) -> Any:
+    def store(whole: Array, pieces: Array) -> Array:
+        for piece, corner in zip(pieces, corners):
+            whole = lax.dynamic_update_slice(whole, piece, [*corner, *[0] * (whole.ndim - len(corner))])
+        return whole
+
+    return jax.tree.map(store, results, blocks)
+
+
+def _in_order(step: Callable[[np.ndarray], Any], corners: np.ndarray, threads: int) -> Iterator:
+    """Each step's result, with few more steps under way than there are threads."""
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: collections.deque[Future] = collections.deque()
+        for corner in corners:
+            waiting.append(pool.submit(lambda at: jax.block_until_ready(step(at)), corner))
+            if len(waiting) > threads:
+                yield waiting.popleft().result()
+        for future in waiting:
+            yield future.result()
+
+
+def _run(
+    kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Array], staged: bool = False
+) -> Any:
+    batch = np.broadcast_shapes(*(split_shape(x, ndim)[0] for x, ndim in zip(leaves, ndims)))
+    corners = _corners(batch, plan.block, plan.mesh.size if plan.mesh else 1)
+    staged = staged or not batching.runs_now(leaves)
+    everywhere = NamedSharding(plan.mesh, PartitionSpec()) if plan.mesh and not staged else None
+    if everywhere:
+        leaves = [_replicate(x, everywhere) for x in leaves]
+    step = functools.partial(_step, kernel, plan.block, plan.mesh, ndims, leaves)
+
+    def blank() -> Any:
+        shapes = jax.eval_shape(step, corners[0])
+        return jax.tree.map(
+            lambda x: jnp.zeros(batch + x.shape[1 + len(batch) :], x.dtype, device=everywhere), shapes
+        )
+
+    if staged:
+        return lax.scan(lambda out, at: (_store(out, step(at), at), None), blank(), corners)[0]
+    results = blank()
+    # Devices that exchange results must all take their steps in one order.
+    blocks = map(step, corners) if plan.mesh else _in_order(step, corners, batching.threads())
+    with tqdm(blocks, total=len(corners), disable=not plan.progress, unit="chunk") as bar:
+        for block, corner in zip(bar, corners):
+            results = jax.block_until_ready(_store(results, block, corner))
+    return results
+
+
+def _replicate(x: Array, sharding: NamedSharding) -> Array:
+    if sharding.is_fully_addressable or not x.is_fully_addressable:
+        return jax.device_put(x, sharding)
+    host = np.asarray(x)
+    return jax.make_array_from_callback(x.shape, sharding, lambda index: host[index])
+
+
+_differentiable = differentiable(_run)
+
+
+def _trace(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[list, bool]:
+    """The shapes of fn's results for one block, and whether fn closes over traced values."""
+    leaves, structure = jax.tree.flatten(model)
+
+    def piece(x: Array, ndim: int) -> jax.ShapeDtypeStruct:
+        own, event = split_shape(x, ndim)
+        lengths = [size if length > 1 else 1 for size, length in zip(block[::-1], own[::-1])]
+        return jax.ShapeDtypeStruct((*lengths[::-1], *event), x.dtype)
+
+    pieces = [piece(x, leaf.ndim) for x, leaf in zip(leaves, model._declarations())]
+    program = jax.make_jaxpr(lambda x: _call(fn, structure, x))(pieces)
+    return [x.shape for x in program.out_avals], ranges.is_traced(program.consts)
+
+
+def _batch_offsets(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
+    """Where the batch axes begin in each of fn's results."""
+
+    def places(shape: tuple[int, ...], block: tuple[int, ...]) -> set[int]:
+        return {i for i in range(len(shape)) if shape[i : i + len(block)] == block}
+
+    try:
+        shapes, closed_over = _trace(fn, model, block)
+        found = [places(shape, block) for shape in shapes]
+        if any(shape != block and (len(at) > 1 or math.prod(block) <= 64) for shape, at in zip(shapes, found)):
+            # Another axis may have the block's length by chance: see which ones follow it.
+            other = tuple(size + (length > 1) for size, length in zip(block, model.batch_shape))
+            found = [at & places(shape, other) for at, shape in zip(found, _trace(fn, model, other)[0])]
+    except (TypeError, ValueError) as error:
+        error.add_note("sweep gives fn one block of the batch: put whatever varies with it in the model")
+        raise
+    for shape, at in zip(shapes, found):
+        if not at:
+            raise ValueError(
+                f"sweep: each result of fn must have the batch's axes, but a block of shape {block} "
+                f"gave shape {shape}; take sums and means outside sweep"
+            )
+    return tuple(map(min, found)), closed_over
+
+
+def sweep(
+    fn: Callable[[M], Any],
+    model: M,
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Any:
+    """What `fn(model)` gives, computed in blocks of at most `chunk_size` elements.
+
+    `fn` must treat each element of the batch on its own, and is compiled once. The blocks are shared
+    among the cores of a CPU, or among `devices` (by default all, those of other processes
+    included; every process must then make the same call, and gets the whole result).
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"sweep: model must be a jaxq queue or law, got {model!r:.80}")
+    chosen = list(jax.devices() if devices is None else devices)
+    if not chosen:
+        raise ValueError("sweep: devices must not be empty")
+    size = math.prod(model.batch_shape)
+    if chunk_size is None:
+        lanes = len(chosen) if len(chosen) > 1 else batching.threads()
+        steps = 32 if progress else 1
+        chunk_size = min(_CPU_CHUNK * batching.widening(), max(1, -(-size // (lanes * steps))))
+    chunk_size = ranges.count("sweep", "chunk_size", chunk_size, 1)
+    if size <= 1:
+        return fn(model)
+
+    typed = functools.partial(batching.strongly_typed, dtype=batching.working_dtype(model))
+    model = batching.frozen_counts(jax.tree.map(typed, model))  # type: ignore[assignment]
+    block = _block_shape(model.batch_shape, chunk_size)
+    offsets, closed_over = _batch_offsets(fn, model, block)
+    leaves, structure = jax.tree.flatten(model)
+    kernel = _OnLeaves(fn, structure, offsets, len(block))
+    mesh = None if chosen == jax.devices()[:1] else Mesh(np.array(chosen), ("blocks",))
+    arguments = kernel, _Plan(block, mesh, progress), tuple(x.ndim for x in model._declarations()), leaves
+    results = _run(*arguments, staged=True) if closed_over else _differentiable(*arguments)
+    return kernel.move(results, to_front=False)
