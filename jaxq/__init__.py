@@ -29,14 +29,61 @@ from jaxq.distributions.families import (
 from jaxq.distributions.hazards import PiecewiseHazard, Riccati
 from jaxq.distributions.phase_type import PhaseType
 from jaxq.fitting.diagnostics import idle_test
-from jaxq.fitting.fit import FitWarning, compare_fits, fit
+from jaxq.fitting.entry import FitWarning, compare_fits, fit
 from jaxq.fitting.observations import busy_periods
 from jaxq.fitting.recovery import recover_service
 from jaxq.model import parameter
 from jaxq.numerics.inversion import DeHoog, Euler, Talbot, invert
 from jaxq.numerics.platzman import Platzman
+from jaxq.plotting import plot_fit
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
 from jaxq.queues.unlimited import MXG1
+from jaxq.reading import read_observations
 from jaxq.sweeping import sweep
+
+__all__ = [
+    "DeHoog",
+    "Deterministic",
+    "DiscreteBatch",
+    "Distribution",
+    "Empirical",
+    "Euler",
+    "Exponential",
+    "FitWarning",
+    "FixedBatch",
+    "Gamma",
+    "GeometricBatch",
+    "HyperExponential",
+    "LogNormal",
+    "Lomax",
+    "MGInf",
+    "MXG1",
+    "MXG1N",
+    "Mixture",
+    "Network",
+    "Pareto",
+    "PhaseType",
+    "PiecewiseHazard",
+    "Platzman",
+    "Riccati",
+    "Shifted",
+    "Talbot",
+    "Uniform",
+    "Weibull",
+    "bounds",
+    "busy_periods",
+    "compare_fits",
+    "elasticities",
+    "fit",
+    "idle_test",
+    "invert",
+    "parameter",
+    "planning",
+    "plot_fit",
+    "read_observations",
+    "recover_service",
+    "sensitivities",
+    "sweep",
+]

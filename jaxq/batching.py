@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxq import ranges
+from jaxq.compiling import compiled, runs_now
 from jaxq.jacobians import differentiable, split_shape
 from jaxq.model import Model
 
@@ -50,11 +51,6 @@ def threads() -> int:
     if jax.default_backend() != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def runs_now(arguments: Any) -> bool:
-    """Whether a computation on these arguments would run, and not be staged under `jit`."""
-    return not ranges.is_traced((arguments, jax.device_put(np.zeros(()))))
 
 
 def chunk_length(total: int, most: int) -> int:
@@ -120,7 +116,9 @@ class _Layout(NamedTuple):
         points = setup.grain.points * widening()
         bulk = 1 + sum(map(math.prod, events)) // 32
         fit = points * math.prod(batch) // max(math.prod(shape), 1)
-        return _Layout(batch, shape, max(1, min(setup.grain.models * widening() // bulk, fit)), points)
+        return _Layout(
+            batch, shape, max(1, min(setup.grain.models * widening() // bulk, fit)), points
+        )
 
 
 def _flat_position(index: Array, shape: tuple[int, ...], own: tuple[int, ...]) -> Array:
@@ -135,7 +133,7 @@ def _flat_position(index: Array, shape: tuple[int, ...], own: tuple[int, ...]) -
     return position
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@compiled(static=4)
 def _run_block(
     kernel: Callable,
     setup: _Setup,
@@ -218,7 +216,9 @@ def _run(kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: lis
     def run(starts: np.ndarray) -> Any:
         return jax.block_until_ready(_run_block(kernel, setup, ndims, block, starts, arguments))
 
-    _run_block.trace(kernel, setup, ndims, block, corners[0], arguments)  # once, not in each thread
+    _run_block.outermost.trace(
+        kernel, setup, ndims, block, corners[0], arguments
+    )  # once, not in each thread
     with ThreadPoolExecutor(pieces) as pool:
         return _join(axis, shape[axis], list(pool.map(run, corners)))
 

@@ -125,7 +125,9 @@ def _series(queue: MGInf, terms: int) -> Bounds:
     weights = jnp.exp(log_poisson(jnp.arange(2, terms + 3, dtype=load.dtype), load))
     known = jnp.append(square, (1 + square) * _coefficients(queue, terms) / 2 - 1) @ weights
     rest = square * incomplete_gamma(jnp.full_like(load, terms + 3), load)[0]
-    ends = (jnp.where(square == jnp.inf, jnp.inf, _from_excess(queue, x)) for x in (known, known + rest))
+    ends = (
+        jnp.where(square == jnp.inf, jnp.inf, _from_excess(queue, x)) for x in (known, known + rest)
+    )
     return Bounds(*ends)
 
 
@@ -242,7 +244,9 @@ def _chebyshev(busy: Any, t: Array) -> Array:
 
 def chebyshev(queue: InfiniteServer, t: Numeric) -> Array:
     """A lower bound on P(B <= t) from the mean and variance of B; 0 where it says nothing."""
-    return over_batch(_chebyshev, as_queue("bounds.chebyshev", queue).busy_period(), grain=MEDIUM, t=t)
+    return over_batch(
+        _chebyshev, as_queue("bounds.chebyshev", queue).busy_period(), grain=MEDIUM, t=t
+    )
 
 
 def heavy_traffic(queue: InfiniteServer) -> Distribution:

@@ -43,7 +43,9 @@ def _slopes(owner: str, fn: Callable[[M], Array], model: M, relative: bool) -> M
     leaves, structure = jax.tree.flatten(model)
     leaves = [jnp.asarray(x) for x in leaves]
     ndims = [leaf.ndim for leaf in model._declarations()]
-    value, slopes = element_jacobians(lambda x: jnp.asarray(fn(structure.unflatten(x))), leaves, ndims)
+    value, slopes = element_jacobians(
+        lambda x: jnp.asarray(fn(structure.unflatten(x))), leaves, ndims
+    )
     batch = model.batch_shape
     extra = value.ndim - len(batch)
     leads = value.shape[: len(batch)] == batch

@@ -42,12 +42,16 @@ class WithJacobian:
         starts = np.cumsum([0, *sizes])
 
         def call(*moved: Array) -> Any:
-            return self.kernel([*(dict(enumerate(arguments)) | dict(zip(self.active, moved))).values()])
+            return self.kernel(
+                [*(dict(enumerate(arguments)) | dict(zip(self.active, moved))).values()]
+            )
 
         def along(direction: Array) -> Any:
             tangents = []
             for i, x, size, start in zip(self.active, primals, sizes, starts):
-                chosen = start + np.arange(size).reshape(split_shape(x, self.ndims[i])[1]) == direction
+                chosen = (
+                    start + np.arange(size).reshape(split_shape(x, self.ndims[i])[1]) == direction
+                )
                 tangents.append(jnp.broadcast_to(chosen, x.shape).astype(x.dtype))
             return jax.jvp(call, primals, tangents)
 

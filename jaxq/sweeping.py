@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxq import batching, ranges
+from jaxq.compiling import compiled, runs_now
 from jaxq.jacobians import differentiable, split_shape
 from jaxq.model import Model
 
@@ -28,6 +29,8 @@ class _Plan(NamedTuple):
     block: tuple[int, ...]
     mesh: Mesh | None
     progress: bool
+    closed_over: bool
+    """Whether fn holds traced values of its own, so that JAX must see the whole loop."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,12 +71,16 @@ def _block_shape(batch: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 def _corners(batch: tuple[int, ...], block: tuple[int, ...], lanes: int) -> np.ndarray:
     """The first index of each block, `lanes` to a step. The last blocks overlap or repeat."""
-    axes = [np.arange(0, length, size).clip(max=length - size) for length, size in zip(batch, block)]
+    axes = [
+        np.arange(0, length, size).clip(max=length - size) for length, size in zip(batch, block)
+    ]
     corners = np.array(list(itertools.product(*axes)))
-    return np.pad(corners, ((0, -len(corners) % lanes), (0, 0)), "edge").reshape(-1, lanes, len(batch))
+    return np.pad(corners, ((0, -len(corners) % lanes), (0, 0)), "edge").reshape(
+        -1, lanes, len(batch)
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@compiled(static=4)
 def _step(
     kernel: Callable,
     block: tuple[int, ...],
@@ -101,7 +108,9 @@ def _step(
 def _store(results: Any, blocks: Any, corners: Array) -> Any:
     def store(whole: Array, pieces: Array) -> Array:
         for piece, corner in zip(pieces, corners):
-            whole = lax.dynamic_update_slice(whole, piece, [*corner, *[0] * (whole.ndim - len(corner))])
+            whole = lax.dynamic_update_slice(
+                whole, piece, [*corner, *[0] * (whole.ndim - len(corner))]
+            )
         return whole
 
     return jax.tree.map(store, results, blocks)
@@ -119,12 +128,10 @@ def _in_order(step: Callable[[np.ndarray], Any], corners: np.ndarray, threads: i
             yield future.result()
 
 
-def _run(
-    kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Array], staged: bool = False
-) -> Any:
+def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Array]) -> Any:
     batch = np.broadcast_shapes(*(split_shape(x, ndim)[0] for x, ndim in zip(leaves, ndims)))
     corners = _corners(batch, plan.block, plan.mesh.size if plan.mesh else 1)
-    staged = staged or not batching.runs_now(leaves)
+    staged = plan.closed_over or not runs_now(leaves)
     everywhere = NamedSharding(plan.mesh, PartitionSpec()) if plan.mesh and not staged else None
     if everywhere:
         leaves = [_replicate(x, everywhere) for x in leaves]
@@ -133,7 +140,8 @@ def _run(
     def blank() -> Any:
         shapes = jax.eval_shape(step, corners[0])
         return jax.tree.map(
-            lambda x: jnp.zeros(batch + x.shape[1 + len(batch) :], x.dtype, device=everywhere), shapes
+            lambda x: jnp.zeros(batch + x.shape[1 + len(batch) :], x.dtype, device=everywhere),
+            shapes,
         )
 
     if staged:
@@ -171,7 +179,9 @@ def _trace(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[list, bo
     return [x.shape for x in program.out_avals], ranges.is_traced(program.consts)
 
 
-def _batch_offsets(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[tuple[int, ...], bool]:
+def _batch_offsets(
+    fn: Callable, model: Model, block: tuple[int, ...]
+) -> tuple[tuple[int, ...], bool]:
     """Where the batch axes begin in each of fn's results."""
 
     def places(shape: tuple[int, ...], block: tuple[int, ...]) -> set[int]:
@@ -180,12 +190,19 @@ def _batch_offsets(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[
     try:
         shapes, closed_over = _trace(fn, model, block)
         found = [places(shape, block) for shape in shapes]
-        if any(shape != block and (len(at) > 1 or math.prod(block) <= 64) for shape, at in zip(shapes, found)):
+        if any(
+            shape != block and (len(at) > 1 or math.prod(block) <= 64)
+            for shape, at in zip(shapes, found)
+        ):
             # Another axis may have the block's length by chance: see which ones follow it.
             other = tuple(size + (length > 1) for size, length in zip(block, model.batch_shape))
-            found = [at & places(shape, other) for at, shape in zip(found, _trace(fn, model, other)[0])]
+            found = [
+                at & places(shape, other) for at, shape in zip(found, _trace(fn, model, other)[0])
+            ]
     except (TypeError, ValueError) as error:
-        error.add_note("sweep gives fn one block of the batch: put whatever varies with it in the model")
+        error.add_note(
+            "sweep gives fn one block of the batch: put whatever varies with it in the model"
+        )
         raise
     for shape, at in zip(shapes, found):
         if not at:
@@ -231,6 +248,11 @@ def sweep(
     leaves, structure = jax.tree.flatten(model)
     kernel = _OnLeaves(fn, structure, offsets, len(block))
     mesh = None if chosen == jax.devices()[:1] else Mesh(np.array(chosen), ("blocks",))
-    arguments = kernel, _Plan(block, mesh, progress), tuple(x.ndim for x in model._declarations()), leaves
-    results = _run(*arguments, staged=True) if closed_over else _differentiable(*arguments)
+    arguments = (
+        kernel,
+        _Plan(block, mesh, progress, closed_over),
+        tuple(x.ndim for x in model._declarations()),
+        leaves,
+    )
+    results = (_run if closed_over else _differentiable)(*arguments)
     return kernel.move(results, to_front=False)

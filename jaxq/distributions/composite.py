@@ -101,7 +101,9 @@ class _Weighted(Distribution):
         return jnp.concatenate([law._landmarks() for law in self._parts()])
 
     def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
-        shares, log_none = stacked(self._parts(), lambda law: law._poisson_counts(rate, size, order))
+        shares, log_none = stacked(
+            self._parts(), lambda law: law._poisson_counts(rate, size, order)
+        )
         logs = self._part_moments(order) - self._log_relative_moments(order)
         bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
         weights = self._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)

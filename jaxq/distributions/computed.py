@@ -12,8 +12,8 @@ from jaxq.batching import MEDIUM, SERIAL, Grain, over_batch
 from jaxq.distributions import levels
 from jaxq.distributions.base import Distribution, Tails, call_hook, on_whole_line
 from jaxq.distributions.families import ScaleFamily
-from jaxq.model import parameter
 from jaxq.distributions.tabulated import Tabulated
+from jaxq.model import parameter
 from jaxq.numerics.inversion import Method, Talbot, invert
 from jaxq.numerics.platzman import Platzman
 from jaxq.ranges import Numeric

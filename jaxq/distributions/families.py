@@ -6,7 +6,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
@@ -98,7 +97,9 @@ class Gamma(ScaleFamily):
     def _tails(self, t: Array) -> Tails:
         x = t * (self.shape / self.mean)
         cdf, sf = special.incomplete_gamma(self.shape, x)
-        return Tails(cdf, sf, (self.mean - t) * sf + self.mean * jnp.exp(log_poisson(self.shape, x)))
+        return Tails(
+            cdf, sf, (self.mean - t) * sf + self.mean * jnp.exp(log_poisson(self.shape, x))
+        )
 
     def _logpdf(self, t: Array) -> Array:
         rate = self.shape / self.mean

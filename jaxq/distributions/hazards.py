@@ -149,7 +149,9 @@ class Riccati(_Piecewise):
     def _requirements(self) -> list[Requirement]:
         # G' has the sign of β + λG, so it is enough to look at the start of each piece.
         decay, rate = self._decay(), self.arrival_rate[..., None]
-        odds = self._log_odds(decay.hazards, decay.lives, decay.lives[..., :1], self._load()[..., None])
+        odds = self._log_odds(
+            decay.hazards, decay.lives, decay.lives[..., :1], self._load()[..., None]
+        )
         sf = jax.nn.sigmoid(odds) / (rate * decay.lives)
         slack = 1 + 4096 * jnp.finfo(sf.dtype).eps
         return [

@@ -138,7 +138,10 @@ class PhaseType(Distribution):
         rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
         scales = jnp.append(0, scales + orders(order, rate) * log_load)
         ways = [
-            [math.log(math.perm(a, b) * math.perm(size + a, a - b)) if b <= a else -np.inf for b in k[:, 0].tolist()]
+            [
+                math.log(math.perm(a, b) * math.perm(size + a, a - b)) if b <= a else -np.inf
+                for b in k[:, 0].tolist()
+            ]
             for a in k[:, 0].tolist()
         ]
         top = log_sum_exp(jnp.asarray(ways, rate.dtype) + scales, weights=at[size:] @ rows.T)

@@ -69,7 +69,9 @@ class Tabulated(Distribution):
     def _tails(self, t: Array) -> Tails:
         far, beyond = self.source._far_tails(t), t >= self.edges[-1]
         sf = jnp.where(beyond, far.sf, _read(self.edges, self.tail, t))
-        return Tails(1 - sf, sf, jnp.where(beyond, far.stop_loss, _read(self.edges, self.excess, t)))
+        return Tails(
+            1 - sf, sf, jnp.where(beyond, far.stop_loss, _read(self.edges, self.excess, t))
+        )
 
     def _tail_error(self, t: Array) -> tuple[Numeric, Numeric]:
         _, panel = quadrature.interpolate(self.edges, self.errors, t)

@@ -48,7 +48,10 @@ class ServiceRows(NamedTuple):
         mean = lax.stop_gradient(self.law._mean())
         floor = 1e-10 * jnp.minimum(jnp.minimum(mean, band.cell), self.marks.min(initial=jnp.inf))
         middle = jnp.minimum(1.3e3 * mean, band.cell / 9)
-        steps = [quadrature.geometric(floor, middle, 12), quadrature.geometric(middle, band.cell / 9, 6)]
+        steps = [
+            quadrature.geometric(floor, middle, 12),
+            quadrature.geometric(middle, band.cell / 9, 6),
+        ]
         cells = band.cell_edges(block)
         edges = jnp.sort(jnp.append(cells, self.marks.clip(cells[0], cells[-1])))
         ladder = jnp.concatenate([*steps, band.cell[None] / 3])
@@ -71,7 +74,9 @@ class ServiceRows(NamedTuple):
             for nodes, rows in self._rules(band, block):
                 exponent = jnp.minimum(-shift * nodes / band.top, 700)
                 projected = fourier.project(band, block, Rule(nodes, grown(rows, exponent)))
-                parts.append((projected, rows.sum((1, 2)), -(rows * jnp.expm1(exponent)).sum((1, 2))))
+                parts.append(
+                    (projected, rows.sum((1, 2)), -(rows * jnp.expm1(exponent)).sum((1, 2)))
+                )
             return jax.tree.map(lambda *x: sum(x), *parts)
 
         projected, plain, damped = fourier.by_block(band.level, MAX_LEVEL, project)
@@ -96,7 +101,11 @@ def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
         tilts = quadrature.geometric(state[0], state[1], _CANDIDATES - 1)
         bounds = jnp.log(-real(-tilts / top).real / tilts) - tilts / 2
         best = jnp.argmin(jnp.where(jnp.isfinite(bounds), bounds, jnp.inf))
-        return tilts[jnp.maximum(best - 1, 0)], tilts[jnp.minimum(best + 1, _CANDIDATES - 1)], tilts[best]
+        return (
+            tilts[jnp.maximum(best - 1, 0)],
+            tilts[jnp.minimum(best + 1, _CANDIDATES - 1)],
+            tilts[best],
+        )
 
     start = tuple(jnp.asarray([0.5, 1e7, 0.0]))
     *_, tilt = lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)
@@ -148,7 +157,9 @@ class Transformed(Computed):
             complement, first = on_line(block)
             complement += masses @ jnp.expm1(-places[:, None] * z * (masses > 0)[:, None])
             stop_loss = (cut_mean - masses @ places - complement / z) / z
-            return jnp.stack([(complement - first) / z, 1 - masses.sum() - complement + first, stop_loss])
+            return jnp.stack(
+                [(complement - first) / z, 1 - masses.sum() - complement + first, stop_loss]
+            )
 
         spectrum = fourier.by_block(band.level, MAX_LEVEL, coefficients)
         beyond = integrals.missing(mean, top * cut_mean)

@@ -85,7 +85,9 @@ class Coordinates(NamedTuple):
     estimates_rate: bool
 
     @staticmethod
-    def of(law: Distribution, fixed: Collection[str], estimates_rate: bool, rounded: bool) -> "Coordinates":
+    def of(
+        law: Distribution, fixed: Collection[str], estimates_rate: bool, rounded: bool
+    ) -> "Coordinates":
         blocks = []
         for name, value in named_parameters(law).items():
             kind = _kind(law, name, rounded)
@@ -105,13 +107,20 @@ class Coordinates(NamedTuple):
         own = [block.kind for block in self.blocks for _ in block.entries]
         return own + [Kind.SCALE] * self.estimates_rate
 
-    def decode(self, u: Array, start: Distribution, rate: Array, unit: Array) -> tuple[Distribution, Array]:
+    def decode(
+        self, u: Array, start: Distribution, rate: Array, unit: Array
+    ) -> tuple[Distribution, Array]:
         """The law and the arrival rate at u. A threshold moves in steps of `unit`."""
         old = named_parameters(start)
         new, at = dict(old), 0
         for name, kind, entries in self.blocks:
             x, prefix = old[name], name[: name.rfind(".") + 1]
-            move = jnp.zeros(x.size).at[np.array(entries)].set(u[at : at + len(entries)]).reshape(x.shape)
+            move = (
+                jnp.zeros(x.size)
+                .at[np.array(entries)]
+                .set(u[at : at + len(entries)])
+                .reshape(x.shape)
+            )
             factor, at = jnp.exp(move), at + len(entries)
             match kind:
                 case Kind.SCALE | Kind.SHAPE:

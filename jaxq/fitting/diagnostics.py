@@ -45,13 +45,24 @@ def distance(sample: Sample, period: Computed, resolution: float) -> float:
 
 
 def simulate_like(
-    sample: Sample, period: Computed, rate: float, resolution: float, replicates: int, seed: int, progress: bool
+    sample: Sample,
+    period: Computed,
+    rate: float,
+    resolution: float,
+    replicates: int,
+    seed: int,
+    progress: bool,
 ) -> list[Sample]:
     """Data sets from the fitted model, censored and rounded as the observed one was."""
     size, random = min(len(sample.busy), MOST_SIMULATED), np.random.default_rng(seed)
     limits, watched = Sample(sample.busy, ~sample.censored).survival()
     made = []
-    for key in tqdm(jax.random.split(jax.random.key(seed), replicates), "simulating", disable=not progress, leave=False):
+    for key in tqdm(
+        jax.random.split(jax.random.key(seed), replicates),
+        "simulating",
+        disable=not progress,
+        leave=False,
+    ):
         busy = np.asarray(period.sample(key, 1 << (size - 1).bit_length()))[:size]
         limit = np.append(limits, np.inf)[np.searchsorted(-watched, -random.random(size))]
         idle = None
@@ -62,7 +73,9 @@ def simulate_like(
     return made
 
 
-def idle_test(idle: Numeric, *, resolution: float = 0, replicates: int = 999, seed: int = 0) -> TestResult:
+def idle_test(
+    idle: Numeric, *, resolution: float = 0, replicates: int = 999, seed: int = 0
+) -> TestResult:
     """Whether idle periods look exponential, as they do when arrivals are Poisson.
 
     This is Lilliefors's test. With a `resolution`, periods of 0 are left out, as a log cannot show

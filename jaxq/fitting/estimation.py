@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxq import batching
+from jaxq.compiling import compiled
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.families import Deterministic, Uniform
 from jaxq.fitting import objectives, starts
@@ -39,15 +40,24 @@ def stack(trees: Sequence[Any]) -> Any:
 class Surface:
     """An objective for each data set of a batch, evaluated where it is wanted, on every core."""
 
-    def __init__(self, objective: Callable, coordinates: Coordinates, problems: list[Problem]) -> None:
+    def __init__(
+        self, objective: Callable, coordinates: Coordinates, problems: list[Problem]
+    ) -> None:
         if isinstance(problems[0].data, Rows):
             most = max(len(problem.data.times) for problem in problems)
             length = 1024 * (1 << ((most - 1) // 1024).bit_length())
             problems = [problem._replace(data=problem.data.padded(length)) for problem in problems]
         self.evaluate = functools.partial(objectives.evaluate_block, objective, coordinates)
-        size = batching.chunk_length(len(problems), min(BLOCK, -(-len(problems) // batching.threads())))
-        self.groups = [np.arange(at, min(at + size, len(problems))) for at in range(0, len(problems), size)]
-        self.blocks = [jax.device_put(stack([problems[i] for i in np.resize(group, BLOCK)])) for group in self.groups]
+        size = batching.chunk_length(
+            len(problems), min(BLOCK, -(-len(problems) // batching.threads()))
+        )
+        self.groups = [
+            np.arange(at, min(at + size, len(problems))) for at in range(0, len(problems), size)
+        ]
+        self.blocks = [
+            jax.device_put(stack([problems[i] for i in np.resize(group, BLOCK)]))
+            for group in self.groups
+        ]
 
     def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
         wanted = np.broadcast_to(wanted, len(u))
@@ -63,14 +73,16 @@ class Surface:
         return np.concatenate(values), np.concatenate(gradients)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def _begin(descent: Descent, lower: Array, upper: Array) -> tuple[State, Array]:
     state = jax.vmap(descent.start)(out_of_box(jnp.zeros_like(lower), lower, upper))
     return state, into_box(state.trial, lower, upper)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _advance(descent: Descent, state: State, value: Array, gradient: Array, box: tuple) -> tuple[State, Array]:
+@compiled(static=1)
+def _advance(
+    descent: Descent, state: State, value: Array, gradient: Array, box: tuple
+) -> tuple[State, Array]:
     _, slope = jax.jvp(lambda free: into_box(free, *box), (state.trial,), (gradient,))
     state = jax.vmap(descent.tell)(state, value, slope)
     return state, into_box(state.trial, *box)
@@ -88,7 +100,8 @@ def _descent(settings: Settings) -> Descent:
     if optimizer is not None:
         try:
             jax.eval_shape(
-                lambda u: Descent(optimizer, 1, 1).tell(Descent(optimizer, 1, 1).start(u), u[0], u), np.zeros(1)
+                lambda u: Descent(optimizer, 1, 1).tell(Descent(optimizer, 1, 1).start(u), u[0], u),
+                np.zeros(1),
             )
         except (TypeError, ValueError):
             # Its line search wants the objective inside its own step: the built-in one stands in.
@@ -132,11 +145,15 @@ def has_jumps(law: Distribution) -> bool:
     return any(isinstance(holder(law, name), Uniform) for name in named_parameters(law))
 
 
-def likelihood_rows(sample: Sample, law: Distribution, settings: Settings, smoothed: bool = False) -> Rows:
+def likelihood_rows(
+    sample: Sample, law: Distribution, settings: Settings, smoothed: bool = False
+) -> Rows:
     places, masses = (np.asarray(x) for x in jax.tree.map(jnp.asarray, law)._atoms())
     atoms = places[masses > 1e-12]
     if not settings.resolution and (sample.complete == 0).any() and not (atoms == 0).any():
-        raise ValueError("fit: busy holds lengths of 0; give the resolution that they were rounded to")
+        raise ValueError(
+            "fit: busy holds lengths of 0; give the resolution that they were rounded to"
+        )
     width = settings.resolution
     if smoothed and has_jumps(law):
         width = max(width, 4 * np.median(sample.complete) / np.sqrt(len(sample.busy)))
@@ -149,29 +166,53 @@ def _problems(sample: Sample, rate: float | None, settings: Settings) -> list[Pr
     idle = np.zeros(4)
     if rate is None and sample.idle is not None:
         zeros = (sample.idle == 0).sum()
-        idle = np.array([len(sample.idle) - zeros, zeros, sample.idle.sum(), settings.resolution], float)
+        idle = np.array(
+            [len(sample.idle) - zeros, zeros, sample.idle.sum(), settings.resolution], float
+        )
         rate = 1 / sample.idle.mean()
     assert rate is not None
-    limit, mean = _threshold_limit(sample, settings.resolution), _mean_service(sample, rate, settings.server)
-    laws = starts.family_starts(settings.family, mean, limit, rate, bool((sample.complete == 0).any()))
-    laws = [starts.settle(law, settings.fixed, sample, limit, not settings.resolution) for law in laws]
+    limit, mean = (
+        _threshold_limit(sample, settings.resolution),
+        _mean_service(sample, rate, settings.server),
+    )
+    laws = starts.family_starts(
+        settings.family, mean, limit, rate, bool((sample.complete == 0).any())
+    )
+    laws = [
+        starts.settle(law, settings.fixed, sample, limit, not settings.resolution) for law in laws
+    ]
     count = np.float64(len(sample.busy))
-    return [Problem(law, np.float64(rate), np.float64(mean), count, None, idle, settings.server) for law in laws]
+    return [
+        Problem(law, np.float64(rate), np.float64(mean), count, None, idle, settings.server)
+        for law in laws
+    ]
 
 
-def _box(coordinates: Coordinates, problem: Problem, sample: Sample, settings: Settings) -> np.ndarray:
+def _box(
+    coordinates: Coordinates, problem: Problem, sample: Sample, settings: Settings
+) -> np.ndarray:
     box = np.tile([[-np.inf], [np.inf]], len(coordinates.kinds))
     if Kind.THRESHOLD in coordinates.kinds:
         start = float(problem.law._support()[0])
         limit = _threshold_limit(sample, settings.resolution)
-        least = max(limit - settings.resolution * (1 - 2e-9), 0) if isinstance(problem.law, Deterministic) else 0
-        box[:, coordinates.kinds.index(Kind.THRESHOLD)] = (np.array([least, limit]) - start) / problem.unit
+        least = (
+            max(limit - settings.resolution * (1 - 2e-9), 0)
+            if isinstance(problem.law, Deterministic)
+            else 0
+        )
+        box[:, coordinates.kinds.index(Kind.THRESHOLD)] = (
+            np.array([least, limit]) - start
+        ) / problem.unit
     return box
 
 
-def estimate(samples: list[Sample], rates: list, settings: Settings, errors: bool = True) -> Estimate:
+def estimate(
+    samples: list[Sample], rates: list, settings: Settings, errors: bool = True
+) -> Estimate:
     """The best of the starts for each data set."""
-    by_start = list(zip(*(_problems(sample, rate, settings) for sample, rate in zip(samples, rates))))
+    by_start = list(
+        zip(*(_problems(sample, rate, settings) for sample, rate in zip(samples, rates)))
+    )
     law = by_start[0][0].law
     coordinates = Coordinates.of(law, settings.fixed, rates[0] is None, settings.resolution > 0)
     by_moments = settings.method == "moments"
@@ -180,26 +221,45 @@ def estimate(samples: list[Sample], rates: list, settings: Settings, errors: boo
         powers = [sample.busy[:, None] ** np.arange(1, order + 1) for sample in samples]
         data: list = [np.log(x.mean(0)) for x in powers]
     else:
-        data = [likelihood_rows(sample, problem.law, settings, smoothed=True) for sample, problem in zip(samples, by_start[0])]
+        data = [
+            likelihood_rows(sample, problem.law, settings, smoothed=True)
+            for sample, problem in zip(samples, by_start[0])
+        ]
     objective = objectives.moment_mismatch if by_moments else objectives.negative_log_likelihood
 
     problems = [problem._replace(data=x) for start in by_start for problem, x in zip(start, data)]
-    boxes = np.stack([_box(coordinates, problem, samples[i % len(samples)], settings) for i, problem in enumerate(problems)], 1)
+    boxes = np.stack(
+        [
+            _box(coordinates, problem, samples[i % len(samples)], settings)
+            for i, problem in enumerate(problems)
+        ],
+        1,
+    )
     surface = Surface(objective, coordinates, problems)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
     if coordinates.kinds:
         u, status = _descend(surface, _descent(settings), tuple(boxes))
     values, gradients = surface(u)
-    best = np.nan_to_num(values, nan=np.inf).reshape(-1, len(samples)).argmin(0) * len(samples) + np.arange(len(samples))
+    best = np.nan_to_num(values, nan=np.inf).reshape(-1, len(samples)).argmin(0) * len(
+        samples
+    ) + np.arange(len(samples))
     problems = [problems[i] for i in best]
-    u, status, values, gradients, boxes = u[best], status[best], values[best], gradients[best], boxes[:, best]
+    u, status, values, gradients, boxes = (
+        u[best],
+        status[best],
+        values[best],
+        gradients[best],
+        boxes[:, best],
+    )
 
     at_bound = np.minimum(u - boxes[0], boxes[1] - u) < 1e-7
     converged = (status == Status.CONVERGED) & np.isfinite(values)
     covariance = np.full((*u.shape, u.shape[1]), np.nan)
     if by_moments:
         converged = values < 1e-13
-        covariance = np.stack([_moment_covariance(coordinates, *x) for x in zip(u, problems, powers, samples)])
+        covariance = np.stack(
+            [_moment_covariance(coordinates, *x) for x in zip(u, problems, powers, samples)]
+        )
     elif errors and coordinates.kinds:
         surface = Surface(objective, coordinates, problems)
         counts = np.array([problem.count for problem in problems])
@@ -234,7 +294,9 @@ def _curvature(
     hessian = counts[:, None, None] * (hessian + hessian.swapaxes(1, 2)) / 2
     # At its bound a threshold errs by an exponential amount, whose rate is the score.
     score = counts[:, None] * gradients
-    hessian = np.where(at_bound[:, :, None] | at_bound[:, None], np.eye(size) * score[:, None] ** 2, hessian)
+    hessian = np.where(
+        at_bound[:, :, None] | at_bound[:, None], np.eye(size) * score[:, None] ** 2, hessian
+    )
 
     # A direction without curvature gets a huge variance, and does not spoil the others.
     usable = np.isfinite(hessian).all((1, 2))

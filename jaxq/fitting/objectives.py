@@ -1,6 +1,5 @@
 """What a fit minimises, for one data set."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.compiling import compiled
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.computed import Computed
 from jaxq.fitting.coordinates import Coordinates, Kind
@@ -49,7 +49,11 @@ class Rows(NamedTuple):
 
     def padded(self, length: int) -> "Rows":
         extra = (0, length - len(self.times))
-        return Rows(np.pad(self.times, extra, "edge"), np.pad(self.kinds, extra), np.pad(self.weights, extra))
+        return Rows(
+            np.pad(self.times, extra, "edge"),
+            np.pad(self.kinds, extra),
+            np.pad(self.weights, extra),
+        )
 
 
 class Problem(NamedTuple):
@@ -127,18 +131,25 @@ BLOCK = 16
 """Data sets to a call. One compiled program then serves a single fit, a batch and a bootstrap."""
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2)
 def evaluate_block(
     objective: Any, coordinates: Coordinates, u: Array, problems: Problem, wanted: Array
 ) -> tuple[Array, Array]:
     """The objective and its gradient for the `wanted` data sets of one block."""
     # A shape that runs off to infinity is stopped before its evaluations grow slow.
-    reach = np.array([9 if kind is Kind.SHAPE else np.inf if kind is Kind.THRESHOLD else 40 for kind in coordinates.kinds])
+    reach = np.array(
+        [
+            9 if kind is Kind.SHAPE else np.inf if kind is Kind.THRESHOLD else 40
+            for kind in coordinates.kinds
+        ]
+    )
 
     def evaluate(u: Array, problem: Problem) -> tuple[Array, Array]:
         if not u.size:
             return objective(coordinates, u, problem), u
-        gradient, value = jax.jacfwd(lambda u: (objective(coordinates, u, problem),) * 2, has_aux=True)(u)
+        gradient, value = jax.jacfwd(
+            lambda u: (objective(coordinates, u, problem),) * 2, has_aux=True
+        )(u)
         return value, gradient
 
     def one(item: tuple[Array, Problem, Array]) -> tuple[Array, Array]:

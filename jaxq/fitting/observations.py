@@ -73,10 +73,14 @@ class Sample(NamedTuple):
         busy = lengths(owner, "busy", busy, MIN_PERIODS)
         flags = np.zeros(len(busy), bool) if censored is None else np.asarray(censored)
         if flags.shape != busy.shape or not np.isin(flags, (0, 1)).all():
-            raise ValueError(f"{owner}: censored must hold true or false for each of the {len(busy)} busy periods")
+            raise ValueError(
+                f"{owner}: censored must hold true or false for each of the {len(busy)} busy periods"
+            )
         flags = flags.astype(bool)
         if (~flags).sum() < MIN_PERIODS:
-            raise ValueError(f"{owner}: too few periods are not censored; at least {MIN_PERIODS} are needed")
+            raise ValueError(
+                f"{owner}: too few periods are not censored; at least {MIN_PERIODS} are needed"
+            )
         return Sample(busy, flags, None if idle is None else lengths(owner, "idle", idle, 2))
 
     @property

@@ -27,7 +27,9 @@ _HIGH_LOAD = 5
 
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
-def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Problem) -> tuple[Any, Any]:
+def _decode(
+    coordinates: Coordinates, u: Array, covariance: Array, problem: Problem
+) -> tuple[Any, Any]:
     """The law and rate, and their standard errors by the delta method."""
 
     def decode(u: Array) -> tuple[Distribution, Array]:
@@ -37,7 +39,11 @@ def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Prob
         variance = jnp.einsum("...i,ij,...j->...", slopes, covariance, slopes)
         return jnp.where((slopes == 0).all(-1), 0, jnp.sqrt(variance))
 
-    errors = jax.tree.map(error, jax.jacfwd(decode)(u)) if u.size else jax.tree.map(jnp.zeros_like, decode(u))
+    errors = (
+        jax.tree.map(error, jax.jacfwd(decode)(u))
+        if u.size
+        else jax.tree.map(jnp.zeros_like, decode(u))
+    )
     return decode(u), errors
 
 
@@ -57,7 +63,9 @@ class Fit:
         converged: whether the search ended at an optimum.
     """
 
-    def __init__(self, samples: list[Sample], settings: Settings, estimate: Estimate, batched: bool) -> None:
+    def __init__(
+        self, samples: list[Sample], settings: Settings, estimate: Estimate, batched: bool
+    ) -> None:
         self._samples, self._settings, self._estimate = samples, settings, estimate
         self._unbatch = (lambda x: x) if batched else (lambda x: x[0])
         self._batched = batched
@@ -85,23 +93,36 @@ class Fit:
         estimate, values = self._estimate, self._estimate.objective
         if self._settings.method == "moments" or estimation.has_jumps(self.service):
             problems = [
-                problem._replace(data=estimation.likelihood_rows(sample, problem.law, self._settings))
+                problem._replace(
+                    data=estimation.likelihood_rows(sample, problem.law, self._settings)
+                )
                 for sample, problem in zip(self._samples, estimate.problems)
             ]
-            values, _ = Surface(objectives.negative_log_likelihood, estimate.coordinates, problems)(estimate.u)
+            values, _ = Surface(objectives.negative_log_likelihood, estimate.coordinates, problems)(
+                estimate.u
+            )
         return self._unbatch(-values * np.array([len(sample.busy) for sample in self._samples]))
 
     @property
     def aic(self) -> Any:
         """Akaike's criterion: the lower the better."""
-        return 2 * (len(self._estimate.coordinates.kinds) + len(self._placed)) - 2 * self.log_likelihood
+        return (
+            2 * (len(self._estimate.coordinates.kinds) + len(self._placed))
+            - 2 * self.log_likelihood
+        )
 
     @property
     def _placed(self) -> list[str]:
         """The atoms that were put on an observed length, without a search."""
-        others = {block.name for block in self._estimate.coordinates.blocks} | set(self._settings.fixed)
+        others = {block.name for block in self._estimate.coordinates.blocks} | set(
+            self._settings.fixed
+        )
         names = named_parameters(self.service)
-        return [x for x in names if x not in others and isinstance(holder(self.service, x), Deterministic)]
+        return [
+            x
+            for x in names
+            if x not in others and isinstance(holder(self.service, x), Deterministic)
+        ]
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """(low, high) for each parameter, symmetric in its logarithm where it must be positive."""
@@ -134,7 +155,15 @@ class Fit:
         if not np.all(self.converged):
             found.append("the fit did not converge: try another family, or a law to start from")
         blocks = [x for x in self._estimate.coordinates.blocks if x.kind is not Kind.THRESHOLD]
-        vague = [x.name for x in blocks if not np.all(self.stderr[x.name] <= _VAGUE * np.abs(self.parameters[x.name]) + (x.kind is Kind.BETA) * self.queue.arrival_rate.max() * _VAGUE)]
+        vague = [
+            x.name
+            for x in blocks
+            if not np.all(
+                self.stderr[x.name]
+                <= _VAGUE * np.abs(self.parameters[x.name])
+                + (x.kind is Kind.BETA) * self.queue.arrival_rate.max() * _VAGUE
+            )
+        ]
         if vague:
             found.append(f"barely determined by these data: {', '.join(vague)}")
         load = float(np.max(self.queue.load))
@@ -150,14 +179,20 @@ class Fit:
             raise ValueError(f"{what} takes the fit of one data set, not of a batch")
         return self._samples[0]
 
-    def goodness_of_fit(self, replicates: int = 99, *, seed: int = 0, progress: bool = False) -> TestResult:
+    def goodness_of_fit(
+        self, replicates: int = 99, *, seed: int = 0, progress: bool = False
+    ) -> TestResult:
         """A parametric bootstrap: the distance of the data from the fit, ranked among refits of simulated data."""
         sample, settings = self._only_sample("goodness_of_fit"), self._settings
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
         rate, resolution = float(self.queue.arrival_rate), settings.resolution
-        made = diagnostics.simulate_like(sample, self.busy_period, rate, resolution, replicates, seed, progress)
+        made = diagnostics.simulate_like(
+            sample, self.busy_period, rate, resolution, replicates, seed, progress
+        )
         rates = [None if self._estimate.coordinates.estimates_rate else rate] * replicates
-        refits = estimation.estimate(made, rates, settings._replace(family=self.service), errors=False)
+        refits = estimation.estimate(
+            made, rates, settings._replace(family=self.service), errors=False
+        )
         fitted, _ = decode(refits)
 
         def distance(index: int) -> float:
@@ -171,12 +206,17 @@ class Fit:
 
     def __repr__(self) -> str:
         periods = sum(len(sample.busy) for sample in self._samples)
-        title = f"{self.family} service, fitted to {periods:,} busy periods by {self._settings.method}"
+        title = (
+            f"{self.family} service, fitted to {periods:,} busy periods by {self._settings.method}"
+        )
         if self._batched:
             title += f" in {len(self._samples)} data sets"
         intervals = self.intervals()
         rows = [
-            [name + (str(list(at)) if at else ""), *(np.asarray(x)[at] for x in (value, self.stderr[name], *intervals[name]))]
+            [
+                name + (str(list(at)) if at else ""),
+                *(np.asarray(x)[at] for x in (value, self.stderr[name], *intervals[name])),
+            ]
             for name, value in self.parameters.items()
             for at in list(np.ndindex(np.shape(value)))[:16]
         ]
@@ -194,7 +234,17 @@ class Comparison(tuple[Fit, ...]):
 
     def __repr__(self) -> str:
         rows = [
-            [x.family, f"{x.log_likelihood:.1f}", f"{x.aic:.1f}", f"{x.aic - self[0].aic:.1f}", x.service.mean, x.service.cv, "yes" if x.converged else "no"]
+            [
+                x.family,
+                f"{x.log_likelihood:.1f}",
+                f"{x.aic:.1f}",
+                f"{x.aic - self[0].aic:.1f}",
+                x.service.mean,
+                x.service.cv,
+                "yes" if x.converged else "no",
+            ]
             for x in self
         ]
-        return format_table(["family", "log-likelihood", "AIC", "ΔAIC", "mean", "cv", "converged"], rows)
+        return format_table(
+            ["family", "log-likelihood", "AIC", "ΔAIC", "mean", "cv", "converged"], rows
+        )

@@ -27,11 +27,15 @@ TIE = 1e-9
 """Lengths this close, relative to their size, are the same length."""
 
 
-def family_starts(family: Any, mean: float, shortest: float, rate: float, has_zeros: bool) -> list[Distribution]:
+def family_starts(
+    family: Any, mean: float, shortest: float, rate: float, has_zeros: bool
+) -> list[Distribution]:
     """Laws of about this mean: several where the likelihood may have several peaks."""
     if isinstance(family, Distribution):
         if family.batch_shape:
-            raise ValueError(f"fit: the starting law must be one law, got a batch {family.batch_shape}")
+            raise ValueError(
+                f"fit: the starting law must be one law, got a batch {family.batch_shape}"
+            )
         return [family]
     below = min(shortest, 0.9 * mean)
     tail_index = 1 / (1 - 0.95 * below / mean)
@@ -45,26 +49,36 @@ def family_starts(family: Any, mean: float, shortest: float, rate: float, has_ze
         Pareto: lambda: [Pareto(mean=mean, shape=max(tail_index, 1.001))],
         Uniform: lambda: [Uniform(low=0.9 * below, high=2 * mean - 0.9 * below)],
         HyperExponential: lambda: [
-            HyperExponential(weights=[1 - w, w], means=mean * np.array([1, ratio]) / (1 - w + w * ratio))
+            HyperExponential(
+                weights=[1 - w, w], means=mean * np.array([1, ratio]) / (1 - w + w * ratio)
+            )
             for w, ratio in ((0.5, 3), (0.1, 10), (0.85, 20))
         ],
         Shifted: lambda: [Shifted(base=Exponential(mean=mean - 0.9 * below), delay=0.9 * below)],
-        PhaseType: lambda: [PhaseType(initial=[1, 0], generator=np.array([[-3, 2], [0, -1]]) / mean)],
+        PhaseType: lambda: [
+            PhaseType(initial=[1, 0], generator=np.array([[-3, 2], [0, -1]]) / mean)
+        ],
         PiecewiseHazard: lambda: [PiecewiseHazard(rates=1 / mean, atom=0.1 * has_zeros)],
         Riccati: lambda: [Riccati(arrival_rate=rate, mean=mean, beta=0.0)],
     }
     if not isinstance(family, type) or family not in starts:
         names = ", ".join(cls.__name__ for cls in starts)
-        raise ValueError(f"fit: family must be one of {names}, or a law to start from, got {family!r:.80}")
+        raise ValueError(
+            f"fit: family must be one of {names}, or a law to start from, got {family!r:.80}"
+        )
     return starts[family]()
 
 
-def settle(law: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool) -> Distribution:
+def settle(
+    law: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
+) -> Distribution:
     """The start, with fixed values in place, atoms on observed lengths, and no threshold past `limit`."""
     values = {name: np.asarray(x, float) for name, x in named_parameters(law).items()}
     for name, value in fixed.items():
         if name not in values:
-            raise ValueError(f"fit: fixed names {name!r}, but the parameters are {', '.join(values)}")
+            raise ValueError(
+                f"fit: fixed names {name!r}, but the parameters are {', '.join(values)}"
+            )
         if value is not None:
             values[name] = np.broadcast_to(np.asarray(value, float), values[name].shape)
     for name in values.keys() - fixed.keys():

@@ -1,7 +1,6 @@
 """`minimize`: bounds and constraints around the descent, batched and differentiable."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxq import ranges
+from jaxq.compiling import compiled
 from jaxq.model import Model
 from jaxq.optimization.descent import Descent, Status, into_box, out_of_box
 
@@ -109,7 +109,9 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         error = jnp.abs(jnp.maximum(slack, -last.prices / last.penalty)).max(initial=0)
         violated = slack.max(initial=0) > _FEASIBLE
         over = (last.penalty > 1e13) | (last.rounds + 1 >= _ROUNDS)
-        hopeless = jnp.where(violated & (error > last.error / 2), Status.INFEASIBLE, Status.MAX_STEPS)
+        hopeless = jnp.where(
+            violated & (error > last.error / 2), Status.INFEASIBLE, Status.MAX_STEPS
+        )
         settled = (error <= _FEASIBLE) | (state.status == Status.NOT_FINITE)
         return _Round(
             state.x,
@@ -126,7 +128,17 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
     def solve(_: Callable, guess: Array) -> tuple[Array, tuple]:
         # The augmented Lagrangian method; without constraints it ends after one round.
         zero, count, none = guess[-1], jnp.zeros((), int), guess[n:-1]
-        first = _Round(guess[:n], zero, none, none, zero + 10, zero + jnp.inf, count + Status.RUNNING, count, count)
+        first = _Round(
+            guess[:n],
+            zero,
+            none,
+            none,
+            zero + 10,
+            zero + jnp.inf,
+            count + Status.RUNNING,
+            count,
+            count,
+        )
         end = lax.while_loop(lambda state: state.status == Status.RUNNING, improve, first)
         report = end.status.astype(flat.dtype), end.steps.astype(flat.dtype), end.slack
         return jnp.concatenate([end.free, end.prices, end.value[None]]), report
@@ -149,11 +161,15 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
     names = [name for name, _ in problem.constraints]
     worst = {name: x.max() for name, x in zip(names, jnp.split(slack, np.cumsum(sizes, dtype=int)))}
     status = jnp.where((lower <= upper).all(), status.astype(int), Status.NOT_FINITE)
-    return Solution(unravel(into_box(point[:n], lower, upper)), point[-1], status, steps.astype(int), worst)
+    return Solution(
+        unravel(into_box(point[:n], lower, upper)), point[-1], status, steps.astype(int), worst
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve(problem: _Problem, batch: tuple[int, ...], start: Any, box: tuple, args: tuple) -> Solution:
+@compiled(static=2)
+def _solve(
+    problem: _Problem, batch: tuple[int, ...], start: Any, box: tuple, args: tuple
+) -> Solution:
     def spread(x: Array, event: int) -> Array:
         shape = x.shape[x.ndim - event :]
         return jnp.broadcast_to(x, batch + shape).reshape(math.prod(batch), *shape)
@@ -172,7 +188,10 @@ def _solve(problem: _Problem, batch: tuple[int, ...], start: Any, box: tuple, ar
         return _solve_one(problem, start, box, args)
     is_model = lambda item: isinstance(item, Model)  # noqa: E731
     leaves, structure = jax.tree.flatten(jax.tree.map(flatten, args, is_leaf=is_model))
-    in_axes = [0 if axis == 0 else None for axis in jax.tree.leaves(jax.tree.map(axes, args, is_leaf=is_model))]
+    in_axes = [
+        0 if axis == 0 else None
+        for axis in jax.tree.leaves(jax.tree.map(axes, args, is_leaf=is_model))
+    ]
     start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
     solutions = jax.vmap(
         lambda start, box, leaves: _solve_one(problem, start, box, structure.unflatten(leaves)),
@@ -210,7 +229,9 @@ def minimize(
     ranges.checked("minimize", "tolerance", tolerance, ranges.POSITIVE)
     if max_steps is None:
         max_steps = 1000 if optimizer is None else 20_000
-    descent = Descent(optimizer, float(tolerance), ranges.count("minimize", "max_steps", max_steps, 1))
+    descent = Descent(
+        optimizer, float(tolerance), ranges.count("minimize", "max_steps", max_steps, 1)
+    )
     batch_ndim = ranges.count("minimize", "batch_ndim", batch_ndim, 0)
     if constraints is not None and not isinstance(constraints, Mapping):
         raise ValueError("minimize: constraints must be a dict from names to functions")
@@ -218,12 +239,16 @@ def minimize(
     leaves = jax.tree.leaves(start)
     if not leaves or any(x.ndim < batch_ndim for x in leaves):
         raise ValueError(f"minimize: start must hold arrays with at least {batch_ndim} axes")
-    batch = ranges.common_shape("minimize", {f"start[{i}]": x.shape[:batch_ndim] for i, x in enumerate(leaves)})
+    batch = ranges.common_shape(
+        "minimize", {f"start[{i}]": x.shape[:batch_ndim] for i, x in enumerate(leaves)}
+    )
 
     def side(limits: Any, default: float) -> Any:
         def fill(limit: Any, below: Any) -> Any:
             limit = default if limit is None else limit
-            return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(limit, x.dtype), x.shape), below)
+            return jax.tree.map(
+                lambda x: jnp.broadcast_to(jnp.asarray(limit, x.dtype), x.shape), below
+            )
 
         return jax.tree.map(fill, limits, start, is_leaf=lambda x: x is None)
 

@@ -65,9 +65,13 @@ class Descent:
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), int)
         memory = self._transformation().init(x)
         running = count + Status.RUNNING
-        return State(x, x, zero, 0 * x, extra, running, count, zero, memory, 0 * x, zero, zero, zero, count)
+        return State(
+            x, x, zero, 0 * x, extra, running, count, zero, memory, 0 * x, zero, zero, zero, count
+        )
 
-    def tell(self, state: State, value: Array, gradient: Array, extra: Any = (), value_fn: Any = None) -> State:
+    def tell(
+        self, state: State, value: Array, gradient: Array, extra: Any = (), value_fn: Any = None
+    ) -> State:
         """The next state, given the objective at `state.trial`. A finished state stays."""
         first = state.steps == 0
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
@@ -81,21 +85,36 @@ class Descent:
             updates, memory = self._transformation().update(
                 gradient, state.memory, here.x, value=value, grad=gradient, value_fn=value_fn
             )
-            following = select(finite | first, here._replace(trial=here.x + updates, memory=memory), state)
+            following = select(
+                finite | first, here._replace(trial=here.x + updates, memory=memory), state
+            )
             accepted, stuck = finite, jnp.array(False)
         status = jnp.select(
-            [~finite & (first | (self.optimizer is not None)), accepted & flat, stuck, state.steps + 1 >= self.max_steps],
+            [
+                ~finite & (first | (self.optimizer is not None)),
+                accepted & flat,
+                stuck,
+                state.steps + 1 >= self.max_steps,
+            ],
             [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS],
             Status.RUNNING,
         )
-        following = following._replace(status=status, steps=state.steps + 1, first_slope=first_slope)
-        following = following._replace(trial=jnp.where(status == Status.RUNNING, following.trial, following.x))
+        following = following._replace(
+            status=status, steps=state.steps + 1, first_slope=first_slope
+        )
+        following = following._replace(
+            trial=jnp.where(status == Status.RUNNING, following.trial, following.x)
+        )
         return select(state.status == Status.RUNNING, following, state)
 
-    def _search(self, state: State, here: State, finite: Array, flat: Array) -> tuple[State, Array, Array]:
+    def _search(
+        self, state: State, here: State, finite: Array, flat: Array
+    ) -> tuple[State, Array, Array]:
         before, after = state.gradient @ state.direction, here.gradient @ state.direction
         # Near the optimum the values are mostly rounding, and the slope decides.
-        level = (here.value <= state.value + 1e-10 * jnp.abs(state.value)) & (jnp.abs(after) <= -0.8 * before)
+        level = (here.value <= state.value + 1e-10 * jnp.abs(state.value)) & (
+            jnp.abs(after) <= -0.8 * before
+        )
         lower = finite & ((here.value <= state.value + 1e-4 * state.length * before) | level)
         longest = self.max_move / jnp.abs(state.direction).max(initial=0)
         enough = (after >= 0.9 * before) | flat | (state.length >= longest) | (state.tries >= 12)
@@ -112,7 +131,9 @@ class Descent:
         too_long = jnp.where(lower, state.too_long, state.length)
         between = jnp.where(too_short > 0, (too_short + too_long) / 2, too_long / 4)
         length = jnp.where(too_long < jnp.inf, between, jnp.minimum(4 * too_short, longest))
-        again = state._replace(length=length, too_short=too_short, too_long=too_long, tries=state.tries + 1)
+        again = state._replace(
+            length=length, too_short=too_short, too_long=too_long, tries=state.tries + 1
+        )
         following = select(accepted, onward, again)
         trial = following.x + following.length * following.direction
         stuck = (following.tries > 24) | (trial == following.x).all()

@@ -22,7 +22,9 @@ class Allocation(NamedTuple):
     """The most that one more server would take off the total, for each unit of its price."""
 
 
-def allocate(queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, prices: Numeric = 1) -> Allocation:
+def allocate(
+    queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, prices: Numeric = 1
+) -> Allocation:
     """The servers for each pool that minimise Σ weights·E(N - servers)⁺, at Σ prices·servers <= budget.
 
     With equal prices the answer is exact. With unequal prices it is exact for what it spends before
@@ -36,9 +38,15 @@ def allocate(queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, p
     if budget.ndim:
         raise ValueError(f"allocate: budget must be one number, got shape {budget.shape}")
     ranges.require_float64("allocate")
-    shape = ranges.common_shape("allocate", {"queues": load.shape, "weights": weights.shape, "prices": prices.shape})
+    shape = ranges.common_shape(
+        "allocate", {"queues": load.shape, "weights": weights.shape, "prices": prices.shape}
+    )
     pools = [jnp.broadcast_to(x, shape).ravel().astype(float) for x in (load, weights, prices)]
-    servers = _buy(*lax.stop_gradient([*pools, budget])).reshape(shape) if pools[0].size else jnp.zeros(shape)
+    servers = (
+        _buy(*lax.stop_gradient([*pools, budget])).reshape(shape)
+        if pools[0].size
+        else jnp.zeros(shape)
+    )
     total = (weights * elementwise(excess, queues=load, servers=servers)).sum()
     gains = weights * elementwise(overflow, queues=load, servers=servers) / prices
     return Allocation(servers, total, (prices * servers).sum(), gains.max(initial=0))
@@ -81,7 +89,9 @@ def _buy(load: Array, weights: Array, prices: Array, budget: Array) -> Array:
 
     def worth_buying(servers: Array) -> Array:
         worth = log_worth + log_overflow(load, servers)
-        return jnp.where((prices <= budget - prices @ servers) & (worth > top - 690), worth, -jnp.inf)
+        return jnp.where(
+            (prices <= budget - prices @ servers) & (worth > top - 690), worth, -jnp.inf
+        )
 
     def buy_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
         worth = worth_buying(state[0])

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxq import ranges
+from jaxq.compiling import compiled
 from jaxq.numerics.roots import first_crossing
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
@@ -38,8 +39,20 @@ class BufferPlan(NamedTuple):
     def message(self) -> Any:
         """The status in words, with the target that fails: a string, or an array of them."""
         words = np.select(
-            [self.converged, self.status != Status.INFEASIBLE, ~self.loss_is_met & ~self.busy_is_met, ~self.loss_is_met, ~self.busy_is_met],
-            ["converged", "an input is not valid", "infeasible: cannot meet loss or busy", "infeasible: cannot meet loss", "infeasible: cannot meet busy"],
+            [
+                self.converged,
+                self.status != Status.INFEASIBLE,
+                ~self.loss_is_met & ~self.busy_is_met,
+                ~self.loss_is_met,
+                ~self.busy_is_met,
+            ],
+            [
+                "converged",
+                "an input is not valid",
+                "infeasible: cannot meet loss or busy",
+                "infeasible: cannot meet loss",
+                "infeasible: cannot meet busy",
+            ],
             "infeasible: cannot meet loss and busy together",
         )
         return words.astype(object)[()]
@@ -79,10 +92,12 @@ def size_buffer(
         for name, (value, allowed) in given.items()
         if value is not None
     }
-    shape = ranges.common_shape("size_buffer", {"queue": queue.batch_shape} | {name: x.shape for name, x in terms.items()})
+    shape = ranges.common_shape(
+        "size_buffer", {"queue": queue.batch_shape} | {name: x.shape for name, x in terms.items()}
+    )
     traced = ranges.is_traced(queue.capacity)
     most = queue.max_capacity if traced else int(np.asarray(queue.capacity).max(initial=1))
-    return _size(queue, terms, (most, *shape))
+    return _size((most, *shape), queue, terms)
 
 
 def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
@@ -101,7 +116,9 @@ def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _least_speeds(queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _least_speeds(
+    queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...]
+) -> tuple[Array, Array]:
     """The least speed, up to `max_speed`, at which both margins reach 0, and the margins there."""
     limit = jnp.broadcast_to(terms["max_speed"], shape)
 
@@ -109,7 +126,9 @@ def _least_speeds(queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...])
         capped = jnp.minimum(speed, limit)
         value, slope = jax.jvp(lambda v: _margins(queue, terms, v).min(0), (capped,), (capped,))
         # Past the limit the search is let through, and ends just there.
-        return jnp.where((speed > limit) & (value < 0), 1, value), jnp.where(speed > limit, 0, slope)
+        return jnp.where((speed > limit) & (value < 0), 1, value), jnp.where(
+            speed > limit, 0, slope
+        )
 
     start = jnp.minimum(2 * queue.load, limit)
     speed = jnp.minimum(first_crossing(margin, start, tolerance=1e-10) * (1 + 1e-10), limit)
@@ -124,20 +143,26 @@ def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, t
     return (speed, margins), (-rise / jnp.where(slope > 0, slope, jnp.inf), jnp.zeros_like(margins))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _size(queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...]) -> BufferPlan:
+@compiled(static=1)
+def _size(shape: tuple[int, ...], queue: MXG1N, terms: dict[str, Array]) -> BufferPlan:
     capacities = jnp.arange(1.0, shape[0] + 1).reshape(-1, *(1,) * (len(shape) - 1))
     speeds, margins = _least_speeds(queue._with(capacity=capacities), terms, shape)
     meets = (margins >= -1e-8) & (capacities <= queue.capacity)
     feasible = meets.all(0)
-    costs = jnp.where(feasible, terms["speed_cost"] * speeds + terms["place_cost"] * capacities, jnp.inf)
+    costs = jnp.where(
+        feasible, terms["speed_cost"] * speeds + terms["place_cost"] * capacities, jnp.inf
+    )
     best = jnp.argmin(costs, 0)[None]
     invalid = jnp.isnan(margins).any((0, 1)) | jnp.isnan(costs).any(0) | ~queue._valid()
-    status = jnp.select([invalid, feasible.any(0)], [Status.NOT_FINITE, Status.CONVERGED], Status.INFEASIBLE)
+    status = jnp.select(
+        [invalid, feasible.any(0)], [Status.NOT_FINITE, Status.CONVERGED], Status.INFEASIBLE
+    )
 
     def chosen(x: Array) -> Array:
         value = jnp.take_along_axis(jnp.broadcast_to(x, shape), best, 0)[0]
         return jnp.where(status == Status.CONVERGED, value, jnp.nan)
 
     tables = (jnp.moveaxis(x, 0, -1) for x in (jnp.where(feasible, speeds, jnp.inf), costs))
-    return BufferPlan(chosen(speeds), chosen(capacities), chosen(costs), status, *meets.any(1), *tables)
+    return BufferPlan(
+        chosen(speeds), chosen(capacities), chosen(costs), status, *meets.any(1), *tables
+    )

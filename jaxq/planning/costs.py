@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxq import ranges
+from jaxq.compiling import compiled
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
 from jaxq.planning import measures
@@ -51,8 +52,13 @@ class _Prices(NamedTuple):
 
     @staticmethod
     def of(owner: str, queue: MGInf, *values: Numeric) -> "_Prices":
-        named = {name: ranges.argument(owner, name, x, ranges.NONNEGATIVE) for name, x in zip(_Prices._fields, values)}
-        ranges.common_shape(owner, {"queue": queue.batch_shape} | {name: x.shape for name, x in named.items()})
+        named = {
+            name: ranges.argument(owner, name, x, ranges.NONNEGATIVE)
+            for name, x in zip(_Prices._fields, values)
+        }
+        ranges.common_shape(
+            owner, {"queue": queue.batch_shape} | {name: x.shape for name, x in named.items()}
+        )
         return _Prices(**named)
 
 
@@ -63,23 +69,35 @@ def _spread(queue: MGInf, risk: Numeric) -> Numeric:
 
 
 @jax.jit
-def _per_server(prices: _Prices, load: Array, cycles: Array, held: Array, over: Array, cv: Array) -> _Prices:
+def _per_server(
+    prices: _Prices, load: Array, cycles: Array, held: Array, over: Array, cv: Array
+) -> _Prices:
     """Each part's cost per unit time for one server. `held` and `over` are shares of the time."""
-    risk = jnp.where(prices.risk > 0, prices.risk * jnp.where(jnp.isinf(cv), 1, cv), 0) * -jnp.expm1(-load)
+    risk = jnp.where(
+        prices.risk > 0, prices.risk * jnp.where(jnp.isinf(cv), 1, cv), 0
+    ) * -jnp.expm1(-load)
     risk = jnp.where(jnp.isinf(cv) & (prices.risk > 0), jnp.inf, risk)
-    return _Prices(prices.call_up * cycles, prices.holding * held, prices.overtime * over, 0 * load, risk)
+    return _Prices(
+        prices.call_up * cycles, prices.holding * held, prices.overtime * over, 0 * load, risk
+    )
 
 
 def _shares(queue: MGInf, duration: Array) -> tuple[Array, Array, Array]:
     """Busy periods per unit time, and the shares of time committed and in overtime."""
     cycles = queue.arrival_rate * jnp.exp(-queue.load)
     left = queue.busy_period().stop_loss(duration)
-    return cycles, duration * cycles, jnp.where(jnp.isinf(left), 1, jnp.where(jnp.isinf(left), 0, left) * cycles)
+    return (
+        cycles,
+        duration * cycles,
+        jnp.where(jnp.isinf(left), 1, jnp.where(jnp.isinf(left), 0, left) * cycles),
+    )
 
 
 def _cost(each: _Prices, price: Array, load: Array, servers: Array) -> ReserveCost:
     parts = _Prices(*(jnp.where(jnp.isinf(x) & (servers == 0), 0, servers * x) for x in each))
-    parts = parts._replace(overflow=price * measures.elementwise(measures.excess, queue=load, servers=servers))
+    parts = parts._replace(
+        overflow=price * measures.elementwise(measures.excess, queue=load, servers=servers)
+    )
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
 
@@ -147,11 +165,15 @@ def optimize_reserve(
     each = _per_server(prices, load, cycles, held, over, cv)
     servers, fractional, status = _best_servers(optimizer, load, sum(each), prices.overflow)
     cost = _cost(each, prices.overflow, load, servers)
-    return OptimalReserve(servers, fractional, jnp.broadcast_to(duration, servers.shape), cost, status)
+    return OptimalReserve(
+        servers, fractional, jnp.broadcast_to(duration, servers.shape), cost, status
+    )
 
 
-@jax.jit(static_argnums=0)
-def _best_servers(optimizer: Any, load: Array, each: Array, price: Array) -> tuple[Array, Array, Array]:
+@compiled(static=1)
+def _best_servers(
+    optimizer: Any, load: Array, each: Array, price: Array
+) -> tuple[Array, Array, Array]:
     # A server pays while the chance that it is needed is above this ratio, which is capped where
     # none pays by far.
     load, ratio = jnp.broadcast_arrays(load, each / jnp.maximum(price, 1e-300))

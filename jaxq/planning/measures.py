@@ -30,7 +30,9 @@ def _without_model(_: Model, *arguments: Any) -> Any:
 def elementwise(function: Callable, **arrays: Array) -> Any:
     """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
     nothing = _Nothing._unchecked(unit=1.0)
-    return over_batch(_without_model, nothing, settings=(function,), grain=Grain(1, 2048), wide=True, **arrays)
+    return over_batch(
+        _without_model, nothing, settings=(function,), grain=Grain(1, 2048), wide=True, **arrays
+    )
 
 
 def log_overflow(load: Array, servers: Array) -> Array:
@@ -63,7 +65,9 @@ def _crossings(load: Array, servers: Array) -> Array:
 
 def _measure(owner: str, function: Callable, queue: InfiniteServer, servers: Numeric) -> Array:
     load = as_queue(owner, queue).load
-    return elementwise(function, queue=load, servers=ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE))
+    return elementwise(
+        function, queue=load, servers=ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
+    )
 
 
 def overflow_probability(queue: InfiniteServer, servers: Numeric) -> Array:

@@ -28,7 +28,9 @@ class Reserve(NamedTuple):
 
 def _servers(load: Array, target: Array) -> tuple[Array, Array]:
     def margin(size: Array, load: Array, target: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda size: jnp.log(target) - log_overflow(load, size - 1), (size,), (size,))
+        return jax.jvp(
+            lambda size: jnp.log(target) - log_overflow(load, size - 1), (size,), (size,)
+        )
 
     fixed = lax.stop_gradient((load, target))
     start = jnp.maximum(fixed[0] + 1 - ndtri(fixed[1]) * jnp.sqrt(fixed[0]), 0.5)
@@ -46,10 +48,14 @@ def _servers(load: Array, target: Array) -> tuple[Array, Array]:
 
 def _reserve(owner: str, load: Array, overflow: Numeric, duration: Array) -> Reserve:
     target = ranges.argument(owner, "overflow", overflow, ranges.OPEN_UNIT)
-    return Reserve(*jnp.broadcast_arrays(*elementwise(_servers, queue=load, overflow=target), duration))
+    return Reserve(
+        *jnp.broadcast_arrays(*elementwise(_servers, queue=load, overflow=target), duration)
+    )
 
 
-def reserve(queue: InfiniteServer, *, overflow: Numeric = 0.01, confidence: Numeric = 0.95) -> Reserve:
+def reserve(
+    queue: InfiniteServer, *, overflow: Numeric = 0.01, confidence: Numeric = 0.95
+) -> Reserve:
     """How many servers keep P(N > servers) at most `overflow`, and for how long they are needed.
 
     The duration is the `confidence` quantile of the busy period. It grows as exp(load), and is inf
@@ -62,7 +68,12 @@ def reserve(queue: InfiniteServer, *, overflow: Numeric = 0.01, confidence: Nume
 
 
 def reserve_from_cv(
-    arrival_rate: Numeric, mean: Numeric, cv: Numeric, *, overflow: Numeric = 0.01, confidence: Numeric = 0.95
+    arrival_rate: Numeric,
+    mean: Numeric,
+    cv: Numeric,
+    *,
+    overflow: Numeric = 0.01,
+    confidence: Numeric = 0.95,
 ) -> Reserve:
     """`reserve` for every service law with this mean and cv.
 

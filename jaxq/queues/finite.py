@@ -155,7 +155,9 @@ class MXG1N(Finite):
 
         capacity = self.capacity.clip(1, size).astype(int)
         left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
-        admitted = jnp.where(levels < capacity, fresh, (levels == capacity) * sizes._above(self.capacity - 1))
+        admitted = jnp.where(
+            levels < capacity, fresh, (levels == capacity) * sizes._above(self.capacity - 1)
+        )
         starts = left.at[0].set(0) + left[0] * admitted
         # Poisson arrivals see time averages: count the batches that find each number present.
         found = jnp.convolve(starts, arrivals.dwell)[: size + 1].at[0].set(left[0])

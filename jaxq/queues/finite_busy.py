@@ -169,7 +169,9 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         left = jnp.append(present, 0)
         arrivals = left - present[:, None] + 1
         index = arrivals.clip(0)
-        step = jnp.where(left == self.capacity - 1, series.tail_sums(exactly)[index], exactly[index])
+        step = jnp.where(
+            left == self.capacity - 1, series.tail_sums(exactly)[index], exactly[index]
+        )
         step = jnp.where((arrivals >= 0) & (left < self.capacity), step, 0)
         above = jnp.where(present <= self.capacity, self._starts_above(present - 1), 0)
         return above - jnp.append(above[1:], 0), step

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions.base import Distribution
@@ -81,7 +80,9 @@ def one_busy_periods(
     widths = [size - 1, size // 2, 0] if size > 64 and order <= 4 else [size - 1, 0]
     for width, left in itertools.pairwise(widths):
         rows = [row[-width:] for row in rows]
-        (rows, place), (period, growth) = lax.scan(add_place, (rows, place), jnp.arange(width - left))
+        (rows, place), (period, growth) = lax.scan(
+            add_place, (rows, place), jnp.arange(width - left)
+        )
         periods.append(period)
         growths.append(growth)
     steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)
@@ -97,7 +98,9 @@ def _divide(top: Array, loop: Array) -> Array:
     return quotient
 
 
-def busy_series(one: OneBusy, capacity: Array, depth: Array, reaches: Callable[[Array], Array]) -> tuple[Array, Array]:
+def busy_series(
+    one: OneBusy, capacity: Array, depth: Array, reaches: Callable[[Array], Array]
+) -> tuple[Array, Array]:
     """The log series of the sum of the last `depth` 1-busy periods, and its log unit.
 
     `reaches(i)` is the probability that the busy period starts with more than i customers.

@@ -210,7 +210,9 @@ def _prepare(queue: _Queue, band: Band) -> fourier.Reader:
 def _convolve(queue: _Queue, kernel: Callable[[Array, _State], Array], t: Array) -> Array:
     """kernel * (1 - G)p and kernel * Gp at one time, folded about t/2."""
     law, half = queue.law, t / 2
-    fixed = jnp.concatenate([queue.ladder(half), half * jnp.array([0.52, 0.77]), t - law._landmarks()])
+    fixed = jnp.concatenate(
+        [queue.ladder(half), half * jnp.array([0.52, 0.77]), t - law._landmarks()]
+    )
     edges = jnp.append(law._edges(0, half, fixed), jnp.clip(t - law._breakpoints(), 0, half))
     x, weights = quadrature.log_gauss(jnp.sort(edges), quadrature.points_for(len(edges)))
     both = jnp.stack([x, t - x])
@@ -244,7 +246,9 @@ def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[st
     log_first = log_density + at.log_empty
     if cycle:
         (conv,) = _for_each(
-            queue, lambda t: (_convolve(queue, lambda x, _: rate * jnp.exp(-rate * x), t),), positive
+            queue,
+            lambda t: (_convolve(queue, lambda x, _: rate * jnp.exp(-rate * x), t),),
+            positive,
         )
         sf, cdf = jnp.exp(-rate * t) + conv[:, 0], conv[:, 1]
         pdf = rate * jnp.where(tilted, sf - at.alone, at.done - cdf)
@@ -278,7 +282,9 @@ def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[st
 
     sf = jnp.exp(assemble(sf, rest.sf, rest.sf_error, sf_guess))
     logpdf = assemble(pdf, rest.pdf, rest.pdf_error, pdf_guess)
-    logpdf = jnp.where(logpdf > log_least, jnp.where(logpdf < log_most, logpdf, log_most), log_least)
+    logpdf = jnp.where(
+        logpdf > log_least, jnp.where(logpdf < log_most, logpdf, log_most), log_least
+    )
     cdf += rest.cdf * jnp.exp(rest.exponent)
     small = ~tilted & (cdf < 0.5)
     cdf = jnp.where(small, cdf, 1 - sf)
@@ -286,7 +292,9 @@ def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[st
     cdf = jnp.where(cdf < 0.5, bounded, cdf)
     sf = jnp.where(cdf < 0.5, 1 - cdf, sf)
 
-    stop_loss = rest.stop_loss - at.empty * jnp.expm1(rate * (rest.end_stop_loss - at.stop_loss)) / rate
+    stop_loss = (
+        rest.stop_loss - at.empty * jnp.expm1(rate * (rest.end_stop_loss - at.stop_loss)) / rate
+    )
     stop_loss = jnp.where(jnp.isfinite(stop_loss), stop_loss, jnp.expm1(rate * queue.mean) / rate)
     local, overall = law._tail_error(t)
     inherited = local + rate * overall * (1 + jnp.minimum(rate * t, 1 / at.empty))

@@ -60,7 +60,9 @@ def _from_table(service: Distribution, load: Array, order: int) -> list[Array]:
     nodes = np.cos(np.pi * (np.arange(_TABLE_NODES) + 0.5) / _TABLE_NODES)
     grid = np.expm1(width * (np.arange(_TABLE_PANELS)[:, None] + (1 + nodes) / 2))
     service = service._prepared()
-    table = jax.vmap(jax.vmap(lambda x: log_empty_means(service, x, order)))(grid.astype(load.dtype))
+    table = jax.vmap(jax.vmap(lambda x: log_empty_means(service, x, order)))(
+        grid.astype(load.dtype)
+    )
     # Less its middle value, a panel's polynomial carries only the rounding of its own variation.
     middle = table[:, _TABLE_NODES // 2, None]
     to_powers = np.linalg.inv(np.vander(nodes)).astype(load.dtype)
@@ -82,7 +84,9 @@ def log_relative(rate: Array, service: Distribution, order: int, by_table: bool)
     log_load, log_busy = jnp.log(load), jnp.log(-jnp.expm1(-load))
     relative = service._log_relative_moments(order)
     kernel = []
-    for k, empty in enumerate((_from_table if by_table else log_empty_means)(service, load, order - 1), 1):
+    for k, empty in enumerate(
+        (_from_table if by_table else log_empty_means)(service, load, order - 1), 1
+    ):
         empty = jnp.where(relative[k] < jnp.inf, jnp.where(load <= _MAX_LOAD, empty, jnp.nan), 0)
         loads = (k + 1) * log_load - k * log_busy + (1 - k) * load
         kernel.append(relative[k] - math.lgamma(k + 2) + empty + loads)

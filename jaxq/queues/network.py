@@ -93,7 +93,9 @@ class Sojourn(_Routed, Transformed):
         def next_order(onward: Array, _: None) -> tuple[Array, Array]:
             # onward[j]: coefficient of the stay after each node, j orders below the one sought.
             stay = inverse @ (own * onward).sum(0)
-            return jnp.concatenate([(self.routing @ stay)[None], onward[:-1]]), self._entries() @ stay
+            return jnp.concatenate(
+                [(self.routing @ stay)[None], onward[:-1]]
+            ), self._entries() @ stay
 
         _, terms = lax.scan(next_order, jnp.zeros_like(own).at[0].set(1), length=order)
         logs = series.to_log_moments(jnp.append(0, jnp.log(terms) + k * log_unit))
@@ -113,7 +115,9 @@ class Sojourn(_Routed, Transformed):
 
     def _node_atoms(self) -> list[tuple[int, Array, Array]]:
         """The atoms that are followed through the network: none if there are too many."""
-        found = [(j, *law._atoms()) for j, law in enumerate(self.services) if law._breakpoints().size]
+        found = [
+            (j, *law._atoms()) for j, law in enumerate(self.services) if law._breakpoints().size
+        ]
         found = [item for item in found if item[1].size]
         return found if sum(places.size for _, places, _ in found) <= _MOST_ATOMS else []
 
@@ -124,7 +128,9 @@ class Sojourn(_Routed, Transformed):
         nodes = jnp.concatenate([jnp.full(places.size, j) for j, places, _ in found])
         places, masses = (jnp.concatenate([item[i] for item in found]) for i in (1, 2))
         onward = jnp.column_stack([self.routing, self._exits()])[nodes]
-        return earliest_atoms(self._entries(), places, lambda at: (at[nodes] * masses)[:, None] * onward)
+        return earliest_atoms(
+            self._entries(), places, lambda at: (at[nodes] * masses)[:, None] * onward
+        )
 
     def _breakpoints(self) -> Array:
         return jnp.concatenate([self._atoms()[0], *(law._breakpoints() for law in self.services)])
@@ -147,12 +153,16 @@ class Sojourn(_Routed, Transformed):
 
     def _guesses(self, t: Array) -> tuple[Array, Array]:
         logs = stacked(self.services, lambda law: law._logpdf(t)).T
-        weights = jnp.where(t[:, None] > self._mean(), self._visits(), self._entries() * self._exits())
+        weights = jnp.where(
+            t[:, None] > self._mean(), self._visits(), self._entries() * self._exits()
+        )
         return self._far_tails(t).sf.clip(max=1), log_sum_exp(logs, weights=weights)
 
     def _in_band(self, band: Band) -> BandTransform:
         def rows(law: Distribution) -> ServiceRows:
-            return ServiceRows(law._prepared(), band, lambda x: jnp.ones((1, *x.shape)), jnp.zeros(0))
+            return ServiceRows(
+                law._prepared(), band, lambda x: jnp.ones((1, *x.shape)), jnp.zeros(0)
+            )
 
         def real(s: Array) -> Array:
             own = stacked(self.services, lambda law: rows(law).real()[1](s)[0])
@@ -198,13 +208,19 @@ class Sojourn(_Routed, Transformed):
         def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             key, serve, route = jax.random.split(state[0], 3)
             node = state[1].clip(max=outside - 1)
-            times = stacked(self.services, lambda law: law._draw(serve, count))[node, jnp.arange(count)]
+            times = stacked(self.services, lambda law: law._draw(serve, count))[
+                node, jnp.arange(count)
+            ]
             following = (jax.random.uniform(route, (count, 1)) >= onward[node]).sum(-1)
             going = running(state)
             return key, jnp.where(going, following, state[1]), state[2] + jnp.where(going, times, 0)
 
         key, enter = jax.random.split(key)
-        start = key, jax.random.choice(enter, outside, (count,), p=self._entries()), jnp.zeros(count)
+        start = (
+            key,
+            jax.random.choice(enter, outside, (count,), p=self._entries()),
+            jnp.zeros(count),
+        )
         return lax.while_loop(lambda state: running(state).any(), visit, start)[2], horizon
 
 
@@ -218,8 +234,12 @@ class Network(_Routed, InfiniteServer):
 
     def __post_init__(self) -> None:
         if isinstance(self.services, Distribution):
-            nodes = ranges.checked("Network", "routing", self.routing, ranges.NONNEGATIVE).shape[-1:]
-            ranges.common_shape("Network", {"routing's columns": nodes, "services": self.services.batch_shape})
+            nodes = ranges.checked("Network", "routing", self.routing, ranges.NONNEGATIVE).shape[
+                -1:
+            ]
+            ranges.common_shape(
+                "Network", {"routing's columns": nodes, "services": self.services.batch_shape}
+            )
             vars(self)["services"] = [_node(self.services, j) for j in range(sum(nodes))]
         super().__post_init__()
 

@@ -61,7 +61,9 @@ class SingleServerBusy(SingleServer, Transformed):
 
     def _support(self) -> tuple[Numeric, Numeric]:
         low, high = self.service._support()
-        fewest = self._sizes()._inverse(jnp.ones(1) - 1e-15)[0] if self.initial is None else self.initial
+        fewest = (
+            self._sizes()._inverse(jnp.ones(1) - 1e-15)[0] if self.initial is None else self.initial
+        )
         return low * jnp.minimum(fewest, self._room()), jnp.where(self._room() == 1, high, jnp.inf)
 
     def _breakpoints(self) -> Array:
@@ -122,4 +124,9 @@ class SingleServerBusy(SingleServer, Transformed):
 
 def lattice_values(sf: Array, cdf: Array, stop_loss: Array, error: Array) -> dict[str, Array]:
     no_density = {"pdf": jnp.zeros_like(sf), "logpdf": jnp.full_like(sf, -jnp.inf)}
-    return {"cdf": cdf, "sf": sf, "stop_loss": stop_loss, "error": lax.stop_gradient(error)} | no_density
+    return {
+        "cdf": cdf,
+        "sf": sf,
+        "stop_loss": stop_loss,
+        "error": lax.stop_gradient(error),
+    } | no_density

@@ -64,7 +64,9 @@ class UnlimitedBusyPeriod(SingleServerBusy):
             value, slope = service(s + rate * arrived)
             slope = 1 - slope * rate * arrived_slope
             # In this form a root far below the last iterate is not lost to rounding.
-            better = jnp.where(slope.real > 0, (value - (1 - slope) * u) / slope, jnp.nan if real else value)
+            better = jnp.where(
+                slope.real > 0, (value - (1 - slope) * u) / slope, jnp.nan if real else value
+            )
             close = ~(jnp.abs(better - u) > 1e-7 * jnp.abs(better))
             return better, jnp.where(close, settled + 1, 0), steps + 1
 

@@ -69,7 +69,9 @@ def fit(
         if values is None or not batched:
             return [values] * len(sets)
         if len(values) != len(sets):
-            raise ValueError(f"fit: {name} must have one list for each of the {len(sets)} data sets")
+            raise ValueError(
+                f"fit: {name} must have one list for each of the {len(sets)} data sets"
+            )
         return list(values)
 
     columns = zip(sets, for_each_set("censored", censored), for_each_set("idle", idle))
@@ -87,7 +89,11 @@ def fit(
     if np.ndim(resolution):
         raise ValueError("fit: resolution must be one number")
     step = float(ranges.known("fit", "resolution", resolution, ranges.NONNEGATIVE))
-    held = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
+    held = (
+        dict(fixed)
+        if isinstance(fixed, Mapping)
+        else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
+    )
 
     settings = Settings(family, held, step, method, _server(capacity, batch), optimizer)
     result = Fit(samples, settings, estimate(samples, rates, settings), batched)
@@ -109,7 +115,11 @@ def _server(capacity: int | None, batch: BatchSize | None) -> MXG1N | None:
 
 
 def compare_fits(
-    busy: Numeric, families: Sequence[Any] = USUAL_FAMILIES, *, progress: bool = False, **options: Any
+    busy: Numeric,
+    families: Sequence[Any] = USUAL_FAMILIES,
+    *,
+    progress: bool = False,
+    **options: Any,
 ) -> Comparison:
     """Fit each family to one data set, and rank them by AIC. `options` go to `fit`.
 

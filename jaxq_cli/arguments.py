@@ -1,0 +1,155 @@
+"""The command line's arguments."""
+
+import argparse
+from typing import NoReturn
+
+FITTED = (
+    "exponential",
+    "gamma",
+    "lognormal",
+    "weibull",
+    "lomax",
+    "pareto",
+    "uniform",
+    "hyperexponential",
+    "deterministic",
+)
+UNITS = ("seconds", "minutes", "hours", "days")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxq: error: {message} (see {self.prog} --help)\n")
+
+
+def values(text: str) -> list[float]:
+    """1,2,5 or FIRST:LAST:COUNT."""
+    if ":" not in text:
+        return [float(item) for item in text.split(",")]
+    first, last, count = (float(item) for item in text.split(":"))
+    if not (2 <= count <= 1e7 and count.is_integer()):
+        raise ValueError(text)
+    return [first + (last - first) * i / (count - 1) for i in range(int(count))]
+
+
+def condition(text: str) -> tuple[str, str]:
+    column, value = text.split("=", 1)
+    return column, value
+
+
+def window(text: str) -> tuple[str, str]:
+    opens, closes = text.split("-")
+    return opens, closes
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a list of busy periods, or a log of jobs: text or .xlsx")
+    model = parser.add_argument_group("the model").add_argument
+    model(
+        "--arrival-rate", type=float, help="arrivals per unit of time; else from the idle periods"
+    )
+    model(
+        "--family",
+        action="append",
+        type=str.lower,
+        choices=(*FITTED, "shifted"),
+        metavar="NAME",
+        help=f"one of {', '.join(FITTED)}, shifted; may be repeated (default: the first five)",
+    )
+    model(
+        "--resolution", type=float, help="the step that times were rounded to (default: detected)"
+    )
+    model("--capacity", type=int, help="fit one server with this many places")
+    model("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
+    output = parser.add_argument_group("output").add_argument
+    output("--json", action="store_true", help="print the result as JSON")
+    output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
+    rows = parser.add_argument_group("columns and rows").add_argument
+    rows("--length", metavar="COLUMN", help="the lengths, in a list of busy periods")
+    rows("--start", metavar="COLUMN", help="the starts, in a log; 'DATE+TIME' for two columns")
+    rows("--end", metavar="COLUMN", help="the ends, in a log")
+    rows("--duration", metavar="COLUMN", help="the durations, in a log without ends")
+    rows(
+        "--where",
+        type=condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep these rows; * matches any text",
+    )
+    rows(
+        "--window",
+        type=window,
+        metavar="09:00-18:00",
+        help="keep periods that start in these hours",
+    )
+    rows("--since", metavar="YYYY-MM-DD", help="keep periods that start on or after this day")
+    rows("--until", metavar="YYYY-MM-DD", help="keep periods that start on or before this day")
+    form = parser.add_argument_group("the file's form, where it is in doubt").add_argument
+    form("--unit", choices=UNITS, default="minutes", help="the unit to report clock times in")
+    form("--duration-unit", choices=UNITS, help="the unit of the durations")
+    form("--dayfirst", action="store_const", const=True, help="01/02 is in February")
+    form(
+        "--monthfirst",
+        action="store_const",
+        const=False,
+        dest="dayfirst",
+        help="01/02 is in January",
+    )
+    form("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    form("--separator", help="the character between columns")
+    form("--encoding", help="for example cp1251")
+    form("--sheet", help="the sheet of a workbook")
+
+
+def _add_grid(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "VALUES is a number, a list such as 1,2,5, or FIRST:LAST:COUNT."
+    add = parser.add_argument
+    add(
+        "--arrival-rate",
+        type=values,
+        required=True,
+        metavar="VALUES",
+        help="arrivals per unit of time",
+    )
+    add("--mean", type=values, required=True, metavar="VALUES", help="the mean service time")
+    add(
+        "--service",
+        type=str.lower,
+        choices=FITTED,
+        metavar="NAME",
+        help=f"one of {', '.join(FITTED)} (default: gamma with --cv, else exponential)",
+    )
+    add("--cv", type=float, help="the service time's standard deviation over its mean")
+    add("--csv", nargs="?", const="-", metavar="FILE", help="write CSV, to FILE or the screen")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxq", description="Busy periods of queues: fit, evaluate and plan.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_fit(commands.add_parser("fit", help="fit service laws to observed busy periods"))
+
+    evaluate = commands.add_parser("eval", help="busy-period statistics over a grid of queues")
+    _add_grid(evaluate)
+    evaluate.add_argument(
+        "--capacity",
+        type=values,
+        metavar="VALUES",
+        help="one server with this many places, in place of M/G/∞",
+    )
+    evaluate.add_argument("--batch-mean", type=float, help="geometric batches of this mean size")
+    evaluate.add_argument("--quantile", type=float, metavar="P", help="add this quantile")
+
+    plan = commands.add_parser("plan", help="how many servers to keep in reserve, and for how long")
+    _add_grid(plan)
+    target = plan.add_argument_group("to meet targets").add_argument
+    target("--overflow", type=float, default=0.01, help="the share of time with too few servers")
+    target("--confidence", type=float, default=0.95, help="the share of busy periods to cover")
+    cost = plan.add_argument_group(
+        "or, with the first three of these, to minimise cost"
+    ).add_argument
+    cost("--holding", type=float, help="per server and unit of committed time")
+    cost("--overtime", type=float, help="per server and unit of time past the commitment")
+    cost("--overflow-cost", type=float, help="per customer above the reserve and unit of time")
+    cost("--call-up", type=float, help="per server and busy period")
+    return parser

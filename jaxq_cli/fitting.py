@@ -1,0 +1,163 @@
+"""`jaxq fit`."""
+
+import importlib.util
+import json
+import re
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxq as jq
+from jaxq.fitting.diagnostics import TestResult
+from jaxq.fitting.result import Fit
+from jaxq.reading.observations import Observations
+from jaxq_cli.arguments import FITTED
+from jaxq_cli.grids import family_named
+
+_LEVEL = 0.02
+_PASSED_ON = (
+    "length",
+    "start",
+    "end",
+    "duration",
+    "window",
+    "unit",
+    "duration_unit",
+    "dayfirst",
+    "decimal",
+    "separator",
+    "encoding",
+    "sheet",
+)
+
+
+def _as_flags(message: str) -> str:
+    """The reader's advice, in the command line's own words."""
+    problem, give, advice = message.rpartition("give ")
+    advice = advice.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
+    names = "|".join(name for name in _PASSED_ON if name != "dayfirst")
+    advice = re.sub(
+        rf"\b({names})\b(=?)", lambda x: "--" + x[1].replace("_", "-") + " " * len(x[2]), advice
+    )
+    return problem + give + advice if give else message
+
+
+def _read(arguments: Namespace) -> Observations:
+    where: dict[str, list[str]] = {}
+    for column, value in arguments.where:
+        where.setdefault(column, []).append(value)
+    dates = (arguments.since, arguments.until) if arguments.since or arguments.until else None
+    options = {name: vars(arguments)[name] for name in _PASSED_ON}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "skipped")  # the report has them
+        try:
+            return jq.read_observations(arguments.file, where=where, dates=dates, **options)
+        except ValueError as error:
+            raise ValueError(_as_flags(str(error))) from error
+
+
+def _check_before_work(arguments: Namespace, data: Observations) -> None:
+    if arguments.arrival_rate is None and data.idle is None:
+        raise ValueError(
+            "busy periods alone do not determine the arrival rate: "
+            "give --arrival-rate, or a log with start and end times"
+        )
+    if arguments.replicates < 0:
+        raise ValueError("--replicates must be at least 0")
+    if arguments.plot:
+        if importlib.util.find_spec("matplotlib") is None:
+            raise ImportError("--plot needs matplotlib: install jaxq's `plot` extra")
+        if not Path(arguments.plot).parent.is_dir():
+            raise ValueError(f"--plot: there is no folder {Path(arguments.plot).parent}")
+
+
+def _verdict(goodness: TestResult | None, idle: TestResult | None) -> str:
+    reasons = {
+        "the busy periods are not like those of the best fit": goodness,
+        "the idle periods are not exponential, so arrivals are not steady and Poisson": idle,
+    }
+    failed = [reason for reason, test in reasons.items() if test and not test.p_value > _LEVEL]
+    if failed:
+        return (
+            f"The model does not fit: {'; '.join(failed)}. Do not rely on the estimates. "
+            "With a log, --window, --since, --until and --where can keep a steadier part."
+        )
+    return (
+        f"No test rejects the model at the {_LEVEL:.0%} level."
+        if goodness or idle
+        else "The model was not tested."
+    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON has it, with null for a number that is not finite."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    array = np.asarray(value, float)
+    return np.where(np.isfinite(array), array.astype(object), None).tolist()  # type: ignore[call-overload]
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    numbers = {
+        "parameters": fit.parameters,
+        "stderr": fit.stderr,
+        "aic": fit.aic,
+        "log_likelihood": fit.log_likelihood,
+    }
+    return {
+        "family": fit.family,
+        **_plain(numbers),
+        "converged": fit.converged,
+        "warnings": fit.warnings,
+    }
+
+
+def fit(arguments: Namespace) -> None:
+    data = _read(arguments)
+    _check_before_work(arguments, data)
+    resolution = data.resolution if arguments.resolution is None else arguments.resolution
+    progress = sys.stderr.isatty()
+    fits = jq.compare_fits(
+        data.busy,
+        [family_named(name) for name in arguments.family or FITTED[:5]],
+        progress=progress,
+        arrival_rate=arguments.arrival_rate,
+        idle=data.idle if arguments.arrival_rate is None else None,
+        censored=data.censored,
+        resolution=resolution,
+        capacity=arguments.capacity,
+    )
+    best = fits[0]
+    testable = arguments.replicates and np.isfinite(best.aic)
+    goodness = best.goodness_of_fit(arguments.replicates, progress=progress) if testable else None
+    idle = (
+        jq.idle_test(data.idle, resolution=resolution)
+        if data.idle is not None and len(data.idle) > 4
+        else None
+    )
+    tests = {"goodness_of_fit": goodness, "idle_test": idle}
+    if arguments.json:
+        report = {
+            "fits": [_describe(x) for x in fits],
+            **{name: test and _plain(test._asdict()) for name, test in tests.items()},
+            "verdict": _verdict(goodness, idle),
+            "periods": len(data.busy),
+            "unit": data.unit,
+            "resolution": resolution,
+            "skipped": [{"line": line, "reason": reason} for line, reason in data.skipped],
+        }
+        print(json.dumps(report, indent=2))
+    else:
+        print(data, fits, best, sep="\n\n", end="\n\n")
+        for name, test in tests.items():
+            if test:
+                print(
+                    f"{name.replace('_', ' ')}: distance {test.statistic:.3f}, p = {test.p_value:.3g}"
+                )
+        print(_verdict(goodness, idle))
+    if arguments.plot:
+        jq.plot_fit(best, data.unit).savefig(arguments.plot, dpi=120)
