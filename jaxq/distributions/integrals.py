@@ -140,7 +140,12 @@ def complement(law: "Distribution", reach: Array) -> Callable[[Array], tuple[Arr
     rules = truncated(law, jnp.stack([0 * reach, reach]), steps, filon=True)
 
     def at(s: Array) -> tuple[Array, Array]:
-        lost = [quadrature.decay(nodes, s)[1] for nodes, _ in rules]
+        # Growth stays out of the interpolation, whose error it would blow up.
+        growth = jnp.where(s.real < 0, s.real, 0)
+        lost = []
+        for nodes, _ in rules:
+            gain = jnp.expm1(jnp.minimum(-growth * nodes, 700))
+            lost.append(quadrature.decay(nodes, s - growth)[1] * (1 + gain) - gain)
         value = sum((x * masses).sum() for x, (_, masses) in zip(lost, rules))
         slope = sum(((1 - x) * nodes * masses).sum() for x, (nodes, masses) in zip(lost, rules))
         return jnp.asarray(value), jnp.asarray(slope)

@@ -33,6 +33,8 @@ class BandTransform(NamedTuple):
     on_line: Callable[[Array], Callable[[Array], tuple[Array, Any]]]
     """shift -> block -> its values at `Band.arguments`, and those of s times the transform of
     `_first_term`'s tail."""
+    mean: Array | None = None
+    """E X, if it should not be read off `real` next to 0."""
 
 
 class ServiceRows(NamedTuple):
@@ -149,7 +151,10 @@ class Transformed(Computed):
         tilt = best_tilt(lambda s: lax.stop_gradient(transform.real(s)), top)
         shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
         on_line = transform.on_line(shift)
-        cut_mean = transform.real(-_ALMOST_ZERO / top[None]).real[0] / -_ALMOST_ZERO
+        if transform.mean is None:
+            cut_mean = transform.real(-_ALMOST_ZERO / top[None]).real[0] / -_ALMOST_ZERO
+        else:
+            cut_mean = transform.mean / top
         places, masses = jnp.minimum(atoms[0], band.reach) / top, atoms[1]
 
         def coefficients(block: Array) -> Array:
@@ -198,19 +203,26 @@ class Transformed(Computed):
         sf_guess, log_guess = self._guesses(t)
         growth = jnp.exp(rest.exponent)
         error = rest.sf_error * growth
-        sf = nearest_within(sf_guess, sf + rest.sf * growth, error).clip(0)
+        sf = nearest_within(sf_guess, sf + rest.sf * growth, error, error).clip(0)
+        sf = jnp.where(error > 0.3, jnp.nan, sf)
         pdf = grown(pdf, -rest.exponent) + rest.pdf
-        pdf = nearest_within(grown(1.0, log_guess - rest.exponent), pdf, rest.pdf_error)
-        logpdf = jnp.where(pdf > 1e-290, safe_log(pdf) + rest.exponent, log_guess)
+        # So far below the mean, nothing has come off it.
+        stop_loss = jnp.where((mean > 1e30 * t) | (t == 0), mean, rest.stop_loss.clip(0))
+        # An overloaded queue settles to an exponential tail whose density is lost in rounding.
+        settled = 2 * safe_log(sf) - safe_log(stop_loss)
+        plausible = (settled < safe_log(rest.pdf_error) + rest.exponent) & (t > unit)
+        log_guess = jnp.where(plausible & (settled > log_guess), settled, log_guess)
+        guess = grown(1.0, log_guess - rest.exponent)
+        pdf = nearest_within(guess, pdf, rest.pdf_error, t * rest.pdf_error * growth)
+        logpdf = jnp.where(pdf <= 1e-290, log_guess, jnp.log(pdf) + rest.exponent)
         logpdf = jnp.where(t > 0, logpdf, log_guess)
         early = t < self._support()[0] * (1 - 1e-14)
         sf, logpdf = jnp.where(early, 1, sf), jnp.where(early, -jnp.inf, logpdf)
-        usable = jnp.isfinite(rest.stop_loss) & (mean < 1e100 * jnp.maximum(t, unit)) & (t > 0)
         return {
             "cdf": 1 - sf,
             "sf": sf,
             "pdf": jnp.exp(logpdf),
             "logpdf": logpdf,
-            "stop_loss": jnp.where(usable, rest.stop_loss.clip(0), mean),
+            "stop_loss": stop_loss,
             "error": lax.stop_gradient(jnp.where(early, 0, 3 * error + 1e-11 * sf)),
         }

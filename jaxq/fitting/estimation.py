@@ -21,6 +21,8 @@ from jaxq.fitting.observations import Sample
 from jaxq.optimization.descent import Descent, State, Status, into_box, out_of_box
 from jaxq.queues.finite import MXG1N
 
+_SHAPE_REACH = 8
+
 
 class Settings(NamedTuple):
     """Everything about a fit but its data."""
@@ -88,10 +90,16 @@ def _advance(
     return state, into_box(state.trial, *box)
 
 
-def _descend(surface: Surface, descent: Descent, box: tuple) -> tuple[np.ndarray, np.ndarray]:
+def _descend(
+    surface: Surface, descent: Descent, box: tuple, kinds: list[Kind]
+) -> tuple[np.ndarray, np.ndarray]:
+    # A shape that runs off to 0 or infinity is given up before its evaluations grow slow.
+    reach = np.array([_SHAPE_REACH if kind is Kind.SHAPE else np.inf for kind in kinds])
     state, u = _begin(descent, *box)
     while (running := np.asarray(state.status) == Status.RUNNING).any():
         state, u = _advance(descent, state, *surface(np.asarray(u), running), box)
+        gone = (np.abs(np.asarray(state.x)) > reach).any(-1)
+        state = state._replace(status=jax.device_put(np.where(gone, Status.STALLED, state.status)))
     return np.asarray(u), np.asarray(state.status)
 
 
@@ -238,7 +246,7 @@ def estimate(
     surface = Surface(objective, coordinates, problems)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
     if coordinates.kinds:
-        u, status = _descend(surface, _descent(settings), tuple(boxes))
+        u, status = _descend(surface, _descent(settings), tuple(boxes), coordinates.kinds)
     values, gradients = surface(u)
     best = np.nan_to_num(values, nan=np.inf).reshape(-1, len(samples)).argmin(0) * len(
         samples

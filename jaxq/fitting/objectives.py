@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxq.compiling import compiled
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.computed import Computed
-from jaxq.fitting.coordinates import Coordinates, Kind
+from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.observations import Sample, condense
 from jaxq.fitting.starts import TIE
 from jaxq.queues.finite import MXG1N
@@ -136,13 +136,6 @@ def evaluate_block(
     objective: Any, coordinates: Coordinates, u: Array, problems: Problem, wanted: Array
 ) -> tuple[Array, Array]:
     """The objective and its gradient for the `wanted` data sets of one block."""
-    # A shape that runs off to infinity is stopped before its evaluations grow slow.
-    reach = np.array(
-        [
-            9 if kind is Kind.SHAPE else np.inf if kind is Kind.THRESHOLD else 40
-            for kind in coordinates.kinds
-        ]
-    )
 
     def evaluate(u: Array, problem: Problem) -> tuple[Array, Array]:
         if not u.size:
@@ -155,6 +148,6 @@ def evaluate_block(
     def one(item: tuple[Array, Problem, Array]) -> tuple[Array, Array]:
         u, problem, needed = item
         skip = lambda u, _: (jnp.array(jnp.nan), 0 * u)  # noqa: E731
-        return lax.cond(needed & (jnp.abs(u) <= reach).all(), evaluate, skip, u, problem)
+        return lax.cond(needed, evaluate, skip, u, problem)
 
     return lax.map(one, (u, problems, wanted))

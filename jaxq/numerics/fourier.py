@@ -216,9 +216,12 @@ def grown(x: Array | float, exponent: Array) -> Array:
     return x * jnp.exp(jnp.minimum(exponent, 700))
 
 
-def nearest_within(guess: Array, value: Array, error: Array) -> Array:
-    """`value`, unless its error swamps it: then the point nearest to `guess` that it allows."""
-    low, high = value - error, value + error
+def nearest_within(guess: Array, value: Array, error: Array, absolute: Array) -> Array:
+    """`value`, unless it is tiny and its error swamps it: then the nearest to `guess` that it allows.
+
+    `absolute` is the error as a probability.
+    """
     # The guess keeps its own slope: that of a swamped value is noise.
-    allowed = guess + lax.stop_gradient(jnp.clip(guess, low, high) - guess)
-    return jnp.where(error > 1e-3 * value, allowed, value)
+    allowed = guess + lax.stop_gradient(jnp.clip(guess, value - error, value + error) - guess)
+    allowed = jnp.where(guess > 1e6 * error, value + error, allowed)
+    return jnp.where((error > 1e-3 * value) & (absolute < 1e-9), allowed, value)

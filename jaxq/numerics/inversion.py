@@ -38,7 +38,7 @@ class Euler:
     def __post_init__(self) -> None:
         ranges.count("Euler", "terms", self.terms, 1, 100_000)
         ranges.count("Euler", "averaged", self.averaged, 0, 1000)
-        ranges.checked("Euler", "damping", self.damping, ranges.POSITIVE)
+        ranges.known("Euler", "damping", self.damping, ranges.POSITIVE)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
         binomial = [
@@ -83,7 +83,7 @@ class DeHoog:
 
     def __post_init__(self) -> None:
         ranges.count("DeHoog", "terms", self.terms, 1, 500)
-        ranges.checked("DeHoog", "damping", self.damping, ranges.POSITIVE)
+        ranges.known("DeHoog", "damping", self.damping, ranges.POSITIVE)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
         k = np.arange(2 * self.terms + 1)

@@ -32,7 +32,7 @@ class Platzman:
             value = getattr(self, name)
             if ranges.is_traced(value) or np.ndim(value):
                 raise ValueError(f"Platzman: {name} must be one number, known before tracing")
-            ranges.checked("Platzman", name, value, allowed)
+            ranges.known("Platzman", name, value, allowed)
             object.__setattr__(self, name, float(value))
 
     def terms(self, lower: Numeric, upper: Numeric) -> Array:

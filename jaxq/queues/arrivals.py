@@ -1,13 +1,23 @@
 """From the number of batches that arrive during a service to the number of customers."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions.batch_sizes import BatchSize, FixedBatch
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.integrals import Counts
 
 
 def or_single(batch: BatchSize | None, like: Array) -> BatchSize:
     return FixedBatch._unchecked(size=jnp.ones((), like.dtype)) if batch is None else batch
+
+
+def poisson_counts(service: Distribution, rate: Array, size: int, order: int) -> Counts:
+    """The weights in the widest float there is: a recursion multiplies their errors by n·order."""
+    wide_service, wide_rate = jax.tree.map(lambda x: x.astype(float), (service, rate))
+    counts = wide_service._poisson_counts(wide_rate, size, order)
+    return jax.tree.map(lambda x: x.astype(rate.dtype), counts)
 
 
 def compound(batch: BatchSize | None, by_batches: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxq.numerics.special import exp_remainder, safe_log
 
 _POLES_FROM = 16
 _POLE_PAIRS = 32
-_SPLINE_ORDERS = 80
+_SPLINE_ORDERS = 112
 _HIGH_LOAD = 2.0
 
 

@@ -10,7 +10,7 @@ from jaxq import ranges
 from jaxq.batching import Grain, over_batch
 from jaxq.distributions.base import call_hook
 from jaxq.numerics.series import tail_sums
-from jaxq.queues.arrivals import compound, compound_with_excess
+from jaxq.queues.arrivals import compound, compound_with_excess, poisson_counts
 from jaxq.queues.finite_busy import MAX_CAPACITY, Finite, FiniteBusyPeriod
 from jaxq.ranges import Numeric
 
@@ -99,7 +99,7 @@ class MXG1N(Finite):
 
     def _arrivals(self) -> _Arrivals:
         size, rate, law = self.max_capacity, self.arrival_rate, self.service._prepared()
-        (batches, biased), log_none = law._poisson_counts(rate, size, 1)
+        (batches, biased), log_none = poisson_counts(law, rate, size, 1)
         # E(N - n)⁺ for N batches, by E[N; N >= n] = λ·E[S; N >= n - 1].
         over = rate * law._mean() * biased[-2:].sum() - size * batches[-1]
         dwell = compound(self.batch, jnp.append(tail_sums(batches)[1:], over))

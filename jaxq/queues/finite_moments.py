@@ -15,7 +15,7 @@ from jaxq.distributions.base import Distribution
 from jaxq.distributions.batch_sizes import BatchSize
 from jaxq.numerics import series
 from jaxq.numerics.special import orders
-from jaxq.queues.arrivals import compound
+from jaxq.queues.arrivals import compound, poisson_counts
 
 
 class _Place(NamedTuple):
@@ -38,7 +38,7 @@ class OneBusy(NamedTuple):
 def one_busy_periods(
     rate: Array, service: Distribution, batch: BatchSize | None, size: int, order: int
 ) -> OneBusy:
-    counts = service._poisson_counts(rate, size, order)
+    counts = poisson_counts(service, rate, size, order)
     exactly = compound(batch, counts.shares.T).T
     at_least = series.tail_sums(exactly)
     k = orders(order, rate)

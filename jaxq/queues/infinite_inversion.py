@@ -6,7 +6,7 @@ time. The rest is inverted, after an exponential tilt that makes it level.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ class _Contour(NamedTuple):
     tilted: Array
     one_jump: Array
     """Whether busy periods made of short services alone are negligible, and are left out."""
-    decay: Array
+    log_decay: Array
     log_residue: Array
 
 
@@ -83,7 +83,7 @@ def _decay_rate(x: Array, mass: Array, target: Array) -> Array:
         step = jnp.log(value / target) * value / slope
         return theta * jnp.exp(-step), step
 
-    start = jnp.where(mass > 0, jnp.log1p(target / mass).clip(max=700) / x, jnp.inf).min()
+    start = jnp.where(mass > 0, jnp.log1p(target / mass) / x, jnp.inf).min()
     theta, _ = lax.while_loop(
         lambda state: (state[1] > 1e-4) & (state[0] > 0), improve, (start, jnp.ones_like(start))
     )
@@ -95,10 +95,13 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     coarse = Band(band.top, jnp.ones_like(band.level))
     nodes, weights = (x.ravel() for x in queue.rule(coarse, 0, thinning=2))
     x, mass = nodes / band.top, queue.rate * weights * queue.at(nodes).alone
+    mass = jnp.where(mass > 1e-290, mass, 0)
     root = _decay_rate(*lax.stop_gradient((x, mass, end.empty)))
     growth = jnp.expm1(jnp.minimum(root * x, 700))
     slope = (mass * x) @ (growth + 1)
-    decay = root + (end.empty - mass @ growth) / slope
+    size = lax.stop_gradient(slope)  # keeps the slope of the quotient in range
+    decay = root + (end.empty - mass @ growth) / size / (slope / size)
+    log_decay = jnp.where(end.empty > 1e-290, jnp.log(decay), end.log_empty - jnp.log(slope))
 
     # Lundberg's bound on the busy periods whose services are all shorter than the head.
     head_length = fourier.REACH / fourier.CELLS
@@ -113,7 +116,7 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     tilt = lax.stop_gradient(jnp.where(tilt > 1, tilt, 0))
     shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
     log_residue = -jnp.log(queue.rate * band.top * slope)
-    return _Contour(shift, (tilt > 0) | one_jump, one_jump, decay, log_residue)
+    return _Contour(shift, (tilt > 0) | one_jump, one_jump, log_decay, log_residue)
 
 
 class _Rest(NamedTuple):
@@ -128,7 +131,7 @@ class _Rest(NamedTuple):
     exponent: Array
     tilted: Array
     one_jump: Array
-    log_pole: Array
+    log_residue: Array
     log_decay: Array
     end_stop_loss: Array
 
@@ -175,7 +178,7 @@ def _prepare(queue: _Queue, band: Band) -> fourier.Reader:
         return jnp.stack([long * later, pdf / z, pdf, stop_loss])
 
     spectrum = fourier.by_block(band.level, fourier.MAX_LEVEL, coefficients)
-    beyond = jnp.expm1(rate * end.stop_loss) / (rate * end.empty)
+    beyond = jnp.expm1(rate * end.stop_loss) * jnp.exp(-end.log_empty) / rate
 
     def read(t: Array) -> tuple[_Rest, Array]:
         (sf, cdf, pdf, stop_loss), truncation, rounding = fourier.synthesise(band, spectrum, t)
@@ -198,8 +201,8 @@ def _prepare(queue: _Queue, band: Band) -> fourier.Reader:
             exponent=exponent,
             tilted=contour.tilted,
             one_jump=contour.one_jump,
-            log_pole=contour.log_residue - contour.decay * t / length,
-            log_decay=safe_log(contour.decay) - jnp.log(length),
+            log_residue=contour.log_residue,
+            log_decay=contour.log_decay - jnp.log(length),
             end_stop_loss=end.stop_loss,
         )
         return rest, accurate | (unsure > 0) | jnp.isnan(sf)
@@ -227,13 +230,22 @@ def _for_each(queue: _Queue, function: Callable[[Array], tuple], t: Array) -> tu
     return in_chunks(lambda index: jax.vmap(function)(t[index]), len(t), at_once)
 
 
+def _between(x: Array, low: Array, high: Array) -> Array:
+    """`clip`, but a bound that is not in force lends no slope, even an infinite one."""
+    return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
+
+
 def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[str, Array]:
     law = service._prepared()
     queue = _Queue(rate, law, law._mean(), cycle)
     positive = jnp.where(t > 1e-40 * queue.mean, t, lax.stop_gradient(1e-40 * queue.mean))
+    load = rate * queue.mean
+    # Past this time the asymptotes are all that is left, and the inversion would leave float64.
+    last = lax.stop_gradient(jnp.minimum(queue.mean * jnp.exp(load + 80), 1e280))
+    positive = jnp.where(t < last, positive, last)
     blank = _Rest(*range(len(_Rest._fields)))  # type: ignore[arg-type]
     rest = fourier.in_bands(
-        jnp.minimum(positive, 1e306),
+        positive,
         queue.mean,
         lambda band: _prepare(queue, band),
         blank,
@@ -269,33 +281,32 @@ def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[st
         pdf += jnp.where(tilted, -slope[:, 0], slope[:, 1]) / positive
 
     # Where rounding swamps the series, the leading asymptote stands in for it.
-    log_amplified = jnp.where(one_jump, -2 * at.log_empty, -jnp.inf)
-    pole = jnp.where(one_jump, -jnp.inf, rest.log_pole + rate * (at.stop_loss - rest.end_stop_loss))
+    log_amplified = jnp.where(tilted, -2 * at.log_empty, -jnp.inf)
+    pole = rest.log_residue - jnp.exp(rest.log_decay) * t
+    pole = jnp.where(one_jump, -jnp.inf, pole + rate * (at.stop_loss - rest.end_stop_loss))
     sf_guess = log_add_exp(pole, safe_log(at.alone) + log_amplified)
     pdf_guess = log_add_exp(pole + rest.log_decay, log_first + log_amplified)
 
-    def assemble(direct: Array, series: Array, error: Array, log_guess: Array) -> Array:
+    def assemble(direct: Array, series: Array, error: Array, span: Any, log_guess: Array) -> Array:
         total = grown(direct, -rest.exponent) + series
-        settled = nearest_within(grown(1.0, log_guess - rest.exponent), total, error)
-        usable = (settled > 1e-290) & (error < jnp.inf)
-        return jnp.where(usable, jnp.log(settled) + rest.exponent, log_guess)
+        absolute = span * error * jnp.exp(rest.exponent)
+        settled = nearest_within(grown(1.0, log_guess - rest.exponent), total, error, absolute)
+        lost = (settled <= 1e-290) | (error == jnp.inf) | (t >= last)
+        return jnp.where(lost, log_guess, jnp.log(settled) + rest.exponent)
 
-    sf = jnp.exp(assemble(sf, rest.sf, rest.sf_error, sf_guess))
-    logpdf = assemble(pdf, rest.pdf, rest.pdf_error, pdf_guess)
-    logpdf = jnp.where(
-        logpdf > log_least, jnp.where(logpdf < log_most, logpdf, log_most), log_least
-    )
+    sf = jnp.exp(assemble(sf, rest.sf, rest.sf_error, 1, sf_guess))
+    logpdf = assemble(pdf, rest.pdf, rest.pdf_error, t, pdf_guess)
+    logpdf = _between(logpdf, log_least, log_most)
     cdf += rest.cdf * jnp.exp(rest.exponent)
-    small = ~tilted & (cdf < 0.5)
-    cdf = jnp.where(small, cdf, 1 - sf)
-    bounded = jnp.where(cdf < least_cdf, least_cdf, jnp.where(cdf > at.cdf, at.cdf, cdf))
-    cdf = jnp.where(cdf < 0.5, bounded, cdf)
+    cdf = jnp.where(~tilted & (cdf < 0.5) & (t < last), cdf, 1 - sf)
+    cdf = jnp.where(cdf < 0.5, _between(cdf, least_cdf, at.cdf), cdf)
     sf = jnp.where(cdf < 0.5, 1 - cdf, sf)
 
     stop_loss = (
         rest.stop_loss - at.empty * jnp.expm1(rate * (rest.end_stop_loss - at.stop_loss)) / rate
     )
-    stop_loss = jnp.where(jnp.isfinite(stop_loss), stop_loss, jnp.expm1(rate * queue.mean) / rate)
+    far = jnp.where(one_jump, safe_log(at.stop_loss) + 2 * load, pole - rest.log_decay)
+    stop_loss = jnp.where((t >= last) | (load > 600), jnp.exp(far), stop_loss)
     local, overall = law._tail_error(t)
     inherited = local + rate * overall * (1 + jnp.minimum(rate * t, 1 / at.empty))
     error = jnp.where(rest.sf_error < jnp.inf, 2 * rest.sf_error * jnp.exp(rest.exponent), 0)

@@ -64,9 +64,10 @@ class UnlimitedBusyPeriod(SingleServerBusy):
             value, slope = service(s + rate * arrived)
             slope = 1 - slope * rate * arrived_slope
             # In this form a root far below the last iterate is not lost to rounding.
-            better = jnp.where(
-                slope.real > 0, (value - (1 - slope) * u) / slope, jnp.nan if real else value
-            )
+            better = (value - (1 - slope) * u) / slope
+            # On the real line, either sign shows that the iterates have passed a singularity.
+            sound = (slope.real > 0) & (not real or arrived.real * u.real >= 0)
+            better = jnp.where(sound, better, jnp.nan if real else value)
             close = ~(jnp.abs(better - u) > 1e-7 * jnp.abs(better))
             return better, jnp.where(close, settled + 1, 0), steps + 1
 
@@ -102,7 +103,10 @@ class UnlimitedBusyPeriod(SingleServerBusy):
 
             return at
 
-        return BandTransform(lambda s: self._solve(service, s + 0j, real=True), on_line)
+        served = service(jnp.zeros(1, complex))[1].real[0]
+        load = self.arrival_rate * self._sizes()._mean() * served
+        mean = self._starters()._mean() * served / (1 - load)
+        return BandTransform(lambda s: self._solve(service, s + 0j, real=True), on_line, mean)
 
     def _atoms(self) -> tuple[Array, Array]:
         # The first atoms are those of a queue with more room than they have time to use.

@@ -68,7 +68,8 @@ def assign(table: pd.DataFrame, named: Mapping[str, Any]) -> dict[str, list[str]
     spans = [
         name
         for name in usable
-        if kinds[name] in ("number", "clock") and not _counts_rows(table[name])
+        if kinds[name] in ("number", "clock")
+        and not (len(usable) > 1 and _counts_rows(table[name]))
     ]
     if start := roles.get("start") or guess("start") or (moments[:1] if len(moments) == 2 else []):
         roles["start"] = start

@@ -1,0 +1,38 @@
+# Each target builds the environment that it needs. For a GPU: make device EXTRAS=cuda
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+comma := ,
+
+.PHONY: demo test lint examples device bench
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+examples: $(VENV)/.has-plot
+	for name in chargers keep_alive link published_table; do $(BIN)/python examples/$$name.py || exit; done
+
+device: $(VENV)/.has-bench$(if $(EXTRAS),$(comma)$(EXTRAS))
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/speed.py
+
+bench: device
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/planning.py
+	$(BIN)/python benchmarks/fitting.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch '$@'

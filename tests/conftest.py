@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+# The suite's time is compilation. Workers and subprocesses share what is compiled, and the small
+# arrays here do not repay heavy optimisation.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
+
+import jax
+import pytest
+
+import jaxq  # noqa: F401  (turns on float64 before any test module makes an array)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _drop_compiled_programs():
+    """Each holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,78 @@
+"""Independent answers: plain simulations, Markov chains and finite differences."""
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+
+def simulate_infinite(random, rate, draw, jobs):
+    """Busy and idle periods of M/G/∞."""
+    starts = np.cumsum(random.exponential(1 / rate, jobs))
+    reach = np.maximum.accumulate(starts + draw(jobs))
+    first = np.flatnonzero(np.append(True, starts[1:] > reach[:-1]))
+    ends = reach[first[1:] - 1]
+    return ends - starts[first[:-1]], starts[first[1:]] - ends
+
+
+def simulate_single(random, rate, draw, capacity, initial, runs, batch=None):
+    """Busy periods of M^X/G/1/n. `batch(counts)` gives the customers in so many batches."""
+    present, lengths = np.full(runs, initial), np.zeros(runs)
+    while (busy := present > 0).any():
+        service = draw(busy.sum())
+        arrived = random.poisson(rate * service)
+        present[busy] = (
+            np.minimum(present[busy] + (batch(arrived) if batch else arrived), capacity) - 1
+        )
+        lengths[busy] += service
+    return lengths
+
+
+def chain_generator(rate, mean, capacity, probs=(1.0,)):
+    """The generator of M^X/M/1/n on 0..n."""
+    generator = np.diag(np.full(capacity, 1 / mean), -1)
+    for present in range(capacity):
+        for size, chance in enumerate(probs, 1):
+            generator[present, min(present + size, capacity)] += rate * chance
+    return generator - np.diag(generator.sum(1))
+
+
+def assert_tail_matches(sf, lengths, t):
+    """Within 4.5 standard errors of the share of lengths above each t."""
+    observed = (np.asarray(lengths)[:, None] > np.asarray(t) * (1 + 1e-12)).mean(0)
+    sf = np.asarray(sf)
+    assert np.all(np.abs(observed - sf) <= 4.5 * np.sqrt(sf * (1 - sf) / len(lengths)) + 1e-9), (
+        observed,
+        sf,
+    )
+
+
+def central_difference(function, step=1e-3):
+    """The slope at 0, with an error of the order of step⁴."""
+    near, far = (np.asarray(function(h)) - np.asarray(function(-h)) for h in (step, 2 * step))
+    return (8 * near - far) / (12 * step)
+
+
+def assert_gradient(function, model, step=1e-3, skip=("capacity", "size")):
+    """Reverse mode against finite differences, for a relative change in each leaf in turn."""
+    gradient = jax.tree.leaves(jax.grad(function)(model))
+    named, structure = jax.tree.flatten_with_path(model)
+    leaves = [np.asarray(leaf) for _, leaf in named]
+    for index, (path, _) in enumerate(named):
+        assert np.isfinite(gradient[index]).all()
+        if path[-1].name in skip:
+            continue
+        direction = leaves[index] * np.linspace(1, 0.5, leaves[index].size).reshape(
+            leaves[index].shape
+        )
+
+        def moved(h, index=index, direction=direction):
+            return function(
+                structure.unflatten(
+                    [*leaves[:index], leaves[index] + h * direction, *leaves[index + 1 :]]
+                )
+            )
+
+        slope = (np.asarray(gradient[index]) * direction).sum()
+        assert_allclose(
+            slope, central_difference(moved, step), rtol=1e-6, atol=1e-8, err_msg=str(path)
+        )
