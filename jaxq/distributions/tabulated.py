@@ -54,7 +54,7 @@ class Tabulated(Distribution):
             edges=edges,
             tail=tail,
             excess=(rest + above[1:, None]) * (mean / above[0]),
-            errors=at["error"],
+            errors=at["error"] + lax.stop_gradient(jnp.minimum(*_errors(tail)))[:, None],
             atoms=source._atoms(),
             marks=marks,
             breaks=breaks,
@@ -91,9 +91,19 @@ class Tabulated(Distribution):
         return self.marks
 
 
+def _errors(values: Array) -> tuple[Array, Array]:
+    """Each panel's absolute error if the values are interpolated, and if their logarithms are."""
+    in_logs = quadrature.interpolation_error(jnp.log(values.clip(_FLOOR))) * values.max(-1)
+    return quadrature.interpolation_error(values), in_logs
+
+
 def _read(edges: Array, values: Array, t: Array) -> Array:
-    """Interpolate a falling function: on a log scale, wherever it is well above 0."""
-    smooth = (values.min(-1) > _FLOOR) & (jnp.diff(values) <= 1e-6 * values[:, 1:]).all(-1)
+    """Interpolate a falling function: on a log scale, unless it runs into 0 or into noise."""
+    plain, in_logs = _errors(values)
+    smooth = (values.min(-1) > _FLOOR) & (
+        in_logs
+        <= jnp.maximum(plain, 1e-7 * values.max(-1) * (values.min(-1) < 1e-4 * values.max(-1)))
+    )
     table = jnp.where(smooth[:, None], safe_log(values), values)
     value, panel = quadrature.interpolate(edges, table, jnp.minimum(t, edges[-1]))
     return jnp.where(smooth[panel], jnp.exp(value), value.clip(0))

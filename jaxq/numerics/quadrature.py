@@ -93,17 +93,27 @@ def decay(nodes: Array, s: Array) -> tuple[Array, Array]:
     return jnp.where(wide, exact, direct), jnp.where(wide, 1 - exact, complement)
 
 
-def interpolate(edges: Array, values: Array, x: Array) -> tuple[Array, Array]:
-    """The piecewise polynomial through `values` at the nodes of `gauss(edges)`, and x's panel."""
+def _legendre_series(values: Array) -> Array:
     points = values.shape[-1]
     nodes, weights = _legendre(points)
-    analysis = legendre.legvander(nodes, points - 1) * weights[:, None] * (np.arange(points) + 0.5)
+    return values @ (
+        legendre.legvander(nodes, points - 1) * weights[:, None] * (np.arange(points) + 0.5)
+    )
+
+
+def interpolation_error(values: Array) -> Array:
+    """An estimate for each panel: the size of its last two Legendre coefficients."""
+    return jnp.abs(_legendre_series(values)[..., -2:]).sum(-1)
+
+
+def interpolate(edges: Array, values: Array, x: Array) -> tuple[Array, Array]:
+    """The piecewise polynomial through `values` at the nodes of `gauss(edges)`, and x's panel."""
     panel = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
     low, high = edges[panel], edges[panel + 1]
     u = jnp.where(high > low, (2 * x - low - high) / (high - low), 0)
-    series = (values @ analysis)[panel]
+    series = _legendre_series(values)[panel]
     last = before = jnp.zeros_like(u)
-    for n in reversed(range(points)):
+    for n in reversed(range(values.shape[-1])):
         step = (2 * n + 1) / (n + 1) * u * last - (n + 1) / (n + 2) * before
         last, before = series[..., n] + step, last
     return last, panel

@@ -123,6 +123,8 @@ class Descent:
         updates, memory = self._transformation().update(here.gradient, state.memory, here.x)
         downhill = jnp.where(updates @ here.gradient > 0, -updates, -here.gradient)
         length = jnp.minimum(1, self.max_move / jnp.abs(downhill).max(initial=0))
+        # The first step knows no curvature, and a long one may land on a plateau.
+        length = jnp.where(state.steps == 0, length / 10, length)
         onward = here._replace(
             memory=memory, direction=downhill, length=length, too_short=0, too_long=jnp.inf, tries=0
         )

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxq import ranges
 from jaxq.compiling import compiled
+from jaxq.distributions.families import Deterministic
 from jaxq.numerics.roots import first_crossing
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
@@ -108,11 +109,15 @@ def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     if "busy" not in terms:
         return jnp.stack([lost, jnp.full_like(lost, jnp.inf)])
     period = queue.batch_busy_period()
-    if "confidence" in terms:
-        log_length = jnp.log(period.quantile(terms["confidence"]))
+    allowed = terms["busy"] * speed
+    if "confidence" not in terms:
+        margin = jnp.log(allowed) - period.log_moments(1)[..., 0]
+    elif isinstance(queue.service, Deterministic):
+        # On a lattice the tail is a staircase, and only the quantile has a useful slope.
+        margin = jnp.log(allowed / period.quantile(terms["confidence"]))
     else:
-        log_length = period.log_moments(1)[..., 0]
-    return jnp.stack([lost, jnp.log(terms["busy"] * speed) - log_length])
+        margin = jnp.log1p(-terms["confidence"]) - jnp.log(jnp.maximum(period.sf(allowed), 1e-300))
+    return jnp.stack([lost, margin])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

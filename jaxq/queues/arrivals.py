@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.distributions.batch_sizes import BatchSize, FixedBatch
 from jaxq.distributions.base import Distribution
+from jaxq.distributions.batch_sizes import BatchSize, FixedBatch
 from jaxq.distributions.integrals import Counts
 
 
