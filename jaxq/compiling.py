@@ -11,7 +11,7 @@ from jaxq import ranges
 
 # These programs are hundreds of small loops, for which XLA's older code generator is as good and
 # much quicker.
-_QUICK_CPU = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_CPU: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def runs_now(arguments: Any) -> bool:

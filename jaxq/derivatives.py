@@ -44,7 +44,7 @@ def _slopes(owner: str, fn: Callable[[M], Array], model: M, relative: bool) -> M
     leaves = [jnp.asarray(x) for x in leaves]
     ndims = [leaf.ndim for leaf in model._declarations()]
     value, slopes = element_jacobians(
-        lambda x: jnp.asarray(fn(structure.unflatten(x))), leaves, ndims
+        lambda x: jnp.asarray(fn(jax.tree.unflatten(structure, x))), leaves, ndims
     )
     batch = model.batch_shape
     extra = value.ndim - len(batch)
@@ -60,7 +60,7 @@ def _slopes(owner: str, fn: Callable[[M], Array], model: M, relative: bool) -> M
             own, event = split_shape(leaf, ndim)
             level = leaf.reshape(own + (1,) * extra * leads + event)
             slopes[index] *= level / value.reshape(value.shape + (1,) * ndim)
-    return structure.unflatten(slopes)
+    return jax.tree.unflatten(structure, slopes)
 
 
 def sensitivities(fn: Callable[[M], Array], model: M) -> M:

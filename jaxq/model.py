@@ -69,11 +69,11 @@ class Model:
         fixed = [name for name, field in cls._fields.items() if "static" in field.metadata]
         dynamic = [name for name in cls._fields if name not in fixed]
 
-        def flatten(model: Self) -> tuple[list, tuple]:
+        def flatten(model: Model) -> tuple[list, tuple]:
             children = [(jax.tree_util.GetAttrKey(name), vars(model)[name]) for name in dynamic]
             return children, tuple(vars(model)[name] for name in fixed)
 
-        def unflatten(settings: tuple, children: Any) -> Self:
+        def unflatten(settings: tuple, children: Any) -> Model:
             # No validation: gradients and placeholders travel in the same class.
             values = zip([*fixed, *dynamic], [*settings, *children], strict=True)
             return cls._unchecked(**dict(values))

@@ -52,12 +52,12 @@ class _OnLeaves:
             axes = range(offset, offset + self.rank), range(self.rank)
             if offset:
                 arrays[index] = jnp.moveaxis(arrays[index], *(axes if to_front else axes[::-1]))
-        return structure.unflatten(arrays)
+        return jax.tree.unflatten(structure, arrays)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _call(fn: Callable, structure: Any, leaves: list[Array]) -> Any:
-    return fn(structure.unflatten(leaves))
+    return fn(jax.tree.unflatten(structure, leaves))
 
 
 def _block_shape(batch: tuple[int, ...], most: int) -> tuple[int, ...]:

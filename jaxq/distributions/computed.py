@@ -1,6 +1,7 @@
 """Laws that a queue makes from other laws, known through a transform."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from jaxq import ranges
 from jaxq.batching import MEDIUM, SERIAL, Grain, over_batch
+from jaxq.compiling import compiled
 from jaxq.distributions import levels
 from jaxq.distributions.base import Distribution, Tails, call_hook, on_whole_line
 from jaxq.distributions.families import ScaleFamily
@@ -16,6 +18,7 @@ from jaxq.distributions.tabulated import Tabulated
 from jaxq.model import parameter
 from jaxq.numerics.inversion import Method, Talbot, invert
 from jaxq.numerics.platzman import Platzman
+from jaxq.numerics.special import orders
 from jaxq.ranges import Numeric
 
 _NAMES = ("cdf", "sf", "pdf", "logpdf", "stop_loss", "error")
@@ -38,6 +41,14 @@ class Summary(Distribution):
 
     def _log_relative_moments(self, order: int) -> Array:
         return self.relative[:order]
+
+
+@compiled(static=2)
+def _raw_moments(logs: bool, order: int, log_mean: Array, relative: Array) -> Array:
+    """Plain JAX differentiates this far faster than a Jacobian for each element would."""
+    total = relative[..., :order] + orders(order, relative) * log_mean[..., None]
+    endless = total > math.log(jnp.finfo(total.dtype).max)
+    return total if logs else jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0, total)))
 
 
 def summarise(law: Distribution, order: int) -> tuple[Array, Array]:
@@ -100,8 +111,10 @@ class Computed(Distribution):
         # The costly kernel is compiled for few orders, and serves every statistic.
         order = settings[0] if settings else _ORDERS.get(hook, 4)
         log_mean, relative = self._summary(4 if order == 3 else order)
+        if settings:
+            return _raw_moments(hook == "_log_moments", order, log_mean, relative)
         summary = Summary._unchecked(log_mean=log_mean, relative=relative)
-        return over_batch(call_hook, summary, settings=(hook, *settings))
+        return over_batch(call_hook, summary, settings=(hook,))
 
     def _summary(self, order: int) -> tuple[Array, Array]:
         """`summarise` for the whole batch."""

@@ -41,7 +41,7 @@ def named_parameters(law: Distribution) -> dict[str, Any]:
 
 
 def with_parameters(law: Distribution, values: dict[str, Any]) -> Distribution:
-    return jax.tree.structure(law).unflatten((named_parameters(law) | values).values())
+    return jax.tree.unflatten(jax.tree.structure(law), (named_parameters(law) | values).values())
 
 
 def holder(law: Any, name: str) -> Any:

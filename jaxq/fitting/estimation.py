@@ -270,7 +270,7 @@ def estimate(
         )
     elif errors and coordinates.kinds:
         surface = Surface(objective, coordinates, problems)
-        counts = np.array([problem.count for problem in problems])
+        counts = np.array([problem.periods for problem in problems])
         covariance, peaked = _curvature(surface, u, values, gradients, counts, boxes, at_bound)
         converged = (converged | (status != Status.NOT_FINITE) & peaked) & np.isfinite(values)
     return Estimate(coordinates, problems, u, values, converged, covariance, at_bound)

@@ -15,6 +15,7 @@ from jaxq.fitting.observations import Sample, condense
 from jaxq.fitting.starts import TIE
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
+from jaxq.ranges import Numeric
 
 _DENSITY, _INTERVAL, _CENSORED = range(3)
 
@@ -22,9 +23,9 @@ _DENSITY, _INTERVAL, _CENSORED = range(3)
 class Rows(NamedTuple):
     """Terms of a log-likelihood. A row looks at `times[row]`, and an interval also at the next."""
 
-    times: Array
-    kinds: Array
-    weights: Array
+    times: Numeric
+    kinds: Numeric
+    weights: Numeric
 
     @staticmethod
     def of(sample: Sample, width: float, atoms: np.ndarray | None) -> "Rows":
@@ -60,13 +61,13 @@ class Problem(NamedTuple):
     """One data set and its start."""
 
     law: Distribution
-    rate: Array
-    unit: Array
-    count: Array
+    rate: Numeric
+    unit: Numeric
+    periods: Numeric
     """The number of busy periods, by which the log-likelihood is divided."""
     data: Any
     """`Rows` for the likelihood; the sample's log moments for moment matching."""
-    idle: Array
+    idle: Numeric
     """The number of idle periods above 0, the number at 0, their total, and the resolution."""
     server: MXG1N | None
 
@@ -106,7 +107,7 @@ def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem
         each = jnp.where(width > 0, 2 * jnp.sinh(rate * width / 2), rate)
         total += positive * jnp.log(each) - rate * waited
         total += zeros * jnp.log(jnp.where(width > 0, -jnp.expm1(-rate * width / 2), rate))
-    return -total / problem.count
+    return -total / problem.periods
 
 
 def moment_gaps(coordinates: Coordinates, u: Array, problem: Problem) -> Array:

@@ -1,6 +1,6 @@
 """Where a fit starts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -39,7 +39,7 @@ def family_starts(
         return [family]
     below = min(shortest, 0.9 * mean)
     tail_index = 1 / (1 - 0.95 * below / mean)
-    starts = {
+    starts: dict[type, Callable[[], list[Distribution]]] = {
         Deterministic: lambda: [Deterministic(mean=shortest or mean)],
         Exponential: lambda: [Exponential(mean=mean)],
         Gamma: lambda: [Gamma(mean=mean, shape=1.5)],

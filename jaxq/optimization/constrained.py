@@ -51,7 +51,7 @@ class Solution:
         values = {name: np.asarray(value) for name, value in self.constraints.items()}
         words = np.empty(status.shape, object)
         for index in np.ndindex(status.shape):
-            words[index] = _ADVICE[Status(status[index])]
+            words[index] = _ADVICE[Status(int(status[index]))]
             if status[index] == Status.INFEASIBLE:
                 failing = [name for name, value in values.items() if value[index] > _FEASIBLE]
                 words[index] += f": cannot meet {', '.join(failing)}"
@@ -194,7 +194,9 @@ def _solve(
     ]
     start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
     solutions = jax.vmap(
-        lambda start, box, leaves: _solve_one(problem, start, box, structure.unflatten(leaves)),
+        lambda start, box, leaves: _solve_one(
+            problem, start, box, jax.tree.unflatten(structure, leaves)
+        ),
         in_axes=(0, 0, in_axes),
     )(start, box, leaves)
     return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), solutions)

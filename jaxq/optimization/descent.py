@@ -38,9 +38,9 @@ class State(NamedTuple):
     memory: Any
     direction: Array
     length: Array
-    too_short: Array
-    too_long: Array
-    tries: Array
+    too_short: Any
+    too_long: Any
+    tries: Any
 
 
 def select(condition: Array, yes: Any, no: Any) -> Any:

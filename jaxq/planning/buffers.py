@@ -143,8 +143,10 @@ def _least_speeds(
 @_least_speeds.defjvp
 def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     speed, margins = _least_speeds(*primals, shape)
-    _, rise = jax.jvp(lambda *x: _margins(*x, speed).min(0), primals, tangents)
-    _, slope = jax.jvp(lambda v: _margins(*primals, v).min(0), (speed,), (jnp.ones_like(speed),))
+    _, rise = jax.jvp(lambda queue, terms: _margins(queue, terms, speed).min(0), primals, tangents)
+    _, slope = jax.jvp(
+        lambda v: _margins(primals[0], primals[1], v).min(0), (speed,), (jnp.ones_like(speed),)
+    )
     return (speed, margins), (-rise / jnp.where(slope > 0, slope, jnp.inf), jnp.zeros_like(margins))
 
 

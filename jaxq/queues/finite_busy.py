@@ -42,7 +42,9 @@ class Finite(SingleServer):
         """Run a hook once for each (λ, service, batch), on vectors of capacities and starts."""
         dtype, given = working_dtype(self), vars(self)
         names = [name for name in ("capacity", "initial") if given.get(name) is not None]
-        counts = {name: lax.stop_gradient(jnp.asarray(given[name], dtype)) for name in names}
+        counts: dict[str, Any] = {
+            name: lax.stop_gradient(jnp.asarray(given[name], dtype)) for name in names
+        }
         rest = self._with(**dict.fromkeys(counts, 1.0))
         grain = Grain(max(1, 6400 // self.max_capacity), 1 << 20)
         settings = (tuple(counts), hook, *settings)

@@ -66,7 +66,7 @@ def _from_table(service: Distribution, load: Array, order: int) -> list[Array]:
     # Less its middle value, a panel's polynomial carries only the rounding of its own variation.
     middle = table[:, _TABLE_NODES // 2, None]
     to_powers = np.linalg.inv(np.vander(nodes)).astype(load.dtype)
-    table = (to_powers @ (table - middle)).at[:, -1:].add(middle)
+    table = jnp.matmul(to_powers, table - middle).at[:, -1:].add(middle)
     place = jnp.log1p(load) / width
     panel = jnp.floor(place).clip(0, _TABLE_PANELS - 1)
     index, u = panel.astype(int), 2 * (place - panel) - 1
