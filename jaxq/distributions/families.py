@@ -143,13 +143,15 @@ class Gamma(ScaleFamily):
         log_stop = -jnp.log1p(odds)
         shapes = self.shape + jnp.arange(order + 1, dtype=odds.dtype)
         j = jnp.arange(size + 1, dtype=odds.dtype)
-        ratios = jnp.where(j > 0, jnp.log1p((shapes[:, None] - 1) / j.clip(1)), 0)
-        exponents = j * -jnp.log1p(1 / odds) + shapes[:, None] * log_stop
-        shares = jnp.exp(jnp.cumsum(ratios, 1) + exponents)
-        go_on, limit = odds / (1 + odds), (size + 1) / (size + shapes + 2)
-        fraction = special.beta_fraction(j[-1], shapes, jnp.where(go_on < limit, go_on, limit))
-        top = jnp.where(go_on < limit, shares[:, -1] * fraction, 1 - shares[:, :-1].sum(-1))
-        return Counts(shares.at[:, -1].set(top), self.shape * log_stop)
+        ratios = jnp.where(j > 0, jnp.log1p((self.shape - 1) / j.clip(1)), 0)
+        plain = jnp.exp(jnp.cumsum(ratios) - j * jnp.log1p(1 / odds) + self.shape * log_stop)
+        lifts = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
+        shares = plain * lifts * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
+        go_on, limit = odds / (1 + odds), (size + 1) / (size + self.shape + 2)
+        fraction = special.beta_fraction(j[-1], self.shape, jnp.where(go_on < limit, go_on, 0))
+        top = jnp.where(go_on < limit, plain[-1] * fraction, 1 - plain[:-1].sum())
+        tops = jnp.cumsum(jnp.append(top, shares[:-1, -1] * size / shapes[:-1]))
+        return Counts(jnp.column_stack([shares[:, :-1], tops]), self.shape * log_stop)
 
 
 class Exponential(ScaleFamily):

@@ -112,7 +112,7 @@ def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array]:
 
 def beta_fraction(a: Array, b: Array, x: Array) -> Array:
     """I_x(a, b) over x^a (1 - x)^b / (a B(a, b)), for x below the mean (a + 1)/(a + b + 2)."""
-    size = jnp.nan_to_num(jnp.minimum(jnp.maximum(a, b), 1e8)).max()
+    size = jnp.nan_to_num(jnp.minimum(jnp.maximum(a, b), 1e8))
     rounds = jnp.ceil(24 + 4 * jnp.sqrt(size)).astype(int)
 
     def descend(done: Array, fraction: Array) -> Array:

@@ -72,12 +72,13 @@ def one_busy_periods(
         place = close(jnp.stack([row[done + 1] for row in rows]), own)
         return (rows, place), state[1][:2]
 
-    # Each place added uses up one entry of the rows, so they are cut shorter halfway.
+    # Each place added uses up one entry of the rows, so they are cut shorter in stages.
     sliding = list(jnp.pad(jnp.vstack([at_least[0, 2:], exactly[1:, 1:-1]]), ((0, 0), (size, 0))))
     rows = list(first[:, None] * at_least[1:, 1:size])
     place = close(first * at_least[1:, 1], first)
     periods, growths = [first[None]], []
-    widths = [size - 1, size // 2, 0] if size > 64 and order <= 4 else [size - 1, 0]
+    stages = 4 if size > 64 and order <= 4 else 1
+    widths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
     for width, left in itertools.pairwise(widths):
         rows = [row[-width:] for row in rows]
         (rows, place), (period, growth) = lax.scan(
