@@ -18,7 +18,8 @@ describe_machine()
 random = np.random.default_rng(0)
 busy, _ = simulate(random, 1_000_000)
 print(
-    f"first fit, with compilation: {once(lambda: jq.fit(busy[:1000], jq.Gamma, arrival_rate=1).aic)[0]:.1f} s"
+    f"first fit, with compilation: "
+    f"{once(lambda: jq.fit(busy[:1000], jq.Gamma, arrival_rate=1).aic)[0]:.1f} s"
 )
 for count in (100_000, 1_000_000):
     seconds, _ = timed(lambda count=count: jq.fit(busy[:count], jq.Gamma, arrival_rate=1).aic, 2)

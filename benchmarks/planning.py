@@ -46,10 +46,12 @@ relaxed = jq.planning.reserve_cost(
     pools(RATES), plans.fractional_servers, plans.duration, **PRICES
 ).total
 print(
-    f"1,000 reserves: {ours:.2f} s ({first:.1f} s with compilation), {int(plans.converged.sum())} converged"
+    f"1,000 reserves: {ours:.2f} s ({first:.1f} s with compilation), "
+    f"{int(plans.converged.sum())} converged"
 )
 print(
-    f"  {theirs / LOOPED * 1000 / ours:.0f} x the loop ({theirs / LOOPED * 1e3:.1f} ms each, on the first {LOOPED})"
+    f"  {theirs / LOOPED * 1000 / ours:.0f} x the loop ({theirs / LOOPED * 1e3:.1f} ms each, "
+    f"on the first {LOOPED})"
 )
 print(f"  costs within {np.abs(relaxed[:LOOPED] / np.array(costs) - 1).max():.0e}")
 

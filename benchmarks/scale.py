@@ -33,7 +33,8 @@ def batch():
     large, result = once(lambda: jq.sweep(variance, grid(10_000)))
     beyond = peak_gib() - result.nbytes / 2**30
     print(
-        f"10^8 queues: {large:.1f} s, {large / small:.1f} x 10^7; {beyond:.2f} GiB beyond the output"
+        f"10^8 queues: {large:.1f} s, {large / small:.1f} x 10^7; "
+        f"{beyond:.2f} GiB beyond the output"
     )
 
 
@@ -43,7 +44,8 @@ def capacity():
         jax.grad(lambda queue: queue.busy_period().log_moments(4).sum())(links(1000))
     )
     print(
-        f"1,024 queues of capacity 1,000: {large:.2f} s, {large / small:.0f} x capacity 100; peak with the gradient {peak_gib():.2f} GiB"
+        f"1,024 queues of capacity 1,000: {large:.2f} s, {large / small:.0f} x capacity 100; "
+        f"peak with the gradient {peak_gib():.2f} GiB"
     )
 
 
@@ -54,7 +56,8 @@ def empirical():
         1,
     )
     print(
-        f"an Empirical law of 10,000 values, tail at 200 times: {seconds:.1f} s, peak {peak_gib():.2f} GiB"
+        f"an Empirical law of 10,000 values, tail at 200 times: {seconds:.1f} s, "
+        f"peak {peak_gib():.2f} GiB"
     )
 
 
@@ -70,7 +73,8 @@ def network():
         "tail at 20 times": lambda: busy.sf(np.arange(1.0, 21)),
     }.items():
         print(
-            f"a network of 50 nodes, {name}: first call {once(call)[0]:.1f} s, then {once(call)[0]:.1f} s"
+            f"a network of 50 nodes, {name}: first call {once(call)[0]:.1f} s, "
+            f"then {once(call)[0]:.1f} s"
         )
 
 

@@ -118,7 +118,8 @@ def main():
             gap = f", values within {np.abs(ours[part] / values - 1).max():.0e}" if same_law else ""
             print(f"  {ratio:,.1f} x {rival} ({theirs / len(values) * 1e6:,.2f} µs each){gap}")
         print(
-            f"  first call {in_fresh_process(name, 'value')}; with the gradient {in_fresh_process(name, 'gradient')}",
+            f"  first call {in_fresh_process(name, 'value')}; "
+            f"with the gradient {in_fresh_process(name, 'gradient')}",
             flush=True,
         )
     print(f"\nthe bare exp calls for 2^20 queues: {bare_exponentials():.3f} s")

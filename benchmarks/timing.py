@@ -39,6 +39,7 @@ def in_fresh_process(*arguments):
 def describe_machine():
     device = jax.devices()[0].device_kind
     print(
-        f"jax {jax.__version__}, Python {platform.python_version()}, {device}, {os.cpu_count()} cores",
+        f"jax {jax.__version__}, Python {platform.python_version()}, {device}, "
+        f"{os.cpu_count()} cores",
         flush=True,
     )

@@ -18,10 +18,12 @@ plans = planning.optimize_reserve(jq.MGInf(arrival_rate=rates, service=charging)
 depot = jq.MGInf(arrival_rate=4.0, service=charging)
 best = planning.optimize_reserve(depot, **prices)
 print(
-    f"At 4 vehicles an hour: {best.servers:.0f} chargers for {best.duration:.2f} hours, at {best.cost.total:.2f} an hour"
+    f"At 4 vehicles an hour: {best.servers:.0f} chargers for {best.duration:.2f} hours, "
+    f"at {best.cost.total:.2f} an hour"
 )
 print(
-    f"A vehicle finds them all taken {planning.overflow_probability(depot, best.servers - 1):.1%} of the time"
+    f"A vehicle finds them all taken "
+    f"{planning.overflow_probability(depot, best.servers - 1):.1%} of the time"
 )
 
 figure = Figure(figsize=(12, 3.6), layout="constrained")

@@ -1,7 +1,7 @@
 """How long should an on-demand service stay up after its last request?
 
-It is on while any request, or the keep-alive time after one, is running: a busy period of M/G/∞ with
-a shifted service law. Each busy period is one cold start. The figures are made up.
+It is on while any request, or the keep-alive time after one, is running: a busy period of M/G/∞
+with a shifted service law. Each busy period is one cold start. The figures are made up.
 """
 
 import jax.numpy as jnp
@@ -40,7 +40,8 @@ plan = planning.minimize(
 lengths = service(plan.x, rates).busy_period().mean
 for rate, keep_alive, on, length, message in zip(rates, plan.x, plan.value, lengths, plan.message):
     print(
-        f"{rate} requests a minute: keep alive {keep_alive:.2f} min, on {on:.0%} of the time, {length:.0f} min at a stretch ({message})"
+        f"{rate} requests a minute: keep alive {keep_alive:.2f} min, on {on:.0%} of the time, "
+        f"{length:.0f} min at a stretch ({message})"
     )
 
 figure = Figure(figsize=(6, 4), layout="constrained")

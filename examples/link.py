@@ -18,7 +18,8 @@ link = jq.MXG1N(
 )
 plan = planning.size_buffer(link, loss=1e-4, busy=6.0, speed_cost=10.0, place_cost=0.1)
 print(
-    f"{plan.message}: speed {plan.speed:.3f} and {plan.capacity:.0f} places, at a cost of {plan.cost:.2f}"
+    f"{plan.message}: speed {plan.speed:.3f} and {plan.capacity:.0f} places, "
+    f"at a cost of {plan.cost:.2f}"
 )
 
 figure = Figure(figsize=(9, 3.6), layout="constrained")

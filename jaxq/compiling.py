@@ -33,7 +33,7 @@ def _options() -> dict[str, Any]:
 class Compiled:
     """A compiled function whose first `static` arguments are compiled in.
 
-    JAX takes compiler settings only from the outermost `jit`, so inside another this is a plain one.
+    JAX takes compiler settings only from the outermost `jit`, so inside another this is plain.
     """
 
     def __init__(self, function: Callable, static: int) -> None:

@@ -207,7 +207,8 @@ def _batch_offsets(
     for shape, at in zip(shapes, found):
         if not at:
             raise ValueError(
-                f"sweep: each result of fn must have the batch's axes, but a block of shape {block} "
+                f"sweep: each result of fn must have the batch's axes, "
+                f"but a block of shape {block} "
                 f"gave shape {shape}; take sums and means outside sweep"
             )
     return tuple(map(min, found)), closed_over
@@ -223,8 +224,8 @@ def sweep(
 ) -> Any:
     """What `fn(model)` gives, computed in blocks of at most `chunk_size` elements.
 
-    `fn` must treat each element of the batch on its own, and is compiled once. The blocks are shared
-    among the cores of a CPU, or among `devices` (by default all, those of other processes
+    `fn` must treat each element of the batch on its own, and is compiled once. The blocks are
+    shared among the cores of a CPU, or among `devices` (by default all, those of other processes
     included; every process must then make the same call, and gets the whole result).
     """
     if not isinstance(model, Model):

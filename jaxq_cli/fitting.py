@@ -156,7 +156,8 @@ def fit(arguments: Namespace) -> None:
         for name, test in tests.items():
             if test:
                 print(
-                    f"{name.replace('_', ' ')}: distance {test.statistic:.3f}, p = {test.p_value:.3g}"
+                    f"{name.replace('_', ' ')}: distance {test.statistic:.3f}, "
+                    f"p = {test.p_value:.3g}"
                 )
         print(_verdict(goodness, idle))
     if arguments.plot:

@@ -114,7 +114,12 @@ def test_empty_arrays():
 
 
 def test_inversion_says_when_float64_is_off():
-    program = "import jaxq as jq; b = jq.MGInf(arrival_rate=1, service=jq.Exponential(mean=1)).busy_period(); print(b.mean.dtype); b.sf(1)"
+    program = """
+import jaxq as jq
+busy = jq.MGInf(arrival_rate=1, service=jq.Exponential(mean=1)).busy_period()
+print(busy.mean.dtype)
+busy.sf(1)
+"""
     run = subprocess.run(
         [sys.executable, "-c", program],
         env=os.environ | {"JAX_ENABLE_X64": "0"},

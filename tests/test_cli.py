@@ -11,7 +11,11 @@ from jaxq_cli import main
 
 
 def test_help_does_not_load_jax():
-    program = "import sys, jaxq_cli\ntry: jaxq_cli.main(['fit', '--help'])\nfinally: print('jax' in sys.modules)"
+    program = """
+import sys, jaxq_cli
+try: jaxq_cli.main(["fit", "--help"])
+finally: print("jax" in sys.modules)
+"""
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert "--arrival-rate" in output and output.endswith("False\n")
 

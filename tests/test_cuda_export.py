@@ -1,10 +1,11 @@
-"""Every public computation, and its gradient, lowers for CUDA. That needs no GPU, and runs nothing."""
+"""Each kind of computation, and its gradient, lowers for CUDA. That needs no GPU."""
 
 import re
 
 import jax
 import jax.numpy as jnp
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxq as jq
 from jaxq import bounds, planning
@@ -90,7 +91,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_lowers_for_cuda_without_a_host_callback(name, monkeypatch):
     model, function = CASES[name]
-    monkeypatch.setattr(jq.batching, "widening", lambda: jq.batching.ACCELERATOR_WIDENING)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def total(leaves):
         results = function(jax.tree.structure(model).unflatten(leaves))
@@ -101,3 +102,12 @@ def test_lowers_for_cuda_without_a_host_callback(name, monkeypatch):
     )
     targets = re.findall(r"custom_call @([\w.]+)", exported.mlir_module())
     assert not [target for target in targets if re.search("callback|lapack|python", target)]
+
+
+def test_the_wide_chunks_of_an_accelerator_give_the_same_values(monkeypatch):
+    def tail(rate):
+        return jq.MGInf(arrival_rate=rate, service=GAMMA).busy_period().sf([1.0, 10.0, 100.0])
+
+    one_by_one = [tail(rate) for rate in (0.1, 1.0, 9.0)]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert_allclose(tail(jnp.array([[0.1], [1.0], [9.0]])), one_by_one, rtol=1e-9)

@@ -55,8 +55,10 @@ import jax, numpy as np, jaxq as jq
 assert jax.device_count() == 4
 rates = np.linspace(0.1, 2, 23)
 queue = jq.MXG1N(arrival_rate=rates, service=jq.Exponential(mean=1.0), capacity=5)
-np.testing.assert_allclose(jq.sweep(lambda q: q.loss_probability, queue, chunk_size=4), rates**5 / np.vander(rates, 6).sum(1), rtol=1e-13)
-slopes = jax.grad(lambda q: jq.sweep(lambda q: q.load**2, q, devices=jax.devices()[1:]).sum())(queue)
+losses = jq.sweep(lambda q: q.loss_probability, queue, chunk_size=4)
+np.testing.assert_allclose(losses, rates**5 / np.vander(rates, 6).sum(1), rtol=1e-13)
+three = jax.devices()[1:]
+slopes = jax.grad(lambda q: jq.sweep(lambda q: q.load**2, q, devices=three).sum())(queue)
 np.testing.assert_allclose(slopes.arrival_rate, 2 * rates)
 """
     subprocess.run(

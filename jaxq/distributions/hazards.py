@@ -82,7 +82,7 @@ class _Piecewise(Distribution):
 
 
 class PiecewiseHazard(_Piecewise):
-    """A time that is 0 with probability `atom`, and otherwise has hazard `rates` between `knots`."""
+    """A time that is 0 with probability `atom`, or else has hazard `rates` between `knots`."""
 
     rates: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
     atom: Numeric = parameter(ranges.BELOW_ONE, default=0.0)

@@ -47,7 +47,7 @@ def quantile_landmarks(law: "Distribution") -> Array:
 
 
 def log_relative_moments(law: "Distribution", order: int) -> Array:
-    """From ∫ k t^(k-1) sf(t) dt. A power tail is summed past the last panel, or found to diverge."""
+    """From ∫ k t^(k-1) sf(t) dt. A power tail is summed past the last panel, or diverges."""
     mean, steps = law._mean(), ladder(law, fine=True)
     t, weights = quadrature.log_gauss(law._edges(0, steps[-1], steps))
     k = orders(order, mean)[:, None]

@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of(sample: Sample, width: float, atoms: np.ndarray | None) -> "Rows":
-        """`width` is that of a rounding interval. `atoms` of None means that every length is one."""
+        """`width` is that of a rounding interval. With `atoms` None, every length is one."""
         complete = sample.complete
         on_atom = np.full(len(complete), atoms is None and not width)
         for atom in () if atoms is None or width else atoms:
@@ -111,7 +111,7 @@ def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem
 
 
 def moment_gaps(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
-    """The model's log moments less the sample's, with the idle mean last if the rate is estimated."""
+    """The model's log moments less the sample's, and last the idle mean, if it is used."""
     period, rate = _period(coordinates, u, problem)
     gaps = period.log_moments(len(problem.data)) - problem.data
     if coordinates.estimates_rate:

@@ -35,7 +35,8 @@ def busy_periods(starts: Numeric, ends: Numeric) -> Periods:
     starts, ends = np.asarray(starts), np.asarray(ends)
     if starts.ndim != 1 or starts.shape != ends.shape:
         raise ValueError(
-            f"busy_periods: starts and ends must be lists of one length, got shapes {starts.shape} and {ends.shape}"
+            f"busy_periods: starts and ends must be lists of one length, "
+            f"got shapes {starts.shape} and {ends.shape}"
         )
     if starts.dtype.kind == "M" and starts.size:
         starts, ends = ((x - starts[0]) / np.timedelta64(1, "s") for x in (starts, ends))
@@ -74,7 +75,8 @@ class Sample(NamedTuple):
         flags = np.zeros(len(busy), bool) if censored is None else np.asarray(censored)
         if flags.shape != busy.shape or not np.isin(flags, (0, 1)).all():
             raise ValueError(
-                f"{owner}: censored must hold true or false for each of the {len(busy)} busy periods"
+                f"{owner}: censored must hold true or false for each of the {len(busy)} busy "
+                f"periods"
             )
         flags = flags.astype(bool)
         if (~flags).sum() < MIN_PERIODS:

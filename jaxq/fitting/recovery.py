@@ -57,7 +57,7 @@ class RecoveredService(Model):
 
     @property
     def is_busy_period(self) -> Array:
-        """False if the law cannot be a busy period at this rate. A grid cannot prove that it can."""
+        """False if the law cannot be a busy period at this rate. True is not a proof."""
         return self.violation <= 1e-8
 
 
@@ -127,7 +127,7 @@ def _from_sample(sample: Sample, rate: float) -> Empirical:
         masses[i] = (rate * width * tail[i] - masses[:i] @ lagged[i:0:-1]) / (1 + lagged[0])
     empty = np.maximum(1 - np.append(0, np.cumsum(masses)), np.exp(-rate * mean) / 2)
 
-    # The integrated tail -log(p)/λ must be concave: take its least concave majorant, up to the mean.
+    # The integrated tail -log(p)/λ must be concave: take its concave hull, up to the mean.
     served = np.minimum(-np.log(empty) / rate, mean)
     hull = [0]
     while served[hull[-1]] < served.max():

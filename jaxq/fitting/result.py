@@ -182,7 +182,7 @@ class Fit:
     def goodness_of_fit(
         self, replicates: int = 99, *, seed: int = 0, progress: bool = False
     ) -> TestResult:
-        """A parametric bootstrap: the distance of the data from the fit, ranked among refits of simulated data."""
+        """A parametric bootstrap: the data's distance from the fit, among simulated refits."""
         sample, settings = self._only_sample("goodness_of_fit"), self._settings
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
         rate, resolution = float(self.queue.arrival_rate), settings.resolution

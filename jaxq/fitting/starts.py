@@ -72,7 +72,7 @@ def family_starts(
 def settle(
     law: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
 ) -> Distribution:
-    """The start, with fixed values in place, atoms on observed lengths, and no threshold past `limit`."""
+    """The start, with fixed values set, atoms on observed lengths, and thresholds below `limit`."""
     values = {name: np.asarray(x, float) for name, x in named_parameters(law).items()}
     for name, value in fixed.items():
         if name not in values:

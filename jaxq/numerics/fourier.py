@@ -131,7 +131,7 @@ def project(band: Band, block: Array, rule: Rule) -> Array:
     cell = jnp.clip(jnp.floor(position.mean(-1)) - block * CELLS, 0, CELLS - 1)
     gap = jnp.clip(position - (cell + block * CELLS)[:, None], -0.01, 1.01)[..., None] - _CHEBYSHEV
     basis = _BARYCENTRIC / jnp.where(gap == 0, 1e-30, gap)
-    # Interpolating (1 - exp(-iωx))/x keeps the relative accuracy of nodes far below the cell's size.
+    # Interpolating (1 - exp(-iωx))/x keeps the digits of nodes far below the cell's size.
     scaled = rule.weights * (position / basis.sum(-1))
     by_panel = jnp.einsum("rpx,pxn->rpn", scaled, basis)
     by_cell = jnp.einsum("cp,rpn->rcn", (cell == jnp.arange(CELLS)[:, None]) * 1.0, by_panel)
@@ -217,7 +217,7 @@ def grown(x: Array | float, exponent: Array) -> Array:
 
 
 def nearest_within(guess: Array, value: Array, error: Array, absolute: Array) -> Array:
-    """`value`, unless it is tiny and its error swamps it: then the nearest to `guess` that it allows.
+    """`value`, or if a tiny error swamps it, the nearest to `guess` that the error allows.
 
     `absolute` is the error as a probability.
     """

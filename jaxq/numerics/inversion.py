@@ -73,7 +73,7 @@ class Talbot:
 
 @dataclasses.dataclass(frozen=True)
 class DeHoog:
-    """De Hoog, Knight and Stokes's continued fraction for the Fourier series, of 2·terms + 1 values.
+    """De Hoog, Knight and Stokes's continued fraction for 2·terms + 1 Fourier terms.
 
     About 1e-10 on smooth functions, and better than Euler near a jump.
     """

@@ -67,7 +67,7 @@ def normal_tail(z: Array) -> Array:
 
 
 def log_poisson(count: Array, mean: Array) -> Array:
-    """log(mean ** count · exp(-mean) / count!) for real counts, without cancelling at large ones."""
+    """log(mean ** count · exp(-mean) / count!) for real counts, stable at large ones."""
     pivot = jnp.maximum(lax.stop_gradient(count), 1)
     inverse = 1 / jnp.maximum(count, 15)
     square = inverse**2

@@ -153,7 +153,7 @@ def into_box(free: Array, lower: Array, upper: Array) -> Array:
 
 
 def out_of_box(x: Array, lower: Array, upper: Array) -> Array:
-    """The inverse of `into_box`. A point on or past a bound moves just inside, where it has a slope."""
+    """The inverse of `into_box`. A point on or past a bound moves inside, where it has a slope."""
     has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
     away = jnp.where(has_lower, x - lower, upper - x)
     away = jnp.where(away <= 0, 1e-3, away)

@@ -25,7 +25,7 @@ class Allocation(NamedTuple):
 def allocate(
     queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, prices: Numeric = 1
 ) -> Allocation:
-    """The servers for each pool that minimise Σ weights·E(N - servers)⁺, at Σ prices·servers <= budget.
+    """The servers that minimise Σ weights·E(N - servers)⁺, with Σ prices·servers <= budget.
 
     With equal prices the answer is exact. With unequal prices it is exact for what it spends before
     the first server that does not fit, and the change buys the best servers that still do. Servers

@@ -77,7 +77,7 @@ def reserve_from_cv(
 ) -> Reserve:
     """`reserve` for every service law with this mean and cv.
 
-    The duration is longer than any of them needs: Cantelli's inequality on the upper variance bound.
+    The duration is enough for each of them, by Cantelli's inequality on the variance bound.
     """
     confidence = ranges.argument("reserve_from_cv", "confidence", confidence, ranges.OPEN_UNIT)
     queue = MGInf(arrival_rate=arrival_rate, service=Exponential(mean=mean))

@@ -55,7 +55,8 @@ class _Reader:
             ]
             if not kept:
                 raise ValueError(
-                    f"no row has {wanted!r} in {column.name}, whose values include {', '.join(column.unique()[:5])}"
+                    f"no row has {wanted!r} in {column.name}, "
+                    f"whose values include {', '.join(column.unique()[:5])}"
                 )
             table = table[column.isin(kept)]
         self.table = table

@@ -36,7 +36,7 @@ def read_table(
     decimal: str | None,
     columns_named: bool,
 ) -> pd.DataFrame:
-    """Columns without a header are named by position. `attrs["above"]` lists data above the header."""
+    """Without a header, columns are named by position. `attrs["above"]` lists data above it."""
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
@@ -116,7 +116,8 @@ def _is_one_column(lines: list[str], decimal: str | None, columns_named: bool) -
     left, right = ([int(match[i]) for match in found] for i in (1, 2))
     if left == sorted(left) or all(map(int.__le__, left, right)):
         raise ValueError(
-            f"{found[0][0].strip()!r} may be one number or two columns: give decimal=',', or name the columns"
+            f"{found[0][0].strip()!r} may be one number or two columns: give decimal=',', "
+            f"or name the columns"
         )
     return True
 

@@ -14,7 +14,10 @@ _UNIT_WORDS = {
     "days": "days?",
 }
 _DAY_AND_MONTH = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b"
-_DATE = r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{2}|\d{4}[./-]\d{1,2}[./-]\d|[A-Za-z]{3}.*\d{4}|\d[ -][A-Za-z]{3}[ -]\d"
+_DATE = (
+    r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{2}|\d{4}[./-]\d{1,2}[./-]\d"
+    r"|[A-Za-z]{3}.*\d{4}|\d[ -][A-Za-z]{3}[ -]\d"
+)
 _CLOCK = r"(?i)-?(\d+ days?,? )?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?( ?[AP]M)?( ?(Z|[+-]\d\d:?\d\d))?"
 _OFFSET = r"(?i)(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$"
 
@@ -93,7 +96,8 @@ def _find_decimal(cells: pd.Series, separator: str | None) -> str:
     if not among_whole and (mark == "." or separator == ";"):
         return mark
     raise ValueError(
-        f"line {marked.index[0]}: {marked.iloc[0]!r} may have decimals or thousands: give decimal='.' or decimal=','"
+        f"line {marked.index[0]}: {marked.iloc[0]!r} may have decimals or thousands: "
+        f"give decimal='.' or decimal=','"
     )
 
 
@@ -120,7 +124,8 @@ def day_is_first(columns: list[pd.Series]) -> bool:
         line = fields.index[differ][0]
         example = cells.loc[[line]].iloc[0]
         raise ValueError(
-            f"line {line}: in {example!r} the day or the month may come first: give dayfirst=True or dayfirst=False"
+            f"line {line}: in {example!r} the day or the month may come first: "
+            f"give dayfirst=True or dayfirst=False"
         )
     return bool(first > second)
 
