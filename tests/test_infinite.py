@@ -176,8 +176,9 @@ def test_a_steep_law_and_a_large_sample():
     lengths, _ = simulate_infinite(random, 1.0, lambda n: random.gamma(1000, 1e-3, n), 300_000)
     assert_tail_matches(gamma_busy(1.0, 1.0, 1000.0).sf(T), lengths, T)
     assert np.all(gamma_busy(1.0, 1.0, 1000.0).error_estimate(T) < 1e-8)
-    values = np.asarray(jq.Gamma(mean=1.0, shape=2.0).quantile((np.arange(10_000) + 0.5) / 10_000))
-    assert_allclose(busy(1.5, jq.Empirical(values=values)).sf(T), gamma_busy().sf(T), atol=1e-4)
+    few, many = (busy(1.5, jq.Empirical(values=np.repeat([0.9, 1.25], n))) for n in (1, 5000))
+    assert_allclose(many.sf(T), few.sf(T), atol=1e-7)
+    assert_allclose(many.moments(4), few.moments(4), rtol=1e-9)
 
 
 def test_functions_of_time():

@@ -165,6 +165,7 @@ def test_unlimited_room_is_the_limit_of_a_large_one():
     assert_allclose(
         unlimited.stationary_distribution(5), large.stationary_distribution()[:6], rtol=1e-9
     )
+    assert_allclose(unlimited.mean_number, large.mean_number)
     random = np.random.default_rng(2)
     lengths = simulate_single(
         random,

@@ -13,6 +13,7 @@ from jaxq.batching import LIGHT, MEDIUM, Grain, over_batch, working_dtype
 from jaxq.distributions import integrals, levels
 from jaxq.distributions.integrals import Counts
 from jaxq.model import Model
+from jaxq.numerics import quadrature
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import orders, safe_log
 from jaxq.ranges import Numeric
@@ -249,9 +250,19 @@ class Distribution(Model):
     def _edges(self, low: Numeric, high: Numeric, *more: Array) -> Array:
         """Sorted edges of panels on [low, high]. Only those at breakpoints move with the law."""
         fixed = lax.stop_gradient(jnp.concatenate([self._landmarks(), *more]))
+        ends = jnp.asarray([low, high], fixed.dtype)
+        if self._points() < quadrature.POINTS:
+            # Panels that hold no breakpoint must be narrow too.
+            fixed = jnp.sort(jnp.append(fixed, lax.stop_gradient(ends))).clip(0)
+            for _ in range(2 if self._points() == 8 else 4):
+                fixed = quadrature.halved(fixed)
         inner = jnp.clip(jnp.concatenate([fixed, self._breakpoints()]), low, high)
-        ends = jnp.asarray([low, high], inner.dtype)
         return jnp.concatenate([ends[:1], jnp.sort(inner), ends[1:]])
+
+    def _points(self) -> int:
+        """The nodes in each panel of `_edges`: fewer when breakpoints make the panels narrow."""
+        count = self._breakpoints().size
+        return quadrature.POINTS if count < 256 else 8 if count < 2048 else 4
 
     # What queues ask of a service law.
 

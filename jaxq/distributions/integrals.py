@@ -78,11 +78,11 @@ def missing(whole: Array, found: Array) -> Array:
     return jnp.where(whole - found > noise * whole, whole - found, 0)
 
 
-def filon_rule(law: "Distribution", *more: Array) -> Rule:
+def filon_rule(law: "Distribution") -> Rule:
     """Panels over the whole line, fine enough for `quadrature.decay`."""
     steps = ladder(law, fine=True)
-    edges = law._edges(0, steps[-1], steps, _midpoints(law), *more)
-    return quadrature.gauss(edges, quadrature.points_for(len(edges)))
+    edges = law._edges(0, steps[-1], steps, _midpoints(law))
+    return quadrature.gauss(edges, law._points())
 
 
 def _midpoints(law: "Distribution") -> Array:
@@ -121,7 +121,7 @@ def measure(law: "Distribution", edges: Array, steps: Array, filon: bool) -> lis
     # Moving edges stay moving: a shifted law passes edges that depend on its delay.
     cuts = jnp.concatenate([law._edges(low, high, steps, *more), jnp.clip(edges[1:-1], low, high)])
     rule = quadrature.gauss if filon else quadrature.log_gauss
-    nodes, weights = rule(jnp.sort(cuts), quadrature.points_for(len(cuts)))
+    nodes, weights = rule(jnp.sort(cuts), law._points())
     places, masses = law._atoms()
     lump = law._tails(floor[None]).cdf - jnp.where(places <= floor, masses, 0).sum()
     atoms = atoms_between(jnp.append(places, floor / 2), jnp.append(masses, lump), edges)
@@ -161,7 +161,7 @@ def running_integral(
     edges = law._edges(0, steps[-1], steps)
     inside = jnp.where(t < edges[-1], t, edges[-1])
     panel = jnp.minimum(jnp.searchsorted(edges, inside, side="right"), len(edges) - 1) - 1
-    nodes, weights = quadrature.log_gauss(edges, quadrature.points_for(len(edges)))
+    nodes, weights = quadrature.log_gauss(edges, law._points())
     areas = (weights * integrand(nodes)).sum(-1)
     if above:
         whole, limits = jnp.append(tail_sums(areas), 0)[panel + 1], (inside, edges[panel + 1])

@@ -44,13 +44,9 @@ def log_gauss(edges: Array, points: int = POINTS) -> Rule:
     )
 
 
-def points_for(panels: int) -> int:
-    """Fewer nodes in each panel when there are so many panels that all are narrow."""
-    return POINTS if panels < 300 else 8 if panels < 3000 else 4
-
-
 def halved(edges: Array) -> Array:
-    middles = (edges[:-1] + edges[1:]) / 2
+    low, high = edges[:-1], edges[1:]
+    middles = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 2)
     return jnp.append(jnp.stack([edges[:-1], middles], -1).ravel(), edges[-1])
 
 

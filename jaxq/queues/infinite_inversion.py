@@ -50,7 +50,7 @@ class _Queue(NamedTuple):
     def rule(self, band: Band, block: Array | int, thinning: int = 1) -> Rule:
         cells = band.cell_edges(block)
         edges = self.law._edges(cells[0], cells[-1], cells[1:-1], self.ladder(band.cell))
-        return quadrature.log_gauss(edges, quadrature.points_for(len(edges)) // thinning)
+        return quadrature.log_gauss(edges, self.law._points() // thinning)
 
 
 class _State(NamedTuple):
@@ -217,7 +217,7 @@ def _convolve(queue: _Queue, kernel: Callable[[Array, _State], Array], t: Array)
         [queue.ladder(half), half * jnp.array([0.52, 0.77]), t - law._landmarks()]
     )
     edges = jnp.append(law._edges(0, half, fixed), jnp.clip(t - law._breakpoints(), 0, half))
-    x, weights = quadrature.log_gauss(jnp.sort(edges), quadrature.points_for(len(edges)))
+    x, weights = quadrature.log_gauss(jnp.sort(edges), law._points())
     both = jnp.stack([x, t - x])
     at = queue.at(both)
     return (jnp.stack([at.alone, at.done]) * kernel(both, at)[::-1] * weights).sum((1, 2, 3))

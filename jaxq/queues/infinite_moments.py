@@ -40,7 +40,7 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
     steps = np.exp(_EDGES if order < 4 else np.arange(-16.5, 42, 2 / np.sqrt(order)))
     steps = unit * jnp.asarray(steps, load.dtype)
     edges = law._edges(0, steps[-1], steps[:-1])
-    points = min(quadrature.points_for(len(edges)), 12 if order < 4 else 16)
+    points = min(law._points(), 12 if order < 4 else 16)
     t, weights = (x.ravel() for x in quadrature.log_gauss(edges, points))
     # Fused into the exponential below, the law would keep that loop from being vectorised.
     _, sf, stop_loss = lax.optimization_barrier(law._tails(t))

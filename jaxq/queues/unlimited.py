@@ -183,6 +183,18 @@ class MXG1(SingleServer):
         """The long-run number of customers served per unit time."""
         return self.utilization / self.service.mean
 
+    @property
+    def mean_number(self) -> Array:
+        """The long-run mean number of customers present; inf from a load of 1."""
+        return over_batch(call_hook, self, settings=("_mean_number",))
+
+    def _mean_number(self) -> Array:
+        load, sizes = self._load(), self._sizes()
+        companions = sizes._variance() / sizes._mean() + sizes._mean() - 1
+        second = jnp.exp(self.service._log_relative_moments(2)[1])
+        waiting = load * (load * second + companions) / (2 * (1 - load))
+        return jnp.where(load < 1, load + waiting, jnp.inf)
+
     def stationary_distribution(self, most: int) -> Array:
         """The long-run share of time with 0..most customers present, on a new last axis."""
         most = ranges.count("MXG1", "most", most, 0, MAX_CAPACITY - 1)
