@@ -89,6 +89,9 @@ class Sample(NamedTuple):
     def complete(self) -> np.ndarray:
         return self.busy[~self.censored]
 
+    def powers(self, order: int) -> np.ndarray:
+        return self.busy[:, None] ** np.arange(1, order + 1)
+
     def survival(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct lengths, and Kaplan and Meier's estimate of the tail at each."""
         times, index, counts = np.unique(self.busy, return_inverse=True, return_counts=True)

@@ -16,9 +16,10 @@ from jaxq.distributions.families import Deterministic
 from jaxq.fitting import diagnostics, estimation, objectives
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
 from jaxq.fitting.diagnostics import TestResult
-from jaxq.fitting.estimation import Estimate, Settings, Surface
+from jaxq.fitting.estimation import Estimate, Settings
 from jaxq.fitting.objectives import Problem
 from jaxq.fitting.observations import Sample
+from jaxq.fitting.surface import Surface, stack
 from jaxq.tables import format_table
 
 _VAGUE = 0.5
@@ -48,7 +49,7 @@ def _decode(
 
 
 def decode(estimate: Estimate) -> tuple[Any, Any]:
-    problems = estimation.stack([x._replace(data=None, server=None) for x in estimate.problems])
+    problems = stack([x._replace(data=None, server=None) for x in estimate.problems])
     return jax.device_get(_decode(estimate.coordinates, estimate.u, estimate.covariance, problems))
 
 
@@ -155,15 +156,10 @@ class Fit:
         if not np.all(self.converged):
             found.append("the fit did not converge: try another family, or a law to start from")
         blocks = [x for x in self._estimate.coordinates.blocks if x.kind is not Kind.THRESHOLD]
-        vague = [
-            x.name
-            for x in blocks
-            if not np.all(
-                self.stderr[x.name]
-                <= _VAGUE * np.abs(self.parameters[x.name])
-                + (x.kind is Kind.BETA) * self.queue.arrival_rate.max() * _VAGUE
-            )
-        ]
+        # β is a change to the arrival rate, and may well be 0.
+        sizes = {x.name: self.queue.arrival_rate.max() for x in blocks if x.kind is Kind.BETA}
+        sizes = {x.name: np.abs(self.parameters[x.name]) for x in blocks} | sizes
+        vague = [x for x, size in sizes.items() if not np.all(self.stderr[x] <= _VAGUE * size)]
         if vague:
             found.append(f"barely determined by these data: {', '.join(vague)}")
         load = float(np.max(self.queue.load))
