@@ -38,7 +38,7 @@ def some(law):
 
 
 def everything(law):
-    return [*some(law), law.quantile(0.9), law.sample(KEY)]
+    return [*some(law), law.sample(KEY)]  # which searches for quantiles too
 
 
 CASES = {

@@ -70,7 +70,10 @@ def test_doubts_are_raised():
     with pytest.warns(jq.FitWarning, match="barely determined"):
         jq.fit(gamma_periods(1, 200_000, rate=8.0)[0], jq.Gamma, arrival_rate=8.0)
     with pytest.warns(jq.FitWarning):
-        assert not jq.fit(np.ones(20), jq.Gamma, arrival_rate=1.0).converged
+        assert not jq.fit(np.ones(20), jq.Gamma, arrival_rate=1.0, method="moments").converged
+    with pytest.warns(jq.FitWarning, match="did not converge"):
+        # One server with constant service has only whole multiples of it as busy periods.
+        jq.fit(np.linspace(1, 2, 20), jq.Deterministic, arrival_rate=1.0, capacity=3)
 
 
 def test_families_are_ranked_and_a_wrong_one_is_rejected():

@@ -145,7 +145,7 @@ def test_quantiles_and_draws(law, tail, breaks):
 
 @each_law
 def test_gradient(law, tail, breaks):
-    assert_gradient(lambda law: law.stop_loss(T).sum(), law, step=3e-4)
+    assert_gradient(lambda law: law.stop_loss(T).sum() + law.moment(2), law, step=3e-4)
 
 
 def test_shape_statistics():

@@ -58,7 +58,7 @@ def log_relative_moments(law: "Distribution", order: int) -> Array:
     sf = law._sf(steps)
     tiny = float(jnp.finfo(sf.dtype).tiny) ** 0.9
     last = jnp.maximum((sf > tiny).sum() - 1, 1)
-    index = jnp.log(sf[last - 1] / sf[last]) / jnp.log(steps[last] / steps[last - 1])
+    index = (jnp.log(sf[last - 1]) - jnp.log(sf[last])) / jnp.log(steps[last] / steps[last - 1])
     k = k[:, 0]
     rest = jnp.log(k / (index - k)) + k * jnp.log(steps[last] / mean) + safe_log(sf[last])
     rest = jnp.where(index <= k + 1e-9, jnp.inf, jnp.where(last == len(sf) - 1, rest, -jnp.inf))
