@@ -1,7 +1,9 @@
 import jax
 import numpy as np
+import pytest
 from helpers import assert_gradient, assert_tail_matches, simulate_infinite
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import jaxq as jq
 
@@ -32,6 +34,14 @@ def test_exponential_nodes_are_a_phase_type_law():
     assert_allclose(net.sojourn().lst([0.5, 2j]), law.lst([0.5, 2j]))
     assert_allclose(net.busy_period().moments(4), twin.moments(4), rtol=1e-8)
     assert_allclose(net.busy_period().sf(T), twin.sf(T), rtol=1e-7)
+
+
+@pytest.mark.parametrize("onward", [0.0, 0.4, 1.0])
+def test_a_network_without_feedback(onward):
+    routing = np.diag([onward, onward], 1)
+    net = jq.Network(arrival_rates=RATES, routing=routing, services=jq.Exponential(mean=MEANS))
+    rows = [RATES / 1.5 @ linalg.expm((routing - np.eye(3)) / MEANS[:, None] * t) for t in T]
+    assert_allclose(net.sojourn().sf(T), np.sum(rows, 1), rtol=1e-7)
 
 
 def test_lognormal_nodes_with_feedback_against_simulation():

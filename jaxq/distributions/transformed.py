@@ -66,7 +66,14 @@ class ServiceRows(NamedTuple):
         rules = self._rules(Band(self.band.top, jnp.ones_like(self.band.level)), 0)
         x = jnp.concatenate([nodes.ravel() for nodes, _ in rules])
         weights = jnp.concatenate([rows.reshape(len(rows), -1) for _, rows in rules], 1)
-        return weights.sum(1), lambda s: weights @ -jnp.expm1(jnp.minimum(-x[:, None] * s, 700))
+        longest = jnp.where((weights > 0).any(0), x, 0).max()
+
+        def complements(s: Array) -> Array:
+            # A capped exponential would make an ever larger tilt look ever better.
+            capped = weights @ -jnp.expm1(jnp.minimum(-x[:, None] * s, 700))
+            return jnp.where(-longest * s > 700, jnp.nan, capped)
+
+        return weights.sum(1), complements
 
     def spectrum(self, shift: Array) -> "RowSpectrum":
         band = self.band
@@ -132,6 +139,10 @@ class Transformed(Computed):
     def _time_unit(self) -> Array:
         raise NotImplementedError
 
+    def _may_be_zero(self) -> Array:
+        """Whether some service has an atom at 0."""
+        raise NotImplementedError
+
     def _first_term(self, t: Array) -> tuple[Array, Array]:
         """A tail that has the law's sharpest kinks, and minus its slope."""
         return jnp.zeros_like(t), jnp.zeros_like(t)
@@ -139,9 +150,6 @@ class Transformed(Computed):
     def _guesses(self, t: Array) -> tuple[Array, Array]:
         """A tail and a log density to fall back on where rounding swamps the inversion."""
         return jnp.zeros_like(t), jnp.full_like(t, -jnp.inf)
-
-    def _max_level(self) -> int:
-        return MAX_LEVEL
 
     def _mass_at_zero(self) -> Array:
         return self._lst(jnp.array([1e140 + 0j]) / self._time_unit()).real[0]
@@ -176,7 +184,9 @@ class Transformed(Computed):
             size = jnp.abs(sf) + grown(floor, -exponent)
             rounding += 1e-15 * (masses.size > 0)
             accurate = truncation[0] <= 4e-9 * size + rounding[0]
-            if not self._breakpoints().size:
+            if self._breakpoints().size:
+                accurate &= truncation[2] <= 1e-7 * (jnp.abs(stop_loss) + size) + rounding[2]
+            else:
                 accurate &= truncation[1] <= 1e-7 * (jnp.abs(pdf) + size / 8) + rounding[1]
             in_atoms = jnp.maximum(places - t[:, None] / top, 0) @ masses
             stop_loss = top * (stop_loss * jnp.exp(exponent) + in_atoms) + beyond
@@ -194,7 +204,7 @@ class Transformed(Computed):
             unit,
             lambda band: self._prepare(band, (places, masses), mean),
             _Rest(*range(len(_Rest._fields))),  # type: ignore[arg-type]
-            self._max_level(),
+            MAX_LEVEL,
             128 * widening(),
         )
         sf, pdf = self._first_term(t)
@@ -217,6 +227,7 @@ class Transformed(Computed):
         logpdf = jnp.where(pdf <= 1e-290, log_guess, jnp.log(pdf) + rest.exponent)
         logpdf = jnp.where(t > 0, logpdf, log_guess)
         early = t < self._support()[0] * (1 - 1e-14)
+        sf = jnp.where((t == 0) & ~self._may_be_zero(), 1, sf)
         sf, logpdf = jnp.where(early, 1, sf), jnp.where(early, -jnp.inf, logpdf)
         return {
             "cdf": 1 - sf,

@@ -81,6 +81,9 @@ class Sojourn(_Routed, Transformed):
     def _time_unit(self) -> Array:
         return self._mean()
 
+    def _may_be_zero(self) -> Array:
+        return (stacked(self.services, lambda law: law._mass_at_zero()) > 0).any()
+
     def _log_relative_moments(self, order: int) -> Array:
         logs = stacked(self.services, lambda law: law._log_moments(order))
         k = orders(order, logs)

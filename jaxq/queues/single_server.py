@@ -56,6 +56,9 @@ class SingleServerBusy(SingleServer, Transformed):
     def _time_unit(self) -> Array:
         return self.service._mean()
 
+    def _may_be_zero(self) -> Array:
+        return self.service._mass_at_zero() > 0
+
     def _typical_time(self) -> Array:
         return jnp.where(self._mean() < jnp.inf, self._mean(), self._time_unit())
 
