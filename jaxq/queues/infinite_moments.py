@@ -42,8 +42,7 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
     edges = law._edges(0, steps[-1], steps[:-1])
     points = min(law._points(), 12 if order < 4 else 16)
     t, weights = (x.ravel() for x in quadrature.log_gauss(edges, points))
-    # Fused into the exponential below, the law would keep that loop from being vectorised.
-    _, sf, stop_loss = lax.optimization_barrier(law._tails(t))
+    _, sf, stop_loss = law._tails(t)
     relative = law._log_relative_moments(order + 1)[1:, None]
     if order < 4:
         powers = jnp.stack([(t / mean) ** j for j in range(1, order + 1)])
