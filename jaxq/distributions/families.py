@@ -204,9 +204,10 @@ class LogNormal(ScaleFamily):
 
     def _tails(self, t: Array) -> Tails:
         z = self._score(t)
-        smaller = normal_tail(jnp.where(z > 0, z, -z))
+        # One call for both keeps XLA from fusing either into a loop that it cannot vectorise.
+        smaller, biased = normal_tail(jnp.stack([jnp.where(z > 0, z, -z), z - self.sigma]))
         cdf, sf = jnp.where(z > 0, 1 - smaller, smaller), jnp.where(z > 0, smaller, 1 - smaller)
-        return Tails(cdf, sf, self.mean * normal_tail(z - self.sigma) - t * sf)
+        return Tails(cdf, sf, self.mean * biased - t * sf)
 
     def _logpdf(self, t: Array) -> Array:
         scale = jnp.log(t) + jnp.log(self.sigma * math.sqrt(2 * math.pi))
