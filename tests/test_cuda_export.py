@@ -77,6 +77,26 @@ CASES = {
             planning.allocate(q, budget=3),
         ],
     ),
+    "other bounds": (
+        CONSTANT,
+        lambda q: [
+            [bound(q) for bound in (bounds.variance, bounds.nbue, bounds.dfr)],
+            [bound(q, 2) for bound in (bounds.cdf, bounds.chebyshev, bounds.exponential_truncated)],
+            [bound(q, 2) for bound in (bounds.renewal, bounds.riccati_renewal)],
+            [bounds.heavy_traffic_distance(q), bounds.less_variable(q.service, UNIT)],
+        ],
+    ),
+    "other measures": (
+        CONSTANT,
+        lambda q: [
+            [q.mean_occupancy(1.0), q.renewal_density(1.0), q.renewal_asymptote(1.0)],
+            [planning.blocking_probability(q, 2), planning.expected_crossings(q, 2)],
+            planning.reserve_from_cv(q.arrival_rate, 1, 1),
+            planning.reserve_cost(q, 2, 1, risk=1),
+            jq.elasticities(lambda q: q.load, q),
+            [jq.invert(q.service.lst, 2.0, method) for method in (jq.Euler(), jq.Talbot())],
+        ],
+    ),
     "buffer": (LINK, lambda q: planning.size_buffer(q, loss=0.2).cost),
     "sweep": (
         POOL,
