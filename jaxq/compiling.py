@@ -1,4 +1,4 @@
-"""`jax.jit` for the costly entry points, with settings that halve the wait on a CPU."""
+"""`jax.jit` for the costly entry points, with settings that shorten the wait on a CPU."""
 
 import functools
 from collections.abc import Callable

@@ -89,7 +89,7 @@ class Computed(Distribution):
         if method is None:
             return self._at("sf", t)
         if isinstance(method, Platzman):
-            upper = lax.stop_gradient(self.mean + self.std * (1e3 / method.precision) ** 0.5)
+            upper = lax.stop_gradient(_upper_limit(self.mean, self.std, method))
             lower = lax.stop_gradient(over_batch(call_hook, self, settings=("_start",)))
             if not ranges.is_traced(upper):
                 method._allowed_terms(lower, upper)
@@ -178,9 +178,13 @@ def _one_at_a_time(law: Distribution, s: Array) -> Array:
     return law._lst(s.ravel()).reshape(s.shape)
 
 
+def _upper_limit(mean: Array, std: Array, method: Platzman) -> Array:
+    """Chebyshev's inequality leaves a thousandth of the precision above this."""
+    return mean + std * (1e3 / method.precision) ** 0.5
+
+
 def _platzman(law: Computed, t: Array, method: Platzman) -> Array:
-    # Chebyshev's inequality leaves a thousandth of the precision above this limit.
-    upper = law._mean() + law._std() * (1e3 / method.precision) ** 0.5
+    upper = _upper_limit(law._mean(), law._std(), method)
     limits: Any = lax.stop_gradient((law._start(), upper))
     return method._sum(functools.partial(_one_at_a_time, law), t, *limits)
 

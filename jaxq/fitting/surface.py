@@ -52,11 +52,10 @@ class Surface:
     def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
         wanted = np.broadcast_to(wanted, len(u))
 
-        def arguments(group: np.ndarray, block: Problem) -> tuple:
-            return u[np.resize(group, BLOCK)], block, np.pad(wanted[group], (0, BLOCK - len(group)))
-
         def run(group: np.ndarray, block: Problem) -> list[np.ndarray]:
-            return [np.asarray(x)[: len(group)] for x in self.evaluate(*arguments(group, block))]
+            needed = np.pad(wanted[group], (0, BLOCK - len(group)))
+            results = self.evaluate(u[np.resize(group, BLOCK)], block, needed)
+            return [np.asarray(x)[: len(group)] for x in results]
 
         with ThreadPoolExecutor(batching.threads()) as pool:
             values, gradients = zip(*pool.map(run, self.groups, self.blocks))

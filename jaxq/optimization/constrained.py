@@ -174,24 +174,18 @@ def _solve(
         shape = x.shape[x.ndim - event :]
         return jnp.broadcast_to(x, batch + shape).reshape(math.prod(batch), *shape)
 
-    def flatten(item: Any) -> Any:
+    def own_ndims(item: Any) -> Any:
+        """How many trailing axes of each leaf belong to one problem."""
         if isinstance(item, Model):
-            return item._map(lambda x, leaf: spread(x, leaf.ndim) if x.ndim > leaf.ndim else x)
-        return spread(item, max(item.ndim - len(batch), 0)) if item.ndim else item
-
-    def axes(item: Any) -> Any:
-        if isinstance(item, Model):
-            return item._map(lambda x, leaf: 0 if x.ndim > leaf.ndim else -1)
-        return 0 if item.ndim else -1
+            return item._map(lambda _, leaf: leaf.ndim)
+        return max(item.ndim - len(batch), 0)
 
     if not batch:
         return _solve_one(problem, start, box, args)
-    is_model = lambda item: isinstance(item, Model)  # noqa: E731
-    leaves, structure = jax.tree.flatten(jax.tree.map(flatten, args, is_leaf=is_model))
-    in_axes = [
-        0 if axis == 0 else None
-        for axis in jax.tree.leaves(jax.tree.map(axes, args, is_leaf=is_model))
-    ]
+    leaves, structure = jax.tree.flatten(args)
+    ndims = jax.tree.leaves(jax.tree.map(own_ndims, args, is_leaf=lambda x: isinstance(x, Model)))
+    in_axes = [0 if x.ndim > ndim else None for x, ndim in zip(leaves, ndims)]
+    leaves = [spread(x, ndim) if x.ndim > ndim else x for x, ndim in zip(leaves, ndims)]
     start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
     solutions = jax.vmap(
         lambda start, box, leaves: _solve_one(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq import ranges
-from jaxq.batching import Grain, over_batch
+from jaxq.batching import over_batch
 from jaxq.distributions.base import call_hook
 from jaxq.numerics.series import tail_sums
 from jaxq.queues.arrivals import compound, compound_with_excess, poisson_counts
@@ -85,8 +85,9 @@ class MXG1N(Finite):
 
         The axis ends at the largest capacity, or at `max_capacity` if the capacity is traced.
         """
-        grain = Grain(max(1, 6400 // self.max_capacity), 1 << 20)
-        shares = over_batch(call_hook, self, settings=("_stationary",), grain=grain)
+        shares = over_batch(
+            call_hook, self, settings=("_stationary",), grain=self._recursion_grain()
+        )
         if ranges.is_traced(self.capacity):
             return shares
         return shares[..., : int(np.asarray(self.capacity).max(initial=1)) + 1]

@@ -38,6 +38,10 @@ class Finite(SingleServer):
         fits = self.capacity <= self.max_capacity
         return [Requirement(fits, f"capacity must be at most max_capacity, {self.max_capacity}")]
 
+    def _recursion_grain(self) -> Grain:
+        """As many queues as keep the working rows in a CPU's cache."""
+        return Grain(max(1, 6400 // self.max_capacity), 1 << 20)
+
     def _for_every_capacity(self, hook: str, *settings: Any) -> Any:
         """Run a hook once for each (λ, service, batch), on vectors of capacities and starts."""
         dtype, given = working_dtype(self), vars(self)
@@ -46,9 +50,10 @@ class Finite(SingleServer):
             name: lax.stop_gradient(jnp.asarray(given[name], dtype)) for name in names
         }
         rest = self._with(**dict.fromkeys(counts, 1.0))
-        grain = Grain(max(1, 6400 // self.max_capacity), 1 << 20)
         settings = (tuple(counts), hook, *settings)
-        return over_batch(_with_counts, rest, settings=(settings,), grain=grain, **counts)
+        return over_batch(
+            _with_counts, rest, settings=(settings,), grain=self._recursion_grain(), **counts
+        )
 
 
 def _with_counts(model: Finite, *arguments: Any) -> Any:
