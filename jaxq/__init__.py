@@ -4,6 +4,7 @@ Importing jaxq turns on JAX's float64, unless the environment sets JAX_ENABLE_X6
 """
 
 import os as _os
+import sys as _sys
 
 import jax as _jax
 
@@ -11,37 +12,44 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from jaxq import bounds, planning
-from jaxq.derivatives import elasticities, sensitivities
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.batch_sizes import DiscreteBatch, FixedBatch, GeometricBatch
-from jaxq.distributions.composite import HyperExponential, Mixture, Shifted
-from jaxq.distributions.empirical import Empirical
-from jaxq.distributions.families import (
+from jaxq import pickles as _pickles
+from jaxq.core import parameter
+from jaxq.distributions import (
     Deterministic,
+    DiscreteBatch,
+    Distribution,
+    Empirical,
     Exponential,
+    FixedBatch,
     Gamma,
+    GeometricBatch,
+    HyperExponential,
     LogNormal,
     Lomax,
+    Mixture,
     Pareto,
+    PhaseType,
+    PiecewiseHazard,
+    Riccati,
+    Shifted,
     Uniform,
     Weibull,
 )
-from jaxq.distributions.hazards import PiecewiseHazard, Riccati
-from jaxq.distributions.phase_type import PhaseType
+from jaxq.engine.compiling import enable_cache
+from jaxq.engine.derivatives import elasticities, sensitivities
+from jaxq.engine.placement import memory_budget
+from jaxq.engine.sweeping import sweep
 from jaxq.fitting.diagnostics import idle_test
 from jaxq.fitting.entry import FitWarning, compare_fits, fit
-from jaxq.fitting.observations import busy_periods
 from jaxq.fitting.recovery import recover_service
-from jaxq.model import parameter
-from jaxq.numerics.inversion import DeHoog, Euler, Talbot, invert
-from jaxq.numerics.platzman import Platzman
-from jaxq.plotting import plot_fit
+from jaxq.numerics.inversion import DeHoog, Euler, Platzman, Talbot, invert
+from jaxq.observed import read_observations
+from jaxq.observed.periods import busy_periods
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
 from jaxq.queues.unlimited import MXG1
-from jaxq.reading import read_observations
-from jaxq.sweeping import sweep
+from jaxq.reports.plotting import plot_fit
 
 __all__ = [
     "DeHoog",
@@ -76,9 +84,11 @@ __all__ = [
     "busy_periods",
     "compare_fits",
     "elasticities",
+    "enable_cache",
     "fit",
     "idle_test",
     "invert",
+    "memory_budget",
     "parameter",
     "planning",
     "plot_fit",
@@ -87,3 +97,5 @@ __all__ = [
     "sensitivities",
     "sweep",
 ]
+
+_pickles.register(_sys.modules[__name__])

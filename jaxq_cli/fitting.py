@@ -14,7 +14,7 @@ import numpy as np
 import jaxq as jq
 from jaxq.fitting.diagnostics import TestResult
 from jaxq.fitting.result import Fit
-from jaxq.reading.observations import Observations
+from jaxq.observed.observations import Observations
 from jaxq_cli.arguments import FITTED
 from jaxq_cli.grids import family_named
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxq as jq
-from jaxq.tables import format_table
+from jaxq.core.tables import format_table
 
 _MOST_ROWS = 10_000_000
 _LONG_WORK = 100_000

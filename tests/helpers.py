@@ -1,5 +1,7 @@
 """Independent answers: plain simulations, Markov chains and finite differences."""
 
+import contextlib
+
 import jax
 import numpy as np
 from numpy.testing import assert_allclose
@@ -76,3 +78,19 @@ def assert_gradient(function, model, step=1e-3, skip=("capacity", "size")):
         assert_allclose(
             slope, central_difference(moved, step), rtol=1e-6, atol=1e-8, err_msg=str(path)
         )
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program that is compiled, or read from the cache."""
+    found = []
+
+    def record(event, _, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)

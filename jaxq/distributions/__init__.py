@@ -1,1 +1,20 @@
-"""`Distribution`, the service laws and the laws of batch sizes."""
+"""The `Distribution` interface, and the laws that users write down."""
+
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.batch_sizes import BatchSize, DiscreteBatch, FixedBatch, GeometricBatch
+from jaxq.distributions.composite import HyperExponential, Mixture, Shifted
+from jaxq.distributions.empirical import Empirical
+from jaxq.distributions.families import (
+    Deterministic,
+    Exponential,
+    Gamma,
+    LogNormal,
+    Lomax,
+    Pareto,
+    ScaleFamily,
+    Uniform,
+    Weibull,
+)
+from jaxq.distributions.hazards import PiecewiseHazard, Riccati
+from jaxq.distributions.law import Tails
+from jaxq.distributions.phase_type import PhaseType

@@ -4,15 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq import ranges
-from jaxq.batching import over_batch
-from jaxq.distributions.base import Mean, call_hook
+from jaxq.core import Model, Numeric, Requirement, parameter, ranges
+from jaxq.distributions.base import Mean
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.levels import open_uniform
-from jaxq.model import Model, Requirement, parameter
+from jaxq.engine import call_hook, over_batch
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import log_factorials, log_power, log_sum_exp, orders, safe_log
-from jaxq.ranges import Numeric
 
 
 class BatchSize(Model):
@@ -22,7 +20,7 @@ class BatchSize(Model):
 
     @property
     def variance(self) -> Array:
-        return self._statistic("_variance")
+        return self._statistic("variance")
 
     def pmf(self, k: Numeric) -> Array:
         """P(X = k)."""
@@ -42,7 +40,7 @@ class BatchSize(Model):
         return over_batch(_above_level, self, level=1 - level)
 
     def _statistic(self, hook: str) -> Array:
-        return over_batch(call_hook, self, settings=(hook,))
+        return over_batch(call_hook, self, "_" + hook)
 
     def _mean(self) -> Array:
         raise NotImplementedError

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq import ranges
+from jaxq.core import Numeric, Requirement, own_rules, parameter, part, ranges
+from jaxq.distributions import integrals, statistics
 from jaxq.distributions.base import Distribution, Tails
 from jaxq.distributions.families import Exponential, mean_and_cv
-from jaxq.distributions.integrals import Counts
-from jaxq.model import Requirement, parameter, part
 from jaxq.numerics import series
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
-from jaxq.ranges import Numeric
 
 
 def some_weight(name: str, weights: Array) -> Requirement:
@@ -37,7 +35,7 @@ def stacked(laws: tuple[Distribution, ...], function: Callable[[Distribution], A
     return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *results)
 
 
-class _Weighted(Distribution):
+class Weighted(Distribution):
     """One of several laws, chosen at random. The weights are scaled to a sum of 1."""
 
     weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
@@ -60,7 +58,7 @@ class _Weighted(Distribution):
 
     def _part_moments(self, order: int) -> Array:
         """log E(part/mean)ᵏ, a row for each part."""
-        logs = stacked(self._parts(), lambda law: law._log_moments(order))
+        logs = stacked(self._parts(), lambda law: statistics.log_moments(law, order))
         return logs - orders(order, logs) * self._log_mean()
 
     def _log_relative_moments(self, order: int) -> Array:
@@ -100,18 +98,8 @@ class _Weighted(Distribution):
     def _landmarks(self) -> Array:
         return jnp.concatenate([law._landmarks() for law in self._parts()])
 
-    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
-        shares, log_none = stacked(
-            self._parts(), lambda law: law._poisson_counts(rate, size, order)
-        )
-        logs = self._part_moments(order) - self._log_relative_moments(order)
-        bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
-        weights = self._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
-        mixed = (weights[..., None] * shares).sum(0)
-        return Counts(mixed, log_sum_exp(log_none, weights=self._shares()))
 
-
-class Mixture(_Weighted):
+class Mixture(Weighted):
     """One of the `components`, chosen with probability in proportion to `weights`."""
 
     components: Any = part(Distribution, many=True)
@@ -125,20 +113,14 @@ class Mixture(_Weighted):
     def _prepared(self) -> Distribution:
         return self._with(components=tuple(law._prepared() for law in self.components))
 
-    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
-        return [
-            Rule(nodes, share * masses)
-            for share, law in zip(self._shares(), self.components)
-            for nodes, masses in law._measure(edges, ladder, filon)
-        ]
 
-
-class HyperExponential(_Weighted):
+class HyperExponential(Weighted):
     """A mixture of exponential laws with these `means`."""
 
     means: Numeric = parameter(ndim=1)
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         """Two phases that each carry half of the mean."""
         mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
@@ -164,7 +146,7 @@ class Shifted(Distribution):
 
     def _log_relative_moments(self, order: int) -> Array:
         # Binomial sums with plain powers of the delay, which keep their slope at a delay of 0.
-        logs = self.base._log_moments(order)
+        logs = statistics.log_moments(self.base, order)
         logs = series.from_log_moments(logs - orders(order, logs) * self._log_mean())
         k = np.arange(order + 1)
         lag = np.maximum(k[:, None] - k, 0)
@@ -173,14 +155,9 @@ class Shifted(Distribution):
         terms = jnp.where(k[:, None] >= k, logs, -jnp.inf)
         return series.to_log_moments(log_sum_exp(terms, weights=powers))
 
-    def _cv(self) -> Array:
-        return self.base._std() / self._mean()
-
-    def _skewness(self) -> Array:
-        return self.base._skewness()
-
-    def _kurtosis(self) -> Array:
-        return self.base._kurtosis()
+    def _central_moments(self, order: int) -> Array:
+        share = self.base._mean() / self._mean()
+        return self.base._central_moments(order) * share ** orders(order, share)[1:]
 
     def _since(self, t: Array) -> Array:
         """t - delay, and never short of a breakpoint that t has reached after rounding."""
@@ -226,6 +203,17 @@ class Shifted(Distribution):
     def _prepared(self) -> Distribution:
         return self._with(base=self.base._prepared())
 
-    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
-        rules = self.base._measure(edges - self.delay, ladder, filon)
-        return [Rule(nodes + self.delay, masses) for nodes, masses in rules]
+
+@integrals.measure.register
+def _(law: Mixture, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
+    return [
+        Rule(nodes, share * masses)
+        for share, component in zip(law._shares(), law.components)
+        for nodes, masses in integrals.measure(component, cuts, steps, filon)
+    ]
+
+
+@integrals.measure.register
+def _(law: Shifted, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
+    rules = integrals.measure(law.base, cuts - law.delay, steps, filon)
+    return [Rule(nodes + law.delay, masses) for nodes, masses in rules]

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq import ranges
+from jaxq.core import Numeric, Requirement, parameter, ranges
+from jaxq.distributions import integrals
 from jaxq.distributions.base import Distribution, Tails
 from jaxq.distributions.composite import some_weight
-from jaxq.distributions.integrals import atoms_between
-from jaxq.model import Requirement, parameter
+from jaxq.distributions.families import Deterministic
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import orders
-from jaxq.ranges import Numeric
 
 
 class _Steps(NamedTuple):
@@ -106,10 +105,12 @@ class Empirical(Distribution):
     def _landmarks(self) -> Array:
         return self.values[:0]
 
-    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
-        return [atoms_between(*self._atoms(), edges)]
-
 
 class _SortedEmpirical(Empirical):
     def _sorted(self) -> tuple[Array, Array]:
         return self.values, self.weights
+
+
+@integrals.measure.register
+def _(law: Empirical | Deterministic, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
+    return [integrals.atoms_between(*law._atoms(), cuts)]

@@ -1,7 +1,6 @@
 """The service laws with one or two parameters."""
 
 import math
-from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -9,14 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
 
-from jaxq import ranges
+from jaxq.core import Numeric, Range, Requirement, own_rules, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
-from jaxq.distributions.integrals import SCORES, Counts, atoms_between
-from jaxq.model import Requirement, parameter
+from jaxq.distributions.law import SCORES
 from jaxq.numerics import special
-from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_factorials, log_poisson, log_power, normal_tail, orders
-from jaxq.ranges import Numeric, Range
 
 
 def mean_and_cv(
@@ -77,9 +73,6 @@ class Deterministic(ScaleFamily):
     def _landmarks(self) -> Array:
         return jnp.zeros(0, self.mean.dtype)
 
-    def _measure(self, edges: Array, ladder: Array, filon: bool = False) -> list[Rule]:
-        return [atoms_between(*self._atoms(), edges)]
-
 
 class Gamma(ScaleFamily):
     """The gamma law, with cv² = 1/shape. A whole shape gives the Erlang law."""
@@ -87,6 +80,7 @@ class Gamma(ScaleFamily):
     shape: Numeric = parameter()
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, shape=cv**-2)
@@ -111,14 +105,6 @@ class Gamma(ScaleFamily):
         diverges = (x.imag == 0) & (x.real <= -1)
         return jnp.where(diverges, jnp.inf, jnp.exp(-self.shape * jnp.log1p(x)))
 
-    def _complement(self, reach: Array) -> Callable[[Array], tuple[Array, Array]]:
-        def at(s: Array) -> tuple[Array, Array]:
-            x = s * (self.mean / self.shape)
-            log_lst = -self.shape * jnp.where(x.real > -1, jnp.log1p(x), jnp.nan)
-            return -jnp.expm1(log_lst), self.mean * jnp.exp(log_lst) / (1 + x)
-
-        return at
-
     def _draw(self, key: Array, count: int) -> Array:
         # Marsaglia and Tsang's method on the whole vector; JAX's own takes one draw at a time.
         dtype, d = self.shape.dtype, self.shape + 2 / 3
@@ -137,28 +123,9 @@ class Gamma(ScaleFamily):
         shrink = jnp.exp(-jax.random.exponential(boost, (count,), dtype) / self.shape)
         return larger * shrink * (self.mean / self.shape)
 
-    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
-        # Negative binomial; weighting by Sᵏ adds k to the shape.
-        odds = rate * self.mean / self.shape
-        log_stop = -jnp.log1p(odds)
-        shapes = self.shape + jnp.arange(order + 1, dtype=odds.dtype)
-        j = jnp.arange(size + 1, dtype=odds.dtype)
-        ratios = jnp.where(j > 0, jnp.log1p((self.shape - 1) / j.clip(1)), 0)
-        plain = jnp.exp(jnp.cumsum(ratios) - j * jnp.log1p(1 / odds) + self.shape * log_stop)
-        lifts = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
-        shares = plain * lifts * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
-        go_on, limit = odds / (1 + odds), (size + 1) / (size + self.shape + 2)
-        fraction = special.beta_fraction(j[-1], self.shape, jnp.where(go_on < limit, go_on, 0))
-        top = jnp.where(go_on < limit, plain[-1] * fraction, 1 - plain[:-1].sum())
-        tops = jnp.cumsum(jnp.append(top, shares[:-1, -1] * size / shapes[:-1]))
-        return Counts(jnp.column_stack([shares[:, :-1], tops]), self.shape * log_stop)
-
 
 class Exponential(ScaleFamily):
     """The memoryless law."""
-
-    def _as_gamma(self) -> Gamma:
-        return Gamma._unchecked(mean=self.mean, shape=jnp.ones((), self.mean.dtype))
 
     def _log_relative_moments(self, order: int) -> Array:
         return log_factorials(order, self.mean)[1:]
@@ -177,11 +144,9 @@ class Exponential(ScaleFamily):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.mean * _hazard(lower, upper)
 
-    def _complement(self, reach: Array) -> Callable[[Array], tuple[Array, Array]]:
-        return self._as_gamma()._complement(reach)
 
-    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
-        return self._as_gamma()._poisson_counts(rate, size, order)
+def gamma_shape(law: Gamma | Exponential) -> Array:
+    return law.shape if isinstance(law, Gamma) else jnp.ones((), law.mean.dtype)
 
 
 class LogNormal(ScaleFamily):
@@ -190,6 +155,7 @@ class LogNormal(ScaleFamily):
     sigma: Numeric = parameter()
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, sigma=jnp.sqrt(jnp.log1p(cv**2)))
@@ -224,6 +190,7 @@ class Weibull(ScaleFamily):
     shape: Numeric = parameter()
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         mean, cv = mean_and_cv(cls, mean, cv)
 
@@ -271,6 +238,7 @@ class Pareto(ScaleFamily):
     shape: Numeric = parameter(ranges.above(1))
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, shape=1 + jnp.sqrt(1 + cv**-2))
@@ -316,6 +284,7 @@ class Lomax(ScaleFamily):
     shape: Numeric = parameter(ranges.above(1))
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
         return cls(mean=mean, shape=2 / (1 - cv**-2))
@@ -347,6 +316,7 @@ class Uniform(Distribution):
     high: Numeric = parameter()
 
     @classmethod
+    @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         allowed = Range("in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 1e-15))
         mean, cv = mean_and_cv(cls, mean, cv, allowed)

@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq import ranges
+from jaxq.core import Leaf, Numeric, Requirement, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
-from jaxq.distributions.integrals import quantile_landmarks
-from jaxq.model import Leaf, Requirement, parameter
 from jaxq.numerics.markov import at_least_zero
 from jaxq.numerics.special import exp_remainder, log_expm1, safe_log
-from jaxq.ranges import Numeric
 
 
 class _Decay(NamedTuple):
@@ -78,7 +75,7 @@ class _Piecewise(Distribution):
     def _landmarks(self) -> Array:
         decay = self._decay()
         spans = jnp.asarray([1.1, 6, 25], decay.rates.dtype) / decay.rates[:, None]
-        return jnp.concatenate([quantile_landmarks(self), (decay.starts[:, None] + spans).ravel()])
+        return jnp.concatenate([super()._landmarks(), (decay.starts[:, None] + spans).ravel()])
 
 
 class PiecewiseHazard(_Piecewise):

@@ -1,20 +1,14 @@
 """The time to absorption of a Markov chain."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq import ranges
-from jaxq.batching import MEDIUM
+from jaxq.core import Numeric, Requirement, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
-from jaxq.distributions.integrals import Counts, quantile_landmarks
-from jaxq.model import Requirement, parameter
 from jaxq.numerics.markov import at_least_zero, can_leave, run_chain
-from jaxq.numerics.special import log_factorials, log_sum_exp, orders, safe_log
-from jaxq.ranges import Numeric
+from jaxq.numerics.special import log_factorials, safe_log
 
 
 class PhaseType(Distribution):
@@ -23,8 +17,6 @@ class PhaseType(Distribution):
     What `initial` lacks of 1 is an atom at 0. What a row of `generator` lacks of 0 is the rate of
     leaving from that phase.
     """
-
-    _grain = MEDIUM
 
     initial: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
     generator: Numeric = parameter(ranges.FINITE, ndim=2)
@@ -119,30 +111,4 @@ class PhaseType(Distribution):
 
     def _landmarks(self) -> Array:
         fastest = jnp.asarray([0.9, 4.7, 23], self.initial.dtype) / -self.generator.diagonal().min()
-        return jnp.concatenate([quantile_landmarks(self), fastest])
-
-    def _poisson_counts(self, rate: Array, size: int, order: int) -> Counts:
-        # Matrix-geometric, and E[Sᵏ; N = j] = (j + k)!/(j! rateᵏ)·P(N = j + k).
-        shifted = rate * jnp.eye(len(self.initial), dtype=rate.dtype) - self.generator
-        survive = rate * jnp.linalg.inv(shifted)
-        _, at = lax.scan(lambda row, _: (row @ survive, row), self.initial, length=size + order + 1)
-        exact = (at @ (survive @ self._exits()) / rate).at[0].add(1 - self.initial.sum())
-        k, j = np.arange(order + 1)[:, None], np.arange(size + 1)
-        factorials = log_factorials(size + order, rate)
-        log_load = jnp.log(rate * self._mean())
-        log_norm = jnp.append(0, self._log_relative_moments(order) + orders(order, rate) * log_load)
-        body = safe_log(exact)[j + k] + factorials[j + k] - factorials[j]
-
-        # Past m = size + k arrivals, Vandermonde's identity splits the falling factorial of N.
-        rows, scales = self._remaining(order)
-        rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
-        scales = jnp.append(0, scales + orders(order, rate) * log_load)
-        ways = [
-            [
-                math.log(math.perm(a, b) * math.perm(size + a, a - b)) if b <= a else -np.inf
-                for b in k[:, 0].tolist()
-            ]
-            for a in k[:, 0].tolist()
-        ]
-        top = log_sum_exp(jnp.asarray(ways, rate.dtype) + scales, weights=at[size:] @ rows.T)
-        return Counts(jnp.exp(body.at[:, -1].set(top) - log_norm[:, None]), jnp.log(exact[0]))
+        return jnp.concatenate([super()._landmarks(), fastest])

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.families import Deterministic, Pareto, Uniform
-from jaxq.distributions.hazards import Riccati
+from jaxq.distributions import Deterministic, Distribution, Pareto, Riccati, Uniform
+from jaxq.optimization.descent import view_of
 
 
 class Kind(enum.Enum):
@@ -106,6 +105,14 @@ class Coordinates(NamedTuple):
         """The kind of each coordinate. An estimated arrival rate comes last."""
         own = [block.kind for block in self.blocks for _ in block.entries]
         return own + [Kind.SCALE] * self.estimates_rate
+
+    @property
+    def view(self) -> tuple[Any, tuple]:
+        """The coordinates as a dict by name, for `Descent`."""
+        names = [x.name for x in self.blocks for _ in x.entries] + [
+            "arrival_rate"
+        ] * self.estimates_rate
+        return view_of({name: np.flatnonzero(np.array(names) == name).squeeze() for name in names})
 
     def decode(
         self, u: Array, start: Distribution, rate: Array, unit: Array

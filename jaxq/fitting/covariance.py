@@ -18,6 +18,7 @@ def from_likelihood(
     counts: np.ndarray,
     boxes: np.ndarray,
     at_bound: np.ndarray,
+    held: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The inverse Hessian, whether no neighbour is likelier, and what a Newton step would gain.
 
@@ -26,6 +27,7 @@ def from_likelihood(
     """
     size = u.shape[1]
     steps = np.minimum(0.3 / np.sqrt(counts)[:, None], np.minimum(u - boxes[0], boxes[1] - u) / 2)
+    at_bound = at_bound | held
     steps = np.where(at_bound, 0, steps)
     hessian, highest = np.zeros((*u.shape, size)), np.ones(len(u), bool)
     for i in range(size):
@@ -45,7 +47,7 @@ def from_likelihood(
     curvatures, axes = np.linalg.eigh(np.where(usable[:, None, None], hessian, np.eye(size)))
     covariance = (axes / np.maximum(curvatures, 1e-12)[:, None]) @ axes.swapaxes(1, 2)
     free = np.where(at_bound, 0, score)
-    covariance = np.where(usable[:, None, None], covariance, np.nan)
+    covariance = np.where(usable[:, None, None], covariance, np.nan) * np.outer(~held, ~held)
     return covariance, highest, np.einsum("di,dij,dj->d", free, covariance, free) / 2
 
 

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxq import ranges
-from jaxq.distributions.computed import Computed
+from jaxq.core import Numeric, ranges
+from jaxq.derived.computed import Computed
 from jaxq.fitting.observations import Sample, lengths
-from jaxq.ranges import Numeric
 
 MOST_SIMULATED = 5000
 """The scaled distance has the same law for any larger sample, so none larger is simulated."""

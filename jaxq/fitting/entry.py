@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxq import ranges
-from jaxq.distributions.batch_sizes import BatchSize
-from jaxq.distributions.families import Exponential, Gamma, LogNormal, Lomax, Weibull
+from jaxq.core import Numeric, ranges
+from jaxq.distributions import BatchSize, Exponential, Gamma, LogNormal, Lomax, Weibull
 from jaxq.fitting.estimation import Settings, estimate
 from jaxq.fitting.observations import Sample
 from jaxq.fitting.result import Comparison, Fit
 from jaxq.queues.finite import MXG1N
-from jaxq.ranges import Numeric
 
 USUAL_FAMILIES = (Exponential, Gamma, LogNormal, Weibull, Lomax)
 
@@ -49,7 +47,7 @@ def fit(
         method: "likelihood", or "moments", which is faster and less precise.
         capacity: fit M^X/G/1/n with this many places, in place of M/G/∞.
         batch: the law of batch sizes, with `capacity`.
-        optimizer: an optax optimiser, in place of L-BFGS.
+        optimizer: an optax optimiser, in place of L-BFGS. It sees a dict of the free parameters.
         fixed: parameters to hold: names to keep their start, or a dict of values.
 
     A reason to doubt the result is raised as a `FitWarning`, and kept in its `warnings`.

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.families import Deterministic, Uniform
+from jaxq.distributions import Deterministic, Distribution, Uniform
 from jaxq.fitting import covariance, objectives, starts
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
 from jaxq.fitting.objectives import Problem, Rows
@@ -39,6 +38,8 @@ class Estimate(NamedTuple):
     converged: np.ndarray
     covariance: np.ndarray
     at_bound: np.ndarray
+    held: np.ndarray
+    """Which coordinates the optimiser froze, in every data set."""
 
 
 def _mean_service(sample: Sample, rate: float, server: MXG1N | None) -> float:
@@ -131,9 +132,11 @@ def estimate(
     objective = objectives.moment_mismatch if by_moments else objectives.negative_log_likelihood
     surface = Surface(objective, coordinates, problems)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
+    held = np.zeros(len(coordinates.kinds), bool)
     if coordinates.kinds:
-        descent = choose_descent(settings.optimizer, 1e-9 if by_moments else 2e-7)
-        u, status = descend(surface, descent, tuple(boxes), coordinates.kinds)
+        descent = choose_descent(settings.optimizer, coordinates, 1e-9 if by_moments else 2e-7)
+        held = np.asarray(descent.held(jnp.zeros(held.size))) if descent.optimizer else held
+        u, status = descend(surface, descent, tuple(boxes), coordinates.kinds, held)
     values, gradients = surface(u)
 
     table = np.where(np.isnan(values), np.inf, values).reshape(len(samples), -1)
@@ -152,8 +155,8 @@ def estimate(
         surface = Surface(objective, coordinates, problems)
         counts = np.array([problem.periods for problem in problems])
         spread, highest, gain = covariance.from_likelihood(
-            surface, u, values, gradients, counts, boxes, at_bound
+            surface, u, values, gradients, counts, boxes, at_bound, held
         )
         # A search that stalls on a kink has converged too, if nothing is left to gain.
         converged = highest & (converged | (gain < 0.05)) & np.isfinite(values)
-    return Estimate(coordinates, problems, u, values, converged, spread, at_bound)
+    return Estimate(coordinates, problems, u, values, converged, spread, at_bound, held)

@@ -2,20 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxq.compiling import compiled
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.computed import Computed
+from jaxq.core import Numeric, own_rules
+from jaxq.derived.computed import Computed
+from jaxq.distributions import Distribution
+from jaxq.distributions.base import on_whole_line
 from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.observations import Sample, condense
 from jaxq.fitting.starts import TIE
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
-from jaxq.ranges import Numeric
 
 _DENSITY, _INTERVAL, _CENSORED = range(3)
 
@@ -91,7 +90,7 @@ def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem
     """Per busy period."""
     period, rate = _period(coordinates, u, problem)
     times, kinds, weights = problem.data
-    at = period._all_at(times)
+    at = on_whole_line(period, times, ("cdf", "sf", "logpdf"))
     cdf, sf = at["cdf"], at["sf"]
     within = jnp.where(cdf < 0.5, jnp.roll(cdf, -1) - cdf, sf - jnp.roll(sf, -1))
     chance = jnp.where(kinds == _CENSORED, sf, within)
@@ -107,9 +106,10 @@ def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem
         each = jnp.where(width > 0, 2 * jnp.sinh(rate * width / 2), rate)
         total += positive * jnp.log(each) - rate * waited
         total += zeros * jnp.log(jnp.where(width > 0, -jnp.expm1(-rate * width / 2), rate))
-    return -total / problem.periods
+    return jnp.where(period._valid(), -total / problem.periods, jnp.nan)
 
 
+@own_rules()
 def moment_gaps(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
     """The model's log moments less the sample's, and last the idle mean, if it is used."""
     period, rate = _period(coordinates, u, problem)
@@ -126,29 +126,3 @@ def moment_mismatch(coordinates: Coordinates, u: Array, problem: Problem) -> Arr
     # Higher moments relative to the mean are closer to one for each parameter.
     gaps = gaps.at[1:order].add(-np.arange(2, order + 1) * gaps[0])
     return gaps @ gaps / 2
-
-
-BLOCK = 16
-"""Data sets to a call. One compiled program then serves a single fit, a batch and a bootstrap."""
-
-
-@compiled(static=2)
-def evaluate_block(
-    objective: Any, coordinates: Coordinates, u: Array, problems: Problem, wanted: Array
-) -> tuple[Array, Array]:
-    """The objective and its gradient for the `wanted` data sets of one block."""
-
-    def evaluate(u: Array, problem: Problem) -> tuple[Array, Array]:
-        if not u.size:
-            return objective(coordinates, u, problem), u
-        gradient, value = jax.jacfwd(
-            lambda u: (objective(coordinates, u, problem),) * 2, has_aux=True
-        )(u)
-        return value, gradient
-
-    def one(item: tuple[Array, Problem, Array]) -> tuple[Array, Array]:
-        u, problem, needed = item
-        skip = lambda u, _: (jnp.array(jnp.nan), 0 * u)  # noqa: E731
-        return lax.cond(needed, evaluate, skip, u, problem)
-
-    return lax.map(one, (u, problems, wanted))

@@ -9,15 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq import ranges
-from jaxq.batching import SERIAL, over_batch
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.empirical import Empirical
+from jaxq.core import Model, Numeric, own_rules, parameter, part, ranges
+from jaxq.distributions import Distribution, Empirical
+from jaxq.engine import over_batch
 from jaxq.fitting.observations import Sample
-from jaxq.model import Model, parameter, part
-from jaxq.numerics import fourier
-from jaxq.numerics.fourier import Band
-from jaxq.ranges import Numeric
+from jaxq.numerics.inversion import fourier
+from jaxq.numerics.inversion.fourier import Band
 
 _MAX_LEVEL = 8
 _GRID = 2048
@@ -33,24 +30,26 @@ class RecoveredService(Model):
     arrival_rate: Numeric = parameter()
 
     @property
+    @own_rules()
     def mean(self) -> Array:
         return jnp.log1p(self.arrival_rate * self.distribution.mean) / self.arrival_rate
 
     def sf(self, t: Numeric) -> Array:
-        return over_batch(_tail, self, grain=SERIAL, wide=True, t=t)[0]
+        return over_batch(_tail, self, wide=True, t=t)[0]
 
     def cdf(self, t: Numeric) -> Array:
         return 1 - self.sf(t)
 
     def error_estimate(self, t: Numeric) -> Array:
         """The estimated absolute error of `sf(t)`, which grows as exp(load)."""
-        return over_batch(_tail, self, grain=SERIAL, wide=True, t=t)[1]
+        return over_batch(_tail, self, wide=True, t=t)[1]
 
     @property
+    @own_rules()
     def violation(self) -> Array:
         """How far the tail rises or goes below 0, beyond its error, on a grid of 400 times."""
         grid = np.geomspace(1e-3, 200, 400).reshape(-1, *(1,) * len(self.batch_shape))
-        sf, error = over_batch(_tail, self, grain=SERIAL, wide=True, t=self.mean * grid)
+        sf, error = over_batch(_tail, self, wide=True, t=self.mean * grid)
         least, most = sf - 4 * error, sf + 4 * error
         rise = least - lax.cummin(most, 0)
         return jnp.maximum(jnp.maximum(rise, -most).max(0), 0)
@@ -84,7 +83,7 @@ def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
         return read
 
     inside = jnp.where((t > 1e-30 * unit) & (t < jnp.inf), t, 1e-30 * unit)
-    later, empty, error = fourier.in_bands(inside, unit, prepare, (0, 0, 0), _MAX_LEVEL, 128)
+    later, empty, error = fourier.in_bands(inside, unit, prepare, (0, 0, 0), _MAX_LEVEL)
     at = law._values(inside)
     sf = (at["sf"] + later) / empty
     error = (2 * error + at.get("error", 0) + 1e-11) / jnp.abs(empty)

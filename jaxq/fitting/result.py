@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq import ranges
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.computed import Computed
-from jaxq.distributions.families import Deterministic
+from jaxq.core import own_rules, ranges
+from jaxq.core.tables import format_table
+from jaxq.derived.computed import Computed
+from jaxq.distributions import Deterministic, Distribution
 from jaxq.fitting import diagnostics, estimation, objectives
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
 from jaxq.fitting.diagnostics import TestResult
@@ -20,7 +20,6 @@ from jaxq.fitting.estimation import Estimate, Settings
 from jaxq.fitting.objectives import Problem
 from jaxq.fitting.observations import Sample
 from jaxq.fitting.surface import Surface, stack
-from jaxq.tables import format_table
 
 _VAGUE = 0.5
 _HIGH_LOAD = 5
@@ -28,6 +27,7 @@ _HIGH_LOAD = 5
 
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
+@own_rules()
 def _decode(
     coordinates: Coordinates, u: Array, covariance: Array, problem: Problem
 ) -> tuple[Any, Any]:
@@ -107,10 +107,7 @@ class Fit:
     @property
     def aic(self) -> Any:
         """Akaike's criterion: the lower the better."""
-        return (
-            2 * (len(self._estimate.coordinates.kinds) + len(self._placed))
-            - 2 * self.log_likelihood
-        )
+        return 2 * ((~self._estimate.held).sum() + len(self._placed)) - 2 * self.log_likelihood
 
     @property
     def _placed(self) -> list[str]:

@@ -6,20 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxq.distributions.base import Distribution
-from jaxq.distributions.composite import HyperExponential, Shifted
-from jaxq.distributions.families import (
+from jaxq.distributions import (
     Deterministic,
+    Distribution,
     Exponential,
     Gamma,
+    HyperExponential,
     LogNormal,
     Lomax,
     Pareto,
+    PhaseType,
+    PiecewiseHazard,
+    Riccati,
+    Shifted,
     Uniform,
     Weibull,
 )
-from jaxq.distributions.hazards import PiecewiseHazard, Riccati
-from jaxq.distributions.phase_type import PhaseType
 from jaxq.fitting.coordinates import holder, named_parameters, with_parameters
 from jaxq.fitting.observations import Sample
 

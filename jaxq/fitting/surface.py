@@ -3,9 +3,8 @@
 The costly objective is then compiled once, for the descent, the Hessian and the bootstrap alike.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq import batching
-from jaxq.compiling import compiled
-from jaxq.fitting import objectives
+from jaxq.core import own_rules
+from jaxq.engine import compiled
+from jaxq.engine.rows import over_rows
 from jaxq.fitting.coordinates import Coordinates, Kind
-from jaxq.fitting.objectives import BLOCK, Problem, Rows
+from jaxq.fitting.objectives import Problem, Rows
 from jaxq.optimization.descent import Descent, State, Status, into_box, out_of_box
 
 _SHAPE_REACH = 8
@@ -27,8 +26,26 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *x: np.stack(x), *trees)
 
 
+@dataclasses.dataclass(frozen=True)
+class _WithGradient:
+    """The kernel of one data set, on the leaves of its problem and then its coordinates."""
+
+    objective: Callable
+    coordinates: Coordinates
+    structure: Any
+
+    @own_rules()
+    def __call__(self, arguments: list[Array]) -> tuple[Array, Array]:
+        problem, u = self.structure.unflatten(arguments[:-1]), arguments[-1]
+        if not u.size:
+            return self.objective(self.coordinates, u, problem), u
+        return jax.jacfwd(
+            lambda u: (self.objective(self.coordinates, u, problem),) * 2, has_aux=True
+        )(u)[::-1]
+
+
 class Surface:
-    """An objective for each data set of a batch, evaluated where it is wanted, on every core."""
+    """An objective for each data set of a batch, with its gradient, wherever it is wanted."""
 
     def __init__(
         self, objective: Callable, coordinates: Coordinates, problems: list[Problem]
@@ -37,29 +54,14 @@ class Surface:
             most = max(len(problem.data.times) for problem in problems)
             length = 1024 * (1 << ((most - 1) // 1024).bit_length())
             problems = [problem._replace(data=problem.data.padded(length)) for problem in problems]
-        self.evaluate = functools.partial(objectives.evaluate_block, objective, coordinates)
-        size = batching.chunk_length(
-            len(problems), min(BLOCK, -(-len(problems) // batching.threads()))
-        )
-        self.groups = [
-            np.arange(at, min(at + size, len(problems))) for at in range(0, len(problems), size)
-        ]
-        self.blocks = [
-            jax.device_put(stack([problems[i] for i in np.resize(group, BLOCK)]))
-            for group in self.groups
-        ]
+        self.leaves, structure = jax.tree.flatten(stack(problems))
+        self.kernel = _WithGradient(objective, coordinates, structure)
 
     def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
-        wanted = np.broadcast_to(wanted, len(u))
-
-        def run(group: np.ndarray, block: Problem) -> list[np.ndarray]:
-            needed = np.pad(wanted[group], (0, BLOCK - len(group)))
-            results = self.evaluate(u[np.resize(group, BLOCK)], block, needed)
-            return [np.asarray(x)[: len(group)] for x in results]
-
-        with ThreadPoolExecutor(batching.threads()) as pool:
-            values, gradients = zip(*pool.map(run, self.groups, self.blocks))
-        return np.concatenate(values), np.concatenate(gradients)
+        rows = np.flatnonzero(np.broadcast_to(wanted, len(u)))
+        values, gradients = np.full(len(u), np.nan), np.zeros_like(u)
+        values[rows], gradients[rows] = over_rows(self.kernel, [x[rows] for x in (*self.leaves, u)])
+        return values, gradients
 
 
 @compiled(static=1)
@@ -78,27 +80,29 @@ def _advance(
 
 
 def descend(
-    surface: Surface, descent: Descent, box: tuple, kinds: list[Kind]
+    surface: Surface, descent: Descent, box: tuple, kinds: list[Kind], held: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     # A shape that runs off to 0 or infinity is given up before its evaluations grow slow.
     reach = np.array([_SHAPE_REACH if kind is Kind.SHAPE else np.inf for kind in kinds])
     state, u = _begin(descent, *box)
     while (running := np.asarray(state.status) == Status.RUNNING).any():
-        state, u = _advance(descent, state, *surface(np.asarray(u), running), box)
+        values, gradients = surface(np.asarray(u), running)
+        state, u = _advance(descent, state, values, np.where(held, 0, gradients), box)
         gone = (np.abs(np.asarray(state.x)) > reach).any(-1)
         state = state._replace(status=jax.device_put(np.where(gone, Status.STALLED, state.status)))
     return np.asarray(u), np.asarray(state.status)
 
 
-def choose_descent(optimizer: Any, tolerance: float) -> Descent:
+def choose_descent(optimizer: Any, coordinates: Coordinates, tolerance: float) -> Descent:
     """The built-in L-BFGS stands in for an optimiser that evaluates the objective itself."""
     built_in = Descent(None, tolerance, 300, max_move=1.5)
     if optimizer is None:
         return built_in
-    own = Descent(optimizer, 50 * tolerance, 3000)
-    jax.eval_shape(own.start, np.zeros(1))
+    own = Descent(optimizer, 50 * tolerance, 3000, view=coordinates.view)
+    start = np.zeros(len(coordinates.kinds))
+    jax.eval_shape(own.held, start)  # raises if its labels do not match the parameters
     try:
-        jax.eval_shape(lambda u: own.tell(own.start(u), u[0], u), np.zeros(1))
+        jax.eval_shape(lambda u: own.tell(own.start(u), u[0], u), start)
     except (TypeError, ValueError):
         return built_in
     return own

@@ -61,3 +61,13 @@ def first_crossing(
     initial = _Search(start, 0 * start, endless, endless, jnp.isnan(start), jnp.array(0))
     end = lax.while_loop(lambda state: ~state.done.all() & (state.steps < 200), step, initial)
     return jnp.where(end.done, end.x, jnp.nan)
+
+
+def nearest(places: Array, t: Array) -> tuple[Array, Array]:
+    """Whether each t is one of `places`, up to the search's tolerance, and that place."""
+    if not places.size:
+        return jnp.zeros(t.shape, bool), t
+    tolerance = max(4e-12, 32 * float(jnp.finfo(t.dtype).eps))
+    places = jnp.sort(places)
+    place = places[jnp.maximum(jnp.searchsorted(places, t * (1 + tolerance), side="right") - 1, 0)]
+    return jnp.abs(place - t) <= tolerance * place, place

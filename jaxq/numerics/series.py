@@ -1,5 +1,7 @@
 """Power series with positive coefficients, held as logarithms so that they cannot overflow."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -58,3 +60,10 @@ def renewal(source: list[Array], kernel: list[Array]) -> list[Array]:
 def tail_sums(x: Array, axis: int = -1) -> Array:
     """Sums from each entry to the end, taken from above so that small tails keep their digits."""
     return lax.cumsum(x, axis % x.ndim, reverse=True)
+
+
+def central(excess: Array) -> Array:
+    """E(Y - 1)ᵏ for k = 2..n, from E Yᵏ - 1 for k = 1..n and a Y of mean 1."""
+    k = range(2, len(excess) + 1)
+    signed = [sum((-1) ** (n - j) * math.comb(n, j) * excess[j - 1] for j in k[: n - 1]) for n in k]
+    return jnp.where(excess[1:] == jnp.inf, jnp.inf, jnp.stack(signed))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc, gammaln
 
-from jaxq.ranges import Numeric
+from jaxq.core import Numeric
 
 
 def log_factorials(order: int, like: Array) -> Array:
@@ -122,3 +122,11 @@ def beta_fraction(a: Array, b: Array, x: Array) -> Array:
         return 1 + odd / (1 + even / fraction)
 
     return 1 / lax.fori_loop(0, rounds, descend, jnp.ones_like(a * b * x))
+
+
+def whole_steps(t: Array, step: Array) -> Array:
+    """t/step, not short of a whole number that t has reached but for rounding."""
+    x = t / step
+    nearest = jnp.round(x)
+    reached = (x < nearest) & (nearest - x <= 2 * math.ulp(1) * nearest) & (nearest > 1)
+    return x + lax.stop_gradient(jnp.where(reached, nearest - x, 0))

@@ -1,6 +1,7 @@
 """`minimize`: bounds and constraints around the descent, batched and differentiable."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,10 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxq import ranges
-from jaxq.compiling import compiled
-from jaxq.model import Model
-from jaxq.optimization.descent import Descent, Status, into_box, out_of_box
+from jaxq.core import Model, own_rules, ranges
+from jaxq.engine import compiled
+from jaxq.optimization.descent import Descent, Status, into_box, out_of_box, view_of
 
 _FEASIBLE = 1e-8
 _ROUNDS = 40
@@ -91,16 +91,20 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         return value, jnp.concatenate([flat[:0], *each_constraint(x)]).astype(flat.dtype)
 
     sizes = [x.size for x in jax.eval_shape(each_constraint, start)]
-    n = len(flat)
+    n, held = len(flat), problem.descent.held(jnp.zeros_like(flat))
 
     def improve(last: _Round) -> _Round:
         def lagrangian(free: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slack = evaluate(free)
             excess = jnp.maximum(slack, -last.prices / last.penalty)
-            return value + excess @ (last.prices + last.penalty * excess / 2), (value, slack)
+            return value + (excess * (last.prices + last.penalty * excess / 2)).sum(), (
+                value,
+                slack,
+            )
 
         def step(state: Any) -> Any:
             (total, extra), gradient = jax.value_and_grad(lagrangian, has_aux=True)(state.trial)
+            gradient = jnp.where(held, 0, gradient)
             return problem.descent.tell(state, total, gradient, extra, lambda x: lagrangian(x)[0])
 
         state = problem.descent.start(last.free, (last.value, last.slack))
@@ -147,10 +151,11 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         free, prices = point[:n], point[n:-1]
         (value, slack), pull_back = jax.vjp(evaluate, free)
         (gradient,) = pull_back((jnp.ones_like(value), prices))
-        # A variable pinned between equal bounds has no say, and must not make the system singular.
-        gradient = jnp.where(lower == upper, free, gradient)
+        # A variable that is held, or between equal bounds, must not make the system singular.
+        gradient = jnp.where(held | (lower == upper), free, gradient)
         return jnp.concatenate([gradient, jnp.where(prices > 0, slack, prices), value - point[-1:]])
 
+    @own_rules()
     def solve_linear(linear: Callable, rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(rhs)), rhs)
 
@@ -218,9 +223,10 @@ def minimize(
     functions see one problem. So do the leading axes of the arrays in `args`, and the batch axes of
     its models; scalars are shared.
 
-    `optimizer` is any optax optimiser, in place of L-BFGS. A problem has converged when
-    |gradient|·max(|x|, 1) is below `tolerance` times the objective (or, near an objective of 0, the
-    first gradient). The solution is differentiable in `args`, `bounds` and closed-over values.
+    `optimizer` is any optax optimiser, in place of L-BFGS. It sees a pytree like `start`, so
+    `optax.multi_transform` and `optax.masked` can tell its parts apart. A problem has converged
+    when |gradient|·max(|x|, 1) is below `tolerance` times the objective (or, near an objective of
+    0, the first gradient). It is differentiable in `args`, `bounds` and closed-over values.
     """
     ranges.checked("minimize", "tolerance", tolerance, ranges.POSITIVE)
     if max_steps is None:
@@ -252,5 +258,13 @@ def minimize(
     crossed = jax.tree.leaves(jax.tree.map(lambda low, high: ~(low <= high).all(), *box))
     if not ranges.is_traced(crossed) and any(crossed):
         raise ValueError("minimize: bounds must have lower <= upper")
+    count = itertools.count()
+    places = jax.tree.map(
+        lambda x: np.fromiter(count, int, math.prod(x.shape[batch_ndim:])).reshape(
+            x.shape[batch_ndim:]
+        ),
+        start,
+    )
+    descent = dataclasses.replace(descent, view=optimizer and view_of(places))
     problem = _Problem(objective, tuple((constraints or {}).items()), descent)
     return _solve(problem, batch, start, box, jax.tree.map(jnp.asarray, tuple(args)))

@@ -10,8 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxq.core import own_rules
+
+_PROBE_STEPS = 1000
 
 
 class Status(enum.IntEnum):
@@ -47,6 +53,12 @@ def select(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(jnp.result_type(b)), yes, no)
 
 
+def view_of(places: Any) -> tuple[Any, tuple]:
+    """A pytree of places in a flat vector, in a form that can be compiled in."""
+    leaves, structure = jax.tree.flatten(places)
+    return structure, tuple((tuple(x.ravel().tolist()), x.shape) for x in leaves)
+
+
 @dataclasses.dataclass(frozen=True)
 class Descent:
     """L-BFGS with a weak Wolfe line search, or the steps of any optax `optimizer`."""
@@ -55,6 +67,35 @@ class Descent:
     tolerance: float
     max_steps: int
     max_move: float = float("inf")
+    view: Any = None
+    """How `optimizer` sees the flat vector: see `view_of`."""
+
+    def _named(self, x: Array) -> Any:
+        if self.optimizer is None:
+            return x
+        structure, leaves = self.view
+        return structure.unflatten(x[np.array(at, int)].reshape(shape) for at, shape in leaves)
+
+    def _flat(self, named: Any) -> Array:
+        return ravel_pytree(named)[0][np.argsort([i for at, _ in self.view[1] for i in at])]
+
+    def _update(self, memory: Any, x: Array, value: Array, gradient: Array, value_fn: Any) -> tuple:
+        slope, at = self._named(gradient), value_fn and (lambda x: value_fn(self._flat(x)))
+        updates, memory = self._transformation().update(
+            slope, memory, self._named(x), value=value, grad=slope, value_fn=at
+        )
+        return self._flat(updates), memory
+
+    def held(self, x: Array) -> Array:
+        """The entries that the optimiser freezes: on a steady slope it moves only others."""
+        if self.optimizer is None:
+            return jnp.zeros(x.shape, bool)
+
+        def step(memory: Any, _: None) -> tuple[Any, Array]:
+            return self._update(memory, x, x.sum(), jnp.ones_like(x), jnp.sum)[::-1]
+
+        moves = (jax.lax.scan(step, self.start(x).memory, length=_PROBE_STEPS)[1] != 0).any(0)
+        return ~moves & moves.any()
 
     def _transformation(self) -> Any:
         if self.optimizer is None:
@@ -63,7 +104,7 @@ class Descent:
 
     def start(self, x: Array, extra: Any = ()) -> State:
         zero, count = jnp.zeros((), x.dtype), jnp.zeros((), int)
-        memory = self._transformation().init(x)
+        memory = self._transformation().init(self._named(x))
         running = count + Status.RUNNING
         return State(
             x, x, zero, 0 * x, extra, running, count, zero, memory, 0 * x, zero, zero, zero, count
@@ -82,9 +123,7 @@ class Descent:
         if self.optimizer is None:
             following, accepted, stuck = self._search(state, here, finite, flat)
         else:
-            updates, memory = self._transformation().update(
-                gradient, state.memory, here.x, value=value, grad=gradient, value_fn=value_fn
-            )
+            updates, memory = self._update(state.memory, here.x, value, gradient, value_fn)
             following = select(
                 finite | first, here._replace(trial=here.x + updates, memory=memory), state
             )
@@ -107,6 +146,7 @@ class Descent:
         )
         return select(state.status == Status.RUNNING, following, state)
 
+    @own_rules()
     def _search(
         self, state: State, here: State, finite: Array, flat: Array
     ) -> tuple[State, Array, Array]:

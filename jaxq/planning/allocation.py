@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq import ranges
+from jaxq.core import Numeric, own_rules, ranges
 from jaxq.planning.measures import elementwise, excess, log_overflow, overflow
 from jaxq.queues.infinite import InfiniteServer, as_queue
-from jaxq.ranges import Numeric
 
 
 class Allocation(NamedTuple):
@@ -22,6 +21,7 @@ class Allocation(NamedTuple):
     """The most that one more server would take off the total, for each unit of its price."""
 
 
+@own_rules()
 def allocate(
     queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, prices: Numeric = 1
 ) -> Allocation:
@@ -53,6 +53,7 @@ def allocate(
 
 
 @jax.jit
+@own_rules()
 def _buy(load: Array, weights: Array, prices: Array, budget: Array) -> Array:
     """Bisect on the multiplier of the budget: each pool buys the servers that are worth more."""
     log_worth = jnp.log(weights / prices)

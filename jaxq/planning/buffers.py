@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq import ranges
-from jaxq.compiling import compiled
-from jaxq.distributions.families import Deterministic
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.distributions import Deterministic
+from jaxq.engine import compiled
 from jaxq.numerics.roots import first_crossing
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
-from jaxq.ranges import Numeric
 
 
 class BufferPlan(NamedTuple):
@@ -59,6 +58,7 @@ class BufferPlan(NamedTuple):
         return words.astype(object)[()]
 
 
+@own_rules()
 def size_buffer(
     queue: MXG1N,
     *,
@@ -101,6 +101,7 @@ def size_buffer(
     return _size((most, *shape), queue, terms)
 
 
+@own_rules()
 def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     """The logarithm of each target over what it limits, on a new first axis."""
     # A faster server is the same queue with slower arrivals, in a shorter unit of time.
@@ -141,6 +142,7 @@ def _least_speeds(
 
 
 @_least_speeds.defjvp
+@own_rules()
 def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     speed, margins = _least_speeds(*primals, shape)
     _, rise = jax.jvp(lambda queue, terms: _margins(queue, terms, speed).min(0), primals, tangents)

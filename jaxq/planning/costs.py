@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxq import ranges
-from jaxq.compiling import compiled
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.engine import compiled
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
 from jaxq.planning import measures
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
-from jaxq.ranges import Numeric
 
 _ENDLESS_LOAD = 600
 """Above this, times of the order of the busy period leave float64, and limits take over."""
@@ -101,6 +100,7 @@ def _cost(each: _Prices, price: Array, load: Array, servers: Array) -> ReserveCo
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
 
+@own_rules()
 def reserve_cost(
     queue: InfiniteServer,
     servers: Numeric,
@@ -132,6 +132,7 @@ def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Arra
     return score + excess / (unit * ratio)
 
 
+@own_rules()
 def optimize_reserve(
     queue: InfiniteServer,
     *,

@@ -9,12 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq import ranges
-from jaxq.batching import Grain, over_batch
-from jaxq.model import Model, parameter
+from jaxq.core import Model, Numeric, parameter, ranges
+from jaxq.engine import over_batch
 from jaxq.numerics.special import gamma_ratios, log_poisson
 from jaxq.queues.infinite import InfiniteServer, as_queue
-from jaxq.ranges import Numeric
 
 
 class _Nothing(Model):
@@ -27,12 +25,10 @@ def _without_model(_: Model, *arguments: Any) -> Any:
     return arguments[-1](*arguments[:-1])
 
 
-def elementwise(function: Callable, **arrays: Array) -> Any:
+def elementwise(function: Callable, **arrays: Any) -> Any:
     """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
     nothing = _Nothing._unchecked(unit=1.0)
-    return over_batch(
-        _without_model, nothing, settings=(function,), grain=Grain(1, 2048), wide=True, **arrays
-    )
+    return over_batch(_without_model, nothing, function, wide=True, **arrays)
 
 
 def log_overflow(load: Array, servers: Array) -> Array:

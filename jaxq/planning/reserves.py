@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxq import bounds, ranges
-from jaxq.distributions.families import Exponential
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.distributions import Exponential
 from jaxq.numerics.roots import first_crossing
 from jaxq.planning.measures import elementwise, log_overflow
-from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
-from jaxq.ranges import Numeric
+from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue, bounds
 
 
 class Reserve(NamedTuple):
@@ -67,6 +66,7 @@ def reserve(
     return _reserve("reserve", queue.load, overflow, queue.busy_period().quantile(confidence))
 
 
+@own_rules()
 def reserve_from_cv(
     arrival_rate: Numeric,
     mean: Numeric,

@@ -6,18 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq import ranges
-from jaxq.batching import MEDIUM, over_batch
-from jaxq.distributions.base import Distribution, Tails, call_hook
+from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
+from jaxq.derived.transformed import BandTransform, ServiceRows, Transformed
+from jaxq.distributions import Distribution, Tails, statistics
 from jaxq.distributions.composite import stacked
-from jaxq.distributions.transformed import BandTransform, ServiceRows, Transformed
-from jaxq.model import Model, Requirement, parameter, part
+from jaxq.engine import call_hook, over_batch
 from jaxq.numerics import series
-from jaxq.numerics.fourier import Band
+from jaxq.numerics.inversion.fourier import Band
 from jaxq.numerics.markov import at_least_zero, can_leave, earliest_atoms
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.infinite import InfiniteServer, MGInf
-from jaxq.ranges import Numeric
 
 _MOST_ATOMS = 64
 _SIMULATED_VISITS = 512
@@ -85,7 +83,7 @@ class Sojourn(_Routed, Transformed):
         return (stacked(self.services, lambda law: law._mass_at_zero()) > 0).any()
 
     def _log_relative_moments(self, order: int) -> Array:
-        logs = stacked(self.services, lambda law: law._log_moments(order))
+        logs = stacked(self.services, lambda law: statistics.log_moments(law, order))
         k = orders(order, logs)
         logs = series.from_log_moments(logs - k * self._log_mean())[:, 1:]
         endless = jnp.isinf(logs) & self._visited()[:, None]
@@ -259,12 +257,12 @@ class Network(_Routed, InfiniteServer):
     @property
     def node_rates(self) -> Array:
         """The total arrival rate at each node, on a new last axis."""
-        return over_batch(call_hook, self, settings=("_node_rates",), grain=MEDIUM)
+        return over_batch(call_hook, self, "_node_rates")
 
     @property
     def node_loads(self) -> Array:
         """The mean number at each node, on a new last axis."""
-        return over_batch(call_hook, self, settings=("_node_loads",), grain=MEDIUM)
+        return over_batch(call_hook, self, "_node_loads")
 
     def sojourn(self) -> Sojourn:
         """The time from a customer's entry to their exit."""

@@ -1,5 +1,6 @@
 """The single-server queue with unlimited room, M^X/G/1."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,23 +9,55 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxq import ranges
-from jaxq.batching import over_batch
-from jaxq.distributions import integrals
-from jaxq.distributions.base import call_hook
-from jaxq.distributions.batch_sizes import BatchSize, FixedBatch
-from jaxq.distributions.transformed import BandTransform, best_tilt
-from jaxq.numerics import fourier, series
-from jaxq.numerics.fourier import Band
-from jaxq.numerics.special import orders
-from jaxq.queues.constant import whole_steps
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.derived.computed import every_value
+from jaxq.derived.transformed import BandTransform, best_tilt
+from jaxq.distributions import BatchSize, Distribution, Exponential, FixedBatch, Gamma, integrals
+from jaxq.distributions.families import gamma_shape
+from jaxq.engine import call_hook, over_batch
+from jaxq.numerics import quadrature, series
+from jaxq.numerics.inversion import fourier
+from jaxq.numerics.inversion.fourier import Band
+from jaxq.numerics.special import orders, whole_steps
 from jaxq.queues.finite import MXG1N
-from jaxq.queues.finite_busy import MAX_CAPACITY, FiniteBusyPeriod
-from jaxq.queues.single_server import SingleServer, SingleServerBusy, lattice_values
-from jaxq.ranges import Numeric
+from jaxq.queues.finite.busy import MAX_CAPACITY, FiniteBusyPeriod
+from jaxq.queues.single_server.period import SingleServer, SingleServerBusy
 
 Complement = Callable[[Array], tuple[Array, Array]]
 _MOST_LATTICE_TERMS = 1 << 18
+
+
+@functools.singledispatch
+def _complement(law: Distribution, reach: Array) -> Complement:
+    """s -> 1 - E exp(-sY) and its slope, for some Y that equals the service time below `reach`."""
+    floor = 1e-9 * jnp.minimum(lax.stop_gradient(law._mean()), reach)
+    steps = quadrature.geometric(floor, jnp.minimum(reach, 1e26 * floor), 60)
+    rules = integrals.truncated(law, jnp.stack([0 * reach, reach]), steps, filon=True)
+
+    def at(s: Array) -> tuple[Array, Array]:
+        # Growth stays out of the interpolation, whose error it would blow up.
+        growth = jnp.where(s.real < 0, s.real, 0)
+        lost = []
+        for nodes, _ in rules:
+            gain = jnp.expm1(jnp.minimum(-growth * nodes, 700))
+            lost.append(quadrature.decay(nodes, s - growth)[1] * (1 + gain) - gain)
+        value = sum((x * masses).sum() for x, (_, masses) in zip(lost, rules))
+        slope = sum(((1 - x) * nodes * masses).sum() for x, (nodes, masses) in zip(lost, rules))
+        return jnp.asarray(value), jnp.asarray(slope)
+
+    return jax.vmap(at)
+
+
+@_complement.register
+def _(law: Gamma | Exponential, reach: Array) -> Complement:
+    shape = gamma_shape(law)
+
+    def at(s: Array) -> tuple[Array, Array]:
+        x = s * (law.mean / shape)
+        log_lst = -shape * jnp.where(x.real > -1, jnp.log1p(x), jnp.nan)
+        return -jnp.expm1(log_lst), law.mean * jnp.exp(log_lst) / (1 + x)
+
+    return at
 
 
 class UnlimitedBusyPeriod(SingleServerBusy):
@@ -77,7 +110,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
 
     def _whole_complement(self) -> Complement:
         law = self.service._prepared()
-        return law._complement(1e12 * lax.stop_gradient(law._mean()))
+        return _complement(law, 1e12 * lax.stop_gradient(law._mean()))
 
     def _lst(self, s: Array) -> Array:
         return integrals.right_half_plane(s, 1 - self._solve(self._whole_complement(), s))
@@ -93,7 +126,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         return jnp.where(never, jnp.inf, found)
 
     def _in_band(self, band: Band) -> BandTransform:
-        service = self.service._prepared()._complement(band.reach)
+        service = _complement(self.service._prepared(), band.reach)
 
         def on_line(shift: Array) -> Any:
             def at(block: Array) -> tuple[Array, Array]:
@@ -122,7 +155,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         sf, excess = lax.map(self._lattice_tail, served).T
         sf = jnp.where(t < self._support()[0] * (1 - 1e-15), 1, sf)
         stop_loss = jnp.where(self._load() < 1, mean * (excess + sf * served) - sf * t, jnp.inf)
-        return lattice_values(sf, 1 - sf, stop_loss, 1e-10 * sf)
+        return every_value(1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, 1e-10 * sf)
 
     def _lattice_tail(self, served: Array) -> Array:
         """P(N > served) and E(N - served)⁺ for the number served, by a discrete Fourier sum."""
@@ -157,7 +190,7 @@ class MXG1(SingleServer):
     @property
     def load(self) -> Array:
         """The work offered per unit time."""
-        return over_batch(call_hook, self, settings=("_load",))
+        return over_batch(call_hook, self, "_load")
 
     def busy_period(self, initial: Numeric = 1) -> UnlimitedBusyPeriod:
         """The time to empty from `initial` customers, one of whom is just starting service."""
@@ -179,6 +212,7 @@ class MXG1(SingleServer):
         return jnp.minimum(self.load, 1)
 
     @property
+    @own_rules()
     def throughput(self) -> Array:
         """The long-run number of customers served per unit time."""
         return self.utilization / self.service.mean
@@ -186,7 +220,7 @@ class MXG1(SingleServer):
     @property
     def mean_number(self) -> Array:
         """The long-run mean number of customers present; inf from a load of 1."""
-        return over_batch(call_hook, self, settings=("_mean_number",))
+        return over_batch(call_hook, self, "_mean_number")
 
     def _mean_number(self) -> Array:
         load, sizes = self._load(), self._sizes()
@@ -195,6 +229,7 @@ class MXG1(SingleServer):
         waiting = load * (load * second + companions) / (2 * (1 - load))
         return jnp.where(load < 1, load + waiting, jnp.inf)
 
+    @own_rules()
     def stationary_distribution(self, most: int) -> Array:
         """The long-run share of time with 0..most customers present, on a new last axis."""
         most = ranges.count("MXG1", "most", most, 0, MAX_CAPACITY - 1)

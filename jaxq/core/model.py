@@ -1,0 +1,212 @@
+"""The pytree base: parameters are leaves, and each one's range is declared once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import ranges
+from jaxq.core.ranges import Range
+
+
+class Leaf(NamedTuple):
+    """What a parameter may hold. Its last `ndim` axes belong to one element of the batch."""
+
+    allowed: Range = ranges.FINITE
+    ndim: int = 0
+    discrete: bool = False
+
+
+class Requirement(NamedTuple):
+    """A condition that ties parameters together, true or false for each element of a batch.
+
+    With `each`, the last axis of `holds` runs over such things, and the error names the first
+    one that fails.
+    """
+
+    holds: Array
+    message: str
+    each: str | None = None
+
+
+def parameter(
+    allowed: Range = ranges.POSITIVE,
+    *,
+    ndim: int = 0,
+    discrete: bool = False,
+    default: Any = dataclasses.MISSING,
+) -> Any:
+    """Declare a numeric field, its range, and how many trailing axes one element of it has."""
+    return dataclasses.field(default=default, metadata={"leaf": Leaf(allowed, ndim, discrete)})
+
+
+def part(kind: type, *, many: bool = False, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that holds another model, or with `many` a sequence of them."""
+    return dataclasses.field(default=default, metadata={"kind": kind, "many": many})
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is compiled in, and is not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(
+    kw_only_default=True, frozen_default=True, field_specifiers=(parameter, part, static)
+)
+class Model:
+    """An immutable batch of models. Subclasses become keyword-only dataclasses and pytrees."""
+
+    _fields: ClassVar[dict[str, dataclasses.Field]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
+        cls._fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        fixed = [name for name, field in cls._fields.items() if "static" in field.metadata]
+        dynamic = [name for name in cls._fields if name not in fixed]
+
+        keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
+
+        def flatten(model: Model) -> tuple[list, tuple]:
+            values = vars(model)
+            return [values[name] for name in dynamic], tuple([values[name] for name in fixed])
+
+        def with_keys(model: Model) -> tuple[list, tuple]:
+            children, settings = flatten(model)
+            return list(zip(keys, children)), settings
+
+        def unflatten(settings: tuple, children: Any) -> Model:
+            # No validation: gradients and placeholders travel in the same class.
+            values = zip([*fixed, *dynamic], [*settings, *children], strict=True)
+            return cls._unchecked(**dict(values))
+
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        owner = type(self).__name__
+        for name, field in self._fields.items():
+            value = vars(self)[name]
+            if "static" not in field.metadata and (value is not None or field.default is not None):
+                vars(self)[name] = _accept(owner, field, self._declaration(name), value)
+        self._complete()
+        self._check_together()
+
+    def _check_together(self) -> None:
+        owner = type(self).__name__
+        if any(getattr(x, "ndim", 0) for x in jax.tree.leaves(self)):
+            ranges.common_shape(owner, self._batch_shapes())
+        if type(self)._requirements is Model._requirements:
+            return
+        with jax.ensure_compile_time_eval(), ranges.own_rules():
+            requirements = self._requirements()
+        for holds, message, each in requirements:
+            if not ranges.is_traced(holds) and not np.all(np.asarray(holds)):
+                index = list(ranges.first_failure(np.asarray(holds)))
+                which = f": {each} {index.pop()} fails" if each else ""
+                place = f" (at index {index})" if index else ""
+                raise ValueError(f"{owner}: {message}{which}{place}")
+
+    def _complete(self) -> None:
+        """Fill in defaults that depend on other fields, and check the lengths of vectors."""
+
+    def _requirements(self) -> list[Requirement]:
+        return []
+
+    def _require_lengths(self, **lengths: int) -> None:
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} gives {length}" for name, length in lengths.items())
+            raise ValueError(f"{type(self).__name__}: lengths do not match: {listed}")
+
+    @classmethod
+    def _unchecked(cls, **values: Any) -> Self:
+        model = object.__new__(cls)
+        vars(model).update(values)
+        return model
+
+    def _with(self, **values: Any) -> Self:
+        return self._unchecked(**vars(self) | values)
+
+    def _declaration(self, name: str) -> Leaf:
+        return self._fields[name].metadata.get("leaf") or Leaf()
+
+    def _map_field(self, name: str, function: Callable[[Any, Leaf], Any]) -> Any:
+        value, metadata = vars(self)[name], self._fields[name].metadata
+        if value is None or "static" in metadata:
+            return value
+        if "kind" not in metadata:
+            return function(value, self._declaration(name))
+        if isinstance(value, tuple):
+            return tuple(item._map(function) for item in value)
+        return value._map(function)
+
+    def _map(self, function: Callable[[Any, Leaf], Any]) -> Self:
+        """Apply `function(value, declaration)` to every leaf, in the pytree's order."""
+        return self._unchecked(**{name: self._map_field(name, function) for name in self._fields})
+
+    def _declarations(self) -> list[Leaf]:
+        found: list[Leaf] = []
+        self._map(lambda _, leaf: found.append(leaf))
+        return found
+
+    def _batch_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {}
+        for name in self._fields:
+
+            def record(value: Any, leaf: Leaf, name: str = name) -> None:
+                while name in shapes:
+                    name += "'"
+                shapes[name] = np.shape(value)[: np.ndim(value) - leaf.ndim]
+
+            self._map_field(name, record)
+        return shapes
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape that the parameters broadcast to, less the axes of vector parameters."""
+        return ranges.common_shape(type(self).__name__, self._batch_shapes())
+
+    @ranges.own_rules()
+    def _valid(self) -> Array:
+        """Whether each element of the batch is a valid model."""
+        conditions = [r.holds.all(-1) if r.each else r.holds for r in self._requirements()]
+        for name, field in self._fields.items():
+            value = vars(self)[name]
+            if "kind" in field.metadata:
+                models = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Model))
+                conditions += [model._valid() for model in models]
+            elif value is not None and "static" not in field.metadata:
+                leaf = self._declaration(name)
+                ok = leaf.allowed.contains(jnp.asarray(value))
+                conditions.append(ok.all(tuple(range(-leaf.ndim, 0))))
+        return functools.reduce(jnp.logical_and, conditions, jnp.array(True))
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if isinstance(value, Array) and not ranges.is_traced(value):
+                return np.array2string(np.asarray(value), threshold=8, separator=", ")
+            return repr(value)
+
+        values = ((name, vars(self)[name]) for name in self._fields)
+        listed = ", ".join(f"{name}={show(value)}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({listed})"
+
+
+def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any:
+    if "kind" in field.metadata:
+        kind, many = field.metadata["kind"], field.metadata["many"]
+        items = tuple(value) if many and isinstance(value, list | tuple) else (value,)
+        if not items or not all(isinstance(item, kind) for item in items):
+            wanted = f"a list of {kind.__name__} objects" if many else f"a {kind.__name__}"
+            raise ValueError(f"{owner}: {field.name} must be {wanted}, got {value!r:.80}")
+        return items if many else value
+    array = ranges.checked(owner, field.name, value, leaf.allowed)
+    if array.ndim < leaf.ndim or 0 in array.shape[array.ndim - leaf.ndim :]:
+        wanted = "vector" if leaf.ndim == 1 else "matrix"
+        raise ValueError(
+            f"{owner}: {field.name} must be a non-empty {wanted}, got shape {array.shape}"
+        )
+    return array

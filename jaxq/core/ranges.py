@@ -1,0 +1,140 @@
+"""The ranges that arguments may take, and the errors for those outside them."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+Numeric = Any
+"""A Python number, a nested list, or a NumPy or JAX array."""
+
+
+class Range(NamedTuple):
+    """A set of allowed values. `contains` works on NumPy and on traced arrays."""
+
+    text: str
+    contains: Callable[[Any], Any]
+
+
+def above(limit: float) -> Range:
+    return Range(f"finite and greater than {limit:g}", lambda x: (x > limit) & (x < np.inf))
+
+
+def whole(low: int, high: float = np.inf) -> Range:
+    text = f"of at least {low}" if high == np.inf else f"from {low} to the limit of {high:,}"
+    return Range(
+        f"a whole number {text}",
+        lambda x: (x >= low) & (x <= high) & (x < np.inf) & (x == x.round()),
+    )
+
+
+FINITE = Range("finite", lambda x: abs(x) < np.inf)
+POSITIVE = above(0)
+NONNEGATIVE = Range("finite and at least 0", lambda x: (x >= 0) & (x < np.inf))
+AT_LEAST_ONE = Range("finite and at least 1", lambda x: (x >= 1) & (x < np.inf))
+PROBABILITY = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+OPEN_UNIT = Range("in (0, 1)", lambda x: (x > 0) & (x < 1))
+BELOW_ONE = Range("in [0, 1)", lambda x: (x >= 0) & (x < 1))
+
+
+@contextlib.contextmanager
+def own_rules() -> Iterator[None]:
+    """What jaxq's own arithmetic relies on, whatever the caller has chosen for theirs.
+
+    It broadcasts as NumPy does, and a GPU must not round the operands of its matrix products.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+_scalar_to_device = jax.jit(lambda x: x)
+
+
+def to_device(x: Numeric, device: Any = None) -> Array:
+    """`jax.device_put`, which for one number takes five times as long as a compiled call."""
+    return jax.device_put(x, device) if device or getattr(x, "ndim", 0) else _scalar_to_device(x)
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(value))
+
+
+def first_failure(ok: Numeric) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
+
+
+def known(owner: str, name: str, value: Numeric, allowed: Range) -> np.ndarray:
+    """A value that is not traced, as a NumPy float array. Raises if it is out of range."""
+    try:
+        array = np.asarray(value)
+        real = array.dtype.kind in "fiub"
+    except ValueError:
+        real = False
+    if not real:
+        raise ValueError(f"{owner}: {name} must be an array of real numbers, got {value!r:.80}")
+    if array.dtype.kind != "f":
+        array = array.astype(float)
+    ok = allowed.contains(array[()])
+    if not (ok.all() if ok.ndim else ok):
+        index = first_failure(ok)
+        place = f" at index {list(index)}" if index else ""
+        raise ValueError(f"{owner}: {name} must be {allowed.text}, got {array[index]:g}{place}")
+    return array
+
+
+def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
+    """`value` as a JAX float array. Raises if it is known and out of range; passes if traced."""
+    if is_traced(value):
+        traced = jnp.asarray(value)
+        return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    array = known(owner, name, value, allowed)
+    if isinstance(value, Array) and value.dtype == array.dtype:
+        return value
+    # A Python number stays weakly typed, so that it does not widen float32 parameters.
+    own = float(value) if type(value) in (int, float) else array.copy()
+    if not isinstance(placed := to_device(own), Tracer):
+        return placed
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(own)
+
+
+def argument(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
+    """Like `checked`, and a traced element that is out of range becomes NaN."""
+    array = checked(owner, name, value, allowed)
+    return array * jnp.where(allowed.contains(array), 1, jnp.nan) if is_traced(array) else array
+
+
+def count(owner: str, name: str, value: Any, low: int, high: float = np.inf) -> int:
+    """A Python integer that fixes an array's size, so it cannot be traced."""
+    if is_traced(value) or np.ndim(value):
+        raise ValueError(f"{owner}: {name} must be one whole number, known before tracing")
+    known(owner, name, value, whole(low, high))
+    return int(value)
+
+
+broadcast = functools.lru_cache(256)(np.broadcast_shapes)
+
+
+def common_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return broadcast(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"{owner}: these shapes do not broadcast: {listed}") from None
+
+
+def require_float64(what: str) -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            f"{what} needs float64, which is off: unset JAX_ENABLE_X64 or set it to 1"
+        )

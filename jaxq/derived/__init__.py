@@ -1,0 +1,1 @@
+"""Laws known through a transform: how they are inverted and tabulated."""

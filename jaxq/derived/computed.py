@@ -1,0 +1,246 @@
+"""Laws that a queue makes from other laws, known through a transform."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Numeric, own_rules, parameter, ranges
+from jaxq.derived.tabulated import Tabulated
+from jaxq.distributions import Distribution, ScaleFamily, Tails, levels, statistics
+from jaxq.distributions.base import on_whole_line
+from jaxq.engine import call_hook, compiled, over_batch, working_dtype
+from jaxq.numerics.inversion import Method, Platzman, Talbot, invert
+from jaxq.numerics.special import orders
+
+SIMULATED_EVENTS = 256
+"""About how many events a draw simulates before it turns to the quantile function."""
+_NAMES = ("cdf", "sf", "pdf", "logpdf", "stop_loss", "error")
+_LARGE = 1 << 15
+"""From this size on, plain arithmetic on a batch is worth compiling for its own shape."""
+_REDRAWN_AT_ONCE = 1024
+_ANY = ranges.Range("a number", lambda x: x == x)
+_ORDERS = {"mean": 1, "total": 1, "cv": 2, "std": 2, "variance": 2, "skewness": 4, "kurtosis": 4}
+
+
+class Summary(Distribution):
+    """The first moments of a law, from which its statistics follow at little cost."""
+
+    log_mean: Numeric = parameter(_ANY)
+    relative: Numeric = parameter(_ANY, ndim=1)
+    unit: Numeric = parameter(default=1.0)
+    """Of time, for `log_mean`."""
+
+    @classmethod
+    def of(cls, moments: tuple[Array, Array], unit: Numeric = 1.0) -> "Summary":
+        return cls._unchecked(log_mean=moments[0], relative=moments[1], unit=unit)
+
+    def _mean(self) -> Array:
+        return jnp.exp(self._log_mean())
+
+    def _log_mean(self) -> Array:
+        return self.log_mean + jnp.log(self.unit)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return self.relative[:order]
+
+
+@compiled(static=2, quick=False)
+@own_rules()
+def _raw_moments(logs: bool, order: int, summary: Summary) -> Array:
+    """Plain JAX differentiates this far faster than a Jacobian for each element would."""
+    total = (
+        summary.relative[..., :order]
+        + orders(order, summary.relative) * summary._log_mean()[..., None]
+    )
+    endless = total > math.log(jnp.finfo(total.dtype).max)
+    return total if logs else jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0, total)))
+
+
+def every_value(cdf: Array, sf: Array, logpdf: Array, stop_loss: Array, error: Array) -> dict:
+    """What `_values` gives."""
+    return dict(
+        zip(_NAMES, (cdf, sf, jnp.exp(logpdf), logpdf, stop_loss, lax.stop_gradient(error)))
+    )
+
+
+def summarise(law: Distribution, order: int) -> tuple[Array, Array]:
+    return law._log_mean(), law._log_relative_moments(order)
+
+
+def _every_statistic(law: Distribution, order: int) -> dict[str, Array]:
+    """One call answers a question about one law."""
+    summary = Summary.of(summarise(law, order))
+    names = ["moments", "log_moments", *(name for name in _ORDERS if _ORDERS[name] <= order)]
+    return {name: statistics.named(summary, name, order) for name in names}
+
+
+@own_rules()
+def in_service_units(queue: Any) -> tuple[Any, Numeric]:
+    """The queue with its mean service time as the unit, and that unit.
+
+    That leaves one parameter fewer to differentiate, and often one service law for a whole batch.
+    """
+    if not isinstance(queue.service, ScaleFamily):
+        return queue, 1.0
+    rate, mean = queue.arrival_rate, queue.service.mean
+    if ranges.is_traced((rate, mean)) or np.size(rate) + np.size(mean) >= _LARGE:
+        load = rate * jnp.where(mean > 0, mean, jnp.nan)
+    else:
+        load = np.multiply(np.asarray(rate), np.asarray(mean), dtype=working_dtype(queue))
+    return queue._with(arrival_rate=load, service=queue.service._with(mean=1.0)), mean
+
+
+class Computed(Distribution):
+    """A busy period, a busy cycle or a stay in a network.
+
+    Subclasses define `_values`, which gives every function of time from one inversion.
+    """
+
+    _needs_float64 = True
+
+    def cdf(self, t: Numeric, *, method: Method | Platzman | None = None) -> Array:
+        """P(X <= t). The default method is the most accurate; the others are for comparison."""
+        return self._at("cdf", t) if method is None else 1 - self.sf(t, method=method)
+
+    def sf(self, t: Numeric, *, method: Method | Platzman | None = None) -> Array:
+        """P(X > t). The default method is the most accurate; the others are for comparison."""
+        if method is None:
+            return self._at("sf", t)
+        if isinstance(method, Platzman):
+            upper = lax.stop_gradient(_upper_limit(self.mean, self.std, method))
+            lower = lax.stop_gradient(over_batch(call_hook, self, "_start"))
+            if not ranges.is_traced(upper):
+                method._allowed_terms(lower, upper)
+            return over_batch(_platzman, self, method, wide=True, t=t)
+        if isinstance(method, Talbot) or not isinstance(method, Method):
+            raise ValueError(
+                f"{type(self).__name__}: method must be Euler(), DeHoog() or Platzman(...), got "
+                f"{method!r} (Talbot needs the transform left of the imaginary axis)"
+            )
+        return over_batch(_classical, self, method, wide=True, fewest_points=1, t=t)
+
+    def error_estimate(self, t: Numeric) -> Array:
+        """The estimated absolute error of `cdf(t)` and `sf(t)` by the default method."""
+        return self._at("error", t)
+
+    def _statistic(self, name: str, order: int | None = None) -> Array:
+        # The costly kernel is compiled for few orders, and serves every statistic.
+        needed = order or _ORDERS[name]
+        needed += needed == 3
+        if needed == (order or needed) and not any(
+            getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self)
+        ):
+            return over_batch(_every_statistic, self, needed, wide=self._has_wide_moments(needed))[
+                name
+            ]
+        summary = self._summary(needed)
+        if order and (ranges.is_traced(summary) or summary.log_mean.size >= _LARGE):
+            return _raw_moments(name == "log_moments", order, summary)
+        return over_batch(statistics.named, summary, name, order)
+
+    def _has_wide_moments(self, order: int) -> bool:
+        """Whether they need the distribution of a computed service law."""
+        return order > 1 and isinstance(vars(self).get("service"), Computed)
+
+    def _summary(self, order: int) -> Summary:
+        """`summarise` for the whole batch."""
+        return Summary.of(over_batch(summarise, self, order))
+
+    def _at(self, name: str, t: Numeric) -> Array:
+        return self._all_at(t)[name]
+
+    def _all_at(self, t: Numeric) -> dict[str, Array]:
+        return self._pointwise(_on_whole_line, t=t)
+
+    def _pointwise(self, kernel: Any, *settings: Any, **points: Numeric) -> Any:
+        # With many breakpoints, each time needs a long rule of its own.
+        long = any(
+            np.shape(x)[-1] > 64
+            for x, leaf in zip(jax.tree.leaves(self), self._declarations())
+            if leaf.ndim
+        )
+        return super()._pointwise(
+            kernel, *settings, **({"fewest_points": 1} if long else {}) | points
+        )
+
+    def _values(self, t: Array) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def _mass_at_infinity(self) -> Numeric:
+        return 0.0
+
+    def _on_any_shape(self, t: Array) -> dict[str, Array]:
+        return {name: x.reshape(t.shape) for name, x in self._values(t.ravel()).items()}
+
+    def _tails(self, t: Array) -> Tails:
+        at = self._on_any_shape(t)
+        return Tails(at["cdf"], at["sf"], at["stop_loss"])
+
+    def _logpdf(self, t: Array) -> Array:
+        return self._on_any_shape(t)["logpdf"]
+
+    def _mean(self) -> Array:
+        return jnp.exp(self._log_mean())
+
+    def _start(self) -> Array:
+        return jnp.asarray(self._support()[0], float)
+
+    def _prepared(self) -> Distribution:
+        return Tabulated.of(self)
+
+    def _far_tails(self, t: Array) -> Tails:
+        """The tails many millions of means out, where a table ends."""
+        return Tails(jnp.ones_like(t), jnp.zeros_like(t), jnp.zeros_like(t))
+
+    def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
+        """Simulated lengths, and a horizon. A length above the horizon is unfinished."""
+        raise NotImplementedError
+
+    def _draw(self, key: Array, count: int) -> Array:
+        # Whatever outlasts the horizon is drawn from the law beyond it, so the cost is bounded.
+        run, redraw = jax.random.split(key)
+        lengths, horizon = self._simulate(run, count)
+        unfinished = lengths > horizon
+        size = min(count, _REDRAWN_AT_ONCE)
+        (places,) = jnp.nonzero(unfinished, size=count + size, fill_value=count)
+
+        def finish(group: Array, lengths: Array) -> Array:
+            uniform = levels.open_uniform(jax.random.fold_in(redraw, group), size, lengths.dtype)
+            at = lax.dynamic_slice(places, (group * size,), (size,))
+            upper = jnp.where(at < count, uniform, uniform[0]) * self._sf(horizon[None])
+            drawn = jnp.maximum(self._quantile(1 - upper, upper), horizon)
+            return lengths.at[at].set(drawn, mode="drop")
+
+        return lax.fori_loop(0, -(-unfinished.sum() // size), finish, lengths)
+
+
+def _on_whole_line(law: Computed, t: Array) -> dict[str, Array]:
+    return on_whole_line(law, t, _NAMES, law._mass_at_infinity())
+
+
+def _one_at_a_time(law: Distribution, s: Array) -> Array:
+    return law._lst(s.ravel()).reshape(s.shape)
+
+
+@own_rules()
+def _upper_limit(mean: Array, std: Array, method: Platzman) -> Array:
+    """Chebyshev's inequality leaves a thousandth of the precision above this."""
+    return mean + std * (1e3 / method.precision) ** 0.5
+
+
+def _platzman(law: Computed, t: Array, method: Platzman) -> Array:
+    upper = _upper_limit(law._mean(), statistics.cv(law) * law._mean(), method)
+    limits: Any = lax.stop_gradient((law._start(), upper))
+    return method._sum(functools.partial(_one_at_a_time, law), t, *limits)
+
+
+def _classical(law: Computed, t: Array, method: Method) -> Array:
+    inside = jnp.where((t > 0) & (t < jnp.inf), t, 1)
+    tail = jnp.clip(invert(lambda s: (1 - law._lst(s)) / s, inside, method), 0, 1)
+    ends = jnp.where(t < 0, 1, jnp.where(t == 0, 1 - law._mass_at_zero(), law._mass_at_infinity()))
+    return jnp.where(inside == t, tail, jnp.where(jnp.isnan(t), jnp.nan, ends))

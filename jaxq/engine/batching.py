@@ -1,0 +1,251 @@
+"""Lift a kernel, written for one model, over a broadcast batch.
+
+A kernel takes one model with no batch axes and, optionally, vectors of points such as times. The
+points of one model reach it together, so it can share work among them. A model and a tile of its
+points make a row. A kernel is only ever differentiated forwards: see `jacobians`.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxq.core import Leaf, Model, Numeric, own_rules, ranges
+from jaxq.engine import footprint, placement, rows
+from jaxq.engine.compiling import compiled
+from jaxq.engine.jacobians import differentiable, split_shape
+
+_LONGEST_TILE = 1 << 14
+_PADDED_POINTS = 1 << 10
+"""A small call's points are padded to `fewest_points` each, up to about this many in all."""
+_CPU_ROW_BYTES = 32 << 20
+_STAYS_ON_DEVICE = 1 << 18
+"""An accelerator takes a batch of this many elements whole, and not padded by way of the host."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Guarded:
+    """A kernel on flat arguments, with NaN for every result of an invalid model."""
+
+    kernel: Callable
+    settings: tuple
+    structure: Any
+
+    @own_rules()
+    def __call__(self, arguments: list[Array]) -> Any:
+        count = self.structure.num_leaves
+        model = jax.tree.unflatten(self.structure, arguments[:count])
+        valid = model._valid()
+        results = self.kernel(model, *arguments[count:], *self.settings)
+        return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), results)
+
+
+class _Setup(NamedTuple):
+    leaves: int
+    """How many arguments are the model's. The others are points."""
+    fewest_points: int
+
+
+class _Layout:
+    """The way from broadcast arguments to rows, and back, for NumPy or for traced arrays."""
+
+    def __init__(self, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> None:
+        self.xp: Any = jnp if ranges.is_traced(arguments) else np
+        self.leaves, self.points = arguments[: setup.leaves], arguments[setup.leaves :]
+        self.parts = list(map(split_shape, self.leaves, ndims))
+        owns = [own for own, _ in self.parts]
+        self.shape = ranges.broadcast(*owns, *(x.shape for x in self.points))
+        self.batch = ranges.broadcast((1,) * len(self.shape), *owns)
+        # Axes along which the model varies come first; along the others only the points do.
+        self.order = sorted(range(len(self.shape)), key=lambda axis: self.batch[axis] == 1)
+        self.n_models = math.prod(self.batch)
+        self.n_points = math.prod(n for n, own in zip(self.shape, self.batch) if own == 1)
+        self.tile = max(self.n_points, 1)
+        if self.xp is np and self.points:
+            padded = self.n_models * setup.fewest_points <= _PADDED_POINTS
+            self.tile = max(1 << (self.tile - 1).bit_length(), setup.fewest_points * padded)
+        self.tile = min(self.tile, _LONGEST_TILE)
+
+    def columns(self, kernel: Callable) -> tuple[rows.Grid, list]:
+        """With the tile cut down, if its points are what makes a row too large."""
+        whole, tile = self._columns(), self.tile
+        need = rows.row_needs(kernel, *whole)[0] if tile > 1 else 0
+        limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
+        if need <= limit or (tile <= 64 and need <= footprint.room()):
+            return whole
+        self.tile = max(tile >> (need // limit).bit_length(), 1)
+        if need > footprint.room() or 2 * rows.row_needs(kernel, *self._columns())[0] <= need:
+            return self._columns()
+        self.tile = tile
+        return whole
+
+    def _columns(self) -> tuple[rows.Grid, list]:
+        xp, rank, tiles = self.xp, len(self.shape), -(-self.n_points // self.tile)
+        found = [
+            (x.reshape(-1, *event), (*own, 1)) for x, (own, event) in zip(self.leaves, self.parts)
+        ]
+        for x in self.points:
+            if x.size <= 1:
+                found.append((xp.full((1, self.tile), x.sum()), ()))
+                continue
+            x = x.reshape((1,) * (rank - x.ndim) + x.shape)
+            varies = any(own > 1 and length > 1 for own, length in zip(x.shape, self.batch))
+            full = [n if varies or length == 1 else 1 for n, length in zip(self.shape, self.batch)]
+            own = (*(self.batch if varies else ()), tiles)
+            x = (
+                xp.broadcast_to(x, full)
+                .transpose(self.order)
+                .reshape(math.prod(own[:-1]), self.n_points)
+            )
+            if self.n_points % self.tile:
+                x = xp.pad(x, ((0, 0), (0, -self.n_points % self.tile)), "edge")
+            found.append((x.reshape(-1, self.tile), own))
+        owns = tuple(None if len(x) == 1 else own for x, own in found)
+        return rows.Grid((*self.batch, tiles), owns), [x[0] if len(x) == 1 else x for x, _ in found]
+
+    def restore(self, x: Any) -> Any:
+        if self.points:
+            padded = self.n_points + -self.n_points % self.tile
+            x = x.reshape(self.n_models, padded, *x.shape[2:])[:, : self.n_points]
+        x = x.reshape((*(self.shape[i] for i in self.order), *x.shape[1 + bool(self.points) :]))
+        return x.transpose(
+            *map(self.order.index, range(len(self.shape))), *range(len(self.shape), x.ndim)
+        )
+
+
+@compiled(static=3, quick=False)
+def _run_whole(kernel: Callable, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
+    layout = _Layout(setup, ndims, arguments)
+    return jax.tree.map(layout.restore, rows.in_one_program(kernel, *layout.columns(kernel)))
+
+
+def _run(kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> Any:
+    lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
+    if lone or not placement.runs_now(arguments):
+        return _run_whole(kernel, setup, ndims, arguments)
+    devices, platform = placement.home(arguments), placement.platform(arguments)
+    shapes = (split_shape(x, ndim)[0] for x, ndim in zip(arguments, ndims))
+    if len(devices) > 1 or (
+        platform != "cpu" and math.prod(ranges.broadcast(*shapes)) >= _STAYS_ON_DEVICE
+    ):
+        return _run_whole(kernel, setup, ndims, arguments)
+    device = next(iter(devices), None)
+    with (
+        placement.target(platform),
+        jax.default_device(device) if device else contextlib.nullcontext(),
+    ):
+        layout = _Layout(setup, ndims, list(map(np.asarray, arguments)))
+        grid, columns = layout.columns(kernel)
+        results = rows.in_blocks(kernel, grid, columns, np.arange(math.prod(grid.shape)))
+    return jax.tree.map(lambda x: ranges.to_device(layout.restore(x), device), results)
+
+
+def _run_folding_vmap(kernel: Callable, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
+    """A caller's `vmap` becomes one more batch axis, so it shares work and is chunked too."""
+    if not ranges.is_traced(arguments):
+        return _run(kernel, setup, ndims, arguments)
+    run = custom_vmap(functools.partial(_run, kernel, setup, ndims))
+
+    @run.def_vmap
+    def _(size: int, in_batched: list[list[bool]], arguments: list[Array]) -> tuple[Any, Any]:
+        described = list(zip(arguments, ndims, in_batched[0]))
+        rank = max(x.ndim - ndim - mapped for x, ndim, mapped in described)
+        aligned = [
+            x.reshape(size, *(1,) * (rank + ndim + 1 - x.ndim), *x.shape[1:]) if mapped else x
+            for x, ndim, mapped in described
+        ]
+        results = _run_folding_vmap(kernel, setup, ndims, aligned)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(arguments)
+
+
+_differentiable = differentiable(_run_folding_vmap)
+
+
+@functools.lru_cache(256)
+def _declarations(structure: Any) -> list[Leaf]:
+    return structure.unflatten(range(structure.num_leaves))._declarations()
+
+
+def working_dtype(model: Model, *points: Array) -> np.dtype:
+    """float32 when the parameters are, and no point is wider; otherwise the default float."""
+    leaves, structure = jax.tree.flatten(model)
+    declared = zip(leaves, _declarations(structure))
+    values = [*(x for x, leaf in declared if not leaf.discrete), *points]
+    kinds = (float if getattr(x, "weak_type", type(x) in (int, float)) else x.dtype for x in values)
+    return _common_float(tuple(kinds), len(points), jax.enable_x64.value)
+
+
+@functools.lru_cache(256)
+@own_rules()
+def _common_float(kinds: tuple, points: int, _: bool) -> np.dtype:
+    own = jnp.result_type(float, *kinds[: len(kinds) - points])
+    return jnp.finfo(jnp.result_type(own, jnp.float32, *kinds[len(kinds) - points :])).dtype
+
+
+def frozen_counts(model: Model) -> Model:
+    """The model, with no derivative in its whole-number parameters."""
+    return model._map(
+        lambda x, leaf: lax.stop_gradient(x) if leaf.discrete and ranges.is_traced(x) else x
+    )
+
+
+def over_batch(
+    kernel: Callable,
+    model: Model,
+    *settings: Any,
+    wide: bool = False,
+    fewest_points: int = 64,
+    **points: Numeric,
+) -> Any:
+    """`kernel(one model, *its points, *settings)` for every element of the batch.
+
+    With points, the kernel's results run over them on their first axis. `wide` asks for float64
+    whatever the parameters' dtype. `kernel` and `settings` key the compilation cache. Where each
+    point is costly, lower `fewest_points`, to which a small call is padded.
+    """
+    if wide:
+        ranges.require_float64("Transform inversion")
+    arrays = [_as_array(x) for x in points.values()]
+    if arrays:
+        shapes = {name: np.shape(x) for name, x in zip(points, arrays)}
+        ranges.common_shape(type(model).__name__, {"the parameters": model.batch_shape} | shapes)
+    dtype = np.dtype(float) if wide else working_dtype(model, *arrays)
+    traced = ranges.is_traced((model, arrays))
+    leaves, structure = jax.tree.flatten(frozen_counts(model) if traced else model)
+    ndims = (*(leaf.ndim for leaf in _declarations(structure)), *(0 for _ in arrays))
+    arguments = [strongly_typed(x, dtype) for x in leaves + arrays]
+    run = _differentiable if traced else _run
+    return run(
+        _Guarded(kernel, settings, structure), _Setup(len(leaves), fewest_points), ndims, arguments
+    )
+
+
+def call_hook(model: Model, hook: str, *settings: Any) -> Any:
+    """The kernel that calls a method of the model."""
+    return getattr(model, hook)(*settings)
+
+
+def _as_array(x: Numeric) -> Numeric:
+    if isinstance(x, Array) or type(x) in (int, float):
+        return x
+    return jnp.asarray(x) if ranges.is_traced(x) else np.asarray(x)
+
+
+def strongly_typed(x: Numeric, dtype: np.dtype) -> Any:
+    """One type for Python numbers and for arrays, so that both use one compiled program."""
+    x = _as_array(x)
+    if getattr(x, "dtype", dtype).kind == "c":
+        dtype = np.result_type(dtype, np.complex64)
+    if not isinstance(x, Array) or not (isinstance(x, jax.core.Tracer) or x.ndim or x.committed):
+        return np.asarray(x, dtype)
+    return x if x.dtype == dtype and not x.weak_type else lax.convert_element_type(x, dtype)

@@ -1,0 +1,97 @@
+"""`jax.jit` for the costly entry points, and a cache of compiled programs on disk."""
+
+import contextlib
+import functools
+import os
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxq.engine import placement
+
+_CACHE_BYTES = 512 << 20
+
+
+@functools.cache
+def _options(platform: str) -> dict[str, Any]:
+    """XLA's older code generator, where it still exists."""
+    quick: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
+    try:
+        jax.jit(lambda: None).lower().compile(quick)
+    except jax.errors.JaxRuntimeError:
+        return {}  # newer versions of XLA have dropped it
+    return quick
+
+
+class _Compiled:
+    def __init__(self, static: int, quick: bool, function: Callable) -> None:
+        jit = functools.partial(jax.jit, function, static_argnums=range(static))
+        self._static, self._inner = static, jit()
+        # JAX takes compiler settings only from the outermost `jit`.
+        self._outermost = functools.cache(
+            lambda platform: jit(compiler_options=_options(platform) if quick else None)
+        )
+
+    def __call__(self, *arguments: Any) -> Any:
+        arrays = arguments[self._static :]
+        platform = placement.platform(arrays)
+        with placement.target(platform):
+            return (self._outermost(platform) if placement.runs_now(arrays) else self._inner)(
+                *arguments
+            )
+
+
+def compiled(static: int, quick: bool = True) -> Callable[[Callable], Callable]:
+    """Compile a function for where it will run, with its first `static` arguments compiled in.
+
+    On a CPU, a `quick` program compiles a third sooner, and its special functions run slower.
+    """
+    return functools.partial(_Compiled, static, quick)
+
+
+def enable_cache(folder: str | os.PathLike | None = None) -> Path:
+    """Keep compiled programs in `folder`, so that a later process starts sooner. Gives the folder.
+
+    The default is `jaxq` in the user's cache folder. Each call drops the entries that were cut off,
+    and the least used beyond 512 MiB. JAX runs what it finds there, so keep the folder private.
+    """
+    usual = {"darwin": Path.home() / "Library" / "Caches", "win32": os.environ.get("LOCALAPPDATA")}
+    root: Any = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform)
+    path = Path(root or Path.home() / ".cache", "jaxq") if folder is None else Path(folder)
+    path = path.expanduser().absolute()
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    with contextlib.suppress(FileNotFoundError):  # another process is tidying it
+        _tidy(path)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()
+    return path
+
+
+def _tidy(folder: Path) -> None:
+    entries = [(path, path.stat()) for path in folder.glob("*-" + "[0-9a-f]" * 64 + "-cache")]
+    room = _CACHE_BYTES
+    for path, status in sorted(entries, key=lambda entry: -entry[1].st_atime):
+        room -= status.st_size
+        if room < 0 or not _is_whole(path, status):
+            path.unlink()
+
+
+def _is_whole(path: Path, status: os.stat_result) -> bool:
+    if not status.st_mtime:
+        return True  # marked below, and not written to since
+    packed = path.read_bytes()
+    try:
+        if packed.startswith(b"\x28\xb5"):  # JAX prefers Zstandard, where it finds a module for it
+            (sys.modules.get("compression.zstd") or sys.modules["zstandard"]).decompress(packed)
+        else:
+            zlib.decompress(packed)
+    except Exception:  # each module has an error of its own
+        return False
+    os.utime(path, (status.st_atime, 0))
+    return True

@@ -1,0 +1,65 @@
+"""The memory that a traced function needs, and so how many of its elements run at once."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+from jaxq.engine import placement
+
+_CPU_CACHE = 2 << 20
+
+
+def peak_bytes(program: Jaxpr, varying: list[bool] | None = None) -> int:
+    """The most that is alive at once of what depends on the `varying` inputs, or of everything.
+
+    XLA fuses some of it away and keeps some of it longer, so this is right to a small factor.
+    """
+
+    def size(variable: Any) -> int:
+        value = variable.aval
+        return math.prod(value.shape) * value.dtype.itemsize if hasattr(value, "shape") else 0
+
+    reads = [[x for x in step.invars if not isinstance(x, Literal)] for step in program.eqns]
+    last_read = {x: index for index, read in enumerate(reads) for x in read}
+    last_read |= {x: len(reads) for x in program.outvars if not isinstance(x, Literal)}
+    alive = {x: 0 for x, varies in zip(program.invars, varying or []) if varies}
+    peak = total = 0
+    for index, (step, read) in enumerate(zip(program.eqns, reads)):
+        if varying is None or any(x in alive for x in read):
+            called = step.primitive.name == "jit" and varying is not None
+            flags = [not isinstance(x, Literal) and x in alive for x in step.invars]
+            inner = [
+                peak_bytes(x, flags if called else None) for x in jaxprs_in_params(step.params)
+            ]
+            made = {x: size(x) for x in step.outvars if x in last_read}
+            alive |= made
+            total += sum(made.values())
+            peak = max(peak, total + max(inner, default=0))
+            total -= sum(alive.pop(x, 0) for x in read if last_read[x] == index)
+    return peak
+
+
+def room() -> int:
+    """The scratch bytes of one thread."""
+    return placement.budget.value // placement.threads()
+
+
+def at_once(need: int) -> int:
+    """A power of 2. A CPU wants a chunk that fits its cache, and an accelerator a wide one."""
+    size = min(room(), _CPU_CACHE) if placement.on_cpu() else room()
+    fit = size // max(need, 64)
+    return 1 if fit < (4 if placement.on_cpu() else 1) else 1 << fit.bit_length() - 1
+
+
+def map_in_chunks(function: Callable, x: jax.Array) -> Any:
+    """`vmap` inside a kernel, for a function whose every point needs much memory."""
+    function = jax.jit(function)  # traced once, for its size and for the loop
+    most = at_once(peak_bytes(jax.make_jaxpr(function)(x[0]).jaxpr))
+    return (
+        jax.lax.map(function, x, batch_size=math.gcd(len(x), most))
+        if most < len(x)
+        else jax.vmap(function)(x)
+    )

@@ -1,0 +1,266 @@
+"""Run any function of a batched model in blocks, on every core and device."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm.auto import tqdm
+
+from jaxq.core import Model, ranges
+from jaxq.engine import batching, footprint, placement
+from jaxq.engine.compiling import compiled
+from jaxq.engine.jacobians import differentiable, split_shape
+
+M = TypeVar("M", bound=Model)
+_CPU_BLOCK = 1 << 17
+
+
+class _Plan(NamedTuple):
+    block: tuple[int, ...]
+    mesh: Mesh | None
+    progress: bool
+    closed_over: bool
+    """Whether fn holds traced values of its own, so that JAX must see the whole loop."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnLeaves:
+    """`fn` on flat leaves, with the batch axes of each result moved to the front."""
+
+    fn: Callable
+    structure: Any
+    offsets: tuple[int, ...] = ()
+    rank: int = 0
+
+    def __call__(self, leaves: list[Array]) -> Any:
+        results = _call(self.fn, self.structure, leaves)
+        return self.move(results, to_front=True)
+
+    def move(self, results: Any, to_front: bool) -> Any:
+        arrays, structure = jax.tree.flatten(results)
+        for index, offset in enumerate(self.offsets):
+            axes = range(offset, offset + self.rank), range(self.rank)
+            if offset:
+                arrays[index] = jnp.moveaxis(arrays[index], *(axes if to_front else axes[::-1]))
+        return jax.tree.unflatten(structure, arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(fn: Callable, structure: Any, leaves: list[Array]) -> Any:
+    return fn(jax.tree.unflatten(structure, leaves))
+
+
+def _block_shape(batch: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Whole trailing axes first: a block stays a grid, so it shares what the batch shares."""
+    block = []
+    for length in reversed(batch):
+        pieces = -(-length // max(most, 1))
+        block.append(-(-length // pieces))
+        most //= block[-1]
+    return tuple(reversed(block))
+
+
+def _corners(batch: tuple[int, ...], block: tuple[int, ...], lanes: int) -> np.ndarray:
+    """The first index of each block, `lanes` to a step. The last blocks overlap or repeat."""
+    axes = [
+        np.arange(0, length, size).clip(max=length - size) for length, size in zip(batch, block)
+    ]
+    corners = np.array(list(itertools.product(*axes)))
+    return np.pad(corners, ((0, -len(corners) % lanes), (0, 0)), "edge").reshape(
+        -1, lanes, len(batch)
+    )
+
+
+def _cut_block(x: Array, ndim: int, starts: Any, block: tuple[int, ...]) -> Array:
+    """What a block of the broadcast batch needs of x. Axes of length 1 stay so."""
+    own, event = split_shape(x, ndim)
+    axes = range(len(block) - len(own), len(block))
+    corner = [starts[axis] * (length > 1) for axis, length in zip(axes, own)]
+    sizes = [min(block[axis], length) for axis, length in zip(axes, own)]
+    return lax.dynamic_slice(x, corner + [0] * ndim, [*sizes, *event]) if own else x
+
+
+@compiled(static=4)
+def _step(
+    kernel: Callable,
+    block: tuple[int, ...],
+    mesh: Mesh | None,
+    ndims: tuple[int, ...],
+    leaves: list[Array],
+    corners: Array,
+) -> Any:
+    """The results of one block for each device, on a new first axis."""
+
+    def one_block(leaves: list[Array], corner: Array) -> Any:
+        pieces = [_cut_block(x, ndim, corner[0], block) for x, ndim in zip(leaves, ndims)]
+        return jax.tree.map(lambda x: x[None], kernel(pieces))
+
+    if mesh is None:
+        return one_block(leaves, corners)
+    each, whole = PartitionSpec("blocks"), PartitionSpec()
+    sharded = jax.shard_map(
+        one_block, mesh=mesh, in_specs=(whole, each), out_specs=each, check_vma=False
+    )
+    return lax.with_sharding_constraint(sharded(leaves, corners), NamedSharding(mesh, whole))
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _store(results: Any, blocks: Any, corners: Array) -> Any:
+    def store(whole: Array, pieces: Array) -> Array:
+        for piece, corner in zip(pieces, corners):
+            whole = lax.dynamic_update_slice(
+                whole, piece, [*corner, *[0] * (whole.ndim - len(corner))]
+            )
+        return whole
+
+    return jax.tree.map(store, results, blocks)
+
+
+def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Array]) -> Any:
+    batch = np.broadcast_shapes(*(split_shape(x, ndim)[0] for x, ndim in zip(leaves, ndims)))
+    corners = _corners(batch, plan.block, plan.mesh.size if plan.mesh else 1)
+    staged = plan.closed_over or not placement.runs_now(leaves)
+    everywhere = NamedSharding(plan.mesh, PartitionSpec()) if plan.mesh and not staged else None
+    if not staged:
+        leaves = [_replicate(x, everywhere) if everywhere else x for x in map(jnp.asarray, leaves)]
+    step = functools.partial(_step, kernel, plan.block, plan.mesh, ndims, leaves)
+
+    def blank() -> Any:
+        shapes = jax.eval_shape(step, corners[0])
+        return jax.tree.map(
+            lambda x: jnp.zeros(batch + x.shape[1 + len(batch) :], x.dtype, device=everywhere),
+            shapes,
+        )
+
+    if staged:
+        return lax.scan(lambda out, at: (_store(out, step(at), at), None), blank(), corners)[0]
+    results = blank()
+    # Devices that exchange results must all take their steps in one order.
+    blocks = map(step, corners) if plan.mesh else placement.in_threads(step, corners)
+    with tqdm(blocks, total=len(corners), disable=not plan.progress, unit="chunk") as bar:
+        for block, corner in zip(bar, corners):
+            results = jax.block_until_ready(_store(results, block, corner))
+    return results
+
+
+def _replicate(x: Array, sharding: NamedSharding) -> Array:
+    if sharding.is_fully_addressable or not x.is_fully_addressable:
+        return jax.device_put(x, sharding)
+    host = np.asarray(x)
+    return jax.make_array_from_callback(x.shape, sharding, lambda index: host[index])
+
+
+_differentiable = differentiable(_run)
+
+
+def _trace(fn: Callable, model: Model, block: tuple[int, ...]) -> Any:
+    """The program of fn for one block."""
+    leaves, structure = jax.tree.flatten(model)
+
+    def piece(x: Array, ndim: int) -> jax.ShapeDtypeStruct:
+        own, event = split_shape(x, ndim)
+        lengths = [size if length > 1 else 1 for size, length in zip(block[::-1], own[::-1])]
+        return jax.ShapeDtypeStruct((*lengths[::-1], *event), x.dtype)
+
+    pieces = [piece(x, leaf.ndim) for x, leaf in zip(leaves, model._declarations())]
+    try:
+        return jax.make_jaxpr(lambda x: _call(fn, structure, x))(pieces)
+    except (TypeError, ValueError) as error:
+        error.add_note(
+            "sweep gives fn one block of the batch: put what varies with it in the model"
+        )
+        raise
+
+
+def _batch_offsets(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[int, ...]:
+    """Where the batch axes begin in each of fn's results."""
+
+    def places(block: tuple[int, ...]) -> list[tuple[tuple[int, ...], set[int]]]:
+        shapes = [x.shape for x in _trace(fn, model, block).out_avals]
+        return [(x, {i for i in range(len(x)) if x[i : i + len(block)] == block}) for x in shapes]
+
+    found = places(block)
+    if any(shape != block and (len(at) > 1 or math.prod(block) <= 64) for shape, at in found):
+        # Another axis may have the block's length by chance: see which ones follow it.
+        other = tuple(size + (length > 1) for size, length in zip(block, model.batch_shape))
+        found = [(shape, at & follows) for (shape, at), (_, follows) in zip(found, places(other))]
+    for shape, at in found:
+        if not at:
+            raise ValueError(
+                f"sweep: each result of fn must have the batch's axes, but a block of shape "
+                f"{block} gave shape {shape}; take sums and means outside sweep"
+            )
+    return tuple(min(at) for _, at in found)
+
+
+def _default_block(fn: Callable, model: Model, steps: int) -> tuple[int, ...]:
+    """One of at least `steps` blocks, made smaller while that brings it nearer to the budget."""
+    most = -(-math.prod(model.batch_shape) // steps)
+    most, before = min(most, _CPU_BLOCK) if placement.on_cpu() else most, math.inf
+    while True:
+        block = _block_shape(model.batch_shape, most)
+        need = footprint.peak_bytes(_trace(fn, model, block).jaxpr)
+        if need <= footprint.room() or need >= before:
+            return block
+        most, before = math.prod(block) >> (need // footprint.room()).bit_length(), need
+
+
+def sweep(
+    fn: Callable[[M], Any],
+    model: M,
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Any:
+    """What `fn(model)` gives, computed in blocks of at most `chunk_size` elements.
+
+    `fn` must treat each element of the batch on its own, and is compiled once. The blocks are
+    shared among the cores of a CPU, or among `devices` (by default the model's, or all, those of
+    other processes included; every process must then make the same call, and gets the whole
+    result). Without `chunk_size`, a block keeps within `memory_budget`.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"sweep: model must be a jaxq queue or law, got {model!r:.80}")
+    default = jax.default_device.value
+    default = jax.devices(default) if default is None or isinstance(default, str) else [default]
+    home = sorted(placement.home(model), key=lambda device: device.id)
+    chosen = list((home or default) if devices is None else devices)
+    if not chosen:
+        raise ValueError("sweep: devices must not be empty")
+    if chunk_size is not None:
+        chunk_size = ranges.count("sweep", "chunk_size", chunk_size, 1)
+    if math.prod(model.batch_shape) <= 1:
+        return fn(model)
+
+    typed = functools.partial(batching.strongly_typed, dtype=batching.working_dtype(model))
+    with placement.target(placement.platform(model) if devices is None else chosen[0].platform):
+        flat = batching.frozen_counts(jax.tree.map(typed, model))
+        steps = (len(chosen) if chosen[1:] else placement.threads()) * (32 if progress else 1)
+        block = (
+            _block_shape(flat.batch_shape, chunk_size)
+            if chunk_size
+            else _default_block(fn, flat, steps)
+        )
+        closed_over = ranges.is_traced(_trace(fn, flat, block).consts)
+        leaves, structure = jax.tree.flatten(flat)
+        kernel = _OnLeaves(fn, structure, _batch_offsets(fn, flat, block), len(block))
+        mesh = (
+            None
+            if chosen == default[:1] == (home or chosen)
+            else Mesh(np.array(chosen), ("blocks",))
+        )
+        plan, ndims = (
+            _Plan(block, mesh, progress, closed_over),
+            [x.ndim for x in flat._declarations()],
+        )
+        results = (_run if closed_over else _differentiable)(kernel, plan, tuple(ndims), leaves)
+    return kernel.move(results, to_front=False)

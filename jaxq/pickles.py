@@ -1,0 +1,33 @@
+"""The names that pickles hold: `jaxq.Name` today, and the modules of release 0.1.0."""
+
+import sys
+import types
+
+from jaxq.fitting.recovery import RecoveredService
+from jaxq.observed.observations import Observations
+from jaxq.queues.finite.busy import FiniteBusyPeriod
+from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
+from jaxq.queues.network import Sojourn
+from jaxq.queues.unlimited import UnlimitedBusyPeriod
+
+_RETURNED = [
+    BusyCycle,
+    BusyPeriod,
+    FiniteBusyPeriod,
+    Observations,
+    RecoveredService,
+    RiccatiBusyPeriod,
+    Sojourn,
+    UnlimitedBusyPeriod,
+]
+_MOVED = "queues.infinite_busy queues.finite_busy numerics.platzman reading reading.observations"
+
+
+def register(package: types.ModuleType) -> None:
+    """Make each public class a member of the package, which also answers for the moved modules."""
+    exported = [vars(package)[name] for name in package.__all__]
+    for cls in [*_RETURNED, *(x for x in exported if isinstance(x, type))]:
+        cls.__module__ = package.__name__
+        setattr(package, cls.__name__, cls)
+    for name in _MOVED.split():
+        sys.modules[f"{package.__name__}.{name}"] = package

@@ -1,0 +1,125 @@
+"""Moments of the busy periods of M^X/G/1/n for every capacity, in one pass of Horner's scheme.
+
+The scheme runs on power series whose coefficients are E[·ᵏ]/k!, so nothing is subtracted. The unit
+of time follows the mean, which grows geometrically with the capacity in an overloaded queue.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import BatchSize, Distribution
+from jaxq.numerics import series
+from jaxq.numerics.special import orders
+from jaxq.queues.single_server.arrivals import compound, wide_counts
+
+
+class _Place(NamedTuple):
+    """The series for one capacity, and the change of unit that comes with it."""
+
+    period: Array
+    growth: Array
+    service: Array
+    shrinks: Array
+
+
+class OneBusy(NamedTuple):
+    """Row n - 1 is the series of the 1-busy period at capacity n, in its own unit of time."""
+
+    coefficients: Array
+    log_units: Array
+    exists: Array
+
+
+def one_busy_periods(
+    rate: Array, service: Distribution, batch: BatchSize | None, size: int, order: int
+) -> OneBusy:
+    counts = wide_counts(service, rate, size, order)
+    exactly = compound(batch, counts.shares.T).T
+    at_least = series.tail_sums(exactly)
+    k = orders(order, rate)
+    logs = series.from_log_moments(service._log_relative_moments(order))[1:]
+    exists = logs < jnp.inf
+    # A unit above the mean keeps the high coefficients of a heavy tail in range.
+    log_spread = lax.stop_gradient(jnp.where(exists, logs / k, 0).max())
+    first = jnp.where(exists, jnp.exp(logs - k * log_spread), 0)
+    spread, none = jnp.exp(log_spread), jnp.exp(counts.log_none)
+
+    def close(front: Array, own: Array) -> _Place:
+        growth = (exactly[1, 0] * own[0] + front[0]) * spread
+        shrink = none / growth
+        powers = jnp.stack([shrink**j for j in range(order + 1)])
+        scale = powers[:-1] / growth
+        period = _divide(exactly[1:, 0] * own * scale, front * scale)
+        return _Place(period, growth, own * powers[1:], powers[1:])
+
+    def add_place(state: tuple[list[Array], _Place], done: Array) -> tuple[tuple, tuple]:
+        # The working rows stay put while their front advances, and the weights slide past them.
+        # A row for each order, and factors from the step before, make plain vector loops.
+        rows, (period, _, own, shrinks) = state
+        weights = [lax.dynamic_slice(x, (size - done - 1,), rows[0].shape) for x in sliding]
+        rows = [
+            own[n] * weights[n + 1]
+            + period[n] * weights[0]
+            + shrinks[n] * rows[n]
+            + sum(period[n - 1 - j] * shrinks[j] * rows[j] for j in range(n))
+            for n in range(order)
+        ]
+        place = close(jnp.stack([row[done + 1] for row in rows]), own)
+        return (rows, place), state[1][:2]
+
+    # Each place added uses up one entry of the rows, so they are cut shorter in stages.
+    sliding = list(jnp.pad(jnp.vstack([at_least[0, 2:], exactly[1:, 1:-1]]), ((0, 0), (size, 0))))
+    rows = list(first[:, None] * at_least[1:, 1:size])
+    place = close(first * at_least[1:, 1], first)
+    periods, growths = [first[None]], []
+    stages = 4 if size > 64 and order <= 4 else 1
+    widths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
+    for width, left in itertools.pairwise(widths):
+        rows = [row[-width:] for row in rows]
+        (rows, place), (period, growth) = lax.scan(
+            add_place, (rows, place), jnp.arange(width - left)
+        )
+        periods.append(period)
+        growths.append(growth)
+    steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)
+    log_units = service._log_mean() + jnp.cumsum(steps)
+    return OneBusy(jnp.concatenate(periods), log_units, exists)
+
+
+def _divide(top: Array, loop: Array) -> Array:
+    """Coefficients 1.. of (1 + top)/(1 - loop)."""
+    quotient = top + loop
+    for j in range(len(top) - 1):
+        quotient += quotient[j] * jnp.pad(loop[: -1 - j], (j + 1, 0))
+    return quotient
+
+
+def busy_series(
+    one: OneBusy, capacity: Array, depth: Array, reaches: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The log series of the sum of the last `depth` 1-busy periods, and its log unit.
+
+    `reaches(i)` is the probability that the busy period starts with more than i customers.
+    """
+    last = capacity.astype(int) - 1
+    log_unit = one.log_units[last]
+    k = orders(one.coefficients.shape[1], log_unit)
+
+    def period(below: Array) -> Array:
+        row = jnp.maximum(last - below, 0)
+        logs = jnp.log(one.coefficients[row]) + k * (one.log_units[row] - log_unit)[:, None]
+        return jnp.pad(jnp.where(one.exists, logs, -jnp.inf), ((0, 0), (1, 0)))
+
+    def prepend(done: Array, rest: Array) -> Array:
+        below = depth - 1 - done
+        weight = reaches(below)
+        joined = series.product(period(below), rest.at[:, 0].set(jnp.log(weight)))
+        return jnp.where(((weight > 0) & (below <= last))[:, None], joined, rest)
+
+    nothing = jnp.full((len(last), len(k) + 1), -jnp.inf, k.dtype)
+    logs = lax.fori_loop(0, depth, prepend, nothing)
+    return logs.at[:, 1:].set(jnp.where(one.exists, logs[:, 1:], jnp.inf)), log_unit

@@ -1,0 +1,165 @@
+"""The finite single-server queue M^X/G/1/n, and its long-run measures."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Numeric, ranges
+from jaxq.engine import call_hook, over_batch
+from jaxq.numerics.series import tail_sums
+from jaxq.queues.finite.busy import MAX_CAPACITY, Finite, FiniteBusyPeriod
+from jaxq.queues.single_server.arrivals import compound, compound_with_excess, wide_counts
+
+# Array sizes, so that a new capacity seldom compiles anew.
+_SIZES = [16, 32, 50, 64, 80, 100, 128, 160, 200, 256, 320, 400, 512, 640, 800, 1000]
+_SIZES += [10 * size for size in _SIZES if size > 100]
+
+
+class _Arrivals(NamedTuple):
+    """What arrives during one service. Tables run over l = 0..max_capacity."""
+
+    none: Array
+    at_least: Array
+    """P(l or more customers)."""
+    excess: Array
+    """E(customers - l)⁺."""
+    dwell: Array
+    """The mean number of batches that find l customers arrived before them; last, l or more."""
+
+
+class MXG1N(Finite):
+    """Poisson batches at one server with `capacity` places, the one in service included.
+
+    A batch that does not fit fills the free places, and the rest of it is lost. Any load is
+    allowed. `capacity` may be an array; it is held as floats so that `jax.grad` accepts the queue.
+    `max_capacity` sizes the arrays, and is needed only when `capacity` is traced.
+    """
+
+    def _complete(self) -> None:
+        if self.max_capacity is not None:
+            size = ranges.count("MXG1N", "max_capacity", self.max_capacity, 1, MAX_CAPACITY)
+        elif ranges.is_traced(self.capacity):
+            raise ValueError("MXG1N: capacity is traced, so give its upper limit as max_capacity")
+        else:
+            largest = np.asarray(self.capacity).max(initial=1)
+            size = next(size for size in _SIZES if size >= largest)
+        vars(self)["max_capacity"] = max(size, 2)
+
+    @property
+    def load(self) -> Array:
+        """The work offered per unit time."""
+        return over_batch(call_hook, self, "_load")
+
+    def busy_period(self, initial: Numeric = 1) -> FiniteBusyPeriod:
+        """The time to empty from `initial` customers, one of whom is just starting service."""
+        initial = ranges.checked("MXG1N.busy_period", "initial", initial, ranges.whole(1))
+        busy = FiniteBusyPeriod._unchecked(**vars(self), initial=initial)
+        busy._check_together()
+        return busy
+
+    def batch_busy_period(self) -> FiniteBusyPeriod:
+        """The busy period that a batch starts when it finds the queue empty."""
+        return FiniteBusyPeriod._unchecked(**vars(self), initial=None)
+
+    @property
+    def loss_probability(self) -> Array:
+        """The long-run share of customers that are lost, with relative accuracy however small."""
+        return self._for_every_capacity("_long_run")["loss_probability"]
+
+    @property
+    def utilization(self) -> Array:
+        """The long-run share of time that the server is busy."""
+        return self._for_every_capacity("_long_run")["utilization"]
+
+    @property
+    def throughput(self) -> Array:
+        """The long-run number of customers served per unit time."""
+        return self._for_every_capacity("_long_run")["throughput"]
+
+    def stationary_distribution(self) -> Array:
+        """The long-run share of time with 0, 1, ... customers present, on a new last axis.
+
+        The axis ends at the largest capacity, or at `max_capacity` if the capacity is traced.
+        """
+        shares = over_batch(call_hook, self, "_stationary")
+        if ranges.is_traced(self.capacity):
+            return shares
+        return shares[..., : int(np.asarray(self.capacity).max(initial=1)) + 1]
+
+    @property
+    def mean_number(self) -> Array:
+        """The long-run mean number of customers present."""
+        shares = self.stationary_distribution()
+        return jnp.dot(
+            shares, jnp.arange(shares.shape[-1], dtype=shares.dtype), precision="highest"
+        )
+
+    def _arrivals(self) -> _Arrivals:
+        size, rate, law = self.max_capacity, self.arrival_rate, self.service._prepared()
+        (batches, biased), log_none = wide_counts(law, rate, size, 1)
+        # E(N - n)⁺ for N batches, by E[N; N >= n] = λ·E[S; N >= n - 1].
+        over = rate * law._mean() * biased[-2:].sum() - size * batches[-1]
+        dwell = compound(self.batch, jnp.append(tail_sums(batches)[1:], over))
+        customers, beyond = batches, over
+        if self.batch is not None:
+            customers, within = compound_with_excess(self.batch, batches)
+            mean = self.batch._mean()
+            beyond = within + mean * over + (mean - 1) * size * batches[-1]
+        at_least = tail_sums(customers)
+        excess = tail_sums(jnp.append(at_least[1:], beyond))
+        return _Arrivals(jnp.exp(log_none), at_least, excess, dwell)
+
+    def _long_run(self) -> dict[str, Array]:
+        """Miller's recursion counts those served and those lost, both scaled by the first."""
+        size, sizes, arrivals = self.max_capacity, self._sizes(), self._arrivals()
+        lags = jnp.arange(size, dtype=arrivals.none.dtype)
+        starts_above = sizes._above(lags)
+
+        def add_place(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
+            # Column j of `recent` is for the capacity n - 1 - j.
+            recent, scale = state
+            weights = jnp.where(lags < n - 2, jnp.append(arrivals.at_least[2:], 0), 0)
+            counts = scale * jnp.stack([1, arrivals.excess[n - 1]]) + recent @ weights
+            shrink = jnp.where(n == 1, 1, arrivals.none) / counts[0]
+            recent = jnp.column_stack([counts / counts[0], shrink * recent[:, :-1]])
+            served, lost = recent @ starts_above
+            lost += scale * shrink * sizes._excess(n.astype(lags.dtype))
+            return (recent, scale * shrink), jnp.stack([served, lost])
+
+        start = jnp.zeros((2, size), lags.dtype), jnp.ones((), lags.dtype)
+        _, counts = lax.scan(add_place, start, jnp.arange(1, size + 1))
+        served, lost = counts[self.capacity.astype(int) - 1].T
+        throughput = self.arrival_rate * sizes._mean() * served / (served + lost)
+        return {
+            "loss_probability": lost / (served + lost),
+            "utilization": throughput * self.service._mean(),
+            "throughput": throughput,
+        }
+
+    def _stationary(self) -> Array:
+        """By level crossings of the number that departures leave behind."""
+        size, sizes, arrivals = self.max_capacity, self._sizes(), self._arrivals()
+        levels = jnp.arange(size + 1, dtype=arrivals.none.dtype)
+        fresh = jnp.where(levels > 0, sizes._exactly(levels.clip(1)), 0)
+        # P(first batch + arrivals during its first service >= l)
+        rises = jnp.convolve(fresh, arrivals.at_least)[: size + 1] + sizes._above(levels)
+
+        def add_level(level: Array, left: Array) -> Array:
+            lag = (level + 1 - jnp.arange(size + 1)).clip(0, size)
+            up = left @ arrivals.at_least[lag].at[0].set(rises[level + 1])
+            left = (left * arrivals.none).at[level].set(up)
+            return left / left.sum()
+
+        capacity = self.capacity.clip(1, size).astype(int)
+        left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
+        admitted = jnp.where(
+            levels < capacity, fresh, (levels == capacity) * sizes._above(self.capacity - 1)
+        )
+        starts = left.at[0].set(0) + left[0] * admitted
+        # Poisson arrivals see time averages: count the batches that find each number present.
+        found = jnp.convolve(starts, arrivals.dwell)[: size + 1].at[0].set(left[0])
+        full = starts @ tail_sums(arrivals.dwell)[(capacity - jnp.arange(size + 1)).clip(0)]
+        found = jnp.where(levels < capacity, found, (levels == capacity) * full)
+        return found / found.sum()

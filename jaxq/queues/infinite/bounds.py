@@ -1,0 +1,287 @@
+"""Bounds on the M/G/∞ busy period, after M. A. M. Ferreira. docs/errata.md lists the corrections.
+
+Each function takes an `MGInf` or a `Network`, and gives a value for each element of its batch.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Model, Numeric, own_rules, part, ranges
+from jaxq.distributions import Distribution, Exponential, integrals, statistics
+from jaxq.engine import over_batch
+from jaxq.numerics import quadrature
+from jaxq.numerics.special import exp_remainder, incomplete_gamma, log_poisson
+from jaxq.queues.infinite.queue import InfiniteServer, MGInf, as_queue
+
+__all__ = """cdf chebyshev dfr exponential_truncated exponential_variance heavy_traffic
+    heavy_traffic_distance imrl less_variable nbue nwue renewal renewal_linear riccati_renewal
+    series_coefficients variance variance_from_cv variance_series""".split()
+
+_MOST_TERMS = 10_000
+
+
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+def _for_each(kernel: Callable, queue: InfiniteServer, *settings: Any) -> Any:
+    return over_batch(kernel, as_queue("bounds", queue), *settings)
+
+
+def _from_excess(queue: MGInf, excess: Array) -> Array:
+    """Var B, from exp(-ρ)·λ·J - exp(-ρ)(exp(ρ) - 1 - ρ): what J adds to that of constant service.
+
+    Every term is positive, so nothing cancels at low load.
+    """
+    load = queue._load()
+    # (sinh ρ - ρ)·exp(-ρ)
+    small = load**3 * (exp_remainder(load, 3) + exp_remainder(-load, 3)) / 2 * jnp.exp(-load)
+    constant = jnp.where(load < 1, small, -jnp.expm1(-2 * load) / 2 - load * jnp.exp(-load))
+    return 2 * (constant + excess) * jnp.exp(2 * (load - jnp.log(queue.arrival_rate)))
+
+
+def _above_one(load: Array) -> Array:
+    """P(N >= 2) for a Poisson N: exp(-ρ)(exp(ρ) - 1 - ρ)."""
+    return incomplete_gamma(jnp.full_like(load, 2), load)[0]
+
+
+def _two_sided(queue: MGInf, square: Array) -> Bounds:
+    load = queue._load()
+    least = jnp.exp(log_poisson(jnp.full_like(load, 2), load))
+    lower, upper = (_from_excess(queue, square * x) for x in (least, _above_one(load)))
+    return Bounds(jnp.where(square == jnp.inf, jnp.inf, lower), upper)
+
+
+def _squared_cv(queue: MGInf) -> Array:
+    return jnp.expm1(queue.service._log_relative_moments(2)[1])
+
+
+def _variance(queue: MGInf) -> Bounds:
+    return _two_sided(queue, _squared_cv(queue))
+
+
+def _variance_from_cv(queue: MGInf, cv: Array) -> Bounds:
+    return _two_sided(queue, cv**2)
+
+
+def variance(queue: InfiniteServer) -> Bounds:
+    """(lower, upper) for Var B, from the load and the service cv alone. Equal for cv = 0."""
+    return _for_each(_variance, queue)
+
+
+def variance_from_cv(arrival_rate: Numeric, mean: Numeric, cv: Numeric) -> Bounds:
+    """`variance` for any service law with this mean and cv."""
+    queue = MGInf(arrival_rate=arrival_rate, service=Exponential(mean=mean))
+    cv = ranges.argument("variance_from_cv", "cv", cv, ranges.NONNEGATIVE)
+    return over_batch(_variance_from_cv, queue, cv=cv)
+
+
+def _coefficients(queue: MGInf, terms: int) -> Array:
+    law = queue.service._prepared()
+    steps = integrals.ladder(law, fine=True)
+    t, weights = (
+        x.ravel() for x in quadrature.log_gauss(integrals.edges(law, 0, steps[-1], steps))
+    )
+    share = law._tails(t).stop_loss / law._mean()
+
+    def next_power(power: Array, _: None) -> tuple[Array, Array]:
+        return power * share, weights @ (power * share) / law._mean()
+
+    _, areas = lax.scan(next_power, share, length=terms)
+    return 2 * (jnp.arange(1, terms + 1) + 2) * areas / (1 + _squared_cv(queue))
+
+
+def series_coefficients(queue: InfiniteServer, terms: int) -> Array:
+    """b₁..b_terms of the variance series, on a new last axis. Each lies in [2/(1 + cv²), 2]."""
+    return _for_each(_coefficients, queue, ranges.count("bounds", "terms", terms, 1, _MOST_TERMS))
+
+
+def _series(queue: MGInf, terms: int) -> Bounds:
+    load, square = queue._load(), _squared_cv(queue)
+    weights = jnp.exp(log_poisson(jnp.arange(2, terms + 3, dtype=load.dtype), load))
+    known = jnp.append(square, (1 + square) * _coefficients(queue, terms) / 2 - 1) @ weights
+    rest = square * incomplete_gamma(jnp.full_like(load, terms + 3), load)[0]
+    ends = (
+        jnp.where(square == jnp.inf, jnp.inf, _from_excess(queue, x)) for x in (known, known + rest)
+    )
+    return Bounds(*ends)
+
+
+def variance_series(queue: InfiniteServer, terms: int) -> Bounds:
+    """(lower, upper) for Var B from b₁..b_terms. They meet once `terms` is well above the load."""
+    return _for_each(_series, queue, ranges.count("bounds", "terms", terms, 1, _MOST_TERMS))
+
+
+def _exponential_excess(load: Array, terms: int = 1500) -> Array:
+    """Σ_{n>=2} P(N = n)/(n - 1). The variance overflows long before the terms run out."""
+    n = jnp.arange(2, terms + 1, dtype=load.dtype)
+    return (jnp.exp(log_poisson(n, load)) / (n - 1)).sum()
+
+
+def _exponential(queue: MGInf) -> Array:
+    return _from_excess(queue, _exponential_excess(queue._load()))
+
+
+def exponential_variance(queue: InfiniteServer) -> Array:
+    """Var B, were the service exponential with the same mean."""
+    return _for_each(_exponential, queue)
+
+
+def _truncated(queue: MGInf, terms: int) -> Array:
+    load = queue._load()
+    rest = incomplete_gamma(jnp.full_like(load, terms + 1), load)[0] / terms
+    return _from_excess(queue, _exponential_excess(load, terms) + rest)
+
+
+def exponential_truncated(queue: InfiniteServer, terms: int) -> Array:
+    """An upper bound on `exponential_variance` from its series, cut after `terms` >= 2."""
+    return _for_each(_truncated, queue, ranges.count("bounds", "terms", terms, 2, _MOST_TERMS))
+
+
+def nbue(queue: InfiniteServer) -> Array:
+    """An upper bound on Var B, if the service law is new better than used in expectation."""
+    return exponential_variance(queue)
+
+
+def nwue(queue: InfiniteServer) -> Array:
+    """A lower bound on Var B, if the service law is new worse than used in expectation."""
+    return exponential_variance(queue)
+
+
+def _from_exponential_floor(queue: MGInf, height: Array, length: Array) -> Array:
+    """Var B, were the stop-loss function height·mean·exp(-t/(length·mean))."""
+    load = queue._load()
+    n = jnp.arange(1, 1500, dtype=load.dtype)
+    area = (jnp.exp(log_poisson(n, load * height) + load * (height - 1)) / n).sum()
+    scaled = 2 * load * length * area - jnp.expm1(-load) ** 2
+    return scaled * jnp.exp(2 * (load - jnp.log(queue.arrival_rate)))
+
+
+def _dfr(queue: MGInf) -> Array:
+    square = _squared_cv(queue)
+    bound = _from_exponential_floor(queue, jnp.exp((1 - square) / 2), jnp.ones_like(square))
+    return jnp.where(square == jnp.inf, jnp.inf, bound)
+
+
+def dfr(queue: InfiniteServer) -> Array:
+    """A lower bound on Var B, if the service law has a falling hazard. It never beats `nwue`."""
+    return _for_each(_dfr, queue)
+
+
+def _imrl(queue: MGInf) -> Array:
+    _, second, third = jnp.exp(queue.service._log_relative_moments(3))
+    height = jnp.where(third < jnp.inf, jnp.exp(1 - 2 * third / (3 * second**2)), 0)
+    return jnp.where(second == jnp.inf, jnp.inf, _from_exponential_floor(queue, height, second / 2))
+
+
+def imrl(queue: InfiniteServer) -> Array:
+    """A lower bound on Var B, if the service law has a rising mean residual life."""
+    return _for_each(_imrl, queue)
+
+
+class _Pair(Model):
+    first: Any = part(Distribution)
+    second: Any = part(Distribution)
+
+
+def _ordered(pair: _Pair) -> Array:
+    first, second = pair.first._prepared(), pair.second._prepared()
+    steps = integrals.ladder(first, fine=True)
+    edges = integrals.edges(first, 0, steps[-1], steps, second._landmarks(), second._breakpoints())
+    t = jnp.append(edges, quadrature.gauss(edges).nodes)
+    small, large = first._tails(t).stop_loss, second._tails(t).stop_loss
+    slack = max(1e-9, 100 * float(jnp.finfo(t.dtype).eps))
+    same_mean = jnp.abs(small[0] - large[0]) <= slack * large[0]
+    floor = jnp.finfo(t.dtype).tiny ** 0.5 * large[0]
+    return (same_mean & (small <= large * (1 + slack) + floor).all()).astype(t.dtype)
+
+
+def less_variable(first: Distribution, second: Distribution) -> Array:
+    """Whether the laws have one mean, and `first` nowhere has the larger stop-loss function.
+
+    Its busy period then has the smaller variance at every arrival rate. The test is on a grid of
+    about 2,000 times. Against an exponential law, it tests for NBUE and NWUE.
+    """
+    return over_batch(_ordered, _Pair(first=first, second=second)) == 1
+
+
+@own_rules()
+def cdf(queue: InfiniteServer, t: Numeric) -> Bounds:
+    """exp(-load)·G(t) <= P(B <= t) <= G(t), for G the service cdf."""
+    upper = as_queue("bounds.cdf", queue).service.cdf(t)
+    lower = jnp.exp(-queue.load) * upper
+    return Bounds(lower, jnp.where(jnp.isnan(lower), jnp.nan, upper))
+
+
+def _chebyshev(busy: Any, t: Array) -> Array:
+    distance = t * jnp.exp(-busy._log_mean()) - 1
+    bound = 1 - (statistics.cv(busy) / distance) ** 2
+    return jnp.where(t == jnp.inf, 1, jnp.where((distance <= 0) | (bound < 0), 0, bound))
+
+
+def chebyshev(queue: InfiniteServer, t: Numeric) -> Array:
+    """A lower bound on P(B <= t) from the mean and variance of B; 0 where it says nothing."""
+    return over_batch(_chebyshev, as_queue("bounds.chebyshev", queue).busy_period(), t=t)
+
+
+def heavy_traffic(queue: InfiniteServer) -> Distribution:
+    """The exponential law of rate λ·exp(-load), which B tends to for constant service."""
+    return Exponential._unchecked(mean=as_queue("bounds.heavy_traffic", queue).busy_cycle().mean)
+
+
+def _distance(queue: MGInf) -> Array:
+    busy, mean = queue.busy_period(), queue.service._mean()
+    rate = queue.arrival_rate * jnp.exp(-queue._load())
+    log_scale = jnp.minimum(-jnp.log(rate), 690)
+    far = jnp.exp(log_scale + np.linspace(-6, 2.5, 64))
+    breaks = busy._breakpoints()[:: max(1, busy._breakpoints().size // 256)]
+    near = mean * np.geomspace(1e-4, 100, 192)
+    t = lax.stop_gradient(jnp.sort(jnp.concatenate([jnp.zeros(1), near, far])))
+
+    def gap(t: Array) -> Array:
+        return jnp.abs(busy._values(t)["cdf"] + jnp.expm1(-rate * t))
+
+    def zoom(t: Array, _: None) -> tuple[Array, Array]:
+        gaps = gap(jnp.concatenate([t, breaks, breaks * (1 - 1e-12)]))
+        best = jnp.argmax(gaps[: len(t)])
+        around = t[jnp.maximum(best - 1, 0)], t[jnp.minimum(best + 1, len(t) - 1)]
+        return jnp.linspace(*around, len(t)), gaps.max()
+
+    return lax.scan(zoom, t, length=2)[1].max()
+
+
+def heavy_traffic_distance(queue: InfiniteServer) -> Array:
+    """The largest gap between the cdf of B and that of `heavy_traffic`, found on a refined grid."""
+    return over_batch(_distance, as_queue("bounds", queue), wide=True)
+
+
+@own_rules()
+def _renewal(queue: InfiniteServer, start: Array, t: Numeric) -> Bounds:
+    t = jnp.asarray(t)
+    arrivals = as_queue("bounds", queue).arrival_rate * t
+    lower = start + jnp.exp(-queue.load) * arrivals
+    return Bounds(jnp.where(t < 0, 0, lower), jnp.where(t < 0, 0, start + arrivals))
+
+
+def renewal(queue: InfiniteServer, t: Numeric) -> Bounds:
+    """p + λ·exp(-load)·t <= R(t) <= p + λt, for p = `empty_probability(t)`."""
+    return _renewal(queue, as_queue("bounds.renewal", queue).empty_probability(t), t)
+
+
+def renewal_linear(queue: InfiniteServer, t: Numeric) -> Bounds:
+    """exp(-load)(1 + λt) <= R(t) <= 1 + λt."""
+    limit = jnp.exp(-as_queue("bounds.renewal_linear", queue).load)
+    return Bounds(_renewal(queue, limit, t).lower, _renewal(queue, 1 + 0 * limit, t).upper)
+
+
+@own_rules()
+def riccati_renewal(queue: InfiniteServer, t: Numeric) -> Array:
+    """A lower bound on R(t) for a `Riccati` law whose β never exceeds λ/(exp(load) - 1)."""
+    limit, busy = jnp.exp(-as_queue("bounds.riccati_renewal", queue).load), -jnp.expm1(-queue.load)
+    decay = jnp.exp(-as_queue("bounds", queue).arrival_rate * jnp.maximum(jnp.asarray(t), 0) / busy)
+    return _renewal(queue, limit + busy * (busy + limit * decay), t).lower

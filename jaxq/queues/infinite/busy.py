@@ -1,0 +1,195 @@
+"""The busy period and the busy cycle of M/G/∞, as distributions."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.core import Numeric, parameter, part
+from jaxq.derived.computed import SIMULATED_EVENTS, Computed, Summary, every_value, in_service_units
+from jaxq.distributions import Deterministic, Distribution, Riccati, integrals
+from jaxq.engine import over_batch
+from jaxq.numerics import quadrature, series
+from jaxq.numerics.special import log_expm1, log_factorials, orders
+from jaxq.queues.infinite import constant, inversion, moments
+
+_TABLE_FROM = 1 << 15
+
+
+class BusyPeriod(Computed):
+    """The time from an arrival at an empty M/G/∞ queue until the queue is next empty."""
+
+    _with_idle: ClassVar[bool] = False
+
+    arrival_rate: Numeric = parameter()
+    service: Any = part(Distribution)
+
+    def _summary(self, order: int) -> Summary:
+        busy, unit = in_service_units(self)
+        one_law = math.prod(busy.service.batch_shape) == 1
+        by_table = one_law and order <= 4 and math.prod(busy.batch_shape) >= _TABLE_FROM
+        wide = self._has_wide_moments(order)
+        return Summary.of(over_batch(_summarise, busy, order, by_table, wide=wide), unit)
+
+    def _load(self) -> Array:
+        return self.arrival_rate * self.service._mean()
+
+    def _mean(self) -> Array:
+        return jnp.expm1(self._load()) / self.arrival_rate
+
+    def _log_mean(self) -> Array:
+        return log_expm1(self._load()) - jnp.log(self.arrival_rate)
+
+    def _log_relative_moments(self, order: int) -> Array:
+        return jnp.stack(self._each_order(order, by_table=False))
+
+    def _each_order(self, order: int, by_table: bool) -> list[Array]:
+        return moments.log_relative(self.arrival_rate, self.service, order, by_table)
+
+    def _values(self, t: Array) -> dict[str, Array]:
+        if isinstance(self.service, Deterministic) and not self._with_idle:
+            return constant.values(self.arrival_rate, self.service.mean, t)
+        return inversion.values(self.arrival_rate, self.service, t, self._with_idle)
+
+    def _lst(self, s: Array) -> Array:
+        rate, limit = self.arrival_rate, jnp.exp(-self._load())
+        if isinstance(self.service, Deterministic):
+            last = limit * jnp.exp(-s * self.service.mean)
+            value = (s + rate) * last / (s + rate * last)
+        else:
+            value = self._lst_by_quadrature(s)
+        return integrals.right_half_plane(s, jnp.where((s == 0) & (limit == 0), 1, value))
+
+    def _lst_by_quadrature(self, s: Array) -> Array:
+        law, rate = self.service._prepared(), self.arrival_rate
+        nodes, weights = integrals.filon_rule(law)
+        cdf, sf, stop_loss = law._tails(nodes)
+        empty, limit = jnp.exp(rate * (stop_loss - law._mean())), jnp.exp(-self._load())
+        fall = -empty * jnp.expm1(-rate * stop_loss)
+        settling = jnp.where(cdf < 0.5, cdf * empty - limit, fall - sf * empty)
+        rows = jnp.stack([sf * empty, cdf * empty, settling]) * weights
+
+        def at(s: Array) -> Array:
+            alone, done, settles = s * (rows * quadrature.decay(nodes, s)[0]).sum((1, 2))
+            # G·p does not die out, so it is integrated as it stands only where exp(-st) does.
+            done = jnp.where(s.real * law._mean() > 1, done, limit + settles)
+            return done / (alone + done)
+
+        return jax.vmap(at)(s)
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        return self.service._support()[0], jnp.inf
+
+    def _atoms(self) -> tuple[Array, Array]:
+        places, masses = self.service._atoms()
+        if not places.size:
+            return places, masses
+        served = self.service._mean() - self.service._tails(places).stop_loss
+        return places, masses * jnp.exp(-self.arrival_rate * served)
+
+    def _mass_at_zero(self) -> Array:
+        return self.service._mass_at_zero()
+
+    def _nearest_atom(self, t: Array) -> tuple[Array, Array]:
+        return self.service._nearest_atom(t)
+
+    def _breakpoints(self) -> Array:
+        return self.service._breakpoints()
+
+    def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
+        horizon = SIMULATED_EVENTS / self.arrival_rate
+
+        def running(state: tuple[Array, Array, Array]) -> Array:
+            _, arrival, end = state
+            return (arrival <= end) & (end <= horizon)
+
+        def admit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, serve, wait = jax.random.split(state[0], 3)
+            _, arrival, end = state
+            leaves = arrival + self.service._draw(serve, count)
+            end = jnp.where(running(state), jnp.maximum(end, leaves), end)
+            gap = jax.random.exponential(wait, (count,)) / self.arrival_rate
+            return key, jnp.where(running(state), arrival + gap, arrival), end
+
+        start = key, jnp.zeros(count), jnp.zeros(count)
+        _, arrival, end = lax.while_loop(lambda state: running(state).any(), admit, start)
+        return jnp.maximum(arrival, end) if self._with_idle else end, horizon
+
+
+def _summarise(busy: BusyPeriod, order: int, by_table: bool) -> tuple[Array, Array]:
+    return busy._log_mean(), jnp.stack(busy._each_order(order, by_table))
+
+
+class BusyCycle(BusyPeriod):
+    """A busy period of M/G/∞ and the idle period that follows it."""
+
+    _with_idle = True
+
+    def _mean(self) -> Array:
+        return jnp.exp(self._load()) / self.arrival_rate
+
+    def _log_mean(self) -> Array:
+        return self._load() - jnp.log(self.arrival_rate)
+
+    def _each_order(self, order: int, by_table: bool) -> list[Array]:
+        load = self._load()
+        k = orders(order, load)
+        busy = jnp.stack(super()._each_order(order, by_table)) + k * jnp.log(-jnp.expm1(-load))
+        idle = jnp.append(0, -k * load)
+        return list(series.to_log_moments(series.product(series.from_log_moments(busy), idle)))
+
+    def _lst(self, s: Array) -> Array:
+        return super()._lst(s) / (1 + s / self.arrival_rate)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return Distribution._atoms(self)
+
+    def _mass_at_zero(self) -> Array:
+        return jnp.zeros(())
+
+    def _nearest_atom(self, t: Array) -> tuple[Array, Array]:
+        return Distribution._nearest_atom(self, t)
+
+
+class RiccatiBusyPeriod(Computed):
+    """The busy period of a constant-β Riccati law at its own rate: exponential, or else 0."""
+
+    service: Any = part(Riccati)
+
+    def _log_weight_and_rate(self) -> tuple[Array, Array]:
+        law = self.service
+        load, speed = law._load(), law.arrival_rate + law.beta
+        log_weight = jnp.log(-jnp.expm1(-load) * speed / law.arrival_rate)
+        return log_weight - lax.stop_gradient(log_weight.clip(0)), jnp.log(speed) - load
+
+    def _log_mean(self) -> Array:
+        log_weight, log_rate = self._log_weight_and_rate()
+        return log_weight - log_rate
+
+    def _log_relative_moments(self, order: int) -> Array:
+        log_weight, _ = self._log_weight_and_rate()
+        return log_factorials(order, log_weight)[1:] - (orders(order, log_weight) - 1) * log_weight
+
+    def _values(self, t: Array) -> dict[str, Array]:
+        log_weight, log_rate = self._log_weight_and_rate()
+        log_sf = log_weight - jnp.exp(log_rate) * t
+        sf, left, error = jnp.exp(log_sf), jnp.exp(log_sf - log_rate), 1e-15 * jnp.exp(log_sf / 2)
+        return every_value(-jnp.expm1(log_sf), sf, log_sf + log_rate, left, error)
+
+    def _lst(self, s: Array) -> Array:
+        log_weight, log_rate = self._log_weight_and_rate()
+        lost = jnp.where((s == 0) & (log_rate < -700), 0, s / (s + jnp.exp(log_rate)))
+        return integrals.right_half_plane(s, 1 - jnp.exp(log_weight) * lost)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        log_weight, log_rate = self._log_weight_and_rate()
+        hazard = log_weight - jnp.where(lower < 0.5, jnp.log1p(-lower), jnp.log(upper))
+        return jnp.where(hazard > 0, hazard * jnp.exp(-log_rate), 0)
+
+    def _draw(self, key: Array, count: int) -> Array:
+        return Distribution._draw(self, key, count)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return self.service._atoms()

@@ -1,0 +1,131 @@
+"""The M/G/∞ queue."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import Model, Numeric, parameter, part, ranges
+from jaxq.derived.computed import Computed
+from jaxq.distributions import Distribution, Exponential, Riccati
+from jaxq.distributions.integrals import running_integral
+from jaxq.engine import call_hook, over_batch
+from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
+
+
+class InfiniteServer(Model):
+    """A system in which no customer waits, so that it acts as one M/G/∞ queue.
+
+    Time 0 is the moment at which it starts, and the functions of time give their value at 0 for
+    any earlier time.
+    """
+
+    def _as_queue(self) -> "MGInf":
+        raise NotImplementedError
+
+    @property
+    def load(self) -> Array:
+        """The arrival rate times the mean stay, which is the mean number present."""
+        return over_batch(call_hook, self._as_queue(), "_load")
+
+    def busy_period(self) -> Computed:
+        """The time from an arrival at the empty system until it is next empty."""
+        queue = self._as_queue()
+        rate, law = queue.arrival_rate, queue.service
+        if isinstance(law, Riccati) and law.knots is None and not ranges.is_traced(queue):
+            same_rate = np.all(np.asarray(rate) == np.asarray(law.arrival_rate))
+            if same_rate and law.batch_shape == queue.batch_shape:
+                return RiccatiBusyPeriod._unchecked(service=law)
+        return BusyPeriod._unchecked(arrival_rate=rate, service=law)
+
+    def idle_period(self) -> Distribution:
+        """The time from the end of one busy period to the start of the next."""
+        mean = over_batch(call_hook, self._as_queue(), "_mean_gap")
+        return Exponential._unchecked(mean=mean)
+
+    def busy_cycle(self) -> Computed:
+        """The time from the start of one busy period to the start of the next."""
+        queue = self._as_queue()
+        return BusyCycle._unchecked(arrival_rate=queue.arrival_rate, service=queue.service)
+
+    def empty_probability(self, t: Numeric) -> Array:
+        """P(empty at t), for a system that starts empty."""
+        return self._in_time("_empty_probability", t=t)
+
+    def mean_occupancy(self, t: Numeric, initial: Numeric = 0) -> Array:
+        """The mean number present at t, when `initial` customers start their stay at 0."""
+        initial = ranges.argument(type(self).__name__, "initial", initial, ranges.NONNEGATIVE)
+        return self._in_time("_mean_occupancy", t=t, initial=initial)
+
+    def renewal_function(self, t: Numeric) -> Array:
+        """The mean number of busy periods that start in [0, t], with the one at 0; 0 for t < 0."""
+        return self._in_time("_renewal_function", t=t)
+
+    def renewal_density(self, t: Numeric) -> Array:
+        """The derivative of `renewal_function`."""
+        return self._in_time("_renewal_density", t=t)
+
+    def renewal_asymptote(self, t: Numeric) -> Array:
+        """The line that `renewal_function` tends to; inf if the service variance is infinite."""
+        return self._in_time("_renewal_asymptote", t=t)
+
+    def _in_time(self, hook: str, **points: Numeric) -> Array:
+        queue = self._as_queue()
+        costly = isinstance(queue.service, Computed)
+        return over_batch(_call, queue, hook, wide=costly, **points)
+
+
+def _call(queue: "MGInf", t: Array, *rest: Any) -> Array:
+    *more, hook = rest
+    return jnp.where(jnp.isnan(t), jnp.nan, getattr(queue, hook)(t, *more))
+
+
+def _within_line(t: Array) -> Array:
+    return jnp.where((t >= 0) & (t < jnp.inf), t, 0)
+
+
+class MGInf(InfiniteServer):
+    """Poisson arrivals, independent service times, and a server for every customer."""
+
+    arrival_rate: Numeric = parameter()
+    service: Any = part(Distribution)
+
+    def _as_queue(self) -> "MGInf":
+        return self
+
+    def _load(self) -> Array:
+        return self.arrival_rate * self.service._mean()
+
+    def _mean_gap(self) -> Array:
+        return 1 / self.arrival_rate
+
+    def _empty_probability(self, t: Array) -> Array:
+        stop_loss = jnp.where(t == jnp.inf, 0, self.service._tails(_within_line(t)).stop_loss)
+        return jnp.exp(self.arrival_rate * stop_loss - self._load())
+
+    def _mean_occupancy(self, t: Array, initial: Array) -> Array:
+        law, finite = self.service._prepared(), _within_line(t)
+        arrived = self.arrival_rate * running_integral(law, law._sf, finite)
+        staying = initial * jnp.where(t < 0, 1, law._sf(finite))
+        return jnp.where(t == jnp.inf, self._load(), arrived + staying)
+
+    def _renewal_function(self, t: Array) -> Array:
+        queue, finite = self._with(service=self.service._prepared()), _within_line(t)
+        area = running_integral(queue.service, queue._empty_probability, finite)
+        count = queue._empty_probability(finite) + self.arrival_rate * area
+        return jnp.where(t < 0, 0, jnp.where(t == jnp.inf, jnp.inf, count))
+
+    def _renewal_density(self, t: Array) -> Array:
+        gone = jnp.where(t == jnp.inf, 1, self.service._tails(_within_line(t)).cdf)
+        return jnp.where(t < 0, 0, self.arrival_rate * gone * self._empty_probability(t))
+
+    def _renewal_asymptote(self, t: Array) -> Array:
+        cycle = BusyCycle._unchecked(arrival_rate=self.arrival_rate, service=self.service)
+        return t / cycle._mean() + jnp.exp(cycle._log_relative_moments(2)[1]) / 2
+
+
+def as_queue(owner: str, queue: InfiniteServer) -> MGInf:
+    if not isinstance(queue, InfiniteServer):
+        raise ValueError(f"{owner}: queue must be an MGInf or a Network, got {queue!r:.80}")
+    return queue._as_queue()

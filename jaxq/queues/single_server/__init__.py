@@ -1,0 +1,1 @@
+"""What the finite and the unlimited single-server queue share."""

@@ -1,0 +1,43 @@
+"""From the number of batches that arrive during a service to the number of customers."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import BatchSize, Distribution, FixedBatch
+from jaxq.queues.single_server.counts import Counts, poisson_counts
+
+
+def or_single(batch: BatchSize | None, like: Array) -> BatchSize:
+    return FixedBatch._unchecked(size=jnp.ones((), like.dtype)) if batch is None else batch
+
+
+def wide_counts(service: Distribution, rate: Array, size: int, order: int) -> Counts:
+    """The weights in the widest float there is: a recursion multiplies their errors by n·order."""
+    wide_service, wide_rate = jax.tree.map(lambda x: x.astype(float), (service, rate))
+    counts = poisson_counts(wide_service, wide_rate, size, order)
+    return jax.tree.map(lambda x: x.astype(rate.dtype), counts)
+
+
+def compound(batch: BatchSize | None, by_batches: Array) -> Array:
+    """Regroup the first axis from 0..n - 1 and n or more batches to as many customers."""
+    return by_batches if batch is None else compound_with_excess(batch, by_batches)[0]
+
+
+def compound_with_excess(batch: BatchSize, by_batches: Array) -> tuple[Array, Array]:
+    """`compound`, and the sum over j < n of entry j times E(customers in j batches - n)⁺."""
+    size, dtype = len(by_batches) - 1, by_batches.real.dtype
+    room = jnp.arange(size, 0, -1, dtype=dtype)
+    fills, overflows, mean = batch._above(room - 1), batch._excess(room), batch._mean()
+
+    def add_batch(state: tuple, weight: Array) -> tuple[tuple, None]:
+        pmf, full, excess, total, total_excess = state
+        total += jnp.tensordot(jnp.append(pmf, full), weight, 0)
+        total_excess += excess * weight
+        excess += full * mean + pmf @ overflows
+        return (batch._added_to(pmf), full + pmf @ fills, excess, total, total_excess), None
+
+    zero = jnp.zeros((), dtype)
+    total = jnp.zeros_like(by_batches).at[-1].set(by_batches[-1])
+    start = jnp.zeros(size, dtype).at[0].set(1), zero, zero, total, jnp.zeros_like(by_batches[0])
+    return lax.scan(add_batch, start, by_batches[:-1])[0][3:]

@@ -1,0 +1,120 @@
+"""How many batches arrive during one service: by quadrature, or in a law's closed form."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.distributions import Distribution, Exponential, Gamma, PhaseType
+from jaxq.distributions.composite import Weighted, stacked
+from jaxq.distributions.families import gamma_shape
+from jaxq.distributions.integrals import ladder, measure, missing, size_biased
+from jaxq.numerics import special
+from jaxq.numerics.special import (
+    incomplete_gamma,
+    log_factorials,
+    log_poisson,
+    log_sum_exp,
+    orders,
+    safe_log,
+)
+
+
+class Counts(NamedTuple):
+    """The number N of Poisson arrivals during one draw S of a law.
+
+    `shares[k, j]` is E[Sᵏ; N = j] / E Sᵏ, and the last column holds N >= j. A row whose moment is
+    infinite is 0. `log_none` is log P(N = 0), which outlasts underflow.
+    """
+
+    shares: Array
+    log_none: Array
+
+
+def poisson_edges(law: Distribution, rate: Array, size: int) -> Array:
+    """Edges that resolve every Poisson weight up to `size`, and exp(-rate·t) from the start."""
+    roots = np.arange(1.03, math.sqrt(size) + 11, 2)
+    start = jnp.asarray([1.1, 5, 15, 40], rate.dtype) / rate + law._support()[0]
+    return lax.stop_gradient(jnp.concatenate([jnp.asarray(roots**2, rate.dtype) / rate, start]))
+
+
+def poisson_table(mean: Array, size: int) -> Array:
+    """P(N = 0..size - 1) and P(N >= size), on a new first axis."""
+    counts = jnp.arange(size, dtype=mean.dtype).reshape(-1, *(1,) * mean.ndim)
+    scaled = jnp.where(counts > 0, counts * (safe_log(mean) - jnp.log(counts.clip(1))), 0)
+    exact = jnp.exp(scaled + (counts - mean) + log_poisson(counts, counts))
+    return jnp.concatenate([exact, incomplete_gamma(jnp.asarray(size, mean.dtype), mean)[0][None]])
+
+
+@functools.singledispatch
+def poisson_counts(law: Distribution, rate: Array, size: int, order: int) -> Counts:
+    steps = ladder(law, fine=False)
+    inner = poisson_edges(law, rate, size + order).clip(max=steps[-1])
+    rules = measure(law, jnp.concatenate([0 * steps[:1], inner, steps[-1:]]), steps)
+    t, masses = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*rules))
+    relative = law._log_relative_moments(order)[:, None]
+    biased = jnp.concatenate([masses[None], size_biased(masses, t / law._mean(), relative)])
+    shares = biased @ poisson_table(rate * t, size).T
+    exists = jnp.append(True, relative[:, 0] < jnp.inf).astype(t.dtype)
+    shares = shares.at[:, -1].add(missing(exists, biased.sum(-1)))
+    return Counts(shares, log_sum_exp(-rate * t, weights=masses))
+
+
+@poisson_counts.register
+def _(law: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
+    shape = gamma_shape(law)
+    # Negative binomial; weighting by Sᵏ adds k to the shape.
+    odds = rate * law.mean / shape
+    log_stop = -jnp.log1p(odds)
+    shapes = shape + jnp.arange(order + 1, dtype=odds.dtype)
+    j = jnp.arange(size + 1, dtype=odds.dtype)
+    ratios = jnp.where(j > 0, jnp.log1p((shape - 1) / j.clip(1)), 0)
+    plain = jnp.exp(jnp.cumsum(ratios) - j * jnp.log1p(1 / odds) + shape * log_stop)
+    lifts = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
+    shares = plain * lifts * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
+    go_on, limit = odds / (1 + odds), (size + 1) / (size + shape + 2)
+    fraction = special.beta_fraction(j[-1], shape, jnp.where(go_on < limit, go_on, 0))
+    top = jnp.where(go_on < limit, plain[-1] * fraction, 1 - plain[:-1].sum())
+    tops = jnp.cumsum(jnp.append(top, shares[:-1, -1] * size / shapes[:-1]))
+    return Counts(jnp.column_stack([shares[:, :-1], tops]), shape * log_stop)
+
+
+@poisson_counts.register
+def _(law: Weighted, rate: Array, size: int, order: int) -> Counts:
+    shares, log_none = stacked(law._parts(), lambda part: poisson_counts(part, rate, size, order))
+    logs = law._part_moments(order) - law._log_relative_moments(order)
+    bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
+    weights = law._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
+    mixed = (weights[..., None] * shares).sum(0)
+    return Counts(mixed, log_sum_exp(log_none, weights=law._shares()))
+
+
+@poisson_counts.register
+def _(law: PhaseType, rate: Array, size: int, order: int) -> Counts:
+    # Matrix-geometric, and E[Sᵏ; N = j] = (j + k)!/(j! rateᵏ)·P(N = j + k).
+    shifted = rate * jnp.eye(len(law.initial), dtype=rate.dtype) - law.generator
+    survive = rate * jnp.linalg.inv(shifted)
+    _, at = lax.scan(lambda row, _: (row @ survive, row), law.initial, length=size + order + 1)
+    exact = (at @ (survive @ law._exits()) / rate).at[0].add(1 - law.initial.sum())
+    k, j = np.arange(order + 1)[:, None], np.arange(size + 1)
+    factorials = log_factorials(size + order, rate)
+    log_load = jnp.log(rate * law._mean())
+    log_norm = jnp.append(0, law._log_relative_moments(order) + orders(order, rate) * log_load)
+    body = safe_log(exact)[j + k] + factorials[j + k] - factorials[j]
+
+    # Past m = size + k arrivals, Vandermonde's identity splits the falling factorial of N.
+    rows, scales = law._remaining(order)
+    rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
+    scales = jnp.append(0, scales + orders(order, rate) * log_load)
+    ways = [
+        [
+            math.log(math.perm(a, b) * math.perm(size + a, a - b)) if b <= a else -np.inf
+            for b in k[:, 0].tolist()
+        ]
+        for a in k[:, 0].tolist()
+    ]
+    top = log_sum_exp(jnp.asarray(ways, rate.dtype) + scales, weights=at[size:] @ rows.T)
+    return Counts(jnp.exp(body.at[:, -1].set(top) - log_norm[:, None]), jnp.log(exact[0]))
