@@ -4,13 +4,27 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 comma := ,
 
-.PHONY: demo test lint examples device bench
+.PHONY: demo test test-slow census lint examples device bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 -m slow
+
+# CUDA's compiler must match jax, and would make every other use of jax look for a GPU.
+census: $(VENV)-census/.has-cuda
+	$(VENV)-census/bin/python benchmarks/census.py
+
+$(VENV)-census/.has-cuda: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable .
+	version=$$($(@D)/bin/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(@D)/bin/python -m pip install --quiet jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version 'nvidia-cuda-nvcc==13.*'
+	touch '$@'
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -25,6 +39,7 @@ device: $(VENV)/.has-bench$(if $(EXTRAS),$(comma)$(EXTRAS))
 	$(BIN)/python benchmarks/speed.py
 
 bench: device
+	$(BIN)/python benchmarks/race.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/fitting.py

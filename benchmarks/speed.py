@@ -1,133 +1,77 @@
-"""jaxq against the baselines, as ratios in one run, with the values compared."""
+"""jaxq against the baselines and the machine's limits, as ratios in one run."""
 
 import sys
 
+import baselines
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import describe_machine, in_fresh_process, once, peak_gib, timed
+from jax.scipy.special import erfc
+from timing import describe_machine, timed
+from workloads import WORK, prepared
 
-import jaxq as jq
-
-RANDOM = np.random.default_rng(0)
-RATES, MEANS = RANDOM.uniform(0.1, 3, 2**20), RANDOM.uniform(0.5, 2, 2**20)
-SHAPES = RANDOM.uniform(0.5, 1.2, 2**17)
-TIMES = np.linspace(0.05, 30, 10_000)
+from jaxq.numerics.inversion.fixed import panels
 
 
-def lognormal(rate, mean, sigma=0.8):
-    return jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=mean, sigma=sigma))
+def ones(x):
+    return np.ones_like(x)
 
 
-def gamma(count, shape):
-    return jq.MGInf(arrival_rate=RATES[:count], service=jq.Gamma(mean=MEANS[:count], shape=shape))
-
-
-def links():
-    service = jq.Gamma(mean=MEANS[:16_384], shape=3.0)
-    return jq.MXG1N(arrival_rate=RATES[:16_384] / 3, service=service, capacity=100)
-
-
-def moments(queue):
-    return queue.busy_period().moments(4)
-
-
-# name: (what builds the model, what is computed). Building, and so validation, is timed too.
-WORK = {
-    "moments, 2^20 lognormal queues": (lambda: lognormal(RATES, MEANS), moments),
-    "moments, 2^20 gamma queues": (lambda: gamma(2**20, 3.0), moments),
-    "moments, 2^17 queues with their own sigma": (
-        lambda: lognormal(RATES[: 2**17], MEANS[: 2**17], SHAPES),
-        moments,
-    ),
-    "moments, 2^15 queues with their own gamma shape": (
-        lambda: gamma(2**15, 4 * SHAPES[: 2**15]),
-        moments,
-    ),
-    "moments, 16,384 M/G/1/100 queues": (links, lambda queue: jq.sweep(moments, queue)),
-    "tail, one queue at 10,000 times": (
-        lambda: lognormal(1.5, 1.0),
-        lambda q: q.busy_period().sf(TIMES),
-    ),
-    "tail, 2,048 queues at one time": (
-        lambda: lognormal(RATES[:2048], MEANS[:2048]),
-        lambda q: q.busy_period().sf(3.0),
-    ),
+# work: (baseline, how many elements it is run on, its call on the work's arguments)
+RIVALS = {
+    "moments": [
+        ("moments_numpy", None, lambda r: baselines.moments_numpy(r, ones(r))),
+        ("moments_quad", 200, lambda r: baselines.moments_quad(r, ones(r))),
+    ],
+    "tail": [
+        ("tail_numpy", None, lambda r: baselines.tail_numpy(r, 0.8 * ones(r), 4 * ones(r))),
+        ("sf_quad", 20, lambda r: np.concatenate([baselines.sf_quad(x, 1.0, [4.0]) for x in r])),
+    ],
+    "tail-own-law": [("tail_numpy", None, baselines.tail_numpy)],
+    "finite": [("finite_numba", None, lambda r: baselines.finite_numba(r, ones(r), 100))],
 }
 
 
-def value(name):
-    build, compute = WORK[name]
-    return compute(build())
+def each(function):
+    """The seconds for one call of an elementwise function, in the cache of one core."""
+    x = jnp.linspace(0.1, 2, 2048)
+    run = jax.jit(lambda x: jax.lax.fori_loop(0, 1000, lambda _, y: function(x + 1e-9 * y), x))
+    return timed(lambda: run(x))[0] / 1000 / x.size
 
 
-def with_gradient(name):
-    build, compute = WORK[name]
-    return jax.value_and_grad(lambda queue: compute(queue).sum())(build())
-
-
-def bare_exponentials():
-    """The 228 `exp` calls for each queue that the direct rule needs, and nothing else."""
-    nodes = jnp.linspace(0, 1, 228)[:, None]
-    run = jax.jit(lambda loads: jax.lax.map(lambda x: jnp.exp(-nodes * x).sum(0), loads))
-    return timed(lambda: run(RATES.reshape(-1, 2048)))[0]
-
-
-def rivals():
-    """For each piece of work: (baseline, the queues or times that it is run on, its call)."""
-    import baselines
-
-    few, spread = slice(0, 200), slice(0, None, 500)
-    quad = ("moments_quad", few, lambda: baselines.moments_quad(RATES[few], MEANS[few]))
-    return [
-        [("moments_numpy", slice(None), lambda: baselines.moments_numpy(RATES, MEANS)), quad],
-        [quad],
-        [quad],
-        [quad],
-        [
-            (
-                "finite_numba",
-                slice(None),
-                lambda: baselines.finite_numba(RATES[:16_384] / 3, MEANS[:16_384], 100),
-            )
-        ],
-        [("sf_quad", spread, lambda: baselines.sf_quad(1.5, 1.0, TIMES[spread]))],
-        [
-            (
-                "sf_quad",
-                slice(0, 20),
-                lambda: np.concatenate(
-                    [baselines.sf_quad(*x, [3.0]) for x in zip(RATES[:20], MEANS)]
-                ),
-            )
-        ],
-    ]
+def limits():
+    """The seconds that one core would take for an element's bare special functions or products."""
+    exp, normal = each(jnp.exp), each(erfc)
+    product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
+    tail = panels().nodes.size * (normal + 2 * exp)
+    horner = 18 * product  # for each place and count of arrivals, with four moments
+    return {
+        "moments": 228 * exp,
+        "moments-own-shape": 228 * 2 * exp,
+        **dict.fromkeys(["tail", "tail-own-law", "quantile", "quantile-own-law"], tail),
+        "tail-gradient": tail,
+        **dict.fromkeys(["finite", "finite-own-shape"], horner * 100**2 / 2),
+        "finite-1000": horner * 1000**2 / 2,
+        "finite-quantile": 4 * 40 * product * 50**2 / 2,
+    }
 
 
 def main():
     describe_machine()
-    for name, races in zip(WORK, rivals()):
-        seconds, ours = timed(lambda name=name: value(name), 5)
-        gradient, _ = timed(lambda name=name: with_gradient(name), 2)
-        print(f"\n{name}: {seconds:.4f} s; with the gradient {gradient / seconds:.1f} x")
-        for rival, part, call in races:
-            theirs, values = timed(call, 2)
-            ratio = theirs / len(values) / (seconds / len(ours))
-            # `moments_quad` knows one law, so for the others it only sets the pace.
-            same_law = "gamma" not in name and "sigma" not in name
-            gap = f", values within {np.abs(ours[part] / values - 1).max():.0e}" if same_law else ""
-            print(f"  {ratio:,.1f} x {rival} ({theirs / len(values) * 1e6:,.2f} µs each){gap}")
-        print(
-            f"  first call {in_fresh_process(name, 'value')}; "
-            f"with the gradient {in_fresh_process(name, 'gradient')}",
-            flush=True,
-        )
-    print(f"\nthe bare exp calls for 2^20 queues: {bare_exponentials():.3f} s")
+    bare = limits()
+    for name in sys.argv[1:] or WORK:
+        seconds, ours = timed(prepared(name, 0), 5)
+        ours_each = seconds / WORK[name].on_cpu
+        limit = f", {ours_each / bare[name]:.2g} x the bare arithmetic" if name in bare else ""
+        print(f"{name}: {seconds:.4f} s, {ours_each * 1e6:.3g} µs each{limit}", flush=True)
+        for rival, count, call in RIVALS.get(name, []):
+            arguments = [x[:count] for x in WORK[name].arguments(0)]
+            theirs, values = timed(lambda call=call, arguments=arguments: call(*arguments), 2)
+            gap = np.abs(np.asarray(ours)[:count] / values - 1)
+            print(
+                f"  {theirs / len(values) / ours_each:,.1f} x {rival}; 9 in 10 values within {np.quantile(gap, 0.9):.0e}"
+            )
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        first, _ = once(lambda: (value if sys.argv[2] == "value" else with_gradient)(sys.argv[1]))
-        print(f"{first:.1f} s, peak {peak_gib():.2f} GiB")
-    else:
-        main()
+    main()

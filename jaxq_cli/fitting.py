@@ -132,6 +132,8 @@ def fit(arguments: Namespace) -> None:
         capacity=arguments.capacity,
     )
     best = fits[0]
+    if not arguments.json:
+        print(data, fits, best, sep="\n\n", end="\n\n", flush=True)
     testable = arguments.replicates and np.isfinite(best.aic)
     goodness = best.goodness_of_fit(arguments.replicates, progress=progress) if testable else None
     idle = (
@@ -152,7 +154,6 @@ def fit(arguments: Namespace) -> None:
         }
         print(json.dumps(report, indent=2))
     else:
-        print(data, fits, best, sep="\n\n", end="\n\n")
         for name, test in tests.items():
             if test:
                 print(

@@ -152,6 +152,17 @@ class Model:
         self._map(lambda _, leaf: found.append(leaf))
         return found
 
+    def _parts_of(self, name: str) -> list["Model"]:
+        return jax.tree.leaves(vars(self)[name], is_leaf=lambda x: isinstance(x, Model))
+
+    def _models(self) -> list["Model"]:
+        """This model, and all that it holds."""
+        names = (name for name, field in self._fields.items() if "kind" in field.metadata)
+        return [
+            self,
+            *(x for name in names for part in self._parts_of(name) for x in part._models()),
+        ]
+
     def _batch_shapes(self) -> dict[str, tuple[int, ...]]:
         shapes = {}
         for name in self._fields:
@@ -176,8 +187,7 @@ class Model:
         for name, field in self._fields.items():
             value = vars(self)[name]
             if "kind" in field.metadata:
-                models = jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, Model))
-                conditions += [model._valid() for model in models]
+                conditions += [model._valid() for model in self._parts_of(name)]
             elif value is not None and "static" not in field.metadata:
                 leaf = self._declaration(name)
                 ok = leaf.allowed.contains(jnp.asarray(value))

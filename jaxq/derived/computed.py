@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, own_rules, parameter, ranges
+from jaxq.derived import dense
 from jaxq.derived.tabulated import Tabulated
 from jaxq.distributions import Distribution, ScaleFamily, Tails, levels, statistics
-from jaxq.distributions.base import on_whole_line
-from jaxq.engine import call_hook, compiled, over_batch, working_dtype
+from jaxq.distributions.base import at_any_level, at_random, on_whole_line
+from jaxq.engine import Checked, Smooth, Stages, call_hook, compiled, over_batch, working_dtype
+from jaxq.engine.placement import runs_now
 from jaxq.numerics.inversion import Method, Platzman, Talbot, invert
 from jaxq.numerics.special import orders
 
@@ -22,6 +24,10 @@ SIMULATED_EVENTS = 256
 _NAMES = ("cdf", "sf", "pdf", "logpdf", "stop_loss", "error")
 _LARGE = 1 << 15
 """From this size on, plain arithmetic on a batch is worth compiling for its own shape."""
+_LEAN_FROM = 256
+_FEW_LEVELS = 128
+"""More quantiles of one law are found sooner by the method that shares work among times."""
+MOMENTS = Smooth(3e-10, logarithms=True)
 _REDRAWN_AT_ONCE = 1024
 _ANY = ranges.Range("a number", lambda x: x == x)
 _ORDERS = {"mean": 1, "total": 1, "cv": 2, "std": 2, "variance": 2, "skewness": 4, "kurtosis": 4}
@@ -149,13 +155,50 @@ class Computed(Distribution):
 
     def _summary(self, order: int) -> Summary:
         """`summarise` for the whole batch."""
-        return Summary.of(over_batch(summarise, self, order))
+        law, unit = self._in_own_units()
+        stages = Stages((summarise,), MOMENTS)
+        return Summary.of(over_batch(stages, law, order, wide=self._has_wide_moments(order)), unit)
+
+    def _has_estimate(self, points: int) -> bool:
+        """Whether `_estimate` applies, and is the cheaper way to so many times."""
+        return False
+
+    def _estimate(self, t: Array) -> dense.Estimate:
+        """The law at one positive time, by a fixed program."""
+        raise NotImplementedError
+
+    def _onset(self, t: Array) -> tuple[Array, Array] | None:
+        """The cdf and the log density to first order in t, if they are known."""
+        return None
+
+    def _in_own_units(self) -> tuple[Any, Numeric]:
+        """The law in a unit of time that leaves fewer parameters to vary, and that unit."""
+        return self, 1.0
 
     def _at(self, name: str, t: Numeric) -> Array:
-        return self._all_at(t)[name]
+        # One program serves every name, unless the batch repays a leaner one.
+        lean = name in ("sf", "pdf", "logpdf") and math.prod(self.batch_shape) > _LEAN_FROM
+        names = (name,) if lean else _NAMES
+        kernels = (_careful_value,) if name == "stop_loss" else (_dense_value, _careful_value)
+        smooth = None if name == "error" else Smooth(dense.TAIL_TOLERANCE / 4, name == "logpdf")
+        stages = Stages(kernels, smooth, dense.LEAST_ELASTICITY)
+        return self._pointwise(stages, names, t=t, which=float(names.index(name)))
 
-    def _all_at(self, t: Numeric) -> dict[str, Array]:
-        return self._pointwise(_on_whole_line, t=t)
+    def _samplers(self) -> Any:
+        # Under a transformation both stages would be compiled, and the second does it all.
+        return Stages((_simulated, at_random)) if runs_now(self) else at_random
+
+    def _at_level(self, p: Array) -> Array:
+        stages = Stages(
+            (_dense_quantile, at_any_level),
+            Smooth(dense.TAIL_TOLERANCE / 4),
+            dense.LEAST_ELASTICITY,
+        )
+        if math.prod(self.batch_shape) <= _LEAN_FROM:
+            return self._pointwise(stages, p=p)
+        law, unit = self._in_own_units()
+        with own_rules():
+            return law._pointwise(stages, p=p) * unit
 
     def _pointwise(self, kernel: Any, *settings: Any, **points: Numeric) -> Any:
         # With many breakpoints, each time needs a long rule of its own.
@@ -219,8 +262,44 @@ class Computed(Distribution):
         return lax.fori_loop(0, -(-unfinished.sum() // size), finish, lengths)
 
 
-def _on_whole_line(law: Computed, t: Array) -> dict[str, Array]:
-    return on_whole_line(law, t, _NAMES, law._mass_at_infinity())
+def is_smooth(service: Distribution) -> bool:
+    """Whether fixed nodes can resolve a service law, and it is cheap to evaluate at them."""
+    return not (
+        any(isinstance(x, Computed) for x in service._models()) or service._breakpoints().size
+    )
+
+
+def _chosen(which: Array, options: list[Array]) -> Array:
+    return jnp.select([which == index for index in range(len(options))], options, options[0])
+
+
+def _careful_value(law: Computed, t: Array, which: Array, names: tuple[str, ...]) -> Array:
+    return _chosen(which, list(on_whole_line(law, t, names, law._mass_at_infinity()).values()))
+
+
+def _dense_value(law: Computed, t: Array, which: Array, names: tuple[str, ...]) -> Any:
+    if not law._has_estimate(len(t)):
+        return _careful_value(law, t, which, names)
+    found = dense.values(law, t)
+    return jax.tree.map(
+        lambda *x: _chosen(which, list(x)), *(found.get(name, found["sf"]) for name in names)
+    )
+
+
+def _dense_quantile(law: Computed, p: Array) -> Any:
+    return (
+        dense.quantile(law, p)
+        if law._has_estimate(len(p)) and len(p) <= _FEW_LEVELS
+        else at_any_level(law, p)
+    )
+
+
+def _simulated(law: Computed, high: Array, low: Array) -> Any:
+    """The draws of `Computed._draw`, as far as they need no quantile."""
+    if type(law)._draw is not Computed._draw:
+        return at_random(law, high, low)
+    lengths, horizon = law._simulate(jax.random.split(levels.key_from(high, low))[0], len(high))
+    return Checked(levels.at_level(law, jnp.zeros_like(lengths), lengths), lengths <= horizon)
 
 
 def _one_at_a_time(law: Distribution, s: Array) -> Array:

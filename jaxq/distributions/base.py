@@ -96,7 +96,7 @@ class Distribution(Law):
     def quantile(self, p: Numeric) -> Array:
         """The least t with cdf(t) >= p."""
         p = ranges.checked(f"{type(self).__name__}.quantile", "p", p, ranges.PROBABILITY)
-        return self._pointwise(_quantile, p=p)
+        return self._at_level(p)
 
     def lst(self, s: Numeric) -> Array:
         """E exp(-sX), real for real s.
@@ -110,7 +110,7 @@ class Distribution(Law):
         """Draws of shape `shape + batch_shape`. Their derivatives hold the level cdf(X) fixed."""
         full = (2, *np.atleast_1d(np.asarray(shape, int)).tolist(), *self.batch_shape)
         high, low = jax.random.uniform(key, full, working_dtype(self))
-        return self._pointwise(_sample, high=high, low=low)
+        return self._pointwise(self._samplers(), high=high, low=low)
 
     # The way from the public methods to the hooks.
 
@@ -122,6 +122,12 @@ class Distribution(Law):
 
     def _pointwise(self, kernel: Any, *settings: Any, **points: Numeric) -> Any:
         return over_batch(kernel, self, *settings, wide=self._needs_float64, **points)
+
+    def _samplers(self) -> Any:
+        return at_random
+
+    def _at_level(self, p: Array) -> Array:
+        return self._pointwise(at_any_level, p=p)
 
     def _at(self, name: str, t: Numeric) -> Array:
         return self._pointwise(on_whole_line, (name,), t=t)[name]
@@ -164,7 +170,7 @@ class Distribution(Law):
         return self._quantile(1 - upper, upper)
 
 
-def _quantile(law: Distribution, p: Array) -> Array:
+def at_any_level(law: Distribution, p: Array) -> Array:
     inside = (p > 0) & (p < 1)
     lower = jnp.where(inside, p, 0.5)
     low, high = law._support()
@@ -172,12 +178,8 @@ def _quantile(law: Distribution, p: Array) -> Array:
     return jnp.where(inside, law._quantile(lower, 1 - lower), ends).astype(p.dtype)
 
 
-def _sample(law: Distribution, high: Array, low: Array) -> Array:
-    """One draw for each pair of uniform numbers, of which the first pair seeds them all."""
-    key = jax.random.key(0)
-    for seed in (high, low):
-        key = jax.random.fold_in(key, (lax.stop_gradient(seed[0]) * 2.0**31).astype(jnp.uint32))
-    draws = lax.stop_gradient(law)._draw(key, len(high)).astype(high.dtype)
+def at_random(law: Distribution, high: Array, low: Array) -> Array:
+    draws = lax.stop_gradient(law)._draw(levels.key_from(high, low), len(high)).astype(high.dtype)
     return levels.at_level(law, jnp.zeros_like(draws), draws)
 
 

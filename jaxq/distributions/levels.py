@@ -48,3 +48,11 @@ def _level_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def open_uniform(key: Array, count: int, dtype: np.dtype) -> Array:
     return jax.random.uniform(key, (count,), dtype, float(jnp.finfo(dtype).eps) / 2)
+
+
+def key_from(high: Array, low: Array) -> Array:
+    """One draw is made for each pair of uniform numbers, of which the first pair seeds them all."""
+    key = jax.random.key(0)
+    for seed in (high, low):
+        key = jax.random.fold_in(key, (lax.stop_gradient(seed[0]) * 2.0**31).astype(jnp.uint32))
+    return key

@@ -2,7 +2,7 @@
 
 A kernel takes one model with no batch axes and, optionally, vectors of points such as times. The
 points of one model reach it together, so it can share work among them. A model and a tile of its
-points make a row. A kernel is only ever differentiated forwards: see `jacobians`.
+points make a row. For its derivatives, see `jacobians`.
 """
 
 import contextlib
@@ -19,9 +19,10 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxq.core import Leaf, Model, Numeric, own_rules, ranges
-from jaxq.engine import footprint, placement, rows
+from jaxq.engine import footprint, placement, rows, stages
 from jaxq.engine.compiling import compiled
-from jaxq.engine.jacobians import differentiable, split_shape
+from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
+from jaxq.engine.stages import Stages
 
 _LONGEST_TILE = 1 << 14
 _PADDED_POINTS = 1 << 10
@@ -45,7 +46,12 @@ class _Guarded:
         model = jax.tree.unflatten(self.structure, arguments[:count])
         valid = model._valid()
         results = self.kernel(model, *arguments[count:], *self.settings)
-        return jax.tree.map(lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype), results)
+        spoil = functools.partial(
+            jax.tree.map, lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+        )
+        if isinstance(results, Checked):
+            return Checked(spoil(results.values), results.accurate | ~valid)
+        return spoil(results)
 
 
 class _Setup(NamedTuple):
@@ -121,15 +127,17 @@ class _Layout:
         )
 
 
-@compiled(static=3, quick=False)
-def _run_whole(kernel: Callable, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
+@compiled(static=3)
+def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
     layout = _Layout(setup, ndims, arguments)
-    return jax.tree.map(layout.restore, rows.in_one_program(kernel, *layout.columns(kernel)))
+    return jax.tree.map(
+        layout.restore, stages.run(kernel, *layout.columns(kernel.kernels[0]), known=False)
+    )
 
 
-def _run(kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> Any:
+def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> Any:
     lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
-    if lone or not placement.runs_now(arguments):
+    if (lone and len(kernel.kernels) == 1) or not placement.runs_now(arguments):
         return _run_whole(kernel, setup, ndims, arguments)
     devices, platform = placement.home(arguments), placement.platform(arguments)
     shapes = (split_shape(x, ndim)[0] for x, ndim in zip(arguments, ndims))
@@ -143,12 +151,11 @@ def _run(kernel: Callable, setup: _Setup, ndims: tuple[int, ...], arguments: lis
         jax.default_device(device) if device else contextlib.nullcontext(),
     ):
         layout = _Layout(setup, ndims, list(map(np.asarray, arguments)))
-        grid, columns = layout.columns(kernel)
-        results = rows.in_blocks(kernel, grid, columns, np.arange(math.prod(grid.shape)))
+        results = stages.run(kernel, *layout.columns(kernel.kernels[0]), known=True)
     return jax.tree.map(lambda x: ranges.to_device(layout.restore(x), device), results)
 
 
-def _run_folding_vmap(kernel: Callable, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
+def _run_folding_vmap(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
     """A caller's `vmap` becomes one more batch axis, so it shares work and is chunked too."""
     if not ranges.is_traced(arguments):
         return _run(kernel, setup, ndims, arguments)
@@ -168,7 +175,19 @@ def _run_folding_vmap(kernel: Callable, setup: _Setup, ndims: tuple, arguments: 
     return run(arguments)
 
 
-_differentiable = differentiable(_run_folding_vmap)
+def _with_jacobian(
+    kernel: Stages, setup: _Setup, active: tuple, ndims: tuple, arguments: list
+) -> Stages:
+    kernels = [
+        WithJacobian(each, active, ndims, kernel.least_elasticity) for each in kernel.kernels
+    ]
+    directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
+    if directions > FEW_DIRECTIONS and len(arguments) == setup.leaves and not kernels[1:]:
+        kernels.insert(0, dataclasses.replace(kernels[0], try_reverse=True))
+    return Stages(tuple(kernels), kernel.smooth)
+
+
+_differentiable = differentiable(_run_folding_vmap, _with_jacobian)
 
 
 @functools.lru_cache(256)
@@ -200,7 +219,7 @@ def frozen_counts(model: Model) -> Model:
 
 
 def over_batch(
-    kernel: Callable,
+    kernel: Callable | Stages,
     model: Model,
     *settings: Any,
     wide: bool = False,
@@ -225,9 +244,11 @@ def over_batch(
     ndims = (*(leaf.ndim for leaf in _declarations(structure)), *(0 for _ in arrays))
     arguments = [strongly_typed(x, dtype) for x in leaves + arrays]
     run = _differentiable if traced else _run
-    return run(
-        _Guarded(kernel, settings, structure), _Setup(len(leaves), fewest_points), ndims, arguments
+    plan = kernel if isinstance(kernel, Stages) else Stages((kernel,))
+    plan = plan._replace(
+        kernels=tuple(_Guarded(each, settings, structure) for each in plan.kernels)
     )
+    return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
 
 
 def call_hook(model: Model, hook: str, *settings: Any) -> Any:

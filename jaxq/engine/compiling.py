@@ -17,15 +17,26 @@ from jaxq.engine import placement
 _CACHE_BYTES = 512 << 20
 
 
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,  # as fast on these programs, and compiled sooner
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the engine has its own threads
+}
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
 @functools.cache
-def _options(platform: str) -> dict[str, Any]:
-    """XLA's older code generator, where it still exists."""
-    quick: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
+def _is_known(name: str, value: Any) -> bool:
+    """XLA adds and drops its options from one version to the next."""
     try:
-        jax.jit(lambda: None).lower().compile(quick)
+        jax.jit(lambda: None).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return {}  # newer versions of XLA have dropped it
-    return quick
+        return False
+    return True
+
+
+def _options(platform: str, quick: bool) -> dict[str, Any]:
+    wanted = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {}) if platform == "cpu" else {}
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 class _Compiled:
@@ -34,7 +45,7 @@ class _Compiled:
         self._static, self._inner = static, jit()
         # JAX takes compiler settings only from the outermost `jit`.
         self._outermost = functools.cache(
-            lambda platform: jit(compiler_options=_options(platform) if quick else None)
+            lambda platform: jit(compiler_options=_options(platform, quick))
         )
 
     def __call__(self, *arguments: Any) -> Any:

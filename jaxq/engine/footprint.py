@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from jaxq.engine import placement
@@ -56,10 +57,14 @@ def at_once(need: int) -> int:
 
 def map_in_chunks(function: Callable, x: jax.Array) -> Any:
     """`vmap` inside a kernel, for a function whose every point needs much memory."""
+    if len(x) == 1:
+        return jax.tree.map(lambda result: result[None], function(x[0]))
     function = jax.jit(function)  # traced once, for its size and for the loop
     most = at_once(peak_bytes(jax.make_jaxpr(function)(x[0]).jaxpr))
-    return (
-        jax.lax.map(function, x, batch_size=math.gcd(len(x), most))
-        if most < len(x)
-        else jax.vmap(function)(x)
+    if most >= len(x):
+        return jax.vmap(function)(x)
+    length = -(-len(x) // -(-len(x) // most))
+    groups = jnp.pad(x, (0, -len(x) % length), "edge").reshape(-1, length)
+    return jax.tree.map(
+        lambda y: y.reshape(-1, *y.shape[2:])[: len(x)], jax.lax.map(jax.vmap(function), groups)
     )

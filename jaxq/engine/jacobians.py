@@ -1,24 +1,36 @@
 """Differentiate a batch through the Jacobian of each element.
 
-The Jacobians come from forward mode alone, and every mode of differentiation contracts them. So a
-kernel may loop until it converges, a branch that `where` drops cannot poison a gradient, and
-reverse mode stores no intermediate value. The price is one pass for each parameter of an element.
+The Jacobians come from forward mode, and every mode of differentiation contracts them. So a kernel
+may loop until it converges, a branch that `where` drops cannot poison a gradient, and reverse mode
+stores no intermediate value. The price is one pass for each parameter of an element, so with many
+parameters and few results reverse mode is tried first.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jaxq.core import own_rules
+from jaxq.engine import placement
 
-DIRECTIONS_AT_ONCE = 16
+FEW_DIRECTIONS = 16
+_WIDE_DIRECTIONS = 128
+
+
+class Checked(NamedTuple):
+    """A kernel's results, and whether they are accurate: for the model, or at each point."""
+
+    values: Any
+    accurate: Array
 
 
 def split_shape(x: Any, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -37,46 +49,80 @@ class WithJacobian:
     kernel: Callable[[list[Array]], Any]
     active: tuple[int, ...]
     ndims: tuple[int, ...]
+    least_elasticity: float = 0
+    """For a kernel with one value at each point: see `Stages`."""
+    try_reverse: bool = False
+    """Only for arguments with no batch axes. An element whose Jacobian is not finite misses."""
 
     def __call__(self, arguments: list[Array]) -> Any:
         primals = [arguments[i] for i in self.active]
-        sizes = [int(np.prod(split_shape(arguments[i], self.ndims[i])[1])) for i in self.active]
-        starts = np.cumsum([0, *sizes])
+        events = [split_shape(arguments[i], self.ndims[i])[1] for i in self.active]
 
-        def call(*moved: Array) -> Any:
-            return self.kernel(
+        def call(*moved: Array) -> tuple[Any, Any]:
+            found = self.kernel(
                 [*(dict(enumerate(arguments)) | dict(zip(self.active, moved))).values()]
             )
+            return tuple(found) if isinstance(found, Checked) else (found, None)
 
-        def along(direction: Array) -> Any:
-            tangents = []
-            for i, x, size, start in zip(self.active, primals, sizes, starts):
-                chosen = (
-                    start + np.arange(size).reshape(split_shape(x, self.ndims[i])[1]) == direction
-                )
-                tangents.append(jnp.broadcast_to(chosen, x.shape).astype(x.dtype))
-            return jax.jvp(call, primals, tangents)
+        backward = self.try_reverse and _backward(call, primals)
+        values, slopes, accurate = backward or _forward(call, primals, events)
+        # An infinite moment has no slope, and must not spoil the gradient of a finite one.
+        slopes = [
+            jax.tree.map(lambda x, dx: jnp.where(jnp.isinf(x)[..., None], 0, dx), values, x)
+            for x in slopes
+        ]
+        if self.least_elasticity and accurate is not None:
+            for i, x, slope in zip(self.active, primals, slopes):
+                change = jnp.abs(slope * x.reshape((1, -1) if self.ndims[i] else (-1, 1))).max(-1)
+                accurate &= (change == 0) | (change >= self.least_elasticity * jnp.abs(values))
+        if backward:
+            finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(slopes)]).all()
+            accurate = finite if accurate is None else accurate & finite
+        return (values, slopes) if accurate is None else Checked((values, slopes), accurate)
 
-        if starts[-1] <= DIRECTIONS_AT_ONCE:
-            values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.arange(starts[-1]))
-        else:
-            groups = np.arange(starts[-1] + -starts[-1] % DIRECTIONS_AT_ONCE)
-            values, slopes = lax.map(
-                jax.vmap(along, out_axes=(None, 0)), groups.reshape(-1, DIRECTIONS_AT_ONCE)
+
+def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple:
+    starts = np.cumsum([0, *map(math.prod, events)])
+
+    def along(direction: Array) -> Any:
+        tangents = [
+            jnp.broadcast_to(np.arange(start, end).reshape(event) == direction, x.shape).astype(
+                x.dtype
             )
-            values = jax.tree.map(lambda x: x[0], values)
-            slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), slopes)
+            for x, event, start, end in zip(primals, events, starts, starts[1:])
+        ]
+        return jax.jvp(call, primals, tangents, has_aux=True)
 
-        def columns(start: int, size: int) -> Any:
-            # An infinite moment has no slope, and must not spoil the gradient of a finite one.
-            def cut(x: Array, dx: Array) -> Array:
-                return jnp.moveaxis(
-                    jnp.where(jnp.isinf(x)[None], 0, dx[start : start + size]), 0, -1
-                )
+    at_once = FEW_DIRECTIONS if placement.on_cpu() else _WIDE_DIRECTIONS
+    in_group = jax.vmap(along, out_axes=(None, 0, None))
+    if starts[-1] <= at_once:
+        values, slopes, accurate = in_group(jnp.arange(starts[-1]))
+    else:
+        groups = np.arange(starts[-1] + -starts[-1] % at_once).reshape(-1, at_once)
+        values, slopes, accurate = lax.map(in_group, groups)
+        values, accurate = jax.tree.map(lambda x: x[0], (values, accurate))
+        slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), slopes)
 
-            return jax.tree.map(cut, values, slopes)
+    def columns(start: int, end: int) -> Any:
+        return jax.tree.map(lambda dx: jnp.moveaxis(dx[start:end], 0, -1), slopes)
 
-        return values, [columns(start, size) for start, size in zip(starts, sizes)]
+    return values, list(map(columns, starts, starts[1:])), accurate
+
+
+def _backward(call: Callable, primals: list[Array]) -> tuple | None:
+    """None if the kernel has many results, or a loop of unknown length."""
+    call = jax.jit(call)  # traced once
+    if 4 * sum(x.size for x in jax.tree.leaves(jax.eval_shape(call, *primals)[0])) > sum(
+        x.size for x in primals
+    ):
+        return None
+    try:
+        values, pull_back, accurate = jax.vjp(call, *primals, has_aux=True)
+        flat, unravel = ravel_pytree(values)
+        rows = jax.vmap(lambda x: pull_back(unravel(x)))(jnp.eye(flat.size, dtype=flat.dtype))
+    except ValueError:
+        return None
+    return values, [jax.vmap(unravel, -1, -1)(x.reshape(flat.size, -1)) for x in rows], accurate
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -93,7 +139,7 @@ def _contract(rank: int, ndims: tuple[int, ...], jacobians: list, moves: list[Ar
     return jax.tree.map(tangent, *jacobians)
 
 
-def differentiable(run: Callable) -> Callable:
+def differentiable(run: Callable, with_jacobian: Callable) -> Callable:
     """Give derivatives of every order to `run(kernel, setup, ndims, arguments)`.
 
     `run` must apply the kernel to pieces of the arguments, and put the batch axes first.
@@ -101,11 +147,13 @@ def differentiable(run: Callable) -> Callable:
     wrapped = jax.custom_jvp(run, nondiff_argnums=(0, 1, 2))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(kernel: Callable, setup: Any, ndims: tuple, primals: tuple, tangents: tuple) -> tuple:
+    def _(kernel: Any, setup: Any, ndims: tuple, primals: tuple, tangents: tuple) -> tuple:
         (arguments,), (moves,) = primals, tangents
         active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
         rank = max(np.ndim(x) - ndim for x, ndim in zip(arguments, ndims))
-        values, jacobians = wrapped(WithJacobian(kernel, active, ndims), setup, ndims, arguments)
+        values, jacobians = wrapped(
+            with_jacobian(kernel, setup, active, ndims, arguments), setup, ndims, arguments
+        )
         own_ndims = tuple(ndims[i] for i in active)
         return values, _contract(rank, own_ndims, jacobians, [moves[i] for i in active])
 

@@ -16,8 +16,9 @@ from jax import Array, lax
 
 from jaxq.engine import footprint, placement
 from jaxq.engine.compiling import compiled
+from jaxq.engine.jacobians import Checked
 
-_SIZE_STEP = 16
+SIZE_STEP = 16
 """A block holds a power of this many rows, up to this many chunks, so few sizes are compiled."""
 
 
@@ -61,7 +62,7 @@ def _measure(kernel: Callable, forms: tuple, varying: tuple, *_: Any) -> tuple[i
     ), traced.out_info
 
 
-def _chunk(kernel: Callable, grid: Grid, columns: list, rows: Array) -> Any:
+def chunk(kernel: Callable, grid: Grid, columns: list, rows: Array) -> Any:
     run = functools.partial(_one_row, kernel)
     if len(rows) == 1:  # without `vmap`, a loop or a branch does no more than its own row needs
         return jax.tree.map(lambda x: x[None], run(grid.take(columns, rows[0])))
@@ -75,13 +76,13 @@ def in_one_program(kernel: Callable, grid: Grid, columns: list, count: Any = Non
     need, shapes = row_needs(kernel, grid, columns)
     turns = -(-total // footprint.at_once(need))
     if turns == 1:
-        return _chunk(kernel, grid, columns, jnp.arange(total))
+        return chunk(kernel, grid, columns, jnp.arange(total))
     blank = jax.tree.map(lambda x: jnp.zeros((total, *x.shape), x.dtype), shapes)
     length = -(-total // max(turns, 1))
 
     def fill(turn: Array, results: Any) -> Any:
         start = jnp.minimum(turn * length, total - length)
-        new = _chunk(kernel, grid, columns, start + jnp.arange(length))
+        new = chunk(kernel, grid, columns, start + jnp.arange(length))
         return jax.tree.map(
             lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), results, new
         )
@@ -96,20 +97,22 @@ def in_one_program(kernel: Callable, grid: Grid, columns: list, count: Any = Non
 _small_block, _large_block = (compiled(2, quick)(in_one_program) for quick in (True, False))
 
 
-def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: np.ndarray, least: int = 1) -> Any:
+def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: Any = None, least: int = 1) -> Any:
     """The results of `rows` as NumPy arrays, from blocks of `least` rows or more, on every core."""
     need, shapes = row_needs(kernel, grid, columns)
-    chunk, size = footprint.at_once(need), least
-    most = chunk * _SIZE_STEP if placement.on_cpu() else chunk
+    rows = np.arange(math.prod(grid.shape)) if rows is None else rows
+    wide, size = footprint.at_once(need), least
+    most = wide * SIZE_STEP if placement.on_cpu() else wide
     while size < min(len(rows), most):
-        size = min(size * _SIZE_STEP, most)
+        size = min(size * SIZE_STEP, most)
     block = Grid((size,), tuple(own and (size,) for own in grid.owns))
     length = (
         size
-        if len(rows) <= chunk
-        else min(size, chunk * -(-len(rows) // (chunk * placement.threads())))
+        if len(rows) <= wide
+        else min(size, wide * -(-len(rows) // (wide * placement.threads())))
     )
-    program = _large_block if size > _SIZE_STEP else _small_block
+    repeated = least > 1 and isinstance(shapes, Checked)  # a search calls its first stage often
+    program = _large_block if size > SIZE_STEP or repeated else _small_block
     results = jax.tree.map(lambda x: _aligned((len(rows), *x.shape), x.dtype), shapes)
 
     def run(start: int, length: int = length) -> None:
@@ -119,7 +122,7 @@ def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: np.ndarray, lea
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(found)):
             whole[start : start + count] = np.asarray(piece)[:count]
 
-    if len(rows) > length and size > chunk:
+    if len(rows) > length and size > wide:
         run(0, 0)  # compiled once, and not in each thread
     list(placement.in_threads(run, range(0, len(rows), length)))
     return results
@@ -132,12 +135,3 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return np.empty(shape, dtype)
     buffer = np.empty(size + 64, np.uint8)
     return buffer[-buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def over_rows(kernel: Callable, arrays: list[np.ndarray]) -> Any:
-    """`kernel` of each row of known arrays. On a CPU one program serves any number of rows."""
-    count = len(arrays[0])
-    grid = Grid((count,), ((count,),) * len(arrays))
-    return in_blocks(
-        kernel, grid, arrays, np.arange(count), _SIZE_STEP if placement.on_cpu() else 1
-    )

@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from jaxq.core import Model, ranges
 from jaxq.engine import batching, footprint, placement
 from jaxq.engine.compiling import compiled
-from jaxq.engine.jacobians import differentiable, split_shape
+from jaxq.engine.jacobians import WithJacobian, differentiable, split_shape
 
 M = TypeVar("M", bound=Model)
 _CPU_BLOCK = 1 << 17
@@ -158,7 +158,9 @@ def _replicate(x: Array, sharding: NamedSharding) -> Array:
     return jax.make_array_from_callback(x.shape, sharding, lambda index: host[index])
 
 
-_differentiable = differentiable(_run)
+_differentiable = differentiable(
+    _run, lambda kernel, _, active, ndims, __: WithJacobian(kernel, active, ndims)
+)
 
 
 def _trace(fn: Callable, model: Model, block: tuple[int, ...]) -> Any:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxq.core import Numeric, ranges
 from jaxq.derived.computed import Computed
@@ -33,14 +32,16 @@ def rounded(values: np.ndarray, resolution: float) -> np.ndarray:
     return np.round(values / resolution) * resolution if resolution else values
 
 
-def distance(sample: Sample, period: Computed, resolution: float) -> float:
-    """At up to 512 of the observed lengths, on both sides of each."""
-    times, after = sample.survival()
-    before = np.append(1, after[:-1])
-    index = np.linspace(0, len(times) - 1, _COMPARED).round().astype(int)
-    half = resolution / 2 if resolution else 1e-9 * times[index] + 1e-300
-    fitted = period.sf(np.concatenate([times[index] - half, times[index] + half]))
-    return float(np.abs(np.asarray(fitted) - np.append(before[index], after[index])).max())
+def distances(samples: list[Sample], periods: Computed, resolution: float) -> np.ndarray:
+    """Each sample from its own law, at up to 512 of the observed lengths, on both sides of each."""
+    places, observed = [], []
+    for sample in samples:
+        times, after = sample.survival()
+        index = np.linspace(0, len(times) - 1, _COMPARED).round().astype(int)
+        half = resolution / 2 if resolution else 1e-9 * times[index] + 1e-300
+        places.append(np.concatenate([times[index] - half, times[index] + half]))
+        observed.append(np.append(np.append(1, after)[index], after[index]))
+    return np.abs(np.asarray(periods.sf(np.stack(places, 1))).T - observed).max(1)
 
 
 def simulate_like(
@@ -50,19 +51,12 @@ def simulate_like(
     resolution: float,
     replicates: int,
     seed: int,
-    progress: bool,
 ) -> list[Sample]:
     """Data sets from the fitted model, censored and rounded as the observed one was."""
     size, random = min(len(sample.busy), MOST_SIMULATED), np.random.default_rng(seed)
     limits, watched = Sample(sample.busy, ~sample.censored).survival()
     made = []
-    for key in tqdm(
-        jax.random.split(jax.random.key(seed), replicates),
-        "simulating",
-        disable=not progress,
-        leave=False,
-    ):
-        busy = np.asarray(period.sample(key, 1 << (size - 1).bit_length()))[:size]
+    for busy in np.asarray(period.sample(jax.random.key(seed), (replicates, size))):
         limit = np.append(limits, np.inf)[np.searchsorted(-watched, -random.random(size))]
         idle = None
         if sample.idle is not None:

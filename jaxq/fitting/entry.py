@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from jaxq.core import Numeric, ranges
 from jaxq.distributions import BatchSize, Exponential, Gamma, LogNormal, Lomax, Weibull
+from jaxq.engine.placement import in_threads
 from jaxq.fitting.estimation import Settings, estimate
 from jaxq.fitting.observations import Sample
 from jaxq.fitting.result import Comparison, Fit
@@ -129,6 +130,6 @@ def compare_fits(
     Sample.of("compare_fits", busy)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        chosen = tqdm(families, "fitting", disable=not progress, leave=False)
-        fits = [fit(busy, family, **options) for family in chosen]
+        each = in_threads(lambda family: fit(busy, family, **options), list(families))
+        fits = list(tqdm(each, "fitting", len(families), disable=not progress, leave=False))
     return Comparison(sorted(fits, key=lambda x: np.nan_to_num(x.aic, nan=np.inf)))

@@ -1,6 +1,6 @@
 """Estimate the coordinates of a batch of data sets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -111,7 +111,11 @@ def _box(coordinates: Coordinates, problem: Problem, sample: Sample, step: float
 
 
 def estimate(
-    samples: list[Sample], rates: list, settings: Settings, errors: bool = True
+    samples: list[Sample],
+    rates: list,
+    settings: Settings,
+    errors: bool = True,
+    on_step: Callable = lambda: None,
 ) -> Estimate:
     """The best of the starts for each data set."""
     step, by_moments = settings.resolution, settings.method == "moments"
@@ -129,15 +133,19 @@ def estimate(
         bounds += [_box(coordinates, problem, sample, step) for problem in own]
     boxes = np.stack(bounds, 1)
 
-    objective = objectives.moment_mismatch if by_moments else objectives.negative_log_likelihood
+    objective = (objectives.moment_mismatch,) if by_moments else objectives.LIKELIHOOD
     surface = Surface(objective, coordinates, problems)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
     held = np.zeros(len(coordinates.kinds), bool)
     if coordinates.kinds:
-        descent = choose_descent(settings.optimizer, coordinates, 1e-9 if by_moments else 2e-7)
+        # A replicate of the bootstrap need only be right to a hundredth of a standard error.
+        rough = 0.005 / np.sqrt(max(len(sample.busy) for sample in samples))
+        tolerance = 1e-9 if by_moments else 2e-7 if errors or settings.optimizer else rough
+        descent = choose_descent(settings.optimizer, coordinates, tolerance)
         held = np.asarray(descent.held(jnp.zeros(held.size))) if descent.optimizer else held
-        u, status = descend(surface, descent, tuple(boxes), coordinates.kinds, held)
-    values, gradients = surface(u)
+        u, status = descend(surface, descent, tuple(boxes), coordinates.kinds, held, on_step)
+    # A replicate with one start needs no value to choose by.
+    values, gradients = surface(u, errors or len(problems) > len(samples))
 
     table = np.where(np.isnan(values), np.inf, values).reshape(len(samples), -1)
     best = table.shape[1] * np.arange(len(samples)) + table.argmin(1)

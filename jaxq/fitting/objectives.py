@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules
+from jaxq.derived import dense
 from jaxq.derived.computed import Computed
 from jaxq.distributions import Distribution
 from jaxq.distributions.base import on_whole_line
+from jaxq.engine import Checked
 from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.observations import Sample, condense
 from jaxq.fitting.starts import TIE
@@ -17,6 +19,9 @@ from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 
 _DENSITY, _INTERVAL, _CENSORED = range(3)
+_TABLE_PANELS = 7
+_LIKELIHOOD_ERROR = 1e-3
+"""The most by which a table may be estimated to change a whole log-likelihood."""
 
 
 class Rows(NamedTuple):
@@ -86,14 +91,49 @@ def _period(coordinates: Coordinates, u: Array, problem: Problem) -> tuple[Compu
     return observed_period(queue_of(law, rate, problem.server)), rate
 
 
+def quick_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array | Checked:
+    """`negative_log_likelihood` from a table of dense estimates, if the law has them."""
+    period, rate = _period(coordinates, u, problem)
+    times, kinds, weights = problem.data
+    if not period._has_estimate(len(times)):
+        return negative_log_likelihood(coordinates, u, problem)
+    positive = times > 0
+    sf, cdf, pdf = dense.tabulated(period, jnp.where(positive, times, times.max()), _TABLE_PANELS)
+    # A rounding interval may begin below 0; a length of 0 itself is left to the careful method.
+    error = jnp.where(positive, jnp.where(cdf.value < 0.5, cdf.error, sf.error), 0)
+    at = {
+        "cdf": positive * cdf.value,
+        "sf": jnp.where(positive, sf.value, 1),
+        "logpdf": jnp.log(pdf.value),
+    }
+    error = (error + (kinds == _INTERVAL) * jnp.roll(error, -1)) / jnp.abs(_chances(kinds, at))
+    error = jnp.where(kinds == _DENSITY, pdf.error / pdf.value, error)
+    error = jnp.where(weights > 0, weights * jnp.where(times == 0, jnp.inf, error), 0).sum()
+    value = _from_values(coordinates, period, rate, problem, at)
+    return Checked(value, (error <= _LIKELIHOOD_ERROR) | ~period._valid())
+
+
 def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
     """Per busy period."""
     period, rate = _period(coordinates, u, problem)
-    times, kinds, weights = problem.data
-    at = on_whole_line(period, times, ("cdf", "sf", "logpdf"))
+    at = on_whole_line(period, problem.data.times, ("cdf", "sf", "logpdf"))
+    return _from_values(coordinates, period, rate, problem, at)
+
+
+LIKELIHOOD = quick_likelihood, negative_log_likelihood
+
+
+def _chances(kinds: Array, at: dict[str, Array]) -> Array:
     cdf, sf = at["cdf"], at["sf"]
     within = jnp.where(cdf < 0.5, jnp.roll(cdf, -1) - cdf, sf - jnp.roll(sf, -1))
-    chance = jnp.where(kinds == _CENSORED, sf, within)
+    return jnp.where(kinds == _CENSORED, sf, within)
+
+
+def _from_values(
+    coordinates: Coordinates, period: Computed, rate: Array, problem: Problem, at: dict
+) -> Array:
+    times, kinds, weights = problem.data
+    cdf, sf, chance = at["cdf"], at["sf"], _chances(kinds, at)
     # Where the difference is lost to rounding, the density still says how unlikely a length is.
     logpdf = jnp.maximum(at["logpdf"], jnp.roll(at["logpdf"], -1))
     lost = (chance <= 1e-290) | ((kinds == _INTERVAL) & (chance < 1e-11 * jnp.minimum(cdf, sf)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tqdm.auto import tqdm
 
 from jaxq.core import own_rules, ranges
 from jaxq.core.tables import format_table
@@ -99,9 +100,7 @@ class Fit:
                 )
                 for sample, problem in zip(self._samples, estimate.problems)
             ]
-            values, _ = Surface(objectives.negative_log_likelihood, estimate.coordinates, problems)(
-                estimate.u
-            )
+            values, _ = Surface(objectives.LIKELIHOOD, estimate.coordinates, problems)(estimate.u)
         return self._unbatch(-values * np.array([len(sample.busy) for sample in self._samples]))
 
     @property
@@ -180,22 +179,18 @@ class Fit:
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
         rate, resolution = float(self.queue.arrival_rate), settings.resolution
         made = diagnostics.simulate_like(
-            sample, self.busy_period, rate, resolution, replicates, seed, progress
+            sample, self.busy_period, rate, resolution, replicates, seed
         )
         rates = [None if self._estimate.coordinates.estimates_rate else rate] * replicates
-        refits = estimation.estimate(
-            made, rates, settings._replace(family=self.service), errors=False
+        with tqdm(desc="refitting", unit=" steps", disable=not progress, leave=False) as bar:
+            again = settings._replace(family=self.service)
+            refits = estimation.estimate(made, rates, again, errors=False, on_step=bar.update)
+        law, rates = jax.tree.map(
+            lambda *x: np.concatenate(x), decode(self._estimate)[0], decode(refits)[0]
         )
-        fitted, _ = decode(refits)
-
-        def distance(index: int) -> float:
-            law, rate = jax.device_put(jax.tree.map(lambda x: x[index], fitted))
-            period = objectives.observed_period(objectives.queue_of(law, rate, settings.server))
-            return diagnostics.distance(made[index], period, resolution)
-
-        observed = diagnostics.distance(sample, self.busy_period, resolution)
-        simulated = np.array([distance(index) for index in range(replicates)])
-        return diagnostics.rank(observed, len(sample.busy), simulated, len(made[0].busy))
+        periods = objectives.observed_period(objectives.queue_of(law, rates, settings.server))
+        observed, *simulated = diagnostics.distances([sample, *made], periods, resolution)
+        return diagnostics.rank(observed, len(sample.busy), np.array(simulated), len(made[0].busy))
 
     def __repr__(self) -> str:
         periods = sum(len(sample.busy) for sample in self._samples)

@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import own_rules
-from jaxq.engine import compiled
-from jaxq.engine.rows import over_rows
+from jaxq.engine import compiled, on_cpu
+from jaxq.engine.jacobians import WithJacobian
+from jaxq.engine.stages import over_rows
 from jaxq.fitting.coordinates import Coordinates, Kind
+from jaxq.fitting.families import as_one_family
 from jaxq.fitting.objectives import Problem, Rows
 from jaxq.optimization.descent import Descent, State, Status, into_box, out_of_box
 
@@ -33,35 +35,50 @@ class _WithGradient:
     objective: Callable
     coordinates: Coordinates
     structure: Any
+    used: tuple[int, ...]
+    """Which entries of the vector are the coordinates."""
 
     @own_rules()
-    def __call__(self, arguments: list[Array]) -> tuple[Array, Array]:
+    def __call__(self, arguments: list[Array]) -> Any:
         problem, u = self.structure.unflatten(arguments[:-1]), arguments[-1]
-        if not u.size:
-            return self.objective(self.coordinates, u, problem), u
-        return jax.jacfwd(
-            lambda u: (self.objective(self.coordinates, u, problem),) * 2, has_aux=True
-        )(u)[::-1]
+
+        def at(arguments: list[Array]) -> Any:
+            return self.objective(self.coordinates, arguments[0][np.array(self.used, int)], problem)
+
+        return WithJacobian(at, (0,), (1,))([u])
 
 
 class Surface:
     """An objective for each data set of a batch, with its gradient, wherever it is wanted."""
 
     def __init__(
-        self, objective: Callable, coordinates: Coordinates, problems: list[Problem]
+        self, objectives: tuple[Callable, ...], coordinates: Coordinates, problems: list[Problem]
     ) -> None:
         if isinstance(problems[0].data, Rows):
             most = max(len(problem.data.times) for problem in problems)
             length = 1024 * (1 << ((most - 1) // 1024).bit_length())
             problems = [problem._replace(data=problem.data.padded(length)) for problem in problems]
-        self.leaves, structure = jax.tree.flatten(stack(problems))
-        self.kernel = _WithGradient(objective, coordinates, structure)
+        own = stack(problems)
+        shared, common, self.used = coordinates, own, list(range(len(coordinates.kinds)))
+        if objectives[1:] and on_cpu():  # an accelerator would run every family's branch
+            shared, common, self.used = as_one_family(coordinates, own)
+        self.size = len(shared.kinds)
+        forms = [(shared, common, range(self.size)), (coordinates, own, self.used)]
+        self.stages = [
+            (
+                _WithGradient(objective, form, jax.tree.structure(problem), tuple(used)),
+                jax.tree.leaves(problem),
+            )
+            for objective, (form, problem, used) in zip(objectives, forms)
+        ]
 
     def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
         rows = np.flatnonzero(np.broadcast_to(wanted, len(u)))
-        values, gradients = np.full(len(u), np.nan), np.zeros_like(u)
-        values[rows], gradients[rows] = over_rows(self.kernel, [x[rows] for x in (*self.leaves, u)])
-        return values, gradients
+        values, (whole, slopes) = np.full(len(u), np.nan), np.zeros((2, len(u), self.size))
+        whole[:, self.used] = u
+        calls = [(kernel, [x[rows] for x in (*leaves, whole)]) for kernel, leaves in self.stages]
+        values[rows], (slopes[rows],) = over_rows(calls)
+        return values, slopes[:, self.used]
 
 
 @compiled(static=1)
@@ -80,7 +97,12 @@ def _advance(
 
 
 def descend(
-    surface: Surface, descent: Descent, box: tuple, kinds: list[Kind], held: np.ndarray
+    surface: Surface,
+    descent: Descent,
+    box: tuple,
+    kinds: list[Kind],
+    held: np.ndarray,
+    on_step: Callable,
 ) -> tuple[np.ndarray, np.ndarray]:
     # A shape that runs off to 0 or infinity is given up before its evaluations grow slow.
     reach = np.array([_SHAPE_REACH if kind is Kind.SHAPE else np.inf for kind in kinds])
@@ -88,6 +110,7 @@ def descend(
     while (running := np.asarray(state.status) == Status.RUNNING).any():
         values, gradients = surface(np.asarray(u), running)
         state, u = _advance(descent, state, values, np.where(held, 0, gradients), box)
+        on_step()
         gone = (np.abs(np.asarray(state.x)) > reach).any(-1)
         state = state._replace(status=jax.device_put(np.where(gone, Status.STALLED, state.status)))
     return np.asarray(u), np.asarray(state.status)

@@ -117,12 +117,17 @@ def by_block(level: Array, max_level: int, function: Callable[[Array], Any]) -> 
     """`function(block)` for each block below `level`, stacked, and zero for the others."""
     function = jax.jit(function)  # traced once for its shape and for the loop
     shapes = jax.eval_shape(function, level)
-    blank = jax.tree.map(lambda x: jnp.zeros((max_level, *x.shape), x.dtype), shapes)
+    leaves, structure = jax.tree.flatten(shapes)
+    # A GPU scatters complex numbers one at a time, so their parts are stacked apart.
+    parts = [(jnp.real, jnp.imag) if x.dtype.kind == "c" else (jnp.real,) for x in leaves]
+    blank = [[jnp.zeros((max_level, *x.shape)) for _ in own] for x, own in zip(leaves, parts)]
 
     def fill(block: Array, stack: Any) -> Any:
-        return jax.tree.map(lambda x, new: x.at[block].set(new), stack, function(block))
+        new = [[part(x) for part in own] for x, own in zip(jax.tree.leaves(function(block)), parts)]
+        return jax.tree.map(lambda x, new: x.at[block].set(new), stack, new)
 
-    return lax.fori_loop(0, level, fill, blank)
+    filled = lax.fori_loop(0, level, fill, blank)
+    return jax.tree.unflatten(structure, [lax.complex(*x) if x[1:] else x[0] for x in filled])
 
 
 def project(band: Band, block: Array, rule: Rule) -> Array:

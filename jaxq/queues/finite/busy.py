@@ -1,5 +1,6 @@
 """The busy periods of M^X/G/1/n, as a distribution."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, Requirement, parameter, ranges, static
-from jaxq.derived.computed import Summary, every_value, in_service_units
+from jaxq.derived import dense
+from jaxq.derived.computed import MOMENTS, Summary, every_value, in_service_units, is_smooth
 from jaxq.derived.transformed import BandTransform, ServiceRows
 from jaxq.distributions import Distribution, integrals
-from jaxq.engine import call_hook, over_batch, working_dtype
+from jaxq.engine import Checked, Stages, over_batch, working_dtype
 from jaxq.engine.batching import frozen_counts, strongly_typed
+from jaxq.engine.placement import platform
 from jaxq.numerics import quadrature, series
+from jaxq.numerics.inversion import fixed
 from jaxq.numerics.inversion.fourier import Band
 from jaxq.numerics.markov import earliest_atoms, run_chain
 from jaxq.numerics.special import orders, whole_steps
@@ -22,6 +26,7 @@ from jaxq.queues.single_server.counts import poisson_edges, poisson_table
 from jaxq.queues.single_server.period import SingleServer, SingleServerBusy
 
 MAX_CAPACITY = 10_000
+_FEW_TIMES = 4
 _MOST_ATOMS, _MOST_PLACES_FOR_ATOMS = 16, 400
 
 
@@ -35,24 +40,37 @@ class Finite(SingleServer):
         fits = self.capacity <= self.max_capacity
         return [Requirement(fits, f"capacity must be at most max_capacity, {self.max_capacity}")]
 
-    def _for_every_capacity(self, hook: str, *settings: Any) -> Any:
+    def _for_every_capacity(self, hook: str, *settings: Any, stages: Stages | None = None) -> Any:
         """Run a hook once for each (λ, service, batch), on vectors of capacities and starts."""
         dtype, given = working_dtype(self), vars(self)
         names = [name for name in ("capacity", "initial") if given.get(name) is not None]
         counts = {name: strongly_typed(getattr(frozen_counts(self), name), dtype) for name in names}
         rest = self._with(**dict.fromkeys(counts, 1.0))
         return over_batch(
-            _with_counts, rest, (tuple(counts), hook, *settings), fewest_points=1, **counts
+            stages or _with_counts,
+            rest,
+            (tuple(counts), hook, *settings),
+            fewest_points=1,
+            **counts,
         )
 
 
-def _with_counts(model: Finite, *arguments: Any) -> Any:
+def _with_counts(model: Finite, *arguments: Any, **options: Any) -> Any:
     *counts, (names, hook, *settings) = arguments
     model = model._with(**dict(zip(names, counts)))
     valid = jnp.where(model._valid(), 1, jnp.nan)
     safe = {name: jnp.where(valid == 1, vars(model)[name], 1) for name in names}
-    results = call_hook(model._with(**safe), hook, *settings)
-    return jax.tree.map(lambda x: (x.T * valid.astype(x.dtype)).T, results)
+    results = getattr(model._with(**safe), hook)(*settings, **options)
+    values = results.values if isinstance(results, Checked) else results
+    values = jax.tree.map(lambda x: (x.T * valid.astype(x.dtype)).T, values)
+    return results._replace(values=values) if isinstance(results, Checked) else values
+
+
+_BANDED = {width: functools.partial(_with_counts, width=width) for width in (48, 192)}
+_BAND_SAVING = 4
+"""A band is tried if the capacity is this many times as wide."""
+_LUMPED = 1e-10
+"""The relative error in a moment that a band may cause."""
 
 
 class FiniteBusyPeriod(Finite, SingleServerBusy):
@@ -64,23 +82,35 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         fits = Requirement(self.initial <= self.capacity, "initial must be at most capacity")
         return [*super()._requirements(), fits]
 
+    def _in_own_units(self) -> tuple[Any, Numeric]:
+        return in_service_units(self)
+
     def _summary(self, order: int) -> Summary:
-        busy, unit = in_service_units(self)
-        return Summary.of(busy._for_every_capacity("_mean_and_relative", order), unit)
+        busy, unit = self._in_own_units()
+        # On an accelerator each band would cost as many launches as the whole scheme.
+        widths = [
+            x for x in _BANDED if _BAND_SAVING * x <= self.max_capacity and platform(self) == "cpu"
+        ]
+        smooth = MOMENTS._replace(sharpness=self.max_capacity / 4 * (self.batch is None))
+        stages = Stages((*map(_BANDED.__getitem__, widths), _with_counts), smooth)
+        return Summary.of(
+            busy._for_every_capacity("_mean_and_relative", order, stages=stages), unit
+        )
 
     def _room(self) -> Numeric:
         return self.capacity
 
-    def _one_busy(self, order: int) -> moments.OneBusy:
+    def _one_busy(self, order: int, width: int | None = None) -> moments.OneBusy:
         return moments.one_busy_periods(
-            self.arrival_rate, self.service._prepared(), self.batch, self.max_capacity, order
+            self.arrival_rate, self.service._prepared(), self.batch, self.max_capacity, order, width
         )
 
-    def _mean_and_relative(self, order: int) -> tuple[Array, Array]:
+    def _mean_and_relative(self, order: int, width: int | None = None) -> Any:
+        one = self._one_busy(order, width)
         capacity = jnp.atleast_1d(self.capacity)
         most = capacity if self.initial is None else jnp.minimum(self.initial, capacity)
         logs, log_unit = moments.busy_series(
-            self._one_busy(order),
+            one,
             capacity,
             most.max().clip(0, self.max_capacity).astype(int),
             lambda below: jnp.broadcast_to(self._starts_above(below), capacity.shape),
@@ -90,7 +120,8 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         own = self.service._log_relative_moments(order)
         relative = jnp.where(capacity[:, None] == 1, own, relative)
         shape = self.capacity.shape
-        return (log_unit + logs[:, 0]).reshape(shape), relative.reshape(*shape, order)
+        found = (log_unit + logs[:, 0]).reshape(shape), relative.reshape(*shape, order)
+        return Checked(found, one.lumped * order * self.capacity <= _LUMPED) if width else found
 
     def _log_mean(self) -> Array:
         return self._mean_and_relative(1)[0]
@@ -157,6 +188,17 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
             return at
 
         return BandTransform(real, on_line)
+
+    def _has_estimate(self, points: int) -> bool:
+        # Each time costs a pass of Horner's scheme, which the times of a band would share.
+        return points <= _FEW_TIMES and is_smooth(self.service)
+
+    def _estimate(self, t: Array) -> dense.Estimate:
+        law, size = self.service._prepared(), self.max_capacity
+        nodes, masses = dense.service_rule(law, t, poisson_edges(law, self.arrival_rate, size))
+        rows = masses * poisson_table(self.arrival_rate * nodes, size)
+        complements = lax.complex(*jnp.split(rows @ fixed.complements(nodes / t), 2, -1))
+        return dense.from_complement(self._horner(rows.sum(1), complements)[0], law, t)
 
     def _start_and_step(self, duration: Array) -> tuple[Array, Array]:
         """The chain of the number present as a service starts, over 1..n and then 0."""

@@ -32,12 +32,20 @@ class OneBusy(NamedTuple):
     coefficients: Array
     log_units: Array
     exists: Array
+    lumped: Array
+    """The largest share of a moment of the service time that sees `width` arrivals or more."""
 
 
 def one_busy_periods(
-    rate: Array, service: Distribution, batch: BatchSize | None, size: int, order: int
+    rate: Array,
+    service: Distribution,
+    batch: BatchSize | None,
+    size: int,
+    order: int,
+    width: int | None = None,
 ) -> OneBusy:
-    counts = wide_counts(service, rate, size, order)
+    """With a `width`, no service sees more arrivals than that, and the scheme is banded."""
+    counts = wide_counts(service, rate, width or size, order)
     exactly = compound(batch, counts.shares.T).T
     at_least = series.tail_sums(exactly)
     k = orders(order, rate)
@@ -56,38 +64,43 @@ def one_busy_periods(
         period = _divide(exactly[1:, 0] * own * scale, front * scale)
         return _Place(period, growth, own * powers[1:], powers[1:])
 
-    def add_place(state: tuple[list[Array], _Place], done: Array) -> tuple[tuple, tuple]:
-        # The working rows stay put while their front advances, and the weights slide past them.
+    def advance(rows: list[Array], place: _Place, weights: list[Array]) -> list[Array]:
         # A row for each order, and factors from the step before, make plain vector loops.
-        rows, (period, _, own, shrinks) = state
-        weights = [lax.dynamic_slice(x, (size - done - 1,), rows[0].shape) for x in sliding]
-        rows = [
+        period, _, own, shrinks = place
+        return [
             own[n] * weights[n + 1]
             + period[n] * weights[0]
             + shrinks[n] * rows[n]
             + sum(period[n - 1 - j] * shrinks[j] * rows[j] for j in range(n))
             for n in range(order)
         ]
-        place = close(jnp.stack([row[done + 1] for row in rows]), own)
-        return (rows, place), state[1][:2]
 
-    # Each place added uses up one entry of the rows, so they are cut shorter in stages.
-    sliding = list(jnp.pad(jnp.vstack([at_least[0, 2:], exactly[1:, 1:-1]]), ((0, 0), (size, 0))))
-    rows = list(first[:, None] * at_least[1:, 1:size])
+    def add_place(state: tuple[list[Array], _Place], done: Array) -> tuple[tuple, tuple]:
+        rows, place = state
+        if width:
+            rows = advance([jnp.append(row[1:], 0) for row in rows], place, banded)
+        else:  # the rows stay put while their front advances, and the weights slide past them
+            weights = [lax.dynamic_slice(x, (size - done - 1,), rows[0].shape) for x in sliding]
+            rows = advance(rows, place, weights)
+        front = jnp.stack([row[0 if width else done + 1] for row in rows])
+        return (rows, close(front, place.service)), place[:2]
+
+    banded = [jnp.append(at_least[0, 2:], 0), *exactly[1:, 1:]]
+    sliding = list(jnp.pad(jnp.stack(banded)[:, :-1], ((0, 0), (size, 0))))
+    rows = list(first[:, None] * at_least[1:, 1 : width + 1 if width else size])
     place = close(first * at_least[1:, 1], first)
     periods, growths = [first[None]], []
-    stages = 4 if size > 64 and order <= 4 else 1
-    widths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
-    for width, left in itertools.pairwise(widths):
-        rows = [row[-width:] for row in rows]
-        (rows, place), (period, growth) = lax.scan(
-            add_place, (rows, place), jnp.arange(width - left)
-        )
+    # Without a band each place uses up one entry of the rows, so they are cut shorter in stages.
+    stages = 4 if size > 64 and order <= 4 and not width else 1
+    lengths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
+    for length, left in itertools.pairwise(lengths):
+        state = [row[-length:] for row in rows], place
+        (rows, place), (period, growth) = lax.scan(add_place, state, jnp.arange(length - left))
         periods.append(period)
         growths.append(growth)
     steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)
     log_units = service._log_mean() + jnp.cumsum(steps)
-    return OneBusy(jnp.concatenate(periods), log_units, exists)
+    return OneBusy(jnp.concatenate(periods), log_units, exists, at_least[:, -1].max())
 
 
 def _divide(top: Array, loop: Array) -> Array:

@@ -1,6 +1,5 @@
 """The busy period and the busy cycle of M/G/∞, as distributions."""
 
-import math
 from typing import Any, ClassVar
 
 import jax
@@ -8,14 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, parameter, part
-from jaxq.derived.computed import SIMULATED_EVENTS, Computed, Summary, every_value, in_service_units
+from jaxq.derived.computed import (
+    SIMULATED_EVENTS,
+    Computed,
+    every_value,
+    in_service_units,
+    is_smooth,
+)
+from jaxq.derived.dense import Estimate
 from jaxq.distributions import Deterministic, Distribution, Riccati, integrals
-from jaxq.engine import over_batch
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import log_expm1, log_factorials, orders
-from jaxq.queues.infinite import constant, inversion, moments
-
-_TABLE_FROM = 1 << 15
+from jaxq.queues.infinite import constant, dense, inversion, moments
 
 
 class BusyPeriod(Computed):
@@ -26,12 +29,8 @@ class BusyPeriod(Computed):
     arrival_rate: Numeric = parameter()
     service: Any = part(Distribution)
 
-    def _summary(self, order: int) -> Summary:
-        busy, unit = in_service_units(self)
-        one_law = math.prod(busy.service.batch_shape) == 1
-        by_table = one_law and order <= 4 and math.prod(busy.batch_shape) >= _TABLE_FROM
-        wide = self._has_wide_moments(order)
-        return Summary.of(over_batch(_summarise, busy, order, by_table, wide=wide), unit)
+    def _in_own_units(self) -> tuple[Any, Numeric]:
+        return in_service_units(self)
 
     def _load(self) -> Array:
         return self.arrival_rate * self.service._mean()
@@ -43,10 +42,17 @@ class BusyPeriod(Computed):
         return log_expm1(self._load()) - jnp.log(self.arrival_rate)
 
     def _log_relative_moments(self, order: int) -> Array:
-        return jnp.stack(self._each_order(order, by_table=False))
+        return moments.log_relative(self.arrival_rate, self.service, order)
 
-    def _each_order(self, order: int, by_table: bool) -> list[Array]:
-        return moments.log_relative(self.arrival_rate, self.service, order, by_table)
+    def _has_estimate(self, points: int) -> bool:
+        return not self._with_idle and is_smooth(self.service)
+
+    def _estimate(self, t: Array) -> Estimate:
+        return dense.estimate(self.arrival_rate, self.service._prepared(), t)
+
+    def _onset(self, t: Array) -> tuple[Array, Array]:
+        cdf, sf, _ = self.service._tails(t)
+        return cdf, self.service._logpdf(t) - self.arrival_rate * sf * t
 
     def _values(self, t: Array) -> dict[str, Array]:
         if isinstance(self.service, Deterministic) and not self._with_idle:
@@ -118,10 +124,6 @@ class BusyPeriod(Computed):
         return jnp.maximum(arrival, end) if self._with_idle else end, horizon
 
 
-def _summarise(busy: BusyPeriod, order: int, by_table: bool) -> tuple[Array, Array]:
-    return busy._log_mean(), jnp.stack(busy._each_order(order, by_table))
-
-
 class BusyCycle(BusyPeriod):
     """A busy period of M/G/∞ and the idle period that follows it."""
 
@@ -133,12 +135,12 @@ class BusyCycle(BusyPeriod):
     def _log_mean(self) -> Array:
         return self._load() - jnp.log(self.arrival_rate)
 
-    def _each_order(self, order: int, by_table: bool) -> list[Array]:
+    def _log_relative_moments(self, order: int) -> Array:
         load = self._load()
         k = orders(order, load)
-        busy = jnp.stack(super()._each_order(order, by_table)) + k * jnp.log(-jnp.expm1(-load))
+        busy = super()._log_relative_moments(order) + k * jnp.log(-jnp.expm1(-load))
         idle = jnp.append(0, -k * load)
-        return list(series.to_log_moments(series.product(series.from_log_moments(busy), idle)))
+        return series.to_log_moments(series.product(series.from_log_moments(busy), idle))
 
     def _lst(self, s: Array) -> Array:
         return super()._lst(s) / (1 + s / self.arrival_rate)

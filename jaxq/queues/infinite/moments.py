@@ -1,9 +1,7 @@
 """Moments of the M/G/∞ busy period, by the recursion in which every term is positive."""
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,7 +13,6 @@ from jaxq.numerics.special import gamma_ratios, log_factorials, log_poisson, ord
 # Edges in log(t/mean). The law's landmarks fill the gap.
 _EDGES = np.array([-16.5, -12.7, -9.3, -6.3, -3.7, -1.7, 6.1, 9.7, 15.3, 26.1])
 _MAX_LOAD = 1e8
-_TABLE_PANELS, _TABLE_NODES = 128, 11
 
 
 def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
@@ -52,41 +49,17 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
     return jnp.where(total <= 0, -load, jnp.log(total))
 
 
-def _from_table(service: Distribution, load: Array, order: int) -> list[Array]:
-    """`log_empty_means` by piecewise polynomials in log(1 + load), for many loads of one law."""
-    width = math.log1p(_MAX_LOAD) / _TABLE_PANELS
-    nodes = np.cos(np.pi * (np.arange(_TABLE_NODES) + 0.5) / _TABLE_NODES)
-    grid = np.expm1(width * (np.arange(_TABLE_PANELS)[:, None] + (1 + nodes) / 2))
-    service = service._prepared()
-    table = jax.vmap(jax.vmap(lambda x: log_empty_means(service, x, order)))(
-        grid.astype(load.dtype)
-    )
-    # Less its middle value, a panel's polynomial carries only the rounding of its own variation.
-    middle = table[:, _TABLE_NODES // 2, None]
-    to_powers = np.linalg.inv(np.vander(nodes)).astype(load.dtype)
-    table = jnp.matmul(to_powers, table - middle).at[:, -1:].add(middle)
-    place = jnp.log1p(load) / width
-    panel = jnp.floor(place).clip(0, _TABLE_PANELS - 1)
-    index, u = panel.astype(int), 2 * (place - panel) - 1
-    return [
-        functools.reduce(lambda total, term: total * u + term, (x[index] for x in table[..., k].T))
-        for k in range(order)
-    ]
-
-
-def log_relative(rate: Array, service: Distribution, order: int, by_table: bool) -> list[Array]:
-    """log E(B/E B)ᵏ for k = 1..order. As a list, each order is a plain vector loop over a batch."""
+def log_relative(rate: Array, service: Distribution, order: int) -> Array:
+    """log E(B/E B)ᵏ for k = 1..order."""
     load = rate * service._mean()
     if order == 1:
-        return [jnp.zeros_like(load)]
+        return jnp.zeros(1, load.dtype)
     log_load, log_busy = jnp.log(load), jnp.log(-jnp.expm1(-load))
     relative = service._log_relative_moments(order)
     kernel = []
-    for k, empty in enumerate(
-        (_from_table if by_table else log_empty_means)(service, load, order - 1), 1
-    ):
+    for k, empty in enumerate(log_empty_means(service, load, order - 1), 1):
         empty = jnp.where(relative[k] < jnp.inf, jnp.where(load <= _MAX_LOAD, empty, jnp.nan), 0)
         loads = (k + 1) * log_load - k * log_busy + (1 - k) * load
         kernel.append(relative[k] - math.lgamma(k + 2) + empty + loads)
     source = [jnp.zeros_like(load), *(x - load - log_busy for x in kernel)]
-    return [x + math.lgamma(k + 2) for k, x in enumerate(series.renewal(source, kernel))]
+    return jnp.stack([x + math.lgamma(k + 2) for k, x in enumerate(series.renewal(source, kernel))])

@@ -1,0 +1,54 @@
+"""This checkout against release 9d7e60d, in turns in one run: python race.py [NAME ...]"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT, RELEASE, ROUNDS = Path(__file__).parents[1], "9d7e60d", 4
+
+
+def serve(folder, cache, name, pipe):
+    """One side, in a process of its own with nothing compiled."""
+    sys.path.insert(0, folder)
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ["XDG_CACHE_HOME"] = cache
+    import jax
+    import workloads
+    from timing import once
+
+    for seed in iter(pipe.recv, None):
+        seconds, values = once(workloads.prepared(name, seed))
+        pipe.send((seconds, np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)])))
+
+
+def race(name, release):
+    context, pipes, times, gap = multiprocessing.get_context("spawn"), [], [], 0
+    for folder in (release, str(ROOT)):
+        ours, theirs = context.Pipe()
+        arguments = folder, tempfile.mkdtemp(dir=release), name, theirs
+        context.Process(target=serve, args=arguments, daemon=True).start()
+        theirs.close()
+        pipes.append(ours)
+    for seed in range(2 if name == "command" else ROUNDS):
+        (then, old), (now, new) = (pipe.send(seed) or pipe.recv() for pipe in pipes)
+        times.append((then, now))
+        gap = np.maximum(gap, (np.abs(new - old) / (np.abs(old) + 1e-12)).max())
+    for pipe in pipes:
+        pipe.send(None)
+    first, warm = times[0], np.min(times[1:], 0)
+    return f"warm {warm[1]:.3f} s, {warm[0] / warm[1]:.1f} x; first {first[1]:.1f} s, {first[0] / first[1]:.1f} x; values within {gap:.0e}"
+
+
+if __name__ == "__main__":
+    from workloads import SCRIPTS, WORK
+
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-xC", release], input=archive, check=True)
+        for name in sys.argv[1:] or [*(x for x in WORK if WORK[x].released), *SCRIPTS]:
+            print(f"{name:20}{race(name, release)}", flush=True)

@@ -1,0 +1,132 @@
+"""A large batch in which only one or two parameters vary, read from a table in those.
+
+The kernel runs at the table's nodes alone. Jacobians are results like any other, so they are
+interpolated, and never taken from the polynomials.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import own_rules
+from jaxq.engine import chebyshev
+from jaxq.engine.compiling import compiled
+from jaxq.engine.jacobians import Checked
+from jaxq.engine.rows import Grid
+
+_SHAPES = {1: (64, 10, 1), 2: (12, 14, 26)}
+"""Panels and their nodes in the first parameter, and nodes in the second."""
+_SAVING = 3
+"""A table is made if it has fewer nodes than the batch has rows, by this factor."""
+
+
+class Smooth(NamedTuple):
+    """Says that a kernel is a smooth function of its positive parameters."""
+
+    tolerance: float
+    """Relative to the results; or with `logarithms` absolute, where they are above 1."""
+    logarithms: bool = False
+    sharpness: float = 0
+    """If above 0, the results turn within about 1/sharpness of a first argument of 1."""
+
+
+def _warp(xp: Any, x: Any, sharpness: float) -> Any:
+    return xp.arcsinh(sharpness * xp.log(x)) if sharpness else xp.log(x)
+
+
+def _span(xp: Any, x: Any, sharpness: float) -> Any:
+    """Where the table starts, and its width. Invalid values are left to the kernel."""
+    usable = (x > 0) & (x < np.inf)
+    low, high = x.min(where=usable, initial=np.inf), x.max(where=usable, initial=0)
+    low, high = (_warp(xp, xp.where(high > 0, end, 1), sharpness) for end in (low, high))
+    return xp.stack([low, high - low + 1e-3]).astype(x.dtype)
+
+
+def reader(
+    smooth: Smooth, every_row: Callable, kernel: Callable, grid: Grid, columns: list
+) -> tuple[Callable, Grid, list] | None:
+    """The kernel, grid and columns that read the batch from a table, if one would pay."""
+    varying = [i for i, own in enumerate(grid.owns) if own is not None]
+    shape = _SHAPES.get(len(varying))
+    if (
+        not shape
+        or any(columns[i].ndim > 1 for i in varying)
+        or math.prod(grid.shape) < _SAVING * math.prod(shape)
+    ):
+        return None
+    xp: Any = np if isinstance(columns[varying[0]], np.ndarray) else jnp
+    sharpness = tuple(smooth.sharpness * (i == 0) for i in varying)
+    spans = [_span(xp, columns[i], sharp) for i, sharp in zip(varying, sharpness)]
+    counts = (shape[0] * shape[1], shape[2])
+    at_nodes, owns = list(columns), list(grid.owns)
+    fractions = chebyshev.nodes(*shape[:2]).ravel(), chebyshev.nodes(1, shape[2]).ravel()
+    for axis, (i, span, sharp) in enumerate(zip(varying, spans, sharpness)):
+        place = span[0] + span[1] * fractions[axis].astype(span.dtype)
+        at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
+        owns[i] = (1, counts[1]) if axis else (counts[0], 1)
+    table, structure = jax.tree.flatten(
+        _fit(smooth, shape, every_row(kernel, Grid(counts, tuple(owns)), at_nodes))
+    )
+    arguments = [
+        *(columns[i] for i in varying),
+        *spans,
+        *(map(np.asarray, table) if xp is np else table),
+    ]
+    owns = [grid.owns[i] for i in varying] + [None] * (len(arguments) - len(varying))
+    return _Read(sharpness, structure), Grid(grid.shape, tuple(owns)), arguments
+
+
+@compiled(static=2)
+@own_rules()
+def _fit(smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
+    """The coefficients of each result, and whether each panel is accurate."""
+    values, accurate = (
+        found if isinstance(found, Checked) else (found, jnp.ones(math.prod(shape), bool))
+    )
+    accurate = accurate.reshape(shape[0], -1, *accurate.shape[1:]).all(1)
+    leaves, structure = jax.tree.flatten(values)
+    for index, x in enumerate(leaves):
+        x = x.reshape(*shape, *x.shape[1:])
+        # Less one of its values, a panel has only the rounding of its variation, and may be inf.
+        base = x[:, :1, :1]
+        series = chebyshev.series(chebyshev.series(jnp.where(x == base, 0, x - base), 1), 2)
+        error = chebyshev.error(series, 1).sum(1) + (shape[2] > 1) * chebyshev.error(series, 2).sum(
+            1
+        )
+        size, eps = jnp.abs(x).max((1, 2)), jnp.finfo(x.dtype).eps
+        allowed = max(smooth.tolerance, 64 * float(eps)) * (
+            size.clip(1e-3, 1) if smooth.logarithms else size
+        )
+        good = (error <= allowed + 64 * eps * size) & (error < jnp.inf)
+        accurate &= good.all(tuple(range(accurate.ndim, good.ndim)))
+        leaves[index] = series.at[:, :1, :1].add(base)
+    return Checked(jax.tree.unflatten(structure, leaves), accurate)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Read:
+    sharpness: tuple[float, ...]
+    structure: Any
+
+    @own_rules()
+    def __call__(self, arguments: list[Array]) -> Checked:
+        count = len(self.sharpness)
+        table, accurate = self.structure.unflatten(arguments[2 * count :])
+        spans = zip(arguments, arguments[count:], self.sharpness)
+        first, *second = ((_warp(jnp, x, sharp) - span[0]) / span[1] for x, span, sharp in spans)
+        panel, place = chebyshev.locate(first, len(accurate))
+
+        def read(series: Array) -> Array:
+            own = series[panel]
+            across = chebyshev.total(list(own), place)
+            return chebyshev.total(list(across), 2 * second[0] - 1) if second else across[0]
+
+        return Checked(
+            jax.tree.map(read, table), accurate[panel] & jnp.isfinite(sum(second, first))
+        )

@@ -1,0 +1,58 @@
+"""The usual families as one law, so that their fits share a compiled program."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Numeric, parameter, ranges
+from jaxq.distributions import Distribution, Exponential, Gamma, LogNormal, Lomax, Tails, Weibull
+from jaxq.fitting.coordinates import Block, Coordinates, Kind
+from jaxq.fitting.objectives import Problem
+
+_FAMILIES: dict[Any, tuple[str, int]] = {
+    Gamma: ("shape", 0),
+    LogNormal: ("sigma", 0),
+    Weibull: ("shape", 0),
+    Lomax: ("shape", 1),
+}
+"""The second parameter, and the value that it lies above."""
+
+
+class _OneOf(Distribution):
+    family: Numeric = parameter(ranges.NONNEGATIVE)
+    mean: Numeric = parameter()
+    excess: Numeric = parameter()
+
+    def _call(self, hook: str, t: Array) -> Any:
+        laws = [
+            cls._unchecked(mean=self.mean, **{name: floor + self.excess})
+            for cls, (name, floor) in _FAMILIES.items()
+        ]
+        return lax.switch(self.family.astype(int), [getattr(law, hook) for law in laws], t)
+
+    def _tails(self, t: Array) -> Tails:
+        return self._call("_tails", t)
+
+    def _logpdf(self, t: Array) -> Array:
+        return self._call("_logpdf", t)
+
+
+def as_one_family(
+    coordinates: Coordinates, problem: Problem
+) -> tuple[Coordinates, Problem, list[int]]:
+    """The same batch of problems in that law's coordinates, and which of those were given."""
+    cls: Any = type(problem.law)
+    if (cls not in _FAMILIES and cls is not Exponential) or problem.server is not None:
+        return coordinates, problem, list(range(len(coordinates.kinds)))
+    cls = Weibull if cls is Exponential else cls
+    (name, floor), mean = _FAMILIES[cls], vars(problem.law)["mean"]
+    excess = vars(problem.law).get(name, np.ones_like(mean)) - floor
+    law = _OneOf._unchecked(
+        family=np.full_like(mean, list(_FAMILIES).index(cls)), mean=mean, excess=excess
+    )
+    given = [int(block.name == name) for block in coordinates.blocks] + [
+        2
+    ] * coordinates.estimates_rate
+    blocks = tuple(Block(name, Kind.SCALE, (0,)) for name in ("mean", "excess"))
+    return coordinates._replace(blocks=blocks), problem._replace(law=law), given

@@ -1,0 +1,155 @@
+"""The dense first stage against the careful one. An estimate must never pass a wrong value."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxq as jq
+from jaxq.derived import dense
+from jaxq.engine import over_batch
+
+COUNT = 192
+
+
+def spread(random, low, high):
+    return np.exp(random.uniform(np.log(low), np.log(high), COUNT))
+
+
+def narrow_part(draw):
+    """A rare, nearly constant service hides between the nodes of a smooth one."""
+    parts = [jq.Exponential(mean=1.0), jq.LogNormal(mean=draw(0.05, 20), sigma=draw(0.01, 0.3))]
+    return jq.Mixture(components=parts, weights=np.stack([np.ones(COUNT), draw(1e-7, 1)], -1))
+
+
+LAWS = {
+    "gamma": lambda draw: jq.Gamma(mean=1.0, shape=draw(0.1, 100)),
+    "lognormal": lambda draw: jq.LogNormal(mean=1.0, sigma=draw(0.05, 2.5)),
+    "weibull": lambda draw: jq.Weibull(mean=1.0, shape=draw(0.3, 10)),
+    "lomax": lambda draw: jq.Lomax(mean=1.0, shape=1 + draw(0.05, 30)),
+    "hyperexponential": lambda draw: jq.HyperExponential.from_mean_cv(1.0, draw(1.1, 20)),
+    "mixture": narrow_part,
+    "exponential": lambda draw: jq.Exponential(mean=draw(1e-9, 1e9)),
+    "atom at 0": lambda draw: jq.PiecewiseHazard(rates=1.0, atom=draw(1e-3, 0.9)),
+    "riccati": lambda draw: jq.Riccati(arrival_rate=1.0, mean=1.0, beta=draw(0.01, 1.5) - 1),
+    "phase type": lambda draw: jq.PhaseType(
+        initial=[1, 0], generator=np.array([[-2, 1], [0, -1]]) * draw(0.1, 10)[:, None, None]
+    ),
+}
+
+
+def both_stages(law, t):
+    return {name: tuple(x) for name, x in dense.values(law, t).items()}, law._values(t)
+
+
+def assert_no_wrong_value_passes(busy, t, least_share):
+    quick, careful = jax.device_get(over_batch(both_stages, busy, fewest_points=1, t=t))
+    # The careful method's own error is absolute in a small cdf or density.
+    own = {"sf": careful["error"], "cdf": careful["error"], "pdf": 1e-9 * careful["sf"] / t}
+    for name, tolerance in {"sf": 1e-7, "cdf": 1e-7, "pdf": 1e-6}.items():
+        values, passed = quick[name][0], quick[name][1] > 0
+        assert np.all(
+            (np.abs(values - careful[name]) <= tolerance * careful[name] + own[name])[passed]
+        ), name
+    assert (quick["sf"][1] > 0).mean() > least_share
+
+
+@pytest.mark.parametrize(
+    "name", [x if i < 3 else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(LAWS)]
+)
+def test_infinite_servers(name, seed=0):
+    draw = functools.partial(spread, np.random.default_rng(seed))
+    law = LAWS[name](draw)
+    busy = jq.MGInf(arrival_rate=draw(1e-3, 50) / law.mean, service=law).busy_period()
+    assert_no_wrong_value_passes(busy, draw(1e-3, 1e3) * law.mean, 0.4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gamma", "lognormal"])
+def test_a_finite_queue(name, seed=0):
+    draw = functools.partial(spread, np.random.default_rng(seed))
+    queue = jq.MXG1N(
+        arrival_rate=draw(1e-3, 50), service=LAWS[name](draw), capacity=draw(1, 12).round()
+    )
+    assert_no_wrong_value_passes(queue.batch_busy_period(), draw(1e-3, 1e3), 0.3)
+
+
+def test_a_tiny_cdf_has_its_digits():
+    # One service, or two of which the second ends first or last.
+    t, rate, law = np.geomspace(1e-7, 1e-5, 3), 2.0, stats.gamma(5, scale=0.2)
+    busy = jq.MGInf(arrival_rate=rate, service=jq.Gamma(mean=1.0, shape=5.0)).busy_period()
+    assert_allclose(busy.cdf(t), law.cdf(t) * (1 - rate * t * 5 / 6), rtol=1e-8)
+
+
+def test_misses_go_on_in_plain_calls_and_under_jit_vmap_and_grad():
+    # The Riccati law has an exponential busy period. The later times are too far out for one pass.
+    rate, t = np.linspace(0.01, 0.5, 40), np.geomspace(0.1, 600, 40)
+
+    def tail(rate, t):
+        law = jq.Riccati(arrival_rate=rate, mean=1 / rate * rate, beta=0.5)
+        return (
+            jq.MGInf(arrival_rate=rate, service=jq.Mixture(components=[law], weights=[1.0]))
+            .busy_period()
+            .sf(t)
+        )
+
+    decay = (rate + 0.5) * np.exp(-rate)
+    want = -np.expm1(-rate) * (rate + 0.5) / rate * np.exp(-decay * t)
+    assert_allclose(tail(rate, t), want, rtol=1e-7)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(tail, 1)))(rate, t)
+    assert_allclose([values, slopes], [want, -decay * want], rtol=1e-6)
+
+
+def test_many_times_and_many_loads_are_read_from_tables():
+    t, rates = np.append([-1, 0, np.inf], np.geomspace(1e-2, 50, 1000)), np.geomspace(0.1, 5, 2000)
+    busy = jq.MGInf(arrival_rate=1.5, service=jq.Weibull(mean=1.0, shape=1.5)).busy_period()
+    assert_allclose(busy.sf(t)[::20], busy.sf(t[::20]), rtol=2e-8)
+    assert list(busy.cdf(t)[:3]) == [0, 0, 1]
+
+    def queues(rates):
+        return jq.MGInf(arrival_rate=rates, service=busy.service).busy_period()
+
+    assert_allclose(
+        queues(rates).quantile(0.9)[::200], queues(rates[::200]).quantile(0.9), rtol=2e-8
+    )
+
+
+def test_a_table_in_two_parameters_and_its_gradient():
+    random = np.random.default_rng(0)
+    rate, shape = random.uniform(0.1, 6, 14_000), random.uniform(0.4, 8, 14_000)
+    rate[0] = -1
+
+    def logs(rate, shape):
+        found = (
+            jq.MGInf(arrival_rate=rate, service=jq.Weibull(mean=2.0, shape=shape))
+            .busy_period()
+            .log_moments(2)
+        )
+        return found.sum(), found
+
+    whole, few = (jax.grad(logs, (0, 1), has_aux=True)(rate[:n], shape[:n]) for n in (None, 16))
+    assert np.isnan(whole[1][0]).all() and np.isfinite(whole[1][1:]).all()
+    jax.tree.map(lambda a, b: assert_allclose(a[1:16], b[1:], rtol=1e-9, atol=1e-9), whole, few)
+
+
+def test_a_long_buffer_is_banded_only_where_that_is_exact():
+    load = np.array([0.5, 0.99, 1.01, 30])
+    busy = jq.MXG1N(arrival_rate=load, service=jq.Exponential(mean=1.0), capacity=200).busy_period()
+    assert_allclose(busy.mean, (load**200 - 1) / (load - 1), rtol=1e-10)
+
+
+def test_a_gradient_in_many_values_takes_one_reverse_pass():
+    values = np.random.default_rng(0).uniform(0.1, 3, 100)
+    values[:2] = 0, values[2]
+
+    def variance(values):
+        return (
+            jq.MGInf(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period().variance
+        )
+
+    move = np.append([0, 0, 0], np.linspace(-1, 1, 97))
+    slope = (variance(values + 1e-6 * move) - variance(values - 1e-6 * move)) / 2e-6
+    assert_allclose(np.asarray(jax.grad(variance)(values)) @ move, slope, rtol=1e-6)
