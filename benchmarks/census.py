@@ -25,7 +25,8 @@ from workloads import WORK  # noqa: E402
 A100 = """
 gpu_device_info {
   threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048
-  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936
   core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
   block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
   memory_bandwidth: 2039000000000  l2_cache_size: 41943040  device_memory_size: 85000000000

@@ -41,7 +41,10 @@ def race(name, release):
     for pipe in pipes:
         pipe.send(None)
     first, warm = times[0], np.min(times[1:], 0)
-    return f"warm {warm[1]:.3f} s, {warm[0] / warm[1]:.1f} x; first {first[1]:.1f} s, {first[0] / first[1]:.1f} x; values within {gap:.0e}"
+    return (
+        f"warm {warm[1]:.3f} s, {warm[0] / warm[1]:.1f} x; "
+        f"first {first[1]:.1f} s, {first[0] / first[1]:.1f} x; values within {gap:.0e}"
+    )
 
 
 if __name__ == "__main__":

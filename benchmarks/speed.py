@@ -69,7 +69,8 @@ def main():
             theirs, values = timed(lambda call=call, arguments=arguments: call(*arguments), 2)
             gap = np.abs(np.asarray(ours)[:count] / values - 1)
             print(
-                f"  {theirs / len(values) / ours_each:,.1f} x {rival}; 9 in 10 values within {np.quantile(gap, 0.9):.0e}"
+                f"  {theirs / len(values) / ours_each:,.1f} x {rival}; "
+                f"9 in 10 values within {np.quantile(gap, 0.9):.0e}"
             )
 
 

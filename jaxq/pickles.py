@@ -5,7 +5,7 @@ import types
 
 from jaxq.fitting.recovery import RecoveredService
 from jaxq.observed.observations import Observations
-from jaxq.queues.finite.busy import FiniteBusyPeriod
+from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
 from jaxq.queues.network import Sojourn
 from jaxq.queues.unlimited import UnlimitedBusyPeriod
@@ -13,6 +13,7 @@ from jaxq.queues.unlimited import UnlimitedBusyPeriod
 _RETURNED = [
     BusyCycle,
     BusyPeriod,
+    DefaultSize,
     FiniteBusyPeriod,
     Observations,
     RecoveredService,

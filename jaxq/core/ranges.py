@@ -73,8 +73,36 @@ def first_failure(ok: Numeric) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
 
 
+def refuse_missing(owner: str, name: str, value: Any) -> None:
+    """NumPy drops a mask without a word, and what it hid would count as data."""
+    if type(value) is float or isinstance(value, Array):
+        return
+    items = value if isinstance(value, list | tuple) else [value]
+    for item in items if set(map(type, items)) - {float, int} else ():
+        if isinstance(item, list | tuple):
+            refuse_missing(owner, name, item)
+        elif np.ma.isMaskedArray(item) and np.ma.is_masked(item):
+            raise ValueError(
+                f"{owner}: {name} has masked entries; drop them by .compressed(), or fill them"
+            )
+        elif type(item).__name__ in ("NAType", "NaTType") or (
+            hasattr(item, "isna") and np.any(item.isna())
+        ):
+            raise ValueError(
+                f"{owner}: {name} has missing values; drop them, as with .dropna(), or fill them"
+            )
+
+
+def rounding(x: Array) -> Array:
+    """The relative rounding in each entry: that of float32 if it fits there, even once widened."""
+    x = jax.lax.stop_gradient(x)
+    narrow = jax.lax.reduce_precision(x, 8, 23) == x
+    return jnp.where(narrow, jnp.finfo(np.float32).eps, jnp.finfo(x.dtype).eps).astype(x.dtype)
+
+
 def known(owner: str, name: str, value: Numeric, allowed: Range) -> np.ndarray:
     """A value that is not traced, as a NumPy float array. Raises if it is out of range."""
+    refuse_missing(owner, name, value)
     try:
         array = np.asarray(value)
         real = array.dtype.kind in "fiub"

@@ -13,9 +13,11 @@ from jaxq.core import Numeric, own_rules, parameter, ranges
 from jaxq.derived import dense
 from jaxq.derived.tabulated import Tabulated
 from jaxq.distributions import Distribution, ScaleFamily, Tails, levels, statistics
-from jaxq.distributions.base import at_any_level, at_random, on_whole_line
+from jaxq.distributions.base import at_any_level, at_random
+from jaxq.distributions.line import on_whole_line, with_slopes_at_zero
 from jaxq.engine import Checked, Smooth, Stages, call_hook, compiled, over_batch, working_dtype
 from jaxq.engine.placement import runs_now
+from jaxq.numerics import series
 from jaxq.numerics.inversion import Method, Platzman, Talbot, invert
 from jaxq.numerics.special import orders
 
@@ -28,6 +30,7 @@ _LEAN_FROM = 256
 _FEW_LEVELS = 128
 """More quantiles of one law are found sooner by the method that shares work among times."""
 MOMENTS = Smooth(3e-10, logarithms=True)
+SPREAD = Smooth(3e-10)
 _REDRAWN_AT_ONCE = 1024
 _ANY = ranges.Range("a number", lambda x: x == x)
 _ORDERS = {"mean": 1, "total": 1, "cv": 2, "std": 2, "variance": 2, "skewness": 4, "kurtosis": 4}
@@ -37,13 +40,14 @@ class Summary(Distribution):
     """The first moments of a law, from which its statistics follow at little cost."""
 
     log_mean: Numeric = parameter(_ANY)
-    relative: Numeric = parameter(_ANY, ndim=1)
+    terms: Numeric = parameter(_ANY, ndim=1)
+    """The log relative moments, or else the central ones."""
     unit: Numeric = parameter(default=1.0)
     """Of time, for `log_mean`."""
 
     @classmethod
     def of(cls, moments: tuple[Array, Array], unit: Numeric = 1.0) -> "Summary":
-        return cls._unchecked(log_mean=moments[0], relative=moments[1], unit=unit)
+        return cls._unchecked(log_mean=moments[0], terms=moments[1], unit=unit)
 
     def _mean(self) -> Array:
         return jnp.exp(self._log_mean())
@@ -52,7 +56,10 @@ class Summary(Distribution):
         return self.log_mean + jnp.log(self.unit)
 
     def _log_relative_moments(self, order: int) -> Array:
-        return self.relative[:order]
+        return self.terms[:order]
+
+    def _central_moments(self, order: int) -> Array:
+        return self.terms[: order - 1]
 
 
 @compiled(static=2, quick=False)
@@ -60,8 +67,7 @@ class Summary(Distribution):
 def _raw_moments(logs: bool, order: int, summary: Summary) -> Array:
     """Plain JAX differentiates this far faster than a Jacobian for each element would."""
     total = (
-        summary.relative[..., :order]
-        + orders(order, summary.relative) * summary._log_mean()[..., None]
+        summary.terms[..., :order] + orders(order, summary.terms) * summary._log_mean()[..., None]
     )
     endless = total > math.log(jnp.finfo(total.dtype).max)
     return total if logs else jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0, total)))
@@ -78,11 +84,30 @@ def summarise(law: Distribution, order: int) -> tuple[Array, Array]:
     return law._log_mean(), law._log_relative_moments(order)
 
 
-def _every_statistic(law: Distribution, order: int) -> dict[str, Array]:
+def _rough_spread(law: Distribution, order: int) -> Checked:
+    """Central moments from the raw ones, which cancel in a narrow law."""
+    central = series.central(jnp.expm1(law._log_relative_moments(order)))
+    return Checked((law._log_mean(), central), is_wide(central))
+
+
+def _spread(law: Distribution, order: int) -> tuple[Array, Array]:
+    dtype = working_dtype(law)
+    law = jax.tree.map(lambda x: x.astype(float), law)
+    return law._log_mean().astype(dtype), law._central_moments(order).astype(dtype)
+
+
+def is_wide(central: Array) -> Array:
+    return ~(central[..., 0] < max(1e-2, 1e6 * float(jnp.finfo(central.dtype).eps)))
+
+
+def _every_statistic(law: Distribution, order: int, central: bool) -> dict[str, Array]:
     """One call answers a question about one law."""
-    summary = Summary.of(summarise(law, order))
-    names = ["moments", "log_moments", *(name for name in _ORDERS if _ORDERS[name] <= order)]
-    return {name: statistics.named(summary, name, order) for name in names}
+    summary = Summary.of((_spread if central else summarise)(law, order))
+    names = [name for name in _ORDERS if _ORDERS[name] <= (order if central else 1)]
+    return {
+        name: statistics.named(summary, name, order)
+        for name in names + ["moments", "log_moments"] * (not central)
+    }
 
 
 @own_rules()
@@ -135,16 +160,18 @@ class Computed(Distribution):
         return self._at("error", t)
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
-        # The costly kernel is compiled for few orders, and serves every statistic.
+        # The costly kernel is compiled for few orders, and serves several statistics.
         needed = order or _ORDERS[name]
         needed += needed == 3
+        central = not order and needed > 1
+        leaves = jax.tree.leaves(self)
         if needed == (order or needed) and not any(
-            getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(self)
+            getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in leaves
         ):
-            return over_batch(_every_statistic, self, needed, wide=self._has_wide_moments(needed))[
-                name
-            ]
-        summary = self._summary(needed)
+            return over_batch(
+                _every_statistic, self, needed, central, wide=self._has_wide_moments(needed)
+            )[name]
+        summary = self._summary(needed, central)
         if order and (ranges.is_traced(summary) or summary.log_mean.size >= _LARGE):
             return _raw_moments(name == "log_moments", order, summary)
         return over_batch(statistics.named, summary, name, order)
@@ -153,10 +180,12 @@ class Computed(Distribution):
         """Whether they need the distribution of a computed service law."""
         return order > 1 and isinstance(vars(self).get("service"), Computed)
 
-    def _summary(self, order: int) -> Summary:
+    def _summary(self, order: int, central: bool) -> Summary:
         """`summarise` for the whole batch."""
         law, unit = self._in_own_units()
-        stages = Stages((summarise,), MOMENTS)
+        stages = (
+            Stages((_rough_spread, _spread), SPREAD) if central else Stages((summarise,), MOMENTS)
+        )
         return Summary.of(over_batch(stages, law, order, wide=self._has_wide_moments(order)), unit)
 
     def _has_estimate(self, points: int) -> bool:
@@ -167,9 +196,12 @@ class Computed(Distribution):
         """The law at one positive time, by a fixed program."""
         raise NotImplementedError
 
-    def _onset(self, t: Array) -> tuple[Array, Array] | None:
-        """The cdf and the log density to first order in t, if they are known."""
-        return None
+    def _early_logpdf(self, t: Array) -> Array:
+        return jnp.nan * t
+
+    def _at_zero(self) -> tuple[Numeric, Numeric]:
+        """The cdf and the density at 0, where the first stage knows them."""
+        return jnp.nan, jnp.nan
 
     def _in_own_units(self) -> tuple[Any, Numeric]:
         """The law in a unit of time that leaves fewer parameters to vary, and that unit."""
@@ -280,7 +312,7 @@ def _careful_value(law: Computed, t: Array, which: Array, names: tuple[str, ...]
 def _dense_value(law: Computed, t: Array, which: Array, names: tuple[str, ...]) -> Any:
     if not law._has_estimate(len(t)):
         return _careful_value(law, t, which, names)
-    found = dense.values(law, t)
+    found = dense.values(law, t, "cdf" in names)
     return jax.tree.map(
         lambda *x: _chosen(which, list(x)), *(found.get(name, found["sf"]) for name in names)
     )
@@ -322,4 +354,6 @@ def _classical(law: Computed, t: Array, method: Method) -> Array:
     inside = jnp.where((t > 0) & (t < jnp.inf), t, 1)
     tail = jnp.clip(invert(lambda s: (1 - law._lst(s)) / s, inside, method), 0, 1)
     ends = jnp.where(t < 0, 1, jnp.where(t == 0, 1 - law._mass_at_zero(), law._mass_at_infinity()))
+    density = jnp.exp(law._early_logpdf(jnp.zeros_like(t)))
+    ends = with_slopes_at_zero(law, t, {"sf": ends + 0 * inside, "pdf": density})["sf"]
     return jnp.where(inside == t, tail, jnp.where(jnp.isnan(t), jnp.nan, ends))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxq.core import part
 from jaxq.distributions import Distribution, integrals, levels
 from jaxq.distributions.law import Law
+from jaxq.distributions.line import with_slopes_at_zero
 from jaxq.engine import Checked, chebyshev, map_in_chunks, on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.inversion import fixed
@@ -32,6 +33,10 @@ class Estimate(NamedTuple):
     sf: Sum
     cdf: Sum
     pdf: Sum
+
+
+def better(first: Sum, second: Sum) -> Sum:
+    return Sum(*(jnp.where(first.error < second.error, *pair) for pair in zip(first, second)))
 
 
 def hidden_ripple(spacing: Array, square_cv: Array) -> Array:
@@ -63,7 +68,7 @@ def from_complement(complement: Array, service: Distribution, t: Array) -> Estim
     pdf = fixed.euler_sum(-complement / t, noise / t)
     ripple = hidden_ripple(service._mean() / t, service._central_moments(2)[0])
     ripple = lax.stop_gradient(ripple * jnp.abs(pdf.value) + fixed.ALIASING * jnp.abs(sf.value) / t)
-    sf = Sum(sf.value, sf.error + ripple * t)
+    sf = Sum(sf.value.clip(max=1), sf.error + ripple * t)
     return Estimate(sf, Sum(1 - sf.value, sf.error), Sum(pdf.value, pdf.error + ripple))
 
 
@@ -103,12 +108,15 @@ def tabulated(law: Any, t: Array, panels: int = _TABLE_PANELS) -> Estimate:
     return Estimate(*map(read, map_in_chunks(law._estimate, nodes.ravel())))
 
 
-def values(law: Any, t: Array) -> dict[str, Checked]:
+def values(law: Any, t: Array, with_cdf: bool = True) -> dict[str, Checked]:
     """At any times, with the limits at t <= 0 and t = inf."""
     given, inside = t, (t > 0) & (t < jnp.inf)
     typical = lax.stop_gradient(jnp.where(inside.any(), t[jnp.argmax(inside)], 1))
     t = jnp.where(inside, t, typical)
     sf, cdf, pdf = tabulated(law, t) if len(t) >= _TABLE_FROM else _each(law._estimate, t)
+
+    if with_cdf:
+        sf = better(Sum(1 - cdf.value, cdf.error), sf)
 
     def checked(at: Sum, tolerance: float, before: Any, at_zero: Any, beyond: float) -> Checked:
         outside = jnp.select([given < 0, given == 0, given > 0], [before, at_zero, beyond], jnp.nan)
@@ -118,18 +126,20 @@ def values(law: Any, t: Array) -> dict[str, Checked]:
             jnp.where(inside, accurate, (given != 0) | ~jnp.isnan(at_zero)),
         )
 
-    # The engine moves all points alike, so one time of 0 stands for the others.
-    start, log_start = law._onset(given[jnp.argmax(given == 0)][None]) or (jnp.nan, jnp.nan)
-    tail = checked(sf, TAIL_TOLERANCE, 1, 1 - start, 0)
-    density, accurate = checked(pdf, DENSITY_TOLERANCE, 0, jnp.exp(log_start), 0)
-    error = jnp.where(inside, jnp.maximum(sf.error, cdf.error) + 1e-11 * sf.value, 0 * tail.values)
-    return {
+    mass, start = law._at_zero()
+    tail = checked(sf, TAIL_TOLERANCE, 1, 1 - mass, 0)
+    head = checked(cdf, TAIL_TOLERANCE, 0, mass, 1)
+    density = checked(pdf, DENSITY_TOLERANCE, 0, start, 0)
+    error = jnp.where(inside, sf.error + 1e-11 * sf.value, 0 * tail.values)
+    found = {
         "sf": tail,
-        "cdf": checked(cdf, TAIL_TOLERANCE, 0, start, 1),
-        "pdf": Checked(density, accurate),
-        "logpdf": Checked(safe_log(density), accurate),
+        "cdf": head._replace(accurate=head.accurate & tail.accurate),  # so one error holds for both
+        "pdf": density,
+        "logpdf": density._replace(values=safe_log(density.values)),
         "error": tail._replace(values=lax.stop_gradient(error)),
     }
+    sloped = with_slopes_at_zero(law, given, {name: x.values for name, x in found.items()})
+    return {name: x._replace(values=sloped[name]) for name, x in found.items()}
 
 
 class _Estimated(Law):

@@ -140,7 +140,7 @@ class Transformed(Computed):
 
     def _may_be_zero(self) -> Array:
         """Whether some service has an atom at 0."""
-        raise NotImplementedError
+        return jnp.stack([law._mass_at_zero() > 0 for law in self._services()]).any()
 
     def _first_term(self, t: Array) -> tuple[Array, Array]:
         """A tail that has the law's sharpest kinks, and minus its slope."""
@@ -152,6 +152,9 @@ class Transformed(Computed):
 
     def _mass_at_zero(self) -> Array:
         return self._lst(jnp.array([1e140 + 0j]) / self._time_unit()).real[0]
+
+    def _services(self) -> tuple[Distribution, ...]:
+        raise NotImplementedError
 
     def _prepare(self, band: Band, atoms: tuple[Array, Array], mean: Array) -> fourier.Reader:
         top, transform = band.top, self._in_band(band)

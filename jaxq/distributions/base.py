@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxq.core import Numeric, ranges
 from jaxq.distributions import integrals, levels, statistics
 from jaxq.distributions.law import Law, Tails
+from jaxq.distributions.line import on_whole_line
 from jaxq.engine import over_batch, working_dtype
 from jaxq.numerics import series
 
@@ -144,7 +145,10 @@ class Distribution(Law):
 
     def _central_moments(self, order: int) -> Array:
         """E(X/mean - 1)ᵏ for k = 2..order, and order <= 4."""
-        return series.central(jnp.expm1(self._log_relative_moments(order)))
+        from_raw = series.central(jnp.expm1(self._log_relative_moments(order)))
+        if type(self)._log_relative_moments is not Distribution._log_relative_moments:
+            return from_raw
+        return jnp.where(from_raw[0] < 0.1, integrals.central_moments(self, order), from_raw)
 
     def _sf(self, t: Array) -> Array:
         if type(self)._tails is Distribution._tails:
@@ -181,25 +185,6 @@ def at_any_level(law: Distribution, p: Array) -> Array:
 def at_random(law: Distribution, high: Array, low: Array) -> Array:
     draws = lax.stop_gradient(law)._draw(levels.key_from(high, low), len(high)).astype(high.dtype)
     return levels.at_level(law, jnp.zeros_like(draws), draws)
-
-
-def on_whole_line(
-    law: Distribution, t: Array, names: tuple[str, ...], endless: Numeric = 0.0
-) -> dict[str, Array]:
-    """The named values, with their limits at t < 0 and t = inf, where the mass `endless` lies."""
-    inside = (t >= 0) & (t < jnp.inf)
-    values = law._values(jnp.where(inside, t, 0))
-    limits = {"cdf": (0, 1 - endless), "sf": (1, endless), "logpdf": (-np.inf, -np.inf)}
-
-    def extended(name: str) -> Array:
-        below, beyond = limits.get(name, (0, 0))
-        value = values[name]
-        if name in ("cdf", "sf"):
-            value = value - lax.stop_gradient(value - jnp.clip(value, 0, 1))
-        outside = jnp.where(t < 0, value - t if name == "stop_loss" else below, beyond)
-        return jnp.where(inside, value, jnp.where(jnp.isnan(t), jnp.nan, outside))
-
-    return {name: extended(name) for name in names}
 
 
 def _transform(law: Distribution, s: Array) -> Array:

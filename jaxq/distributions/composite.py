@@ -64,6 +64,12 @@ class Weighted(Distribution):
     def _log_relative_moments(self, order: int) -> Array:
         return log_sum_exp(self._part_moments(order), 0, self._shares()[:, None])
 
+    def _central_moments(self, order: int) -> Array:
+        means, own = stacked(self._parts(), lambda law: (law._mean(), law._central_moments(order)))
+        unit = jax.lax.stop_gradient(self._mean())
+        own *= (means / unit)[:, None] ** orders(order, unit)[1:]
+        return series.about_the_mean((means - unit) / unit, self.weights, order, 1, own)
+
     def _tails(self, t: Array) -> Tails:
         return self._average(lambda law: law._tails(t))
 
@@ -157,7 +163,8 @@ class Shifted(Distribution):
 
     def _central_moments(self, order: int) -> Array:
         share = self.base._mean() / self._mean()
-        return self.base._central_moments(order) * share ** orders(order, share)[1:]
+        own = self.base._central_moments(order)
+        return jnp.where(own == jnp.inf, own, own * share ** orders(order, share)[1:])
 
     def _since(self, t: Array) -> Array:
         """t - delay, and never short of a breakpoint that t has reached after rounding."""

@@ -12,7 +12,7 @@ from jaxq.distributions.base import Distribution, Tails
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.families import Deterministic
 from jaxq.numerics.quadrature import Rule
-from jaxq.numerics.series import tail_sums
+from jaxq.numerics.series import about_the_mean, tail_sums
 from jaxq.numerics.special import orders
 
 
@@ -75,6 +75,10 @@ class Empirical(Distribution):
         ratios = jnp.where(self.values > 2 * top, 0, self.values / top)
         powers = jnp.stack([self._shares() @ ratios**k for k in range(1, order + 1)])
         return jnp.log(powers) - orders(order, top) * jnp.log(powers[0])
+
+    def _central_moments(self, order: int) -> Array:
+        origin = lax.stop_gradient(self._mean())
+        return about_the_mean(self.values - origin, self._weights(), order, origin)
 
     def _tails(self, t: Array) -> Tails:
         steps = self._steps()

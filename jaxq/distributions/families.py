@@ -5,13 +5,15 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, ndtri
+from scipy.special import zeta
 
 from jaxq.core import Numeric, Range, Requirement, own_rules, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
 from jaxq.distributions.law import SCORES
-from jaxq.numerics import special
+from jaxq.numerics import series, special
 from jaxq.numerics.special import log_factorials, log_poisson, log_power, normal_tail, orders
 
 
@@ -34,6 +36,13 @@ def bulk_landmarks(mean: Array, log_second: Array) -> Array:
 def _hazard(lower: Array, upper: Array) -> Array:
     """-log(upper), from whichever of the two levels has kept its digits."""
     return jnp.where(lower < 0.5, -jnp.log1p(-lower), -jnp.log(upper))
+
+
+def _log_gamma_excess(k: Numeric, x: Array) -> Array:
+    """log Γ(1 + kx) - k·log Γ(1 + x), by a series where the two would cancel."""
+    terms = [(-1) ** n * float(zeta(n)) / n for n in range(2, 18)]
+    small = x**2 * (k**2 * special.polynomial(terms, k * x) - k * special.polynomial(terms, x))
+    return jnp.where(k * x < 0.1, small, gammaln(1 + k * x) - k * gammaln(1 + x))
 
 
 class ScaleFamily(Distribution):
@@ -88,6 +97,10 @@ class Gamma(ScaleFamily):
     def _log_relative_moments(self, order: int) -> Array:
         return jnp.cumsum(jnp.log1p((orders(order, self.shape) - 1) / self.shape))
 
+    def _central_moments(self, order: int) -> Array:
+        square = 1 / self.shape
+        return jnp.stack([square, 2 * square**2, 3 * square**2 * (1 + 2 * square)])[: order - 1]
+
     def _tails(self, t: Array) -> Tails:
         x = t * (self.shape / self.mean)
         cdf, sf = special.incomplete_gamma(self.shape, x)
@@ -98,7 +111,8 @@ class Gamma(ScaleFamily):
     def _logpdf(self, t: Array) -> Array:
         rate = self.shape / self.mean
         inside = log_poisson(self.shape, rate * t) + jnp.log(self.shape) - jnp.log(t)
-        return jnp.where(t > 0, inside, log_power(t, self.shape - 1) + jnp.log(rate))
+        early = log_power(rate * t, self.shape - 1) - rate * t + jnp.log(rate) - gammaln(self.shape)
+        return jnp.where(rate * t > 1e-3, inside, early)
 
     def _lst(self, s: Array) -> Array:
         x = s * (self.mean / self.shape)
@@ -168,6 +182,11 @@ class LogNormal(ScaleFamily):
         k = orders(order, self.sigma)
         return k * (k - 1) * self.sigma**2 / 2
 
+    def _central_moments(self, order: int) -> Array:
+        square = jnp.expm1(self.sigma**2)
+        fourth = special.polynomial([3, 16, 15, 6, 1], square.clip(max=jnp.finfo(square.dtype).max))
+        return jnp.stack([square, square**2 * (3 + square), square**2 * fourth])[: order - 1]
+
     def _tails(self, t: Array) -> Tails:
         z = self._score(t)
         # One call for both keeps XLA from fusing either into a loop that it cannot vectorise.
@@ -196,7 +215,7 @@ class Weibull(ScaleFamily):
 
         def gap(log_shape: Array) -> Array:
             inverse = jnp.exp(-log_shape)
-            return jnp.log((gammaln(1 + 2 * inverse) - 2 * gammaln(1 + inverse)) / jnp.log1p(cv**2))
+            return jnp.log(_log_gamma_excess(2.0, inverse) / jnp.log1p(cv**2))
 
         def newton(_: Array, log_shape: Array) -> Array:
             value, slope = jax.jvp(gap, (log_shape,), (jnp.ones_like(log_shape),))
@@ -215,7 +234,17 @@ class Weibull(ScaleFamily):
 
     def _log_relative_moments(self, order: int) -> Array:
         k = orders(order, self.shape)
-        return gammaln(1 + k / self.shape) - k * gammaln(1 + 1 / self.shape)
+        return _log_gamma_excess(k, 1 / self.shape)
+
+    def _central_moments(self, order: int) -> Array:
+        # The logarithm of an exponential time, by the trapezoid rule.
+        y = jnp.asarray(np.arange(-44, 4, 0.25), self.shape.dtype)
+        narrow = series.about_the_mean(
+            jnp.expm1(y / self.shape.clip(2)), jnp.exp(y - jnp.exp(y)), order, 1
+        )
+        return jnp.where(
+            self.shape > 3, narrow, series.central(jnp.expm1(self._log_relative_moments(order)))
+        )
 
     def _tails(self, t: Array) -> Tails:
         x = self._cumulative_hazard(t)
@@ -225,8 +254,12 @@ class Weibull(ScaleFamily):
         return Tails(-jnp.expm1(-x), jnp.exp(-x), stop_loss)
 
     def _logpdf(self, t: Array) -> Array:
-        constant = jnp.log(self.shape) - self.shape * self._log_scale()
-        return constant + log_power(t, self.shape - 1) - self._cumulative_hazard(t)
+        relative = t * jnp.exp(-self._log_scale())
+        hazard = jnp.exp(log_power(relative, self.shape))
+        logpdf = (
+            jnp.log(self.shape) - self._log_scale() + log_power(relative, self.shape - 1) - hazard
+        )
+        return jnp.where(hazard == jnp.inf, -jnp.inf, logpdf)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return jnp.exp(self._log_scale() + jnp.log(_hazard(lower, upper)) / self.shape)
@@ -253,6 +286,15 @@ class Pareto(ScaleFamily):
         k = orders(order, self.shape)
         finite = k * jnp.log1p(-1 / self.shape) - jnp.log1p(-k / self.shape)
         return jnp.where(k < self.shape, finite, jnp.inf)
+
+    def _central_moments(self, order: int) -> Array:
+        a = self.shape
+        second = 1 / (a * (a - 2))
+        third = 2 * (a + 1) / (a - 3) * second / a
+        fourth = 3 * (a - 2) / (a - 3) * (3 * a + 1 + 2 / a) / (a - 4) * second**2
+        return jnp.where(orders(4, a)[1:] < a, jnp.stack([second, third, fourth]), jnp.inf)[
+            : order - 1
+        ]
 
     def _tails(self, t: Array) -> Tails:
         excess = self._log_excess(t)
@@ -318,7 +360,9 @@ class Uniform(Distribution):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        allowed = Range("in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 1e-15))
+        allowed = Range(
+            "in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 4 * jnp.finfo(x.dtype).eps)
+        )
         mean, cv = mean_and_cv(cls, mean, cv, allowed)
         spread = jnp.minimum(cv * math.sqrt(3), 1)
         return cls(low=mean * (1 - spread), high=mean * (1 + spread))
@@ -334,6 +378,10 @@ class Uniform(Distribution):
         even = range(2, order + 2, 2)
         table = [[math.comb(k, j) / (j + 1) for j in even] for k in range(1, order + 1)]
         return jnp.log1p(jnp.asarray(table, spread.dtype) @ jnp.stack([spread**j for j in even]))
+
+    def _central_moments(self, order: int) -> Array:
+        square = ((self.high - self.low) / (self.high + self.low)) ** 2
+        return jnp.stack([square / 3, 0 * square, square**2 / 5])[: order - 1]
 
     def _tails(self, t: Array) -> Tails:
         early, late, width = t < self.low, t >= self.high, self.high - self.low

@@ -150,12 +150,15 @@ class Riccati(_Piecewise):
             decay.hazards, decay.lives, decay.lives[..., :1], self._load()[..., None]
         )
         sf = jax.nn.sigmoid(odds) / (rate * decay.lives)
-        slack = 1 + 4096 * jnp.finfo(sf.dtype).eps
+        slack = 1 + jnp.maximum(
+            4096 * jnp.finfo(sf.dtype).eps,
+            4096 * ranges.rounding(self._betas()).min(-1, keepdims=True),
+        )
         return [
             *super()._requirements(),
             Requirement((decay.rates > 0).all(-1), "beta must be greater than -arrival_rate"),
             Requirement(
-                sf[..., 0] <= slack,
+                (sf <= slack)[..., 0],
                 "beta is too large, and puts a negative mass at 0 "
                 "(a constant beta may be at most arrival_rate/(exp(load) - 1))",
             ),
@@ -189,8 +192,8 @@ class Riccati(_Piecewise):
         log_sf, odds, (rate, life) = self._log_tail(t)
         # The hazard rate - λ·sf, written so that it does not cancel in the last piece.
         last = t >= self._decay().starts[-1]
-        hazard = jnp.where(last, 0, rate - 1 / life) + jax.nn.sigmoid(-odds) / life
-        return log_sf + safe_log(hazard)
+        earlier = safe_log(rate - 1 / life + jax.nn.sigmoid(-odds) / life)
+        return log_sf + jnp.where(last, jax.nn.log_sigmoid(-odds) - jnp.log(life), earlier)
 
     def _atoms(self) -> tuple[Array, Array]:
         zero = jnp.zeros(1, self.mean.dtype)

@@ -69,6 +69,19 @@ def log_relative_moments(law: Law, order: int) -> Array:
     return total.at[0].set(0)
 
 
+def central_moments(law: Law, order: int) -> Array:
+    """From the cdf below the mean and the tail above it, on panels that shrink towards the mean."""
+    mean, steps = law._mean(), ladder(law, fine=True)
+    near = mean * jnp.asarray(
+        1 + np.outer([-1, 1], 0.97 * 0.5 ** np.arange(30)).ravel(), mean.dtype
+    )
+    t, weights = quadrature.gauss(jnp.sort(jnp.append(edges(law, 0, steps[-1], steps, near), mean)))
+    at, gap = law._values(t), t / mean - 1
+    beyond = weights / mean * jnp.where(t < mean, -at["cdf"], at["sf"])
+    gap = jnp.where(beyond == 0, 0, gap)
+    return jnp.stack([(k * gap ** (k - 1) * beyond).sum() for k in range(2, order + 1)])
+
+
 def stop_loss(law: Law, t: Array) -> Array:
     above = running_integral(law, law._sf, jnp.append(t, 0), above=True)
     return above[:-1].reshape(t.shape) + missing(law._mean(), above[-1])

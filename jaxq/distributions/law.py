@@ -42,6 +42,10 @@ class Law(Model):
     def _logpdf(self, t: Array) -> Array:
         return safe_log(-jax.jvp(self._sf, (t,), (jnp.ones_like(t),))[1])
 
+    def _early_logpdf(self, t: Array) -> Array:
+        """Right to first order at t = 0, and cheap; NaN if that is not known."""
+        return self._logpdf(t)
+
     def _values(self, t: Array) -> dict[str, Array]:
         """cdf, sf, stop_loss, pdf and logpdf."""
         raise NotImplementedError

@@ -7,8 +7,10 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, Requirement, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
-from jaxq.numerics.markov import at_least_zero, can_leave, run_chain
-from jaxq.numerics.special import log_factorials, safe_log
+from jaxq.numerics.markov import Occupancy, at_least_zero, can_leave, run_chain
+from jaxq.numerics.special import log_factorials, log_poisson, log_sum_exp, safe_log
+
+_EXTRA_TERMS = 20
 
 
 class PhaseType(Distribution):
@@ -29,9 +31,10 @@ class PhaseType(Distribution):
 
     def _requirements(self) -> list[Requirement]:
         rates, total = self.generator, self.initial.sum(-1)
-        rounding = 64 * jnp.finfo(rates.dtype).eps * jnp.abs(rates).max(-1)
+        rounding = 64 * jnp.abs(rates).max(-1)
         signs = ((rates >= 0) | np.eye(rates.shape[-1], dtype=bool)).all(-1)
-        leaves = can_leave(rates > 0, -rates.sum(-1) > rounding)
+        leaves = can_leave(rates > 0, -rates.sum(-1) > rounding * jnp.finfo(rates.dtype).eps)
+        rounding *= ranges.rounding(rates).min(-1)
         return [
             # The slack admits probabilities that were typed to four decimals.
             Requirement((total > 0) & (total <= 1 + 1e-4), "initial must have a sum in (0, 1]"),
@@ -39,6 +42,10 @@ class PhaseType(Distribution):
             Requirement(rates.sum(-1) <= rounding, "generator rows must sum to 0 or less", "phase"),
             Requirement(leaves, "generator must give every phase a way out", "phase"),
         ]
+
+    def _entries(self) -> Array:
+        """`initial`, with no excess over 1 from its rounding."""
+        return self.initial / lax.stop_gradient(jnp.maximum(self.initial.sum(), 1))
 
     def _exits(self) -> Array:
         return at_least_zero(-self.generator.sum(-1))
@@ -48,7 +55,7 @@ class PhaseType(Distribution):
         return jnp.linalg.inv(-self.generator)
 
     def _mean(self) -> Array:
-        return self.initial @ self._holding().sum(-1)
+        return self._entries() @ self._holding().sum(-1)
 
     def _remaining(self, order: int) -> tuple[Array, Array]:
         """E(time left/mean)ᵏ/k! from each phase for k = 1..order, as rows and their log scales."""
@@ -64,16 +71,17 @@ class PhaseType(Distribution):
 
     def _log_relative_moments(self, order: int) -> Array:
         rows, scales = self._remaining(order)
-        return jnp.log(rows @ self.initial) + scales + log_factorials(order, scales)[1:]
+        return jnp.log(rows @ self._entries()) + scales + log_factorials(order, scales)[1:]
 
-    def _occupancy(self, t: Array) -> Array:
-        """The probability of each phase at t, and last that of having left, by uniformisation."""
-        phases = len(self.initial)
+    def _jump(self) -> tuple[Array, Array]:
+        """A rate that no phase exceeds, and where a jump leads. The last state has left."""
         rate = lax.stop_gradient(-self.generator.diagonal().min())
-        identity = jnp.eye(phases + 1, dtype=t.dtype)
         rates = jnp.pad(jnp.column_stack([self.generator, self._exits()]), ((0, 1), (0, 0)))
-        jump = identity + rates / rate
-        terms = phases + 20
+        return rate, jnp.eye(len(rates), dtype=rate.dtype) + rates / rate
+
+    def _occupancy(self, t: Array) -> Occupancy:
+        """The probability of each phase at each of a vector of times, by uniformisation."""
+        (rate, jump), terms = self._jump(), len(self.initial) + _EXTRA_TERMS
 
         def flow(rows: Array, jumps: Array) -> Array:
             def horner(done: Array, total: Array) -> Array:
@@ -81,30 +89,46 @@ class PhaseType(Distribution):
 
             return jnp.exp(-jumps) * lax.fori_loop(0, terms, horner, rows)
 
-        jumps = rate * t.ravel()
-        whole = jnp.floor(jumps)
-        start = jnp.append(self.initial, 1 - self.initial.sum())
-        rows = flow(jnp.tile(start, (len(jumps), 1)), (jumps - whole)[:, None])
-        return run_chain(flow(identity, jnp.ones((), t.dtype)), rows, whole).reshape(*t.shape, -1)
+        whole = jnp.floor(rate * t)
+        start = jnp.append(self._entries(), 1 - self._entries().sum())
+        rows = flow(jnp.tile(start, (len(t), 1)), (rate * t - whole)[:, None])
+        return run_chain(
+            flow(jnp.eye(len(jump), dtype=t.dtype), jnp.ones((), t.dtype)), rows, whole
+        )
+
+    def _log_early(self, t: Array, weights: Array) -> Array:
+        """log Σ weights·P(state at t), from the first jumps alone, where that would underflow."""
+        rate, jump = self._jump()
+        terms = jnp.arange(len(self.initial) + 4 * _EXTRA_TERMS, dtype=t.dtype)
+        _, after = lax.scan(
+            lambda row, _: (row @ jump, row @ weights), jnp.append(self._entries(), 0), terms
+        )
+        return log_sum_exp(log_poisson(terms, rate * t[..., None]), weights=after)
 
     def _tails(self, t: Array) -> Tails:
-        at = self._occupancy(t)
-        return Tails(at[..., -1], at[..., :-1].sum(-1), at[..., :-1] @ self._holding().sum(-1))
+        at = self._occupancy(t.ravel())
+        inside = at.shares * jnp.exp(at.log_scale)[:, None]
+        found = at.absorbed, inside.sum(-1), inside @ self._holding().sum(-1)
+        return Tails(*(x.reshape(t.shape) for x in found))
 
     def _logpdf(self, t: Array) -> Array:
-        return safe_log(self._occupancy(t)[..., :-1] @ self._exits())
+        at = self._occupancy(t.ravel())
+        leaving = (at.shares @ self._exits()).reshape(t.shape)
+        lost = leaving < jnp.finfo(t.dtype).tiny ** 0.8 * self._exits().max()
+        early = self._log_early(t, jnp.append(self._exits(), 0))
+        return jnp.where(lost, early, safe_log(leaving) + at.log_scale.reshape(t.shape))
 
     def _lst(self, s: Array) -> Array:
         def at(s: Array) -> Array:
             shifted = s * jnp.eye(len(self.initial), dtype=s.dtype) - self.generator
-            visits = jnp.linalg.solve(shifted.T, self.initial.astype(s.dtype))
+            visits = jnp.linalg.solve(shifted.T, self._entries().astype(s.dtype))
             diverges = (s.imag == 0) & (s.real < 0) & ~(visits.real >= 0).all()
-            return jnp.where(diverges, jnp.inf, visits @ self._exits() + 1 - self.initial.sum())
+            return jnp.where(diverges, jnp.inf, visits @ self._exits() + 1 - self._entries().sum())
 
         return jax.vmap(at)(s)
 
     def _atoms(self) -> tuple[Array, Array]:
-        return jnp.zeros(1, self.initial.dtype), (1 - self.initial.sum())[None]
+        return jnp.zeros(1, self.initial.dtype), at_least_zero(1 - self._entries().sum())[None]
 
     def _breakpoints(self) -> Array:
         return self.initial[:0]

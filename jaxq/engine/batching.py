@@ -182,8 +182,8 @@ def _with_jacobian(
         WithJacobian(each, active, ndims, kernel.least_elasticity) for each in kernel.kernels
     ]
     directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
-    if directions > FEW_DIRECTIONS and len(arguments) == setup.leaves and not kernels[1:]:
-        kernels.insert(0, dataclasses.replace(kernels[0], try_reverse=True))
+    if directions > FEW_DIRECTIONS and len(arguments) == setup.leaves:
+        kernels = [dataclasses.replace(kernels[0], try_reverse=True), kernels[-1]]
     return Stages(tuple(kernels), kernel.smooth)
 
 
@@ -234,6 +234,8 @@ def over_batch(
     """
     if wide:
         ranges.require_float64("Transform inversion")
+    for name, x in points.items():
+        ranges.refuse_missing(type(model).__name__, name, x)
     arrays = [_as_array(x) for x in points.values()]
     if arrays:
         shapes = {name: np.shape(x) for name, x in zip(points, arrays)}

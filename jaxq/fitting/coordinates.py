@@ -107,15 +107,19 @@ class Coordinates(NamedTuple):
         return own + [Kind.SCALE] * self.estimates_rate
 
     @property
-    def view(self) -> tuple[Any, tuple]:
-        """The coordinates as a dict by name, for `Descent`."""
-        names = [x.name for x in self.blocks for _ in x.entries] + [
+    def names(self) -> list[str]:
+        return [x.name for x in self.blocks for _ in x.entries] + [
             "arrival_rate"
         ] * self.estimates_rate
-        return view_of({name: np.flatnonzero(np.array(names) == name).squeeze() for name in names})
+
+    @property
+    def view(self) -> tuple[Any, tuple]:
+        """The coordinates as a dict by name, for `Descent`."""
+        names = np.array(self.names)
+        return view_of({name: np.flatnonzero(names == name).squeeze() for name in self.names})
 
     def decode(
-        self, u: Array, start: Distribution, rate: Array, unit: Array
+        self, u: Array, start: Distribution, rate: Array, unit: Array, spread: Array
     ) -> tuple[Distribution, Array]:
         """The law and the arrival rate at u. A threshold moves in steps of `unit`."""
         old = named_parameters(start)
@@ -128,7 +132,7 @@ class Coordinates(NamedTuple):
                 .set(u[at : at + len(entries)])
                 .reshape(x.shape)
             )
-            factor, at = jnp.exp(move), at + len(entries)
+            factor, at = jnp.exp(move * spread if name == "mean" else move), at + len(entries)
             match kind:
                 case Kind.SCALE | Kind.SHAPE:
                     new[name] = x * factor

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxq.distributions import Deterministic, Distribution, Uniform
+from jaxq.distributions import Deterministic, Distribution, Gamma, LogNormal, Uniform, Weibull
 from jaxq.fitting import covariance, objectives, starts
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
 from jaxq.fitting.objectives import Problem, Rows
@@ -15,6 +15,9 @@ from jaxq.fitting.observations import Sample
 from jaxq.fitting.surface import Surface, choose_descent, descend
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
+
+_FAR = 3
+_LEAST_TAIL_EXCESS = 1e-3
 
 
 class Settings(NamedTuple):
@@ -38,6 +41,8 @@ class Estimate(NamedTuple):
     converged: np.ndarray
     covariance: np.ndarray
     at_bound: np.ndarray
+    at_limit: np.ndarray
+    """Which coordinates reached, or ran off towards, the end of their parameter's range."""
     held: np.ndarray
     """Which coordinates the optimiser froze, in every data set."""
 
@@ -81,6 +86,29 @@ def likelihood_rows(
     return Rows.of(sample, width, None if lattice else atoms)
 
 
+def _spread(law: Any) -> np.float64:
+    """About the cv of a narrow law, and 1 for any other."""
+    widths: dict[type, Callable] = {
+        Gamma: lambda: law.shape**-0.5,
+        LogNormal: lambda: law.sigma,
+        Weibull: lambda: 1 / law.shape,
+    }
+    width = widths.get(type(law), lambda: 1)()
+    return np.float64(width if width < starts.NARROW else 1)
+
+
+def _run_off(
+    coordinates: Coordinates, u: np.ndarray, covariance: np.ndarray, problems: list[Problem]
+) -> np.ndarray:
+    """Coordinates that moved far, to where the likelihood is flat: towards 0 or infinity."""
+    gone = (np.abs(u) > _FAR) & ~(covariance.diagonal(0, 1, 2) < _FAR**2)
+    for index, (name, kind) in enumerate(zip(coordinates.names, coordinates.kinds)):
+        if kind is Kind.TAIL_INDEX:
+            start = np.array([named_parameters(problem.law)[name] for problem in problems])
+            gone[:, index] |= np.log(start - 1) + u[:, index] < np.log(_LEAST_TAIL_EXCESS)
+    return gone & np.array([kind is not Kind.THRESHOLD for kind in coordinates.kinds], bool)
+
+
 def _problems(sample: Sample, rate: float | None, settings: Settings) -> list[Problem]:
     """One for each start."""
     step, idle = settings.resolution, np.zeros(4)
@@ -92,9 +120,13 @@ def _problems(sample: Sample, rate: float | None, settings: Settings) -> list[Pr
     has_zeros = bool((sample.complete == 0).any())
     numbers = np.float64(rate), np.float64(mean), np.float64(len(sample.busy))
     problems = []
-    for start in starts.family_starts(settings.family, mean, limit, rate, has_zeros):
+    narrow = starts.narrow_start(settings.family, sample, rate * mean, step)
+    for start in [
+        *starts.family_starts(settings.family, mean, limit, rate, has_zeros),
+        *filter(None, [narrow]),
+    ]:
         law = starts.settle(start, settings.fixed, sample, limit, exact=not step)
-        problems.append(Problem(law, *numbers, None, idle, settings.server))
+        problems.append(Problem(law, *numbers, None, idle, settings.server, _spread(law)))
     return problems
 
 
@@ -110,6 +142,11 @@ def _box(coordinates: Coordinates, problem: Problem, sample: Sample, step: float
     return box
 
 
+def _best_starts(values: np.ndarray, sets: int) -> np.ndarray:
+    table = np.where(np.isnan(values), np.inf, values).reshape(sets, -1)
+    return table.shape[1] * np.arange(sets) + table.argmin(1)
+
+
 def estimate(
     samples: list[Sample],
     rates: list,
@@ -120,6 +157,8 @@ def estimate(
     """The best of the starts for each data set."""
     step, by_moments = settings.resolution, settings.method == "moments"
     by_sample = [_problems(sample, rate, settings) for sample, rate in zip(samples, rates)]
+    most = max(map(len, by_sample))
+    by_sample = [own + own[-1:] * (most - len(own)) for own in by_sample]
     coordinates = Coordinates.of(by_sample[0][0].law, settings.fixed, rates[0] is None, step > 0)
     order = max(len(coordinates.kinds) - coordinates.estimates_rate, 1)
 
@@ -135,6 +174,11 @@ def estimate(
 
     objective = (objectives.moment_mismatch,) if by_moments else objectives.LIKELIHOOD
     surface = Surface(objective, coordinates, problems)
+    if most > 1 and any(problem.spread < 1 for problem in problems):
+        # A search from the wrong one of a wide and a narrow start is long, and leads nowhere.
+        best = _best_starts(surface(np.zeros_like(boxes[0]))[0], len(samples))
+        problems, boxes = [problems[i] for i in best], boxes[:, best]
+        surface = Surface(objective, coordinates, problems)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
     held = np.zeros(len(coordinates.kinds), bool)
     if coordinates.kinds:
@@ -147,8 +191,7 @@ def estimate(
     # A replicate with one start needs no value to choose by.
     values, gradients = surface(u, errors or len(problems) > len(samples))
 
-    table = np.where(np.isnan(values), np.inf, values).reshape(len(samples), -1)
-    best = table.shape[1] * np.arange(len(samples)) + table.argmin(1)
+    best = _best_starts(values, len(samples))
     u, status, values, gradients = (x[best] for x in (u, status, values, gradients))
     problems, boxes = [problems[i] for i in best], boxes[:, best]
 
@@ -167,4 +210,9 @@ def estimate(
         )
         # A search that stalls on a kink has converged too, if nothing is left to gain.
         converged = highest & (converged | (gain < 0.05)) & np.isfinite(values)
-    return Estimate(coordinates, problems, u, values, converged, spread, at_bound, held)
+    gone = _run_off(coordinates, u, spread, problems) & (errors and not by_moments)
+    # A threshold on the shortest period is the usual optimum; one on 0 is the family's end.
+    at_limit = gone | ((u - boxes[0] < 1e-7) & (not isinstance(problems[0].law, Deterministic)))
+    return Estimate(
+        coordinates, problems, u, values, converged & ~gone.any(1), spread, at_bound, at_limit, held
+    )

@@ -10,7 +10,7 @@ from jaxq.core import Numeric, own_rules
 from jaxq.derived import dense
 from jaxq.derived.computed import Computed
 from jaxq.distributions import Distribution
-from jaxq.distributions.base import on_whole_line
+from jaxq.distributions.line import on_whole_line
 from jaxq.engine import Checked
 from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.observations import Sample, condense
@@ -74,6 +74,8 @@ class Problem(NamedTuple):
     idle: Numeric
     """The number of idle periods above 0, the number at 0, their total, and the resolution."""
     server: MXG1N | None
+    spread: Numeric
+    """The relative change in `mean` for a step of 1."""
 
 
 def queue_of(law: Distribution, rate: Array, server: MXG1N | None) -> MGInf | MXG1N:
@@ -87,7 +89,7 @@ def observed_period(queue: MGInf | MXG1N) -> Computed:
 
 
 def _period(coordinates: Coordinates, u: Array, problem: Problem) -> tuple[Computed, Array]:
-    law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit)
+    law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
     return observed_period(queue_of(law, rate, problem.server)), rate
 
 

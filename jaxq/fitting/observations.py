@@ -35,6 +35,7 @@ class Sample(NamedTuple):
     @staticmethod
     def of(owner: str, busy: Numeric, censored: Numeric = None, idle: Numeric = None) -> "Sample":
         busy = lengths(owner, "busy", busy, MIN_PERIODS)
+        ranges.refuse_missing(owner, "censored", censored)
         flags = np.zeros(len(busy), bool) if censored is None else np.asarray(censored)
         if flags.shape != busy.shape or not np.isin(flags, (0, 1)).all():
             raise ValueError(

@@ -35,7 +35,7 @@ def _decode(
     """The law and rate, and their standard errors by the delta method."""
 
     def decode(u: Array) -> tuple[Distribution, Array]:
-        return coordinates.decode(u, problem.law, problem.rate, problem.unit)
+        return coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
 
     def error(slopes: Array) -> Array:
         variance = jnp.einsum("...i,ij,...j->...", slopes, covariance, slopes)
@@ -149,6 +149,12 @@ class Fit:
     def warnings(self) -> list[str]:
         """Plain reasons for doubt; for a batch, those that hold for any data set."""
         found = []
+        estimate = self._estimate
+        names = np.array(estimate.coordinates.names, object)
+        if bounded := dict.fromkeys(names[estimate.at_limit.any(0)]):
+            found.append(
+                f"ended on a bound of the family, so the errors may mislead: {', '.join(bounded)}"
+            )
         if not np.all(self.converged):
             found.append("the fit did not converge: try another family, or a law to start from")
         blocks = [x for x in self._estimate.coordinates.blocks if x.kind is not Kind.THRESHOLD]

@@ -25,6 +25,8 @@ from jaxq.distributions import (
 from jaxq.fitting.coordinates import holder, named_parameters, with_parameters
 from jaxq.fitting.observations import Sample
 
+NARROW = 0.05
+"""A law with a smaller cv needs a start of its own, and shorter steps in its mean."""
 TIE = 1e-9
 """Lengths this close, relative to their size, are the same length."""
 
@@ -69,6 +71,19 @@ def family_starts(
             f"fit: family must be one of {names}, or a law to start from, got {family!r:.80}"
         )
     return starts[family]()
+
+
+def narrow_start(
+    family: Any, sample: Sample, load: float, resolution: float
+) -> Distribution | None:
+    """A law for the shortest periods, if they are nearly one length: that of a lone service."""
+    lengths = np.sort(sample.complete)
+    alone = lengths[: max(round(len(lengths) * np.exp(-load)), 5)]
+    low, middle, high = np.quantile(alone, [0.2, 0.4, 0.6])
+    spread = max((high - low) / 1.1, resolution / 3) / middle if middle else 0
+    if not any(family is cls for cls in (Gamma, LogNormal, Weibull)) or not 1e-7 < spread < NARROW:
+        return None
+    return family.from_mean_cv(float(middle * (1 + spread / 4)), float(spread))
 
 
 def settle(

@@ -1,30 +1,57 @@
 """Absorbing Markov chains, with relative accuracy in every probability."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxq.numerics.special import safe_log
+
 _ATOMS = 128
+_EMPTY = -1e30
 
 
-def run_chain(step: Array, start: Array, steps: Array) -> Array:
+class Occupancy(NamedTuple):
+    """A row for each start. The transient states hold shares·exp(log_scale): no underflow."""
+
+    shares: Array
+    log_scale: Array
+    absorbed: Array
+
+    def then(self, step: "Occupancy") -> "Occupancy":
+        logs = self.log_scale[:, None] + step.log_scale
+        top = lax.stop_gradient(safe_log(self.shares) + logs).max(-1)
+        top = jnp.where(jnp.isfinite(top), top, _EMPTY)
+        limit = 0.99 * math.log(jnp.finfo(top.dtype).max)
+        shares = (self.shares * jnp.exp(jnp.minimum(logs - top[:, None], limit))) @ step.shares
+        absorbed = self.absorbed + jnp.exp(self.log_scale) * (self.shares @ step.absorbed)
+        # A row is put back to a sum of 1, so an absorption far below the rounding has its effect.
+        total = jnp.exp(top) * shares.sum(-1) + absorbed
+        return Occupancy(shares / total[:, None], top, absorbed / total)
+
+
+def run_chain(step: Array, start: Array, steps: Array) -> Occupancy:
     """Each row of `start` after its own number of `steps`, by repeated squaring.
 
-    `step` is a stochastic matrix whose last state absorbs. Nothing is subtracted, and the rows are
-    put back to a sum of 1 after each squaring, so an absorption probability far below the
-    rounding error still has its effect.
+    `step` is a stochastic matrix whose last state absorbs. Nothing is subtracted.
     """
 
-    def square(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def square(state: tuple[Occupancy, Occupancy, Array]) -> tuple[Occupancy, Occupancy, Array]:
         power, rows, left = state
         half = jnp.floor(left / 2)
-        rows = jnp.where((left > 2 * half)[:, None], rows @ power, rows)
-        power = power @ power
-        return power / power.sum(-1, keepdims=True), rows, half
+        rows = jax.tree.map(
+            lambda new, old: jnp.where(left > 2 * half, new.T, old.T).T, rows.then(power), rows
+        )
+        return power.then(power), rows, half
 
+    power, rows = (
+        Occupancy(x[:, :-1], jnp.zeros_like(x[:, -1]), x[:, -1]) for x in (step[:-1], start)
+    )
     left = jnp.where(jnp.isfinite(steps), lax.stop_gradient(steps), 0)
-    return lax.while_loop(lambda state: (state[2] > 0).any(), square, (step, start, left))[1]
+    return lax.while_loop(lambda state: (state[2] > 0).any(), square, (power, rows, left))[1]
 
 
 def can_leave(moves: Array, exits: Array) -> Array:

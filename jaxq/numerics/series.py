@@ -67,3 +67,33 @@ def central(excess: Array) -> Array:
     k = range(2, len(excess) + 1)
     signed = [sum((-1) ** (n - j) * math.comb(n, j) * excess[j - 1] for j in k[: n - 1]) for n in k]
     return jnp.where(excess[1:] == jnp.inf, jnp.inf, jnp.stack(signed))
+
+
+def about_the_mean(
+    offsets: Array, weights: Array, order: int, origin: Array | float, own: Array | None = None
+) -> Array:
+    """E(X/mean - 1)ᵏ for k = 2..order, for a mixture of parts whose means are origin + offsets.
+
+    `own` has a row of each part's central moments, from the second on. Nothing cancels.
+    """
+    used, shares = weights > 0, weights / weights.sum()
+    centre = (shares * offsets).sum()
+    gaps = (offsets - centre) / (origin + centre)
+    found = []
+    for n in range(2, order + 1):
+        terms, endless = gaps**n, jnp.array(False)
+        for k in range(2, n + 1) if own is not None else ():
+            moment = own[:, k - 2] / (origin + centre) ** k  # type: ignore[index]
+            endless |= (used & jnp.isinf(moment)).any()
+            terms += math.comb(n, k) * jnp.where(jnp.isinf(moment), 0, moment) * gaps ** (n - k)
+        found.append(
+            jnp.where(
+                endless, jnp.inf, (shares * jnp.where(used | jnp.isfinite(terms), terms, 0)).sum()
+            )
+        )
+    return jnp.stack(found)
+
+
+def to_cumulants(central: Array, sign: int = -1) -> Array:
+    """From the central moments 2..n on the last axis, for n <= 4; with a `sign` of 1, back."""
+    return central.at[..., 2:].add(sign * 3 * central[..., :1] ** 2)

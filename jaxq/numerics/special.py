@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,25 @@ from jax import Array, lax
 from jax.scipy.special import erfc, gammaln
 
 from jaxq.core import Numeric
+
+_NEAR = 0.25
+_LARGE_SHAPE = 1e4
+# Temme's coefficients c₀, c₁ and c₂, as series in η.
+_TEMME = (
+    (
+        -1 / 3,
+        1 / 12,
+        -2 / 135,
+        1 / 864,
+        1 / 2835,
+        -139 / 777600,
+        1 / 25515,
+        -571 / 261273600,
+        -281 / 151559100,
+    ),
+    (-1 / 540, -1 / 288, 1 / 378, -77 / 77760, 1 / 4860),
+    (25 / 6048, -139 / 51840),
+)
 
 
 def log_factorials(order: int, like: Array) -> Array:
@@ -66,6 +86,20 @@ def normal_tail(z: Array) -> Array:
     return erfc(z * math.sqrt(0.5)) / 2
 
 
+def _log_remainder(x: Array) -> Array:
+    """(x - log(1 + x))/x² for |x| < _NEAR, by the series of artanh."""
+    inverse = 1 / (2 + x)
+    series = polynomial([1 / k for k in range(3, 21, 2)], (x * inverse) ** 2)
+    return inverse - 2 * x * inverse**3 * series
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """From the constant term up."""
+    return functools.reduce(
+        lambda total, term: total * x + term, coefficients[-2::-1], coefficients[-1] + 0 * x
+    )
+
+
 def log_poisson(count: Array, mean: Array) -> Array:
     """log(mean ** count · exp(-mean) / count!) for real counts, stable at large ones."""
     pivot = jnp.maximum(lax.stop_gradient(count), 1)
@@ -77,7 +111,24 @@ def log_poisson(count: Array, mean: Array) -> Array:
     large = count * jnp.log(pivot / count) + (count - pivot) - jnp.log(2 * math.pi * count) / 2
     small = count * jnp.log(pivot) - pivot - gammaln(count + 1)
     constant = jnp.where(count > 15, large - stirling, small)
-    return log_power(mean / pivot, count) + (pivot - mean) + constant
+    step = (mean - pivot) / pivot
+    near = (count - pivot) * step - count * step**2 * _log_remainder(step)
+    return (
+        jnp.where(jnp.abs(step) < _NEAR, near, log_power(mean / pivot, count) + (pivot - mean))
+        + constant
+    )
+
+
+def _by_asymptote(shape: Array, x: Array, below: Array) -> Array:
+    """The ratio of `gamma_ratios` by Temme's uniform expansion, for x near a large shape."""
+    step, sign = (x - shape) / shape, jnp.where(below, -1, 1)
+    eta = step * jnp.sqrt(2 * _log_remainder(step))
+    z = sign * eta * jnp.sqrt(shape / 2)
+    far = polynomial([(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(13)], 0.5 / z**2) / z
+    scaled_tail = jnp.where(z < 8, math.sqrt(math.pi) * erfc(z) * jnp.exp(z**2), far)
+    first, second, third = (polynomial(terms, eta) for terms in _TEMME)
+    total = jnp.sqrt(shape / 2) * scaled_tail + sign * (first + (second + third / shape) / shape)
+    return total * jnp.exp(1 / (12 * shape))
 
 
 def gamma_ratios(shape: Array, x: Array) -> tuple[Array, Array]:
@@ -86,10 +137,12 @@ def gamma_ratios(shape: Array, x: Array) -> tuple[Array, Array]:
     Below, that is P(shape, x) by its series; above, Q(shape, x) by Legendre's continued fraction.
     """
     below = x < shape + 3
-    low, high = jnp.minimum(x, shape + 4), jnp.maximum(x, shape + 2)
-    largest = jnp.max(jnp.where(jnp.isfinite(shape), shape, 0), initial=0)
+    low, high = jnp.where(below, x, shape), jnp.where(below, 2 * shape + 3, x)
+    large = shape > _LARGE_SHAPE
+    # Away from a large shape, both converge as fast as they do near one of 200.
+    largest = jnp.max(jnp.where(large, 200, jnp.nan_to_num(shape)), initial=0)
     unroll = 8
-    rounds = jnp.ceil((36 + 9 * jnp.sqrt(jnp.minimum(largest, 1e12))) / unroll).astype(int)
+    rounds = jnp.ceil((36 + 9 * jnp.sqrt(largest)) / unroll).astype(int)
 
     def descend(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         series, fraction = state
@@ -100,7 +153,13 @@ def gamma_ratios(shape: Array, x: Array) -> tuple[Array, Array]:
         return series, fraction
 
     series, fraction = lax.fori_loop(0, rounds, descend, (jnp.ones_like(low), jnp.zeros_like(low)))
-    return below, jnp.where(below, series, shape / (high + 1 - shape + fraction))
+    ratio = jnp.where(below, series, shape / (high - shape + 1 + fraction))
+
+    def replaced() -> Array:
+        near = large & (jnp.abs(x - shape) < _NEAR * shape)
+        return jnp.where(near, _by_asymptote(shape, x, below), ratio).astype(ratio.dtype)
+
+    return below, lax.cond(jnp.any(large), replaced, lambda: ratio)
 
 
 def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array]:

@@ -27,6 +27,8 @@ def busy_periods(starts: Numeric, ends: Numeric) -> Periods:
 
     The times are numbers, or NumPy datetimes, for which the periods are in seconds.
     """
+    ranges.refuse_missing("busy_periods", "starts", starts)
+    ranges.refuse_missing("busy_periods", "ends", ends)
     starts, ends = np.asarray(starts), np.asarray(ends)
     if starts.ndim != 1 or starts.shape != ends.shape:
         raise ValueError(

@@ -237,6 +237,9 @@ def minimize(
     batch_ndim = ranges.count("minimize", "batch_ndim", batch_ndim, 0)
     if constraints is not None and not isinstance(constraints, Mapping):
         raise ValueError("minimize: constraints must be a dict from names to functions")
+    ranges.refuse_missing(
+        "minimize", "start, args or bounds", jax.tree.leaves((start, args, bounds))
+    )
     start = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), start)
     leaves = jax.tree.leaves(start)
     if not leaves or any(x.ndim < batch_ndim for x in leaves):

@@ -2,16 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core import Numeric, Range, own_rules, ranges
+from jaxq.core.records import WithExtras
+from jaxq.engine import compiled
+from jaxq.planning.exchanges import Exchanges
 from jaxq.planning.measures import elementwise, excess, log_overflow, overflow
 from jaxq.queues.infinite import InfiniteServer, as_queue
 
+_COUNTABLE = Range("at most 1e15, for servers to be counted", lambda x: x <= 1e15)
 
-class Allocation(NamedTuple):
+
+class _Allocation(NamedTuple):
     servers: Array
     """Whole numbers, held as floats, in the shape of the batch of pools."""
     expected_overflow: Array
@@ -21,17 +25,22 @@ class Allocation(NamedTuple):
     """The most that one more server would take off the total, for each unit of its price."""
 
 
+class Allocation(WithExtras, _Allocation):
+    gap: Array
+    """The most by which any allocation could lower `expected_overflow`; 0 if this is the best."""
+
+
 @own_rules()
 def allocate(
     queues: InfiniteServer, *, budget: Numeric, weights: Numeric = 1, prices: Numeric = 1
 ) -> Allocation:
     """The servers that minimise Σ weights·E(N - servers)⁺, with Σ prices·servers <= budget.
 
-    With equal prices the answer is exact. With unequal prices it is exact for what it spends before
-    the first server that does not fit, and the change buys the best servers that still do. Servers
-    that would be needed with a probability below 1e-300 are not bought.
+    The answer is exact for equal prices, and for whole-number prices up to 100 times their common
+    divisor (or more, with a small budget) that are not traced. Otherwise it may fall short by its
+    `gap`. Servers that would be needed with a probability below 1e-300 are not bought.
     """
-    load = as_queue("allocate", queues).load
+    load = ranges.argument("allocate", "load", as_queue("allocate", queues).load, _COUNTABLE)
     budget = ranges.argument("allocate", "budget", budget, ranges.NONNEGATIVE)
     weights = ranges.argument("allocate", "weights", weights, ranges.NONNEGATIVE)
     prices = ranges.argument("allocate", "prices", prices, ranges.POSITIVE)
@@ -42,19 +51,20 @@ def allocate(
         "allocate", {"queues": load.shape, "weights": weights.shape, "prices": prices.shape}
     )
     pools = [jnp.broadcast_to(x, shape).ravel().astype(float) for x in (load, weights, prices)]
-    servers = (
-        _buy(*lax.stop_gradient([*pools, budget])).reshape(shape)
-        if pools[0].size
-        else jnp.zeros(shape)
-    )
+    exchanges, servers, gap = Exchanges.of(prices, budget), jnp.zeros(0), jnp.zeros(())
+    if pools[0].size:
+        servers, gap = _buy(exchanges, *lax.stop_gradient([*pools, budget]))
+    servers = servers.reshape(shape)
     total = (weights * elementwise(excess, queues=load, servers=servers)).sum()
     gains = weights * elementwise(overflow, queues=load, servers=servers) / prices
-    return Allocation(servers, total, (prices * servers).sum(), gains.max(initial=0))
+    return Allocation(servers, total, (prices * servers).sum(), gains.max(initial=0), gap=gap)
 
 
-@jax.jit
+@compiled(static=1)
 @own_rules()
-def _buy(load: Array, weights: Array, prices: Array, budget: Array) -> Array:
+def _buy(
+    exchanges: Exchanges | None, load: Array, weights: Array, prices: Array, budget: Array
+) -> tuple[Array, Array]:
     """Bisect on the multiplier of the budget: each pool buys the servers that are worth more."""
     log_worth = jnp.log(weights / prices)
     budget = budget * (1 + 1e-14)
@@ -87,6 +97,14 @@ def _buy(load: Array, weights: Array, prices: Array, budget: Array) -> Array:
     tied = jnp.where(low > top - 690, most - fewest, 0) * prices
     left = budget - prices @ fewest - (jnp.cumsum(tied) - tied)
     servers = fewest + jnp.floor(jnp.clip(left, 0, tied) / prices + 1e-12)
+    # No allocation beats this one with its change spent on a fraction of the next server.
+    left = budget - prices @ servers
+    bound = (
+        weights @ excess(load, servers)
+        - left * jnp.exp(log_worth + log_overflow(load, servers)).max()
+    )
+    if exchanges:
+        servers = exchanges.best(load, weights, prices, servers, left)
 
     def worth_buying(servers: Array) -> Array:
         worth = log_worth + log_overflow(load, servers)
@@ -100,4 +118,7 @@ def _buy(load: Array, weights: Array, prices: Array, budget: Array) -> Array:
         return state[0].at[jnp.argmax(worth)].add(found), found
 
     servers, _ = lax.while_loop(lambda state: state[1], buy_one, (servers, jnp.array(True)))
-    return servers + 0 * (load @ (weights * prices) + budget)
+    exact = (prices == prices[0]).all() | bool(exchanges)
+    gap = jnp.where(exact, 0, (weights @ excess(load, servers) - bound.clip(0)).clip(0))
+    invalid = 0 * (load @ (weights * prices) + budget)
+    return servers + invalid, gap + invalid

@@ -56,7 +56,9 @@ def _blocking(load: Array, servers: Array) -> Array:
 
 
 def _crossings(load: Array, servers: Array) -> Array:
-    return jnp.exp(log_poisson(servers, load) + load)
+    return jnp.exp(
+        servers * jnp.log(load / (servers + 1)) + log_poisson(servers, servers + 1) + servers + 1
+    )
 
 
 def _measure(owner: str, function: Callable, queue: InfiniteServer, servers: Numeric) -> Array:

@@ -1,5 +1,6 @@
 """Open networks of infinite-server nodes, and the time that a customer stays in one."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
-from jaxq.derived.transformed import BandTransform, ServiceRows, Transformed
+from jaxq.derived.summed import Summed
+from jaxq.derived.transformed import BandTransform, ServiceRows
 from jaxq.distributions import Distribution, Tails, statistics
 from jaxq.distributions.composite import stacked
 from jaxq.engine import call_hook, over_batch
 from jaxq.numerics import series
 from jaxq.numerics.inversion.fourier import Band
-from jaxq.numerics.markov import at_least_zero, can_leave, earliest_atoms
+from jaxq.numerics.markov import can_leave, earliest_atoms
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.infinite import InfiniteServer, MGInf
 
@@ -36,17 +38,21 @@ class _Routed(Model):
         )
 
     def _requirements(self) -> list[Requirement]:
-        exits = 1 - self.routing.sum(-1)
-        rounding = 64 * jnp.finfo(exits.dtype).eps
-        leaves = can_leave(self.routing > 0, exits > rounding)
+        exits, slack = 1 - self.routing.sum(-1), self._slack()
+        leaves = can_leave(self.routing > 0, exits > 64 * jnp.finfo(exits.dtype).eps)
         return [
             Requirement(self.arrival_rates.sum(-1) > 0, "arrival_rates must not all be 0"),
-            Requirement(exits >= -rounding, "each row of routing must sum to at most 1", "node"),
+            Requirement(exits >= -16 * slack, "each row of routing must sum to at most 1", "node"),
             Requirement(leaves, "routing must let customers leave from every node", "node"),
         ]
 
+    def _slack(self) -> Array:
+        """How far rounding may have moved the sum of each row."""
+        return 4 * ranges.rounding(self.routing).min(-1)
+
     def _exits(self) -> Array:
-        return at_least_zero(1 - self.routing.sum(-1))
+        exits = 1 - self.routing.sum(-1)
+        return exits - lax.stop_gradient(jnp.where(exits <= self._slack(), exits, 0))
 
     def _entries(self) -> Array:
         return self.arrival_rates / self.arrival_rates.sum()
@@ -64,7 +70,7 @@ class _Routed(Model):
         return self._node_rates() * stacked(self.services, lambda law: law._mean())
 
 
-class Sojourn(_Routed, Transformed):
+class Sojourn(_Routed, Summed):
     """The time from a customer's entry into a network to their exit."""
 
     def _visits(self) -> Array:
@@ -79,8 +85,16 @@ class Sojourn(_Routed, Transformed):
     def _time_unit(self) -> Array:
         return self._mean()
 
-    def _may_be_zero(self) -> Array:
-        return (stacked(self.services, lambda law: law._mass_at_zero()) > 0).any()
+    def _services(self) -> tuple[Distribution, ...]:
+        return self.services
+
+    def _lattice_length(self) -> int:
+        return super()._lattice_length() >> max(2 * len(self.services).bit_length() - 8, 0)
+
+    def _lattice_complement(self, spectrum: Any) -> Array:
+        atoms = (law._atoms() for law in self.services)
+        own = jnp.concatenate([spectrum(places, masses[None]) for places, masses in atoms])
+        return self._stay(own) @ self._entries()
 
     def _log_relative_moments(self, order: int) -> Array:
         logs = stacked(self.services, lambda law: statistics.log_moments(law, order))
@@ -101,6 +115,34 @@ class Sojourn(_Routed, Transformed):
         _, terms = lax.scan(next_order, jnp.zeros_like(own).at[0].set(1), length=order)
         logs = series.to_log_moments(jnp.append(0, jnp.log(terms) + k * log_unit))
         return jnp.where(endless.any(0), jnp.inf, logs)
+
+    def _central_moments(self, order: int) -> Array:
+        """The stay from each node is taken about its own mean, so a narrow one does not cancel."""
+        means, central = stacked(
+            self.services, lambda law: (law._mean(), law._central_moments(order))
+        )
+        means, inverse = means / self._mean(), jnp.linalg.inv(self._through())
+        central = (
+            jnp.where(jnp.isinf(central), 0, central) * means[:, None] ** orders(order, means)[1:]
+        )
+        own, left = [1, 0, *central.T], inverse @ means
+        routes = jnp.column_stack([self.routing, self._exits()])
+        gaps = jnp.append(left, 0) - (left - means)[:, None]
+        stay: list[Any] = [jnp.ones(len(means) + 1, means.dtype), 0]
+        for n in range(2, order + 1):
+            ways = [(i, j, n - i - j) for i in range(n) for j in range(n - i + 1)]
+            source = sum(
+                math.comb(n, i)
+                * math.comb(n - i, j)
+                * own[j]
+                * (routes * stay[i] * gaps**k).sum(-1)
+                for i, j, k in ways
+            )
+            stay.append(jnp.append(inverse @ source, 0))
+        found = series.about_the_mean(
+            left - 1, self.arrival_rates, order, 1, jnp.stack(stay[2:], 1)[:-1]
+        )
+        return jnp.where(self._log_relative_moments(order)[1:] == jnp.inf, jnp.inf, found)
 
     def _stay(self, complements: Array) -> Array:
         """1 - E exp(-s·stay) from each node, from the nodes' own: a row for each s."""

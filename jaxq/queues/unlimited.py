@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.derived.computed import every_value
+from jaxq.derived.computed import Computed, every_value
 from jaxq.derived.transformed import BandTransform, best_tilt
 from jaxq.distributions import BatchSize, Distribution, Exponential, FixedBatch, Gamma, integrals
 from jaxq.distributions.families import gamma_shape
@@ -19,11 +19,14 @@ from jaxq.numerics import quadrature, series
 from jaxq.numerics.inversion import fourier
 from jaxq.numerics.inversion.fourier import Band
 from jaxq.numerics.special import orders, whole_steps
+from jaxq.queues import low_load
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.finite.busy import MAX_CAPACITY, FiniteBusyPeriod
 from jaxq.queues.single_server.period import SingleServer, SingleServerBusy
 
 Complement = Callable[[Array], tuple[Array, Array]]
+_MOST_ARRIVALS = 256
+"""On a lattice, a service that sees more batches than this counts as seeing so many."""
 _MOST_LATTICE_TERMS = 1 << 18
 
 
@@ -87,6 +90,21 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         logs = series.to_log_moments(logs) - orders(order, load) * logs[1]
         return jnp.where(load < 1, logs, jnp.inf)
 
+    def _central_moments(self, order: int) -> Array:
+        def one(factor: Array) -> Array:
+            alone = self._with(
+                arrival_rate=factor * self.arrival_rate, initial=jnp.ones_like(factor)
+            )
+            return Computed._central_moments(alone, order)
+
+        starters = self._starters()
+        if not isinstance(starters, FixedBatch):
+            return super()._central_moments(order)
+        # The 1-busy periods are independent, so their cumulants add up.
+        own = low_load.central_moments(one, self._load(), self.service._central_moments(order))
+        summed = series.to_cumulants(own) / starters.size ** orders(order - 1, own)
+        return jnp.where(own == jnp.inf, jnp.inf, series.to_cumulants(summed, 1))
+
     def _solve(self, service: Complement, s: Array, real: bool = False) -> Array:
         """1 - E exp(-sB), by Newton's method from φ = 0. NaN for a real s at which it diverges."""
         rate, sizes = self.arrival_rate, self._sizes()
@@ -140,6 +158,20 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         load = self.arrival_rate * self._sizes()._mean() * served
         mean = self._starters()._mean() * served / (1 - load)
         return BandTransform(lambda s: self._solve(service, s + 0j, real=True), on_line, mean)
+
+    def _lattice_complement(self, spectrum: Any) -> Array:
+        plain, complements = self._arrival_rows(spectrum, _MOST_ARRIVALS)
+        rows = plain[:, None] - complements
+
+        def service(loss: Array) -> tuple[Array, Array]:
+            """The transform at each argument plus `loss`, as a polynomial in 1 - loss/λ."""
+            kept = 1 - loss / self.arrival_rate
+            value, slope = jax.jvp(
+                lambda x: jnp.polyval(rows[::-1], x, unroll=4), (kept,), (jnp.ones_like(kept),)
+            )
+            return 1 - value, slope / self.arrival_rate
+
+        return self._solve(service, jnp.zeros_like(rows[0]))
 
     def _atoms(self) -> tuple[Array, Array]:
         # The first atoms are those of a queue with more room than they have time to use.

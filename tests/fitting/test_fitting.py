@@ -94,6 +94,31 @@ def test_an_accelerator_fits_the_data_sets_as_one_batch(monkeypatch):
     )
 
 
+@pytest.mark.parametrize(
+    ("family", "cv"),
+    [
+        (jq.Gamma, 1e-2),
+        pytest.param(jq.Gamma, 1e-4, marks=pytest.mark.slow),
+        pytest.param(jq.LogNormal, 1e-3, marks=pytest.mark.slow),
+    ],
+)
+def test_nearly_constant_service(family, cv):
+    random = np.random.default_rng(1)
+    busy, _ = simulate_infinite(random, 0.3, lambda n: random.gamma(cv**-2, cv**2, n), 800)
+    fit = jq.fit(busy, family, arrival_rate=0.3)
+    assert_recovers(fit, mean=1)
+    assert_allclose([fit.service.cv, fit.stderr["mean"]], [cv, cv / np.sqrt(450)], rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_fit_that_ends_on_a_bound_says_so():
+    random = np.random.default_rng(1)
+    busy, _ = simulate_infinite(random, 0.002, lambda n: 1 + random.pareto(0.8, n), 100)
+    with pytest.warns(jq.FitWarning) as caught:
+        assert not jq.fit(busy, jq.Pareto, arrival_rate=0.002).converged
+    assert "ended on a bound" in str(caught[0].message)
+
+
 def test_doubts_are_raised():
     with pytest.warns(jq.FitWarning, match="barely determined"):
         jq.fit(gamma_periods(1, 200_000, rate=8.0)[0], jq.Gamma, arrival_rate=8.0)

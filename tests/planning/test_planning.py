@@ -128,3 +128,23 @@ def test_size_buffer_against_exhaustive_search():
         "infeasible: cannot meet busy",
     ]
     assert np.isnan(plan.speed[1:]).all()
+
+
+def test_allocate_with_unequal_prices_against_enumeration():
+    random, grid = np.random.default_rng(0), np.indices((23, 23, 23)).reshape(3, -1).T
+    for _ in range(20):
+        loads, weights, budget = (
+            random.uniform(0.5, 6, 3),
+            random.uniform(0.5, 2, 3),
+            random.uniform(64, 127),
+        )
+        pools = jq.MGInf(arrival_rate=loads, service=jq.Exponential(mean=1.0))
+        excess = np.cumsum(stats.poisson(loads).sf(np.arange(80)[::-1, None]), 0)[::-1]
+        totals = excess[grid, np.arange(3)] @ weights
+        for prices in (random.permutation([6, 10, 17]), random.uniform(6, 17, 3)):
+            best = totals[grid @ prices <= budget].min()
+            found = planning.allocate(pools, budget=budget, prices=prices, weights=weights)
+            _, total, spent, _ = found
+            assert spent <= budget and best - 1e-12 <= total <= best + found.gap + 1e-12
+            assert found.gap == 0 or prices.dtype == float
+    assert jax.jit(lambda x: x)(found).gap == found.gap > 0

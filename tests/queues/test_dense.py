@@ -64,7 +64,9 @@ def test_infinite_servers(name, seed=0):
     draw = functools.partial(spread, np.random.default_rng(seed))
     law = LAWS[name](draw)
     busy = jq.MGInf(arrival_rate=draw(1e-3, 50) / law.mean, service=law).busy_period()
-    assert_no_wrong_value_passes(busy, draw(1e-3, 1e3) * law.mean, 0.4)
+    assert_no_wrong_value_passes(
+        busy, np.append(draw(1e-3, 1e3)[32:], draw(1e3, 1e25)[:32]) * law.mean, 0.4
+    )
 
 
 @pytest.mark.slow

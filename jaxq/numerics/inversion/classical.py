@@ -131,10 +131,14 @@ def invert(transform: Transform, t: Numeric, method: Method = Euler()) -> Array:
             "(for the Platzman sum, call Platzman(...).sf)"
         )
     ranges.require_float64("Transform inversion")
+    ranges.refuse_missing("invert", "t", t)
     t = jnp.asarray(t, float)
     inside = (t > 0) & (t < jnp.inf)
     value = method._invert(transform, jnp.where(inside, t, 1))
-    outside = jnp.where(t == 0, _initial_value(transform, t), jnp.where(t < 0, 0, jnp.nan))
+    start = _initial_value(transform, t)
+    if ranges.is_traced(t):
+        start += _rising(t, lax.stop_gradient(_initial_slope(transform, t, start)))
+    outside = jnp.where(t == 0, start, jnp.where(t < 0, 0, jnp.nan))
     return jnp.where(inside, value, outside)
 
 
@@ -148,3 +152,31 @@ def _initial_value(transform: Transform, t: Array) -> Array:
     near, far = lax.stop_gradient(jax.vmap(at)(jnp.array([2.0**40, 2.0**80])))
     value = at(jnp.where(jnp.isfinite(far).all(), 2.0**80, 2.0**40))
     return jnp.where(jnp.abs(far) > 2 * jnp.abs(near), jnp.where(far > 0, jnp.inf, -jnp.inf), value)
+
+
+def _initial_slope(transform: Transform, t: Array, start: Array) -> Array:
+    """The limit of s·(s·transform(s) - start), from the largest s at which it has digits."""
+
+    def excess(s: Array) -> Array:
+        s = jnp.where(t == 0, s, 1.0) + 0j
+        return (s * transform(s)).real - start
+
+    ladder = 2.0 ** jnp.arange(-40, 53, 2)
+    clear = jnp.abs(jax.vmap(excess)(ladder)) > 1e-5 * jnp.abs(start)[None] + 1e-150
+    top = jnp.where(clear, ladder.reshape(-1, *(1,) * start.ndim), 0).max(0)
+    slopes = jax.vmap(lambda share: share * top * excess(share * top))(2.0 ** -jnp.arange(4))
+    limit = jnp.tensordot(jnp.array([64, -56, 14, -1]) / 21, slopes, 1)  # Richardson's
+    growth = jnp.abs(slopes[0] / slopes[1])
+    limit = jnp.where(growth > 1.01, slopes[0] * jnp.inf, jnp.where(growth < 0.99, 0, limit))
+    return jnp.where((t == 0) & (top > 0), limit, 0)
+
+
+@jax.custom_jvp
+def _rising(t: Array, slope: Array) -> Array:
+    """slope·t at t = 0, for a slope that may be infinite."""
+    return jnp.zeros_like(slope)
+
+
+_rising.defjvps(
+    lambda move, _, t, slope: move.reshape((1,) * (slope.ndim - t.ndim) + t.shape) * slope, None
+)

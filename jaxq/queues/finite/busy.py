@@ -5,11 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, Requirement, parameter, ranges, static
 from jaxq.derived import dense
-from jaxq.derived.computed import MOMENTS, Summary, every_value, in_service_units, is_smooth
+from jaxq.derived.computed import (
+    MOMENTS,
+    SPREAD,
+    Summary,
+    every_value,
+    in_service_units,
+    is_smooth,
+    is_wide,
+)
 from jaxq.derived.transformed import BandTransform, ServiceRows
 from jaxq.distributions import Distribution, integrals
 from jaxq.engine import Checked, Stages, over_batch, working_dtype
@@ -19,7 +28,8 @@ from jaxq.numerics import quadrature, series
 from jaxq.numerics.inversion import fixed
 from jaxq.numerics.inversion.fourier import Band
 from jaxq.numerics.markov import earliest_atoms, run_chain
-from jaxq.numerics.special import orders, whole_steps
+from jaxq.numerics.special import log_factorials, orders, whole_steps
+from jaxq.queues import low_load
 from jaxq.queues.finite import moments
 from jaxq.queues.single_server.arrivals import compound
 from jaxq.queues.single_server.counts import poisson_edges, poisson_table
@@ -27,7 +37,17 @@ from jaxq.queues.single_server.period import SingleServer, SingleServerBusy
 
 MAX_CAPACITY = 10_000
 _FEW_TIMES = 4
-_MOST_ATOMS, _MOST_PLACES_FOR_ATOMS = 16, 400
+_MOST_PLACES_FOR_ATOMS = 400
+_LATTICE_PRODUCTS = 1 << 29
+
+
+# Array sizes, so that a new capacity seldom compiles anew.
+_SIZES = [16, 32, 50, 64, 80, 100, 128, 160, 200, 256, 320, 400, 512, 640, 800, 1000]
+_SIZES += [10 * size for size in _SIZES if size > 100]
+
+
+class DefaultSize(int):
+    """A `max_capacity` that nobody asked for, so that `dataclasses.replace` may choose anew."""
 
 
 class Finite(SingleServer):
@@ -35,6 +55,17 @@ class Finite(SingleServer):
 
     capacity: Numeric = parameter(ranges.whole(1, MAX_CAPACITY), discrete=True)
     max_capacity: Any = static(default=None)
+
+    def _complete(self) -> None:
+        size = self.max_capacity
+        if size is not None and not isinstance(size, DefaultSize):
+            size = max(ranges.count("MXG1N", "max_capacity", size, 1, MAX_CAPACITY), 2)
+        elif not ranges.is_traced(self.capacity):
+            largest = np.asarray(self.capacity).max(initial=1)
+            size = DefaultSize(next(size for size in _SIZES if size >= largest))
+        elif size is None:
+            raise ValueError("MXG1N: capacity is traced, so give its upper limit as max_capacity")
+        vars(self)["max_capacity"] = size
 
     def _requirements(self) -> list[Requirement]:
         fits = self.capacity <= self.max_capacity
@@ -67,6 +98,7 @@ def _with_counts(model: Finite, *arguments: Any, **options: Any) -> Any:
 
 
 _BANDED = {width: functools.partial(_with_counts, width=width) for width in (48, 192)}
+_NARROW = functools.partial(_with_counts, narrow=True)
 _BAND_SAVING = 4
 """A band is tried if the capacity is this many times as wide."""
 _LUMPED = 1e-10
@@ -85,17 +117,73 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
     def _in_own_units(self) -> tuple[Any, Numeric]:
         return in_service_units(self)
 
-    def _summary(self, order: int) -> Summary:
+    def _summary(self, order: int, central: bool) -> Summary:
         busy, unit = self._in_own_units()
         # On an accelerator each band would cost as many launches as the whole scheme.
         widths = [
             x for x in _BANDED if _BAND_SAVING * x <= self.max_capacity and platform(self) == "cpu"
         ]
-        smooth = MOMENTS._replace(sharpness=self.max_capacity / 4 * (self.batch is None))
-        stages = Stages((*map(_BANDED.__getitem__, widths), _with_counts), smooth)
-        return Summary.of(
-            busy._for_every_capacity("_mean_and_relative", order, stages=stages), unit
+        smooth = (SPREAD if central else MOMENTS)._replace(
+            sharpness=self.max_capacity / 4 * (self.batch is None)
         )
+        kernels: list[Any] = [*map(_BANDED.__getitem__, widths), _with_counts, *[_NARROW] * central]
+        stages = Stages(tuple(kernels), smooth)
+        return Summary.of(
+            busy._for_every_capacity("_staged_moments", order, central, stages=stages), unit
+        )
+
+    def _staged_moments(
+        self, order: int, central: bool, width: int | None = None, narrow: bool = False
+    ) -> Any:
+        if narrow:
+            wide = jax.tree.map(lambda x: x.astype(float), self)
+            return tuple(
+                x.astype(self.capacity.dtype)
+                for x in (wide._log_mean(), wide._central_moments(order))
+            )
+        one = self._one_busy(order, width)
+        log_mean, terms = self._mean_and_relative(one)
+        accurate = (one.lumped * order * self.capacity <= _LUMPED) | (width is None)
+        if central:
+            terms = jax.vmap(series.central)(jnp.expm1(terms))
+            accurate &= is_wide(terms)
+        return Checked((log_mean, terms), accurate) if width or central else (log_mean, terms)
+
+    def _central_moments(self, order: int) -> Array:
+        """The 1-busy periods are independent, so their cumulants add up."""
+
+        def each_capacity(factor: Array) -> Array:
+            one = self._with(arrival_rate=factor * self.arrival_rate)._one_busy(order)
+            k, means = orders(order, factor), one.coefficients[:, :1]
+            raw = one.coefficients / means**k * jnp.exp(log_factorials(order, factor)[1:])
+            return jax.vmap(series.central)(jnp.where(one.exists, raw - 1, jnp.inf)).at[0].set(own)
+
+        own, one = self.service._central_moments(order), self._one_busy(1)
+        cumulants = series.to_cumulants(low_load.central_moments(each_capacity, self._load(), own))
+        log_means, below = (
+            one.log_units + jnp.log(one.coefficients[:, 0]),
+            jnp.arange(self.max_capacity),
+        )
+
+        def mixed(capacity: Array, initial: Array | None) -> Array:
+            rows = (capacity.astype(int) - 1 - below).clip(0)
+            above = jnp.where(below < capacity, self._with(initial=initial)._starts_above(below), 0)
+            means = jnp.exp(log_means[rows] - lax.stop_gradient(log_means[rows[0]])) * (above > 0)
+            sums = jnp.cumsum(
+                jnp.where(
+                    means[:, None] > 0,
+                    cumulants[rows] * means[:, None] ** orders(order, own)[1:],
+                    0,
+                ),
+                0,
+            )
+            origin, weights = lax.stop_gradient(means @ above), above - jnp.append(above[1:], 0)
+            found = series.about_the_mean(
+                jnp.cumsum(means) - origin, weights, order, origin, series.to_cumulants(sums, 1)
+            )
+            return jnp.where(own == jnp.inf, jnp.inf, found)
+
+        return (jax.vmap(mixed) if self.capacity.ndim else mixed)(self.capacity, self.initial)
 
     def _room(self) -> Numeric:
         return self.capacity
@@ -105,8 +193,8 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
             self.arrival_rate, self.service._prepared(), self.batch, self.max_capacity, order, width
         )
 
-    def _mean_and_relative(self, order: int, width: int | None = None) -> Any:
-        one = self._one_busy(order, width)
+    def _mean_and_relative(self, one: moments.OneBusy) -> tuple[Array, Array]:
+        order = len(one.exists)
         capacity = jnp.atleast_1d(self.capacity)
         most = capacity if self.initial is None else jnp.minimum(self.initial, capacity)
         logs, log_unit = moments.busy_series(
@@ -120,14 +208,13 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         own = self.service._log_relative_moments(order)
         relative = jnp.where(capacity[:, None] == 1, own, relative)
         shape = self.capacity.shape
-        found = (log_unit + logs[:, 0]).reshape(shape), relative.reshape(*shape, order)
-        return Checked(found, one.lumped * order * self.capacity <= _LUMPED) if width else found
+        return (log_unit + logs[:, 0]).reshape(shape), relative.reshape(*shape, order)
 
     def _log_mean(self) -> Array:
-        return self._mean_and_relative(1)[0]
+        return self._mean_and_relative(self._one_busy(1))[0]
 
     def _log_relative_moments(self, order: int) -> Array:
-        return self._mean_and_relative(order)[1]
+        return self._mean_and_relative(self._one_busy(order))[1]
 
     def _horner(self, plain: Array, complements: Array) -> tuple[Array, Array]:
         """1 - E exp(-sB), and whether every step converges, as it must for real s.
@@ -215,11 +302,20 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         above = jnp.where(present <= self.capacity, self._starts_above(present - 1), 0)
         return above - jnp.append(above[1:], 0), step
 
+    def _lattice_length(self) -> int:
+        affordable = _LATTICE_PRODUCTS // self.max_capacity**2
+        return min(super()._lattice_length(), 1 << max(affordable, 256).bit_length() - 1)
+
+    def _lattice_complement(self, spectrum: Any) -> Array:
+        return self._horner(*self._arrival_rows(spectrum, self.max_capacity))[0]
+
+    def _follows_atoms(self) -> bool:
+        return self.max_capacity <= _MOST_PLACES_FOR_ATOMS and super()._follows_atoms()
+
     def _atoms(self) -> tuple[Array, Array]:
-        places, masses = self.service._atoms()
-        few = 0 < places.size <= _MOST_ATOMS and self.max_capacity <= _MOST_PLACES_FOR_ATOMS
-        if not (few and self.service._breakpoints().size):
+        if not self._follows_atoms():
             return Distribution._atoms(self)
+        places, masses = self.service._atoms()
         starts, steps = jax.vmap(self._start_and_step)(places)
         return earliest_atoms(starts[0], places, lambda at: masses[:, None] * (at @ steps))
 
@@ -239,11 +335,12 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         step = jnp.where(jnp.arange(size)[:, None] < self.capacity, step, ended)
         served = jnp.floor(whole_steps(t, mean))
         rows = jnp.tile(jnp.append(start, 0), (len(t), 1))
-        rows = run_chain(jnp.vstack([step, ended]), rows, served)
+        at = run_chain(jnp.vstack([step, ended]), rows, served)
+        inside = at.shares * jnp.exp(at.log_scale)[:, None]
         one = self._one_busy(1)
         below = self.capacity.astype(int) - 1 - jnp.arange(size)
         means = jnp.where(below >= 0, (one.coefficients[:, 0] * jnp.exp(one.log_units))[below], 0)
-        sf, left = rows[:, :-1].sum(-1), jnp.cumsum(means)
-        stop_loss = jnp.where(rows[:, :-1] > 0, rows[:, :-1] * left, 0).sum(-1)
+        sf, left = inside.sum(-1), jnp.cumsum(means)
+        stop_loss = jnp.where(inside > 0, inside * left, 0).sum(-1)
         stop_loss -= sf * (t - served * mean).clip(0, mean)
-        return every_value(rows[:, -1], sf, jnp.full_like(sf, -jnp.inf), stop_loss, 1e-13 * sf)
+        return every_value(at.absorbed, sf, jnp.full_like(sf, -jnp.inf), stop_loss, 1e-13 * sf)

@@ -9,12 +9,8 @@ from jax import Array, lax
 from jaxq.core import Numeric, ranges
 from jaxq.engine import call_hook, over_batch
 from jaxq.numerics.series import tail_sums
-from jaxq.queues.finite.busy import MAX_CAPACITY, Finite, FiniteBusyPeriod
+from jaxq.queues.finite.busy import Finite, FiniteBusyPeriod
 from jaxq.queues.single_server.arrivals import compound, compound_with_excess, wide_counts
-
-# Array sizes, so that a new capacity seldom compiles anew.
-_SIZES = [16, 32, 50, 64, 80, 100, 128, 160, 200, 256, 320, 400, 512, 640, 800, 1000]
-_SIZES += [10 * size for size in _SIZES if size > 100]
 
 
 class _Arrivals(NamedTuple):
@@ -36,16 +32,6 @@ class MXG1N(Finite):
     allowed. `capacity` may be an array; it is held as floats so that `jax.grad` accepts the queue.
     `max_capacity` sizes the arrays, and is needed only when `capacity` is traced.
     """
-
-    def _complete(self) -> None:
-        if self.max_capacity is not None:
-            size = ranges.count("MXG1N", "max_capacity", self.max_capacity, 1, MAX_CAPACITY)
-        elif ranges.is_traced(self.capacity):
-            raise ValueError("MXG1N: capacity is traced, so give its upper limit as max_capacity")
-        else:
-            largest = np.asarray(self.capacity).max(initial=1)
-            size = next(size for size in _SIZES if size >= largest)
-        vars(self)["max_capacity"] = max(size, 2)
 
     @property
     def load(self) -> Array:

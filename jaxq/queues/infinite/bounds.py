@@ -58,7 +58,7 @@ def _two_sided(queue: MGInf, square: Array) -> Bounds:
 
 
 def _squared_cv(queue: MGInf) -> Array:
-    return jnp.expm1(queue.service._log_relative_moments(2)[1])
+    return queue.service._central_moments(2)[0]
 
 
 def _variance(queue: MGInf) -> Bounds:

@@ -18,6 +18,7 @@ from jaxq.derived.dense import Estimate
 from jaxq.distributions import Deterministic, Distribution, Riccati, integrals
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import log_expm1, log_factorials, orders
+from jaxq.queues import low_load
 from jaxq.queues.infinite import constant, dense, inversion, moments
 
 
@@ -44,15 +45,31 @@ class BusyPeriod(Computed):
     def _log_relative_moments(self, order: int) -> Array:
         return moments.log_relative(self.arrival_rate, self.service, order)
 
+    def _central_moments(self, order: int) -> Array:
+        def evaluate(factor: Numeric) -> Array:
+            return Computed._central_moments(
+                self._with(arrival_rate=factor * self.arrival_rate), order
+            )
+
+        if self._with_idle:
+            return evaluate(1)
+        return low_load.central_moments(
+            evaluate, self._load(), self.service._central_moments(order)
+        )
+
     def _has_estimate(self, points: int) -> bool:
         return not self._with_idle and is_smooth(self.service)
 
     def _estimate(self, t: Array) -> Estimate:
         return dense.estimate(self.arrival_rate, self.service._prepared(), t)
 
-    def _onset(self, t: Array) -> tuple[Array, Array]:
-        cdf, sf, _ = self.service._tails(t)
-        return cdf, self.service._logpdf(t) - self.arrival_rate * sf * t
+    def _early_logpdf(self, t: Array) -> Array:
+        if self._with_idle or isinstance(self.service, Computed):
+            return jnp.nan * t
+        return self.service._logpdf(t) - self.arrival_rate * (1 - self._mass_at_zero()) * t
+
+    def _at_zero(self) -> tuple[Numeric, Numeric]:
+        return self._mass_at_zero(), jnp.exp(self.service._logpdf(jnp.zeros(1)))[0]
 
     def _values(self, t: Array) -> dict[str, Array]:
         if isinstance(self.service, Deterministic) and not self._with_idle:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.derived.dense import Estimate, hidden_ripple
+from jaxq.derived.dense import Estimate, better, hidden_ripple
 from jaxq.distributions import Distribution
 from jaxq.numerics.inversion import fixed
 from jaxq.numerics.inversion.fixed import ARGUMENTS, Sum
@@ -37,8 +37,9 @@ def _tilt(masses: Array, last: Array) -> Array:
 def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
     grid, arrivals = fixed.panels(), rate * t
     nodes, reach = grid.nodes, grid.nodes.mean(-1)
-    cdf, sf, _ = law._tails(t * np.append(nodes, 1))
-    (cdf, cdf_now), (sf, sf_now) = ((x[:-1].reshape(nodes.shape), x[-1]) for x in (cdf, sf))
+    cdf, sf, _ = law._tails(t * np.append(nodes, [0, 1]))
+    sf_start = sf[-2]
+    (cdf, cdf_now), (sf, sf_now) = ((x[:-2].reshape(nodes.shape), x[-1]) for x in (cdf, sf))
     staying = arrivals * grid.weights * sf
     present, present_now, present_last = grid.integrals(staying)
     empty, empty_now = jnp.exp(-present), jnp.exp(-present_now)
@@ -65,6 +66,10 @@ def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
     missed = (grid.unresolved(tilted) * jnp.minimum((1 + theta) * reach, 1)).sum()
     doubt = missed / total * (2 + total / spacing) + (1 + theta) * grid.unresolved(staying).sum()
     doubt += hidden_ripple(spacing, spread)
+    # So long a time may leave the law, or the fall of p, before the first node.
+    doubt += arrivals * nodes[0, 0] * (sf_start - sf[0, 0]) + jnp.abs(
+        masses.sum() + jnp.expm1(-present_last)
+    )
     overshoot = jnp.maximum(moved - jnp.exp(-present_last), 0) / spacing
     level = jnp.maximum(
         fixed.DAMPING * size[0] * jnp.abs(first[0]),
@@ -104,8 +109,7 @@ def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
     rising = untilted(
         density - rate * alone * cdf_now, s * series, jnp.abs(s) * noise, blind * fixed.DAMPING, t
     )
-    return Estimate(tail, _better(head, Sum(1 - tail.value, tail.error)), _better(rising, falling))
-
-
-def _better(first: Sum, second: Sum) -> Sum:
-    return Sum(*(jnp.where(first.error < second.error, *pair) for pair in zip(first, second)))
+    # Exact bounds, which rounding must not cross: Gp <= cdf <= G.
+    bounded = jnp.clip(tail.value, sf_now, 1 - cdf_now * empty_now)
+    tail = tail._replace(value=tail.value + lax.stop_gradient(bounded - tail.value))
+    return Estimate(tail, better(head, Sum(1 - tail.value, tail.error)), better(rising, falling))

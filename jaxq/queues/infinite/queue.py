@@ -10,6 +10,7 @@ from jaxq.core import Model, Numeric, parameter, part, ranges
 from jaxq.derived.computed import Computed
 from jaxq.distributions import Distribution, Exponential, Riccati
 from jaxq.distributions.integrals import running_integral
+from jaxq.distributions.line import on_whole_line
 from jaxq.engine import call_hook, over_batch
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
 
@@ -100,14 +101,19 @@ class MGInf(InfiniteServer):
     def _mean_gap(self) -> Array:
         return 1 / self.arrival_rate
 
+    def _service_at(self, name: str, t: Array) -> Array:
+        return on_whole_line(self.service, jnp.where(t < 0, 0, t).ravel(), (name,))[name].reshape(
+            t.shape
+        )
+
     def _empty_probability(self, t: Array) -> Array:
-        stop_loss = jnp.where(t == jnp.inf, 0, self.service._tails(_within_line(t)).stop_loss)
+        stop_loss = self._service_at("stop_loss", t)
         return jnp.exp(self.arrival_rate * stop_loss - self._load())
 
     def _mean_occupancy(self, t: Array, initial: Array) -> Array:
         law, finite = self.service._prepared(), _within_line(t)
         arrived = self.arrival_rate * running_integral(law, law._sf, finite)
-        staying = initial * jnp.where(t < 0, 1, law._sf(finite))
+        staying = initial * jnp.where(t < 0, 1, on_whole_line(law, t, ("sf",))["sf"])
         return jnp.where(t == jnp.inf, self._load(), arrived + staying)
 
     def _renewal_function(self, t: Array) -> Array:
@@ -117,7 +123,7 @@ class MGInf(InfiniteServer):
         return jnp.where(t < 0, 0, jnp.where(t == jnp.inf, jnp.inf, count))
 
     def _renewal_density(self, t: Array) -> Array:
-        gone = jnp.where(t == jnp.inf, 1, self.service._tails(_within_line(t)).cdf)
+        gone = self._service_at("cdf", t)
         return jnp.where(t < 0, 0, self.arrival_rate * gone * self._empty_probability(t))
 
     def _renewal_asymptote(self, t: Array) -> Array:

@@ -97,8 +97,8 @@ def _(law: PhaseType, rate: Array, size: int, order: int) -> Counts:
     # Matrix-geometric, and E[Sᵏ; N = j] = (j + k)!/(j! rateᵏ)·P(N = j + k).
     shifted = rate * jnp.eye(len(law.initial), dtype=rate.dtype) - law.generator
     survive = rate * jnp.linalg.inv(shifted)
-    _, at = lax.scan(lambda row, _: (row @ survive, row), law.initial, length=size + order + 1)
-    exact = (at @ (survive @ law._exits()) / rate).at[0].add(1 - law.initial.sum())
+    _, at = lax.scan(lambda row, _: (row @ survive, row), law._entries(), length=size + order + 1)
+    exact = (at @ (survive @ law._exits()) / rate).at[0].add(1 - law._entries().sum())
     k, j = np.arange(order + 1)[:, None], np.arange(size + 1)
     factorials = log_factorials(size + order, rate)
     log_load = jnp.log(rate * law._mean())

@@ -8,9 +8,13 @@ from jax import Array, lax
 
 from jaxq.core import Model, Numeric, parameter, part, ranges
 from jaxq.derived.computed import SIMULATED_EVENTS
-from jaxq.derived.transformed import Transformed
-from jaxq.distributions import BatchSize, Deterministic, Distribution, levels
+from jaxq.derived.lattice import Spectrum
+from jaxq.derived.summed import Summed
+from jaxq.distributions import BatchSize, Deterministic, Distribution
 from jaxq.queues.single_server.arrivals import or_single
+from jaxq.queues.single_server.counts import poisson_table
+
+_MOST_ATOMS = 16
 
 
 class SingleServer(Model):
@@ -27,7 +31,7 @@ class SingleServer(Model):
         return self.arrival_rate * self._sizes()._mean() * self.service._mean()
 
 
-class SingleServerBusy(SingleServer, Transformed):
+class SingleServerBusy(SingleServer, Summed):
     """The time to empty from `initial` customers, or without it from one arriving batch."""
 
     initial: Numeric = parameter(ranges.whole(1), discrete=True, default=None)
@@ -51,12 +55,23 @@ class SingleServerBusy(SingleServer, Transformed):
     def _time_unit(self) -> Array:
         return self.service._mean()
 
-    def _may_be_zero(self) -> Array:
-        return self.service._mass_at_zero() > 0
+    def _services(self) -> tuple[Distribution, ...]:
+        return (self.service,)
 
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        typical = jnp.where(self._mean() < jnp.inf, self._mean(), self._time_unit())
-        return levels.search(self, lower, upper, typical)
+    def _lattice(self) -> Any:
+        return None if self._on_lattice() else super()._lattice()
+
+    def _arrival_rows(self, spectrum: Spectrum, size: int) -> tuple[Array, Array]:
+        """P(j batches arrive in a service), and E[1 - exp(-sS); j arrive], up to `size`."""
+        places, masses = self.service._atoms()
+        rows = masses * poisson_table(self.arrival_rate * places, size)
+        return rows.sum(1), spectrum(places, rows)
+
+    def _follows_atoms(self) -> bool:
+        """Whether the first atoms of the busy period are found one by one."""
+        return bool(
+            0 < self.service._atoms()[0].size <= _MOST_ATOMS and self.service._breakpoints().size
+        )
 
     def _support(self) -> tuple[Numeric, Numeric]:
         low, high = self.service._support()
@@ -74,8 +89,8 @@ class SingleServerBusy(SingleServer, Transformed):
         return super()._nearest_atom(t)
 
     def _lone_weight(self) -> Numeric:
-        """The weight of `_first_term`, which is worth taking out for kinks without atoms."""
-        kinked = self.service._breakpoints().size and not self.service._atoms()[0].size
+        """That of `_first_term`, which is taken out for kinks, and for atoms not followed."""
+        kinked = self.service._breakpoints().size and not self._follows_atoms()
         return self._starts_alone() if kinked else 0.0
 
     def _first_term(self, t: Array) -> tuple[Array, Array]:
