@@ -43,6 +43,7 @@ bench: device
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/fitting.py
+	$(BIN)/python benchmarks/reading.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

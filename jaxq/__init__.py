@@ -43,8 +43,9 @@ from jaxq.fitting.diagnostics import idle_test
 from jaxq.fitting.entry import FitWarning, compare_fits, fit
 from jaxq.fitting.recovery import recover_service
 from jaxq.numerics.inversion import DeHoog, Euler, Platzman, Talbot, invert
-from jaxq.observed import read_observations
+from jaxq.observed import read_groups, read_observations
 from jaxq.observed.periods import busy_periods
+from jaxq.observed.states import state_periods
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
@@ -92,9 +93,11 @@ __all__ = [
     "parameter",
     "planning",
     "plot_fit",
+    "read_groups",
     "read_observations",
     "recover_service",
     "sensitivities",
+    "state_periods",
     "sweep",
 ]
 

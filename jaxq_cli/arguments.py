@@ -43,7 +43,9 @@ def window(text: str) -> tuple[str, str]:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a list of busy periods, or a log of jobs: text or .xlsx")
+    parser.add_argument(
+        "file", help="a list of busy periods, a log of jobs, or a record of states or readings"
+    )
     model = parser.add_argument_group("the model").add_argument
     model(
         "--arrival-rate", type=float, help="arrivals per unit of time; else from the idle periods"
@@ -63,19 +65,33 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     model("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
     output = parser.add_argument_group("output").add_argument
     output("--json", action="store_true", help="print the result as JSON")
+    output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
     output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
     rows = parser.add_argument_group("columns and rows").add_argument
     rows("--length", metavar="COLUMN", help="the lengths, in a list of busy periods")
     rows("--start", metavar="COLUMN", help="the starts, in a log; 'DATE+TIME' for two columns")
     rows("--end", metavar="COLUMN", help="the ends, in a log")
     rows("--duration", metavar="COLUMN", help="the durations, in a log without ends")
+    rows("--time", metavar="COLUMN", help="the times, in a record of states or readings")
+    rows("--state", metavar="COLUMN", help="the states, in a record")
+    rows("--on", action="append", metavar="VALUE", help="a state that means busy; may be repeated")
+    rows("--off", action="append", metavar="VALUE", help="a state that means idle; may be repeated")
+    rows("--level", metavar="COLUMN", help="the readings, in a record")
+    rows("--above", type=float, metavar="NUMBER", help="busy while the reading is above this")
+    rows(
+        "--job-lengths",
+        nargs="+",
+        metavar="LOW,HIGH",
+        help="keep the jobs with LOW < length <= HIGH",
+    )
+    rows("--by", metavar="COLUMN", help="fit each value of this column, such as each site")
     rows(
         "--where",
         type=condition,
         action="append",
         default=[],
         metavar="COLUMN=VALUE",
-        help="keep these rows; * matches any text",
+        help="keep these rows; * matches any text; repeat it for more values",
     )
     rows(
         "--window",
@@ -86,7 +102,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     rows("--since", metavar="YYYY-MM-DD", help="keep periods that start on or after this day")
     rows("--until", metavar="YYYY-MM-DD", help="keep periods that start on or before this day")
     form = parser.add_argument_group("the file's form, where it is in doubt").add_argument
-    form("--unit", choices=UNITS, default="minutes", help="the unit to report clock times in")
+    form("--unit", choices=UNITS, help="the unit to report clock times in (default: minutes)")
+    form("--clock", choices=("unix", "unix-ms", "excel"), help="read plain numbers as clock times")
     form("--duration-unit", choices=UNITS, help="the unit of the durations")
     form("--dayfirst", action="store_const", const=True, help="01/02 is in February")
     form(

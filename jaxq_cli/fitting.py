@@ -2,9 +2,7 @@
 
 import importlib.util
 import json
-import re
 import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -15,49 +13,12 @@ import jaxq as jq
 from jaxq.fitting.diagnostics import TestResult
 from jaxq.fitting.result import Fit
 from jaxq.observed.observations import Observations
+from jaxq_cli import groups, reading
 from jaxq_cli.arguments import FITTED
 from jaxq_cli.grids import family_named
+from jaxq_cli.output import plain
 
 _LEVEL = 0.02
-_PASSED_ON = (
-    "length",
-    "start",
-    "end",
-    "duration",
-    "window",
-    "unit",
-    "duration_unit",
-    "dayfirst",
-    "decimal",
-    "separator",
-    "encoding",
-    "sheet",
-)
-
-
-def _as_flags(message: str) -> str:
-    """The reader's advice, in the command line's own words."""
-    problem, give, advice = message.rpartition("give ")
-    advice = advice.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
-    names = "|".join(name for name in _PASSED_ON if name != "dayfirst")
-    advice = re.sub(
-        rf"\b({names})\b(=?)", lambda x: "--" + x[1].replace("_", "-") + " " * len(x[2]), advice
-    )
-    return problem + give + advice if give else message
-
-
-def _read(arguments: Namespace) -> Observations:
-    where: dict[str, list[str]] = {}
-    for column, value in arguments.where:
-        where.setdefault(column, []).append(value)
-    dates = (arguments.since, arguments.until) if arguments.since or arguments.until else None
-    options = {name: vars(arguments)[name] for name in _PASSED_ON}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "skipped")  # the report has them
-        try:
-            return jq.read_observations(arguments.file, where=where, dates=dates, **options)
-        except ValueError as error:
-            raise ValueError(_as_flags(str(error))) from error
 
 
 def _check_before_work(arguments: Namespace, data: Observations) -> None:
@@ -68,6 +29,10 @@ def _check_before_work(arguments: Namespace, data: Observations) -> None:
         )
     if arguments.replicates < 0:
         raise ValueError("--replicates must be at least 0")
+    if arguments.csv and arguments.by is None:
+        raise ValueError("--csv has a row for each group, so it needs --by")
+    if arguments.plot and arguments.by is not None:
+        raise ValueError("--plot draws one fit: give --where in place of --by")
     if arguments.plot:
         if importlib.util.find_spec("matplotlib") is None:
             raise ImportError("--plot needs matplotlib: install jaxq's `plot` extra")
@@ -93,14 +58,6 @@ def _verdict(goodness: TestResult | None, idle: TestResult | None) -> str:
     )
 
 
-def _plain(value: Any) -> Any:
-    """As JSON has it, with null for a number that is not finite."""
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    array = np.asarray(value, float)
-    return np.where(np.isfinite(array), array.astype(object), None).tolist()  # type: ignore[call-overload]
-
-
 def _describe(fit: Fit) -> dict[str, Any]:
     numbers = {
         "parameters": fit.parameters,
@@ -110,20 +67,24 @@ def _describe(fit: Fit) -> dict[str, Any]:
     }
     return {
         "family": fit.family,
-        **_plain(numbers),
+        **plain(numbers),
         "converged": fit.converged,
         "warnings": fit.warnings,
     }
 
 
 def fit(arguments: Namespace) -> None:
-    data = _read(arguments)
-    _check_before_work(arguments, data)
+    data = reading.read(arguments)
+    _check_before_work(arguments, data if arguments.by is None else next(iter(data.values())))
+    families = [family_named(name) for name in arguments.family or FITTED[:5]]
+    if arguments.by is not None:
+        groups.fit(arguments, data, families)
+        return
     resolution = data.resolution if arguments.resolution is None else arguments.resolution
     progress = sys.stderr.isatty()
     fits = jq.compare_fits(
         data.busy,
-        [family_named(name) for name in arguments.family or FITTED[:5]],
+        families,
         progress=progress,
         arrival_rate=arguments.arrival_rate,
         idle=data.idle if arguments.arrival_rate is None else None,
@@ -145,7 +106,7 @@ def fit(arguments: Namespace) -> None:
     if arguments.json:
         report = {
             "fits": [_describe(x) for x in fits],
-            **{name: test and _plain(test._asdict()) for name, test in tests.items()},
+            **{name: test and plain(test._asdict()) for name, test in tests.items()},
             "verdict": _verdict(goodness, idle),
             "periods": len(data.busy),
             "unit": data.unit,

@@ -1,29 +1,41 @@
 """`jaxq eval` and `jaxq plan`: a row for each queue of a grid."""
 
-import math
-import sys
+import itertools
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 import jaxq as jq
 from jaxq.core.tables import format_table
+from jaxq_cli.output import opened
 
 _MOST_ROWS = 10_000_000
-_LONG_WORK = 100_000
+_BLOCK_ROWS = 1 << 16
 
 
 def family_named(name: str) -> Any:
     return next(getattr(jq, public) for public in jq.__all__ if public.lower() == name)
 
 
-def _grid(arguments: Namespace, *names: str) -> dict[str, np.ndarray]:
-    axes = {name: vars(arguments)[name] for name in names if vars(arguments)[name] is not None}
-    rows = math.prod(map(len, axes.values()))
-    if rows > _MOST_ROWS:
-        raise ValueError(f"the grid has {rows:,} rows, and the limit is {_MOST_ROWS:,}")
-    return dict(zip(axes, np.ix_(*axes.values())))
+def _blocks(arguments: Namespace) -> Iterator[dict[str, np.ndarray]]:
+    """The grid in order, a piece at a time. Capacities keep an axis, as they share their work."""
+    rates, means, capacities = (
+        np.array(vars(arguments).get(x) or [1]) for x in ("arrival_rate", "mean", "capacity")
+    )
+    pairs, step = len(rates) * len(means), max(_BLOCK_ROWS // len(capacities), 1)
+    if pairs * len(capacities) > _MOST_ROWS:
+        raise ValueError(
+            f"the grid has {pairs * len(capacities):,} rows, and the limit is {_MOST_ROWS:,}"
+        )
+    # A bad value is refused before any row is written.
+    jq.MGInf(arrival_rate=rates[:, None], service=jq.Exponential(mean=means))
+    for start in tqdm(range(0, pairs, step), disable=pairs <= 2 * step, unit="block"):
+        first, second = np.divmod(np.arange(start, min(start + step, pairs))[:, None], len(means))
+        block = {"arrival_rate": rates[first], "mean": means[second]}
+        yield block | ({"capacity": capacities[None]} if vars(arguments).get("capacity") else {})
 
 
 def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
@@ -35,28 +47,36 @@ def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
     return family.from_mean_cv(mean, arguments.cv) if takes_cv else family(mean=mean)
 
 
-def _write(columns: dict[str, Any], csv: str | None) -> None:
-    rows = np.stack(
-        [x.ravel() for x in np.broadcast_arrays(*map(np.asarray, columns.values()))], -1
-    )
-    if csv is None:
-        print(format_table(list(columns), rows.tolist()))
-    else:
-        np.savetxt(
-            sys.stdout if csv == "-" else csv,
-            rows,
-            "%.15g",
-            ",",
-            header=",".join(columns),
-            comments="",
-        )
+def _write(measures: Callable[[Namespace, dict], dict], arguments: Namespace) -> dict[str, Any]:
+    """Each block's rows, before the next is computed. Gives the columns of the last."""
+    blocks = (grid | measures(arguments, grid) for grid in _blocks(arguments))
+    first = next(blocks)
+    with opened(arguments.csv or "-") as file:
+        for columns in itertools.chain([first], blocks):
+            rows = np.stack(
+                [x.ravel() for x in np.broadcast_arrays(*map(np.asarray, columns.values()))], -1
+            )
+            if arguments.csv:
+                np.savetxt(
+                    file,
+                    rows,
+                    "%.15g",
+                    ",",
+                    header=",".join(columns) * (columns is first),
+                    comments="",
+                )
+            else:
+                table = format_table(
+                    list(columns),
+                    rows.tolist(),
+                    least=12 * (rows.size > _BLOCK_ROWS or columns is not first),
+                )
+                print(table if columns is first else table.split("\n", 1)[1], file=file)
+    return columns
 
 
-def evaluate(arguments: Namespace) -> None:
-    grid = _grid(arguments, "arrival_rate", "mean", "capacity")
+def _statistics(arguments: Namespace, grid: dict[str, Any]) -> dict[str, Any]:
     common = {"arrival_rate": grid["arrival_rate"], "service": _service(arguments, grid["mean"])}
-    if arguments.quantile is not None and not 0 <= arguments.quantile <= 1:
-        raise ValueError(f"--quantile must be in [0, 1], got {arguments.quantile}")
     queue: Any
     if "capacity" in grid:
         batch = (
@@ -67,25 +87,26 @@ def evaluate(arguments: Namespace) -> None:
         raise ValueError("--batch-mean needs --capacity")
     else:
         queue = jq.MGInf(**common)
-
-    def measures(queue: Any) -> list[Any]:
-        busy = queue.busy_period()
-        found = [queue.load, busy.mean, busy.std, busy.cv, busy.skewness, busy.kurtosis]
-        found += [] if arguments.quantile is None else [busy.quantile(arguments.quantile)]
-        return found + ([queue.loss_probability, queue.utilization] if "capacity" in grid else [])
-
-    names = ["load", "busy_mean", "busy_std", "busy_cv", "busy_skewness", "busy_kurtosis"]
-    names += ["busy_quantile"] * (arguments.quantile is not None) + [
-        "loss_probability",
-        "utilization",
-    ]
-    long = math.prod(queue.batch_shape) * (1 if arguments.quantile is None else 100) >= _LONG_WORK
-    results = jq.sweep(measures, queue, progress=True) if long else measures(queue)
-    _write(grid | dict(zip(names, results)), arguments.csv)
+    busy = queue.busy_period()
+    found = {"load": queue.load}
+    found |= {
+        f"busy_{name}": getattr(busy, name)
+        for name in ("mean", "std", "cv", "skewness", "kurtosis")
+    }
+    if arguments.quantile is not None:
+        found["busy_quantile"] = busy.quantile(arguments.quantile)
+    if "capacity" in grid:
+        found |= {"loss_probability": queue.loss_probability, "utilization": queue.utilization}
+    return found
 
 
-def plan(arguments: Namespace) -> None:
-    grid = _grid(arguments, "arrival_rate", "mean")
+def evaluate(arguments: Namespace) -> None:
+    if arguments.quantile is not None and not 0 <= arguments.quantile <= 1:
+        raise ValueError(f"--quantile must be in [0, 1], got {arguments.quantile}")
+    _write(_statistics, arguments)
+
+
+def _reserves(arguments: Namespace, grid: dict[str, Any]) -> dict[str, Any]:
     queue = jq.MGInf(arrival_rate=grid["arrival_rate"], service=_service(arguments, grid["mean"]))
     prices = {
         "holding": arguments.holding,
@@ -106,4 +127,8 @@ def plan(arguments: Namespace) -> None:
             "cost": best.cost.total,
             "converged": best.converged,
         }
-    _write(grid | {"load": queue.load} | found, arguments.csv)
+    return {"load": queue.load} | found
+
+
+def plan(arguments: Namespace) -> None:
+    _write(_reserves, arguments)

@@ -13,11 +13,16 @@ class Observations:
     Attributes:
         busy: the lengths of the busy periods.
         idle: those of the idle periods, or None if the file has none.
-        censored: for a list with a column of that name, which periods were cut short; else None.
+        censored: which periods were cut short, or None if the file can show no such thing.
         resolution: the step that the times look rounded to, or 0.
         unit: the unit of time, or None if the file holds plain numbers.
         rows: how many rows of data the file has.
         skipped: (line, reason) for each row that could not be used.
+        starts: when each busy period starts, or None for a list of lengths. Clock times are by the
+            wall, from a Monday's midnight.
+        gaps: rows of (from, to), on the scale of `starts`, in which no start could be seen.
+        job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
+        job_censored: which jobs were still running, or None if none was.
     """
 
     busy: np.ndarray
@@ -27,6 +32,11 @@ class Observations:
     unit: str | None
     rows: int
     skipped: list[tuple[int, str]]
+    starts: np.ndarray | None = None
+    gaps: np.ndarray | None = None
+    job_starts: np.ndarray | None = None
+    job_lengths: np.ndarray | None = None
+    job_censored: np.ndarray | None = None
 
     @property
     def skipped_summary(self) -> str:
@@ -43,6 +53,8 @@ class Observations:
 
     def __repr__(self) -> str:
         text = f"{len(self.busy):,} busy periods"
+        cut = 0 if self.censored is None else self.censored.sum()
+        text += f" ({cut:,} cut short)" if cut else ""
         text += "" if self.idle is None else f" and {len(self.idle):,} idle periods"
         text += f" from {self.rows:,} rows" + (f", in {self.unit}" if self.unit else "")
         text += f", rounded to {self.resolution:g}" if self.resolution else ""

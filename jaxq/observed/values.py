@@ -1,30 +1,44 @@
-"""Numbers, durations and moments in time from columns of strings. What does not parse is NaN."""
+"""Numbers and durations from columns of strings. What does not parse is NaN."""
 
 import re
-from typing import NamedTuple
+import unicodedata
 
-import numpy as np
 import pandas as pd
 
-SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+from jaxq.observed import moments
+from jaxq.observed.times import SECONDS
+
 _UNIT_WORDS = {
     "seconds": "s|secs?|seconds?",
     "minutes": "mins?|minutes?",
     "hours": "h|hrs?|hours?",
     "days": "days?",
 }
-_DAY_AND_MONTH = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d{2})\b"
-_DATE = (
-    r"\d{1,4}[./-] ?\d{1,2}[./-] ?\d{2}|\d{4}[./-]\d{1,2}[./-]\d"
-    r"|[A-Za-z]{3}.*\d{4}|\d[ -][A-Za-z]{3}[ -]\d"
+_CLOCK = (
+    r"(?i)-?(\d+ days?,? |\d+-)?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?"
+    r"( ?[AP]M)?( ?([A-Z]{1,5}|[+-]\d\d:?\d\d))?"
 )
-_CLOCK = r"(?i)-?(\d+ days?,? )?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?( ?[AP]M)?( ?(Z|[+-]\d\d:?\d\d))?"
-_OFFSET = r"(?i)(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$"
+_SUFFIXES = {
+    "d|days?": 86400,
+    "h|hrs?|hours?": 3600,
+    "m|mins?|minutes?": 60,
+    "s|secs?|seconds?": 1,
+    "ms": 1e-3,
+}
+_WITH_UNITS = "(?i)P?" + "".join(
+    rf"T?(?:(\d+(?:[.,]\d+)?(?:e-?\d+)?) ?(?:{words})[ ,]*)?" for words in _SUFFIXES
+)
+_NUMBER = "[-+−']?(\\d{1,3}([ \xa0\u202f'.,]\\d{3})+|\\d*)([.,]\\d*)?([eE][-+]?\\d+)?"
 
 
 def words(name: str) -> str:
     """A column's name in lower case, with single spaces between its words."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+    return " ".join(
+        re.findall(
+            r"[^\W_]+",
+            re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name)).casefold(),
+        )
+    )
 
 
 def unit_in(name: str) -> str | None:
@@ -39,38 +53,30 @@ def unit_in(name: str) -> str | None:
 
 
 def kind_of(column: pd.Series) -> str:
-    """One of "moment" (a date and a time), "date", "clock", "number" and "text"."""
-    cells = column[column.str.contains(r"\d")].head(500)
+    """One of "moment" (a date and a time), "date", "clock", "span", "number" and "text"."""
+    cells = column.head(2000)
+    cells = cells[cells.str.contains(r"\d")]
+    cells = (cells if len(cells) > 20 else column[column.str.contains(r"\d")]).head(500)
     if cells.empty:
         return "text"
-    if cells.str.fullmatch(_CLOCK).mean() > 0.5:
-        return "clock"
-    if (
-        cells.str.fullmatch(
-            r"[-+−']?(\d{1,3}([ \xa0\u202f'.,]\d{3})+|\d*)([.,]\d*)?([eE][-+]?\d+)?"
-        ).mean()
-        > 0.5
-    ):
+    for kind, pattern in (("clock", _CLOCK), ("span", _WITH_UNITS)):
+        if cells.str.fullmatch(pattern).mean() > 0.5:
+            return kind
+    cells = moments.spelled_out(cells, names_a_date(str(column.name)), None)
+    if cells.str.fullmatch(_NUMBER).mean() > 0.5:
         return "number"
-    if cells.str.contains(_DATE).mean() > 0.5:
-        return "moment" if _without_midnight(cells).str.contains(":").any() else "date"
+    if cells.str.contains(moments.DATE).mean() > 0.5:
+        return "moment" if moments.without_midnight(cells).str.contains(":").any() else "date"
     return "text"
 
 
-def _without_midnight(column: pd.Series) -> pd.Series:
-    """A workbook gives a date as a moment."""
-    return column.str.replace(r"[ T]0?0:00(:00)?$", "", regex=True)
-
-
-def joined(date: pd.Series, clock: pd.Series) -> pd.Series:
-    return (
-        (_without_midnight(date) + " " + clock)
-        .where(clock.str.contains(":"), "")
-        .rename(clock.name)
-    )
+def names_a_date(name: str) -> bool:
+    return bool(re.search(r"date|datum|\bday\b|ymd|yymmdd", words(name)))
 
 
 def numbers(column: pd.Series, decimal: str | None, separator: str | None) -> pd.Series:
+    if column.str.fullmatch(r"-?[0-9]{1,18}" + r"(\.[0-9]*)?" * (decimal == ".")).all():
+        return column.astype("float64[pyarrow]").astype(float)
     cells = column.str.replace("[\\s\xa0\u202f']", "", regex=True).str.replace("−", "-")
     decimal = decimal or _find_decimal(cells, separator)
     group = "," if decimal == "." else "."
@@ -101,66 +107,26 @@ def _find_decimal(cells: pd.Series, separator: str | None) -> str:
     )
 
 
-def clock_seconds(column: pd.Series, unit: str | None) -> pd.Series:
-    """From h:mm:ss. Of two parts, the first is in `unit`."""
-    cells = column.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
-    short = cells.str.fullmatch(r"\d+:\d{1,2}")
+def seconds(column: pd.Series, unit: str | None) -> pd.Series:
+    """From h:mm:ss, Slurm's d-hh:mm:ss, or 1h 5m. Of two parts, the first is in `unit`."""
+    cells = column.drop_duplicates()
+    texts = cells.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
+    texts = texts.str.replace(r"^(\d+)-(\d+:\d+)$", r"\1-\2:00", regex=True)
+    short = texts.str.fullmatch(r"\d+:\d{1,2}(\.\d+)?")
     if short.any():
         if unit not in ("hours", "minutes"):
             raise ValueError(
-                f"line {short.idxmax()}: {cells[short].iloc[0]!r} may be hours or minutes: "
+                f"line {short.idxmax()}: {texts[short].iloc[0]!r} may be hours or minutes: "
                 "give duration_unit='hours' or duration_unit='minutes'"
             )
-        cells = cells.mask(short, cells + ":00" if unit == "hours" else "0:" + cells)
-    return pd.to_timedelta(cells.where(cells.str.contains(":")), errors="coerce").dt.total_seconds()
+        texts = texts.mask(short, texts + ":00" if unit == "hours" else "0:" + texts)
 
+    def total(pattern: str, sizes: list) -> pd.Series:
+        parts = texts.str.extract(f"(?ia)^{pattern.removeprefix('(?i)')}$").astype(float)
+        return (parts * sizes).sum(axis=1, min_count=1)
 
-def day_is_first(columns: list[pd.Series]) -> bool:
-    cells = pd.concat(columns)
-    fields = cells.str.extract(_DAY_AND_MONTH).dropna().astype(int)
-    first, second = (fields[0] > 12).sum(), (fields[1] > 12).sum()
-    differ = fields[0] != fields[1]
-    if differ.any() and max(first, second) <= 10 * min(first, second):
-        line = fields.index[differ][0]
-        example = cells.loc[[line]].iloc[0]
-        raise ValueError(
-            f"line {line}: in {example!r} the day or the month may come first: "
-            f"give dayfirst=True or dayfirst=False"
-        )
-    return bool(first > second)
-
-
-class Moments(NamedTuple):
-    """Microseconds since 1970, which floats hold exactly: in UTC, and by the clock on the wall."""
-
-    absolute: pd.Series
-    local: pd.Series
-
-
-def moments(column: pd.Series, dayfirst: bool) -> Moments:
-    def to_iso(match: re.Match) -> str:
-        day, month = (match[1], match[2]) if dayfirst else (match[2], match[1])
-        year = match[3] if len(match[3]) == 4 else ("20" if match[3] < "69" else "19") + match[3]
-        return f"{year}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "?"
-
-    def parse(cells: pd.Series) -> pd.Series:
-        parsed = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
-        spelled = parsed.isna() & cells.str.contains(r"[A-Za-z]{2}") & cells.str.contains(_DATE)
-        if spelled.any():
-            parsed[spelled] = pd.to_datetime(
-                cells[spelled], format="mixed", utc=True, errors="coerce"
-            ).dt.as_unit("us")
-        return (parsed - pd.Timestamp(0, tz="UTC")) / np.timedelta64(1, "us")
-
-    cells = column.str.replace(_DAY_AND_MONTH, to_iso, regex=True).str.replace(
-        r",?\s+", " ", regex=True
+    found = total(
+        r"-?(?:(\d+)(?: days? |-))?(\d+):(\d+):(\d+(?:\.\d+)?)", list(SECONDS.values())[::-1]
     )
-    cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    # "GMT+01:00" is an hour ahead, though some parsers read it as an hour behind.
-    cells = cells.str.replace(r"(?i) ?(UTC|GMT)(?=[+-])", "", regex=True)
-    wall = cells.str.replace(_OFFSET, r"\1", regex=True)
-    absolute, zoned = parse(cells), wall != cells
-    if not zoned.any():
-        return Moments(absolute, absolute)
-    # Among times with an offset, one without cannot be placed, and the other way round.
-    return Moments(absolute.where(zoned == (zoned[absolute.notna()].mean() > 0.5)), parse(wall))
+    found = found.fillna(total(_WITH_UNITS, list(_SUFFIXES.values())))
+    return column.map(dict(zip(cells, found.mask(texts.str.startswith("-"), -found)))).astype(float)

@@ -75,3 +75,33 @@ def test_an_error_is_one_line(tmp_path, capsys, text, options, message):
     assert main(["fit", str(tmp_path / "data.csv"), *options]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_each_group_is_fitted_and_its_name_stays_text(tmp_path, capsys):
+    random, lines = np.random.default_rng(0), ["site,start,end", "tiny,1,2"]
+    for name, mean in {"=1+1": 0.5, "north": 2}.items():
+        starts = np.cumsum(random.exponential(1, 2000))
+        lines += [f"{name},{x},{x + random.exponential(mean)}" for x in starts]
+    (tmp_path / "log.csv").write_text("\n".join(lines))
+    assert (
+        main(
+            [
+                "fit",
+                str(tmp_path / "log.csv"),
+                *"--by site --family exponential --csv --job-lengths 0,100".split(),
+            ]
+        )
+        == 0
+    )
+    out, err = capsys.readouterr()
+    _, *rows = (line.split(",") for line in out.splitlines())
+    assert [row[0] for row in rows] == ["'=1+1", "north"] and "left out tiny" in err
+    assert_allclose([float(row[3]) for row in rows], [0.5, 2], rtol=0.15)
+
+
+def test_a_large_grid_is_written_in_order(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxq_cli.grids._BLOCK_ROWS", 8)
+    main(["eval", *"--arrival-rate 0.5:2:7 --mean 1,2,3 --csv".split(), str(tmp_path / "grid.csv")])
+    table = np.genfromtxt(tmp_path / "grid.csv", delimiter=",", names=True)
+    rates = np.linspace(0.5, 2, 7)[:, None]
+    assert_allclose(table["busy_mean"], (np.expm1(rates * [1, 2, 3]) / rates).ravel())

@@ -86,7 +86,7 @@ QUEUES = {
         arrival_rates=np.reshape(rate, (-1, 1)), routing=np.float32([[0.25]]), services=[law]
     ).sojourn(),
 }
-CHEAPER = {"itself": 70, "infinite": 10}
+CHEAPER = {"itself": 70, "infinite": 12}
 QUICK = [
     ("gamma", "itself"),
     ("weibull", "itself"),

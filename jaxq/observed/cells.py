@@ -1,0 +1,168 @@
+"""Rows of strings as a table within stated limits, with its header found."""
+
+import collections
+import itertools
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+MAX_ROWS, MAX_CELLS, MAX_BYTES = 10_000_000, 100_000_000, 1 << 30
+SAMPLE = 200
+_MOST_COLUMNS = 2048
+_LONGEST_CELL = 1000
+_BLOCK = 2000
+_VALUE = re.compile(
+    r"[-+−']?[.,]?\d[\d\s.,:/'+\-TZeE年月日]*(\s*[AP]M)?(\s*[a-z]{3,5}|\s\w+/\w+)?|\d+ days?,? .*"
+    r"|(\w{3,9},? )?(\d{1,2}[ -]\w{3,9}\.?[ -]|\w{3,9}\.? +\d{1,2},? )\d{2,4}\b.*"
+    r"|(PT?)?(\d[\d.,]* ?[dhms][a-z]{0,6}[ ,]*){1,4}",
+    re.IGNORECASE,
+)
+_NOT_NAMES = {"", "na", "n/a", "nan", "inf", "-inf", "null", "none", "-", "#n/a"}
+_LIKELY_NAME = re.compile("busy|length|dur|start|begin|end|time|minute|second|hour", re.IGNORECASE)
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError("more than the limit of 1 GiB, once unpacked; cut the file")
+
+
+def check_size(rows: int, columns: int) -> None:
+    for count, limit, what in (
+        (rows, MAX_ROWS, "rows"),
+        (rows * columns, MAX_CELLS, "cells"),
+        (columns, _MOST_COLUMNS, "columns"),
+    ):
+        if count > limit:
+            raise ValueError(f"more than the limit of {limit:,} {what}; cut the file")
+
+
+def is_value(cell: str) -> bool:
+    return len(cell) < 60 and bool(_VALUE.fullmatch(cell))
+
+
+def tidy(column: pd.Series) -> pd.Series:
+    """Stripped, with full-width digits made plain. No value is so long that its end would count."""
+    column = column.str.strip()
+    if column.str.len().max() > _LONGEST_CELL:
+        column = column.str.slice(0, _LONGEST_CELL)
+    return column.str.normalize("NFKC") if column.str.contains("[０-９\u3000]").any() else column
+
+
+def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
+    """Indexed by row from 1. A row far wider than the first ones is cut, and so pads no other."""
+    rows, first, filled = iter(rows), [], 0
+    for row in rows:
+        first.append(row)
+        if (filled := filled + any(row)) == SAMPLE:
+            break
+    widths = {index: len(row) for index, row in enumerate(first, 1) if any(row)}
+    usual = int(np.median(list(widths.values()) or [0]))
+    width = min(max(widths.values(), default=0), 2 * usual + 16)
+    pieces, done, kept = [], 0, 0
+    rows = itertools.chain(first, rows)
+    while block := list(itertools.islice(rows, _BLOCK)):
+        index, done = np.arange(done, done + len(block)) + 1, done + len(block)
+        beyond = np.zeros(len(block), bool)
+        if set(map(len, block)) != {width}:
+            index, block = index[list(map(any, block))], list(filter(any, block))
+            beyond = np.array([any(map(str.strip, row[width:])) for row in block], bool)
+            block = [row[:width] + [""] * (width - len(row)) for row in block]
+        check_size((kept := kept + len(block)) - 1, width)
+        if block:
+            pieces.append((index, beyond, [pa.array(x, pa.large_string()) for x in zip(*block)]))
+    if not pieces or not width:
+        return pd.DataFrame()
+    lines, marks, columns = zip(*pieces)
+    cells = pd.DataFrame({i: pa.chunked_array(x).to_pandas() for i, x in enumerate(zip(*columns))})
+    cells = cells.set_axis(np.concatenate(lines))
+    cells.attrs = {
+        "widths": widths,
+        "beyond": np.concatenate(lines)[np.concatenate(marks)].tolist(),
+    }
+    return cells
+
+
+def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False) -> pd.DataFrame:
+    """Without a header, columns are named by position. `attrs["skipped"]` has the rows given up.
+
+    In a `ragged` format, a row with more cells than the header has lost its alignment.
+    """
+    widths, beyond = cells.attrs.pop("widths", {}), cells.attrs.pop("beyond", [])
+    cells = pd.DataFrame({name: tidy(column) for name, column in cells.items()})
+    filled = cells != ""
+    cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
+    if cells.empty:
+        return cells
+    line, data = _find_header(cells.head(SAMPLE))
+    skipped = {}
+    if line is None:
+        table = cells.loc[data[0] :].rename(columns=str)
+    else:
+        table, names = cells.loc[line + 1 :], dict(cells.loc[line])
+        width = widths.get(line, max(names) + 1)
+        if ragged and _has_row_names(table, width, quoted):
+            names, width = {i: names.get(i - 1, "") for i in names}, width + 1
+        extra = (table.loc[:, width:] != "").any(axis=1)
+        beyond += list(table.index[extra])
+        skipped = dict.fromkeys((x for x in data if x < line), "the row stands above the header")
+        table = table.set_axis(distinct_names(names), axis=1)
+    lost = table.index.intersection(beyond if ragged else [])
+    table.attrs["skipped"] = Skipped(
+        dict.fromkeys(lost, "the row has more cells than the header") | skipped
+    )
+    return table
+
+
+class Skipped(dict):
+    """The reason for each line. pandas would copy a plain dict at every step."""
+
+    def __deepcopy__(self, _: dict) -> "Skipped":
+        return self
+
+
+def distinct_names(names: dict) -> list[str]:
+    seen: collections.Counter[str] = collections.Counter()
+    header = []
+    for position, name in names.items():
+        name = " ".join(name.split()) or str(position)
+        while seen[name]:
+            seen[name] += 1
+            name = f"{name} {seen[name]}"
+        seen[name] = 1
+        header.append(name)
+    return header
+
+
+def counts_rows(column: pd.Series) -> bool:
+    first = pd.to_numeric(column.head(50), errors="coerce")
+    return len(first) > 2 and first.iloc[0] in (0, 1) and bool((first.diff().iloc[1:] == 1).all())
+
+
+def _has_row_names(table: pd.DataFrame, width: int, quoted: bool) -> bool:
+    """R writes a name before each row, and none for them in the header."""
+    if table.empty or list(table.columns[[0, -1]]) != [0, width]:
+        return False
+    first, last = table[0].head(SAMPLE), table[width].head(SAMPLE)
+    named = quoted or counts_rows(first) or not any(map(is_value, first))
+    return named and first.is_unique and (last != "").mean() > 0.9
+
+
+def _find_header(sample: pd.DataFrame) -> tuple[int | None, list[int]]:
+    """Its line, if there is one, and the lines of the sample that look like data."""
+    values = sample.map(is_value)
+    columns = values.columns[values.tail(-(-len(sample) // 2)).mean() > 0.3]
+    if columns.empty:
+        return sample.index[0], []
+    is_data = values[columns].mean(axis=1) > 0.5
+    two_in_a_row = is_data & is_data.shift(-1, fill_value=True)
+    names = ~values[columns] & ~sample[columns].map(lambda cell: cell.casefold() in _NOT_NAMES)
+    # A table's index column may have no name.
+    is_header = (names.sum(axis=1) >= max(1, len(columns) - 1)) & ~values[columns].any(axis=1)
+    candidates = list(sample.index[is_header & (sample.index < two_in_a_row.idxmax())])
+    likely = [line for line in candidates if any(map(_LIKELY_NAME.search, sample.loc[line]))]
+    if not candidates:
+        return None, [(sample[columns] != "").all(axis=1).idxmax()]
+    return (likely or candidates)[-1], list(sample.index[is_data])
