@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 MAX_ROWS, MAX_CELLS, MAX_BYTES = 10_000_000, 100_000_000, 1 << 30
 SAMPLE = 200
@@ -45,10 +46,18 @@ def is_value(cell: str) -> bool:
 
 def tidy(column: pd.Series) -> pd.Series:
     """Stripped, with full-width digits made plain. No value is so long that its end would count."""
-    column = column.str.strip()
-    if column.str.len().max() > _LONGEST_CELL:
-        column = column.str.slice(0, _LONGEST_CELL)
-    return column.str.normalize("NFKC") if column.str.contains("[０-９\u3000]").any() else column
+    cells = pa.array(column, pa.large_string())
+    if not len(cells):
+        return column
+    if pc.max(pc.binary_length(cells)).as_py() > _LONGEST_CELL:
+        cells = pc.utf8_slice_codeunits(cells, 0, _LONGEST_CELL)
+    if pc.all(pc.string_is_ascii(cells)).as_py():
+        cells = pc.ascii_trim_whitespace(cells)
+    else:
+        cells = pc.utf8_trim_whitespace(cells)
+        if pc.any(pc.match_substring_regex(cells, "[０-９\u3000\xa0\u202f]")).as_py():
+            cells = pc.utf8_normalize(cells, "NFKC")
+    return cells.to_pandas().set_axis(column.index)
 
 
 def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
@@ -93,7 +102,8 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
     widths, beyond = cells.attrs.pop("widths", {}), cells.attrs.pop("beyond", [])
     cells = pd.DataFrame({name: tidy(column) for name, column in cells.items()})
     filled = cells != ""
-    cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
+    if not filled.all(axis=None):
+        cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
     if cells.empty:
         return cells
     line, data = _find_header(cells.head(SAMPLE))
@@ -105,8 +115,8 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
         width = widths.get(line, max(names) + 1)
         if ragged and _has_row_names(table, width, quoted):
             names, width = {i: names.get(i - 1, "") for i in names}, width + 1
-        extra = (table.loc[:, width:] != "").any(axis=1)
-        beyond += list(table.index[extra])
+        for _, extra in table.loc[:, width:].items():
+            beyond += list(table.index[extra != ""])
         skipped = dict.fromkeys((x for x in data if x < line), "the row stands above the header")
         table = table.set_axis(distinct_names(names), axis=1)
     lost = table.index.intersection(beyond if ragged else [])

@@ -1,7 +1,6 @@
 """A file of any kind, or a data frame, as a table of strings that is indexed by line number."""
 
 import gzip
-import io
 import os
 import zipfile
 import zlib
@@ -9,12 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxq.observed import cells, text, typed
 from jaxq.observed.options import Options
 
-_BLOCK = 1 << 24
+_BLOCK = 1 << 20
 
 
 def read_table(source: Any, options: Options) -> pd.DataFrame:
@@ -73,13 +73,13 @@ def _unpacked(file: IO[bytes]) -> bytes:
 
 
 def _within_limits(file: Any) -> bytes:
-    content, feeds, returns = io.BytesIO(), 0, 0
+    blocks, size, breaks = [], 0, np.zeros(2, int)
     while block := file.read(_BLOCK):
-        content.write(block)
-        feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
-        cells.check_bytes(content.tell())
-        cells.check_size(max(feeds, returns) - 1, 1)
-    return content.getvalue()
+        blocks.append(block)
+        breaks += [np.count_nonzero(np.frombuffer(block, np.uint8) == end) for end in b"\n\r"]
+        cells.check_bytes(size := size + len(block))
+        cells.check_size(breaks.max() - 1, 1)
+    return b"".join(blocks)
 
 
 def _read(raw: bytes, options: Options) -> pd.DataFrame:

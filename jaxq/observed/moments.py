@@ -3,11 +3,12 @@
 import contextlib
 import re
 import zoneinfo
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _SPELLED = (
@@ -155,11 +156,37 @@ def _offsets(zones: pd.Series, local: np.ndarray) -> np.ndarray:
     return found
 
 
+def _all_iso(cells: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
+    """The quick way, if every cell is empty or strict ISO, with one kind of offset or none."""
+    texts = pa.array(cells, pa.large_string())
+    if pc.any(empty := pc.equal(pc.binary_length(texts), 0)).as_py():
+        texts = pc.if_else(empty, None, texts)
+
+    def cast(texts: Any, zone: str | None = None) -> np.ndarray:
+        return (
+            texts.cast(pa.timestamp("us", zone))
+            .cast(pa.int64())
+            .to_numpy(zero_copy_only=False)
+            .astype(float)
+        )
+
+    offset = re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)$", cells.iloc[0])
+    with contextlib.suppress(pa.ArrowInvalid):
+        cast(texts[:100], offset and "UTC")  # a failure over the whole column takes long
+        absolute = cast(texts, offset and "UTC")
+        if not offset:
+            return absolute, absolute
+        wall = pc.binary_slice(texts.cast(pa.large_binary()), 0, -len(offset[2]))
+        if offset[2] == "Z" or not pc.any(pc.ends_with(texts, "Z")).as_py():
+            return absolute, cast(wall.cast(pa.large_string()))
+    return None
+
+
 def parse(columns: list[pd.Series], dayfirst: bool | None) -> list[Moments]:
     """The columns are read together, so that one settles what another leaves in doubt."""
     cells = pd.concat(columns)
-    if cells.str.fullmatch(_PLAIN_ISO + "|").all():
-        local = absolute = _on_the_wall(cells)
+    if strict := _all_iso(cells):
+        absolute, local = strict
     else:
         wall, zones = _normalised(cells, dayfirst)
         local, zoned = _on_the_wall(wall), (zones != "").to_numpy(bool)

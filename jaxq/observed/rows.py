@@ -47,7 +47,8 @@ class Rows:
         self.skipped = dict.fromkeys(bad.index[bad], reason) | self.skipped
 
     def usable(self, **parsed: Any) -> pd.DataFrame:
-        return pd.DataFrame(parsed, self.table.index).drop(list(self.skipped), errors="ignore")
+        rows = pd.DataFrame(parsed, self.table.index, copy=False)
+        return rows.drop(list(self.skipped), errors="ignore") if self.skipped else rows
 
     def numbers(self, name: str) -> pd.Series:
         decimal = "." if name in self.form.get("points", ()) else self.options.decimal

@@ -7,7 +7,10 @@ import re
 import statistics
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from jaxq.observed import cells
 from jaxq.observed.options import Options
@@ -20,6 +23,7 @@ _MARKS = {
 }
 _END = "\uffff"
 """A last line that comes back as a row only if every quote was closed."""
+_LARGE = 1 << 20
 _SPACES = r"\s+"
 
 
@@ -38,24 +42,54 @@ def decode(raw: bytes, encoding: str | None) -> str:
         text = raw.decode("cp1252", errors="replace")
     if "\0" in text[:4096]:
         raise ValueError("not a text file or an .xlsx workbook")
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return text.replace("\r", "\n").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def read(text: str, options: Options) -> pd.DataFrame:
     limit = csv.field_size_limit(cells.MAX_BYTES)
     try:
         separator = options.separator or _find_separator(text, options.decimal, bool(options.named))
-        rows = cells.from_rows(_rows(text, separator))
+        rows = _regular(text, separator)
+        rows = cells.from_rows(_rows(text, separator)) if rows is None else rows
     except (csv.Error, TypeError) as error:
         raise ValueError(
             f"not a table with the separator {options.separator!r}: {error}"
         ) from error
     finally:
         csv.field_size_limit(limit)
-    table = cells.with_header(rows, ragged=True, quoted=text.lstrip().startswith('"'))
+    table = cells.with_header(rows, ragged=True, quoted=text[:100].lstrip().startswith('"'))
     table.attrs["separator"] = separator
     return table
+
+
+def _regular(text: str, separator: str) -> pd.DataFrame | None:
+    """Many times quicker, for a large file in which every line is one row of one width."""
+    if (
+        len(text) < _LARGE
+        or len(separator.encode()) > 1
+        or ('"' in text and f'{separator} "' in text)
+    ):
+        return None
+    width = len(next(csv.reader(text[:_LARGE].split("\n", 1)[:1], delimiter=separator)))
+    content, names = text.encode(), list(map(str, range(width)))
+    lines = np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")) + (text[-1] != "\n")
+    cells.check_size(int(lines) - 1, width)
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=separator),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != lines or not width:
+        return None
+    return table.to_pandas().set_axis(range(width), axis=1).set_axis(range(1, lines + 1))
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:

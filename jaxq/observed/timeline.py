@@ -7,6 +7,8 @@ import numpy as np
 from jaxq.observed.observations import Observations
 from jaxq.observed.times import DAY, MICRO, SECONDS, monday_before
 
+_SAMPLE = 50_000
+
 
 def rounding_step(times: np.ndarray, busy: np.ndarray, clock: bool) -> float:
     """The step that the times look rounded to, or 0 if none is coarse enough to matter."""
@@ -15,7 +17,8 @@ def rounding_step(times: np.ndarray, busy: np.ndarray, clock: bool) -> float:
     def fits(step: float, times: np.ndarray) -> bool:
         return bool((np.abs(times / step - np.round(times / step)) <= 1e-6).all())
 
-    step = next((x for x in steps if fits(x, times[:100]) and fits(x, times)), 0)
+    sample = times[:: len(times) // _SAMPLE * 2 + 1]
+    step = next((x for x in steps if fits(x, sample)), 0)
     return step if len(busy) and step > 1e-4 * busy.mean() else 0
 
 

@@ -55,8 +55,9 @@ def unit_in(name: str) -> str | None:
 def kind_of(column: pd.Series) -> str:
     """One of "moment" (a date and a time), "date", "clock", "span", "number" and "text"."""
     cells = column.head(2000)
-    cells = cells[cells.str.contains(r"\d")]
-    cells = (cells if len(cells) > 20 else column[column.str.contains(r"\d")]).head(500)
+    cells = cells[cells.str.contains(r"\d")].head(500)
+    if len(cells) <= 20 and (column.head(2000) == "").mean() > 0.5:  # it may fill up later
+        cells = column[column.str.contains(r"\d")].head(500)
     if cells.empty:
         return "text"
     for kind, pattern in (("clock", _CLOCK), ("span", _WITH_UNITS)):

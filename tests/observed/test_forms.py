@@ -239,3 +239,15 @@ def test_a_damaged_file_gives_periods_or_a_clear_error(tmp_path, content, change
         assert "jaxq" in traceback.extract_tb(first.__traceback__)[-1].filename, error
     else:
         assert np.isfinite(found.busy).all() and (found.busy >= 0).all()
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S+05:30", "%d.%m.%Y\u202f%H:%M"]
+)
+def test_a_large_file_is_read_like_a_small_one(tmp_path, form):
+    starts = pd.date_range("2024-03-11 01:00", periods=40_000, freq="10min")
+    jobs = pd.DataFrame({"start": starts, "end": starts + pd.Timedelta("3min")})
+    jobs.loc[30_000, "end"] = None
+    with pytest.warns(UserWarning, match="line 30002"):
+        found = read(tmp_path, jobs.to_csv(index=False, date_format=form))
+    assert set(found.busy) == {3} and len(found.busy) == 39_999 and found.starts[0] == 60
