@@ -50,6 +50,7 @@ from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
 from jaxq.queues.unlimited import MXG1
+from jaxq.queues.varying import HarmonicRate, MtGInf, Rate, StepRate, WeeklyRate
 from jaxq.reports.plotting import plot_fit
 
 __all__ = [
@@ -64,6 +65,7 @@ __all__ = [
     "FixedBatch",
     "Gamma",
     "GeometricBatch",
+    "HarmonicRate",
     "HyperExponential",
     "LogNormal",
     "Lomax",
@@ -71,15 +73,19 @@ __all__ = [
     "MXG1",
     "MXG1N",
     "Mixture",
+    "MtGInf",
     "Network",
     "Pareto",
     "PhaseType",
     "PiecewiseHazard",
     "Platzman",
+    "Rate",
     "Riccati",
     "Shifted",
+    "StepRate",
     "Talbot",
     "Uniform",
+    "WeeklyRate",
     "Weibull",
     "bounds",
     "busy_periods",

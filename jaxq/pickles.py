@@ -3,19 +3,28 @@
 import sys
 import types
 
+from jaxq.distributions.empirical import Simulated
+from jaxq.distributions.longest import Longest
 from jaxq.fitting.recovery import RecoveredService
 from jaxq.observed.observations import Observations
 from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
 from jaxq.queues.network import Sojourn
+from jaxq.queues.overflow.period import ExponentialOverflowPeriod, OverflowPeriod
 from jaxq.queues.unlimited import UnlimitedBusyPeriod
+from jaxq.queues.varying.busy import VaryingBusyPeriod
 
 _RETURNED = [
     BusyCycle,
     BusyPeriod,
     DefaultSize,
     FiniteBusyPeriod,
+    ExponentialOverflowPeriod,
+    Longest,
     Observations,
+    OverflowPeriod,
+    Simulated,
+    VaryingBusyPeriod,
     RecoveredService,
     RiccatiBusyPeriod,
     Sojourn,

@@ -121,6 +121,13 @@ class Model:
             listed = ", ".join(f"{name} gives {length}" for name, length in lengths.items())
             raise ValueError(f"{type(self).__name__}: lengths do not match: {listed}")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before a field was added gets that field's default."""
+        defaults = {
+            x.name: x.default for x in self._fields.values() if x.default is not dataclasses.MISSING
+        }
+        vars(self).update(defaults | state)
+
     @classmethod
     def _unchecked(cls, **values: Any) -> Self:
         model = object.__new__(cls)
@@ -179,6 +186,11 @@ class Model:
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters broadcast to, less the axes of vector parameters."""
         return ranges.common_shape(type(self).__name__, self._batch_shapes())
+
+    def _broadcast_to(self, shape: tuple[int, ...]) -> Self:
+        return self._map(
+            lambda x, leaf: jnp.broadcast_to(x, shape + np.shape(x)[np.ndim(x) - leaf.ndim :])
+        )
 
     @ranges.own_rules()
     def _valid(self) -> Array:

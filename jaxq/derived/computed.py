@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxq.derived import dense
 from jaxq.derived.tabulated import Tabulated
 from jaxq.distributions import Distribution, ScaleFamily, Tails, levels, statistics
 from jaxq.distributions.base import at_any_level, at_random
+from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.line import on_whole_line, with_slopes_at_zero
 from jaxq.engine import Checked, Smooth, Stages, call_hook, compiled, over_batch, working_dtype
 from jaxq.engine.placement import runs_now
@@ -159,6 +161,11 @@ class Computed(Distribution):
         """The estimated absolute error of `cdf(t)` and `sf(t)` by the default method."""
         return self._at("error", t)
 
+    def simulated(self, key: Array, draws: int) -> Simulated:
+        """The `Empirical` law of so many exact draws for each element, with its standard errors."""
+        draws = ranges.count(f"{type(self).__name__}.simulated", "draws", draws, 2)
+        return Simulated(values=jnp.moveaxis(self.sample(key, draws), 0, -1))
+
     def _statistic(self, name: str, order: int | None = None) -> Array:
         # The costly kernel is compiled for few orders, and serves several statistics.
         needed = order or _ORDERS[name]
@@ -178,7 +185,7 @@ class Computed(Distribution):
 
     def _has_wide_moments(self, order: int) -> bool:
         """Whether they need the distribution of a computed service law."""
-        return order > 1 and isinstance(vars(self).get("service"), Computed)
+        return order > 1 and any(isinstance(x, Computed) for x in self._models()[1:])
 
     def _summary(self, order: int, central: bool) -> Summary:
         """`summarise` for the whole batch."""
@@ -207,14 +214,32 @@ class Computed(Distribution):
         """The law in a unit of time that leaves fewer parameters to vary, and that unit."""
         return self, 1.0
 
-    def _at(self, name: str, t: Numeric) -> Array:
-        # One program serves every name, unless the batch repays a leaner one.
+    def _names_with(self, name: str) -> tuple[str, ...]:
+        """One program serves every name, unless the batch repays a leaner one."""
         lean = name in ("sf", "pdf", "logpdf") and math.prod(self.batch_shape) > _LEAN_FROM
-        names = (name,) if lean else _NAMES
+        return (name,) if lean else _NAMES
+
+    def _doubt(self) -> tuple[float, str] | None:
+        """The error in a probability above which a plain call warns, and its cause."""
+        return None
+
+    def _warned(self, results: Array, t: Numeric) -> Array:
+        if (doubt := self._doubt()) and runs_now(results):
+            error = np.nan_to_num(self.error_estimate(t)).max(initial=0)
+            if error > doubt[0]:
+                text = (
+                    f"{type(self).__name__}: {doubt[1]}, so a probability may be off by {error:.1g}"
+                )
+                warnings.warn(f"{text}; see error_estimate", RuntimeWarning, stacklevel=4)
+        return results
+
+    def _at(self, name: str, t: Numeric) -> Array:
+        names = self._names_with(name)
         kernels = (_careful_value,) if name == "stop_loss" else (_dense_value, _careful_value)
         smooth = None if name == "error" else Smooth(dense.TAIL_TOLERANCE / 4, name == "logpdf")
         stages = Stages(kernels, smooth, dense.LEAST_ELASTICITY)
-        return self._pointwise(stages, names, t=t, which=float(names.index(name)))
+        values = self._pointwise(stages, names, t=t, which=float(names.index(name)))
+        return self._warned(values, t) if name in ("cdf", "sf") else values
 
     def _samplers(self) -> Any:
         # Under a transformation both stages would be compiled, and the second does it all.
@@ -227,10 +252,12 @@ class Computed(Distribution):
             dense.LEAST_ELASTICITY,
         )
         if math.prod(self.batch_shape) <= _LEAN_FROM:
-            return self._pointwise(stages, p=p)
-        law, unit = self._in_own_units()
-        with own_rules():
-            return law._pointwise(stages, p=p) * unit
+            t = self._pointwise(stages, p=p)
+        else:
+            law, unit = self._in_own_units()
+            with own_rules():
+                t = law._pointwise(stages, p=p) * unit
+        return self._warned(t, t)
 
     def _pointwise(self, kernel: Any, *settings: Any, **points: Numeric) -> Any:
         # With many breakpoints, each time needs a long rule of its own.

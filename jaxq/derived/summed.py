@@ -1,18 +1,14 @@
 """Sums of service times: exact where those lie on one step, and otherwise smoothed."""
 
-import warnings
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxq.core import Numeric
 from jaxq.derived import lattice
 from jaxq.derived.computed import every_value
 from jaxq.derived.transformed import Transformed
 from jaxq.distributions import levels
-from jaxq.engine.placement import runs_now
 
 _LATTICE_FLOOR = 1e-6
 """Below this a tail may have more digits when it is tilted and smoothed."""
@@ -96,25 +92,6 @@ class Summed(Transformed):
         unit = sum(law._mean() for law in self._services())
         return jnp.isfinite(t), jnp.where(followed, place, lax.stop_gradient(t / unit) * unit)
 
-    def _at(self, name: str, t: Numeric) -> Array:
-        values = super()._at(name, t)
-        if name in ("cdf", "sf"):
-            self._warn_if_smoothed(t, values)
-        return values
-
-    def _at_level(self, p: Array) -> Array:
-        t = super()._at_level(p)
-        self._warn_if_smoothed(t, t)
-        return t
-
-    def _warn_if_smoothed(self, t: Numeric, results: Array) -> None:
-        if any(map(lattice.has_atoms, self._services())) and runs_now(results):
-            error = np.nan_to_num(self.error_estimate(t)).max(initial=0)
-            if error > _LOUD_ERROR:
-                warnings.warn(
-                    f"{type(self).__name__}: atoms of the service law are smoothed over, "
-                    f"so a probability may be off by {error:.1g}; see error_estimate, "
-                    "or round the service times to one step",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
+    def _doubt(self) -> tuple[float, str] | None:
+        cause = "atoms of the service law that are not on one step are smoothed over"
+        return (_LOUD_ERROR, cause) if any(map(lattice.has_atoms, self._services())) else None

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 
 from jaxq.core import Model, Numeric, Requirement, parameter, ranges
 from jaxq.distributions.base import Mean
@@ -72,6 +73,15 @@ class BatchSize(Model):
         """1 - E(1 - u)^X, which keeps its digits at small u."""
         raise NotImplementedError
 
+    def _generating(self, z: Array) -> Array:
+        """E z^X, which keeps its digits at small z."""
+        raise NotImplementedError
+
+    def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        """P(`counts` >= 1 remain), on a new last axis, if each remains with chance
+        kept = 1 - gone."""
+        raise NotImplementedError
+
     def _added_to(self, pmf: Array) -> Array:
         """The pmf of a sum with X, on the same 0..n - 1."""
         raise NotImplementedError
@@ -103,6 +113,13 @@ def _log_choose(sizes: Array, order: int) -> Array:
     return jnp.cumsum(safe_log(sizes[..., None] - k + 1), -1) - log_factorials(order, sizes)[1:]
 
 
+def _binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
+    rest = jnp.maximum(size - counts, 0)
+    ways = gammaln(size + 1) - gammaln(counts + 1) - gammaln(rest + 1)
+    logs = ways + log_power(kept[..., None], counts) + log_power(gone[..., None], rest)
+    return jnp.where(counts <= size, jnp.exp(logs), 0)
+
+
 class FixedBatch(BatchSize):
     """Always `size` customers."""
 
@@ -131,6 +148,12 @@ class FixedBatch(BatchSize):
 
     def _complement(self, u: Array) -> Array:
         return jnp.where(u == 1, 1, -jnp.expm1(self.size * jnp.log1p(-u)))
+
+    def _generating(self, z: Array) -> Array:
+        return z * jnp.where(self.size > 1, z ** (self.size - 1), 1)
+
+    def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        return _binomial(self.size, kept, gone, counts)
 
     def _added_to(self, pmf: Array) -> Array:
         return _shifted(pmf, jnp.minimum(self.size, len(pmf)).astype(int))
@@ -168,6 +191,13 @@ class GeometricBatch(BatchSize):
 
     def _complement(self, u: Array) -> Array:
         return self.mean * u / (1 + (self.mean - 1) * u)
+
+    def _generating(self, z: Array) -> Array:
+        return z / (1 + (self.mean - 1) * (1 - z))
+
+    def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        left = GeometricBatch._unchecked(mean=1 + (self.mean - 1) * kept[..., None])
+        return self._complement(kept)[..., None] * left._exactly(counts)
 
     def _added_to(self, pmf: Array) -> Array:
         total, factor = _shifted(pmf, 1) / self.mean, 1 - 1 / self.mean
@@ -217,6 +247,15 @@ class DiscreteBatch(BatchSize):
 
     def _complement(self, u: Array) -> Array:
         return u * jnp.polyval(tail_sums(self._shares())[::-1].astype(u.dtype), 1 - u)
+
+    def _generating(self, z: Array) -> Array:
+        return z * jnp.polyval(self._shares()[::-1], z)
+
+    def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        most = counts[: len(self.probs)]
+        each = jax.lax.map(lambda size: _binomial(size, kept, gone, most), self._sizes())
+        found = jnp.tensordot(self._shares(), each, 1)
+        return jnp.pad(found, [(0, 0)] * kept.ndim + [(0, len(counts) - len(most))])
 
     def _added_to(self, pmf: Array) -> Array:
         return jnp.convolve(pmf, jnp.append(0, self._shares())[: len(pmf)])[: len(pmf)]

@@ -110,6 +110,26 @@ class Empirical(Distribution):
         return self.values[:0]
 
 
+class Simulated(Empirical):
+    """The law of independent draws, which knows how far they may be from the law behind them."""
+
+    @property
+    def stderr(self) -> dict[str, Array]:
+        """The standard errors of `mean`, `variance` and `std`."""
+        count, std = self.values.shape[-1], self.std
+        spread = jnp.where(std > 0, jnp.sqrt((self.kurtosis - 1) / count), 0)
+        return {
+            "mean": std / (count - 1) ** 0.5,
+            "variance": std**2 * spread,
+            "std": std * spread / 2,
+        }
+
+    def error_estimate(self, t: Numeric) -> Array:
+        """The standard error of `cdf(t)` and `sf(t)`, and at least that of one draw."""
+        count, sf = self.values.shape[-1], self.sf(t)
+        return jnp.sqrt(jnp.maximum(sf * (1 - sf), 1 / count) / count)
+
+
 class _SortedEmpirical(Empirical):
     def _sorted(self) -> tuple[Array, Array]:
         return self.values, self.weights

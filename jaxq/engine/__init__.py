@@ -1,6 +1,6 @@
 """Run and differentiate a kernel over a batch: shapes, chunks, threads, devices and compiling."""
 
-from jaxq.engine.batching import call_hook, over_batch, working_dtype
+from jaxq.engine.batching import call_hook, elementwise, over_batch, working_dtype
 from jaxq.engine.compiling import compiled
 from jaxq.engine.footprint import map_in_chunks
 from jaxq.engine.jacobians import Checked

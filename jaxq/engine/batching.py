@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxq.core import Leaf, Model, Numeric, own_rules, ranges
+from jaxq.core import Leaf, Model, Numeric, own_rules, parameter, ranges
 from jaxq.engine import footprint, placement, rows, stages
 from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
@@ -251,6 +251,24 @@ def over_batch(
         kernels=tuple(_Guarded(each, settings, structure) for each in plan.kernels)
     )
     return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
+
+
+class _Nothing(Model):
+    """A stand-in model, for kernels whose arguments are all points."""
+
+    unit: Numeric = parameter()
+
+
+def _without_model(_: Model, *arguments: Any) -> Any:
+    *points, (function, *settings) = arguments
+    return function(*points, *settings)
+
+
+def elementwise(function: Callable, *settings: Any, **arrays: Any) -> Any:
+    """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
+    return over_batch(
+        _without_model, _Nothing._unchecked(unit=1.0), (function, *settings), wide=True, **arrays
+    )
 
 
 def call_hook(model: Model, hook: str, *settings: Any) -> Any:

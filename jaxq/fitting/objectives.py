@@ -80,7 +80,7 @@ class Problem(NamedTuple):
 
 def queue_of(law: Distribution, rate: Array, server: MXG1N | None) -> MGInf | MXG1N:
     if server is None:
-        return MGInf._unchecked(arrival_rate=rate, service=law)
+        return MGInf._unchecked(arrival_rate=rate, service=law, batch=None)
     return server._with(arrival_rate=rate, service=law)
 
 

@@ -10,8 +10,11 @@ from jaxq.planning.measures import (
     expected_crossings,
     expected_overflow,
     overflow_probability,
+    overflow_rate,
 )
+from jaxq.planning.pools import size_pool
 from jaxq.planning.reserves import reserve, reserve_from_cv
+from jaxq.planning.schedules import schedule
 
 __all__ = [
     "Status",
@@ -22,8 +25,11 @@ __all__ = [
     "minimize",
     "optimize_reserve",
     "overflow_probability",
+    "overflow_rate",
     "reserve",
     "reserve_cost",
     "reserve_from_cv",
+    "schedule",
     "size_buffer",
+    "size_pool",
 ]

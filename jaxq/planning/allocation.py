@@ -7,10 +7,10 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, Range, own_rules, ranges
 from jaxq.core.records import WithExtras
-from jaxq.engine import compiled
+from jaxq.engine import compiled, elementwise
 from jaxq.planning.exchanges import Exchanges
-from jaxq.planning.measures import elementwise, excess, log_overflow, overflow
 from jaxq.queues.infinite import InfiniteServer, as_queue
+from jaxq.queues.overflow.poisson import excess, log_overflow, overflow
 
 _COUNTABLE = Range("at most 1e15, for servers to be counted", lambda x: x <= 1e15)
 

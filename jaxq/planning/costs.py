@@ -8,11 +8,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.engine import compiled
+from jaxq.engine import compiled, elementwise
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
-from jaxq.planning import measures
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
+from jaxq.queues.overflow import poisson
 
 _ENDLESS_LOAD = 600
 """Above this, times of the order of the busy period leave float64, and limits take over."""
@@ -95,7 +95,7 @@ def _shares(queue: MGInf, duration: Array) -> tuple[Array, Array, Array]:
 def _cost(each: _Prices, price: Array, load: Array, servers: Array) -> ReserveCost:
     parts = _Prices(*(jnp.where(jnp.isinf(x) & (servers == 0), 0, servers * x) for x in each))
     parts = parts._replace(
-        overflow=price * measures.elementwise(measures.excess, queue=load, servers=servers)
+        overflow=price * elementwise(poisson.excess, queue=load, servers=servers)
     )
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
@@ -128,7 +128,7 @@ def reserve_cost(
 def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Array:
     """The cost in units that make it about 1, against servers in standard deviations."""
     unit = jnp.sqrt(load + 1)
-    excess = measures.elementwise(measures.excess, queue=load, servers=start + unit * score)
+    excess = elementwise(poisson.excess, queue=load, servers=start + unit * score)
     return score + excess / (unit * ratio)
 
 
@@ -192,7 +192,7 @@ def _best_servers(
     )
     fractional = start + unit * solution.x
     around = jnp.floor(lax.stop_gradient(fractional))[..., None] + jnp.arange(-2, 3)
-    needed = measures.elementwise(measures.overflow, queue=load[..., None], servers=around.clip(0))
+    needed = elementwise(poisson.overflow, queue=load[..., None], servers=around.clip(0))
     pays = (around < 0) | (needed > ratio[..., None])
     servers = around[..., 0] + pays.sum(-1)
     exact = pays[..., 0] & ~pays[..., -1]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import ranges
-from jaxq.planning.measures import log_overflow
+from jaxq.queues.overflow.poisson import log_overflow
 
 _MOST_CELLS = 500_000_000
 

@@ -1,88 +1,53 @@
-"""Measures of a reserve of servers. The number present is Poisson, whatever the service law.
+"""Measures of a pool of servers. N is the number present.
 
-Each is exact at a whole number of servers, and smooth in between by the incomplete gamma function.
+Each is exact at a whole number of servers, and smooth in between. For an `MtGInf` it holds at the
+time `t`, and without one it is the average over the period.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxq.core import Model, Numeric, parameter, ranges
-from jaxq.engine import over_batch
-from jaxq.numerics.special import gamma_ratios, log_poisson
-from jaxq.queues.infinite import InfiniteServer, as_queue
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.queues.infinite import as_queue
+from jaxq.queues.overflow import occupancy
+from jaxq.queues.varying import MtGInf
 
 
-class _Nothing(Model):
-    """A stand-in model, for kernels whose arguments are all points."""
-
-    unit: Numeric = parameter()
-
-
-def _without_model(_: Model, *arguments: Any) -> Any:
-    return arguments[-1](*arguments[:-1])
-
-
-def elementwise(function: Callable, **arrays: Any) -> Any:
-    """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
-    nothing = _Nothing._unchecked(unit=1.0)
-    return over_batch(_without_model, nothing, function, wide=True, **arrays)
+@own_rules()
+def _measure(owner: str, name: str, queue: Any, servers: Numeric, t: Numeric) -> Array:
+    servers = ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
+    if isinstance(queue, MtGInf):
+        return occupancy.measure(name, queue, servers, t)
+    found = occupancy.measure(name, as_queue(owner, queue, batches=name != "blocking"), servers)
+    return found if t is None else found + 0 * ranges.argument(owner, "t", t, ranges.FINITE)
 
 
-def log_overflow(load: Array, servers: Array) -> Array:
-    """log P(N > servers)."""
-    below, ratio = gamma_ratios(servers + 1, load)
-    tail = log_poisson(servers + 1, load) + jnp.log(ratio)
-    return jnp.where(below, tail, jnp.log1p(-jnp.exp(tail)))
-
-
-def overflow(load: Array, servers: Array) -> Array:
-    return jnp.exp(log_overflow(load, servers))
-
-
-def excess(load: Array, servers: Array) -> Array:
-    """E(N - servers)⁺."""
-    return (load - servers) * overflow(load, servers + 1) + (load + 1) * jnp.exp(
-        log_poisson(servers + 1, load)
-    )
-
-
-def _blocking(load: Array, servers: Array) -> Array:
-    below, ratio = gamma_ratios(servers + 1, load)
-    full, next_up = jnp.exp(log_poisson(servers, load)), load / (servers + 1) * ratio
-    return jnp.where(below, full / (1 - full * next_up), 1 / next_up)
-
-
-def _crossings(load: Array, servers: Array) -> Array:
-    return jnp.exp(
-        servers * jnp.log(load / (servers + 1)) + log_poisson(servers, servers + 1) + servers + 1
-    )
-
-
-def _measure(owner: str, function: Callable, queue: InfiniteServer, servers: Numeric) -> Array:
-    load = as_queue(owner, queue).load
-    return elementwise(
-        function, queue=load, servers=ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
-    )
-
-
-def overflow_probability(queue: InfiniteServer, servers: Numeric) -> Array:
+def overflow_probability(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
     """The long-run probability that more than `servers` customers are present."""
-    return _measure("overflow_probability", overflow, queue, servers)
+    return _measure("overflow_probability", "overflow", queue, servers, t)
 
 
-def expected_overflow(queue: InfiniteServer, servers: Numeric) -> Array:
+def expected_overflow(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
     """The long-run mean number of customers above `servers`."""
-    return _measure("expected_overflow", excess, queue, servers)
+    return _measure("expected_overflow", "excess", queue, servers, t)
 
 
-def blocking_probability(queue: InfiniteServer, servers: Numeric) -> Array:
-    """Erlang's B formula: the share of customers lost, were those above `servers` turned away."""
-    return _measure("blocking_probability", _blocking, queue, servers)
+def overflow_rate(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+    """How many times in a unit of time the number present climbs above `servers`."""
+    return _measure("overflow_rate", "rate", queue, servers, t)
 
 
-def expected_crossings(queue: InfiniteServer, servers: Numeric) -> Array:
-    """The mean number of times that one busy period climbs above `servers`: load^c/c!."""
-    return _measure("expected_crossings", _crossings, queue, servers)
+def blocking_probability(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+    """Erlang's B formula: the share of customers lost, were those above `servers` turned away.
+
+    It does not hold with batches. For an `MtGInf` it is taken at the offered load, which is an
+    approximation that is good when few are lost.
+    """
+    return _measure("blocking_probability", "blocking", queue, servers, t)
+
+
+def expected_crossings(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+    """The climbs above `servers` for each busy period that starts: load^c/c! for
+    single arrivals."""
+    return _measure("expected_crossings", "crossings", queue, servers, t)

@@ -8,13 +8,16 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core.records import WithExtras
 from jaxq.distributions import Exponential
+from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.roots import first_crossing
-from jaxq.planning.measures import elementwise, log_overflow
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue, bounds
+from jaxq.queues.overflow import compound, occupancy
+from jaxq.queues.overflow.poisson import log_overflow
 
 
-class Reserve(NamedTuple):
+class _Reserve(NamedTuple):
     """Whole numbers are held as floats, so that an invalid traced element can be NaN."""
 
     servers: Array
@@ -25,7 +28,14 @@ class Reserve(NamedTuple):
     """A time that covers a busy period with the confidence asked for."""
 
 
-def _servers(load: Array, target: Array) -> tuple[Array, Array]:
+class Reserve(WithExtras, _Reserve):
+    overflow_rate: Array
+    """How often the number present climbs above `servers`."""
+    overflow_length: Array
+    """For how long it then stays there, on average."""
+
+
+def fewest_servers(load: Array, target: Array) -> tuple[Array, Array]:
     def margin(size: Array, load: Array, target: Array) -> tuple[Array, Array]:
         return jax.jvp(
             lambda size: jnp.log(target) - log_overflow(load, size - 1), (size,), (size,)
@@ -45,11 +55,38 @@ def _servers(load: Array, target: Array) -> tuple[Array, Array]:
     return nearest + (log_overflow(load, nearest) > jnp.log(target) + 1e-13), fractional
 
 
-def _reserve(owner: str, load: Array, overflow: Numeric, duration: Array) -> Reserve:
-    target = ranges.argument(owner, "overflow", overflow, ranges.OPEN_UNIT)
-    return Reserve(
-        *jnp.broadcast_arrays(*elementwise(_servers, queue=load, overflow=target), duration)
+def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Checked:
+    level = jnp.log(target)
+    whole = (table.overflow > lax.stop_gradient(level)[:, None] + 1e-13).sum(-1).astype(float)
+
+    def polish(_: Array, servers: Array) -> Array:
+        value, slope = jax.jvp(
+            lambda c: table.read(table.overflow, c).values, (servers,), (jnp.ones_like(servers),)
+        )
+        return jnp.clip(servers - (value - level) / slope, whole - 1, whole).clip(0)
+
+    fractional = lax.fori_loop(0, 6, polish, (whole - 0.5).clip(0))
+    accurate = whole + 3 < table.trusted
+    return Checked(
+        tuple(jnp.where(accurate, x + 0 * level, jnp.nan) for x in (whole, fractional)), accurate
     )
+
+
+@own_rules()
+def _reserve(owner: str, queue: MGInf, overflow: Numeric, duration: Array) -> Reserve:
+    target = ranges.argument(owner, "overflow", overflow, ranges.OPEN_UNIT)
+    if queue.batch is None:
+        whole, fractional = elementwise(fewest_servers, queue=queue.load, overflow=target)
+    else:
+        whole, fractional = over_batch(
+            compound.in_stages(_fewest_with_batches), queue, wide=True, overflow=target
+        )
+    whole = lax.stop_gradient(whole)
+    rate, log_mean = (occupancy.measure(name, queue, whole) for name in ("rate", "log_mean"))
+    *fields, rate, length = jnp.broadcast_arrays(
+        whole, fractional, duration, rate, jnp.exp(log_mean)
+    )
+    return Reserve(*fields, overflow_rate=rate, overflow_length=length)
 
 
 def reserve(
@@ -62,8 +99,8 @@ def reserve(
     """
     ranges.checked("reserve", "overflow", overflow, ranges.OPEN_UNIT)
     confidence = ranges.argument("reserve", "confidence", confidence, ranges.OPEN_UNIT)
-    queue = as_queue("reserve", queue)
-    return _reserve("reserve", queue.load, overflow, queue.busy_period().quantile(confidence))
+    queue = as_queue("reserve", queue, batches=True)
+    return _reserve("reserve", queue, overflow, queue.busy_period().quantile(confidence))
 
 
 @own_rules()
@@ -83,4 +120,4 @@ def reserve_from_cv(
     queue = MGInf(arrival_rate=arrival_rate, service=Exponential(mean=mean))
     variance = bounds.variance_from_cv(arrival_rate, mean, cv).upper
     duration = queue.busy_period().mean + jnp.sqrt(variance * confidence / (1 - confidence))
-    return _reserve("reserve_from_cv", queue.load, overflow, duration)
+    return _reserve("reserve_from_cv", queue, overflow, duration)

@@ -311,7 +311,7 @@ class Network(_Routed, InfiniteServer):
         return Sojourn._unchecked(**vars(self))
 
     def _as_queue(self) -> MGInf:
-        return MGInf._unchecked(arrival_rate=self.arrival_rate, service=self.sojourn())
+        return MGInf._unchecked(arrival_rate=self.arrival_rate, service=self.sojourn(), batch=None)
 
 
 def _node(laws: Distribution, node: int) -> Distribution:

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxq.numerics.collocation import running_shares
+
 DAMPING = 11.5
 """Aliasing is exp(-2·DAMPING), and rounding grows by exp(DAMPING)."""
 TERMS = 40
@@ -125,7 +127,7 @@ def panels() -> Panels:
         place(x),
         w / 2 * np.where(even, high - low, ratio * place(x)),
         _EDGES[1:] <= 1,
-        legendre.legval(x, legendre.legint(series.T, lbnd=-1)),
+        running_shares(_POINTS),
         series[:, [-6, -5, -2, -1]],
         matrix(np.exp(exponents)),
         matrix(-np.expm1(exponents)),

@@ -8,11 +8,13 @@ from jax import Array
 
 from jaxq.core import Model, Numeric, parameter, part, ranges
 from jaxq.derived.computed import Computed
-from jaxq.distributions import Distribution, Exponential, Riccati
+from jaxq.distributions import BatchSize, Distribution, Exponential, Riccati
 from jaxq.distributions.integrals import running_integral
 from jaxq.distributions.line import on_whole_line
+from jaxq.distributions.longest import Longest
 from jaxq.engine import call_hook, over_batch
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
+from jaxq.queues.overflow.period import overflow_period
 
 
 class InfiniteServer(Model):
@@ -32,13 +34,20 @@ class InfiniteServer(Model):
 
     def busy_period(self) -> Computed:
         """The time from an arrival at the empty system until it is next empty."""
-        queue = self._as_queue()
+        queue = self._as_queue()._of_stays()
         rate, law = queue.arrival_rate, queue.service
         if isinstance(law, Riccati) and law.knots is None and not ranges.is_traced(queue):
             same_rate = np.all(np.asarray(rate) == np.asarray(law.arrival_rate))
             if same_rate and law.batch_shape == queue.batch_shape:
                 return RiccatiBusyPeriod._unchecked(service=law)
         return BusyPeriod._unchecked(arrival_rate=rate, service=law)
+
+    def overflow_period(self, servers: Numeric) -> Computed:
+        """A stretch with more than `servers` present.
+
+        Its mean is exact for every service law, and the rest of it for exponential service.
+        """
+        return overflow_period(self._as_queue(), servers)
 
     def idle_period(self) -> Distribution:
         """The time from the end of one busy period to the start of the next."""
@@ -47,7 +56,7 @@ class InfiniteServer(Model):
 
     def busy_cycle(self) -> Computed:
         """The time from the start of one busy period to the start of the next."""
-        queue = self._as_queue()
+        queue = self._as_queue()._of_stays()
         return BusyCycle._unchecked(arrival_rate=queue.arrival_rate, service=queue.service)
 
     def empty_probability(self, t: Numeric) -> Array:
@@ -74,6 +83,7 @@ class InfiniteServer(Model):
     def _in_time(self, hook: str, **points: Numeric) -> Array:
         queue = self._as_queue()
         costly = isinstance(queue.service, Computed)
+        queue = queue if hook == "_mean_occupancy" else queue._of_stays()
         return over_batch(_call, queue, hook, wide=costly, **points)
 
 
@@ -87,16 +97,30 @@ def _within_line(t: Array) -> Array:
 
 
 class MGInf(InfiniteServer):
-    """Poisson arrivals, independent service times, and a server for every customer."""
+    """Poisson arrivals, independent service times, and a server for every customer.
+
+    With a `batch`, `arrival_rate` is that of the batches, whose customers are served independently.
+    """
 
     arrival_rate: Numeric = parameter()
     service: Any = part(Distribution)
+    batch: Any = part(BatchSize, default=None)
 
     def _as_queue(self) -> "MGInf":
         return self
 
+    def _of_stays(self) -> "MGInf":
+        """The queue of whole batches, which is empty when this one is."""
+        if self.batch is None:
+            return self
+        stay = Longest._unchecked(base=self.service, batch=self.batch, known_mean=None)
+        return self._with(service=stay, batch=None)
+
+    def _customer_rate(self) -> Array:
+        return self.arrival_rate * (1 if self.batch is None else self.batch._mean())
+
     def _load(self) -> Array:
-        return self.arrival_rate * self.service._mean()
+        return self._customer_rate() * self.service._mean()
 
     def _mean_gap(self) -> Array:
         return 1 / self.arrival_rate
@@ -112,7 +136,7 @@ class MGInf(InfiniteServer):
 
     def _mean_occupancy(self, t: Array, initial: Array) -> Array:
         law, finite = self.service._prepared(), _within_line(t)
-        arrived = self.arrival_rate * running_integral(law, law._sf, finite)
+        arrived = self._customer_rate() * running_integral(law, law._sf, finite)
         staying = initial * jnp.where(t < 0, 1, on_whole_line(law, t, ("sf",))["sf"])
         return jnp.where(t == jnp.inf, self._load(), arrived + staying)
 
@@ -131,7 +155,9 @@ class MGInf(InfiniteServer):
         return t / cycle._mean() + jnp.exp(cycle._log_relative_moments(2)[1]) / 2
 
 
-def as_queue(owner: str, queue: InfiniteServer) -> MGInf:
+def as_queue(owner: str, queue: Any, batches: bool = False) -> MGInf:
     if not isinstance(queue, InfiniteServer):
         raise ValueError(f"{owner}: queue must be an MGInf or a Network, got {queue!r:.80}")
+    if not batches and queue._as_queue().batch is not None:
+        raise ValueError(f"{owner}: this holds for single arrivals only, and the queue has a batch")
     return queue._as_queue()

@@ -1,0 +1,77 @@
+"""The time for which a batch stays: the longest of its customers' service times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.core import Numeric, parameter, part
+from jaxq.distributions import integrals
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.batch_sizes import BatchSize
+from jaxq.distributions.law import Tails
+from jaxq.numerics import quadrature
+from jaxq.numerics.special import safe_log
+
+
+class Longest(Distribution):
+    """The largest of a `batch` of independent times of law `base`."""
+
+    base: Any = part(Distribution)
+    batch: Any = part(BatchSize)
+    known_mean: Numeric = parameter(default=None)
+
+    def _mean(self) -> Array:
+        if self.known_mean is not None:
+            return self.known_mean
+        law = self.base._prepared()
+        steps = integrals.ladder(law, fine=True)
+        t, weights = quadrature.log_gauss(
+            integrals.edges(law, 0, steps[-1], steps, self._landmarks()), integrals.points(law)
+        )
+        beyond = self.batch._mean() * law._tails(steps[-1:]).stop_loss[0]
+        return (weights * self.batch._complement(law._sf(t))).sum() + beyond
+
+    def _prepared(self) -> Distribution:
+        return self._with(base=self.base._prepared(), known_mean=self._mean())
+
+    def _log_relative_moments(self, order: int) -> Array:
+        endless = self.base._log_relative_moments(order) == jnp.inf
+        return jnp.where(endless, jnp.inf, integrals.log_relative_moments(self._prepared(), order))
+
+    def _sf(self, t: Array) -> Array:
+        return self.batch._complement(self.base._sf(t))
+
+    def _tails(self, t: Array) -> Tails:
+        cdf, sf, _ = self.base._tails(t)
+        return Tails(self.batch._generating(cdf), self.batch._complement(sf), self._stop_loss(t))
+
+    def _logpdf(self, t: Array) -> Array:
+        cdf = self.base._tails(t).cdf
+        return self.base._logpdf(t) + safe_log(
+            jax.jvp(self.batch._generating, (cdf,), (jnp.ones_like(cdf),))[1]
+        )
+
+    def _support(self) -> tuple[Numeric, Numeric]:
+        return self.base._support()
+
+    def _atoms(self) -> tuple[Array, Array]:
+        places, masses = self.base._atoms()
+        if not places.size:
+            return places, masses
+        first = jnp.searchsorted(jnp.sort(places), places)
+        tied, cdf = (
+            jax.ops.segment_sum(masses, first, len(places))[first],
+            self.base._tails(places).cdf,
+        )
+        jumps = self.batch._generating(cdf) - self.batch._generating((cdf - tied).clip(0))
+        return places, jnp.where(tied > 0, jumps * masses / tied, 0)
+
+    def _breakpoints(self) -> Array:
+        return self.base._breakpoints()
+
+    def _landmarks(self) -> Array:
+        # The longest of many is narrower than one, and lies in its upper tail.
+        marks = jnp.sort(self.base._landmarks())
+        return quadrature.halved(marks) if marks.size > 1 else marks

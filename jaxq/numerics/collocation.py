@@ -1,0 +1,42 @@
+"""Polynomials on a panel through its left end and its Radau nodes, for Volterra equations.
+
+Neighbouring panels share a value, so the collocation stays stable when a panel is far wider than
+the kernel. A place in a panel runs from 0 to 1.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+
+class Collocation(NamedTuple):
+    nodes: np.ndarray
+    to_series: np.ndarray
+    """Takes values at the nodes to Legendre coefficients."""
+    slopes: np.ndarray
+    """Takes them to the slopes at the nodes."""
+
+    def basis(self, xp: Any, place: Any) -> Any:
+        """What each node's value counts for at these places, on a new last axis."""
+        x, terms = 2 * place - 1, [xp.ones_like(place), 2 * place - 1]
+        for n in range(1, len(self.nodes) - 1):
+            terms.append(((2 * n + 1) * x * terms[-1] - n * terms[-2]) / (n + 1))
+        return xp.stack(terms, -1) @ self.to_series.T
+
+
+@functools.cache
+def radau(degree: int) -> Collocation:
+    x = np.append(-1, legendre.legroots([0] * (degree - 1) + [-1, 1]))
+    x[-1] = 1
+    to_series = np.linalg.inv(legendre.legvander(x, degree)).T
+    return Collocation((x + 1) / 2, to_series, 2 * legendre.legval(x, legendre.legder(to_series.T)))
+
+
+@functools.cache
+def running_shares(points: int) -> np.ndarray:
+    """Takes a Gauss panel's weighted values to its integral up to each of its nodes."""
+    x, _ = legendre.leggauss(points)
+    series = legendre.legvander(x, points - 1) * (np.arange(points) + 0.5)
+    return legendre.legval(x, legendre.legint(series.T, lbnd=-1))

@@ -1,0 +1,47 @@
+"""The servers for each slot of a period, when arrivals vary."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.engine import elementwise, over_batch
+from jaxq.planning.reserves import fewest_servers
+from jaxq.queues.varying import MtGInf, offered
+
+
+class Schedule(NamedTuple):
+    """The slots run along a new last axis."""
+
+    servers: Array
+    """The fewest whole servers that meet the target all through each slot, as floats."""
+    fractional_servers: Array
+    """Where the smooth overflow probability meets it; differentiable."""
+    starts: Array
+    """When each slot starts."""
+    peak_load: Array
+
+
+def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
+    starts = queue.arrivals._period() * np.arange(slots) / slots
+    return starts, offered.slot_peaks(queue.arrivals, queue.service, slots)
+
+
+@own_rules()
+def schedule(queue: MtGInf, *, overflow: Numeric = 0.01, slots: int = 24) -> Schedule:
+    """The servers that keep P(N(t) > servers) at most `overflow`, in equal slots of the period."""
+    if not isinstance(queue, MtGInf):
+        raise ValueError(
+            f"schedule: queue must be an MtGInf, got {queue!r:.80}; "
+            f"for steady arrivals, see reserve"
+        )
+    target = ranges.argument("schedule", "overflow", overflow, ranges.OPEN_UNIT)
+    starts, peaks = over_batch(
+        _peaks, queue, ranges.count("schedule", "slots", slots, 1, 10_000), wide=True
+    )
+    # A load so far below the target needs no server, and may be 0.
+    load = jnp.maximum(peaks, target[..., None] / 2)
+    servers = elementwise(fewest_servers, queue=load, overflow=target[..., None])
+    return Schedule(*jnp.broadcast_arrays(*servers, starts, peaks))

@@ -1,0 +1,101 @@
+"""The number present when customers come in batches: compound Poisson, by Panjer's recursion."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import integrals
+from jaxq.engine import Checked, Stages
+from jaxq.numerics import quadrature
+from jaxq.numerics.series import tail_sums
+from jaxq.numerics.special import orders, safe_log
+
+SIZES = (128, 1024, 16_384)
+_WIDEST_BATCH = 2048
+_LOST = 1e-11
+_RESCALED_AT = 1e200
+
+
+class Table(NamedTuple):
+    """Logarithms, for c = 0, 1, 2, ... servers."""
+
+    overflow: Array
+    excess: Array
+    starts: Array
+    """The rate of periods above c, over that of the batches."""
+    trusted: Array
+    """How many entries the table's end leaves exact."""
+
+    def read(self, logs: Array, servers: Array) -> Checked:
+        """By a cubic through the logarithms that has a continuous slope."""
+        index = jnp.floor(lax.stop_gradient(servers)).clip(0, len(logs) - 3).astype(int)
+        logs = logs.clip(-800)
+        slopes, x = jnp.gradient(logs), servers - index
+        rise = logs[index + 1] - logs[index]
+        bend = (1 - x) * (slopes[index] - rise) - x * (slopes[index + 1] - rise)
+        value = logs[index] + x * rise + x * (1 - x) * bend
+        gone = (self.trusted > 0) & (self.overflow[jnp.maximum(self.trusted - 1, 0)] < -650)
+        inside = servers + 3 < self.trusted
+        return Checked(
+            jnp.where(inside, value, jnp.where(gone, -jnp.inf, jnp.nan)),
+            inside | gone | jnp.isnan(servers),
+        )
+
+
+def table(queue: Any, size: int) -> Table:
+    law, batch = queue.service._prepared(), queue.batch
+    steps = integrals.ladder(law, fine=True)
+    edges = integrals.edges(
+        law,
+        0,
+        steps[-1],
+        steps,
+        quadrature.halved(jnp.sort(jnp.append(law._landmarks(), steps[44]))),
+    )
+    x, weights = (y.ravel() for y in quadrature.log_gauss(edges, integrals.points(law)))
+    cdf, sf, _ = law._tails(x)
+    counts = orders(min(size, _WIDEST_BATCH), x)
+    # The mean number of batches of which so many customers are present.
+    groups = weights @ batch._thinned(sf, cdf, counts)
+    groups = queue.arrival_rate * groups.at[0].add(
+        batch._mean() * law._tails(steps[-1:]).stop_loss[0]
+    )
+
+    def add(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
+        recent, log_scale = state
+        value = (counts * groups) @ recent / n
+        shrink = lax.stop_gradient(jnp.where(value > _RESCALED_AT, 1 / _RESCALED_AT, 1))
+        return (jnp.append(value, recent[:-1]) * shrink, log_scale - jnp.log(shrink)), jnp.stack(
+            [value, log_scale]
+        )
+
+    start = jnp.zeros_like(counts).at[0].set(1), -groups.sum()
+    values, log_scales = lax.scan(add, start, orders(size - 1, x))[1].T
+    pmf = jnp.append(jnp.exp(start[1]), jnp.exp(safe_log(values) + log_scales))
+    overflow = tail_sums(jnp.append(pmf[1:], 0))
+    starts = jnp.convolve(pmf, batch._above(counts - 1))[:size]
+    whole = (jnp.abs(counts @ groups / queue._load() - 1) < 1e-9) & (jnp.abs(pmf.sum() - 1) < 1e-8)
+    cut = jnp.maximum(pmf[-size // 8 :].max() * size / 8, groups[-1] * counts[-1] ** 2)
+    trusted = jnp.where(whole, (cut <= _LOST * overflow).sum(), 0)
+    return Table(
+        safe_log(overflow),
+        safe_log(tail_sums(overflow)),
+        safe_log(starts),
+        jnp.minimum(trusted, size - size // 8),
+    )
+
+
+def _on_table(queue: Any, *points: Array, function: Callable, size: int) -> Any:
+    return function(queue, table(queue, size), *points)
+
+
+@functools.cache
+def in_stages(function: Callable) -> Stages:
+    """`function(queue, table, *points)` on longer and longer tables, until it
+    vouches for itself."""
+    return Stages(
+        tuple(functools.partial(_on_table, function=function, size=size) for size in SIZES)
+    )

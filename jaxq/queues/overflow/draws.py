@@ -1,0 +1,115 @@
+"""Exact draws of the overflow period, for any service law.
+
+A period starts with c stays that are partly over, and one fresh one. It ends at the first j-th
+departure that comes before the j-th new arrival. Each draw gets a few arrivals, and the draws that
+have not ended by then get eight times as many, so the work is dense and its total is small.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import Distribution, integrals
+from jaxq.numerics import quadrature
+
+ARRIVALS = (6, 48, 384, 3072, 32_768, 524_288)
+"""How many a draw has in each round. One that outlasts the last is NaN."""
+_GROUP_SHARE = 32
+
+
+class _Events(NamedTuple):
+    """A row for each draw."""
+
+    arrivals: Array
+    departures: Array
+    """Of the customers who came before each of those arrivals: the fresh one first."""
+    hazards: Array
+    """-log of the equilibrium tail at the first departures of those who were there."""
+
+
+def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
+    """The inverse of the equilibrium law's hazard, by cubics through a few
+    thousand exact values."""
+    steps = integrals.ladder(law, fine=True)
+    edges = quadrature.halved(integrals.edges(law, 0, steps[-1], steps))
+    x = jnp.append(
+        jnp.column_stack([edges[:-1], quadrature.gauss(edges, integrals.points(law)).nodes]),
+        edges[-1],
+    )
+    _, sf, stop_loss = law._tails(x)
+    passed = lax.cummax(1 - stop_loss / law._mean())
+    sf_before = law._sf(x * (1 - 1e-12))
+
+    def inverse(hazard: Array) -> Array:
+        share = -jnp.expm1(-hazard)
+        cell = (jnp.searchsorted(passed, share, side="right", method="scan_unrolled") - 1).clip(
+            0, len(x) - 2
+        )
+        rise, width = passed[cell + 1] - passed[cell], x[cell + 1] - x[cell]
+        u = jnp.where(rise > 0, (share - passed[cell]) / rise, 0)
+        first, last = (
+            jnp.minimum(rise * law._mean() / (tail * width + 1e-300), 3) - 1
+            for tail in (sf[cell], sf_before[cell + 1])
+        )
+        return jnp.where(
+            hazard < jnp.inf,
+            x[cell] + width * (u + u * (1 - u) * ((1 - u) * first - u * last)),
+            jnp.inf,
+        )
+
+    return inverse
+
+
+def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Array) -> Array:
+    law = service._prepared()
+    remaining_time = _remaining_time(law)
+
+    def extended(key: Array, events: _Events, size: int) -> _Events:
+        (rows, known), (wait, serve) = events.arrivals.shape, jax.random.split(key)
+        gaps, spacings = jax.random.exponential(wait, (2, rows, size - known))
+        now, hazard = (
+            x[:, -1:] if known else jnp.zeros((rows, 1)) for x in (events.arrivals, events.hazards)
+        )
+        arrivals = now + jnp.cumsum(gaps, 1) / rate
+        stays = law._draw(serve, gaps.size).reshape(gaps.shape)
+        left = servers - jnp.arange(known, size)
+        hazards = hazard + jnp.cumsum(jnp.where(left > 0, spacings / left, jnp.inf), 1)
+        new = _Events(arrivals, jnp.hstack([now, arrivals[:, :-1]]) + stays, hazards)
+        return jax.tree.map(lambda *x: jnp.hstack(x), events, new)
+
+    def finish(key: Array, events: _Events, rounds: tuple[int, ...]) -> Array:
+        own, later = jax.random.split(key)
+        events = extended(own, events, rounds[0])
+        times = jnp.hstack([events.departures, remaining_time(events.hazards)])
+        # Times are not negative, so their bits sort as they do, and much sooner.
+        times = lax.bitcast_convert_type(
+            lax.sort(lax.bitcast_convert_type(times, jnp.int64), is_stable=False), float
+        )
+        ends = jnp.where(
+            times[:, : rounds[0]] < events.arrivals, times[:, : rounds[0]], jnp.inf
+        ).min(1)
+        if not rounds[1:]:
+            return jnp.where(ends < jnp.inf, ends, jnp.nan)
+        going, size = ends == jnp.inf, max(len(ends) // _GROUP_SHARE, 1)
+        (order,) = jnp.nonzero(going, size=len(ends) + size, fill_value=len(ends))
+
+        def group(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            at = lax.dynamic_slice(order, (state[0] * size,), (size,))
+            # A row that only fills the group ends at once.
+            few = jax.tree.map(lambda x: x.at[at].get(mode="fill", fill_value=0), events)
+            few = few._replace(arrivals=few.arrivals + (at == len(ends))[:, None])
+            found = finish(jax.random.fold_in(later, state[0]), few, rounds[1:])
+            return state[0] + 1, state[1].at[at].set(found, mode="drop")
+
+        # One draw that never ends spoils them all, so the others need not be tried.
+        _, ends = lax.while_loop(
+            lambda x: (x[0] * size < going.sum()) & ~jnp.isnan(x[1]).any(),
+            group,
+            (jnp.array(0), ends),
+        )
+        return jnp.where(jnp.isnan(ends).any(), jnp.nan, ends)
+
+    return finish(key, _Events(*[jnp.zeros((count, 0))] * 3), ARRIVALS)

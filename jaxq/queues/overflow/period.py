@@ -1,0 +1,134 @@
+"""The overflow period as a distribution: its mean always, and the rest where it is known."""
+
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import Model, Numeric, parameter, part, ranges
+from jaxq.derived.computed import Computed, every_value
+from jaxq.distributions import Exponential, integrals, levels
+from jaxq.engine.placement import runs_now
+from jaxq.queues.overflow import draws, exponential, occupancy, poisson
+
+_LONGEST_MEAN = draws.ARRIVALS[-1] // 100
+"""The most arrivals that a period may hold on average, for it to be drawn."""
+
+
+class NoExactValue(ValueError, NotImplementedError):
+    """No formula is known for what was asked."""
+
+
+class OverflowPeriod(Computed):
+    """A stretch of time in which more than `servers` customers are present."""
+
+    queue: Any = part(Model)
+    servers: Numeric = parameter(ranges.NONNEGATIVE)
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Exact draws, for whole `servers`. Periods that would practically never
+        end are refused."""
+        if not _is_steady(self.queue):
+            self._refuse()
+        ranges.checked("OverflowPeriod.sample", "servers", self.servers, ranges.whole(0))
+        found = super().sample(key, shape)
+        if runs_now(found) and np.isnan(np.asarray(found)).any():
+            raise ValueError(
+                f"OverflowPeriod.sample: so few servers are below the "
+                f"load that a period practically never "
+                f"ends: the limit is {_LONGEST_MEAN:,} arrivals on average, and "
+                f"{draws.ARRIVALS[-1]:,} in one"
+            )
+        return found
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        advice = "use simulated(key, draws)"
+        if not _is_steady(self.queue):
+            advice = "simulated(key, draws) needs steady arrivals, one at a time"
+        raise NoExactValue(
+            f"OverflowPeriod: only the mean is exact, unless service is exponential; {advice}"
+        )
+
+    _values = _lst = _quantile = _log_relative_moments = _refuse  # type: ignore[assignment]
+
+    def _statistic(self, name: str, order: int | None = None) -> Array:
+        if name != "mean" and order != 1:
+            return super()._statistic(name, order)
+        logs = occupancy.measure("log_mean", self.queue, self.servers)
+        logs = logs[..., None] if order else logs
+        return logs if name == "log_moments" else jnp.exp(logs)
+
+    def _log_mean(self) -> Array:
+        if not _is_steady(self.queue):
+            self._refuse()
+        return poisson.log_mean_arrivals(self.queue._load(), self.servers) - jnp.log(
+            self.queue.arrival_rate
+        )
+
+    def _samplers(self) -> Any:
+        return _drawn
+
+    def _draw(self, key: Array, count: int) -> Array:
+        rate = self.queue.arrival_rate
+        possible = (self._mean() * rate <= _LONGEST_MEAN) & (
+            self.servers == jnp.round(self.servers)
+        )
+        # With no arrivals to speak of, a refused period ends at once.
+        found = draws.draw(
+            key,
+            count,
+            jnp.where(possible, rate, 1e-200),
+            self.queue.service,
+            jnp.nan_to_num(self.servers),
+        )
+        return jnp.where(possible, found, jnp.nan)
+
+
+def _drawn(law: OverflowPeriod, high: Array, low: Array) -> Array:
+    found = jax.lax.stop_gradient(law)._draw(levels.key_from(high, low), len(high))
+    return levels.at_level(law, jnp.zeros_like(found), found)
+
+
+class ExponentialOverflowPeriod(OverflowPeriod):
+    """That of M/M/∞, whose whole law is exact."""
+
+    def _values(self, t: Array) -> dict[str, Array]:  # type: ignore[override]
+        unit = self.queue.service.mean
+        cdf, log_sf, logpdf, log_left = exponential.values(
+            self.queue._load(), self.servers, t / unit
+        )
+        sf = jnp.exp(log_sf)
+        return every_value(
+            jnp.where(t > 0, cdf, 0),
+            sf,
+            logpdf - jnp.log(unit),
+            unit * jnp.exp(log_left),
+            1e-9 * sf,
+        )
+
+    def _lst(self, s: Array) -> Array:  # type: ignore[override]
+        _, value = exponential.complement(
+            self.queue._load(), self.servers, s * self.queue.service.mean
+        )
+        return integrals.right_half_plane(s, value)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:  # type: ignore[override]
+        return levels.search(self, lower, upper, jnp.minimum(self._mean(), self.queue.service.mean))
+
+    def _log_relative_moments(self, order: int) -> Array:  # type: ignore[override]
+        return exponential.log_relative_moments(self.queue._load(), self.servers, order)
+
+
+def _is_steady(queue: Any) -> bool:
+    return vars(queue).get("batch", ...) is None
+
+
+def overflow_period(queue: Any, servers: Numeric) -> Computed:
+    exact = _is_steady(queue) and isinstance(queue.service, Exponential)
+    period = (ExponentialOverflowPeriod if exact else OverflowPeriod)(queue=queue, servers=servers)
+    if exact or ranges.is_traced(period.servers) or np.asarray(period.servers).any():
+        return period
+    shape = period.batch_shape if period.servers.ndim else None
+    return queue.busy_period() if shape is None else queue.busy_period()._broadcast_to(shape)

@@ -1,0 +1,43 @@
+"""Measures of a Poisson number N of mean `load`: exact at whole `servers`, and smooth between."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.numerics.special import gamma_ratios, log_poisson
+
+
+def log_overflow(load: Array, servers: Array) -> Array:
+    """log P(N > servers)."""
+    below, ratio = gamma_ratios(servers + 1, load)
+    tail = log_poisson(servers + 1, load) + jnp.log(ratio)
+    return jnp.where(below, tail, jnp.log1p(-jnp.exp(tail)))
+
+
+def overflow(load: Array, servers: Array) -> Array:
+    return jnp.exp(log_overflow(load, servers))
+
+
+def excess(load: Array, servers: Array) -> Array:
+    """E(N - servers)⁺."""
+    return (load - servers) * overflow(load, servers + 1) + (load + 1) * jnp.exp(
+        log_poisson(servers + 1, load)
+    )
+
+
+def blocking(load: Array, servers: Array) -> Array:
+    below, ratio = gamma_ratios(servers + 1, load)
+    full, next_up = jnp.exp(log_poisson(servers, load)), load / (servers + 1) * ratio
+    return jnp.where(below, full / (1 - full * next_up), 1 / next_up)
+
+
+def crossings(load: Array, servers: Array) -> Array:
+    return jnp.exp(
+        servers * jnp.log(load / (servers + 1)) + log_poisson(servers, servers + 1) + servers + 1
+    )
+
+
+def log_mean_arrivals(load: Array, servers: Array) -> Array:
+    """log(P(N > servers)/P(N = servers)): the arrivals in one overflow period."""
+    below, ratio = gamma_ratios(servers + 1, load)
+    above = jnp.log1p(-jnp.exp(log_poisson(servers + 1, load)) * ratio) - log_poisson(servers, load)
+    return jnp.where(below, jnp.log(ratio * load / (servers + 1)), above)
