@@ -40,7 +40,7 @@ from jaxq.engine.derivatives import elasticities, sensitivities
 from jaxq.engine.placement import memory_budget
 from jaxq.engine.sweeping import sweep
 from jaxq.fitting.diagnostics import idle_test
-from jaxq.fitting.entry import FitWarning, compare_fits, fit
+from jaxq.fitting.entry import FitWarning, compare_fits, fit, fit_jobs
 from jaxq.fitting.recovery import recover_service
 from jaxq.numerics.inversion import DeHoog, Euler, Platzman, Talbot, invert
 from jaxq.observed import read_groups, read_observations
@@ -93,6 +93,7 @@ __all__ = [
     "elasticities",
     "enable_cache",
     "fit",
+    "fit_jobs",
     "idle_test",
     "invert",
     "memory_budget",

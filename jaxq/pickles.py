@@ -6,6 +6,7 @@ import types
 from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.longest import Longest
 from jaxq.fitting.recovery import RecoveredService
+from jaxq.fitting.result import Comparison, Fit
 from jaxq.observed.observations import Observations
 from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
@@ -18,7 +19,9 @@ _RETURNED = [
     BusyCycle,
     BusyPeriod,
     DefaultSize,
+    Comparison,
     FiniteBusyPeriod,
+    Fit,
     ExponentialOverflowPeriod,
     Longest,
     Observations,

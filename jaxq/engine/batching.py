@@ -83,12 +83,12 @@ class _Layout:
     def columns(self, kernel: Callable) -> tuple[rows.Grid, list]:
         """With the tile cut down, if its points are what makes a row too large."""
         whole, tile = self._columns(), self.tile
-        need = rows.row_needs(kernel, *whole)[0] if tile > 1 else 0
+        need = rows.row_needs(kernel, *whole).scratch if tile > 1 else 0
         limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
         if need <= limit or (tile <= 64 and need <= footprint.room()):
             return whole
         self.tile = max(tile >> (need // limit).bit_length(), 1)
-        if need > footprint.room() or 2 * rows.row_needs(kernel, *self._columns())[0] <= need:
+        if need > footprint.room() or 2 * rows.row_needs(kernel, *self._columns()).scratch <= need:
             return self._columns()
         self.tile = tile
         return whole

@@ -1,6 +1,8 @@
 """The memory that a traced function needs, and so how many of its elements run at once."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,8 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxq.engine import placement
 
 _CPU_CACHE = 2 << 20
+_POOLED_SOLVE = 10_000
+_LAPACK = threading.RLock()
 
 
 def peak_bytes(program: Jaxpr, varying: list[bool] | None = None) -> int:
@@ -41,6 +45,25 @@ def peak_bytes(program: Jaxpr, varying: list[bool] | None = None) -> int:
             peak = max(peak, total + max(inner, default=0))
             total -= sum(alive.pop(x, 0) for x in read if last_read[x] == index)
     return peak
+
+
+def solving(program: Jaxpr) -> int:
+    """The multiply-adds in the program's largest call of LAPACK."""
+    own = [
+        step.invars[0].aval.shape  # type: ignore[attr-defined]
+        for step in program.eqns
+        if step.primitive.name in ("lu", "triangular_solve")
+    ]
+    inner = (solving(x) for step in program.eqns for x in jaxprs_in_params(step.params))
+    return max([0, *(math.prod(shape) * shape[-1] for shape in own), *inner])
+
+
+def turn(work: int) -> contextlib.AbstractContextManager:
+    """A lock, for a program that solves so much that LAPACK waits on XLA's own pool of threads.
+
+    Two such programs at once can take every thread of that pool, and wait for each other for ever.
+    """
+    return _LAPACK if work > _POOLED_SOLVE and placement.on_cpu() else contextlib.nullcontext()
 
 
 def room() -> int:

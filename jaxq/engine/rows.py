@@ -47,19 +47,27 @@ class Grid(NamedTuple):
 _one_row = jax.jit(lambda kernel, arguments: kernel(arguments), static_argnums=0)
 
 
-def row_needs(kernel: Callable, grid: Grid, columns: list) -> tuple[int, Any]:
-    """The scratch bytes of one row, and the shapes of its results."""
+class Needs(NamedTuple):
+    """Of one row."""
+
+    scratch: int
+    results: Any
+    """Their shapes."""
+    solving: int
+
+
+def row_needs(kernel: Callable, grid: Grid, columns: list) -> Needs:
     varying = tuple(own is not None for own in grid.owns)
     forms = tuple((x.shape[varies:], x.dtype) for x, varies in zip(columns, varying))
     return _measure(kernel, forms, varying, placement.platform(), placement.budget.value)
 
 
 @functools.lru_cache(1024)
-def _measure(kernel: Callable, forms: tuple, varying: tuple, *_: Any) -> tuple[int, Any]:
+def _measure(kernel: Callable, forms: tuple, varying: tuple, *_: Any) -> Needs:
     traced = _one_row.trace(kernel, [jax.ShapeDtypeStruct(*form) for form in forms])
-    return footprint.peak_bytes(
-        traced.jaxpr.jaxpr, list(varying) if any(varying) else None
-    ), traced.out_info
+    program = traced.jaxpr.jaxpr
+    scratch = footprint.peak_bytes(program, list(varying) if any(varying) else None)
+    return Needs(scratch, traced.out_info, footprint.solving(program))
 
 
 def chunk(kernel: Callable, grid: Grid, columns: list, rows: Array) -> Any:
@@ -73,7 +81,7 @@ def chunk(kernel: Callable, grid: Grid, columns: list, rows: Array) -> Any:
 def in_one_program(kernel: Callable, grid: Grid, columns: list, count: Any = None) -> Any:
     """The results of every row on a first axis, or with `count` at least of the first so many."""
     total = math.prod(grid.shape)
-    need, shapes = row_needs(kernel, grid, columns)
+    need, shapes, _ = row_needs(kernel, grid, columns)
     turns = -(-total // footprint.at_once(need))
     if turns == 1:
         return chunk(kernel, grid, columns, jnp.arange(total))
@@ -99,7 +107,7 @@ _small_block, _large_block = (compiled(2, quick)(in_one_program) for quick in (T
 
 def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: Any = None, least: int = 1) -> Any:
     """The results of `rows` as NumPy arrays, from blocks of `least` rows or more, on every core."""
-    need, shapes = row_needs(kernel, grid, columns)
+    need, shapes, solving = row_needs(kernel, grid, columns)
     rows = np.arange(math.prod(grid.shape)) if rows is None else rows
     wide, size = footprint.at_once(need), least
     most = wide * SIZE_STEP if placement.on_cpu() else wide
@@ -118,7 +126,8 @@ def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: Any = None, lea
     def run(start: int, length: int = length) -> None:
         count = min(length, len(rows) - start)
         at = rows[np.minimum(np.arange(start, start + size), start + max(count - 1, 0))]
-        found = program(kernel, block, grid.take(columns, at), count)
+        with footprint.turn(solving * min(wide, size)):
+            found = jax.block_until_ready(program(kernel, block, grid.take(columns, at), count))
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(found)):
             whole[start : start + count] = np.asarray(piece)[:count]
 

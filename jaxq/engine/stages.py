@@ -88,7 +88,7 @@ def _refine(found: Checked, kernel: Callable, grid: Grid, columns: list) -> Chec
     missed = _missed(found)
     if not missed.size:
         return found
-    need, _ = rows.row_needs(kernel, grid, columns)
+    need = rows.row_needs(kernel, grid, columns).scratch
     length = min(footprint.at_once(need), -(-len(missed) // _REFINED_SHARE))
     if placement.on_cpu():
         (order,) = jnp.nonzero(missed, size=len(missed))

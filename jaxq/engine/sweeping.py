@@ -29,6 +29,7 @@ class _Plan(NamedTuple):
     progress: bool
     closed_over: bool
     """Whether fn holds traced values of its own, so that JAX must see the whole loop."""
+    solving: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,9 +143,14 @@ def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Arr
 
     if staged:
         return lax.scan(lambda out, at: (_store(out, step(at), at), None), blank(), corners)[0]
+
+    def in_turn(corner: np.ndarray) -> Any:
+        with footprint.turn(plan.solving):
+            return jax.block_until_ready(step(corner))
+
     results = blank()
     # Devices that exchange results must all take their steps in one order.
-    blocks = map(step, corners) if plan.mesh else placement.in_threads(step, corners)
+    blocks = map(step, corners) if plan.mesh else placement.in_threads(in_turn, corners)
     with tqdm(blocks, total=len(corners), disable=not plan.progress, unit="chunk") as bar:
         for block, corner in zip(bar, corners):
             results = jax.block_until_ready(_store(results, block, corner))
@@ -252,7 +258,8 @@ def sweep(
             if chunk_size
             else _default_block(fn, flat, steps)
         )
-        closed_over = ranges.is_traced(_trace(fn, flat, block).consts)
+        program = _trace(fn, flat, block)
+        closed_over = ranges.is_traced(program.consts)
         leaves, structure = jax.tree.flatten(flat)
         kernel = _OnLeaves(fn, structure, _batch_offsets(fn, flat, block), len(block))
         mesh = (
@@ -261,7 +268,7 @@ def sweep(
             else Mesh(np.array(chosen), ("blocks",))
         )
         plan, ndims = (
-            _Plan(block, mesh, progress, closed_over),
+            _Plan(block, mesh, progress, closed_over, footprint.solving(program.jaxpr)),
             [x.ndim for x in flat._declarations()],
         )
         results = (_run if closed_over else _differentiable)(kernel, plan, tuple(ndims), leaves)

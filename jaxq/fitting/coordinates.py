@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.distributions import Deterministic, Distribution, Pareto, Riccati, Uniform
+from jaxq.fitting.rhythm import moved
 from jaxq.optimization.descent import view_of
 
 
@@ -22,6 +23,7 @@ class Kind(enum.Enum):
     GENERATOR = enum.auto()
     HIGH = enum.auto()
     BETA = enum.auto()
+    RHYTHM = enum.auto()
     THRESHOLD = enum.auto()
     """Where the law starts. It is bounded by the shortest period, and moves linearly."""
 
@@ -82,6 +84,8 @@ def _kind(law: Distribution, name: str, rounded: bool) -> Kind | None:
 class Coordinates(NamedTuple):
     blocks: tuple[Block, ...]
     estimates_rate: bool
+    rhythm: tuple[str, ...] = ()
+    """The names of the coordinates of a varying rate, which come before that of its level."""
 
     @staticmethod
     def of(
@@ -104,13 +108,12 @@ class Coordinates(NamedTuple):
     def kinds(self) -> list[Kind]:
         """The kind of each coordinate. An estimated arrival rate comes last."""
         own = [block.kind for block in self.blocks for _ in block.entries]
-        return own + [Kind.SCALE] * self.estimates_rate
+        return own + [Kind.RHYTHM] * len(self.rhythm) + [Kind.SCALE] * self.estimates_rate
 
     @property
     def names(self) -> list[str]:
-        return [x.name for x in self.blocks for _ in x.entries] + [
-            "arrival_rate"
-        ] * self.estimates_rate
+        own = [block.name for block in self.blocks for _ in block.entries]
+        return own + [*self.rhythm] + ["arrival_rate"] * self.estimates_rate
 
     @property
     def view(self) -> tuple[Any, tuple]:
@@ -119,8 +122,8 @@ class Coordinates(NamedTuple):
         return view_of({name: np.flatnonzero(names == name).squeeze() for name in self.names})
 
     def decode(
-        self, u: Array, start: Distribution, rate: Array, unit: Array, spread: Array
-    ) -> tuple[Distribution, Array]:
+        self, u: Array, start: Distribution, rate: Any, unit: Array, spread: Array
+    ) -> tuple[Distribution, Any]:
         """The law and the arrival rate at u. A threshold moves in steps of `unit`."""
         old = named_parameters(start)
         new, at = dict(old), 0
@@ -154,4 +157,6 @@ class Coordinates(NamedTuple):
                     new[name] = jnp.maximum(start._support()[0] + unit * move, 0)
         if isinstance(start, Pareto) and self.blocks and self.blocks[0].kind is Kind.THRESHOLD:
             new["mean"] *= new["shape"] / (new["shape"] - 1)
+        if self.rhythm:
+            return with_parameters(start, new), moved(rate, u[at:])
         return with_parameters(start, new), rate * jnp.exp(u[-1]) if self.estimates_rate else rate

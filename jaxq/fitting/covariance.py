@@ -30,7 +30,7 @@ def from_likelihood(
     at_bound = at_bound | held
     steps = np.where(at_bound, 0, steps)
     hessian, highest = np.zeros((*u.shape, size)), np.ones(len(u), bool)
-    for i in range(size):
+    for i in np.flatnonzero(~held):
         move = steps * np.eye(size)[i]
         (up, up_slope), (down, down_slope) = surface(u + move), surface(u - move)
         hessian[:, i] = (up_slope - down_slope) / (2 * np.where(at_bound, 1, steps)[:, i, None])

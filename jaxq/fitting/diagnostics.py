@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxq.core import Numeric, ranges
-from jaxq.derived.computed import Computed
 from jaxq.fitting.observations import Sample, lengths
+from jaxq.queues.varying import Rate
 
 MOST_SIMULATED = 5000
 """The scaled distance has the same law for any larger sample, so none larger is simulated."""
-_COMPARED = 512
 
 
 class TestResult(NamedTuple):
@@ -28,42 +26,17 @@ def rank(observed: float, size: int, replicates: np.ndarray, simulated_size: int
     return TestResult(float(observed), float(p_value))
 
 
-def rounded(values: np.ndarray, resolution: float) -> np.ndarray:
-    return np.round(values / resolution) * resolution if resolution else values
-
-
-def distances(samples: list[Sample], periods: Computed, resolution: float) -> np.ndarray:
-    """Each sample from its own law, at up to 512 of the observed lengths, on both sides of each."""
-    places, observed = [], []
-    for sample in samples:
-        times, after = sample.survival()
-        index = np.linspace(0, len(times) - 1, _COMPARED).round().astype(int)
-        half = resolution / 2 if resolution else 1e-9 * times[index] + 1e-300
-        places.append(np.concatenate([times[index] - half, times[index] + half]))
-        observed.append(np.append(np.append(1, after)[index], after[index]))
-    return np.abs(np.asarray(periods.sf(np.stack(places, 1))).T - observed).max(1)
-
-
-def simulate_like(
-    sample: Sample,
-    period: Computed,
-    rate: float,
-    resolution: float,
-    replicates: int,
-    seed: int,
-) -> list[Sample]:
-    """Data sets from the fitted model, censored and rounded as the observed one was."""
-    size, random = min(len(sample.busy), MOST_SIMULATED), np.random.default_rng(seed)
-    limits, watched = Sample(sample.busy, ~sample.censored).survival()
-    made = []
-    for busy in np.asarray(period.sample(jax.random.key(seed), (replicates, size))):
-        limit = np.append(limits, np.inf)[np.searchsorted(-watched, -random.random(size))]
-        idle = None
-        if sample.idle is not None:
-            count = max(2, len(sample.idle) * size // len(sample.busy))
-            idle = rounded(random.exponential(1 / rate, count), resolution)
-        made.append(Sample(rounded(np.minimum(busy, limit), resolution), busy > limit, idle))
-    return made
+def rescaled_waits(sample: Sample, rate: Rate, jobs: bool, step: float, seed: int) -> np.ndarray:
+    """The mean number of arrivals in each wait, which is exponential if the rate is right."""
+    assert sample.starts is not None
+    random = np.random.default_rng(seed)
+    if step and jobs:
+        starts = np.sort(sample.starts + step * random.uniform(-0.5, 0.5, len(sample.starts)))
+        sample = sample._replace(starts=starts)
+    elif step:
+        # A wait of k steps, given that it showed at all, is as one of k - 1 and a random part.
+        sample = sample._replace(busy=sample.busy + step * random.uniform(0, 1, len(sample.busy)))
+    return sample.waits(jobs, rate.arrivals)
 
 
 def idle_test(

@@ -1,4 +1,4 @@
-"""`fit` and `compare_fits`."""
+"""`fit`, `fit_jobs` and `compare_fits`."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,10 +10,15 @@ from tqdm.auto import tqdm
 from jaxq.core import Numeric, ranges
 from jaxq.distributions import BatchSize, Exponential, Gamma, LogNormal, Lomax, Weibull
 from jaxq.engine.placement import in_threads
+from jaxq.fitting import inputs
 from jaxq.fitting.estimation import Settings, estimate
+from jaxq.fitting.objectives import Jobs
 from jaxq.fitting.observations import Sample
 from jaxq.fitting.result import Comparison, Fit
+from jaxq.fitting.selection import estimate_rhythm
+from jaxq.fitting.summary import summarise
 from jaxq.queues.finite import MXG1N
+from jaxq.queues.infinite import MGInf
 
 USUAL_FAMILIES = (Exponential, Gamma, LogNormal, Weibull, Lomax)
 
@@ -29,12 +34,18 @@ def fit(
     arrival_rate: Numeric = None,
     idle: Numeric = None,
     censored: Numeric = None,
-    resolution: float = 0,
+    resolution: Any = 0,
     method: str = "likelihood",
     capacity: int | None = None,
     batch: BatchSize | None = None,
     optimizer: Any = None,
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
+    starts: Any = None,
+    gaps: Any = None,
+    period: Any = None,
+    harmonics: int | None = None,
+    days: int | None = None,
+    unit: str = "minutes",
 ) -> Fit:
     """Fit a service law to the lengths of busy periods.
 
@@ -47,67 +58,96 @@ def fit(
         resolution: the step that lengths were rounded to.
         method: "likelihood", or "moments", which is faster and less precise.
         capacity: fit M^X/G/1/n with this many places, in place of M/G/∞.
-        batch: the law of batch sizes, with `capacity`.
+        batch: the law of batch sizes.
         optimizer: an optax optimiser, in place of L-BFGS. It sees a dict of the free parameters.
         fixed: parameters to hold: names to keep their start, or a dict of values.
+        starts: when each busy period starts. The idle periods then follow.
+        gaps: rows of (from, to) in which nothing was seen, with `starts`.
+        period: fit arrivals that repeat with this period: a length, "day" or "week".
+        harmonics: how many the arrivals have; by default BIC chooses, up to 6.
+        days: fit a daily shape times a factor for each of so many days of the period. The default
+            is 7 for a week, in seconds, minutes or hours, and otherwise 1.
+        unit: the unit of the results, in which datetimes and timedeltas are taken.
 
     A reason to doubt the result is raised as a `FitWarning`, and kept in its `warnings`.
     """
-    ranges.require_float64("fit")
     if method not in ("likelihood", "moments"):
         raise ValueError(f'fit: method must be "likelihood" or "moments", got {method!r}')
-    if arrival_rate is None and idle is None:
+    if arrival_rate is None and idle is None and starts is None:
         raise ValueError(
             "fit: busy periods alone do not determine the arrival rate: "
             "give arrival_rate, or the idle periods as idle"
         )
-    batched = np.ndim(busy[0]) > 0 if isinstance(busy, list | tuple) and busy else np.ndim(busy) > 1
-    sets = list(busy) if batched else [busy]
-
-    def for_each_set(name: str, values: Numeric) -> list:
-        if values is None or not batched:
-            return [values] * len(sets)
-        if len(values) != len(sets):
-            raise ValueError(
-                f"fit: {name} must have one list for each of the {len(sets)} data sets"
-            )
-        return list(values)
-
-    columns = zip(sets, for_each_set("censored", censored), for_each_set("idle", idle))
-    samples = [Sample.of("fit", *column) for column in columns]
-    if not samples:
-        raise ValueError("fit: busy is empty")
+    if period is not None and (
+        starts is None
+        or method == "moments"
+        or any(x is not None for x in (arrival_rate, capacity, batch))
+    ):
+        raise ValueError(
+            "fit: period needs starts, and takes no arrival_rate, capacity, batch or method"
+        )
+    settings = inputs.settings(
+        "fit", family, fixed, resolution, optimizer, unit, (period, harmonics, days)
+    )
+    settings = settings._replace(method=method, server=_server(capacity, batch))
+    columns = {"censored": censored, "idle": idle, "starts": starts, "gaps": gaps}
+    samples, batched = inputs.samples("fit", busy, columns, settings, unit)
     if method == "moments" and any(sample.censored.any() for sample in samples):
         raise ValueError('fit: censored periods need method="likelihood"')
-    rates = [None] * len(sets)
+    rates = [None] * len(samples)
     if arrival_rate is not None:
         given = ranges.known("fit", "arrival_rate", arrival_rate, ranges.POSITIVE)
-        if given.size not in (1, len(sets)) or given.ndim > 1:
+        if given.size not in (1, len(samples)) or given.ndim > 1:
             raise ValueError("fit: arrival_rate must be one number, or one for each data set")
-        rates = np.broadcast_to(given.ravel(), len(sets)).tolist()
-    if np.ndim(resolution):
-        raise ValueError("fit: resolution must be one number")
-    step = float(ranges.known("fit", "resolution", resolution, ranges.NONNEGATIVE))
-    held = (
-        dict(fixed)
-        if isinstance(fixed, Mapping)
-        else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
-    )
+        rates = np.broadcast_to(given.ravel(), len(samples)).tolist()
+    return _fitted(samples, rates, settings, batched)
 
-    settings = Settings(family, held, step, method, _server(capacity, batch), optimizer)
-    result = Fit(samples, settings, estimate(samples, rates, settings), batched)
+
+def fit_jobs(
+    starts: Any,
+    lengths: Any,
+    family: Any,
+    period: Any = None,
+    *,
+    censored: Numeric = None,
+    resolution: Any = 0,
+    gaps: Any = None,
+    harmonics: int | None = None,
+    days: int | None = None,
+    unit: str = "minutes",
+    optimizer: Any = None,
+    fixed: Iterable[str] | Mapping[str, Numeric] = (),
+) -> Fit:
+    """Fit a service law and the arrivals to the jobs themselves, as for a pool that is never empty.
+
+    `censored` is true for a job that was still running. The other options are those of `fit`.
+    """
+    settings = inputs.settings(
+        "fit_jobs", family, fixed, resolution, optimizer, unit, (period, harmonics, days)
+    )
+    settings = settings._replace(server=Jobs())
+    columns = {"censored": censored, "idle": None, "starts": starts, "gaps": gaps}
+    samples, batched = inputs.samples("fit_jobs", lengths, columns, settings, unit)
+    return _fitted(samples, [None] * len(samples), settings, batched)
+
+
+def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: bool) -> Fit:
+    if settings.rhythm:
+        found, settings = estimate_rhythm(samples, settings)
+    else:
+        found = estimate(samples, rates, settings)
+    result = Fit(summarise(samples, settings, found, batched), settings.optimizer)
     for text in result.warnings:
-        warnings.warn(f"{result.family}: {text}", FitWarning, stacklevel=2)
+        warnings.warn(f"{result.family}: {text}", FitWarning, stacklevel=3)
     return result
 
 
-def _server(capacity: int | None, batch: BatchSize | None) -> MXG1N | None:
-    """The finite queue, with a stand-in for what is fitted."""
-    if capacity is None:
-        if batch is not None:
-            raise ValueError("fit: batch needs capacity, as M/G/∞ has single arrivals")
+def _server(capacity: int | None, batch: BatchSize | None) -> Any:
+    """The queue, if it is not plain M/G/∞, with a stand-in for what is fitted."""
+    if capacity is None and batch is None:
         return None
-    server = MXG1N(arrival_rate=1.0, service=Exponential(mean=1.0), capacity=capacity, batch=batch)
+    common: dict[str, Any] = {"arrival_rate": 1.0, "service": Exponential(mean=1.0), "batch": batch}
+    server = MGInf(**common) if capacity is None else MXG1N(**common, capacity=capacity)
     if server.batch_shape:
         raise ValueError("fit: capacity and batch must describe one queue")
     return server
@@ -127,7 +167,9 @@ def compare_fits(
     """
     if not families:
         raise ValueError("compare_fits: families is empty")
-    Sample.of("compare_fits", busy)
+    Sample.of(
+        "compare_fits", inputs.spans("compare_fits", "busy", busy, options.get("unit", "minutes"))
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         each = in_threads(lambda family: fit(busy, family, **options), list(families))

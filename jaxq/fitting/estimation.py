@@ -10,8 +10,9 @@ import numpy as np
 from jaxq.distributions import Deterministic, Distribution, Gamma, LogNormal, Uniform, Weibull
 from jaxq.fitting import covariance, objectives, starts
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
-from jaxq.fitting.objectives import Problem, Rows
+from jaxq.fitting.objectives import Jobs, Problem, Rows
 from jaxq.fitting.observations import Sample
+from jaxq.fitting.rhythm import Rhythm, Seen, daily
 from jaxq.fitting.surface import Surface, choose_descent, descend
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
@@ -27,8 +28,19 @@ class Settings(NamedTuple):
     fixed: Mapping[str, Any]
     resolution: float
     method: str
-    server: MXG1N | None
+    server: Any
     optimizer: Any
+    rhythm: Rhythm | None = None
+
+    @property
+    def of_jobs(self) -> bool:
+        return isinstance(self.server, Jobs)
+
+    @property
+    def likelihood(self) -> tuple[Callable, ...]:
+        if self.of_jobs:
+            return (objectives.negative_log_likelihood,)
+        return (objectives.varying_likelihood,) if self.rhythm else objectives.LIKELIHOOD
 
 
 class Estimate(NamedTuple):
@@ -44,15 +56,17 @@ class Estimate(NamedTuple):
     at_limit: np.ndarray
     """Which coordinates reached, or ran off towards, the end of their parameter's range."""
     held: np.ndarray
-    """Which coordinates the optimiser froze, in every data set."""
+    """Which coordinates are frozen, in every data set."""
 
 
-def _mean_service(sample: Sample, rate: float, server: MXG1N | None) -> float:
+def _mean_service(sample: Sample, rate: float, server: Any) -> float:
     """The mean service time that the mean busy period implies; a start, for a single server."""
     mean = sample.busy.sum() / len(sample.complete)
-    if server is None:
-        return float(np.log1p(rate * mean) / rate)
-    size = 1 if server.batch is None else float(server.batch.mean)
+    if isinstance(server, Jobs):
+        return mean
+    size = 1 if server is None or server.batch is None else float(server.batch.mean)
+    if not isinstance(server, MXG1N):
+        return float(np.log1p(rate * mean) / rate / (1 + 0.6 * np.log(size)))
     unlimited = mean / (size * (1 + rate * mean))
     return mean if server.capacity == 1 else unlimited
 
@@ -82,7 +96,11 @@ def likelihood_rows(
     width = settings.resolution
     if smoothed and has_jumps(law):
         width = max(width, 4 * np.median(sample.complete) / np.sqrt(len(sample.busy)))
-    lattice = settings.server is not None and isinstance(law, Deterministic)
+    if settings.rhythm and not settings.of_jobs:
+        if (atoms > 0).any() or (len(atoms) and not width):
+            raise ValueError("fit: with a period, the family must have no atoms")
+        return Rows.placed(sample, width)
+    lattice = isinstance(settings.server, MXG1N) and isinstance(law, Deterministic)
     return Rows.of(sample, width, None if lattice else atoms)
 
 
@@ -106,21 +124,33 @@ def _run_off(
         if kind is Kind.TAIL_INDEX:
             start = np.array([named_parameters(problem.law)[name] for problem in problems])
             gone[:, index] |= np.log(start - 1) + u[:, index] < np.log(_LEAST_TAIL_EXCESS)
-    return gone & np.array([kind is not Kind.THRESHOLD for kind in coordinates.kinds], bool)
+    return gone & np.array(
+        [kind not in (Kind.THRESHOLD, Kind.RHYTHM) for kind in coordinates.kinds], bool
+    )
 
 
-def _problems(sample: Sample, rate: float | None, settings: Settings) -> list[Problem]:
+def _problems(sample: Sample, rate: Any, settings: Settings) -> list[Problem]:
     """One for each start."""
-    step, idle = settings.resolution, np.zeros(4)
+    step, given = settings.resolution, rate
+    idle: Any = np.zeros(4)
     if rate is None:
         waits = np.asarray(sample.idle)
         idle = np.array([(waits > 0).sum(), (waits == 0).sum(), waits.sum(), step], float)
-        rate = 1 / waits.mean()
+        given = rate = 1 / waits.mean()
+    elif settings.rhythm:
+        idle = Seen.of(sample, settings.rhythm, settings.of_jobs)
+        rate = daily(rate).level
     limit, mean = _threshold_limit(sample, step), _mean_service(sample, rate, settings.server)
     has_zeros = bool((sample.complete == 0).any())
-    numbers = np.float64(rate), np.float64(mean), np.float64(len(sample.busy))
+    numbers = (
+        jax.tree.map(np.asarray, given) if settings.rhythm else np.float64(given),
+        np.float64(mean),
+        np.float64(len(sample.busy)),
+    )
     problems = []
-    narrow = starts.narrow_start(settings.family, sample, rate * mean, step)
+    narrow = starts.narrow_start(
+        settings.family, sample, 0 if settings.of_jobs else rate * mean, step
+    )
     for start in [
         *starts.family_starts(settings.family, mean, limit, rate, has_zeros),
         *filter(None, [narrow]),
@@ -151,15 +181,36 @@ def estimate(
     samples: list[Sample],
     rates: list,
     settings: Settings,
+    *,
+    laws: Any = None,
     errors: bool = True,
+    scored: bool = True,
     on_step: Callable = lambda: None,
 ) -> Estimate:
-    """The best of the starts for each data set."""
+    """The best of the starts for each data set, or the end of a search from each of `laws`.
+
+    A rate is known, or None, or with a rhythm the `Rate` to start from. Without `errors` the search
+    is rougher, and without `scored` it may give no objective.
+    """
     step, by_moments = settings.resolution, settings.method == "moments"
-    by_sample = [_problems(sample, rate, settings) for sample, rate in zip(samples, rates)]
+    families = laws or [settings.family] * len(samples)
+    by_sample = [
+        _problems(x, rate, settings._replace(family=family))
+        for x, rate, family in zip(samples, rates, families)
+    ]
     most = max(map(len, by_sample))
     by_sample = [own + own[-1:] * (most - len(own)) for own in by_sample]
     coordinates = Coordinates.of(by_sample[0][0].law, settings.fixed, rates[0] is None, step > 0)
+    held = np.zeros(len(coordinates.kinds), bool)
+    if rhythm := settings.rhythm:
+        names = (
+            ("cosines",) * rhythm.size + ("sines",) * rhythm.size + ("factors",) * (rhythm.days - 1)
+        )
+        coordinates, unused = (
+            Coordinates(coordinates.blocks, True, names),
+            np.arange(rhythm.size) >= (rhythm.harmonics or 0),
+        )
+        held = np.concatenate([held, unused, unused, np.zeros(rhythm.days, bool)])
     order = max(len(coordinates.kinds) - coordinates.estimates_rate, 1)
 
     problems, bounds = [], []
@@ -172,7 +223,7 @@ def estimate(
         bounds += [_box(coordinates, problem, sample, step) for problem in own]
     boxes = np.stack(bounds, 1)
 
-    objective = (objectives.moment_mismatch,) if by_moments else objectives.LIKELIHOOD
+    objective = (objectives.moment_mismatch,) if by_moments else settings.likelihood
     surface = Surface(objective, coordinates, problems)
     if most > 1 and any(problem.spread < 1 for problem in problems):
         # A search from the wrong one of a wide and a narrow start is long, and leads nowhere.
@@ -180,16 +231,16 @@ def estimate(
         problems, boxes = [problems[i] for i in best], boxes[:, best]
         surface = Surface(objective, coordinates, problems)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
-    held = np.zeros(len(coordinates.kinds), bool)
     if coordinates.kinds:
         # A replicate of the bootstrap need only be right to a hundredth of a standard error.
         rough = 0.005 / np.sqrt(max(len(sample.busy) for sample in samples))
-        tolerance = 1e-9 if by_moments else 2e-7 if errors or settings.optimizer else rough
+        fine = 1e-9 if by_moments else 1e-5 if rhythm else 2e-7
+        tolerance = fine if errors or by_moments or settings.optimizer else rough
         descent = choose_descent(settings.optimizer, coordinates, tolerance)
-        held = np.asarray(descent.held(jnp.zeros(held.size))) if descent.optimizer else held
+        held |= np.asarray(descent.held(jnp.zeros(held.size))) if descent.optimizer else False
         u, status = descend(surface, descent, tuple(boxes), coordinates.kinds, held, on_step)
     # A replicate with one start needs no value to choose by.
-    values, gradients = surface(u, errors or len(problems) > len(samples))
+    values, gradients = surface(u, scored or len(problems) > len(samples))
 
     best = _best_starts(values, len(samples))
     u, status, values, gradients = (x[best] for x in (u, status, values, gradients))

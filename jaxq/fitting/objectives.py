@@ -6,17 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Numeric, own_rules
+from jaxq.core import Model, Numeric, own_rules
 from jaxq.derived import dense
 from jaxq.derived.computed import Computed
 from jaxq.distributions import Distribution
 from jaxq.distributions.line import on_whole_line
 from jaxq.engine import Checked
+from jaxq.fitting import phased
 from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.observations import Sample, condense
+from jaxq.fitting.phased import Mesh
 from jaxq.fitting.starts import TIE
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
+from jaxq.queues.varying import MtGInf, Rate
 
 _DENSITY, _INTERVAL, _CENSORED = range(3)
 _TABLE_PANELS = 7
@@ -30,6 +33,7 @@ class Rows(NamedTuple):
     times: Numeric
     kinds: Numeric
     weights: Numeric
+    mesh: Mesh | None = None
 
     @staticmethod
     def of(sample: Sample, width: float, atoms: np.ndarray | None) -> "Rows":
@@ -50,7 +54,20 @@ class Rows(NamedTuple):
                 times = np.stack([times - half, times + half], -1).ravel()
                 weights = np.stack([weights, 0 * weights], -1).ravel()
             parts.append((times, np.full(len(times), kind), weights))
-        return Rows(*map(np.concatenate, zip(*parts)))
+        times, kinds, weights = map(np.concatenate, zip(*parts))
+        return Rows(times, kinds, weights)
+
+    @staticmethod
+    def placed(sample: Sample, width: float) -> "Rows":
+        """A row for each period, as each has a law of its own."""
+        assert sample.starts is not None
+        kinds = np.where(sample.censored, _CENSORED, _INTERVAL if width else _DENSITY)
+        index = np.repeat(np.arange(len(kinds)), 1 + (kinds == _INTERVAL))
+        second = np.diff(index, prepend=-1) == 0
+        times = sample.busy[index] + (kinds[index] == _INTERVAL) * (second - 0.5) * width
+        return Rows(
+            times, kinds[index], 1.0 - second, Mesh(phased.edges_for(times), sample.starts[index])
+        )
 
     def padded(self, length: int) -> "Rows":
         extra = (0, length - len(self.times))
@@ -58,7 +75,12 @@ class Rows(NamedTuple):
             np.pad(self.times, extra, "edge"),
             np.pad(self.kinds, extra),
             np.pad(self.weights, extra),
+            self.mesh and self.mesh._replace(starts=np.pad(self.mesh.starts, extra)),
         )
+
+
+class Jobs(Model):
+    """Says that the lengths are those of the jobs themselves."""
 
 
 class Problem(NamedTuple):
@@ -71,33 +93,48 @@ class Problem(NamedTuple):
     """The number of busy periods, by which the log-likelihood is divided."""
     data: Any
     """`Rows` for the likelihood; the sample's log moments for moment matching."""
-    idle: Numeric
-    """The number of idle periods above 0, the number at 0, their total, and the resolution."""
-    server: MXG1N | None
+    idle: Any
+    """The number of idle periods above 0, the number at 0, their total, and the resolution; or
+    for a varying rate, what was `Seen`."""
+    server: Any
+    """A queue that stands in for the fitted one, `Jobs`, or None for plain infinite servers."""
     spread: Numeric
     """The relative change in `mean` for a step of 1."""
 
 
-def queue_of(law: Distribution, rate: Array, server: MXG1N | None) -> MGInf | MXG1N:
-    if server is None:
+def queue_of(law: Distribution, rate: Any, server: Any) -> Any:
+    if isinstance(rate, Rate):
+        return MtGInf._unchecked(arrivals=rate, service=law)
+    if server is None or isinstance(server, Jobs):
         return MGInf._unchecked(arrival_rate=rate, service=law, batch=None)
     return server._with(arrival_rate=rate, service=law)
 
 
-def observed_period(queue: MGInf | MXG1N) -> Computed:
+def observed_period(queue: Any) -> Any:
     return queue.batch_busy_period() if isinstance(queue, MXG1N) else queue.busy_period()
 
 
-def _period(coordinates: Coordinates, u: Array, problem: Problem) -> tuple[Computed, Array]:
+def observed_law(law: Distribution, rate: Any, server: Any) -> Any:
+    return law if isinstance(server, Jobs) else observed_period(queue_of(law, rate, server))
+
+
+def _period(coordinates: Coordinates, u: Array, problem: Problem) -> tuple[Any, Any]:
     law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
-    return observed_period(queue_of(law, rate, problem.server)), rate
+    return observed_law(law, rate, problem.server), rate
+
+
+def varying_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
+    """`negative_log_likelihood` of busy periods under a varying rate."""
+    law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
+    at = phased.values(rate, law, problem.data.mesh, problem.data.times)
+    return _from_values(coordinates, law, rate, problem, at)
 
 
 def quick_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array | Checked:
     """`negative_log_likelihood` from a table of dense estimates, if the law has them."""
     period, rate = _period(coordinates, u, problem)
-    times, kinds, weights = problem.data
-    if not period._has_estimate(len(times)):
+    times, kinds, weights, _ = problem.data
+    if not (isinstance(period, Computed) and period._has_estimate(len(times))):
         return negative_log_likelihood(coordinates, u, problem)
     positive = times > 0
     sf, cdf, pdf = dense.tabulated(period, jnp.where(positive, times, times.max()), _TABLE_PANELS)
@@ -132,18 +169,20 @@ def _chances(kinds: Array, at: dict[str, Array]) -> Array:
 
 
 def _from_values(
-    coordinates: Coordinates, period: Computed, rate: Array, problem: Problem, at: dict
+    coordinates: Coordinates, period: Distribution, rate: Any, problem: Problem, at: dict
 ) -> Array:
-    times, kinds, weights = problem.data
+    times, kinds, weights, _ = problem.data
     cdf, sf, chance = at["cdf"], at["sf"], _chances(kinds, at)
     # Where the difference is lost to rounding, the density still says how unlikely a length is.
     logpdf = jnp.maximum(at["logpdf"], jnp.roll(at["logpdf"], -1))
     lost = (chance <= 1e-290) | ((kinds == _INTERVAL) & (chance < 1e-11 * jnp.minimum(cdf, sf)))
     span = jnp.where(kinds == _INTERVAL, jnp.roll(times, -1) - times, problem.unit)
-    terms = jnp.where(lost, logpdf + jnp.log(span), jnp.log(chance))
+    terms = jnp.where(lost, logpdf + jnp.log(span), jnp.log(jnp.where(lost, 1, chance)))
     terms = jnp.where(kinds == _DENSITY, at["logpdf"], terms)
     total = jnp.where(weights > 0, weights * terms, 0).sum()
-    if coordinates.estimates_rate:
+    if coordinates.rhythm:
+        total += problem.idle.log_likelihood(rate)
+    elif coordinates.estimates_rate:
         positive, zeros, waited, width = problem.idle
         each = jnp.where(width > 0, 2 * jnp.sinh(rate * width / 2), rate)
         total += positive * jnp.log(each) - rate * waited

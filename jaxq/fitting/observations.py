@@ -1,10 +1,12 @@
 """Observed periods: checked, and condensed for a likelihood."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxq.core import Numeric, ranges
+from jaxq.observed.periods import merge_jobs
 
 MIN_PERIODS = 5
 MOST_ROWS = 1024
@@ -31,6 +33,10 @@ class Sample(NamedTuple):
     busy: np.ndarray
     censored: np.ndarray
     idle: np.ndarray | None = None
+    starts: np.ndarray | None = None
+    """In order."""
+    gaps: np.ndarray | None = None
+    """Rows of (from, to) in which nothing was seen."""
 
     @staticmethod
     def of(owner: str, busy: Numeric, censored: Numeric = None, idle: Numeric = None) -> "Sample":
@@ -48,6 +54,64 @@ class Sample(NamedTuple):
                 f"{owner}: too few periods are not censored; at least {MIN_PERIODS} are needed"
             )
         return Sample(busy, flags, None if idle is None else lengths(owner, "idle", idle, 2))
+
+    def placed(self, owner: str, starts: np.ndarray, gaps: Any, slack: float | None) -> "Sample":
+        """In order of its `starts`. Busy periods may overlap by `slack`, and jobs by any time."""
+        if starts.shape != self.busy.shape:
+            raise ValueError(
+                f"{owner}: starts must have one time for each of the {len(self.busy)} lengths"
+            )
+        gaps = np.zeros((0, 2)) if gaps is None or not np.size(gaps) else np.asarray(gaps)
+        if gaps.shape[1:] != (2,) or (gaps[:, 1] < gaps[:, 0]).any():
+            raise ValueError(f"{owner}: gaps must be rows of (from, to), with from <= to")
+        order = np.argsort(starts, kind="stable")
+        placed = Sample(
+            self.busy[order],
+            self.censored[order],
+            self.idle,
+            starts[order],
+            np.stack(merge_jobs(*gaps.T), -1),
+        )
+        # A change of the clocks makes a few overlap.
+        overlaps = np.diff(starts[order]) < placed.busy[:-1] * (1 - 1e-6) - (
+            np.inf if slack is None else slack
+        )
+        if overlaps.mean() > 0.02:
+            raise ValueError(
+                f"{owner}: {overlaps.sum():,} busy periods last beyond the next start; are "
+                f"starts and busy in one unit?"
+            )
+        return placed
+
+    def watch(self, jobs: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The spans in which an arrival would have been seen, the arrivals that were, and the spans
+        that the record covers. It begins with its first start, which so tells nothing."""
+        assert self.starts is not None and self.gaps is not None
+        starts, ends = self.starts, self.starts + (0 if jobs else self.busy)
+        unseen = np.stack([ends[:-1], starts[1:]], -1)
+        # After a period that was cut short, nothing is known until its gap ends or the next starts.
+        in_gap = np.searchsorted(self.gaps[:, 0], starts[1:]) > np.searchsorted(
+            self.gaps[:, 1], ends[:-1]
+        )
+        lost = self.censored[:-1] & ~in_gap & (not jobs)
+
+        def outside(spans: np.ndarray) -> np.ndarray:
+            spans = np.concatenate([spans, self.gaps, unseen[lost]]).clip(starts[0], ends.max())  # type: ignore[arg-type]
+            begins, finishes = merge_jobs(*spans.T)
+            return np.stack([np.append(starts[0], finishes), np.append(begins, ends.max())], -1)
+
+        busy = np.stack([starts, np.minimum(ends, np.append(starts[1:], np.inf))], -1)
+        return outside(busy[: 0 if jobs else None]), starts[1:][~lost], outside(busy[:0])
+
+    def waits(self, jobs: bool, clock: Callable = lambda t: t) -> np.ndarray:
+        """The time spent waiting for each arrival that was seen, by a `clock` of the time."""
+        spans, arrived, _ = self.watch(jobs)
+        lengths = np.diff(np.asarray(clock(spans)))[:, 0]
+        within = (np.searchsorted(spans[:, 0], arrived, side="right") - 1).clip(0)
+        rest = np.asarray(
+            clock(np.stack([np.minimum(arrived, spans[within, 1]), spans[within, 1]], -1))
+        )
+        return np.diff(np.cumsum(lengths)[within] - np.diff(rest)[:, 0], prepend=0).clip(0)
 
     @property
     def complete(self) -> np.ndarray:

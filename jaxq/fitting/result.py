@@ -1,57 +1,25 @@
 """A fitted queue, and how far to trust it."""
 
-import functools
 import statistics
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from tqdm.auto import tqdm
 
-from jaxq.core import own_rules, ranges
-from jaxq.core.tables import format_table
+from jaxq.core import ranges
+from jaxq.core.tables import format_table, html_table
 from jaxq.derived.computed import Computed
-from jaxq.distributions import Deterministic, Distribution
-from jaxq.fitting import diagnostics, estimation, objectives
-from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
+from jaxq.fitting import bootstrap, diagnostics, objectives
 from jaxq.fitting.diagnostics import TestResult
-from jaxq.fitting.estimation import Estimate, Settings
-from jaxq.fitting.objectives import Problem
+from jaxq.fitting.estimation import Settings
 from jaxq.fitting.observations import Sample
-from jaxq.fitting.surface import Surface, stack
+from jaxq.fitting.rhythm import Rhythm
+from jaxq.queues.varying import MtGInf, WeeklyRate
 
-_VAGUE = 0.5
-_HIGH_LOAD = 5
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
-@own_rules()
-def _decode(
-    coordinates: Coordinates, u: Array, covariance: Array, problem: Problem
-) -> tuple[Any, Any]:
-    """The law and rate, and their standard errors by the delta method."""
-
-    def decode(u: Array) -> tuple[Distribution, Array]:
-        return coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
-
-    def error(slopes: Array) -> Array:
-        variance = jnp.einsum("...i,ij,...j->...", slopes, covariance, slopes)
-        return jnp.where((slopes == 0).all(-1), 0, jnp.sqrt(variance))
-
-    errors = (
-        jax.tree.map(error, jax.jacfwd(decode)(u))
-        if u.size
-        else jax.tree.map(jnp.zeros_like, decode(u))
-    )
-    return decode(u), errors
-
-
-def decode(estimate: Estimate) -> tuple[Any, Any]:
-    problems = stack([x._replace(data=None, server=None) for x in estimate.problems])
-    return jax.device_get(_decode(estimate.coordinates, estimate.u, estimate.covariance, problems))
+STATE = frozenset(
+    """queue parameters stderr ranges at_bound converged log_likelihood free_parameters jobs
+    harmonics batched of_jobs method resolution fixed samples warnings""".split()
+)
+"""What pickles and saved files hold of a fit."""
 
 
 class Fit:
@@ -60,25 +28,30 @@ class Fit:
     Attributes:
         service: the fitted service law.
         queue: the fitted queue, ready for `jaxq.planning`.
-        parameters: the estimates by name, with `arrival_rate` if that was estimated.
-        stderr: their standard errors; 0 for a parameter that was held fixed.
-        converged: whether the search ended at an optimum.
+        arrivals: the fitted `Rate`, or None for steady arrivals.
+        harmonics: how many it has.
+        jobs: the estimated number of jobs behind a record that was fitted with a period; else None.
+        parameters: the estimates by name, with the mean `arrival_rate` if that was estimated.
+        stderr: their standard errors, and that of `jobs`; 0 for a parameter that was held fixed.
+        converged: whether the search ended at an optimum inside the family.
+        warnings: plain reasons for doubt; for a batch, those that hold for any data set.
     """
 
-    def __init__(
-        self, samples: list[Sample], settings: Settings, estimate: Estimate, batched: bool
-    ) -> None:
-        self._samples, self._settings, self._estimate = samples, settings, estimate
-        self._unbatch = (lambda x: x) if batched else (lambda x: x[0])
-        self._batched = batched
-        (law, rate), (errors, rate_error) = jax.tree.map(self._unbatch, decode(estimate))
-        self.parameters: dict[str, Any] = named_parameters(law)
-        self.stderr: dict[str, Any] = named_parameters(errors)
-        if estimate.coordinates.estimates_rate:
-            self.parameters["arrival_rate"], self.stderr["arrival_rate"] = rate, rate_error
-        self.service: Any = jax.device_put(law)
-        self.queue: Any = objectives.queue_of(self.service, jax.device_put(rate), settings.server)
-        self.converged: Any = estimate.converged if batched else bool(estimate.converged[0])
+    def __init__(self, state: dict[str, Any], optimizer: Any = None) -> None:
+        self._state, self._optimizer = state, optimizer
+        self.queue, self.service = state["queue"], state["queue"].service
+        self.arrivals: Any = getattr(self.queue, "arrivals", None)
+        self.harmonics, self.jobs = state["harmonics"], state["jobs"]
+        self.parameters: dict[str, Any] = state["parameters"]
+        self.stderr: dict[str, Any] = state["stderr"]
+        self.converged, self.warnings = state["converged"], state["warnings"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An optimiser is code, so a bootstrap of the copy uses L-BFGS."""
+        return self._state | {"log_likelihood": self.log_likelihood}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, state)
 
     @property
     def family(self) -> str:
@@ -86,147 +59,138 @@ class Fit:
 
     @property
     def busy_period(self) -> Computed:
-        """The fitted law of the observed periods."""
+        """The fitted law of the busy periods."""
         return objectives.observed_period(self.queue)
 
-    @functools.cached_property
+    @property
     def log_likelihood(self) -> Any:
-        """Of the busy periods, and of the idle periods if the rate was estimated from them."""
-        estimate, values = self._estimate, self._estimate.objective
-        if self._settings.method == "moments" or estimation.has_jumps(self.service):
-            problems = [
-                problem._replace(
-                    data=estimation.likelihood_rows(sample, problem.law, self._settings)
-                )
-                for sample, problem in zip(self._samples, estimate.problems)
-            ]
-            values, _ = Surface(objectives.LIKELIHOOD, estimate.coordinates, problems)(estimate.u)
-        return self._unbatch(-values * np.array([len(sample.busy) for sample in self._samples]))
+        """Of the lengths, and of the idle periods if the arrivals were estimated from them."""
+        if callable(self._state["log_likelihood"]):
+            self._state["log_likelihood"] = self._state["log_likelihood"]()
+        return self._state["log_likelihood"]
 
     @property
     def aic(self) -> Any:
         """Akaike's criterion: the lower the better."""
-        return 2 * ((~self._estimate.held).sum() + len(self._placed)) - 2 * self.log_likelihood
+        return 2 * self._state["free_parameters"] - 2 * self.log_likelihood
 
-    @property
-    def _placed(self) -> list[str]:
-        """The atoms that were put on an observed length, without a search."""
-        others = {block.name for block in self._estimate.coordinates.blocks} | set(
-            self._settings.fixed
-        )
-        names = named_parameters(self.service)
-        return [
-            x
-            for x in names
-            if x not in others and isinstance(holder(self.service, x), Deterministic)
-        ]
+    def _estimates(self) -> dict[str, Any]:
+        return self.parameters | ({} if self.jobs is None else {"jobs": self.jobs})
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """(low, high) for each parameter, symmetric in its logarithm where it must be positive."""
         ranges.known("intervals", "level", level, ranges.OPEN_UNIT)
-        score = statistics.NormalDist().inv_cdf((1 + level) / 2)
-        kinds = {block.name: block.kind for block in self._estimate.coordinates.blocks}
-        found = {}
-        for name, value in self.parameters.items():
-            reach, kind = score * self.stderr[name], kinds.get(name, Kind.SCALE)
-            if kind in (Kind.THRESHOLD, Kind.BETA, Kind.GENERATOR):
+        score, found = statistics.NormalDist().inv_cdf((1 + level) / 2), {}
+        for name, value in self._estimates().items():
+            reach, allowed = score * self.stderr[name], self._state["ranges"].get(name)
+            if allowed in ("threshold", "real"):
                 low, high = value - reach, value + reach
-                if kind is Kind.THRESHOLD:
+                if allowed == "threshold":
                     # At its bound the error is one-sided and exponential.
-                    pinned = self._unbatch(self._estimate.at_bound.any(-1))
                     farthest = value + np.log1p(-level) * self.stderr[name]
-                    low = np.where(pinned, np.minimum(low, farthest), low).clip(0)
+                    low = np.where(self._state["at_bound"], np.minimum(low, farthest), low).clip(0)
             else:
-                floor = 1 if kind is Kind.TAIL_INDEX else 0
+                floor = allowed == "above 1"
                 with np.errstate(all="ignore"):
                     factor = np.where(reach == 0, 1, np.exp(reach / (value - floor)))
                 low, high = floor + (value - floor) / factor, floor + (value - floor) * factor
-                high = np.minimum(high, 1) if kind in (Kind.SHARES, Kind.PROBABILITY) else high
+                high = np.minimum(high, 1) if allowed == "share" else high
             found[name] = low, high
         return found
 
-    @property
-    def warnings(self) -> list[str]:
-        """Plain reasons for doubt; for a batch, those that hold for any data set."""
-        found = []
-        estimate = self._estimate
-        names = np.array(estimate.coordinates.names, object)
-        if bounded := dict.fromkeys(names[estimate.at_limit.any(0)]):
-            found.append(
-                f"ended on a bound of the family, so the errors may mislead: {', '.join(bounded)}"
-            )
-        if not np.all(self.converged):
-            found.append("the fit did not converge: try another family, or a law to start from")
-        blocks = [x for x in self._estimate.coordinates.blocks if x.kind is not Kind.THRESHOLD]
-        # β is a change to the arrival rate, and may well be 0.
-        sizes = {x.name: self.queue.arrival_rate.max() for x in blocks if x.kind is Kind.BETA}
-        sizes = {x.name: np.abs(self.parameters[x.name]) for x in blocks} | sizes
-        vague = [x for x, size in sizes.items() if not np.all(self.stderr[x] <= _VAGUE * size)]
-        if vague:
-            found.append(f"barely determined by these data: {', '.join(vague)}")
-        load = float(np.max(self.queue.load))
-        if self._settings.server is None and len(blocks) > 1 and load >= _HIGH_LOAD:
-            found.append(
-                f"at a load of {load:.3g} nearly every busy period looks exponential, "
-                "so the shape of the service law is barely determined"
-            )
-        return found
-
     def _only_sample(self, what: str) -> Sample:
-        if self._batched:
+        if self._state["batched"]:
             raise ValueError(f"{what} takes the fit of one data set, not of a batch")
-        return self._samples[0]
+        return Sample(**self._state["samples"][0])
+
+    def _settings(self) -> Settings:
+        """For a fit to other data that starts from this one."""
+        state, rhythm, server = self._state, None, self.queue
+        if self.arrivals:
+            days = len(self.arrivals.factors) if isinstance(self.arrivals, WeeklyRate) else 1
+            rhythm = Rhythm(float(self.arrivals.period), days, self.harmonics)
+        if state["of_jobs"]:
+            server = objectives.Jobs()
+        elif isinstance(server, MtGInf) or not (hasattr(server, "capacity") or server.batch):
+            server = None
+        return Settings(
+            self.service,
+            state["fixed"],
+            state["resolution"],
+            state["method"],
+            server,
+            self._optimizer,
+            rhythm,
+        )
 
     def goodness_of_fit(
         self, replicates: int = 99, *, seed: int = 0, progress: bool = False
     ) -> TestResult:
         """A parametric bootstrap: the data's distance from the fit, among simulated refits."""
-        sample, settings = self._only_sample("goodness_of_fit"), self._settings
+        sample, rate = (
+            self._only_sample("goodness_of_fit"),
+            self.arrivals or float(self.queue.arrival_rate),
+        )
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
-        rate, resolution = float(self.queue.arrival_rate), settings.resolution
-        made = diagnostics.simulate_like(
-            sample, self.busy_period, rate, resolution, replicates, seed
+        return bootstrap.test(
+            sample,
+            self._settings(),
+            rate,
+            "arrival_rate" in self.parameters,
+            replicates,
+            seed,
+            progress,
         )
-        rates = [None if self._estimate.coordinates.estimates_rate else rate] * replicates
-        with tqdm(desc="refitting", unit=" steps", disable=not progress, leave=False) as bar:
-            again = settings._replace(family=self.service)
-            refits = estimation.estimate(made, rates, again, errors=False, on_step=bar.update)
-        law, rates = jax.tree.map(
-            lambda *x: np.concatenate(x), decode(self._estimate)[0], decode(refits)[0]
-        )
-        periods = objectives.observed_period(objectives.queue_of(law, rates, settings.server))
-        observed, *simulated = diagnostics.distances([sample, *made], periods, resolution)
-        return diagnostics.rank(observed, len(sample.busy), np.array(simulated), len(made[0].busy))
 
-    def __repr__(self) -> str:
-        periods = sum(len(sample.busy) for sample in self._samples)
-        title = (
-            f"{self.family} service, fitted to {periods:,} busy periods by {self._settings.method}"
+    def idle_test(self, replicates: int = 999, *, seed: int = 0) -> TestResult:
+        """Whether the waits for arrivals are exponential, on the clock of the fitted arrivals."""
+        sample, step = self._only_sample("idle_test"), self._state["resolution"]
+        if not self.arrivals:
+            return diagnostics.idle_test(
+                sample.idle, resolution=step, replicates=replicates, seed=seed
+            )
+        waits = diagnostics.rescaled_waits(
+            sample, self.arrivals, self._state["of_jobs"], step, seed
         )
-        if self._batched:
-            title += f" in {len(self._samples)} data sets"
-        intervals = self.intervals()
+        return diagnostics.idle_test(waits, replicates=replicates, seed=seed)
+
+    def _report(self) -> tuple[str, list[str], list[list], list[str]]:
+        """A title, a header, rows and notes."""
+        state, intervals = self._state, self.intervals()
+        count = sum(len(sample["busy"]) for sample in state["samples"])
+        what = "jobs" if state["of_jobs"] else "busy periods"
+        title = f"{self.family} service, fitted to {count:,} {what} by {state['method']}"
+        title += f" in {len(state['samples'])} data sets" * state["batched"]
+        title += f", with {self.harmonics} harmonics in the arrivals" if self.arrivals else ""
         rows = [
             [
                 name + (str(list(at)) if at else ""),
                 *(np.asarray(x)[at] for x in (value, self.stderr[name], *intervals[name])),
             ]
-            for name, value in self.parameters.items()
+            for name, value in self._estimates().items()
             for at in list(np.ndindex(np.shape(value)))[:16]
         ]
-        lines = [title, format_table(["parameter", "estimate", "stderr", "95% from", "to"], rows)]
-        if not self._batched:
+        notes = [f"warning: {text}" for text in self.warnings]
+        if not state["batched"]:
             summary = f"load {float(self.queue.load):.4g}, service cv {float(self.service.cv):.4g}"
-            if self._settings.method == "likelihood":
+            if state["method"] == "likelihood":
                 summary += f", log-likelihood {self.log_likelihood:.1f}, AIC {self.aic:.1f}"
-            lines.append(summary)
-        return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
+            notes.insert(0, summary)
+        return title, ["parameter", "estimate", "stderr", "95% from", "to"], rows, notes
+
+    def __repr__(self) -> str:
+        title, header, rows, notes = self._report()
+        return "\n".join([title, format_table(header, rows), *notes])
+
+    def _repr_html_(self) -> str:
+        title, header, rows, notes = self._report()
+        return html_table(header, rows, title, notes)
 
 
 class Comparison(tuple[Fit, ...]):
     """Fits of one data set, from the lowest AIC up."""
 
-    def __repr__(self) -> str:
+    def _table(self) -> tuple[list[str], list[list]]:
         rows = [
             [
                 x.family,
@@ -239,6 +203,10 @@ class Comparison(tuple[Fit, ...]):
             ]
             for x in self
         ]
-        return format_table(
-            ["family", "log-likelihood", "AIC", "ΔAIC", "mean", "cv", "converged"], rows
-        )
+        return ["family", "log-likelihood", "AIC", "ΔAIC", "mean", "cv", "converged"], rows
+
+    def __repr__(self) -> str:
+        return format_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())

@@ -18,7 +18,7 @@ from jaxq.engine.jacobians import WithJacobian
 from jaxq.engine.stages import over_rows
 from jaxq.fitting.coordinates import Coordinates, Kind
 from jaxq.fitting.families import as_one_family
-from jaxq.fitting.objectives import Problem, Rows
+from jaxq.fitting.objectives import Problem, Rows, varying_likelihood
 from jaxq.optimization.descent import Descent, State, Status, into_box, out_of_box
 
 _SHAPE_REACH = 8
@@ -45,7 +45,7 @@ class _WithGradient:
         def at(arguments: list[Array]) -> Any:
             return self.objective(self.coordinates, arguments[0][np.array(self.used, int)], problem)
 
-        return WithJacobian(at, (0,), (1,))([u])
+        return WithJacobian(at, (0,), (1,), try_reverse=self.objective is varying_likelihood)([u])
 
 
 class Surface:

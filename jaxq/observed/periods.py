@@ -1,10 +1,11 @@
 """Busy and idle periods from the jobs behind them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxq.core import Numeric, ranges
+from jaxq.core import ranges
+from jaxq.observed.times import Times, microseconds_in
 
 
 class Periods(NamedTuple):
@@ -22,24 +23,26 @@ def merge_jobs(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.nda
     return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
 
 
-def busy_periods(starts: Numeric, ends: Numeric) -> Periods:
+def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
     """Merge jobs, in any order, into (busy, idle) periods. Jobs that touch share a busy period.
 
-    The times are numbers, or NumPy datetimes, for which the periods are in seconds.
+    The times are numbers, or datetimes or timedeltas of NumPy or pandas, with or without a zone,
+    for which the periods are in `unit`. Beside datetimes, timedeltas as `ends` are lengths.
     """
-    ranges.refuse_missing("busy_periods", "starts", starts)
-    ranges.refuse_missing("busy_periods", "ends", ends)
-    starts, ends = np.asarray(starts), np.asarray(ends)
+    first, last = Times.of("busy_periods", "starts", starts), Times.of("busy_periods", "ends", ends)
+    starts, ends, scale = first.absolute, last.absolute, microseconds_in("busy_periods", unit)
     if starts.ndim != 1 or starts.shape != ends.shape:
         raise ValueError(
             f"busy_periods: starts and ends must be lists of one length, "
             f"got shapes {starts.shape} and {ends.shape}"
         )
-    if starts.dtype.kind == "M" and starts.size:
-        starts, ends = ((x - starts[0]) / np.timedelta64(1, "s") for x in (starts, ends))
-    for name, times in (("starts", starts), ("ends", ends)):
-        ranges.known("busy_periods", name, times, ranges.FINITE)
-    starts, ends = starts.astype(float), ends.astype(float)
+    if (first.kind, last.kind) == ("moment", "span"):
+        ends = starts + ends
+    elif (first.kind, first.zoned) != (last.kind, last.zoned):
+        raise ValueError(
+            "busy_periods: starts and ends must be times of one kind, both with a zone or neither"
+        )
+    scale = 1 if first.kind == "number" else scale
     ranges.known("busy_periods", "ends - starts", ends - starts, ranges.NONNEGATIVE)
     begins, finishes = merge_jobs(starts, ends)
-    return Periods(finishes - begins, begins[1:] - finishes[:-1])
+    return Periods((finishes - begins) / scale, (begins[1:] - finishes[:-1]) / scale)

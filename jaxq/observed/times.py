@@ -35,6 +35,18 @@ class Times(NamedTuple):
     """By the clock on the wall."""
     kind: str
     """One of number, moment and span."""
+    zoned: bool = False
+
+    @staticmethod
+    def are_typed(values: Any) -> bool:
+        first = (
+            next(iter(values), None)
+            if isinstance(values, list | tuple)
+            or getattr(values, "dtype", None) == np.dtype(object)
+            else values
+        )
+        kind = getattr(getattr(first, "dtype", None), "kind", None)
+        return kind in ("m", "M") or isinstance(first, datetime.date | datetime.timedelta)
 
     @staticmethod
     def of(owner: str, name: str, values: Any) -> "Times":
@@ -50,9 +62,12 @@ class Times(NamedTuple):
             return Times(array, array, kind)
         if np.isnat(both[0]).any():
             raise ValueError(f"{owner}: {name} has missing times, NaT; drop them")
-        origin = np.zeros((), both[0].dtype)
-        absolute, local = ((x - origin) / np.timedelta64(1, "us") for x in both)
-        return Times(absolute, local, kind)
+        # Whole microseconds first: a float cannot hold the nanoseconds since 1970.
+        whole = [x.astype(f"{x.dtype.kind}8[us]") for x in both]
+        absolute, local = (
+            y.view(np.int64) + (x - y) / np.timedelta64(1, "us") for x, y in zip(both, whole)
+        )
+        return Times(absolute, local, kind, both[0] is not both[1])
 
 
 def _from_objects(array: np.ndarray) -> list[np.ndarray]:
@@ -63,6 +78,8 @@ def _from_objects(array: np.ndarray) -> list[np.ndarray]:
         if len({x.utcoffset() is None for x in items}) > 1:
             raise ValueError("some times have a zone and some have none")
         local = np.array([x.replace(tzinfo=None) for x in items], "datetime64[us]")
-        offsets = np.array([x.utcoffset() or 0 for x in items], "timedelta64[us]")
+        if items[0].utcoffset() is None:
+            return [local.reshape(array.shape)] * 2
+        offsets = np.array([x.utcoffset() for x in items], "timedelta64[us]")
         return [x.reshape(array.shape) for x in (local - offsets, local)]
     return [array, array]

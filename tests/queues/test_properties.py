@@ -83,10 +83,10 @@ QUEUES = {
     "finite": lambda law, rate: jq.MXG1N(arrival_rate=rate, service=law, capacity=4).busy_period(2),
     "unlimited": lambda law, rate: jq.MXG1(arrival_rate=rate / 11, service=law).busy_period(),
     "network": lambda law, rate: jq.Network(
-        arrival_rates=np.reshape(rate, (-1, 1)), routing=np.float32([[0.25]]), services=[law]
+        arrival_rates=np.reshape(rate, 1), routing=np.float32([[0.25]]), services=[law]
     ).sojourn(),
 }
-CHEAPER = {"itself": 70, "infinite": 12}
+CHEAPER = {"itself": 270, "infinite": 65}
 QUICK = [
     ("gamma", "itself"),
     ("weibull", "itself"),

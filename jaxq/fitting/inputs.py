@@ -1,0 +1,127 @@
+"""The arguments of a fit, checked, and with every time in one unit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxq.core import ranges
+from jaxq.fitting.estimation import Settings
+from jaxq.fitting.observations import Sample, lengths
+from jaxq.fitting.rhythm import Rhythm
+from jaxq.observed.times import DAY, Times, microseconds_in, monday_before
+
+_WEEKS = (168, 10_080, 604_800)
+
+
+def spans(owner: str, name: str, values: Any, unit: str) -> Any:
+    """Lengths of time as numbers. Anything else passes on to be refused."""
+    scale = microseconds_in(owner, unit)
+    if values is None or ranges.is_traced(values) or not Times.are_typed(values):
+        return values
+    times = Times.of(owner, name, values)
+    if times.kind != "span":
+        raise ValueError(f"{owner}: {name} must be lengths of time, but holds dates")
+    return times.absolute / scale
+
+
+def _one_length(owner: str, name: str, value: Any, unit: str, allowed: ranges.Range) -> float:
+    if np.ndim(value):
+        raise ValueError(f"{owner}: {name} must be one number")
+    return float(ranges.known(owner, name, spans(owner, name, value, unit), allowed))
+
+
+def settings(
+    owner: str, family: Any, fixed: Any, resolution: Any, optimizer: Any, unit: str, rhythm: tuple
+) -> Settings:
+    ranges.require_float64(owner)
+    held = (
+        dict(fixed)
+        if isinstance(fixed, Mapping)
+        else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
+    )
+    step = _one_length(owner, "resolution", resolution, unit, ranges.NONNEGATIVE)
+    return Settings(
+        family, held, step, "likelihood", None, optimizer, _rhythm(owner, unit, *rhythm)
+    )
+
+
+def _rhythm(
+    owner: str, unit: str, period: Any, harmonics: int | None, days: int | None
+) -> Rhythm | None:
+    if period is None:
+        if harmonics is not None or days is not None:
+            raise ValueError(f"{owner}: harmonics and days need a period")
+        return None
+    day = DAY / microseconds_in(owner, unit)
+    if isinstance(period, str):
+        if period not in ("day", "week"):
+            raise ValueError(f'{owner}: period must be a length, "day" or "week", got {period!r}')
+        period = day * (7 if period == "week" else 1)
+    period = _one_length(owner, "period", period, unit, ranges.POSITIVE)
+    days = (
+        (7 if period in (*_WEEKS, 7 * day) else 1)
+        if days is None
+        else ranges.count(owner, "days", days, 1, 31)
+    )
+    return Rhythm(
+        period,
+        days,
+        None if harmonics is None else ranges.count(owner, "harmonics", harmonics, 0, 12),
+    )
+
+
+def samples(
+    owner: str, busy: Any, columns: dict[str, Any], settings: Settings, unit: str
+) -> tuple[list[Sample], bool]:
+    """The data sets, and whether they came as a batch."""
+    batched = np.ndim(busy[0]) > 0 if isinstance(busy, list | tuple) and busy else np.ndim(busy) > 1
+    sets = list(busy) if batched else [busy]
+    if not sets:
+        raise ValueError(f"{owner}: busy is empty")
+    for name, values in columns.items():
+        if values is not None and batched and len(values) != len(sets):
+            raise ValueError(
+                f"{owner}: {name} must have one list for each of the {len(sets)} data sets"
+            )
+    each = ([x] * len(sets) if x is None or not batched else list(x) for x in columns.values())
+    return [_sample(owner, settings, unit, *row) for row in zip(sets, *each)], batched
+
+
+def _sample(
+    owner: str,
+    settings: Settings,
+    unit: str,
+    busy: Any,
+    censored: Any,
+    idle: Any,
+    starts: Any,
+    gaps: Any,
+) -> Sample:
+    sample = Sample.of(
+        owner, spans(owner, "busy", busy, unit), censored, spans(owner, "idle", idle, unit)
+    )
+    if starts is None:
+        if gaps is not None or settings.of_jobs:
+            raise ValueError(f"{owner}: starts must be given")
+        return sample
+    begins, holes = (
+        Times.of(owner, "starts", starts),
+        Times.of(owner, "gaps", [] if gaps is None else gaps),
+    )
+    if holes.local.size and holes.kind != begins.kind:
+        raise ValueError(f"{owner}: starts and gaps must be times of one kind")
+    # A rhythm follows the clock on the wall, from a Monday's midnight; steady arrivals do not.
+    starts, gaps = (x.local if settings.rhythm else x.absolute for x in (begins, holes))
+    if begins.kind != "number":
+        origin, scale = (
+            monday_before(starts) * (begins.kind == "moment"),
+            microseconds_in(owner, unit),
+        )
+        starts, gaps = (starts - origin) / scale, (gaps - origin) / scale
+    sample = sample.placed(owner, starts, gaps, None if settings.of_jobs else settings.resolution)
+    if idle is None and not settings.rhythm:
+        return sample._replace(
+            idle=lengths(owner, "the idle time", sample.waits(settings.of_jobs), 2)
+        )
+    return sample

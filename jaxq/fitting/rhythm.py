@@ -1,0 +1,138 @@
+"""What a record shows of a periodic rate: the starts that were seen, and the time
+spent watching."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import Numeric
+from jaxq.fitting.observations import Sample
+from jaxq.queues.varying import HarmonicRate, Rate, WeeklyRate
+
+MOST_HARMONICS = 6
+"""The most that BIC may choose. Every choice up to it shares one compiled program."""
+_BINS_A_DAY = 1440
+_RARELY_IDLE = 0.01
+
+
+class Rhythm(NamedTuple):
+    period: float
+    days: int
+    """With more than 1, the harmonics are those of a day, and each day has a factor."""
+    harmonics: int | None
+
+    @property
+    def size(self) -> int:
+        return max(self.harmonics or 0, MOST_HARMONICS)
+
+
+def _time_in_bins(spans: np.ndarray, period: float, bins: int) -> np.ndarray:
+    """How much of the rows of (from, to) falls in each equal bin of the period."""
+
+    def before(t: np.ndarray) -> np.ndarray:
+        whole, within = np.divmod(t * (bins / period), bins)
+        index = within.astype(int).clip(0, bins - 1)
+        passed = len(t) - np.cumsum(np.bincount(index, minlength=bins))
+        return whole.sum() + passed + np.bincount(index, within - index, bins)
+
+    return (before(spans[:, 1]) - before(spans[:, 0])).clip(0) * period / bins
+
+
+class Seen(NamedTuple):
+    """Totals for each narrow bin of the period."""
+
+    starts: Numeric
+    waiting: Numeric
+    """The time in which an arrival would have been seen."""
+    watched: Numeric
+    """The time that the record covers."""
+
+    @staticmethod
+    def of(sample: Sample, rhythm: Rhythm, jobs: bool) -> "Seen":
+        bins, (waits, arrived, watched) = _BINS_A_DAY * rhythm.days, sample.watch(jobs)
+        index = (arrived % rhythm.period * (bins / rhythm.period)).astype(int).clip(0, bins - 1)
+        return Seen(
+            np.bincount(index, minlength=bins) * 1.0,
+            *(_time_in_bins(x, rhythm.period, bins) for x in (waits, watched)),
+        )
+
+    def rates(self, rate: Rate) -> Array:
+        return rate._at(rate._period() * (np.arange(len(self.starts)) + 0.5) / len(self.starts))
+
+    def log_likelihood(self, rate: Rate) -> Array:
+        rates = self.rates(rate)
+        return self.starts @ jnp.log(rates + 1e-300) - self.waiting @ rates
+
+    def blind_share(self, days: int) -> float:
+        """Of the hours of the day, those in which the system is hardly ever idle."""
+        waiting, watched = (
+            x.reshape(days, 24, -1).sum((0, 2)) for x in (self.waiting, self.watched)
+        )
+        return float(np.mean(waiting < _RARELY_IDLE * watched))
+
+
+def first_guess(seen: Seen, rhythm: Rhythm, harmonics: int) -> tuple[Rate, float]:
+    """The likeliest rate by the idle time alone, and its log-likelihood: a Poisson regression."""
+    starts, waiting = (x.reshape(rhythm.days, -1) for x in (seen.starts, seen.waiting))
+    angles = (
+        2
+        * np.pi
+        * np.outer((np.arange(_BINS_A_DAY) + 0.5) / _BINS_A_DAY, np.arange(1, harmonics + 1))
+    )
+    waves, terms = np.hstack([np.cos(angles), np.sin(angles)]), np.zeros(2 * harmonics)
+    for _ in range(60):
+        shape = np.exp(waves @ terms)
+        levels = (starts.sum(1) + 0.1) / (waiting @ shape + 0.1 * waiting.sum() / starts.sum())
+        expected = levels @ waiting * shape
+        centred = waves - expected @ waves / expected.sum()
+        # A slight pull to 0 keeps the hours with no start at all from running off.
+        slope = (starts.sum(0) - expected) @ waves - 0.01 * terms
+        step = np.linalg.solve(centred.T * expected @ centred + 0.01 * np.eye(len(terms)), slope)
+        if (size := np.abs(step).max(initial=0)) < 1e-3:
+            break
+        terms += step / max(size, 1)
+    cosines, sines = np.pad(terms.reshape(2, -1), ((0, 0), (0, rhythm.size - harmonics)))
+    day = np.float64(rhythm.period / rhythm.days)
+    rate: Rate = HarmonicRate._unchecked(
+        level=levels.mean(), cosines=cosines, sines=sines, period=day
+    )
+    if rhythm.days > 1:
+        rate = WeeklyRate._unchecked(daily=rate, factors=levels / levels.mean())
+    return rate, float((starts * np.log(levels[:, None] * shape)).sum() - expected.sum())
+
+
+def daily(rate: Any) -> HarmonicRate:
+    return getattr(rate, "daily", rate)
+
+
+def with_daily(rate: Any, **values: Any) -> Rate:
+    own = daily(rate)._with(**values)
+    return rate._with(daily=own) if isinstance(rate, WeeklyRate) else own
+
+
+def cut_to(rate: Any, harmonics: int, size: int) -> Rate:
+    """With so many harmonics, and zeros after them up to `size`."""
+
+    def cut(x: np.ndarray) -> np.ndarray:
+        return np.pad(x[..., :harmonics], [(0, 0)] * (x.ndim - 1) + [(0, size - harmonics)])
+
+    return with_daily(rate, cosines=cut(daily(rate).cosines), sines=cut(daily(rate).sines))
+
+
+def moved(rate: Any, u: Array) -> Rate:
+    """By steps in its cosines, its sines, the logs of its factors but the first, and its level."""
+    own, size = daily(rate), len(daily(rate).cosines)
+    if isinstance(rate, WeeklyRate):
+        factors = rate.factors * jnp.exp(jnp.append(0, u[2 * size : -1]))
+        rate, own = (
+            rate._with(factors=factors / factors.mean()),
+            own._with(level=own.level * factors.mean()),
+        )
+    return with_daily(
+        rate,
+        level=own.level * jnp.exp(u[-1]),
+        cosines=own.cosines + u[:size],
+        sines=own.sines + u[size : 2 * size],
+    )
