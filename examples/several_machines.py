@@ -1,5 +1,7 @@
 """One sweep over several processes. Start it once for each rank.
 
+A fourth argument, such as 0,1, names the GPUs of this machine that the process is to use.
+
 python examples/several_machines.py 127.0.0.1:9911 2 0 &
 python examples/several_machines.py 127.0.0.1:9911 2 1
 """
@@ -12,11 +14,13 @@ import numpy as np
 import jaxq as jq
 
 address, processes, rank = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
-# Without the two keywords, JAX listens on every interface and looks for a cluster manager.
+own = [int(x) for x in sys.argv[4].split(",")] if sys.argv[4:] else None
+# Without the last two keywords, JAX listens on every interface and looks for a cluster manager.
 jax.distributed.initialize(
     address,
     processes,
     rank,
+    local_device_ids=own,
     coordinator_bind_address=address,
     cluster_detection_method="deactivate",
 )

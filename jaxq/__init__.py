@@ -35,6 +35,7 @@ from jaxq.distributions import (
     Uniform,
     Weibull,
 )
+from jaxq.distributions.scipy_laws import from_scipy
 from jaxq.engine.compiling import enable_cache
 from jaxq.engine.derivatives import elasticities, sensitivities
 from jaxq.engine.placement import memory_budget
@@ -51,7 +52,8 @@ from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
 from jaxq.queues.unlimited import MXG1
 from jaxq.queues.varying import HarmonicRate, MtGInf, Rate, StepRate, WeeklyRate
-from jaxq.reports.plotting import plot_fit
+from jaxq.reports.plotting import plot, plot_fit
+from jaxq.reports.saving import load, save
 
 __all__ = [
     "DeHoog",
@@ -94,15 +96,19 @@ __all__ = [
     "enable_cache",
     "fit",
     "fit_jobs",
+    "from_scipy",
     "idle_test",
     "invert",
+    "load",
     "memory_budget",
     "parameter",
     "planning",
+    "plot",
     "plot_fit",
     "read_groups",
     "read_observations",
     "recover_service",
+    "save",
     "sensitivities",
     "state_periods",
     "sweep",

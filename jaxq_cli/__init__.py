@@ -4,11 +4,11 @@ import os
 import sys
 from collections.abc import Sequence
 
-from jaxq_cli.arguments import build_parser
+from jaxq_cli.arguments import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(argv)
     from jaxq_cli import commands
 
     try:

@@ -1,6 +1,7 @@
 """The command line's arguments."""
 
 import argparse
+from collections.abc import Sequence
 from typing import NoReturn
 
 FITTED = (
@@ -62,11 +63,17 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--resolution", type=float, help="the step that times were rounded to (default: detected)"
     )
     model("--capacity", type=int, help="fit one server with this many places")
+    model(
+        "--rhythm",
+        choices=("day", "week", "none"),
+        help="also fit arrivals that repeat so (default: day, if steady arrivals are rejected)",
+    )
     model("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
     output = parser.add_argument_group("output").add_argument
     output("--json", action="store_true", help="print the result as JSON")
     output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
     output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
+    output("--save", metavar="FILE", help="keep the best fit, for eval and plan with --model")
     rows = parser.add_argument_group("columns and rows").add_argument
     rows("--length", metavar="COLUMN", help="the lengths, in a list of busy periods")
     rows("--start", metavar="COLUMN", help="the starts, in a log; 'DATE+TIME' for two columns")
@@ -122,14 +129,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 def _add_grid(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "VALUES is a number, a list such as 1,2,5, or FIRST:LAST:COUNT."
     add = parser.add_argument
-    add(
-        "--arrival-rate",
-        type=values,
-        required=True,
-        metavar="VALUES",
-        help="arrivals per unit of time",
-    )
-    add("--mean", type=values, required=True, metavar="VALUES", help="the mean service time")
+    add("--model", metavar="FILE", help="a saved fit, queue or law, in place of --mean and --cv")
+    add("--arrival-rate", type=values, metavar="VALUES", help="arrivals per unit of time")
+    add("--mean", type=values, metavar="VALUES", help="the mean service time")
     add(
         "--service",
         type=str.lower,
@@ -138,10 +140,11 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
         help=f"one of {', '.join(FITTED)} (default: gamma with --cv, else exponential)",
     )
     add("--cv", type=float, help="the service time's standard deviation over its mean")
+    add("--batch-mean", type=float, help="geometric batches of this mean size")
     add("--csv", nargs="?", const="-", metavar="FILE", help="write CSV, to FILE or the screen")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="jaxq", description="Busy periods of queues: fit, evaluate and plan.")
     commands = parser.add_subparsers(dest="command", required=True)
     _add_fit(commands.add_parser("fit", help="fit service laws to observed busy periods"))
@@ -154,7 +157,6 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="VALUES",
         help="one server with this many places, in place of M/G/∞",
     )
-    evaluate.add_argument("--batch-mean", type=float, help="geometric batches of this mean size")
     evaluate.add_argument("--quantile", type=float, metavar="P", help="add this quantile")
 
     plan = commands.add_parser("plan", help="how many servers to keep in reserve, and for how long")
@@ -162,6 +164,7 @@ def build_parser() -> argparse.ArgumentParser:
     target = plan.add_argument_group("to meet targets").add_argument
     target("--overflow", type=float, default=0.01, help="the share of time with too few servers")
     target("--confidence", type=float, default=0.95, help="the share of busy periods to cover")
+    target("--slots", type=int, default=24, help="in the schedule of a model with a rhythm")
     cost = plan.add_argument_group(
         "or, with the first three of these, to minimise cost"
     ).add_argument
@@ -169,4 +172,12 @@ def build_parser() -> argparse.ArgumentParser:
     cost("--overtime", type=float, help="per server and unit of time past the commitment")
     cost("--overflow-cost", type=float, help="per customer above the reserve and unit of time")
     cost("--call-up", type=float, help="per server and busy period")
-    return parser
+
+    arguments = parser.parse_args(argv)
+    if arguments.command != "fit" and arguments.model is None:
+        given = {"--arrival-rate": arguments.arrival_rate, "--mean": arguments.mean}
+        if missing := ", ".join(flag for flag, value in given.items() if value is None):
+            commands.choices[arguments.command].error(
+                f"the following arguments are required: {missing}; or give --model"
+            )
+    return arguments

@@ -39,7 +39,7 @@ def _summaries(fit: Any, groups: dict[str, Observations]) -> list[dict[str, Any]
     numbers = {
         "mean": fit.service.mean,
         "cv": fit.service.cv,
-        "arrival_rate": fit.queue.arrival_rate,
+        "arrival_rate": fit.arrivals.mean if fit.arrivals else fit.queue.arrival_rate,
         "load": fit.queue.load,
         "aic": fit.aic,
         "log_likelihood": fit.log_likelihood,
@@ -75,6 +75,13 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
         "resolution": resolution,
         "capacity": arguments.capacity,
     }
+    if rhythm := arguments.rhythm in ("day", "week"):
+        options |= {
+            "idle": None,
+            "period": arguments.rhythm,
+            "unit": sets[0].unit or arguments.unit,
+        }
+        options |= {name: [getattr(x, name) for x in sets] for name in ("starts", "gaps")}
     with warnings.catch_warnings(action="ignore", category=jq.FitWarning):
         each = tqdm(families, "fitting", disable=not sys.stderr.isatty(), leave=False)
         found = [
@@ -104,4 +111,5 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
         )
     elif not arguments.csv:
         print(format_table(_COLUMNS, [[*row[:-1], "yes" if row[-1] else "no"] for row in rows]))
-        print("Each row is the family with the lowest AIC, for steady arrivals. --where tests one.")
+        arrivals = "arrivals with a rhythm" if rhythm else "steady arrivals"
+        print(f"Each row is the family with the lowest AIC, for {arrivals}. --where tests one.")

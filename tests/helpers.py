@@ -94,3 +94,24 @@ def compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(record)
+
+
+def varying_arrivals(random, rate, peak, end):
+    """The times in [0, end) of Poisson arrivals at `rate(t)`, which stays below `peak`."""
+    offered = np.sort(random.uniform(0, end, random.poisson(peak * end)))
+    return offered[random.uniform(0, peak, len(offered)) < rate(offered)]
+
+
+def above(starts, lengths, servers=0):
+    """The starts and lengths of the stretches with more than `servers` jobs running."""
+    times = np.concatenate([starts, starts + lengths])
+    order = np.argsort(times, kind="stable")
+    over = np.cumsum(np.where(order < len(starts), 1, -1)) > servers
+    begins, ends = times[order][np.diff(over, prepend=False)].reshape(-1, 2).T
+    return begins, ends - begins
+
+
+def assert_mean_matches(mean, values, blocks=40):
+    """Within 4.5 standard errors, by block means, as neighbours may be correlated."""
+    means = np.array([part.mean() for part in np.array_split(np.asarray(values), blocks)])
+    assert abs(means.mean() - mean) <= 4.5 * means.std(ddof=1) / blocks**0.5, (mean, means.mean())

@@ -22,7 +22,11 @@ def build(spec):
 
 
 def infinite(case):
-    return jq.MGInf(arrival_rate=case["arrival_rate"], service=build(case["service"]))
+    return jq.MGInf(
+        arrival_rate=case["arrival_rate"],
+        service=build(case["service"]),
+        batch=build(case.get("batch")),
+    )
 
 
 def finite(case):

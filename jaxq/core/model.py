@@ -187,6 +187,24 @@ class Model:
         """The shape that the parameters broadcast to, less the axes of vector parameters."""
         return ranges.common_shape(type(self).__name__, self._batch_shapes())
 
+    def __getitem__(self, index: Any) -> Self:
+        """The part of the batch that NumPy would pick from an array of `batch_shape`."""
+        items = index if isinstance(index, tuple) else (index,)
+        items = tuple(
+            np.asarray(x, None if x else int) if isinstance(x, list) else x for x in items
+        )
+        # JAX would clamp an index that is out of range, or let it run on into a vector's axis.
+        known = (np.zeros(x.shape, int) if ranges.is_traced(x) else x for x in items)
+        try:
+            np.broadcast_to(False, self.batch_shape)[tuple(known)]
+        except IndexError as error:
+            owner = f"{type(self).__name__} with batch shape {self.batch_shape}"
+            raise IndexError(f"{owner}: {error}") from None
+        whole = self._broadcast_to(self.batch_shape)
+        return whole._map(lambda x, leaf: x[items + (slice(None),) * leaf.ndim])
+
+    __iter__ = None  # or indexing would make one law look like an empty list
+
     def _broadcast_to(self, shape: tuple[int, ...]) -> Self:
         return self._map(
             lambda x, leaf: jnp.broadcast_to(x, shape + np.shape(x)[np.ndim(x) - leaf.ndim :])
@@ -223,7 +241,9 @@ def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any
         items = tuple(value) if many and isinstance(value, list | tuple) else (value,)
         if not items or not all(isinstance(item, kind) for item in items):
             wanted = f"a list of {kind.__name__} objects" if many else f"a {kind.__name__}"
-            raise ValueError(f"{owner}: {field.name} must be {wanted}, got {value!r:.80}")
+            foreign = any(type(item).__module__.startswith("scipy.") for item in items)
+            advice = "; convert a SciPy law with jaxq.from_scipy" * foreign
+            raise ValueError(f"{owner}: {field.name} must be {wanted}, got {value!r:.80}{advice}")
         return items if many else value
     array = ranges.checked(owner, field.name, value, leaf.allowed)
     if array.ndim < leaf.ndim or 0 in array.shape[array.ndim - leaf.ndim :]:

@@ -1,8 +1,14 @@
 """Tables, as plain text and for a notebook."""
 
 import html
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
+
+_MOST_ROWS = 60
+_Class = TypeVar("_Class", bound=type)
 
 
 def _cells(rows: Sequence[Sequence[Any]]) -> list[list[str]]:
@@ -29,3 +35,31 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[Any]], least: in
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
     )
+
+
+def _columns(name: str, value: Any) -> dict[str, np.ndarray]:
+    if hasattr(value, "_asdict"):
+        value = getattr(value, "_everything", value._asdict)()
+    if not isinstance(value, dict):
+        return {} if value is None else {name: np.asarray(value)}
+    inner = (_columns(f"{name} {key}".strip(), x) for key, x in value.items())
+    return {key: x for columns in inner for key, x in columns.items()}
+
+
+def _plan_as_html(plan: Any) -> str:
+    columns = _columns("", plan)
+    # A value for a whole row of the batch has fewer axes, and stands in each of its lines.
+    ndim = max(x.ndim for x in columns.values())
+    arrays = np.broadcast_arrays(*(x[(..., *[None] * (ndim - x.ndim))] for x in columns.values()))
+    rows = [
+        [", ".join(map(str, at)), *(str(x[at]) if x.dtype == bool else x[at] for x in arrays)]
+        for at in itertools.islice(np.ndindex(arrays[0].shape), _MOST_ROWS)
+    ]
+    notes = [f"and {arrays[0].size - len(rows):,} more rows"] * (arrays[0].size > len(rows))
+    return html_table(["", *columns], rows, type(plan).__name__, notes)
+
+
+def shown_as_table(cls: _Class) -> _Class:
+    """Let a notebook show a named tuple of arrays as a table, a row for each element."""
+    cls._repr_html_ = _plan_as_html  # type: ignore[attr-defined]
+    return cls

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxq.core import Numeric, own_rules, parameter, ranges
 from jaxq.derived import dense
 from jaxq.derived.tabulated import Tabulated
-from jaxq.distributions import Distribution, ScaleFamily, Tails, levels, statistics
-from jaxq.distributions.base import at_any_level, at_random
+from jaxq.distributions import Distribution, ScaleFamily, Tails, levels, logarithms, statistics
+from jaxq.distributions.base import at_any_level, at_random, from_above
 from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.line import on_whole_line, with_slopes_at_zero
 from jaxq.engine import Checked, Smooth, Stages, call_hook, compiled, over_batch, working_dtype
@@ -241,6 +241,14 @@ class Computed(Distribution):
         values = self._pointwise(stages, names, t=t, which=float(names.index(name)))
         return self._warned(values, t) if name in ("cdf", "sf") else values
 
+    def _log_at(self, name: str, t: Numeric) -> Array:
+        stages = Stages((_dense_log, logarithms.if_no_underflow, logarithms.anywhere))
+        return self._warned(self._pointwise(stages, name, t=t), t)
+
+    def _from_above(self, q: Array) -> Array:
+        t = self._pointwise(Stages((_dense_from_above, from_above)), q=q)
+        return self._warned(t, t)
+
     def _samplers(self) -> Any:
         # Under a transformation both stages would be compiled, and the second does it all.
         return Stages((_simulated, at_random)) if runs_now(self) else at_random
@@ -272,9 +280,6 @@ class Computed(Distribution):
 
     def _values(self, t: Array) -> dict[str, Array]:
         raise NotImplementedError
-
-    def _mass_at_infinity(self) -> Numeric:
-        return 0.0
 
     def _on_any_shape(self, t: Array) -> dict[str, Array]:
         return {name: x.reshape(t.shape) for name, x in self._values(t.ravel()).items()}
@@ -351,6 +356,22 @@ def _dense_quantile(law: Computed, p: Array) -> Any:
         if law._has_estimate(len(p)) and len(p) <= _FEW_LEVELS
         else at_any_level(law, p)
     )
+
+
+def _dense_from_above(law: Computed, q: Array) -> Any:
+    if not law._has_estimate(len(q)) or len(q) > _FEW_LEVELS:
+        return from_above(law, q)
+    found = dense.quantile(law, 1 - q)
+    return found._replace(accurate=found.accurate & (q > 1e-6))  # 1 - q has lost the rest
+
+
+def _dense_log(law: Computed, t: Array, name: str) -> Checked:
+    if not law._has_estimate(len(t)):
+        return logarithms.if_no_underflow(law, t, name)
+    at = dense.values(law, t)
+    logs = logarithms.of_values(*(at[x].values for x in ("cdf", "sf", "pdf")))
+    accurate = at["cdf"].accurate & (at["pdf"].accurate | (name != "hazard"))
+    return Checked(getattr(logs, name), accurate)
 
 
 def _simulated(law: Computed, high: Array, low: Array) -> Any:

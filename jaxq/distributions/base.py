@@ -1,5 +1,6 @@
 """The interface of every law of a non-negative time, and the fallbacks behind it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, ranges
-from jaxq.distributions import integrals, levels, statistics
+from jaxq.distributions import integrals, levels, logarithms, statistics
 from jaxq.distributions.law import Law, Tails
 from jaxq.distributions.line import on_whole_line
 from jaxq.engine import over_batch, working_dtype
@@ -17,13 +18,16 @@ from jaxq.numerics import series
 MAX_ORDER = 32
 
 
-class Mean:
+class Derived:
     """A property that gives way to a parameter of the same name."""
 
-    def __get__(self, law: Any, owner: type) -> Array:
+    def __init__(self, getter: Callable[[Any], Any]) -> None:
+        self._getter, self.__doc__ = getter, getter.__doc__
+
+    def __get__(self, law: Any, owner: type) -> Any:
         if law is None:
-            raise AttributeError("mean")  # or a dataclass would take this for a default
-        return law._statistic("mean")
+            raise AttributeError(self._getter.__name__)  # or a dataclass would see a default
+        return self._getter(law)
 
 
 class Distribution(Law):
@@ -38,7 +42,18 @@ class Distribution(Law):
 
     _needs_float64: ClassVar[bool] = False
 
-    mean = Mean()
+    @Derived
+    def mean(self) -> Array:
+        return self._statistic("mean")
+
+    @Derived
+    def median(self) -> Array:
+        return self.quantile(0.5)
+
+    @Derived
+    def support(self) -> tuple[Array, Array]:
+        """The least and the greatest time that the law can take."""
+        return over_batch(_support, self)
 
     @property
     def variance(self) -> Array:
@@ -90,6 +105,18 @@ class Distribution(Law):
     def logpdf(self, t: Numeric) -> Array:
         return self._at("logpdf", t)
 
+    def logcdf(self, t: Numeric) -> Array:
+        """log P(X <= t), also where `cdf` underflows."""
+        return self._log_at("logcdf", t)
+
+    def logsf(self, t: Numeric) -> Array:
+        """log P(X > t), also where `sf` underflows."""
+        return self._log_at("logsf", t)
+
+    def hazard(self, t: Numeric) -> Array:
+        """pdf(t)/sf(t), also where both underflow. It is NaN past the end of the support."""
+        return self._log_at("hazard", t)
+
     def stop_loss(self, t: Numeric) -> Array:
         """E(X - t)⁺."""
         return self._at("stop_loss", t)
@@ -98,6 +125,21 @@ class Distribution(Law):
         """The least t with cdf(t) >= p."""
         p = ranges.checked(f"{type(self).__name__}.quantile", "p", p, ranges.PROBABILITY)
         return self._at_level(p)
+
+    def ppf(self, q: Numeric) -> Array:
+        """SciPy's name for `quantile`."""
+        return self.quantile(q)
+
+    def isf(self, q: Numeric) -> Array:
+        """The least t with sf(t) <= q, for a q however small."""
+        q = ranges.checked(f"{type(self).__name__}.isf", "q", q, ranges.PROBABILITY)
+        return self._from_above(q)
+
+    def interval(self, confidence: Numeric) -> tuple[Array, Array]:
+        """The times that hold this share of the law between them, with equal tails."""
+        owner = f"{type(self).__name__}.interval"
+        tail = (1 - ranges.argument(owner, "confidence", confidence, ranges.PROBABILITY)) / 2
+        return self.quantile(tail), self.isf(tail)
 
     def lst(self, s: Numeric) -> Array:
         """E exp(-sX), real for real s.
@@ -130,6 +172,12 @@ class Distribution(Law):
     def _at_level(self, p: Array) -> Array:
         return self._pointwise(at_any_level, p=p)
 
+    def _from_above(self, q: Array) -> Array:
+        return self._pointwise(from_above, q=q)
+
+    def _log_at(self, name: str, t: Numeric) -> Array:
+        return self._pointwise(logarithms.anywhere, name, t=t)
+
     def _at(self, name: str, t: Numeric) -> Array:
         return self._pointwise(on_whole_line, (name,), t=t)[name]
 
@@ -138,6 +186,12 @@ class Distribution(Law):
     def _values(self, t: Array) -> dict[str, Array]:
         logpdf = self._logpdf(t)
         return self._tails(t)._asdict() | {"logpdf": logpdf, "pdf": jnp.exp(logpdf)}
+
+    def _logs(self, t: Array) -> logarithms.Logs:
+        return logarithms.far_out(self, t)
+
+    def _mass_at_infinity(self) -> Numeric:
+        return 0.0
 
     def _log_relative_moments(self, order: int) -> Array:
         """log E(X/mean)ᵏ for k = 1..order."""
@@ -174,12 +228,24 @@ class Distribution(Law):
         return self._quantile(1 - upper, upper)
 
 
-def at_any_level(law: Distribution, p: Array) -> Array:
-    inside = (p > 0) & (p < 1)
-    lower = jnp.where(inside, p, 0.5)
+def _support(law: Distribution) -> tuple[Array, ...]:
+    return tuple(jnp.asarray(x, working_dtype(law)) for x in law._support())
+
+
+def _between(law: Distribution, lower: Array, upper: Array) -> Array:
+    inside = (lower > 0) & (upper > 0)
     low, high = law._support()
-    ends = jnp.where(p == 0, low, jnp.where(p == 1, high, jnp.nan))
-    return jnp.where(inside, law._quantile(lower, 1 - lower), ends).astype(p.dtype)
+    ends = jnp.where(lower == 0, low, jnp.where(upper == 0, high, jnp.nan))
+    found = law._quantile(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
+    return jnp.where(inside, found, ends).astype(lower.dtype)
+
+
+def at_any_level(law: Distribution, p: Array) -> Array:
+    return _between(law, p, 1 - p)
+
+
+def from_above(law: Distribution, q: Array) -> Array:
+    return _between(law, 1 - q, q)
 
 
 def at_random(law: Distribution, high: Array, low: Array) -> Array:

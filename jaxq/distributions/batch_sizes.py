@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxq.core import Model, Numeric, Requirement, parameter, ranges
-from jaxq.distributions.base import Mean
+from jaxq.distributions.base import Derived
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.levels import open_uniform
 from jaxq.engine import call_hook, over_batch
@@ -17,7 +17,9 @@ from jaxq.numerics.special import log_factorials, log_power, log_sum_exp, orders
 class BatchSize(Model):
     """A batch of laws on 1, 2, 3, ..."""
 
-    mean = Mean()
+    @Derived
+    def mean(self) -> Array:
+        return self._statistic("mean")
 
     @property
     def variance(self) -> Array:

@@ -12,6 +12,7 @@ from jaxq.core import Numeric, Requirement, own_rules, parameter, part, ranges
 from jaxq.distributions import integrals, statistics
 from jaxq.distributions.base import Distribution, Tails
 from jaxq.distributions.families import Exponential, mean_and_cv
+from jaxq.distributions.logarithms import Logs, direct
 from jaxq.numerics import series
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
@@ -76,6 +77,16 @@ class Weighted(Distribution):
     def _logpdf(self, t: Array) -> Array:
         logs = stacked(self._parts(), lambda law: law._logpdf(t))
         return log_sum_exp(jnp.moveaxis(logs, 0, -1), weights=self._shares())
+
+    def _logs(self, t: Array) -> Logs:
+        own = jax.tree.map(lambda x: x.T, stacked(self._parts(), lambda law: law._logs(t)))
+        logcdf, logsf = (log_sum_exp(x, weights=self._shares()) for x in own[:2])
+        left = self._shares() * jnp.exp(
+            jnp.where(self._shares() > 0, own.logsf - logsf[:, None], 0)
+        )
+        hazard = (left * jnp.where(left > 0, own.hazard, 0)).sum(-1) / left.sum(-1)
+        near, trusted = direct(self, t)
+        return Logs(*(jnp.where(*row) for row in zip(trusted, near, (logcdf, logsf, hazard))))
 
     def _lst(self, s: Array) -> Array:
         values = stacked(self._parts(), lambda law: law._lst(s))
@@ -180,6 +191,10 @@ class Shifted(Distribution):
 
     def _logpdf(self, t: Array) -> Array:
         return jnp.where(t < self.delay, -jnp.inf, self.base._logpdf(self._since(t)))
+
+    def _logs(self, t: Array) -> Logs:
+        own = self.base._logs(self._since(t))
+        return Logs(*(jnp.where(t < self.delay, *pair) for pair in zip((-jnp.inf, 0, 0), own)))
 
     def _lst(self, s: Array) -> Array:
         base = self.base._lst(s)

@@ -97,6 +97,8 @@ class Empirical(Distribution):
     def _quantile(self, lower: Array, upper: Array) -> Array:
         steps = self._steps()
         reached = jnp.searchsorted(steps.before[1:], lower * (1 - 4 * jnp.finfo(lower.dtype).eps))
+        left = jnp.searchsorted(-steps.after[1:], -upper * (1 + 4 * jnp.finfo(lower.dtype).eps))
+        reached = jnp.where(upper < 1e-3, left, reached)
         return steps.values[jnp.minimum(reached, len(steps.values) - 1)]
 
     def _support(self) -> tuple[Numeric, Numeric]:

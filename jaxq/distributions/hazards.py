@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxq.core import Leaf, Numeric, Requirement, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.logarithms import Logs, direct
 from jaxq.numerics.markov import at_least_zero
 from jaxq.numerics.special import exp_remainder, log_expm1, safe_log
 
@@ -111,6 +112,10 @@ class PiecewiseHazard(_Piecewise):
         rate, hazard, _ = self._decay().at(t)
         return jnp.log1p(-self.atom) + safe_log(rate) - hazard
 
+    def _logs(self, t: Array) -> Logs:
+        rate, hazard, _ = self._decay().at(t)
+        return Logs(direct(self, t)[0].logcdf, jnp.log1p(-self.atom) - hazard, rate)
+
     def _support(self) -> tuple[Numeric, Numeric]:
         decay = self._decay()
         return jnp.where(self.atom > 0, 0, decay.starts[jnp.argmax(decay.rates > 0)]), jnp.inf
@@ -194,6 +199,10 @@ class Riccati(_Piecewise):
         last = t >= self._decay().starts[-1]
         earlier = safe_log(rate - 1 / life + jax.nn.sigmoid(-odds) / life)
         return log_sf + jnp.where(last, jax.nn.log_sigmoid(-odds) - jnp.log(life), earlier)
+
+    def _logs(self, t: Array) -> Logs:
+        logs, logsf = direct(self, t)[0], self._log_tail(t)[0]
+        return Logs(logs.logcdf, logsf, jnp.exp(self._logpdf(t) - logsf))
 
     def _atoms(self) -> tuple[Array, Array]:
         zero = jnp.zeros(1, self.mean.dtype)

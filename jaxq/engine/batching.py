@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -237,6 +238,12 @@ def over_batch(
     for name, x in points.items():
         ranges.refuse_missing(type(model).__name__, name, x)
     arrays = [_as_array(x) for x in points.values()]
+    for (name, given), x in zip(points.items(), arrays):
+        if isinstance(x, np.ndarray) and x.dtype.kind not in "fiubc" and not _are_numbers(x):
+            raise NotNumbers(
+                f"{type(model).__name__}: {name} must be numbers, in the model's own unit, got "
+                f"{given!r:.60}; divide a timedelta by that unit, as in t / np.timedelta64(1, 'm')"
+            )
     if arrays:
         shapes = {name: np.shape(x) for name, x in zip(points, arrays)}
         ranges.common_shape(type(model).__name__, {"the parameters": model.batch_shape} | shapes)
@@ -274,6 +281,16 @@ def elementwise(function: Callable, *settings: Any, **arrays: Any) -> Any:
 def call_hook(model: Model, hook: str, *settings: Any) -> Any:
     """The kernel that calls a method of the model."""
     return getattr(model, hook)(*settings)
+
+
+class NotNumbers(ValueError, TypeError):
+    """Text, dates or timedeltas were given where a model takes numbers."""
+
+
+def _are_numbers(x: np.ndarray) -> bool:
+    if x.dtype.kind == "O":
+        return all(isinstance(item, numbers.Real) for item in x.flat)
+    return jnp.issubdtype(x.dtype, jnp.floating)  # bfloat16 is not one of NumPy's kinds
 
 
 def _as_array(x: Numeric) -> Numeric:

@@ -1,7 +1,7 @@
 """`fit`, `fit_jobs` and `compare_fits`."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -170,8 +170,12 @@ def compare_fits(
     Sample.of(
         "compare_fits", inputs.spans("compare_fits", "busy", busy, options.get("unit", "minutes"))
     )
+    return ranked(lambda family: fit(busy, family, **options), families, progress)
+
+
+def ranked(fit_one: Callable[[Any], Fit], families: Sequence[Any], progress: bool) -> Comparison:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        each = in_threads(lambda family: fit(busy, family, **options), list(families))
+        each = in_threads(fit_one, list(families))
         fits = list(tqdm(each, "fitting", len(families), disable=not progress, leave=False))
     return Comparison(sorted(fits, key=lambda x: np.nan_to_num(x.aic, nan=np.inf)))

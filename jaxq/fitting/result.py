@@ -13,12 +13,23 @@ from jaxq.fitting.diagnostics import TestResult
 from jaxq.fitting.estimation import Settings
 from jaxq.fitting.observations import Sample
 from jaxq.fitting.rhythm import Rhythm
+from jaxq.queues.finite import MXG1N
+from jaxq.queues.infinite import MGInf
 from jaxq.queues.varying import MtGInf, WeeklyRate
 
-STATE = frozenset(
-    """queue parameters stderr ranges at_bound converged log_likelihood free_parameters jobs
-    harmonics batched of_jobs method resolution fixed samples warnings""".split()
-)
+_NUMBERS = np.ndarray | np.generic | float
+_STATE: dict[str, Any] = {
+    "queue": MGInf | MtGInf | MXG1N,
+    **dict.fromkeys(["parameters", "stderr", "ranges", "fixed"], dict),
+    **dict.fromkeys(["at_bound", "log_likelihood", "resolution"], _NUMBERS),
+    **dict.fromkeys(["jobs", "rate_stderr"], _NUMBERS | None),
+    **dict.fromkeys(["batched", "of_jobs"], bool),
+    **dict.fromkeys(["samples", "warnings"], list),
+    "converged": bool | np.ndarray,
+    "free_parameters": int,
+    "harmonics": int | None,
+    "method": str,
+}
 """What pickles and saved files hold of a fit."""
 
 
@@ -52,6 +63,23 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Fit.__init__(self, state)
+
+    @classmethod
+    def _restored(cls, state: dict[str, Any]) -> "Fit":
+        """From a file, which may hold anything."""
+        for name, kind in _STATE.items():
+            if not isinstance(state.get(name, ...), kind):
+                raise ValueError(f"Fit: {name} is missing, or of the wrong type")
+        for sample in state["samples"]:
+            Sample.of("Fit", *Sample(**sample)[:3])
+        for name, value in state["parameters"].items():
+            ranges.known("Fit", name, value, ranges.FINITE)
+            error = state["stderr"].get(name)
+            if not isinstance(error, _NUMBERS) or np.shape(error) != np.shape(value):
+                raise ValueError(f"Fit: stderr does not match the parameter {name}")
+        if len(state["samples"]) != np.prod(state["queue"].batch_shape):
+            raise ValueError("Fit: there must be a data set for each queue")
+        return cls(state)
 
     @property
     def family(self) -> str:

@@ -38,14 +38,14 @@ _RANGES = {
 def _decode(
     coordinates: Coordinates, u: Array, covariance: Array, problem: Problem
 ) -> tuple[Any, Any]:
-    """The law, the rate, its mean and the jobs, and their standard errors by the delta method."""
+    """The law, the rate, its mean, the jobs and the rate by quarter hours, and their errors."""
 
     def decode(u: Array) -> tuple:
         law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
         if not coordinates.rhythm:
-            return law, rate, rate, None
+            return law, rate, rate, None, None
         rates = problem.idle.rates(rate)
-        return law, rate, rates.mean(), problem.idle.watched @ rates
+        return law, rate, rates.mean(), problem.idle.watched @ rates, rates[7::15]
 
     def error(slopes: Array) -> Array:
         variance = jnp.einsum("...i,ij,...j->...", slopes, covariance, slopes)
@@ -143,7 +143,7 @@ def summarise(
     def unbatch(x: Any) -> Any:
         return x if batched else x[0]
 
-    (law, rate, mean_rate, jobs), errors = jax.tree.map(unbatch, decode(estimate))
+    (law, rate, mean_rate, jobs, _), errors = jax.tree.map(unbatch, decode(estimate))
     coordinates, rhythm = estimate.coordinates, settings.rhythm
     parameters, stderr = named_parameters(law), named_parameters(errors[0])
     ranges = {
@@ -178,6 +178,7 @@ def summarise(
         "log_likelihood": lambda: unbatch(_log_likelihood(samples, settings, estimate)),
         "free_parameters": int((~estimate.held).sum()) + len(placed),
         "jobs": jobs,
+        "rate_stderr": errors[4],
         "harmonics": rhythm and rhythm.harmonics,
         "batched": batched,
         "of_jobs": settings.of_jobs,

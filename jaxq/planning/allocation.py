@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, Range, own_rules, ranges
 from jaxq.core.records import WithExtras
+from jaxq.core.tables import shown_as_table
 from jaxq.engine import compiled, elementwise
 from jaxq.planning.exchanges import Exchanges
 from jaxq.queues.infinite import InfiniteServer, as_queue
@@ -25,6 +26,7 @@ class _Allocation(NamedTuple):
     """The most that one more server would take off the total, for each unit of its price."""
 
 
+@shown_as_table
 class Allocation(WithExtras, _Allocation):
     gap: Array
     """The most by which any allocation could lower `expected_overflow`; 0 if this is the best."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core.tables import shown_as_table
 from jaxq.distributions import Deterministic
 from jaxq.engine import compiled
 from jaxq.numerics.roots import first_crossing
@@ -16,6 +17,7 @@ from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
 
 
+@shown_as_table
 class BufferPlan(NamedTuple):
     """The cheapest design. Where none meets the targets, its speed, capacity and cost are NaN."""
 

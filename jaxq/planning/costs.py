@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core.tables import shown_as_table
 from jaxq.engine import compiled, elementwise
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
@@ -18,6 +19,7 @@ _ENDLESS_LOAD = 600
 """Above this, times of the order of the busy period leave float64, and limits take over."""
 
 
+@shown_as_table
 class ReserveCost(NamedTuple):
     """The long-run cost per unit time, and its parts."""
 
@@ -29,6 +31,7 @@ class ReserveCost(NamedTuple):
     risk: Array
 
 
+@shown_as_table
 class OptimalReserve(NamedTuple):
     servers: Array
     """The cheapest whole number of servers, held as a float."""

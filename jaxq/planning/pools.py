@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core.tables import shown_as_table
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.special import log_poisson
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
@@ -14,6 +15,7 @@ from jaxq.queues.overflow import compound, occupancy, poisson
 _AT_ONCE = 32
 
 
+@shown_as_table
 class Pool(NamedTuple):
     servers: Array
     """A whole number, held as a float."""

@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.records import WithExtras
+from jaxq.core.tables import shown_as_table
 from jaxq.distributions import Exponential
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.roots import first_crossing
@@ -28,6 +29,7 @@ class _Reserve(NamedTuple):
     """A time that covers a busy period with the confidence asked for."""
 
 
+@shown_as_table
 class Reserve(WithExtras, _Reserve):
     overflow_rate: Array
     """How often the number present climbs above `servers`."""

@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core.tables import shown_as_table
 from jaxq.engine import elementwise, over_batch
 from jaxq.planning.reserves import fewest_servers
 from jaxq.queues.varying import MtGInf, offered
 
 
+@shown_as_table
 class Schedule(NamedTuple):
     """The slots run along a new last axis."""
 

@@ -7,25 +7,27 @@ from pathlib import Path
 import pytest
 
 from jaxq_cli import main
-from jaxq_cli.arguments import build_parser
+from jaxq_cli.arguments import parse
 
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     text, names = page.read_text(encoding="utf-8"), {}
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(snippet, str(page), "exec"), names)
     for command in map(
         shlex.split, re.findall(r"^jaxq ((?:fit|eval|plan) .*)", text, re.MULTILINE)
     ):
-        if command[0] == "fit":
-            build_parser().parse_args(command)  # its file is the reader's own
+        if command[0] == "fit" and not Path(command[1]).exists():
+            parse(command)  # its file is the reader's own
         else:
             assert main(command) == 0
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / target).exists()

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference_cases import finite, infinite, load
+from reference_cases import build, finite, infinite, load
+
+import jaxq as jq
 
 
 def cases(name):
@@ -52,3 +54,33 @@ def test_finite_queue(case):
         assert_statistics(queue.busy_period(initial=want["initial"]), want)
     assert_allclose(queue.loss_probability, case["loss_probability"], rtol=1e-6, atol=1e-280)
     assert_allclose(queue.utilization, case["utilization"], rtol=0, atol=1e-9)
+
+
+def assert_period(law, case):
+    assert_allclose(law.moments(3), case["moments"], rtol=1e-8)
+    assert_allclose(law.sf(np.array(case["t"])), case["sf"], rtol=1e-6, atol=1e-13)
+
+
+@pytest.mark.slow
+@cases("varying")
+def test_varying_arrivals(case):
+    pool = jq.MtGInf(arrivals=build(case["arrivals"]), service=build(case["service"]))
+    assert_allclose(pool.offered_load(case["t"]), case["offered_load"], rtol=1e-8)
+    assert_allclose(pool.busy_period(case["start"]).sf(case["t"]), case["sf"], rtol=0, atol=1e-6)
+
+
+@cases("overflow")
+def test_overflow_period(case):
+    pool = infinite(case)
+    assert_allclose(jq.planning.overflow_rate(pool, case["servers"]), case["rate"], rtol=1e-9)
+    assert_period(pool.overflow_period(case["servers"]), case)
+
+
+@pytest.mark.slow
+@cases("batches")
+def test_batches(case):
+    pool = infinite(case)
+    for name in ("overflow_probability", "expected_overflow"):
+        assert_allclose(getattr(jq.planning, name)(pool, case["servers"]), case[name], rtol=1e-8)
+    assert_allclose(pool.overflow_period(case["servers"]).mean, case["overflow_mean"], rtol=1e-8)
+    assert_period(pool.busy_period(), case)

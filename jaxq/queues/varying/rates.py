@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
-from jaxq.distributions.base import Mean
+from jaxq.distributions.base import Derived
 from jaxq.engine import call_hook, over_batch
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import orders
@@ -22,7 +22,10 @@ class Rate(Model):
     kinks, also `_breakpoints`. A hook sees one rate, with no batch axes.
     """
 
-    mean = Mean()
+    @Derived
+    def mean(self) -> Array:
+        """The rate averaged over a period."""
+        return over_batch(call_hook, self, "_mean")
 
     def rate(self, t: Numeric) -> Array:
         """The rate at any time t."""
@@ -31,9 +34,6 @@ class Rate(Model):
     def arrivals(self, t: Numeric) -> Array:
         """The mean number of arrivals in [0, t]."""
         return over_batch(_of_time, self, "_arrivals", t=t)
-
-    def _statistic(self, name: str) -> Array:
-        return over_batch(call_hook, self, "_" + name)
 
     def _rate(self, t: Array) -> Array:
         """For an array of times in [0, period)."""

@@ -1,0 +1,175 @@
+"""Laws, queues and fits as JSON. The format is in docs/saving.md."""
+
+import json
+import math
+import os
+import secrets
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxq.core import Model, ranges
+from jaxq.fitting.result import Comparison, Fit
+
+VERSION = 1
+_DTYPES = ("float64", "float32", "float16", "bfloat16", "int64", "int32", "bool")
+_NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
+
+
+def _class_name(cls: type) -> str:
+    own = cls.__module__.partition(".")[0] == "jaxq"
+    return cls.__qualname__ if own else f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _defined(base: type) -> dict[str, type]:
+    """The classes that the program has made already. A file can import nothing."""
+    found = {}
+    for cls in base.__subclasses__():
+        found |= {_class_name(cls): cls} | _defined(cls)
+    return found
+
+
+def _encode_array(value: Any) -> dict[str, Any]:
+    array = np.asarray(value)
+    if array.dtype.name not in _DTYPES:
+        raise ValueError(f"an array of {array.dtype} cannot be saved")
+    values = array.ravel().tolist()
+    if not np.isfinite(array).all():
+        values = [x if math.isfinite(x) else str(x) for x in values]
+    kind = "jax" if isinstance(value, jax.Array) else "numpy"
+    if not array.ndim and not isinstance(value, np.ndarray):
+        weak = type(value) is float or getattr(value, "weak_type", False)
+        kind = "python" if weak else "scalar" if kind == "numpy" else kind
+    return {"array": values, "shape": array.shape, "dtype": array.dtype.name, "kind": kind}
+
+
+def _decode_array(array: list, shape: list, dtype: str, kind: str) -> Any:
+    if dtype not in _DTYPES or kind not in ("jax", "numpy", "scalar", "python"):
+        raise ValueError(f"an array has the unknown dtype or kind {dtype!r:.40}, {kind!r:.40}")
+    values = [_NOT_FINITE.get(x) if type(x) is str else x for x in array]
+    if set(map(type, values)) - {float, int, bool} or len(values) != math.prod(shape):
+        raise ValueError(f"an array of shape {shape!r:.40} does not hold that many numbers")
+    found = np.array(values, jax.numpy.dtype(dtype)).reshape(shape)
+    if kind == "jax":
+        if dtype == "float64":
+            ranges.require_float64("An array in this file")
+        return jax.device_put(found)
+    return found.item() if kind == "python" else found[()] if kind == "scalar" else found
+
+
+def _encode(value: Any) -> Any:
+    if value is None or type(value) in (bool, int, str):
+        return value
+    if type(value) is float and math.isfinite(value):
+        return value
+    if isinstance(value, Model):
+        fields = {name: _encode(vars(value)[name]) for name in value._fields}
+        return {"model": _class_name(type(value)), "fields": fields}
+    if isinstance(value, Fit):
+        return {"fit": _encode(value.__getstate__())}
+    if isinstance(value, Comparison):
+        return {"comparison": [_encode(x) for x in value]}
+    if isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        return _encode_array(value)
+    if type(value) is list:
+        return [_encode(x) for x in value]
+    if type(value) is tuple:
+        return {"tuple": [_encode(x) for x in value]}
+    if type(value) is dict and all(isinstance(name, str) for name in value):
+        return {"dict": {name: _encode(x) for name, x in value.items()}}
+    raise ValueError(f"{value!r:.80} is not data, so it cannot be saved")
+
+
+def _decode(item: Any) -> Any:
+    match item:
+        case list():
+            return [_decode(x) for x in item]
+        case {"array": list()}:
+            return _decode_array(**item)
+        case {"model": str(name), "fields": dict(fields)}:
+            if not (cls := _defined(Model).get(name)):
+                raise ValueError(f"there is no class {name!r:.80}; define or import it first")
+            return cls(**{key: _decode(x) for key, x in fields.items()})
+        case {"fit": {"dict": dict()} as state}:
+            return Fit._restored(_decode(state))
+        case {"comparison": list(fits)} if all("fit" in x for x in fits):
+            return Comparison(_decode(fits))
+        case {"tuple": list(items)}:
+            return tuple(_decode(items))
+        case {"dict": dict(items)}:
+            return {name: _decode(x) for name, x in items.items()}
+        case dict():
+            raise ValueError(f"an entry is of no known form: {item!r:.80}")
+    return item
+
+
+def _replace(path: Path, text: str) -> None:
+    """The file holds either what it held before or all of `text`, whatever happens."""
+    draft = path.with_name(f".jaxq-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def save(thing: Any, path: str | os.PathLike) -> None:
+    """Keep a law, a rate, a queue, a fit or a comparison of fits as JSON, exactly.
+
+    A fit is saved with the data that it was fitted to.
+    """
+    if not isinstance(thing, Model | Fit | Comparison):
+        raise ValueError(f"save takes a law, a queue or a fit, then a path; got {thing!r:.80}")
+    if ranges.is_traced(thing):
+        raise ValueError("save: the parameters must be known, so it cannot run under jit or grad")
+    try:
+        text = json.dumps({"format": "jaxq", "version": VERSION, "content": _encode(thing)})
+        _decode(json.loads(text)["content"])  # never write what would not open again
+    except ValueError as error:
+        raise ValueError(f"save: {error}") from error
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"save: there is no folder {Path(path).parent}")
+    if target.exists() and not target.is_file():
+        raise OSError(f"save: {path} is not a plain file")
+    _replace(target, text + "\n")
+
+
+def load(path: str | os.PathLike) -> Any:
+    """What `save` wrote. It is checked as by its constructor, and no code in the file is run."""
+    try:
+        saved = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"load: {path} is cut off, or is not JSON ({error})") from None
+    if not isinstance(saved, dict) or saved.get("format") != "jaxq":
+        raise ValueError(f"load: {path} was not written by jaxq.save or `jaxq fit --save`")
+    version = saved.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"load: {path} has no valid format version")
+    if version > VERSION:
+        raise ValueError(
+            f"load: {path} has the newer format version {version}, and this jaxq reads up to "
+            f"{VERSION}: upgrade jaxq"
+        )
+    try:
+        thing = _decode(saved.get("content"))
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise ValueError(f"load: {path} is not valid: {error}") from error
+    if not isinstance(thing, Model | Fit | Comparison):
+        raise ValueError(f"load: {path} holds no law, queue or fit")
+    return thing

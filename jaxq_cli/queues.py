@@ -1,0 +1,99 @@
+"""The queues that `jaxq eval` and `jaxq plan` are asked about: a grid, or a saved model."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+import jaxq as jq
+from jaxq.fitting.result import Comparison, Fit
+
+BLOCK_ROWS = 1 << 16
+_MOST_ROWS = 10_000_000
+
+Block = tuple[dict[str, Any], Any]
+"""The columns that name some queues, and those queues."""
+
+
+def family_named(name: str) -> Any:
+    return next(getattr(jq, public) for public in jq.__all__ if public.lower() == name)
+
+
+def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
+    name = arguments.service or ("exponential" if arguments.cv is None else "gamma")
+    family = family_named(name)
+    takes_cv = hasattr(family, "from_mean_cv")
+    if takes_cv == (arguments.cv is None):
+        raise ValueError(f"--service {name} {'needs' if takes_cv else 'takes no'} --cv")
+    return family.from_mean_cv(mean, arguments.cv) if takes_cv else family(mean=mean)
+
+
+def _grid(arguments: Namespace, law: Any = None, batch: Any = None) -> Iterator[Block]:
+    """In order, a piece at a time. Capacities keep an axis, as they share their work."""
+    given = vars(arguments) | ({} if law is None else {"mean": [float(law.mean)]})
+    rates, means, capacities = (
+        np.array(given.get(x) or [1]) for x in ("arrival_rate", "mean", "capacity")
+    )
+    pairs, step = len(rates) * len(means), max(BLOCK_ROWS // len(capacities), 1)
+    if pairs * len(capacities) > _MOST_ROWS:
+        raise ValueError(
+            f"the grid has {pairs * len(capacities):,} rows, and the limit is {_MOST_ROWS:,}"
+        )
+    # A bad value is refused before any row is written.
+    jq.MGInf(arrival_rate=rates[:, None], service=jq.Exponential(mean=means))
+    if arguments.batch_mean is not None:
+        batch = jq.GeometricBatch(mean=arguments.batch_mean)
+    for start in tqdm(range(0, pairs, step), disable=pairs <= 2 * step, unit="block"):
+        first, second = np.divmod(np.arange(start, min(start + step, pairs))[:, None], len(means))
+        columns = {"arrival_rate": rates[first], "mean": means[second]}
+        service = law or _service(arguments, means[second])
+        common = {"arrival_rate": rates[first], "service": service, "batch": batch}
+        if given.get("capacity"):
+            yield (
+                columns | {"capacity": capacities[None]},
+                jq.MXG1N(**common, capacity=capacities[None]),
+            )
+        else:
+            yield columns, jq.MGInf(**common)
+
+
+def _saved(arguments: Namespace) -> Iterator[Block]:
+    """A saved queue as it stands, or with the rate, capacity or batches that were given."""
+    if any(vars(arguments)[name] is not None for name in ("mean", "cv", "service")):
+        raise ValueError(
+            "--model has its own service law, so it takes no --mean, --cv or --service"
+        )
+    model = jq.load(arguments.model)
+    model = model[0] if isinstance(model, Comparison) else model
+    model = model.queue if isinstance(model, Fit) else model
+    changes = {
+        name: vars(arguments).get(name) for name in ("arrival_rate", "capacity", "batch_mean")
+    }
+    if isinstance(model, jq.Distribution):
+        if not arguments.arrival_rate or model.batch_shape:
+            raise ValueError("a saved law must be a single one, and needs --arrival-rate")
+        yield from _grid(arguments, model)
+    elif not hasattr(model, "busy_period"):
+        raise ValueError(f"--model: {arguments.model} holds no fit, queue or law")
+    elif any(x is not None for x in changes.values()):
+        if not isinstance(model, jq.MGInf | jq.MXG1N) or model.batch_shape:
+            raise ValueError(
+                "--arrival-rate, --capacity and --batch-mean can only change one saved queue "
+                "with steady arrivals"
+            )
+        own = {x: [float(vars(model)[x])] for x in ("arrival_rate", "capacity") if x in vars(model)}
+        merged = vars(arguments) | {x: changes[x] or value for x, value in own.items()}
+        yield from _grid(Namespace(**merged), model.service, model.batch)
+    else:
+        shape = model.batch_shape
+        rate = model.arrivals.mean if isinstance(model, jq.MtGInf) else model.arrival_rate
+        columns = {"index": np.arange(math.prod(shape)).reshape(shape)} if shape else {}
+        columns |= {"arrival_rate": rate, "mean": model.service.mean}
+        yield columns | {x: vars(model)[x] for x in ("capacity",) if x in vars(model)}, model
+
+
+def blocks(arguments: Namespace) -> Iterator[Block]:
+    return _grid(arguments) if arguments.model is None else _saved(arguments)

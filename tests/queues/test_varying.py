@@ -1,0 +1,117 @@
+"""Mt/G/∞ against the steady queue, quadrature, and a simulation of many days."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    above,
+    assert_mean_matches,
+    assert_tail_matches,
+    central_difference,
+    varying_arrivals,
+)
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import jaxq as jq
+
+SERVICE = jq.Gamma(mean=1.0, shape=2.0)
+SHOP = np.array([0, 0, 2.5, 1.0])
+slow = pytest.mark.slow
+
+
+def shop(rates=SHOP, service=SERVICE):
+    return jq.MtGInf(arrivals=jq.StepRate(rates=rates, period=24.0), service=service)
+
+
+@pytest.fixture(scope="module")
+def jobs():
+    random = np.random.default_rng(0)
+    starts = varying_arrivals(random, lambda t: SHOP[(t % 24 // 6).astype(int)], 2.5, 24 * 20_000)
+    return starts, random.gamma(2, 0.5, len(starts))
+
+
+def test_a_constant_rate_is_the_steady_queue():
+    busy = shop(np.full(4, 1.5)).busy_period(np.array([[0.0], [7.3]]))
+    steady, t = jq.MGInf(arrival_rate=1.5, service=SERVICE).busy_period(), np.array([0.3, 2, 40])
+    assert_allclose(busy.sf(t), np.tile(steady.sf(t), (2, 1)), rtol=0, atol=1e-7)
+    assert np.all(np.abs(busy.sf(t) - steady.sf(t)) <= 10 * busy.error_estimate(t) + 1e-12)
+
+
+@slow
+def test_every_member_for_a_constant_rate():
+    busy, t = shop(np.full(4, 1.5)).busy_period(3.0), np.array([0.3, 2, 40])
+    steady = jq.MGInf(arrival_rate=1.5, service=SERVICE).busy_period()
+    assert_allclose(busy.moments(3), steady.moments(3), rtol=1e-6)
+    for name in ("pdf", "stop_loss", "lst"):
+        assert_allclose(getattr(busy, name)(t), getattr(steady, name)(t), atol=1e-6, err_msg=name)
+    assert_allclose(busy.quantile([0.1, 0.999]), steady.quantile([0.1, 0.999]), rtol=1e-5)
+    assert_tail_matches(steady.sf(t[:2]), busy.sample(jax.random.key(0), 4000), t[:2])
+
+
+@slow
+def test_a_period_picked_at_random_when_closed_at_night(jobs):
+    busy, (_, lengths), t = shop().busy_period(), above(*jobs), np.array([0.5, 2, 6, 12])
+    assert_tail_matches(busy.sf(t), lengths, t)
+    assert_mean_matches(busy.mean, lengths)
+
+
+def test_overflows_against_a_simulation(jobs):
+    _, lengths = above(*jobs, servers=3)
+    assert_mean_matches(shop().overflow_period(3).mean, lengths)
+    assert_allclose(jq.planning.overflow_rate(shop(), 3), len(lengths) / 480_000, rtol=0.02)
+    assert_allclose(jq.planning.overflow_probability(shop(), 3), lengths.sum() / 480_000, rtol=0.02)
+
+
+def test_services_of_seconds_see_the_rate_of_the_moment():
+    brief, t = jq.Gamma(mean=1e-3, shape=2.0), np.array([3e-4, 2e-3, 4e-2])
+    steady = jq.MGInf(arrival_rate=2500.0, service=brief).busy_period()
+    assert_allclose(shop(1000 * SHOP, brief).busy_period(14.0).sf(t), steady.sf(t), atol=1e-6)
+
+
+@slow
+def test_gradient_of_the_tail():
+    def tail(scale, mean):
+        return shop(scale * (SHOP + 0.1), jq.Gamma(mean=mean, shape=2.0)).busy_period(17.0).sf(3.0)
+
+    want = [
+        central_difference(f, 1e-2)
+        for f in (lambda h: tail(1 + h, 1.0), lambda h: tail(1.0, 1 + h))
+    ]
+    assert_allclose(jax.grad(tail, (0, 1))(1.0, 1.0), want, rtol=1e-4)
+
+
+def test_a_rate_of_ones_own():
+    class Wave(jq.Rate):
+        level: float = jq.parameter()
+        period: float = jq.parameter()
+
+        def _rate(self, t):
+            return self.level * (1 + jnp.sin(2 * np.pi * t / self.period))
+
+    pool = jq.MtGInf(arrivals=Wave(level=2.0, period=10.0), service=SERVICE)
+    tail = stats.gamma(2, scale=0.5).sf
+    want, _ = integrate.quad(lambda u: 2 * (1 + np.sin(np.pi * (3 - u) / 5)) * tail(u), 0, 40)
+    assert_allclose([pool.offered_load(3.0), pool.arrivals.mean], [want, 2], rtol=1e-8)
+
+
+def test_a_schedule_is_the_least_that_holds_all_through_each_slot():
+    pool, t = shop(10 * SHOP), np.linspace(0, 24, 24 * 200 + 1)
+    loads = np.lib.stride_tricks.sliding_window_view(pool.offered_load(t), 201)[::200].max(1)
+    plan = jq.planning.schedule(pool, overflow=0.01)
+    assert_allclose(plan.servers, stats.poisson.isf(0.01, loads + 1e-12))
+    assert_allclose(np.ceil(plan.fractional_servers), plan.servers)
+    assert_allclose(
+        jq.planning.overflow_probability(pool, 20, t=t[::400]),
+        stats.poisson.sf(20, pool.offered_load(t[::400])),
+        rtol=1e-9,
+    )
+
+
+@slow
+def test_gradient_of_a_schedule():
+    def hours(scale):
+        return jq.planning.schedule(shop(scale * (SHOP + 1))).fractional_servers.sum()
+
+    assert_allclose(jax.grad(hours)(5.0), central_difference(lambda h: hours(5 + h)), rtol=1e-5)
