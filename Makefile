@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 comma := ,
 
-.PHONY: demo test test-slow census lint examples device bench
+.PHONY: demo test test-slow census lint docs examples device bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
@@ -31,8 +31,11 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-examples: $(VENV)/.has-plot
-	for name in chargers keep_alive link published_table; do $(BIN)/python examples/$$name.py || exit; done
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --strict
+
+examples: $(VENV)/.has-cli$(comma)plot
+	for name in chargers keep_alive link published_table reserved schedule; do $(BIN)/python examples/$$name.py || exit; done
 
 device: $(VENV)/.has-bench$(if $(EXTRAS),$(comma)$(EXTRAS))
 	$(BIN)/python benchmarks/accuracy.py
@@ -44,6 +47,8 @@ bench: device
 	$(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/pools.py
+	$(BIN)/python benchmarks/rhythm.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,6 @@
 """The worst errors against the reference values, on whatever device is present.
 
-Exits with 1 if any is above its tolerance.
+Exits with 1 if any is above its tolerance. With --small, it takes the first case of each file.
 """
 
 import collections
@@ -12,9 +12,14 @@ import numpy as np
 from timing import describe_machine
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from reference_cases import finite, infinite, load
+import reference_cases
+from reference_cases import finite, infinite
 
 worst = collections.defaultdict(float)
+
+
+def load(name):
+    return reference_cases.load(name)[: 1 if "--small" in sys.argv else None]
 
 
 def record(name, tolerance, errors):

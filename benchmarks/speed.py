@@ -1,5 +1,9 @@
-"""jaxq against the baselines and the machine's limits, as ratios in one run."""
+"""jaxq against the baselines and the machine's limits, as ratios in one run.
 
+python speed.py [NAME ... | --small]
+"""
+
+import functools
 import sys
 
 import baselines
@@ -8,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 from timing import describe_machine, timed
-from workloads import WORK, prepared
+from workloads import WORK
 
 from jaxq.numerics.inversion.fixed import panels
 
@@ -59,13 +63,17 @@ def limits():
 def main():
     describe_machine()
     bare = limits()
-    for name in sys.argv[1:] or WORK:
-        seconds, ours = timed(prepared(name, 0), 5)
-        ours_each = seconds / WORK[name].on_cpu
+    small = sys.argv[1:] == ["--small"]
+    for name in ["tail-own-law"] if small else sys.argv[1:] or WORK:
+        work = WORK[name]
+        size = 64 if small else work.on_cpu if jax.default_backend() == "cpu" else work.on_gpu
+        given = work.arguments(0, size)
+        seconds, ours = timed(functools.partial(work.function, *given), 5)
+        ours_each = seconds / size
         limit = f", {ours_each / bare[name]:.2g} x the bare arithmetic" if name in bare else ""
         print(f"{name}: {seconds:.4f} s, {ours_each * 1e6:.3g} µs each{limit}", flush=True)
         for rival, count, call in RIVALS.get(name, []):
-            arguments = [x[:count] for x in WORK[name].arguments(0)]
+            arguments = [x[:count] for x in given]
             theirs, values = timed(lambda call=call, arguments=arguments: call(*arguments), 2)
             gap = np.abs(np.asarray(ours)[:count] / values - 1)
             print(

@@ -47,6 +47,20 @@ def empirical(values):
     return jq.MGInf(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period().variance
 
 
+def varying(level, start):
+    rate = jq.HarmonicRate(level=level, cosines=[-0.9], sines=[0.4], period=24.0)
+    return jq.MtGInf(arrivals=rate, service=jq.LogNormal(mean=1.0, sigma=0.8)).busy_period(start)
+
+
+def overflow(rate, servers):
+    pool = jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=1.0, sigma=0.8))
+    return pool.overflow_period(servers)
+
+
+def overflow_draws(rate):
+    return overflow(rate, 220).sample(jax.random.key(0), 2**13)
+
+
 WORK = {
     "moments": Work(lambda r: lognormal(r).moments(4), [LOAD], 2**20, 2**20, 50),
     "moments-own-shape": Work(
@@ -91,6 +105,13 @@ WORK = {
         lambda r, k: finite(r, 50, k).quantile(0.99), [NEAR_ONE, SHAPE], 2**6, 2**12, 12_000
     ),
     "many-parameters": Work(jax.grad(empirical), [(0.1, 3)], 1000, 1000, 2000),
+    "varying-tail": Work(
+        lambda r, s: varying(r, s).sf(4.0), [(0.3, 2), (0, 24)], 2**6, 2**10, 2000, False
+    ),
+    "overflow-mean": Work(
+        lambda r, c: overflow(r, c).mean, [(150, 250), (150, 300)], 2**20, 2**20, 300, False
+    ),
+    "overflow-draws": Work(overflow_draws, [(195, 205)], 4, 16, 2000, False),
 }
 
 

@@ -1,5 +1,6 @@
 """Every Python snippet and `jaxq` command of the README and docs/ runs."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -31,3 +32,15 @@ def test_page(page, tmp_path, monkeypatch):
             assert main(command) == 0
     for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.slow
+def test_the_gpu_notebook_runs_on_a_cpu(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT / "examples")
+    monkeypatch.setenv("JAXQ_SMALL", "1")
+    names = {}
+    for cell in json.loads(Path("gpu.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    output = capsys.readouterr().out
+    assert "moments, relative" in output and "x tail_numpy" in output
