@@ -234,7 +234,7 @@ def fit(arguments: Namespace) -> None:
     best, jobs = analysis.fits[0], _job_log(data)
     if arguments.json:
         untested = dict.fromkeys(["goodness_of_fit", "idle_test", "job_fit", "rhythm"])
-        report = {"fits": [], "verdict": "Too few busy periods to fit.", **untested}
+        report: dict[str, Any] = {"fits": [], "verdict": "Too few busy periods to fit.", **untested}
         report |= found.pop("steady").as_json() if "steady" in found else {}
         report |= {name: x.as_json() for name, x in found.items()} | {
             "periods": len(data.busy),

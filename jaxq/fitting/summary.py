@@ -72,7 +72,12 @@ def _log_likelihood(samples: list[Sample], settings: Settings, estimate: Estimat
             for sample, x in zip(samples, estimate.problems)
         ]
         values, _ = Surface(settings.likelihood, estimate.coordinates, problems)(estimate.u)
-    return -values * np.array([len(sample.busy) for sample in samples])
+    total = -values * np.array([len(sample.busy) for sample in samples])
+    if settings.rhythm and settings.resolution:
+        # A rounded start has a probability, as a rounded idle period has in a steady fit.
+        starts = np.array([x.idle.starts.sum() for x in estimate.problems])
+        total += starts * np.log(settings.resolution)
+    return total
 
 
 def _rhythm_parameters(rate: Any) -> dict[str, Any]:

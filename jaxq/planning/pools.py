@@ -31,7 +31,7 @@ def _fewest_for_length(load: Array, arrivals: Array) -> Array:
     """The least c at which an overflow period holds at most so many arrivals on average."""
 
     def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.floor((ends[0] + ends[1]) / 2)
+        middle = jnp.ceil((ends[0] + ends[1]) / 2)
         short = poisson.log_mean_arrivals(load, middle) <= jnp.log(arrivals) + 1e-13
         return jnp.where(short, ends[0], middle), jnp.where(short, middle, ends[1])
 

@@ -26,7 +26,8 @@ def _class_name(cls: type) -> str:
 
 def _defined(base: type) -> dict[str, type]:
     """The classes that the program has made already. A file can import nothing."""
-    found = {}
+    found: dict[str, type] = {}
+    cls: type
     for cls in base.__subclasses__():
         found |= {_class_name(cls): cls} | _defined(cls)
     return found

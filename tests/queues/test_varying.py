@@ -36,7 +36,7 @@ def test_a_constant_rate_is_the_steady_queue():
     busy = shop(np.full(4, 1.5)).busy_period(np.array([[0.0], [7.3]]))
     steady, t = jq.MGInf(arrival_rate=1.5, service=SERVICE).busy_period(), np.array([0.3, 2, 40])
     assert_allclose(busy.sf(t), np.tile(steady.sf(t), (2, 1)), rtol=0, atol=1e-7)
-    assert np.all(np.abs(busy.sf(t) - steady.sf(t)) <= 10 * busy.error_estimate(t) + 1e-12)
+    assert np.all(np.abs(busy.sf(t) - steady.sf(t)[None]) <= 10 * busy.error_estimate(t) + 1e-12)
 
 
 @slow
