@@ -57,8 +57,8 @@ def _check_before_work(arguments: Namespace, data: Observations) -> None:
 
 
 def _why_no_rhythm(arguments: Namespace, data: Observations) -> str | None:
-    if data.starts is None or not (data.unit or arguments.unit):
-        return "needs clock times, or start times with their --unit"
+    if data.starts is None or not data.unit:
+        return "needs a log or a record with clock times; for plain numbers, see --clock"
     if arguments.arrival_rate is not None or arguments.capacity is not None:
         return "takes no --arrival-rate or --capacity"
     return None
@@ -167,7 +167,7 @@ def _with_starts(
         "period": period,
         "resolution": data.resolution,
         "gaps": data.gaps,
-        "unit": data.unit or arguments.unit or "minutes",
+        "unit": data.unit or "minutes",
     }
     if jobs:
         of_jobs = functools.partial(

@@ -79,7 +79,7 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
         options |= {
             "idle": None,
             "period": arguments.rhythm,
-            "unit": sets[0].unit or arguments.unit,
+            "unit": sets[0].unit,
         }
         options |= {name: [getattr(x, name) for x in sets] for name in ("starts", "gaps")}
     with warnings.catch_warnings(action="ignore", category=jq.FitWarning):

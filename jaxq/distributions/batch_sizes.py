@@ -80,8 +80,7 @@ class BatchSize(Model):
         raise NotImplementedError
 
     def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
-        """P(`counts` >= 1 remain), on a new last axis, if each remains with chance
-        kept = 1 - gone."""
+        """P(`counts` >= 1 remain), on a new last axis, if each does with chance kept = 1 - gone."""
         raise NotImplementedError
 
     def _added_to(self, pmf: Array) -> Array:

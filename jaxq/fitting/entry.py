@@ -136,7 +136,9 @@ def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: boo
         found, settings = estimate_rhythm(samples, settings)
     else:
         found = estimate(samples, rates, settings)
-    result = Fit(summarise(samples, settings, found, batched), settings.optimizer)
+    result = Fit(
+        summarise(samples, settings, found, batched), settings.optimizer, settings.among_others
+    )
     for text in result.warnings:
         warnings.warn(f"{result.family}: {text}", FitWarning, stacklevel=3)
     return result
@@ -170,12 +172,14 @@ def compare_fits(
     Sample.of(
         "compare_fits", inputs.spans("compare_fits", "busy", busy, options.get("unit", "minutes"))
     )
-    return ranked(lambda family: fit(busy, family, **options), families, progress)
+    return ranked(lambda family: fit(busy, family, **options), list(families), progress)
 
 
 def ranked(fit_one: Callable[[Any], Fit], families: Sequence[Any], progress: bool) -> Comparison:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        each = in_threads(fit_one, list(families))
+        each = in_threads(
+            fit_one, list(map(inputs.AmongOthers, families) if families[1:] else families)
+        )
         fits = list(tqdm(each, "fitting", len(families), disable=not progress, leave=False))
     return Comparison(sorted(fits, key=lambda x: np.nan_to_num(x.aic, nan=np.inf)))

@@ -31,6 +31,8 @@ class Settings(NamedTuple):
     server: Any
     optimizer: Any
     rhythm: Rhythm | None = None
+    among_others: bool = False
+    """Whether other families are fitted too, which repays one program for all of them."""
 
     @property
     def of_jobs(self) -> bool:
@@ -224,12 +226,12 @@ def estimate(
     boxes = np.stack(bounds, 1)
 
     objective = (objectives.moment_mismatch,) if by_moments else settings.likelihood
-    surface = Surface(objective, coordinates, problems)
+    surface = Surface(objective, coordinates, problems, settings.among_others)
     if most > 1 and any(problem.spread < 1 for problem in problems):
         # A search from the wrong one of a wide and a narrow start is long, and leads nowhere.
         best = _best_starts(surface(np.zeros_like(boxes[0]))[0], len(samples))
         problems, boxes = [problems[i] for i in best], boxes[:, best]
-        surface = Surface(objective, coordinates, problems)
+        surface = Surface(objective, coordinates, problems, settings.among_others)
     u, status = boxes[0], np.full(len(problems), Status.CONVERGED)
     if coordinates.kinds:
         # A replicate of the bootstrap need only be right to a hundredth of a standard error.
@@ -254,7 +256,7 @@ def estimate(
         each = zip(u, problems, samples)
         spread = np.stack([covariance.from_moments(coordinates, *x) for x in each])
     elif errors and coordinates.kinds:
-        surface = Surface(objective, coordinates, problems)
+        surface = Surface(objective, coordinates, problems, settings.among_others)
         counts = np.array([problem.periods for problem in problems])
         spread, highest, gain = covariance.from_likelihood(
             surface, u, values, gradients, counts, boxes, at_bound, held

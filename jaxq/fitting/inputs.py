@@ -1,7 +1,7 @@
 """The arguments of a fit, checked, and with every time in one unit."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from jaxq.fitting.rhythm import Rhythm
 from jaxq.observed.times import DAY, Times, microseconds_in, monday_before
 
 _WEEKS = (168, 10_080, 604_800)
+
+
+class AmongOthers(NamedTuple):
+    """A family that is one of several in a comparison."""
+
+    family: Any
 
 
 def spans(owner: str, name: str, values: Any, unit: str) -> Any:
@@ -41,9 +47,12 @@ def settings(
         else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
     )
     step = _one_length(owner, "resolution", resolution, unit, ranges.NONNEGATIVE)
-    return Settings(
+    found = Settings(
         family, held, step, "likelihood", None, optimizer, _rhythm(owner, unit, *rhythm)
     )
+    if isinstance(family, AmongOthers):
+        return found._replace(family=family.family, among_others=True)
+    return found
 
 
 def _rhythm(

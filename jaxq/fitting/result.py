@@ -48,8 +48,10 @@ class Fit:
         warnings: plain reasons for doubt; for a batch, those that hold for any data set.
     """
 
-    def __init__(self, state: dict[str, Any], optimizer: Any = None) -> None:
-        self._state, self._optimizer = state, optimizer
+    def __init__(
+        self, state: dict[str, Any], optimizer: Any = None, among_others: bool = False
+    ) -> None:
+        self._state, self._optimizer, self._among_others = state, optimizer, among_others
         self.queue, self.service = state["queue"], state["queue"].service
         self.arrivals: Any = getattr(self.queue, "arrivals", None)
         self.harmonics, self.jobs = state["harmonics"], state["jobs"]
@@ -149,6 +151,7 @@ class Fit:
             server,
             self._optimizer,
             rhythm,
+            self._among_others,
         )
 
     def goodness_of_fit(

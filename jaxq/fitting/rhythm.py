@@ -1,5 +1,4 @@
-"""What a record shows of a periodic rate: the starts that were seen, and the time
-spent watching."""
+"""What a record shows of a periodic rate: the starts seen, and the time spent watching."""
 
 from typing import Any, NamedTuple
 

@@ -71,7 +71,10 @@ def _log_likelihood(samples: list[Sample], settings: Settings, estimate: Estimat
             x._replace(data=estimation.likelihood_rows(sample, x.law, settings))
             for sample, x in zip(samples, estimate.problems)
         ]
-        values, _ = Surface(settings.likelihood, estimate.coordinates, problems)(estimate.u)
+        surface = Surface(
+            settings.likelihood, estimate.coordinates, problems, settings.among_others
+        )
+        values, _ = surface(estimate.u)
     total = -values * np.array([len(sample.busy) for sample in samples])
     if settings.rhythm and settings.resolution:
         # A rounded start has a probability, as a rounded idle period has in a steady fit.

@@ -52,7 +52,11 @@ class Surface:
     """An objective for each data set of a batch, with its gradient, wherever it is wanted."""
 
     def __init__(
-        self, objectives: tuple[Callable, ...], coordinates: Coordinates, problems: list[Problem]
+        self,
+        objectives: tuple[Callable, ...],
+        coordinates: Coordinates,
+        problems: list[Problem],
+        among_others: bool,
     ) -> None:
         if isinstance(problems[0].data, Rows):
             most = max(len(problem.data.times) for problem in problems)
@@ -60,7 +64,9 @@ class Surface:
             problems = [problem._replace(data=problem.data.padded(length)) for problem in problems]
         own = stack(problems)
         shared, common, self.used = coordinates, own, list(range(len(coordinates.kinds)))
-        if objectives[1:] and on_cpu():  # an accelerator would run every family's branch
+        if (
+            among_others and objectives[1:] and on_cpu()
+        ):  # an accelerator would run every family's branch
             shared, common, self.used = as_one_family(coordinates, own)
         self.size = len(shared.kinds)
         forms = [(shared, common, range(self.size)), (coordinates, own, self.used)]

@@ -3,6 +3,8 @@
 import functools
 import math
 from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,23 +14,23 @@ from jax.scipy.special import erfc, gammaln
 from jaxq.core import Numeric
 
 _NEAR = 0.25
-_LARGE_SHAPE = 1e4
-# Temme's coefficients c₀, c₁ and c₂, as series in η.
-_TEMME = (
-    (
-        -1 / 3,
-        1 / 12,
-        -2 / 135,
-        1 / 864,
-        1 / 2835,
-        -139 / 777600,
-        1 / 25515,
-        -571 / 261273600,
-        -281 / 151559100,
-    ),
-    (-1 / 540, -1 / 288, 1 / 378, -77 / 77760, 1 / 4860),
-    (25 / 6048, -139 / 51840),
-)
+
+
+class Expansion(NamedTuple):
+    """Where `gamma_ratios` takes Temme's expansion, and how much of it."""
+
+    least_shape: float
+    reach: float
+    """The largest |x/shape - 1|."""
+    terms: tuple[int, ...]
+    """The powers of η in each power of 1/shape."""
+    steps_elsewhere: int
+
+
+SHORT = Expansion(1e4, _NEAR, (9, 5, 2), 168)
+"""The least to compile."""
+LONG = Expansion(20, 0.6, (22, 19, 17, 15, 13, 11, 9, 7, 4), 56)
+"""The least to run when shapes are large, as numbers of servers are."""
 
 
 def log_factorials(order: int, like: Array) -> Array:
@@ -93,21 +95,23 @@ def _log_remainder(x: Array) -> Array:
     return inverse - 2 * x * inverse**3 * series
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Numeric], x: Array) -> Array:
     """From the constant term up."""
     return functools.reduce(
         lambda total, term: total * x + term, coefficients[-2::-1], coefficients[-1] + 0 * x
     )
 
 
+def _stirling(x: Array) -> Array:
+    """log x! less Stirling's formula, from x = 15."""
+    inverse = 1 / x
+    return inverse * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2)
+
+
 def log_poisson(count: Array, mean: Array) -> Array:
     """log(mean ** count · exp(-mean) / count!) for real counts, stable at large ones."""
     pivot = jnp.maximum(lax.stop_gradient(count), 1)
-    inverse = 1 / jnp.maximum(count, 15)
-    square = inverse**2
-    stirling = inverse * (
-        1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680 - square / 1188)))
-    )
+    stirling = _stirling(jnp.maximum(count, 15))
     large = count * jnp.log(pivot / count) + (count - pivot) - jnp.log(2 * math.pi * count) / 2
     small = count * jnp.log(pivot) - pivot - gammaln(count + 1)
     constant = jnp.where(count > 15, large - stirling, small)
@@ -119,45 +123,61 @@ def log_poisson(count: Array, mean: Array) -> Array:
     )
 
 
-def _by_asymptote(shape: Array, x: Array, below: Array) -> Array:
+@functools.cache
+def _temme(terms: tuple[int, ...]) -> list[list[float]]:
+    """His cₖ as series in η. With η²/2 = μ - log(1 + μ), c₀ = 1/μ - 1/η."""
+    size = max(count + 2 * k for k, count in enumerate(terms)) + 2
+    mu, inverse = [Fraction(0), Fraction(1)], [Fraction(1)]
+    for n in range(2, size + 2):
+        known = sum((n + 1 - i) * mu[i] * mu[n + 1 - i] for i in range(2, n))
+        mu.append((mu[n - 1] - known) / (n + 1))
+        inverse.append(-sum((mu[i + 1] * inverse[n - 1 - i] for i in range(1, n)), Fraction(0)))
+    rows = [inverse[1:]]
+    for _ in terms[1:]:
+        last = rows[-1]
+        rows.append([(n + 2) * x - last[1] * rows[0][n] for n, x in enumerate(last[2:])])
+    return [list(map(float, row[:count])) for row, count in zip(rows, terms)]
+
+
+def _by_asymptote(shape: Array, x: Array, below: Array, expansion: Expansion) -> Array:
     """The ratio of `gamma_ratios` by Temme's uniform expansion, for x near a large shape."""
     step, sign = (x - shape) / shape, jnp.where(below, -1, 1)
-    eta = step * jnp.sqrt(2 * _log_remainder(step))
+    remainder = _log_remainder(step)
+    if expansion.reach > _NEAR:
+        remainder = jnp.where(jnp.abs(step) < _NEAR, remainder, (step - jnp.log1p(step)) / step**2)
+    eta = step * jnp.sqrt(2 * remainder)
     z = sign * eta * jnp.sqrt(shape / 2)
     far = polynomial([(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(13)], 0.5 / z**2) / z
     scaled_tail = jnp.where(z < 8, math.sqrt(math.pi) * erfc(z) * jnp.exp(z**2), far)
-    first, second, third = (polynomial(terms, eta) for terms in _TEMME)
-    total = jnp.sqrt(shape / 2) * scaled_tail + sign * (first + (second + third / shape) / shape)
-    return total * jnp.exp(1 / (12 * shape))
+    series = polynomial([polynomial(row, eta) for row in _temme(expansion.terms)], 1 / shape)
+    return (jnp.sqrt(shape / 2) * scaled_tail + sign * series) * jnp.exp(_stirling(shape))
 
 
-def gamma_ratios(shape: Array, x: Array) -> tuple[Array, Array]:
+def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[Array, Array]:
     """Whether x is below the bulk of the gamma law, and the smaller tail over `log_poisson`'s term.
 
     Below, that is P(shape, x) by its series; above, Q(shape, x) by Legendre's continued fraction.
     """
     below = x < shape + 3
     low, high = jnp.where(below, x, shape), jnp.where(below, 2 * shape + 3, x)
-    large = shape > _LARGE_SHAPE
-    # Away from a large shape, both converge as fast as they do near one of 200.
-    largest = jnp.max(jnp.where(large, 200, jnp.nan_to_num(shape)), initial=0)
-    unroll = 8
-    rounds = jnp.ceil((36 + 9 * jnp.sqrt(largest)) / unroll).astype(int)
+    large, unroll = shape > expansion.least_shape, 8
+    steps = 36 + 9 * jnp.sqrt(jnp.nan_to_num(shape))
+    steps = jnp.where(large | (expansion is LONG), expansion.steps_elsewhere, steps)
+    rounds = jnp.ceil(jnp.max(steps, initial=0) / unroll).astype(int)
 
-    def descend(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        series, fraction = state
-        for step in range(unroll):
+    def descend(done: Array, value: Array) -> Array:
+        for step in range(unroll):  # either one, with a single division
             n = ((rounds - done) * unroll - step).astype(low.dtype)
-            series = 1 + series * low / (shape + n)
-            fraction = n * (shape - n) / (high + 2 * n + 1 - shape + fraction)
-        return series, fraction
+            top = jnp.where(below, shape + n + value * low, n * (shape - n))
+            value = top / jnp.where(below, shape + n, high + 2 * n + 1 - shape + value)
+        return value
 
-    series, fraction = lax.fori_loop(0, rounds, descend, (jnp.ones_like(low), jnp.zeros_like(low)))
-    ratio = jnp.where(below, series, shape / (high - shape + 1 + fraction))
+    value = lax.fori_loop(0, rounds, descend, below.astype(low.dtype))
+    ratio = jnp.where(below, value, shape / (high - shape + 1 + value))
 
     def replaced() -> Array:
-        near = large & (jnp.abs(x - shape) < _NEAR * shape)
-        return jnp.where(near, _by_asymptote(shape, x, below), ratio).astype(ratio.dtype)
+        near = large & (jnp.abs(x - shape) < expansion.reach * shape)
+        return jnp.where(near, _by_asymptote(shape, x, below, expansion), ratio).astype(ratio.dtype)
 
     return below, lax.cond(jnp.any(large), replaced, lambda: ratio)
 

@@ -48,6 +48,5 @@ def blocking_probability(queue: Any, servers: Numeric, *, t: Numeric = None) -> 
 
 
 def expected_crossings(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
-    """The climbs above `servers` for each busy period that starts: load^c/c! for
-    single arrivals."""
+    """The climbs above `servers` for each busy period: load^c/c! for single arrivals."""
     return _measure("expected_crossings", "crossings", queue, servers, t)

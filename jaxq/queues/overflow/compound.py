@@ -94,8 +94,7 @@ def _on_table(queue: Any, *points: Array, function: Callable, size: int) -> Any:
 
 @functools.cache
 def in_stages(function: Callable) -> Stages:
-    """`function(queue, table, *points)` on longer and longer tables, until it
-    vouches for itself."""
+    """`function(queue, table, *points)` on ever longer tables, until it vouches for itself."""
     return Stages(
         tuple(functools.partial(_on_table, function=function, size=size) for size in SIZES)
     )

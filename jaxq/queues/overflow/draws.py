@@ -31,8 +31,7 @@ class _Events(NamedTuple):
 
 
 def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
-    """The inverse of the equilibrium law's hazard, by cubics through a few
-    thousand exact values."""
+    """The inverse of the equilibrium law's hazard, by cubics through exact values."""
     steps = integrals.ladder(law, fine=True)
     edges = quadrature.halved(integrals.edges(law, 0, steps[-1], steps))
     x = jnp.append(

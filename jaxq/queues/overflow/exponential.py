@@ -54,8 +54,7 @@ def log_relative_moments(load: Array, servers: Array, order: int) -> Array:
 
 
 def _slowest_rate(load: Array, servers: Array, mean: Array) -> Array:
-    """Just below the least θ at which E exp(θX) diverges: where a denominator
-    first changes sign."""
+    """Just below the least θ at which E exp(θX) diverges, as a denominator changes sign."""
 
     def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         rates = quadrature.geometric(*ends, _CANDIDATES - 1)

@@ -28,8 +28,7 @@ class OverflowPeriod(Computed):
     servers: Numeric = parameter(ranges.NONNEGATIVE)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Exact draws, for whole `servers`. Periods that would practically never
-        end are refused."""
+        """Exact draws, for whole `servers`. One that would practically never end is refused."""
         if not _is_steady(self.queue):
             self._refuse()
         ranges.checked("OverflowPeriod.sample", "servers", self.servers, ranges.whole(0))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.numerics.special import gamma_ratios, log_poisson
+from jaxq.numerics.special import LONG, gamma_ratios, log_poisson
 
 
 def log_overflow(load: Array, servers: Array) -> Array:
@@ -38,6 +38,6 @@ def crossings(load: Array, servers: Array) -> Array:
 
 def log_mean_arrivals(load: Array, servers: Array) -> Array:
     """log(P(N > servers)/P(N = servers)): the arrivals in one overflow period."""
-    below, ratio = gamma_ratios(servers + 1, load)
+    below, ratio = gamma_ratios(servers + 1, load, LONG)
     above = jnp.log1p(-jnp.exp(log_poisson(servers + 1, load)) * ratio) - log_poisson(servers, load)
     return jnp.where(below, jnp.log(ratio * load / (servers + 1)), above)
