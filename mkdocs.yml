@@ -17,6 +17,7 @@ plugins:
             show_if_no_docstring: true
             show_root_heading: true
             show_source: false
+            show_labels: false
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md

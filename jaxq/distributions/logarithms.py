@@ -12,7 +12,6 @@ from jaxq.engine import Checked
 from jaxq.numerics.special import log_sum_exp, safe_log
 
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(10)
-_MOST_RELATIVE_ERROR = 0.1
 
 
 class Logs(NamedTuple):
@@ -35,10 +34,7 @@ def of_values(cdf: Array, sf: Array, pdf: Array) -> Logs:
 def direct(law: Law, t: Array) -> tuple[Logs, Logs]:
     """From the law's values, and where each of the three can be trusted."""
     at, (low, high) = law._values(t), law._support()
-    # A computed tail that is no larger than its own error has no logarithm to speak of.
-    sf = at["sf"] * jnp.where(
-        at.get("error", 0) > _MOST_RELATIVE_ERROR * at["sf"] + 1e-290, jnp.nan, 1
-    )
+    sf = at["sf"]
     logs = of_values(at["cdf"], sf, at["pdf"])
     upper = _is_normal(sf) | jnp.isnan(sf) | (t >= high)
     hazard = jnp.exp(at["logpdf"] - logs.logsf)

@@ -69,6 +69,10 @@ def test_a_busy_period_far_out():
     )
     assert_allclose(busy.hazard(5000.0), (near - far) / 100, rtol=1e-5)
     assert_allclose(busy.support, [0, np.inf])
+    # With a constant service time of 1 at a rate of 1, that exponential has the rate 1.
+    constant = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0)).busy_period()
+    t = np.array([100.0, 1000.0, 5000.0])
+    assert_allclose(constant.logsf(t), np.log(2) - t, rtol=1e-9)
 
 
 def test_a_parameter_may_have_the_name_of_a_property():
