@@ -105,5 +105,5 @@ def plan(arguments: Namespace) -> None:
         print(
             "Such a pool is practically never empty (under a millionth of the time), so its "
             "duration says nothing: plan by overflow_rate and overflow_length.",
-            file=sys.stderr if arguments.csv else sys.stdout,
+            file=sys.stderr,  # programs read the table
         )

@@ -100,7 +100,7 @@ def test_each_group_is_fitted_and_its_name_stays_text(tmp_path, capsys):
 
 
 def test_a_large_grid_is_written_in_order(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxq_cli.grids._BLOCK_ROWS", 8)
+    monkeypatch.setattr("jaxq_cli.queues.BLOCK_ROWS", 8)
     main(["eval", *"--arrival-rate 0.5:2:7 --mean 1,2,3 --csv".split(), str(tmp_path / "grid.csv")])
     table = np.genfromtxt(tmp_path / "grid.csv", delimiter=",", names=True)
     rates = np.linspace(0.5, 2, 7)[:, None]
