@@ -72,7 +72,7 @@ def test_a_notebook_escapes_text(fit):
 
 
 def test_version_1_still_opens():
-    old = jq.load(Path(__file__).parents[1] / "released" / "saved-1.json")
+    old = jq.load(Path(__file__).with_name("version-1.json"))
     assert old.family == "Gamma" and old.harmonics == 1
     assert_allclose(
         [old.service.mean, old.jobs, old.aic],
