@@ -28,7 +28,7 @@ class Collocation(NamedTuple):
 
 @functools.cache
 def radau(degree: int) -> Collocation:
-    x = np.append(-1, legendre.legroots([0] * (degree - 1) + [-1, 1]))
+    x = np.append(-1, legendre.legroots([0] * (degree - 1) + [-1, 1]).real)
     x[-1] = 1
     to_series = np.linalg.inv(legendre.legvander(x, degree)).T
     return Collocation((x + 1) / 2, to_series, 2 * legendre.legval(x, legendre.legder(to_series.T)))
