@@ -20,9 +20,10 @@ from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import low_load
 from jaxq.queues.infinite import constant, dense, inversion, moments
+from jaxq.queues.like_service import LikeItsService
 
 
-class BusyPeriod(Computed):
+class BusyPeriod(LikeItsService, Computed):
     """The time from an arrival at an empty M/G/∞ queue until the queue is next empty."""
 
     _with_idle: ClassVar[bool] = False
@@ -102,24 +103,12 @@ class BusyPeriod(Computed):
 
         return jax.vmap(at)(s)
 
-    def _support(self) -> tuple[Numeric, Numeric]:
-        return self.service._support()[0], jnp.inf
-
     def _atoms(self) -> tuple[Array, Array]:
         places, masses = self.service._atoms()
         if not places.size:
             return places, masses
         served = self.service._mean() - self.service._tails(places).stop_loss
         return places, masses * jnp.exp(-self.arrival_rate * served)
-
-    def _mass_at_zero(self) -> Array:
-        return self.service._mass_at_zero()
-
-    def _nearest_atom(self, t: Array) -> tuple[Array, Array]:
-        return self.service._nearest_atom(t)
-
-    def _breakpoints(self) -> Array:
-        return self.service._breakpoints()
 
     def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
         horizon = SIMULATED_EVENTS / self.arrival_rate

@@ -13,6 +13,7 @@ from jaxq.distributions import Distribution, integrals, levels
 from jaxq.distributions.law import Law
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import log_sum_exp, orders, safe_log
+from jaxq.queues.like_service import LikeItsService
 from jaxq.queues.varying import march, offered
 from jaxq.queues.varying.beyond import Marched
 from jaxq.queues.varying.rates import Rate
@@ -53,7 +54,7 @@ class _Paths(Law):
         return self.marched[1]._nearest_atom(t)
 
 
-class VaryingBusyPeriod(Computed):
+class VaryingBusyPeriod(LikeItsService, Computed):
     """The time from an arrival at an empty Mt/G/∞ queue until the queue is next empty."""
 
     arrivals: Any = part(Rate)
@@ -132,9 +133,6 @@ class VaryingBusyPeriod(Computed):
     def _draw(self, key: Array, count: int) -> Array:
         return Distribution._draw(self, key, count)
 
-    def _support(self) -> tuple[Numeric, Numeric]:
-        return self.service._support()[0], jnp.inf
-
     def _atoms(self) -> tuple[Array, Array]:
         places, masses = self.service._atoms()
         if not places.size:
@@ -145,12 +143,3 @@ class VaryingBusyPeriod(Computed):
         tied = jax.vmap(lambda place: jnp.where(places == place, masses, 0).sum())(places)
         jumps = (sf[: len(places)] - sf[len(places) :]) * masses / tied
         return places, jnp.where((places > 0) & (masses > 0), jumps, masses)
-
-    def _mass_at_zero(self) -> Array:
-        return self.service._mass_at_zero()
-
-    def _nearest_atom(self, t: Array) -> tuple[Array, Array]:
-        return self.service._nearest_atom(t)
-
-    def _breakpoints(self) -> Array:
-        return self.service._breakpoints()
