@@ -102,8 +102,16 @@ class _Analysis(NamedTuple):
     """The fits of one model, and the tests of the best."""
 
     fits: Comparison
-    goodness_of_fit: TestResult | None
     idle_test: TestResult | None
+    replicates: int
+    goodness_of_fit: TestResult | None = None
+
+    def bootstrapped(self) -> "_Analysis":
+        best = self.fits[0]
+        if not (self.replicates and np.isfinite(best.aic)):
+            return self
+        test = best.goodness_of_fit(self.replicates, progress=sys.stderr.isatty())
+        return self._replace(goodness_of_fit=test)
 
     @property
     def verdict(self) -> str:
@@ -129,19 +137,13 @@ class _Analysis(NamedTuple):
             found["harmonics"] = best.harmonics
         return found | {name: x and plain(x._asdict()) for name, x in self._tests().items()}
 
-    def as_text(self) -> str:
+    def tests_as_text(self) -> str:
         tests = [
             f"{name.replace('_', ' ')}: distance {test.statistic:.3f}, p = {test.p_value:.3g}"
             for name, test in self._tests().items()
             if test
         ]
-        return "\n\n".join([str(self.fits), str(self.fits[0]), "\n".join([*tests, self.verdict])])
-
-
-def _goodness(arguments: Namespace, best: Fit) -> TestResult | None:
-    if not (arguments.replicates and np.isfinite(best.aic)):
-        return None
-    return best.goodness_of_fit(arguments.replicates, progress=sys.stderr.isatty())
+        return "\n".join([*tests, self.verdict])
 
 
 def _steady(arguments: Namespace, data: Observations, families: list) -> _Analysis:
@@ -157,7 +159,7 @@ def _steady(arguments: Namespace, data: Observations, families: list) -> _Analys
     )
     testable = data.idle is not None and len(data.idle) > 4
     idle = jq.idle_test(data.idle, resolution=data.resolution) if testable else None
-    return _Analysis(fits, _goodness(arguments, fits[0]), idle)
+    return _Analysis(fits, idle, arguments.replicates)
 
 
 def _with_starts(
@@ -178,8 +180,8 @@ def _with_starts(
         options |= {"starts": data.starts, "censored": data.censored}
         fits = jq.compare_fits(data.busy, families, progress=sys.stderr.isatty(), **options)
     # A bootstrap refits the rhythm each time, so it waits to be asked for.
-    goodness = _goodness(arguments, fits[0]) if jobs or arguments.rhythm else None
-    return _Analysis(fits, goodness, fits[0].idle_test())
+    replicates = arguments.replicates if jobs or arguments.rhythm else 0
+    return _Analysis(fits, fits[0].idle_test(), replicates)
 
 
 def _analyses(
@@ -227,11 +229,14 @@ def fit(arguments: Namespace) -> None:
         data = dataclasses.replace(data, resolution=arguments.resolution)
     found: dict[str, _Analysis] = {}
     for name, analysis in _analyses(arguments, data, families):
+        best = analysis.fits[0]
         if not arguments.json:
             before = "" if found else f"{data}\n"
-            print(f"{before}\n{_HEADINGS[name]}{analysis.as_text()}", flush=True)
-        found[name] = analysis
-    best, jobs = analysis.fits[0], _job_log(data)
+            print(f"{before}\n{_HEADINGS[name]}{analysis.fits}\n\n{best}\n", flush=True)
+        found[name] = analysis.bootstrapped()
+        if not arguments.json:
+            print(found[name].tests_as_text(), flush=True)
+    jobs = _job_log(data)
     if arguments.json:
         untested = dict.fromkeys(["goodness_of_fit", "idle_test", "job_fit", "rhythm"])
         report: dict[str, Any] = {"fits": [], "verdict": "Too few busy periods to fit.", **untested}

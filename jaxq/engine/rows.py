@@ -6,6 +6,7 @@ the grid, and a column of one value is shared, so what follows from it is worked
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from jaxq.engine.jacobians import Checked
 
 SIZE_STEP = 16
 """A block holds a power of this many rows, up to this many chunks, so few sizes are compiled."""
+_TRACING = threading.RLock()
+"""Python traces on one core, so threads that want the same kernel do better to wait for it."""
 
 
 class Grid(NamedTuple):
@@ -59,7 +62,8 @@ class Needs(NamedTuple):
 def row_needs(kernel: Callable, grid: Grid, columns: list) -> Needs:
     varying = tuple(own is not None for own in grid.owns)
     forms = tuple((x.shape[varies:], x.dtype) for x, varies in zip(columns, varying))
-    return _measure(kernel, forms, varying, placement.platform(), placement.budget.value)
+    with _TRACING:
+        return _measure(kernel, forms, varying, placement.platform(), placement.budget.value)
 
 
 @functools.lru_cache(1024)
@@ -119,8 +123,7 @@ def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: Any = None, lea
         if len(rows) <= wide
         else min(size, wide * -(-len(rows) // (wide * placement.threads())))
     )
-    repeated = least > 1 and isinstance(shapes, Checked)  # a search calls its first stage often
-    program = _large_block if size > SIZE_STEP or repeated else _small_block
+    program = _large_block if size > SIZE_STEP else _small_block
     results = jax.tree.map(lambda x: _aligned((len(rows), *x.shape), x.dtype), shapes)
 
     def run(start: int, length: int = length) -> None:

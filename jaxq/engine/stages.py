@@ -42,11 +42,12 @@ def over_rows(calls: list[tuple[Any, list[np.ndarray]]]) -> Any:
     On a CPU one program then serves any number of rows.
     """
     shape, least = calls[0][1][0].shape[:1], rows.SIZE_STEP if placement.on_cpu() else 1
-    return _in_turn(
-        [(kernel, Grid(shape, (shape,) * len(arrays)), arrays) for kernel, arrays in calls],
-        functools.partial(rows.in_blocks, least=least),
-        functools.partial(_refine_known, least=least),
-    )
+    with placement.target(placement.platform()):
+        return _in_turn(
+            [(kernel, Grid(shape, (shape,) * len(arrays)), arrays) for kernel, arrays in calls],
+            functools.partial(rows.in_blocks, least=least),
+            functools.partial(_refine_known, least=least),
+        )
 
 
 def _in_turn(calls: list[tuple], every_row: Callable, refine: Callable) -> Any:

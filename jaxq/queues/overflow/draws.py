@@ -30,6 +30,19 @@ class _Events(NamedTuple):
     """-log of the equilibrium tail at the first departures of those who were there."""
 
 
+def _last_at_most(table: Array, x: Array) -> Array:
+    """`searchsorted` less 1, with one index to carry, which is several times as fast on a CPU."""
+    bits = (len(table) - 1).bit_length()
+    table = jnp.pad(table, (0, (1 << bits) - len(table)), constant_values=jnp.inf)
+
+    def halve(done: Array, low: Array) -> Array:
+        middle = low + (1 << bits - 1 - done).astype(low.dtype)
+        below = table.at[middle].get(mode="promise_in_bounds", wrap_negative_indices=False) <= x
+        return jnp.where(below, middle, low)
+
+    return lax.fori_loop(0, bits, halve, jnp.zeros(x.shape, jnp.int32))
+
+
 def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
     """The inverse of the equilibrium law's hazard, by cubics through exact values."""
     steps = integrals.ladder(law, fine=True)
@@ -40,24 +53,22 @@ def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
     )
     _, sf, stop_loss = law._tails(x)
     passed = lax.cummax(1 - stop_loss / law._mean())
-    sf_before = law._sf(x * (1 - 1e-12))
+    rise, width = jnp.diff(passed), jnp.diff(x)
+    bends = (
+        jnp.minimum(rise * law._mean() / (tail * width + 1e-300), 3) - 1
+        for tail in (sf[:-1], law._sf(x[1:] * (1 - 1e-12)))
+    )
+    cubics = jnp.column_stack([passed[:-1], rise, x[:-1], width, *bends])
 
     def inverse(hazard: Array) -> Array:
         share = -jnp.expm1(-hazard)
-        cell = (jnp.searchsorted(passed, share, side="right", method="scan_unrolled") - 1).clip(
-            0, len(x) - 2
+        cell = _last_at_most(passed[:-1], share)
+        before, rise, start, width, first, last = (
+            column.at[cell].get(mode="promise_in_bounds") for column in cubics.T
         )
-        rise, width = passed[cell + 1] - passed[cell], x[cell + 1] - x[cell]
-        u = jnp.where(rise > 0, (share - passed[cell]) / rise, 0)
-        first, last = (
-            jnp.minimum(rise * law._mean() / (tail * width + 1e-300), 3) - 1
-            for tail in (sf[cell], sf_before[cell + 1])
-        )
-        return jnp.where(
-            hazard < jnp.inf,
-            x[cell] + width * (u + u * (1 - u) * ((1 - u) * first - u * last)),
-            jnp.inf,
-        )
+        u = jnp.where(rise > 0, (share - before) / rise, 0)
+        time = start + width * (u + u * (1 - u) * ((1 - u) * first - u * last))
+        return jnp.where(hazard < jnp.inf, time, jnp.inf)
 
     return inverse
 
@@ -82,7 +93,9 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
     def finish(key: Array, events: _Events, rounds: tuple[int, ...]) -> Array:
         own, later = jax.random.split(key)
         events = extended(own, events, rounds[0])
-        times = jnp.hstack([events.departures, remaining_time(events.hazards)])
+        # Those who outlast the arrivals do not count, and without them little is out of order.
+        early = jnp.where(events.departures < events.arrivals[:, -1:], events.departures, jnp.inf)
+        times = jnp.hstack([remaining_time(events.hazards), early])
         # Times are not negative, so their bits sort as they do, and much sooner.
         times = lax.bitcast_convert_type(
             lax.sort(lax.bitcast_convert_type(times, jnp.int64), is_stable=False), float
