@@ -97,9 +97,10 @@ class Model:
 
     def _check_together(self) -> None:
         owner = type(self).__name__
-        if any(getattr(x, "ndim", 0) for x in jax.tree.leaves(self)):
+        leaves = jax.tree.leaves(self)
+        if any(getattr(x, "ndim", 0) for x in leaves):
             ranges.common_shape(owner, self._batch_shapes())
-        if type(self)._requirements is Model._requirements:
+        if type(self)._requirements is Model._requirements or all(map(ranges.is_traced, leaves)):
             return
         with jax.ensure_compile_time_eval(), ranges.own_rules():
             requirements = self._requirements()

@@ -7,14 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri
+from jax.scipy.special import ndtri
 from scipy.special import zeta
 
 from jaxq.core import Numeric, Range, Requirement, own_rules, parameter, ranges
 from jaxq.distributions.base import Distribution, Tails
 from jaxq.distributions.law import SCORES
 from jaxq.numerics import series, special
-from jaxq.numerics.special import log_factorials, log_poisson, log_power, normal_tail, orders
+from jaxq.numerics.special import (
+    log_factorial,
+    log_factorials,
+    log_poisson,
+    log_power,
+    normal_tail,
+    orders,
+)
 
 
 def mean_and_cv(
@@ -42,7 +49,7 @@ def _log_gamma_excess(k: Numeric, x: Array) -> Array:
     """log Γ(1 + kx) - k·log Γ(1 + x), by a series where the two would cancel."""
     terms = [(-1) ** n * float(zeta(n)) / n for n in range(2, 18)]
     small = x**2 * (k**2 * special.polynomial(terms, k * x) - k * special.polynomial(terms, x))
-    return jnp.where(k * x < 0.1, small, gammaln(1 + k * x) - k * gammaln(1 + x))
+    return jnp.where(k * x < 0.1, small, log_factorial(k * x) - k * log_factorial(x))
 
 
 class ScaleFamily(Distribution):
@@ -111,7 +118,8 @@ class Gamma(ScaleFamily):
     def _logpdf(self, t: Array) -> Array:
         rate = self.shape / self.mean
         inside = log_poisson(self.shape, rate * t) + jnp.log(self.shape) - jnp.log(t)
-        early = log_power(rate * t, self.shape - 1) - rate * t + jnp.log(rate) - gammaln(self.shape)
+        log_norm = jnp.log(rate * self.shape) - log_factorial(self.shape)
+        early = log_power(rate * t, self.shape - 1) - rate * t + log_norm
         return jnp.where(rate * t > 1e-3, inside, early)
 
     def _lst(self, s: Array) -> Array:
@@ -225,7 +233,7 @@ class Weibull(ScaleFamily):
         return cls(mean=mean, shape=jnp.exp(lax.fori_loop(0, 10, newton, start)))
 
     def _log_scale(self) -> Array:
-        return jnp.log(self.mean) - gammaln(1 + 1 / self.shape)
+        return jnp.log(self.mean) - log_factorial(1 / self.shape)
 
     def _cumulative_hazard(self, t: Array) -> Array:
         exponent = self.shape * (jnp.log(t) - self._log_scale())

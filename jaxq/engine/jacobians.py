@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxq.core import own_rules
+from jaxq.core.ranges import is_traced
 from jaxq.engine import placement
 
 FEW_DIRECTIONS = 16
@@ -151,7 +152,7 @@ def differentiable(run: Callable, with_jacobian: Callable) -> Callable:
         (arguments,), (moves,) = primals, tangents
         active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
         rank = max(np.ndim(x) - ndim for x, ndim in zip(arguments, ndims))
-        values, jacobians = wrapped(
+        values, jacobians = (wrapped if is_traced(arguments) else run)(
             with_jacobian(kernel, setup, active, ndims, arguments), setup, ndims, arguments
         )
         own_ndims = tuple(ndims[i] for i in active)

@@ -8,12 +8,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxq.core import ranges
 
 # JAX keys its compiled programs on these two, and keeps them for each thread.
 budget = jax.make_user_context(2 << 30)
 target = jax.make_user_context(None)
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 _THREAD_SETTINGS = """enable_x64 default_device default_matmul_precision numpy_rank_promotion
     numpy_dtype_promotion debug_nans debug_infs default_prng_impl threefry_partitionable
@@ -49,7 +53,8 @@ def on_cpu() -> bool:
 
 def runs_now(arguments: Any) -> bool:
     """Whether a computation on these arguments would run, and not be staged under `jit`."""
-    return not ranges.is_traced((arguments, jax.lax.stop_gradient(0.0)))
+    plain = get_opaque_trace_state() == _UNTRANSFORMED  # the usual case, and quicker to see
+    return not ranges.is_traced(arguments if plain else (arguments, jax.lax.stop_gradient(0.0)))
 
 
 def threads() -> int:

@@ -17,10 +17,11 @@ from jax import Array, lax
 
 from jaxq.engine import footprint, placement
 from jaxq.engine.compiling import compiled
-from jaxq.engine.jacobians import Checked
 
 SIZE_STEP = 16
 """A block holds a power of this many rows, up to this many chunks, so few sizes are compiled."""
+_MANY_RESULTS = 1 << 18
+"""So many repay the program that takes longer to compile."""
 _TRACING = threading.RLock()
 """Python traces on one core, so threads that want the same kernel do better to wait for it."""
 
@@ -112,31 +113,29 @@ _small_block, _large_block = (compiled(2, quick)(in_one_program) for quick in (T
 def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: Any = None, least: int = 1) -> Any:
     """The results of `rows` as NumPy arrays, from blocks of `least` rows or more, on every core."""
     need, shapes, solving = row_needs(kernel, grid, columns)
-    rows = np.arange(math.prod(grid.shape)) if rows is None else rows
+    total = math.prod(grid.shape) if rows is None else len(rows)
     wide, size = footprint.at_once(need), least
     most = wide * SIZE_STEP if placement.on_cpu() else wide
-    while size < min(len(rows), most):
+    while size < min(total, most):
         size = min(size * SIZE_STEP, most)
     block = Grid((size,), tuple(own and (size,) for own in grid.owns))
-    length = (
-        size
-        if len(rows) <= wide
-        else min(size, wide * -(-len(rows) // (wide * placement.threads())))
-    )
-    program = _large_block if size > SIZE_STEP else _small_block
-    results = jax.tree.map(lambda x: _aligned((len(rows), *x.shape), x.dtype), shapes)
+    length = size if total <= wide else min(size, wide * -(-total // (wide * placement.threads())))
+    results = jax.tree.map(lambda x: _aligned((total, *x.shape), x.dtype), shapes)
+    large = size > SIZE_STEP or jax.tree.leaves(results)[0].size >= _MANY_RESULTS
+    program = _large_block if large else _small_block
 
     def run(start: int, length: int = length) -> None:
-        count = min(length, len(rows) - start)
-        at = rows[np.minimum(np.arange(start, start + size), start + max(count - 1, 0))]
+        count, at = min(length, total - start), np.arange(start, start + size)
+        at[count:] = start + max(count - 1, 0)
+        arguments = grid.take(columns, at if rows is None else rows[at])
         with footprint.turn(solving * min(wide, size)):
-            found = jax.block_until_ready(program(kernel, block, grid.take(columns, at), count))
+            found = jax.block_until_ready(program(kernel, block, arguments, count))
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(found)):
             whole[start : start + count] = np.asarray(piece)[:count]
 
-    if len(rows) > length and size > wide:
+    if total > length and size > wide:
         run(0, 0)  # compiled once, and not in each thread
-    list(placement.in_threads(run, range(0, len(rows), length)))
+    list(placement.in_threads(run, range(0, total, length)))
     return results
 
 

@@ -42,8 +42,10 @@ def _warp(xp: Any, x: Any, sharpness: float) -> Any:
 
 def _span(xp: Any, x: Any, sharpness: float) -> Any:
     """Where the table starts, and its width. Invalid values are left to the kernel."""
-    usable = (x > 0) & (x < np.inf)
-    low, high = x.min(where=usable, initial=np.inf), x.max(where=usable, initial=0)
+    low, high = x.min(), x.max()
+    if xp is jnp or not 0 < low <= high < np.inf:
+        usable = (x > 0) & (x < np.inf)
+        low, high = x.min(where=usable, initial=np.inf), x.max(where=usable, initial=0)
     low, high = (_warp(xp, xp.where(high > 0, end, 1), sharpness) for end in (low, high))
     return xp.stack([low, high - low + 1e-3]).astype(x.dtype)
 
@@ -123,8 +125,7 @@ class _Read:
         panel, place = chebyshev.locate(first, len(accurate))
 
         def read(series: Array) -> Array:
-            own = series[panel]
-            across = chebyshev.total(list(own), place)
+            across = chebyshev.total([term[panel] for term in jnp.moveaxis(series, 1, 0)], place)
             return chebyshev.total(list(across), 2 * second[0] - 1) if second else across[0]
 
         return Checked(

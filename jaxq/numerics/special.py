@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import erfc
 
 from jaxq.core import Numeric
 
@@ -108,19 +108,28 @@ def _stirling(x: Array) -> Array:
     return inverse * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2)
 
 
+def _log_poisson_at(count: Array, mean: Numeric) -> Array:
+    """`log_poisson`, by Stirling's series at a count that is raised by 15 if it is small."""
+    small = count < 15
+    low, raised = jnp.where(small, count, 0), jnp.where(small, count + 15, count)
+    paired, inverse = low * (low + 16), 1 / (low + 15)
+    rising = math.prod((paired + j * (16 - j) for j in range(1, 8)), start=low + 8) * inverse**15
+    scale = jnp.where(small, rising, 1) * lax.rsqrt(2 * math.pi * raised)
+    return count * jnp.log(mean / raised) + (raised - mean) + (jnp.log(scale) - _stirling(raised))
+
+
+def log_factorial(x: Array) -> Array:
+    """log Γ(1 + x) for x >= 0. It and its slopes compile far sooner than JAX's `gammaln`."""
+    return -1 - _log_poisson_at(x, 1)
+
+
 def log_poisson(count: Array, mean: Array) -> Array:
     """log(mean ** count · exp(-mean) / count!) for real counts, stable at large ones."""
     pivot = jnp.maximum(lax.stop_gradient(count), 1)
-    stirling = _stirling(jnp.maximum(count, 15))
-    large = count * jnp.log(pivot / count) + (count - pivot) - jnp.log(2 * math.pi * count) / 2
-    small = count * jnp.log(pivot) - pivot - gammaln(count + 1)
-    constant = jnp.where(count > 15, large - stirling, small)
     step = (mean - pivot) / pivot
     near = (count - pivot) * step - count * step**2 * _log_remainder(step)
-    return (
-        jnp.where(jnp.abs(step) < _NEAR, near, log_power(mean / pivot, count) + (pivot - mean))
-        + constant
-    )
+    far = log_power(mean / pivot, count) + (pivot - mean)
+    return jnp.where(jnp.abs(step) < _NEAR, near, far) + _log_poisson_at(count, pivot)
 
 
 @functools.cache

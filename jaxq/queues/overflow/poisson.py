@@ -39,5 +39,5 @@ def crossings(load: Array, servers: Array) -> Array:
 def log_mean_arrivals(load: Array, servers: Array) -> Array:
     """log(P(N > servers)/P(N = servers)): the arrivals in one overflow period."""
     below, ratio = gamma_ratios(servers + 1, load, LONG)
-    above = jnp.log1p(-jnp.exp(log_poisson(servers + 1, load)) * ratio) - log_poisson(servers, load)
-    return jnp.where(below, jnp.log(ratio * load / (servers + 1)), above)
+    ratio, log_full = ratio * load / (servers + 1), log_poisson(servers, load)
+    return jnp.where(below, jnp.log(ratio), jnp.log1p(-jnp.exp(log_full) * ratio) - log_full)
