@@ -12,7 +12,7 @@ from jaxq.core import part
 from jaxq.distributions import Distribution, integrals, levels
 from jaxq.distributions.law import Law
 from jaxq.distributions.line import with_slopes_at_zero
-from jaxq.engine import Checked, chebyshev, map_in_chunks, on_cpu
+from jaxq.engine import Checked, chebyshev, loops, map_in_chunks, on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.inversion import fixed
 from jaxq.numerics.inversion.fixed import Sum
@@ -86,7 +86,7 @@ def _each(function: Callable[[Array], Any], t: Array) -> Any:
     def fill(turn: Array, found: Any) -> Any:
         return jax.tree.map(lambda x, new: x.at[turn].set(new), found, function(groups[turn]))
 
-    found = lax.fori_loop(0, last // _AT_ONCE + 1, fill, blank)
+    found = loops.repeat(last // _AT_ONCE + 1, fill, blank, len(groups))
     return jax.tree.map(lambda x: x.ravel()[jnp.minimum(index, last)], found)
 
 

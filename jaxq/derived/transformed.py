@@ -225,7 +225,7 @@ class Transformed(Computed):
         log_guess = jnp.where(plausible & (settled > log_guess), settled, log_guess)
         guess = grown(1.0, log_guess - rest.exponent)
         pdf = nearest_within(guess, pdf, rest.pdf_error, t * rest.pdf_error * growth)
-        logpdf = jnp.where(pdf <= 1e-290, log_guess, jnp.log(pdf) + rest.exponent)
+        logpdf = jnp.where(pdf <= 1e-290, log_guess, safe_log(pdf) + rest.exponent)
         logpdf = jnp.where(t > 0, logpdf, log_guess)
         early = t < self._support()[0] * (1 - 1e-14)
         sf = jnp.where((t == 0) & ~self._may_be_zero(), 1, sf)

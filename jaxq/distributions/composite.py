@@ -41,7 +41,8 @@ class Weighted(Distribution):
 
     weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
 
-    def _parts(self) -> tuple[Distribution, ...]:
+    def _each(self, function: Callable[[Distribution], Any]) -> Any:
+        """`function` of each part, on a new first axis."""
         raise NotImplementedError
 
     def _requirements(self) -> list[Requirement]:
@@ -51,7 +52,7 @@ class Weighted(Distribution):
         return self.weights / self.weights.sum()
 
     def _average(self, function: Callable[[Distribution], Any]) -> Any:
-        values = stacked(self._parts(), function)
+        values = self._each(function)
         return jax.tree.map(lambda x: jnp.tensordot(self._shares().astype(x.dtype), x, 1), values)
 
     def _mean(self) -> Array:
@@ -59,14 +60,14 @@ class Weighted(Distribution):
 
     def _part_moments(self, order: int) -> Array:
         """log E(part/mean)ᵏ, a row for each part."""
-        logs = stacked(self._parts(), lambda law: statistics.log_moments(law, order))
+        logs = self._each(lambda law: statistics.log_moments(law, order))
         return logs - orders(order, logs) * self._log_mean()
 
     def _log_relative_moments(self, order: int) -> Array:
         return log_sum_exp(self._part_moments(order), 0, self._shares()[:, None])
 
     def _central_moments(self, order: int) -> Array:
-        means, own = stacked(self._parts(), lambda law: (law._mean(), law._central_moments(order)))
+        means, own = self._each(lambda law: (law._mean(), law._central_moments(order)))
         unit = jax.lax.stop_gradient(self._mean())
         own *= (means / unit)[:, None] ** orders(order, unit)[1:]
         return series.about_the_mean((means - unit) / unit, self.weights, order, 1, own)
@@ -75,11 +76,11 @@ class Weighted(Distribution):
         return self._average(lambda law: law._tails(t))
 
     def _logpdf(self, t: Array) -> Array:
-        logs = stacked(self._parts(), lambda law: law._logpdf(t))
+        logs = self._each(lambda law: law._logpdf(t))
         return log_sum_exp(jnp.moveaxis(logs, 0, -1), weights=self._shares())
 
     def _logs(self, t: Array) -> Logs:
-        own = jax.tree.map(lambda x: x.T, stacked(self._parts(), lambda law: law._logs(t)))
+        own = jax.tree.map(lambda x: x.T, self._each(lambda law: law._logs(t)))
         logcdf, logsf = (log_sum_exp(x, weights=self._shares()) for x in own[:2])
         left = self._shares() * jnp.exp(
             jnp.where(self._shares() > 0, own.logsf - logsf[:, None], 0)
@@ -89,7 +90,7 @@ class Weighted(Distribution):
         return Logs(*(jnp.where(*row) for row in zip(trusted, near, (logcdf, logsf, hazard))))
 
     def _lst(self, s: Array) -> Array:
-        values = stacked(self._parts(), lambda law: law._lst(s))
+        values = self._each(lambda law: law._lst(s))
         endless = jnp.isinf(values)
         diverges = (endless & (self.weights[:, None] > 0)).any(0)
         return jnp.where(diverges, jnp.inf, self._shares() @ jnp.where(endless, 0, values))
@@ -97,23 +98,12 @@ class Weighted(Distribution):
     def _draw(self, key: Array, count: int) -> Array:
         choice, draw = jax.random.split(key)
         chosen = jax.random.choice(choice, len(self.weights), (count,), p=self._shares())
-        return stacked(self._parts(), lambda law: law._draw(draw, count))[chosen, jnp.arange(count)]
+        return self._each(lambda law: law._draw(draw, count))[chosen, jnp.arange(count)]
 
     def _support(self) -> tuple[Numeric, Numeric]:
-        low, high = jnp.asarray([law._support() for law in self._parts()], self.weights.dtype).T
+        low, high = self._each(lambda law: jnp.asarray(law._support(), self.weights.dtype)).T
         used = self.weights > 0
         return jnp.where(used, low, jnp.inf).min(), jnp.where(used, high, 0).max()
-
-    def _atoms(self) -> tuple[Array, Array]:
-        atoms = [law._atoms() for law in self._parts()]
-        masses = [share * mass for share, (_, mass) in zip(self._shares(), atoms)]
-        return jnp.concatenate([places for places, _ in atoms]), jnp.concatenate(masses)
-
-    def _breakpoints(self) -> Array:
-        return jnp.concatenate([law._breakpoints() for law in self._parts()])
-
-    def _landmarks(self) -> Array:
-        return jnp.concatenate([law._landmarks() for law in self._parts()])
 
 
 class Mixture(Weighted):
@@ -124,8 +114,19 @@ class Mixture(Weighted):
     def _complete(self) -> None:
         self._require_lengths(components=len(self.components), weights=self.weights.shape[-1])
 
-    def _parts(self) -> tuple[Distribution, ...]:
-        return self.components
+    def _each(self, function: Callable[[Distribution], Any]) -> Any:
+        return stacked(self.components, function)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        atoms = [law._atoms() for law in self.components]
+        masses = [share * mass for share, (_, mass) in zip(self._shares(), atoms)]
+        return jnp.concatenate([places for places, _ in atoms]), jnp.concatenate(masses)
+
+    def _breakpoints(self) -> Array:
+        return jnp.concatenate([law._breakpoints() for law in self.components])
+
+    def _landmarks(self) -> Array:
+        return jnp.concatenate([law._landmarks() for law in self.components])
 
     def _prepared(self) -> Distribution:
         return self._with(components=tuple(law._prepared() for law in self.components))
@@ -148,8 +149,11 @@ class HyperExponential(Weighted):
     def _complete(self) -> None:
         self._require_lengths(weights=self.weights.shape[-1], means=self.means.shape[-1])
 
-    def _parts(self) -> tuple[Distribution, ...]:
-        return tuple(Exponential._unchecked(mean=mean) for mean in self.means)
+    def _each(self, function: Callable[[Distribution], Any]) -> Any:
+        return jax.vmap(function)(Exponential._unchecked(mean=self.means))
+
+    def _landmarks(self) -> Array:
+        return self._each(lambda law: law._landmarks()).ravel()
 
 
 class Shifted(Distribution):

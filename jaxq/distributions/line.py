@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxq.core import Numeric
 from jaxq.distributions.law import Law
+from jaxq.engine import loops
 
 
 def on_whole_line(
@@ -51,8 +52,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[dict, dict]:
     pdf, rise = values["pdf"], _density_slope(lax.stop_gradient(law), t.dtype)
     relative = jnp.where(pdf == jnp.inf, -jnp.inf, jnp.where(rise == 0, 0, rise / pdf))
     slopes = {"cdf": pdf, "sf": -pdf, "stop_loss": -values["sf"], "pdf": rise, "logpdf": relative}
+    # An infinite slope must not spoil another direction. Reverse mode cannot look at the move.
+    moved = (t == 0) & (loops.reversing.value or move != 0)
     for name in slopes.keys() & moves.keys():
-        moves[name] += jnp.where((t == 0) & (move != 0), move * slopes[name], 0)
+        moves[name] += move * jnp.where(moved, slopes[name], 0)
     return values, moves
 
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxq.core import Leaf, Model, Numeric, own_rules, parameter, ranges
-from jaxq.engine import footprint, placement, rows, stages
+from jaxq.engine import footprint, loops, placement, rows, stages
 from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
 from jaxq.engine.stages import Stages
@@ -28,6 +28,8 @@ from jaxq.engine.stages import Stages
 _LONGEST_TILE = 1 << 14
 _PADDED_POINTS = 1 << 10
 """A small call's points are padded to `fewest_points` each, up to about this many in all."""
+_REVERSED_AT_POINTS = 64
+"""A function of time is slow to compile for reverse mode, which takes more parameters to repay."""
 _CPU_ROW_BYTES = 32 << 20
 _STAYS_ON_DEVICE = 1 << 18
 """An accelerator takes a batch of this many elements whole, and not padded by way of the host."""
@@ -173,7 +175,8 @@ def _run_folding_vmap(kernel: Stages, setup: _Setup, ndims: tuple, arguments: li
         results = _run_folding_vmap(kernel, setup, ndims, aligned)
         return results, jax.tree.map(lambda _: True, results)
 
-    return run(arguments)
+    with loops.reversing(False):  # inside another kernel too, this one brings its own Jacobian
+        return run(arguments)
 
 
 def _with_jacobian(
@@ -183,7 +186,7 @@ def _with_jacobian(
         WithJacobian(each, active, ndims, kernel.least_elasticity) for each in kernel.kernels
     ]
     directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
-    if directions > FEW_DIRECTIONS and len(arguments) == setup.leaves:
+    if directions > (FEW_DIRECTIONS if len(arguments) == setup.leaves else _REVERSED_AT_POINTS):
         kernels = [dataclasses.replace(kernels[0], try_reverse=True), kernels[-1]]
     return Stages(tuple(kernels), kernel.smooth)
 

@@ -20,11 +20,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxq.core import own_rules
-from jaxq.core.ranges import is_traced
-from jaxq.engine import placement
+from jaxq.engine import footprint, loops, placement
 
 FEW_DIRECTIONS = 16
 _WIDE_DIRECTIONS = 128
+_REVERSE_COST = 4
+"""One reverse pass costs about as much as this many forward directions."""
 
 
 class Checked(NamedTuple):
@@ -65,7 +66,7 @@ class WithJacobian:
             )
             return tuple(found) if isinstance(found, Checked) else (found, None)
 
-        backward = self.try_reverse and _backward(call, primals)
+        backward = self.try_reverse and _backward(call, primals, events)
         values, slopes, accurate = backward or _forward(call, primals, events)
         # An infinite moment has no slope, and must not spoil the gradient of a finite one.
         slopes = [
@@ -110,20 +111,28 @@ def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]
     return values, list(map(columns, starts, starts[1:])), accurate
 
 
-def _backward(call: Callable, primals: list[Array]) -> tuple | None:
-    """None if the kernel has many results, or a loop of unknown length."""
-    call = jax.jit(call)  # traced once
-    if 4 * sum(x.size for x in jax.tree.leaves(jax.eval_shape(call, *primals)[0])) > sum(
-        x.size for x in primals
-    ):
-        return None
-    try:
+def _backward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple | None:
+    """None if the kernel has many results, a loop of unbounded length, or too much to store."""
+    call, sizes = jax.jit(call), list(map(math.prod, events))  # each is traced once
+
+    @jax.jit
+    def pulled(*primals: Array) -> tuple:
         values, pull_back, accurate = jax.vjp(call, *primals, has_aux=True)
         flat, unravel = ravel_pytree(values)
         rows = jax.vmap(lambda x: pull_back(unravel(x)))(jnp.eye(flat.size, dtype=flat.dtype))
-    except ValueError:
-        return None
-    return values, [jax.vmap(unravel, -1, -1)(x.reshape(flat.size, -1)) for x in rows], accurate
+        # A result depends on its own point alone, so the sum over points is its slope in that one.
+        rows = [x.reshape(flat.size, -1, size).sum(1) for x, size in zip(rows, sizes)]
+        return values, list(map(jax.vmap(unravel, -1, -1), rows)), accurate
+
+    with loops.reversing(True):
+        results = sum(x.size for x in jax.tree.leaves(jax.eval_shape(call, *primals)[0]))
+        if _REVERSE_COST * results > sum(sizes):
+            return None
+        try:
+            need = footprint.peak_bytes(jax.make_jaxpr(pulled)(*primals).jaxpr)
+        except Exception:  # what is wrong in any mode, forward mode will raise
+            return None
+        return pulled(*primals) if need <= footprint.room() else None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -152,7 +161,7 @@ def differentiable(run: Callable, with_jacobian: Callable) -> Callable:
         (arguments,), (moves,) = primals, tangents
         active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
         rank = max(np.ndim(x) - ndim for x, ndim in zip(arguments, ndims))
-        values, jacobians = (wrapped if is_traced(arguments) else run)(
+        values, jacobians = wrapped(
             with_jacobian(kernel, setup, active, ndims, arguments), setup, ndims, arguments
         )
         own_ndims = tuple(ndims[i] for i in active)

@@ -20,7 +20,7 @@ from jaxq.engine.compiling import compiled
 
 SIZE_STEP = 16
 """A block holds a power of this many rows, up to this many chunks, so few sizes are compiled."""
-_MANY_RESULTS = 1 << 18
+_MANY_ROWS, _MANY_RESULTS = 1 << 11, 1 << 18
 """So many repay the program that takes longer to compile."""
 _TRACING = threading.RLock()
 """Python traces on one core, so threads that want the same kernel do better to wait for it."""
@@ -121,7 +121,7 @@ def in_blocks(kernel: Callable, grid: Grid, columns: list, rows: Any = None, lea
     block = Grid((size,), tuple(own and (size,) for own in grid.owns))
     length = size if total <= wide else min(size, wide * -(-total // (wide * placement.threads())))
     results = jax.tree.map(lambda x: _aligned((total, *x.shape), x.dtype), shapes)
-    large = size > SIZE_STEP or jax.tree.leaves(results)[0].size >= _MANY_RESULTS
+    large = total >= _MANY_ROWS or jax.tree.leaves(results)[0].size >= _MANY_RESULTS
     program = _large_block if large else _small_block
 
     def run(start: int, length: int = length) -> None:

@@ -36,7 +36,8 @@ def gauss(edges: Array, points: int = POINTS) -> Rule:
 def log_gauss(edges: Array, points: int = POINTS) -> Rule:
     """Panels that are uniform in log x, so that one may span decades. An edge may be 0."""
     low, high = edges[:-1], edges[1:]
-    y, w = between(jnp.zeros_like(low), jnp.log(high / low), points)
+    ratio = jnp.where(low == 0, 1, high) / jnp.where(low == 0, 1, low)
+    y, w = between(jnp.zeros_like(low), jnp.log(ratio), points)
     nodes = low[:, None] * jnp.exp(y)
     plain, from_zero = between(low, high, points), low[:, None] == 0
     return Rule(

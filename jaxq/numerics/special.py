@@ -12,8 +12,11 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jaxq.core import Numeric
+from jaxq.engine import loops
 
 _NEAR = 0.25
+_MOST_STEPS = 944
+"""Of `gamma_ratios`, at the largest shape that it does not expand."""
 
 
 class Expansion(NamedTuple):
@@ -45,13 +48,13 @@ def orders(order: int, like: Array) -> Array:
 
 def safe_log(x: Array) -> Array:
     """log x, which is -inf with zero slope at and below 0."""
-    return jnp.where(x <= 0, -jnp.inf, jnp.log(x))
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
 
 
 def log_power(x: Array, exponent: Numeric) -> Array:
     """log(x ** exponent) for x >= 0, with 0 ** 0 = 1."""
     at_zero = jnp.where(exponent == 0, 0, jnp.where(exponent > 0, -jnp.inf, jnp.inf))
-    return jnp.where(x > 0, exponent * jnp.log(x), at_zero.astype(x.dtype))
+    return jnp.where(x > 0, exponent * jnp.log(jnp.where(x > 0, x, 1)), at_zero.astype(x.dtype))
 
 
 def log_sum_exp(x: Array, axis: int = -1, weights: Numeric = 1) -> Array:
@@ -66,7 +69,8 @@ def log_sum_exp(x: Array, axis: int = -1, weights: Numeric = 1) -> Array:
 
 def log_add_exp(*terms: Array) -> Array:
     top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
-    return jnp.where(jnp.isinf(top), top, top + jnp.log(sum(jnp.exp(x - top) for x in terms)))
+    total = sum(jnp.exp(jnp.where(jnp.isinf(top), 0, x - top)) for x in terms)
+    return top + jnp.log(total)
 
 
 def log_expm1(x: Array) -> Array:
@@ -181,7 +185,7 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
             value = top / jnp.where(below, shape + n, high + 2 * n + 1 - shape + value)
         return value
 
-    value = lax.fori_loop(0, rounds, descend, below.astype(low.dtype))
+    value = loops.repeat(rounds, descend, below.astype(low.dtype), _MOST_STEPS // unroll)
     ratio = jnp.where(below, value, shape / (high - shape + 1 + value))
 
     def replaced() -> Array:

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxq as jq
 from jaxq.derived import dense
-from jaxq.engine import over_batch
+from jaxq.engine import jacobians, over_batch
 
 COUNT = 192
 
@@ -143,15 +143,34 @@ def test_a_long_buffer_is_banded_only_where_that_is_exact():
     assert_allclose(busy.mean, (load**200 - 1) / (load - 1), rtol=1e-10)
 
 
-def test_a_gradient_in_many_values_takes_one_reverse_pass():
+FINITE = functools.partial(jq.MXG1N, capacity=5)
+
+
+@pytest.mark.parametrize(
+    ("queue", "question"),
+    [
+        (jq.MGInf, lambda busy, _: busy.variance),
+        pytest.param(FINITE, lambda busy, _: busy.variance, marks=pytest.mark.slow),
+        pytest.param(
+            jq.MGInf, lambda busy, t: busy.sf(t * np.array([1, 9])).sum(), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_gradient_in_many_values_takes_a_reverse_pass(queue, question, monkeypatch):
     values = np.random.default_rng(0).uniform(0.1, 3, 100)
     values[:2] = 0, values[2]
 
-    def variance(values):
-        return (
-            jq.MGInf(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period().variance
-        )
+    def answer(values):
+        busy = queue(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period()
+        return question(busy, values[3])
 
     move = np.append([0, 0, 0], np.linspace(-1, 1, 97))
-    slope = (variance(values + 1e-6 * move) - variance(values - 1e-6 * move)) / 2e-6
-    assert_allclose(np.asarray(jax.grad(variance)(values)) @ move, slope, rtol=1e-6)
+    slope = (answer(values + 1e-6 * move) - answer(values - 1e-6 * move)) / 2e-6
+    forward = jacobians._forward
+
+    def in_few(call, primals, events):
+        assert sum(x.size for x in primals) < len(values)
+        return forward(call, primals, events)
+
+    monkeypatch.setattr(jacobians, "_forward", in_few)
+    assert_allclose(np.asarray(jax.grad(answer)(values)) @ move, slope, rtol=1e-5)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jaxq.engine import on_cpu
+from jaxq.engine import loops, on_cpu
 from jaxq.numerics.quadrature import Rule
 
 TERMS = 128
@@ -107,9 +107,10 @@ def in_bands(
                 (next_level, values),
             )
 
-        return lax.fori_loop(0, (end - first) // tile + 1, one_tile, state)
+        return loops.repeat((end - first) // tile + 1, one_tile, state, -(-count // tile))
 
-    _, results = lax.while_loop(lambda state: (state[0] > 0).any(), one_band, (levels, results))
+    most = count * max_level.bit_length()
+    _, results = loops.until(lambda state: (state[0] > 0).any(), one_band, (levels, results), most)
     return jax.tree.map(lambda x: x[:count].at[order].set(x[:count], unique_indices=True), results)
 
 
@@ -126,7 +127,7 @@ def by_block(level: Array, max_level: int, function: Callable[[Array], Any]) -> 
         new = [[part(x) for part in own] for x, own in zip(jax.tree.leaves(function(block)), parts)]
         return jax.tree.map(lambda x, new: x.at[block].set(new), stack, new)
 
-    filled = lax.fori_loop(0, level, fill, blank)
+    filled = loops.repeat(level, fill, blank, max_level)
     return jax.tree.unflatten(structure, [lax.complex(*x) if x[1:] else x[0] for x in filled])
 
 
@@ -172,7 +173,8 @@ def turn(band: Band, projected: Array, terms_block: Array) -> Array:
         turned = sum(cells[:, cell] for cell in range(CELLS))  # fuses, where a reduction does not
         return total + weights.sum((1, 2))[:, None] - turned
 
-    return lax.fori_loop(0, band.level, add_block, jnp.zeros((projected.shape[1], TERMS), complex))
+    start = jnp.zeros((projected.shape[1], TERMS), complex)
+    return loops.repeat(band.level, add_block, start, len(projected))
 
 
 class Synthesis(NamedTuple):
@@ -210,7 +212,7 @@ def synthesise(band: Band, coefficients: Array, t: Array) -> Synthesis:
         return total + rotation * sums, size, rotation * coarse[-1]
 
     start = jnp.zeros((2 * series, len(t)), complex), jnp.zeros(series), jnp.ones(len(t), complex)
-    total, size, _ = lax.fori_loop(0, band.level, add_block, start)
+    total, size, _ = loops.repeat(band.level, add_block, start, len(coefficients))
     truncation = lax.stop_gradient(jnp.abs(total[series:]))
     return Synthesis(total[:series].real, truncation, 4e-15 * lax.stop_gradient(size)[:, None])
 

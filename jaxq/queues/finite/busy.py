@@ -21,7 +21,7 @@ from jaxq.derived.computed import (
 )
 from jaxq.derived.transformed import BandTransform, ServiceRows
 from jaxq.distributions import Distribution, integrals
-from jaxq.engine import Checked, Stages, over_batch, working_dtype
+from jaxq.engine import Checked, Stages, loops, over_batch, working_dtype
 from jaxq.engine.batching import frozen_counts, strongly_typed
 from jaxq.engine.placement import platform
 from jaxq.numerics import quadrature, series
@@ -225,19 +225,19 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         plain, complements = compound(self.batch, plain), compound(self.batch, complements)
         reached, lacking = series.tail_sums(plain), series.tail_sums(complements, 0)
 
-        def add_place(n: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def add_place(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             partial, total, converges = state
             leave = plain[0] + partial[0]
             period = (complements[0] + partial[0]) / leave
             onward = jnp.concatenate([partial[1:], partial[-1:]])
             partial = complements[1:-1] + period * reached[2:, None] + (1 - period) * onward
-            total = self._starts_above(capacity - n) * period + (1 - period) * total
+            total = self._starts_above(capacity - 2 - done) * period + (1 - period) * total
             return partial, total, converges & (leave.real > 0)
 
         capacity = self.capacity.clip(1, self.max_capacity).astype(int)
         first = self._starts_above(capacity - 1) * lacking[0]
         start = lacking[1:-1], first, jnp.ones(first.shape, bool)
-        return lax.fori_loop(2, capacity + 1, add_place, start)[1:]
+        return loops.repeat(capacity - 1, add_place, start, self.max_capacity)[1:]
 
     def _lst(self, s: Array) -> Array:
         law, size = self.service._prepared(), self.max_capacity

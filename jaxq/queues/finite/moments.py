@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import BatchSize, Distribution
+from jaxq.engine import loops
 from jaxq.numerics import series
 from jaxq.numerics.special import orders
 from jaxq.queues.single_server.arrivals import compound, wide_counts
@@ -134,5 +135,5 @@ def busy_series(
         return jnp.where(((weight > 0) & (below <= last))[:, None], joined, rest)
 
     nothing = jnp.full((len(last), len(k) + 1), -jnp.inf, k.dtype)
-    logs = lax.fori_loop(0, depth, prepend, nothing)
+    logs = loops.repeat(depth, prepend, nothing, len(one.log_units))
     return logs.at[:, 1:].set(jnp.where(one.exists, logs[:, 1:], jnp.inf)), log_unit

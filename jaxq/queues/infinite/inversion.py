@@ -113,7 +113,7 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     slope = (mass * x) @ (growth + 1)
     size = lax.stop_gradient(slope)  # keeps the slope of the quotient in range
     decay = root + (end.empty - mass @ growth) / size / (slope / size)
-    log_decay = jnp.where(end.empty > _NEGLIGIBLE, jnp.log(decay), end.log_empty - jnp.log(slope))
+    log_decay = jnp.where(end.empty > _NEGLIGIBLE, safe_log(decay), end.log_empty - jnp.log(slope))
 
     # Lundberg's bound on the busy periods whose services are all shorter than the head.
     head_length = fourier.REACH / fourier.CELLS
@@ -321,7 +321,7 @@ def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[st
         absolute = span * error * jnp.exp(rest.exponent)
         settled = nearest_within(grown(1.0, log_guess - rest.exponent), total, error, absolute)
         lost = (settled <= _NEGLIGIBLE) | (error == jnp.inf) | late
-        return jnp.where(lost, log_guess, jnp.log(settled) + rest.exponent)
+        return jnp.where(lost, log_guess, safe_log(settled) + rest.exponent)
 
     sf = jnp.exp(log_total(direct.sf, rest.sf, rest.sf_error, 1, sf_guess))
     logpdf = log_total(direct.pdf, rest.pdf, rest.pdf_error, t, pdf_guess)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution, Exponential, Gamma, PhaseType
-from jaxq.distributions.composite import Weighted, stacked
+from jaxq.distributions.composite import Weighted
 from jaxq.distributions.families import gamma_shape
 from jaxq.distributions.integrals import ladder, measure, missing, size_biased
 from jaxq.numerics import special
@@ -84,7 +84,7 @@ def _(law: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
 
 @poisson_counts.register
 def _(law: Weighted, rate: Array, size: int, order: int) -> Counts:
-    shares, log_none = stacked(law._parts(), lambda part: poisson_counts(part, rate, size, order))
+    shares, log_none = law._each(lambda part: poisson_counts(part, rate, size, order))
     logs = law._part_moments(order) - law._log_relative_moments(order)
     bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
     weights = law._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)

@@ -11,6 +11,7 @@ from jaxq.derived.computed import SIMULATED_EVENTS
 from jaxq.derived.lattice import Spectrum
 from jaxq.derived.summed import Summed
 from jaxq.distributions import BatchSize, Deterministic, Distribution
+from jaxq.numerics.special import safe_log
 from jaxq.queues.single_server.arrivals import or_single
 from jaxq.queues.single_server.counts import poisson_table
 
@@ -107,7 +108,7 @@ class SingleServerBusy(SingleServer, Summed):
     def _guesses(self, t: Array) -> tuple[Array, Array]:
         # One service with no arrival is a lower bound that is tight at short times.
         alone = self._starts_alone()
-        log_lone = jnp.log(alone) + self.service._logpdf(t) - self.arrival_rate * t
+        log_lone = safe_log(alone) + self.service._logpdf(t) - self.arrival_rate * t
         return self.service._sf(t), jnp.where(alone > 0, log_lone, -jnp.inf)
 
     def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
