@@ -224,7 +224,7 @@ class Computed(Distribution):
         return None
 
     def _warned(self, results: Array, t: Numeric) -> Array:
-        if (doubt := self._doubt()) and runs_now(results):
+        if runs_now(results) and (doubt := self._doubt()):
             error = np.nan_to_num(self.error_estimate(t)).max(initial=0)
             if error > doubt[0]:
                 text = (

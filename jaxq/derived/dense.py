@@ -39,14 +39,6 @@ def better(first: Sum, second: Sum) -> Sum:
     return Sum(*(jnp.where(first.error < second.error, *pair) for pair in zip(first, second)))
 
 
-def hidden_ripple(spacing: Array, square_cv: Array) -> Array:
-    """The relative size of the waves that regular renewals leave past the terms of the series.
-
-    `spacing` is the mean time between renewals, in units of t.
-    """
-    return jnp.where(spacing < 1 / 16, (1 + 4 * np.pi**2 * square_cv) ** (-0.5 / spacing), 0)
-
-
 def service_rule(law: Distribution, t: Array, marks: Array) -> tuple[Array, Array]:
     """Nodes and masses for a service law cut off at REACH·t, fine enough for every argument."""
     mean, cell = lax.stop_gradient(law._mean()), fixed.REACH * t / _CELLS
@@ -66,7 +58,7 @@ def from_complement(complement: Array, service: Distribution, t: Array) -> Estim
     noise = _ROUNDING * jnp.abs(complement)
     sf = fixed.euler_sum(complement / fixed.ARGUMENTS, noise / np.abs(fixed.ARGUMENTS))
     pdf = fixed.euler_sum(-complement / t, noise / t)
-    ripple = hidden_ripple(service._mean() / t, service._central_moments(2)[0])
+    ripple = fixed.hidden_ripple(service._mean() / t, service._central_moments(2)[0])
     ripple = lax.stop_gradient(ripple * jnp.abs(pdf.value) + fixed.ALIASING * jnp.abs(sf.value) / t)
     sf = Sum(sf.value.clip(max=1), sf.error + ripple * t)
     return Estimate(sf, Sum(1 - sf.value, sf.error), Sum(pdf.value, pdf.error + ripple))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.derived import lattice
@@ -13,6 +14,8 @@ from jaxq.distributions import levels
 _LATTICE_FLOOR = 1e-6
 """Below this a tail may have more digits when it is tilted and smoothed."""
 _LOUD_ERROR = 2e-3
+_NARROW = 0.02
+"""The cv of a service below which the series may miss that error."""
 
 
 class Summed(Transformed):
@@ -94,5 +97,11 @@ class Summed(Transformed):
         return jnp.isfinite(t), jnp.where(followed, place, lax.stop_gradient(t / unit) * unit)
 
     def _doubt(self) -> tuple[float, str] | None:
-        cause = "atoms of the service law that are not on one step are smoothed over"
-        return (_LOUD_ERROR, cause) if any(map(lattice.has_atoms, self._services())) else None
+        if any(map(lattice.has_atoms, self._services())):
+            return (
+                _LOUD_ERROR,
+                "atoms of the service law that are not on one step are smoothed over",
+            )
+        if any((np.asarray(law.cv) < _NARROW).any() for law in self._services()):
+            return _LOUD_ERROR, "the steps that a nearly constant service leaves are smoothed over"
+        return None

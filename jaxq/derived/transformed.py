@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxq.derived.computed import Computed, every_value
 from jaxq.distributions import Distribution, integrals
+from jaxq.distributions.composite import stacked
 from jaxq.numerics import quadrature
 from jaxq.numerics.inversion import fourier
 from jaxq.numerics.inversion.fourier import Band, grown, nearest_within
@@ -156,6 +157,12 @@ class Transformed(Computed):
     def _services(self) -> tuple[Distribution, ...]:
         raise NotImplementedError
 
+    def _typical_service(self) -> tuple[Array, Array]:
+        """The mean and the squared cv of a service, on average over them."""
+        laws = lax.stop_gradient(self._services())
+        means, squares = stacked(laws, lambda law: (law._mean(), law._central_moments(2)[0]))
+        return means.mean(), (squares * (means / means.mean()) ** 2).mean()
+
     def _prepare(self, band: Band, atoms: tuple[Array, Array], mean: Array) -> fourier.Reader:
         top, transform = band.top, self._in_band(band)
         tilt = best_tilt(lambda s: lax.stop_gradient(transform.real(s)), top)
@@ -179,10 +186,14 @@ class Transformed(Computed):
         spectrum = fourier.by_block(band.level, MAX_LEVEL, coefficients)
         beyond = integrals.missing(mean, top * cut_mean)
         floor = jnp.where(atoms[0] > top, masses, 0).sum() + self._first_term(top[None])[0][0]
+        step, square_cv = self._typical_service()
 
         def read(t: Array) -> tuple[_Rest, Array]:
             (sf, pdf, stop_loss), truncation, rounding = fourier.synthesise(band, spectrum, t)
             exponent = shift * t / top
+            truncation = truncation.at[0].add(
+                fourier.unseen_ripple(band, t, step / top, square_cv, pdf)
+            )
             size = jnp.abs(sf) + grown(floor, -exponent)
             rounding += 1e-15 * (masses.size > 0)
             accurate = truncation[0] <= 4e-9 * size + rounding[0]

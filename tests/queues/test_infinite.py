@@ -236,3 +236,9 @@ def test_hessian_sensitivities_and_vmap():
     assert_allclose(
         jax.vmap(lambda rate: gamma_busy(rate, means).mean)(rates[:, 0]), np.expm1(load) / rates
     )
+
+
+def test_the_waves_of_a_nearly_constant_service_at_a_low_load():
+    t, laws = np.array([17.2, 20.3]), (jq.Gamma(mean=1.0, shape=1e12), jq.Deterministic(mean=1.0))
+    near, exact = (jq.MGInf(arrival_rate=1e-3, service=x).busy_period().sf(t) for x in laws)
+    assert_allclose(near, exact, rtol=1e-7)

@@ -94,7 +94,7 @@ QUICK = [
     ("lognormal", "infinite"),
 ]
 SLOW = [(law, "itself") for law in LAWS] + list(
-    zip(["uniform", "gamma", "lomax", "exponential", "hyperexponential"], list(QUEUES)[1:])
+    zip(["uniform", "gamma", "lomax", "gamma", "hyperexponential"], list(QUEUES)[1:])
 )
 PAIRS = (
     [(law, queue) for law in LAWS for queue in QUEUES]

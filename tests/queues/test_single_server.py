@@ -193,3 +193,26 @@ def test_gradients():
     assert_gradient(
         lambda q: q.busy_period().sf(3.0), jq.MXG1N(arrival_rate=0.6, service=UNIT, capacity=5)
     )
+
+
+def test_nearly_constant_service_against_takacs():
+    rate, t, served = 0.5, np.array([2.01, 20.3, 40.0]), np.arange(1, 3000)[:, None]
+
+    def exact(shape):
+        total = served * shape + served - 1
+        logs = (served - 1) * np.log(rate / (shape + rate)) - served * shape * np.log1p(
+            rate / shape
+        )
+        logs += (
+            special.gammaln(total) - special.gammaln(served * shape) - special.gammaln(served + 1)
+        )
+        return (np.exp(logs) * special.gammaincc(total, (shape + rate) * t)).sum(0)
+
+    def busy(shape):
+        return jq.MXG1(arrival_rate=rate, service=jq.Gamma(mean=1.0, shape=shape)).busy_period()
+
+    for shape in (100.0, 1000.0):
+        assert_allclose(busy(shape).sf(t), exact(shape), rtol=1e-6)
+    with pytest.warns(RuntimeWarning, match="nearly constant"):
+        error = np.abs(busy(1e6).sf(t) - exact(1e6))
+    assert (error <= busy(1e6).error_estimate(t)).all()

@@ -53,6 +53,14 @@ def euler_sum(transform: Array, noise: Array) -> Sum:
     return Sum((transform.real * kept).sum(), lax.stop_gradient(truncation + rounding))
 
 
+def hidden_ripple(spacing: Array, square_cv: Array) -> Array:
+    """The relative size of the waves that regular renewals leave past the terms of the series.
+
+    `spacing` is the mean time between renewals, in units of t.
+    """
+    return jnp.where(spacing < 1 / 16, (1 + 4 * np.pi**2 * square_cv) ** (-0.5 / spacing), 0)
+
+
 def complements(u: Array) -> Array:
     """1 - exp(-z·u) for each u and each z of ARGUMENTS: the real parts, then the imaginary ones."""
 

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jaxq.engine import loops, on_cpu
+from jaxq.numerics.inversion.fixed import hidden_ripple
 from jaxq.numerics.quadrature import Rule
 
 TERMS = 128
@@ -32,6 +33,8 @@ DAMPING = 8.25
 _CELLS_PER_PERIOD = round(4 * CELLS / REACH)
 _CPU_TILE, _WIDE_TILE = 128, 8192
 """How many times of one band are read off its series at once."""
+_SEEN_WAVES = 24
+"""The most waves up to the top that a series of level 1 would notice."""
 _CELL_NODES = 24
 _ANGLES = np.pi * (np.arange(_CELL_NODES) + 0.5) / _CELL_NODES
 _CHEBYSHEV = (1 - np.cos(_ANGLES)) / 2
@@ -215,6 +218,16 @@ def synthesise(band: Band, coefficients: Array, t: Array) -> Synthesis:
     total, size, _ = loops.repeat(band.level, add_block, start, len(coefficients))
     truncation = lax.stop_gradient(jnp.abs(total[series:]))
     return Synthesis(total[:series].real, truncation, 4e-15 * lax.stop_gradient(size)[:, None])
+
+
+def unseen_ripple(band: Band, t: Array, spacing: Array, square_cv: Array, pdf: Array) -> Array:
+    """The error in a tail from regular renewals, whose waves are too short for the series to show.
+
+    `spacing` is the mean time between them. It and `pdf` are in units of the top.
+    """
+    unseen = _SEEN_WAVES * band.level * spacing < 1
+    size = hidden_ripple(spacing * band.top / t, square_cv) * jnp.abs(pdf) * spacing / 2
+    return lax.stop_gradient(jnp.where(unseen, size, 0))
 
 
 def _powers(z: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.derived.dense import Estimate, better, hidden_ripple
+from jaxq.derived.dense import Estimate, better
 from jaxq.distributions import Distribution
 from jaxq.numerics.inversion import fixed
 from jaxq.numerics.inversion.fixed import ARGUMENTS, Sum
@@ -65,7 +65,7 @@ def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
     spread = (tilted * nodes**2).sum() / total / spacing**2 - 1
     missed = (grid.unresolved(tilted) * jnp.minimum((1 + theta) * reach, 1)).sum()
     doubt = missed / total * (2 + total / spacing) + (1 + theta) * grid.unresolved(staying).sum()
-    doubt += hidden_ripple(spacing, spread)
+    doubt += fixed.hidden_ripple(spacing, spread)
     # So long a time may leave the law, or the fall of p, before the first node.
     doubt += arrivals * nodes[0, 0] * (sf_start - sf[0, 0]) + jnp.abs(
         masses.sum() + jnp.expm1(-present_last)

@@ -83,6 +83,8 @@ class _Contour(NamedTuple):
     """Whether busy periods made of short services alone are negligible, and are left out."""
     log_decay: Array
     log_residue: Array
+    renewals: tuple[Array, Array]
+    """The mean and the squared cv of the time between them, once tilted."""
 
 
 def _decay_rate(x: Array, mass: Array, target: Array) -> Array:
@@ -128,7 +130,8 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     tilt = lax.stop_gradient(jnp.where(tilt > 1, tilt, 0))
     shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
     log_residue = -jnp.log(queue.rate * band.top * slope)
-    return _Contour(shift, (tilt > 0) | one_jump, one_jump, log_decay, log_residue)
+    renewals = lax.stop_gradient((slope, (mass * (x / slope) ** 2) @ (growth + 1) - 1))
+    return _Contour(shift, (tilt > 0) | one_jump, one_jump, log_decay, log_residue, renewals)
 
 
 class _Rest(NamedTuple):
@@ -195,6 +198,7 @@ def _prepare(queue: _Queue, band: Band) -> fourier.Reader:
     def read(t: Array) -> tuple[_Rest, Array]:
         (sf, cdf, pdf, stop_loss), truncation, rounding = fourier.synthesise(band, spectrum, t)
         exponent = contour.shift * t / length
+        truncation = truncation.at[0].add(fourier.unseen_ripple(band, t, *contour.renewals, pdf))
         size = jnp.abs(sf) + grown(top.alone, -exponent)
         if queue.law._breakpoints().size:
             accurate = truncation[0] <= 1e-8 * size + rounding[0]
