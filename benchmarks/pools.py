@@ -40,7 +40,7 @@ gap = np.abs(values / want - 1).max()
 print(f"2^20 means: {ours:.3f} s, {theirs / ours:.1f} x SciPy; values within {gap:.0e}")
 
 random.seed(0)
-for servers in (210, 220, 233):
+for servers in (200, 210, 220, 233):
     period = overflow(200.0, servers)
     ours, draws = timed(lambda period=period: period.sample(jax.random.key(0), 2**15))
     theirs, lengths = once(lambda servers=servers: event_loop(200, servers, 3000))

@@ -97,7 +97,8 @@ def tabulated(law: Any, t: Array, panels: int = _TABLE_PANELS) -> Estimate:
         error = chebyshev.error(series, 1) + 2 * (errors / values).max(1)
         return Sum(value, lax.stop_gradient(error[panel] * value))
 
-    return Estimate(*map(read, map_in_chunks(law._estimate, nodes.ravel())))
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *map_in_chunks(law._estimate, nodes.ravel()))
+    return Estimate(*map(Sum, *jax.vmap(read)(stacked)))
 
 
 def values(law: Any, t: Array, with_cdf: bool = True) -> dict[str, Checked]:

@@ -1,7 +1,7 @@
 """The service laws with one or two parameters."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +93,8 @@ class Deterministic(ScaleFamily):
 class Gamma(ScaleFamily):
     """The gamma law, with cv² = 1/shape. A whole shape gives the Erlang law."""
 
+    _expansion: ClassVar[special.Expansion] = special.SHORT
+
     shape: Numeric = parameter()
 
     @classmethod
@@ -110,7 +112,7 @@ class Gamma(ScaleFamily):
 
     def _tails(self, t: Array) -> Tails:
         x = t * (self.shape / self.mean)
-        cdf, sf = special.incomplete_gamma(self.shape, x)
+        cdf, sf = special.incomplete_gamma(self.shape, x, self._expansion)
         return Tails(
             cdf, sf, (self.mean - t) * sf + self.mean * jnp.exp(log_poisson(self.shape, x))
         )
@@ -144,6 +146,15 @@ class Gamma(ScaleFamily):
         _, larger = lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)
         shrink = jnp.exp(-jax.random.exponential(boost, (count,), dtype) / self.shape)
         return larger * shrink * (self.mean / self.shape)
+
+
+class _WideGamma(Gamma):
+    _expansion = special.NONE
+
+
+def if_wide(law: Distribution) -> Distribution:
+    """A law that is quicker to compile, and may be NaN where fixed nodes would miss it anyway."""
+    return _WideGamma._unchecked(**vars(law)) if type(law) is Gamma else law
 
 
 class Exponential(ScaleFamily):

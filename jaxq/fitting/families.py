@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, parameter, ranges
 from jaxq.distributions import Distribution, Exponential, Gamma, LogNormal, Lomax, Tails, Weibull
+from jaxq.distributions.families import if_wide
 from jaxq.fitting.coordinates import Block, Coordinates, Kind
 from jaxq.fitting.objectives import Problem
 
@@ -26,7 +27,7 @@ class _OneOf(Distribution):
 
     def _call(self, hook: str, t: Array) -> Any:
         laws = [
-            cls._unchecked(mean=self.mean, **{name: floor + self.excess})
+            if_wide(cls._unchecked(mean=self.mean, **{name: floor + self.excess}))
             for cls, (name, floor) in _FAMILIES.items()
         ]
         return lax.switch(self.family.astype(int), [getattr(law, hook) for law in laws], t)

@@ -31,7 +31,9 @@ class Expansion(NamedTuple):
 
 
 SHORT = Expansion(1e4, _NEAR, (9, 5, 2), 168)
-"""The least to compile."""
+"""Little to compile."""
+NONE = SHORT._replace(terms=())
+"""Nothing to compile, and NaN for a large shape."""
 LONG = Expansion(20, 0.6, (22, 19, 17, 15, 13, 11, 9, 7, 4), 56)
 """The least to run when shapes are large, as numbers of servers are."""
 
@@ -188,6 +190,9 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
     value = loops.repeat(rounds, descend, below.astype(low.dtype), _MOST_STEPS // unroll)
     ratio = jnp.where(below, value, shape / (high - shape + 1 + value))
 
+    if not expansion.terms:
+        return below, jnp.where(large, jnp.nan, ratio)
+
     def replaced() -> Array:
         near = large & (jnp.abs(x - shape) < expansion.reach * shape)
         return jnp.where(near, _by_asymptote(shape, x, below, expansion), ratio).astype(ratio.dtype)
@@ -195,9 +200,9 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
     return below, lax.cond(jnp.any(large), replaced, lambda: ratio)
 
 
-def incomplete_gamma(shape: Array, x: Array) -> tuple[Array, Array]:
+def incomplete_gamma(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[Array, Array]:
     """The regularised P(shape, x) and Q(shape, x). JAX's own have no second slope in the shape."""
-    below, ratio = gamma_ratios(shape, x)
+    below, ratio = gamma_ratios(shape, x, expansion)
     tail = jnp.exp(log_poisson(shape, x)) * ratio
     return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)
 

@@ -20,6 +20,7 @@ finally: print("jax" in sys.modules)
     assert "--arrival-rate" in output and output.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_fit(tmp_path, capsys):
     random = np.random.default_rng(0)
     busy, _ = simulate_infinite(random, 1.0, lambda n: random.gamma(3, 1 / 3, n), 2000)
@@ -51,6 +52,7 @@ def test_bursty_arrivals_are_called_out(tmp_path, capsys):
     assert "The model does not fit" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_eval_and_plan(capsys):
     main(["eval", "--arrival-rate", "0.5:1:2", "--mean", "1", "--capacity", "1,10", "--csv"])
     table = np.genfromtxt(capsys.readouterr().out.splitlines(), delimiter=",", names=True)

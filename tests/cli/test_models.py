@@ -57,6 +57,7 @@ def test_a_pool_that_is_never_empty_is_fitted_by_its_jobs(capsys):
     assert_allclose(report["job_fit"]["fits"][0]["parameters"]["mean"], lengths.mean(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_queue_and_what_if(capsys):
     jq.save(jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=2.0)), "queue.json")
     assert_allclose(table("eval --model queue.json")["busy_mean"], np.expm1(2))

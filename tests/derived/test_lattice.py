@@ -29,6 +29,7 @@ TENTHS = jq.Empirical(values=np.arange(1, 21) / 10)
 
 
 @pytest.mark.parametrize("capacity", [10, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_twenty_values(capacity):
     common = {"arrival_rate": 0.6, "service": TENTHS}
     busy = (jq.MXG1N(**common, capacity=capacity) if capacity else jq.MXG1(**common)).busy_period()

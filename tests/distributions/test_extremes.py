@@ -117,6 +117,7 @@ NARROW = {
 
 
 @pytest.mark.parametrize("name", NARROW)
+@pytest.mark.slow
 def test_the_shape_of_a_narrow_law(name):
     law, raw = NARROW[name]
     assert_allclose(
@@ -124,6 +125,7 @@ def test_the_shape_of_a_narrow_law(name):
     )
 
 
+@pytest.mark.slow
 def test_log_densities_where_the_density_underflows():
     erlang = jq.PhaseType(initial=np.eye(30)[0], generator=np.eye(30, k=1) - np.eye(30))
     t = np.array([1e-20, 30, 720, 1e6])
@@ -167,6 +169,7 @@ def test_the_incomplete_gamma_function_of_a_huge_shape(shape):
 
 
 @pytest.mark.parametrize("family", [jq.Gamma, jq.Weibull])
+@pytest.mark.slow
 def test_right_hand_slopes_at_zero(family):
     law = family(mean=2.0, shape=np.array([0.5, 1, 2, 3]))
 

@@ -144,6 +144,7 @@ def test_quantiles_and_draws(law, tail, breaks):
 
 
 @each_law
+@pytest.mark.slow
 def test_gradient(law, tail, breaks):
     assert_gradient(lambda law: law.stop_loss(T).sum() + law.moment(2), law, step=3e-4)
 
@@ -187,6 +188,7 @@ def test_from_mean_cv(family):
     assert_allclose(law.cv, cv, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gamma_tail_has_digits_and_a_second_slope_in_its_shape():
     shape = np.array([0.01, 0.7, 30, 1e5])[:, None]
     x = shape + np.sqrt(shape + 4) * np.array([0.001, 1, 3, 20])

@@ -108,6 +108,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_lowers_for_cuda_without_a_host_callback_or_a_rounded_product(name, monkeypatch):
     model, function = CASES[name]

@@ -68,6 +68,7 @@ np.testing.assert_allclose(slopes.arrival_rate, 2 * rates)
     )
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -94,6 +95,7 @@ def test_two_processes():
 
 
 @pytest.mark.parametrize("law", [jq.LogNormal, jq.Gamma])
+@pytest.mark.slow
 def test_float32_stays_float32(law):
     def logs(dtype):
         rates = np.float32(np.geomspace(0.01, 20, 12)).astype(dtype)

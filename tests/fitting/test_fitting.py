@@ -29,6 +29,7 @@ def assert_recovers(fit, **truth):
         assert np.all(fit.stderr[name] < 0.25 * np.asarray(value)), fit
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_censoring_rounding_and_an_estimated_rate():
     sets = [gamma_periods(seed, 700 + 5 * seed) for seed in range(24)]
     fit = jq.fit(
@@ -67,6 +68,7 @@ def test_a_fit_and_what_it_reports():
     )
 
 
+@pytest.mark.slow
 def test_an_optimiser_sees_the_parameters_by_name():
     busy, idle = gamma_periods(0, 800)
     frozen = optax.masked(
@@ -83,6 +85,7 @@ def test_an_optimiser_sees_the_parameters_by_name():
     )
 
 
+@pytest.mark.slow
 def test_an_accelerator_fits_the_data_sets_as_one_batch(monkeypatch):
     sets = [gamma_periods(seed, 200)[0] for seed in range(3)]
     one_by_one = jq.fit(sets, jq.Exponential, arrival_rate=1.0)
@@ -102,6 +105,7 @@ def test_an_accelerator_fits_the_data_sets_as_one_batch(monkeypatch):
         pytest.param(jq.LogNormal, 1e-3, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_nearly_constant_service(family, cv):
     random = np.random.default_rng(1)
     busy, _ = simulate_infinite(random, 0.3, lambda n: random.gamma(cv**-2, cv**2, n), 800)
@@ -129,6 +133,7 @@ def test_doubts_are_raised():
         jq.fit(np.linspace(1, 2, 20), jq.Deterministic, arrival_rate=1.0, capacity=3)
 
 
+@pytest.mark.slow
 def test_families_are_ranked_and_a_wrong_one_is_rejected():
     busy, idle = gamma_periods(2, 1400)
     ranked = jq.compare_fits(busy, [jq.Exponential, jq.Gamma], arrival_rate=1.0)
@@ -150,12 +155,14 @@ def test_a_constant_service_time_is_the_shortest_period():
     assert_recovers(fit, arrival_rate=1)
 
 
+@pytest.mark.slow
 def test_a_shifted_law():
     random = np.random.default_rng(5)
     busy, _ = simulate_infinite(random, 0.5, lambda n: 0.4 + random.exponential(0.6, n), 600)
     assert_recovers(jq.fit(busy, jq.Shifted, arrival_rate=0.5), delay=0.4, base__mean=0.6)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_exponentials_with_its_weights_fixed():
     random = np.random.default_rng(6)
     busy, _ = simulate_infinite(
@@ -166,6 +173,7 @@ def test_a_mixture_of_exponentials_with_its_weights_fixed():
     assert_allclose([fit.service.weights, fit.stderr["weights"]], [[0.7, 0.3], [0, 0]])
 
 
+@pytest.mark.slow
 def test_a_finite_queue():
     random = np.random.default_rng(7)
     busy = simulate_single(random, 0.8, lambda n: random.exponential(1.2, n), 2, 1, 500)
@@ -190,6 +198,7 @@ def test_condensed_lengths_sum_a_smooth_function_alike():
     )
 
 
+@pytest.mark.slow
 def test_recovering_the_service_law():
     law, t = jq.Gamma(mean=1.0, shape=2.0), np.array([0, 0.3, 1, 2, 5])
     recovered = jq.recover_service(jq.MGInf(arrival_rate=1.5, service=law).busy_period(), 1.5)

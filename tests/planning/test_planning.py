@@ -2,6 +2,7 @@ import heapq
 
 import jax
 import numpy as np
+import pytest
 from helpers import simulate_infinite
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -46,6 +47,7 @@ def test_reserve():
 PRICES = {"call_up": 2.0, "holding": 1.0, "overtime": 5.0, "overflow": 30.0}
 
 
+@pytest.mark.slow
 def test_the_cheapest_reserve_against_a_grid_a_search_and_a_simulation():
     queue = pools(2.0)
     best = planning.optimize_reserve(queue, **PRICES)
@@ -72,6 +74,7 @@ def test_the_cheapest_reserve_against_a_grid_a_search_and_a_simulation():
     assert_allclose(risky.total, 1.5 * queue.busy_period().std / queue.busy_cycle().mean)
 
 
+@pytest.mark.slow
 def test_the_cheapest_reserve_at_the_extremes():
     load = np.array([1e-3, 2, 2, 500, 1e4])
     best = planning.optimize_reserve(

@@ -23,6 +23,7 @@ def assert_ordered(*values):
 
 
 @pytest.mark.parametrize("shapes", [SHAPES, 1 / SHAPES], ids=["rising hazard", "falling hazard"])
+@pytest.mark.slow
 def test_variance_bounds(shapes):
     queue = gamma_queue(shapes)
     variance, wide, narrow = (

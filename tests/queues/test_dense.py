@@ -105,6 +105,7 @@ def test_misses_go_on_in_plain_calls_and_under_jit_vmap_and_grad():
     assert_allclose([values, slopes], [want, -decay * want], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_many_times_and_many_loads_are_read_from_tables():
     t, rates = np.append([-1, 0, np.inf], np.geomspace(1e-2, 50, 1000)), np.geomspace(0.1, 5, 2000)
     busy = jq.MGInf(arrival_rate=1.5, service=jq.Weibull(mean=1.0, shape=1.5)).busy_period()
@@ -119,6 +120,7 @@ def test_many_times_and_many_loads_are_read_from_tables():
     )
 
 
+@pytest.mark.slow
 def test_a_table_in_two_parameters_and_its_gradient():
     random = np.random.default_rng(0)
     rate, shape = random.uniform(0.1, 6, 14_000), random.uniform(0.4, 8, 14_000)

@@ -58,6 +58,7 @@ def test_the_tail_integrates_to_the_stop_loss_and_the_mean():
     assert_allclose(period.stop_loss(t)[:3], want, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_element_is_the_same_alone_as_in_a_batch():
     rates, shapes = np.array([0.2, 3.0])[:, None, None], np.array([0.5, 2, 40])[:, None]
     together = gamma_busy(rates, 1.0, shapes).sf(T)
@@ -88,6 +89,7 @@ def test_new_values_do_not_compile_anew():
         assert compiled
 
 
+@pytest.mark.slow
 def test_against_simulation_and_its_own_draws():
     random = np.random.default_rng(1)
     lengths, idle = simulate_infinite(random, 1.5, lambda n: random.gamma(2, 0.5, n), 300_000)
@@ -105,6 +107,7 @@ def test_against_simulation_and_its_own_draws():
         assert_tail_matches(period.sf(t), period.sample(jax.random.key(0), 2000), t)
 
 
+@pytest.mark.slow
 def test_quantiles_reach_far_into_the_tail():
     p = np.array([1e-6, 0.01, 0.5, 0.9, 1 - 1e-4, 1 - 1e-9, 0, 1])
     for rate in (0.01, 1.5, 30.0):
@@ -113,6 +116,7 @@ def test_quantiles_reach_far_into_the_tail():
     assert np.all(gamma_busy(2000.0).quantile(p)[2:6] == np.inf)
 
 
+@pytest.mark.slow
 def test_a_riccati_law_gives_an_exponential_busy_period_with_an_atom():
     law = jq.Riccati(arrival_rate=2.0, mean=1.0, beta=-0.5)
     weight, speed = -math.expm1(-2) * 0.75, 1.5 * math.exp(-2)
@@ -136,6 +140,7 @@ def test_a_power_tail_keeps_its_digits():
     assert np.all(np.abs(period.logpdf(t) - 1 - law.logpdf(t)) < 40 / t + 1e-6)
 
 
+@pytest.mark.slow
 def test_the_log_density_stays_finite_and_smooth_far_out():
     t = np.array([1e-9, 1e-3, 50, 1e3, 2e3, 3e3, 1e6, 1e12])
     for rate in (1e-3, 1.5, 60.0, 2000.0):
@@ -173,6 +178,7 @@ def test_constant_service_is_exact(load):
     )
 
 
+@pytest.mark.slow
 def test_a_steep_law_and_a_large_sample():
     random = np.random.default_rng(2)
     lengths, _ = simulate_infinite(random, 1.0, lambda n: random.gamma(1000, 1e-3, n), 300_000)
@@ -207,12 +213,14 @@ def test_implicit_derivative_of_a_quantile():
     assert_gradient(lambda q: q.busy_period().quantile([0.1, 0.99]).sum(), queue)
 
 
+@pytest.mark.slow
 def test_gradients_with_atoms_that_tie():
     queue = jq.MGInf(arrival_rate=1.5, service=jq.Empirical(values=[0.5, 0.5, 1.25]))
     assert_gradient(lambda q: q.busy_period().variance, queue, step=1e-7)
     assert_gradient(lambda q: q.busy_period().sf(2.1), queue, step=1e-5, skip=("values",))
 
 
+@pytest.mark.slow
 def test_hessian_sensitivities_and_vmap():
     def variance(x):
         return gamma_busy(*x).variance

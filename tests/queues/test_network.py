@@ -24,6 +24,7 @@ def stays(random, draw, count):
     return total
 
 
+@pytest.mark.slow
 def test_exponential_nodes_are_a_phase_type_law():
     net = network(jq.Exponential(mean=MEANS))
     law = jq.PhaseType(initial=RATES / 1.5, generator=(ROUTING - np.eye(3)) / MEANS[:, None])
@@ -44,6 +45,7 @@ def test_a_network_without_feedback(onward):
     assert_allclose(net.sojourn().sf(T), np.sum(rows, 1), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_lognormal_nodes_with_feedback_against_simulation():
     net, random = (
         network([jq.LogNormal(mean=mean, sigma=0.8) for mean in MEANS]),

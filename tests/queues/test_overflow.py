@@ -47,6 +47,7 @@ def test_no_servers_give_the_busy_period():
     assert_allclose(pool.overflow_period([0, 1]).mean[0], np.e - 1)
 
 
+@pytest.mark.slow
 def test_refusals():
     pool = jq.MGInf(arrival_rate=10.0, service=LAW)
     for member in (lambda x: x.variance, lambda x: x.sf(1.0), lambda x: x.isf(0.1)):
@@ -98,6 +99,7 @@ def test_the_optimal_cost_is_differentiable():
     assert_allclose(jax.grad(cost)(200.3), central_difference(lambda h: cost(200.3 + h)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_size_pool_with_batches():
     pool = jq.MGInf(arrival_rate=5.0, service=LAW, batch=jq.GeometricBatch(mean=3.0))
     c = np.arange(80)
@@ -106,6 +108,7 @@ def test_size_pool_with_batches():
     assert found.servers == costs.argmin()
 
 
+@pytest.mark.slow
 def test_a_reserve_still_unpacks_in_three():
     plan = jq.planning.reserve(jq.MGInf(arrival_rate=200.0, service=LAW))
     servers, _, _ = plan

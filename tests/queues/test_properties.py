@@ -91,11 +91,12 @@ QUICK = [
     ("gamma", "itself"),
     ("weibull", "itself"),
     ("pareto", "itself"),
-    ("lognormal", "infinite"),
 ]
-SLOW = [(law, "itself") for law in LAWS] + list(
-    zip(["uniform", "gamma", "lomax", "gamma", "hyperexponential"], list(QUEUES)[1:])
-)
+SLOW = [
+    *((law, "itself") for law in LAWS),
+    ("lognormal", "infinite"),
+    *zip(["uniform", "gamma", "lomax", "gamma", "hyperexponential"], list(QUEUES)[1:]),
+]
 PAIRS = (
     [(law, queue) for law in LAWS for queue in QUEUES]
     if EXAMPLES

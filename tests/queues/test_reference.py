@@ -8,9 +8,17 @@ from reference_cases import build, finite, infinite, load
 import jaxq as jq
 
 
-def cases(name):
-    ids = [f"{line}-{case['service']['law']}" for line, case in enumerate(load(name), 1)]
-    return pytest.mark.parametrize("case", load(name), ids=ids)
+def cases(name, quick=1):
+    """One case in `quick` is not marked as slow."""
+    marked = [
+        pytest.param(
+            case,
+            id=f"{line}-{case['service']['law']}",
+            marks=[pytest.mark.slow] if line % quick else [],
+        )
+        for line, case in enumerate(load(name), 1)
+    ]
+    return pytest.mark.parametrize("case", marked)
 
 
 def assert_statistics(busy, want):
@@ -32,7 +40,7 @@ def test_transform_and_renewal_function(case):
     assert_allclose(queue.renewal_function(case["t"]), case["renewal_function"], rtol=1e-9)
 
 
-@cases("distribution")
+@cases("distribution", quick=5)
 def test_distribution(case):
     # One length for every case, so that a law is compiled once.
     t, cdf, sf = (np.resize(case[name], 16) for name in ("t", "cdf", "sf"))
@@ -47,7 +55,7 @@ def test_distribution(case):
     assert np.all(10 * busy.error_estimate(t) + 1e-14 >= np.abs(busy.cdf(t) - cdf))
 
 
-@cases("finite")
+@cases("finite", quick=12)
 def test_finite_queue(case):
     queue = finite(case)
     for want in case["busy_periods"]:

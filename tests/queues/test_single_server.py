@@ -95,6 +95,7 @@ def test_an_atom_at_zero_is_a_service_that_takes_no_time():
         (jq.Empirical(values=[0.5, 2.0]), lambda random, n: random.choice([0.5, 2], n)),
     ],
 )
+@pytest.mark.slow
 def test_against_simulation(law, draw):
     random = np.random.default_rng(1)
     lengths = simulate_single(random, 0.7, lambda n: draw(random, n), 6, 1, 200_000)
@@ -105,6 +106,7 @@ def test_against_simulation(law, draw):
     )
 
 
+@pytest.mark.slow
 def test_the_lattice_is_exact_and_draws_land_on_it():
     service, served = jq.Deterministic(mean=0.1), np.arange(1, 4000)
     borel = stats.poisson.pmf(served - 1, 0.6 * served) / served
@@ -152,6 +154,7 @@ def test_mm1_against_its_bessel_density(rate):
     assert_allclose(busy.lst(s), 2 / (1 + rate + s + np.sqrt((1 + rate + s) ** 2 - 4 * rate)))
 
 
+@pytest.mark.slow
 def test_unlimited_room_is_the_limit_of_a_large_one():
     common = {
         "arrival_rate": 0.1,
@@ -179,6 +182,7 @@ def test_unlimited_room_is_the_limit_of_a_large_one():
     assert_tail_matches(unlimited.busy_period(initial=2).sf(T), lengths, T)
 
 
+@pytest.mark.slow
 def test_gradients():
     queue = jq.MXG1N(
         arrival_rate=0.6,
@@ -195,6 +199,7 @@ def test_gradients():
     )
 
 
+@pytest.mark.slow
 def test_nearly_constant_service_against_takacs():
     rate, t, served = 0.5, np.array([2.01, 20.3, 40.0]), np.arange(1, 3000)[:, None]
 

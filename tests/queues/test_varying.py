@@ -57,6 +57,7 @@ def test_a_period_picked_at_random_when_closed_at_night(jobs):
     assert_mean_matches(busy.mean, lengths)
 
 
+@pytest.mark.slow
 def test_overflows_against_a_simulation(jobs):
     _, lengths = above(*jobs, servers=3)
     assert_mean_matches(shop().overflow_period(3).mean, lengths)
@@ -96,6 +97,7 @@ def test_a_rate_of_ones_own():
     assert_allclose([pool.offered_load(3.0), pool.arrivals.mean], [want, 2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_schedule_is_the_least_that_holds_all_through_each_slot():
     pool, t = shop(10 * SHOP), np.linspace(0, 24, 24 * 200 + 1)
     loads = np.lib.stride_tricks.sliding_window_view(pool.offered_load(t), 201)[::200].max(1)

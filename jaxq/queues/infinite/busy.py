@@ -16,6 +16,7 @@ from jaxq.derived.computed import (
 )
 from jaxq.derived.dense import Estimate
 from jaxq.distributions import Deterministic, Distribution, Riccati, integrals
+from jaxq.distributions.families import if_wide
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import low_load
@@ -62,7 +63,7 @@ class BusyPeriod(LikeItsService, Computed):
         return not self._with_idle and is_smooth(self.service)
 
     def _estimate(self, t: Array) -> Estimate:
-        return dense.estimate(self.arrival_rate, self.service._prepared(), t)
+        return dense.estimate(self.arrival_rate, if_wide(self.service._prepared()), t)
 
     def _early_logpdf(self, t: Array) -> Array:
         if self._with_idle or isinstance(self.service, Computed):

@@ -2,7 +2,7 @@
 
 A period starts with c stays that are partly over, and one fresh one. It ends at the first j-th
 departure that comes before the j-th new arrival. Each draw gets a few arrivals, and the draws that
-have not ended by then get eight times as many, so the work is dense and its total is small.
+have not ended by then get several times as many, so the work is dense and its total is small.
 """
 
 from collections.abc import Callable
@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxq.distributions import Distribution, integrals
 from jaxq.numerics import quadrature
 
-ARRIVALS = (6, 48, 384, 3072, 32_768, 524_288)
+ARRIVALS = (4, 16, 64, 256, 1536, 24_576, 524_288)
 """How many a draw has in each round. One that outlasts the last is NaN."""
-_GROUP_SHARE = 32
+_GROUP_SHARE = 8
 
 
 class _Events(NamedTuple):
@@ -116,11 +116,14 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
             found = finish(jax.random.fold_in(later, state[0]), few, rounds[1:])
             return state[0] + 1, state[1].at[at].set(found, mode="drop")
 
-        # One draw that never ends spoils them all, so the others need not be tried.
-        _, ends = lax.while_loop(
-            lambda x: (x[0] * size < going.sum()) & ~jnp.isnan(x[1]).any(),
-            group,
-            (jnp.array(0), ends),
+        def is_open(state: tuple[Array, Array]) -> Array:
+            # One draw that never ends spoils them all, so the others need not be tried.
+            return (state[0] * size < going.sum()) & ~jnp.isnan(state[1]).any()
+
+        # XLA moves work out of a loop that never runs, but not out of a branch.
+        start = jnp.array(0), ends
+        _, ends = lax.cond(
+            going.any(), lambda: lax.while_loop(is_open, group, start), lambda: start
         )
         return jnp.where(jnp.isnan(ends).any(), jnp.nan, ends)
 
