@@ -119,19 +119,16 @@ class _Analysis(NamedTuple):
         arrivals = "Poisson with this rhythm" if best.arrivals else "steady and Poisson"
         text = _verdict(self.goodness_of_fit, self.idle_test, arrivals)
         if best._state["of_jobs"]:
-            return text.replace("busy periods", "jobs").replace(
-                "idle periods", "times between jobs"
-            )
+            text = text.replace("busy periods", "jobs")
+            return text.replace("idle periods", "times between jobs")
         return text
 
     def _tests(self) -> dict[str, TestResult | None]:
         return {"goodness_of_fit": self.goodness_of_fit, "idle_test": self.idle_test}
 
     def as_json(self) -> dict[str, Any]:
-        best, found = (
-            self.fits[0],
-            {"fits": [_describe(x) for x in self.fits], "verdict": self.verdict},
-        )
+        best = self.fits[0]
+        found = {"fits": [_describe(x) for x in self.fits], "verdict": self.verdict}
         if best.arrivals:
             found |= plain({"period": best.arrivals.period, "jobs": best.jobs})
             found["harmonics"] = best.harmonics
@@ -190,11 +187,8 @@ def _analyses(
     """From the plainest model to the one that suits the data best."""
     whole = len(data.busy) - (0 if data.censored is None else data.censored.sum())
     free = arguments.capacity is None and arguments.arrival_rate is None
-    jobs = bool(
-        free
-        and data.job_lengths is not None
-        and whole < min(_FEW_PERIODS, len(data.job_lengths) / 2)
-    )
+    count = 0 if data.job_lengths is None else len(data.job_lengths)
+    jobs = bool(free and whole < min(_FEW_PERIODS, count / 2))
     if not jobs or whole >= MIN_PERIODS:
         yield "steady", (last := _steady(arguments, data, families))
     if jobs:

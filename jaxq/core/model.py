@@ -124,9 +124,8 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a field was added gets that field's default."""
-        defaults = {
-            x.name: x.default for x in self._fields.values() if x.default is not dataclasses.MISSING
-        }
+        given = (x for x in self._fields.values() if x.default is not dataclasses.MISSING)
+        defaults = {x.name: x.default for x in given}
         vars(self).update(defaults | state)
 
     @classmethod

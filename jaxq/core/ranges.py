@@ -28,10 +28,8 @@ def above(limit: float) -> Range:
 
 def whole(low: int, high: float = np.inf) -> Range:
     text = f"of at least {low}" if high == np.inf else f"from {low} to the limit of {high:,}"
-    return Range(
-        f"a whole number {text}",
-        lambda x: (x >= low) & (x <= high) & (x < np.inf) & (x == x.round()),
-    )
+    name = f"a whole number {text}"
+    return Range(name, lambda x: (x >= low) & (x <= high) & (x < np.inf) & (x == x.round()))
 
 
 FINITE = Range("finite", lambda x: abs(x) < np.inf)

@@ -22,9 +22,8 @@ def html_table(
         return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
     body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in _cells(rows))
-    head = (
-        f"{tagged('caption', [title] * bool(title))}<thead><tr>{tagged('th', header)}</tr></thead>"
-    )
+    caption = tagged("caption", [title] * bool(title))
+    head = f"{caption}<thead><tr>{tagged('th', header)}</tr></thead>"
     return f"<table>{head}<tbody>{body}</tbody></table>{tagged('p', notes)}"
 
 
@@ -32,9 +31,8 @@ def format_table(header: Sequence[str], rows: Sequence[Sequence[Any]], least: in
     """The first column is set to the left, and the others to the right, at `least` so wide."""
     cells = _cells([header, *rows])
     widths = [max(least, *map(len, column)) for column in zip(*cells)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
-    )
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
+    return "\n".join(map("  ".join, lines))
 
 
 def _columns(name: str, value: Any) -> dict[str, np.ndarray]:

@@ -68,18 +68,16 @@ class Summary(Distribution):
 @own_rules()
 def _raw_moments(logs: bool, order: int, summary: Summary) -> Array:
     """Plain JAX differentiates this far faster than a Jacobian for each element would."""
-    total = (
-        summary.terms[..., :order] + orders(order, summary.terms) * summary._log_mean()[..., None]
-    )
+    relative = summary.terms[..., :order]
+    total = relative + orders(order, relative) * summary._log_mean()[..., None]
     endless = total > math.log(jnp.finfo(total.dtype).max)
     return total if logs else jnp.where(endless, jnp.inf, jnp.exp(jnp.where(endless, 0, total)))
 
 
 def every_value(cdf: Array, sf: Array, logpdf: Array, stop_loss: Array, error: Array) -> dict:
     """What `_values` gives."""
-    return dict(
-        zip(_NAMES, (cdf, sf, jnp.exp(logpdf), logpdf, stop_loss, lax.stop_gradient(error)))
-    )
+    values = cdf, sf, jnp.exp(logpdf), logpdf, stop_loss, lax.stop_gradient(error)
+    return dict(zip(_NAMES, values))
 
 
 def summarise(law: Distribution, order: int) -> tuple[Array, Array]:
@@ -106,10 +104,8 @@ def _every_statistic(law: Distribution, order: int, central: bool) -> dict[str, 
     """One call answers a question about one law."""
     summary = Summary.of((_spread if central else summarise)(law, order))
     names = [name for name in _ORDERS if _ORDERS[name] <= (order if central else 1)]
-    return {
-        name: statistics.named(summary, name, order)
-        for name in names + ["moments", "log_moments"] * (not central)
-    }
+    names += [] if central else ["moments", "log_moments"]
+    return {name: statistics.named(summary, name, order) for name in names}
 
 
 @own_rules()
@@ -172,12 +168,10 @@ class Computed(Distribution):
         needed += needed == 3
         central = not order and needed > 1
         leaves = jax.tree.leaves(self)
-        if needed == (order or needed) and not any(
-            getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in leaves
-        ):
-            return over_batch(
-                _every_statistic, self, needed, central, wide=self._has_wide_moments(needed)
-            )[name]
+        lone = not any(getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in leaves)
+        if lone and needed == (order or needed):
+            wide = self._has_wide_moments(needed)
+            return over_batch(_every_statistic, self, needed, central, wide=wide)[name]
         summary = self._summary(needed, central)
         if order and (ranges.is_traced(summary) or summary.log_mean.size >= _LARGE):
             return _raw_moments(name == "log_moments", order, summary)
@@ -254,11 +248,8 @@ class Computed(Distribution):
         return Stages((_simulated, at_random)) if runs_now(self) else at_random
 
     def _at_level(self, p: Array) -> Array:
-        stages = Stages(
-            (_dense_quantile, at_any_level),
-            Smooth(dense.TAIL_TOLERANCE / 4),
-            dense.LEAST_ELASTICITY,
-        )
+        smooth = Smooth(dense.TAIL_TOLERANCE / 4)
+        stages = Stages((_dense_quantile, at_any_level), smooth, dense.LEAST_ELASTICITY)
         if math.prod(self.batch_shape) <= _LEAN_FROM:
             t = self._pointwise(stages, p=p)
         else:
@@ -269,14 +260,10 @@ class Computed(Distribution):
 
     def _pointwise(self, kernel: Any, *settings: Any, **points: Numeric) -> Any:
         # With many breakpoints, each time needs a long rule of its own.
-        long = any(
-            np.shape(x)[-1] > 64
-            for x, leaf in zip(jax.tree.leaves(self), self._declarations())
-            if leaf.ndim
-        )
-        return super()._pointwise(
-            kernel, *settings, **({"fewest_points": 1} if long else {}) | points
-        )
+        declared = zip(jax.tree.leaves(self), self._declarations())
+        long = any(np.shape(x)[-1] > 64 for x, leaf in declared if leaf.ndim)
+        padding = {"fewest_points": 1} if long else {}
+        return super()._pointwise(kernel, *settings, **padding | points)
 
     def _values(self, t: Array) -> dict[str, Array]:
         raise NotImplementedError
@@ -328,9 +315,8 @@ class Computed(Distribution):
 
 def is_smooth(service: Distribution) -> bool:
     """Whether fixed nodes can resolve a service law, and it is cheap to evaluate at them."""
-    return not (
-        any(isinstance(x, Computed) for x in service._models()) or service._breakpoints().size
-    )
+    computed = any(isinstance(x, Computed) for x in service._models())
+    return not (computed or service._breakpoints().size)
 
 
 def _chosen(which: Array, options: list[Array]) -> Array:
@@ -345,17 +331,13 @@ def _dense_value(law: Computed, t: Array, which: Array, names: tuple[str, ...]) 
     if not law._has_estimate(len(t)):
         return _careful_value(law, t, which, names)
     found = dense.values(law, t, "cdf" in names)
-    return jax.tree.map(
-        lambda *x: _chosen(which, list(x)), *(found.get(name, found["sf"]) for name in names)
-    )
+    options = (found.get(name, found["sf"]) for name in names)
+    return jax.tree.map(lambda *x: _chosen(which, list(x)), *options)
 
 
 def _dense_quantile(law: Computed, p: Array) -> Any:
-    return (
-        dense.quantile(law, p)
-        if law._has_estimate(len(p)) and len(p) <= _FEW_LEVELS
-        else at_any_level(law, p)
-    )
+    applies = law._has_estimate(len(p)) and len(p) <= _FEW_LEVELS
+    return dense.quantile(law, p) if applies else at_any_level(law, p)
 
 
 def _dense_from_above(law: Computed, q: Array) -> Any:

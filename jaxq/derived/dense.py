@@ -44,9 +44,8 @@ def service_rule(law: Distribution, t: Array, marks: Array) -> tuple[Array, Arra
     mean, cell = lax.stop_gradient(law._mean()), fixed.REACH * t / _CELLS
     floor = 1e-10 * jnp.minimum(jnp.minimum(mean, cell), marks.min())
     middle = jnp.minimum(1.3e3 * mean, cell / 3)
-    steps = jnp.append(
-        quadrature.geometric(floor, middle, 13), quadrature.geometric(middle, cell / 3, 4)[1:]
-    )
+    early = quadrature.geometric(floor, middle, 13)
+    steps = jnp.append(early, quadrature.geometric(middle, cell / 3, 4)[1:])
     cuts = jnp.sort(jnp.append(cell * np.arange(_CELLS + 1), marks.clip(0, _CELLS * cell)))
     rules = integrals.truncated(law, cuts, lax.stop_gradient(steps))
     nodes, masses = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*rules))
@@ -71,9 +70,8 @@ def _each(function: Callable[[Array], Any], t: Array) -> Any:
     index, groups = jnp.arange(len(t)), t.reshape(-1, _AT_ONCE)
     last = jnp.where(t != t[-1], index + 1, 0).max()
     function = jax.jit(jax.vmap(function))  # traced once, for its shapes and for the loop
-    blank = jax.tree.map(
-        lambda x: jnp.zeros(groups.shape, x.dtype), jax.eval_shape(function, groups[0])
-    )
+    shapes = jax.eval_shape(function, groups[0])
+    blank = jax.tree.map(lambda x: jnp.zeros(groups.shape, x.dtype), shapes)
 
     def fill(turn: Array, found: Any) -> Any:
         return jax.tree.map(lambda x, new: x.at[turn].set(new), found, function(groups[turn]))
@@ -114,10 +112,8 @@ def values(law: Any, t: Array, with_cdf: bool = True) -> dict[str, Checked]:
     def checked(at: Sum, tolerance: float, before: Any, at_zero: Any, beyond: float) -> Checked:
         outside = jnp.select([given < 0, given == 0, given > 0], [before, at_zero, beyond], jnp.nan)
         accurate = (at.error <= tolerance * at.value) & (at.value > _SMALLEST)
-        return Checked(
-            jnp.where(inside, at.value, outside),
-            jnp.where(inside, accurate, (given != 0) | ~jnp.isnan(at_zero)),
-        )
+        known = (given != 0) | ~jnp.isnan(at_zero)
+        return Checked(jnp.where(inside, at.value, outside), jnp.where(inside, accurate, known))
 
     mass, start = law._at_zero()
     tail = checked(sf, TAIL_TOLERANCE, 1, 1 - mass, 0)
@@ -157,9 +153,8 @@ def quantile(law: Any, p: Array) -> Checked:
             early = cdf.value < 0.5
             hazard = jnp.where(early, -jnp.log1p(-cdf.value), -jnp.log(sf.value))
             move = jnp.log(target / hazard) * hazard * sf.value / (t * pdf.value)
-            error = (jnp.where(early, cdf.error, sf.error) + jnp.abs(move) * t * pdf.error) / (
-                t * pdf.value
-            )
+            slope = t * pdf.value
+            error = (jnp.where(early, cdf.error, sf.error) + jnp.abs(move) * t * pdf.error) / slope
             return t * jnp.exp(move.clip(-2, 2)), jnp.abs(move), error, steps + 1
 
         start = known._mean() * jnp.maximum(target, 0.3), jnp.ones_like(p), jnp.ones_like(p), 0

@@ -24,9 +24,8 @@ def has_atoms(law: Distribution) -> bool:
 
 
 def is_atomic(law: Distribution) -> bool:
-    return all(
-        isinstance(part, Deterministic | Empirical | Mixture | Shifted) for part in law._models()
-    )
+    kinds = Deterministic | Empirical | Mixture | Shifted
+    return all(isinstance(part, kinds) for part in law._models())
 
 
 class Lattice(NamedTuple):

@@ -31,9 +31,8 @@ class Summed(Transformed):
     def _lattice(self) -> lattice.Lattice | None:
         if not all(map(lattice.is_atomic, self._services())):
             return None
-        return lattice.Lattice.of(
-            *map(jnp.concatenate, zip(*(law._atoms() for law in self._services())))
-        )
+        atoms = (law._atoms() for law in self._services())
+        return lattice.Lattice.of(*map(jnp.concatenate, zip(*atoms)))
 
     def _lattice_tails(self, grid: lattice.Lattice, is_enough: Callable[[Array], Array]) -> Array:
         """A short table if that is enough, or a long one. What a table lacks is NaN."""
@@ -52,9 +51,8 @@ class Summed(Transformed):
         if grid is None:
             return super()._values(t)
         steps, longest = grid.reached(t), self._lattice_length()
-        table = self._lattice_tails(
-            grid, lambda short: ((steps < len(short)) | (steps >= longest)).all()
-        )
+        needed = jnp.where(steps >= longest, 0, steps).max()
+        table = self._lattice_tails(grid, lambda short: needed < len(short))
         index, within = jnp.nan_to_num(steps).clip(0, longest - 1).astype(int), steps < longest
         # Past the table the smoothed tail is best halfway between two atoms.
         at = super()._values(jnp.where(steps >= longest, (steps + 0.5) * grid.step, t))
@@ -75,9 +73,8 @@ class Summed(Transformed):
         grid = self._lattice()
         if grid is None:
             return self._search(lower, upper)
-        table = lax.stop_gradient(self)._lattice_tails(
-            grid, lambda short: (short[-1] < upper).all()
-        )
+        fixed = lax.stop_gradient(self)
+        table = fixed._lattice_tails(grid, lambda short: (short[-1] < upper).all())
         reached = lax.cummin(jnp.nan_to_num(table, nan=1))
         steps = jnp.searchsorted(-reached, -(upper + lattice.ERROR))
         found = (steps < len(table)) & (upper > _LATTICE_FLOOR) & (lower > _LATTICE_FLOOR)

@@ -65,9 +65,8 @@ class Tabulated(Distribution):
     def _tails(self, t: Array) -> Tails:
         far, beyond = self.source._far_tails(t), t >= self.edges[-1]
         sf = jnp.where(beyond, far.sf, _read(self.edges, self.tail, t))
-        return Tails(
-            1 - sf, sf, jnp.where(beyond, far.stop_loss, _read(self.edges, self.excess, t))
-        )
+        left = jnp.where(beyond, far.stop_loss, _read(self.edges, self.excess, t))
+        return Tails(1 - sf, sf, left)
 
     def tail_error(self, t: Array) -> tuple[Array, Array]:
         """The estimated error of the tail at t, and its integral over the whole line."""
@@ -97,10 +96,8 @@ def _errors(values: Array) -> tuple[Array, Array]:
 def _read(edges: Array, values: Array, t: Array) -> Array:
     """Interpolate a falling function: on a log scale, unless it runs into 0 or into noise."""
     plain, in_logs = _errors(values)
-    smooth = (values.min(-1) > _FLOOR) & (
-        in_logs
-        <= jnp.maximum(plain, 1e-7 * values.max(-1) * (values.min(-1) < 1e-4 * values.max(-1)))
-    )
+    low, high = values.min(-1), values.max(-1)
+    smooth = (low > _FLOOR) & (in_logs <= jnp.maximum(plain, 1e-7 * high * (low < 1e-4 * high)))
     table = jnp.where(smooth[:, None], safe_log(values), values)
     value, panel = quadrature.interpolate(edges, table, jnp.minimum(t, edges[-1]))
     return jnp.where(smooth[panel], jnp.exp(value), value.clip(0))

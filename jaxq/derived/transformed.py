@@ -83,9 +83,8 @@ class ServiceRows(NamedTuple):
             for nodes, rows in self._rules(band, block):
                 exponent = jnp.minimum(-shift * nodes / band.top, 700)
                 projected = fourier.project(band, block, Rule(nodes, grown(rows, exponent)))
-                parts.append(
-                    (projected, rows.sum((1, 2)), -(rows * jnp.expm1(exponent)).sum((1, 2)))
-                )
+                damped = -(rows * jnp.expm1(exponent)).sum((1, 2))
+                parts.append((projected, rows.sum((1, 2)), damped))
             return jax.tree.map(lambda *x: sum(x), *parts)
 
         projected, plain, damped = fourier.by_block(band.level, MAX_LEVEL, project)
@@ -110,11 +109,8 @@ def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
         tilts = quadrature.geometric(state[0], state[1], _CANDIDATES - 1)
         bounds = jnp.log(-real(-tilts / top).real / tilts) - tilts / 2
         best = jnp.argmin(jnp.where(jnp.isfinite(bounds), bounds, jnp.inf))
-        return (
-            tilts[jnp.maximum(best - 1, 0)],
-            tilts[jnp.minimum(best + 1, _CANDIDATES - 1)],
-            tilts[best],
-        )
+        below, above = jnp.maximum(best - 1, 0), jnp.minimum(best + 1, _CANDIDATES - 1)
+        return tilts[below], tilts[above], tilts[best]
 
     start = tuple(jnp.asarray([0.5, 1e7, 0.0]))
     *_, tilt = lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)
@@ -179,9 +175,8 @@ class Transformed(Computed):
             complement, first = on_line(block)
             complement += masses @ jnp.expm1(-places[:, None] * z * (masses > 0)[:, None])
             stop_loss = (cut_mean - masses @ places - complement / z) / z
-            return jnp.stack(
-                [(complement - first) / z, 1 - masses.sum() - complement + first, stop_loss]
-            )
+            density = 1 - masses.sum() - complement + first
+            return jnp.stack([(complement - first) / z, density, stop_loss])
 
         spectrum = fourier.by_block(band.level, MAX_LEVEL, coefficients)
         beyond = integrals.missing(mean, top * cut_mean)
@@ -191,9 +186,8 @@ class Transformed(Computed):
         def read(t: Array) -> tuple[_Rest, Array]:
             (sf, pdf, stop_loss), truncation, rounding = fourier.synthesise(band, spectrum, t)
             exponent = shift * t / top
-            truncation = truncation.at[0].add(
-                fourier.unseen_ripple(band, t, step / top, square_cv, pdf)
-            )
+            ripple = fourier.unseen_ripple(band, t, step / top, square_cv, pdf)
+            truncation = truncation.at[0].add(ripple)
             size = jnp.abs(sf) + grown(floor, -exponent)
             rounding += 1e-15 * (masses.size > 0)
             accurate = truncation[0] <= 4e-9 * size + rounding[0]
@@ -241,6 +235,5 @@ class Transformed(Computed):
         early = t < self._support()[0] * (1 - 1e-14)
         sf = jnp.where((t == 0) & ~self._may_be_zero(), 1, sf)
         sf, logpdf = jnp.where(early, 1, sf), jnp.where(early, -jnp.inf, logpdf)
-        return every_value(
-            1 - sf, sf, logpdf, stop_loss, jnp.where(early, 0, 3 * error + 1e-11 * sf)
-        )
+        error = jnp.where(early, 0, 3 * error + 1e-11 * sf)
+        return every_value(1 - sf, sf, logpdf, stop_loss, error)

@@ -28,10 +28,8 @@ def stacked(laws: tuple[Distribution, ...], function: Callable[[Distribution], A
     for index, law in enumerate(laws):
         leaves, structure = jax.tree.flatten(law)
         groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
-    results = [
-        jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(x), *(laws[i] for i in group)))
-        for group in groups.values()
-    ]
+    alike = ([laws[i] for i in group] for group in groups.values())
+    results = [jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(x), *own)) for own in alike]
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *results)
 
@@ -82,9 +80,8 @@ class Weighted(Distribution):
     def _logs(self, t: Array) -> Logs:
         own = jax.tree.map(lambda x: x.T, self._each(lambda law: law._logs(t)))
         logcdf, logsf = (log_sum_exp(x, weights=self._shares()) for x in own[:2])
-        left = self._shares() * jnp.exp(
-            jnp.where(self._shares() > 0, own.logsf - logsf[:, None], 0)
-        )
+        shares = self._shares()
+        left = shares * jnp.exp(jnp.where(shares > 0, own.logsf - logsf[:, None], 0))
         hazard = (left * jnp.where(left > 0, own.hazard, 0)).sum(-1) / left.sum(-1)
         near, trusted = direct(self, t)
         return Logs(*(jnp.where(*row) for row in zip(trusted, near, (logcdf, logsf, hazard))))
@@ -232,11 +229,8 @@ class Shifted(Distribution):
 
 @integrals.measure.register
 def _(law: Mixture, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
-    return [
-        Rule(nodes, share * masses)
-        for share, component in zip(law._shares(), law.components)
-        for nodes, masses in integrals.measure(component, cuts, steps, filon)
-    ]
+    parts = (integrals.measure(component, cuts, steps, filon) for component in law.components)
+    return [Rule(x, share * w) for share, rules in zip(law._shares(), parts) for x, w in rules]
 
 
 @integrals.measure.register

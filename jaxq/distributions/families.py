@@ -113,9 +113,8 @@ class Gamma(ScaleFamily):
     def _tails(self, t: Array) -> Tails:
         x = t * (self.shape / self.mean)
         cdf, sf = special.incomplete_gamma(self.shape, x, self._expansion)
-        return Tails(
-            cdf, sf, (self.mean - t) * sf + self.mean * jnp.exp(log_poisson(self.shape, x))
-        )
+        term = jnp.exp(log_poisson(self.shape, x))
+        return Tails(cdf, sf, (self.mean - t) * sf + self.mean * term)
 
     def _logpdf(self, t: Array) -> Array:
         rate = self.shape / self.mean
@@ -258,12 +257,10 @@ class Weibull(ScaleFamily):
     def _central_moments(self, order: int) -> Array:
         # The logarithm of an exponential time, by the trapezoid rule.
         y = jnp.asarray(np.arange(-44, 4, 0.25), self.shape.dtype)
-        narrow = series.about_the_mean(
-            jnp.expm1(y / self.shape.clip(2)), jnp.exp(y - jnp.exp(y)), order, 1
-        )
-        return jnp.where(
-            self.shape > 3, narrow, series.central(jnp.expm1(self._log_relative_moments(order)))
-        )
+        offsets = jnp.expm1(y / self.shape.clip(2))
+        narrow = series.about_the_mean(offsets, jnp.exp(y - jnp.exp(y)), order, 1)
+        wide = series.central(jnp.expm1(self._log_relative_moments(order)))
+        return jnp.where(self.shape > 3, narrow, wide)
 
     def _tails(self, t: Array) -> Tails:
         x = self._cumulative_hazard(t)
@@ -275,9 +272,8 @@ class Weibull(ScaleFamily):
     def _logpdf(self, t: Array) -> Array:
         relative = t * jnp.exp(-self._log_scale())
         hazard = jnp.exp(log_power(relative, self.shape))
-        logpdf = (
-            jnp.log(self.shape) - self._log_scale() + log_power(relative, self.shape - 1) - hazard
-        )
+        log_norm = jnp.log(self.shape) - self._log_scale()
+        logpdf = log_norm + log_power(relative, self.shape - 1) - hazard
         return jnp.where(hazard == jnp.inf, -jnp.inf, logpdf)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
@@ -311,9 +307,8 @@ class Pareto(ScaleFamily):
         second = 1 / (a * (a - 2))
         third = 2 * (a + 1) / (a - 3) * second / a
         fourth = 3 * (a - 2) / (a - 3) * (3 * a + 1 + 2 / a) / (a - 4) * second**2
-        return jnp.where(orders(4, a)[1:] < a, jnp.stack([second, third, fourth]), jnp.inf)[
-            : order - 1
-        ]
+        found = jnp.where(orders(4, a)[1:] < a, jnp.stack([second, third, fourth]), jnp.inf)
+        return found[: order - 1]
 
     def _tails(self, t: Array) -> Tails:
         excess = self._log_excess(t)

@@ -151,14 +151,11 @@ class Riccati(_Piecewise):
     def _requirements(self) -> list[Requirement]:
         # G' has the sign of β + λG, so it is enough to look at the start of each piece.
         decay, rate = self._decay(), self.arrival_rate[..., None]
-        odds = self._log_odds(
-            decay.hazards, decay.lives, decay.lives[..., :1], self._load()[..., None]
-        )
+        load = self._load()[..., None]
+        odds = self._log_odds(decay.hazards, decay.lives, decay.lives[..., :1], load)
         sf = jax.nn.sigmoid(odds) / (rate * decay.lives)
-        slack = 1 + jnp.maximum(
-            4096 * jnp.finfo(sf.dtype).eps,
-            4096 * ranges.rounding(self._betas()).min(-1, keepdims=True),
-        )
+        rounding = ranges.rounding(self._betas()).min(-1, keepdims=True)
+        slack = 1 + 4096 * jnp.maximum(jnp.finfo(sf.dtype).eps, rounding)
         return [
             *super()._requirements(),
             Requirement((decay.rates > 0).all(-1), "beta must be greater than -arrival_rate"),

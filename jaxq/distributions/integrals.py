@@ -72,9 +72,8 @@ def log_relative_moments(law: Law, order: int) -> Array:
 def central_moments(law: Law, order: int) -> Array:
     """From the cdf below the mean and the tail above it, on panels that shrink towards the mean."""
     mean, steps = law._mean(), ladder(law, fine=True)
-    near = mean * jnp.asarray(
-        1 + np.outer([-1, 1], 0.97 * 0.5 ** np.arange(30)).ravel(), mean.dtype
-    )
+    offsets = np.outer([-1, 1], 0.97 * 0.5 ** np.arange(30)).ravel()
+    near = mean * jnp.asarray(1 + offsets, mean.dtype)
     t, weights = quadrature.gauss(jnp.sort(jnp.append(edges(law, 0, steps[-1], steps, near), mean)))
     at, gap = law._values(t), t / mean - 1
     beyond = weights / mean * jnp.where(t < mean, -at["cdf"], at["sf"])

@@ -43,10 +43,8 @@ def with_slopes_at_zero(law: Law, t: Array, values: dict[str, Array]) -> dict[st
 def _(primals: tuple, tangents: tuple) -> tuple[dict, dict]:
     (law, t, values), (_, move, moves) = primals, tangents
     values = with_slopes_at_zero(law, t, values)
-    moves = {
-        name: jnp.zeros_like(values[name]) if isinstance(x, SymbolicZero) else x
-        for name, x in moves.items()
-    }
+    still = [name for name, x in moves.items() if isinstance(x, SymbolicZero)]
+    moves = moves | {name: jnp.zeros_like(values[name]) for name in still}
     if isinstance(move, SymbolicZero):
         return values, moves
     pdf, rise = values["pdf"], _density_slope(lax.stop_gradient(law), t.dtype)

@@ -27,9 +27,8 @@ class Longest(Distribution):
             return self.known_mean
         law = self.base._prepared()
         steps = integrals.ladder(law, fine=True)
-        t, weights = quadrature.log_gauss(
-            integrals.edges(law, 0, steps[-1], steps, self._landmarks()), integrals.points(law)
-        )
+        edges = integrals.edges(law, 0, steps[-1], steps, self._landmarks())
+        t, weights = quadrature.log_gauss(edges, integrals.points(law))
         beyond = self.batch._mean() * law._tails(steps[-1:]).stop_loss[0]
         return (weights * self.batch._complement(law._sf(t))).sum() + beyond
 
@@ -49,9 +48,8 @@ class Longest(Distribution):
 
     def _logpdf(self, t: Array) -> Array:
         cdf = self.base._tails(t).cdf
-        return self.base._logpdf(t) + safe_log(
-            jax.jvp(self.batch._generating, (cdf,), (jnp.ones_like(cdf),))[1]
-        )
+        _, slope = jax.jvp(self.batch._generating, (cdf,), (jnp.ones_like(cdf),))
+        return self.base._logpdf(t) + safe_log(slope)
 
     def _support(self) -> tuple[Numeric, Numeric]:
         return self.base._support()
@@ -61,10 +59,8 @@ class Longest(Distribution):
         if not places.size:
             return places, masses
         first = jnp.searchsorted(jnp.sort(places), places)
-        tied, cdf = (
-            jax.ops.segment_sum(masses, first, len(places))[first],
-            self.base._tails(places).cdf,
-        )
+        tied = jax.ops.segment_sum(masses, first, len(places))[first]
+        cdf = self.base._tails(places).cdf
         jumps = self.batch._generating(cdf) - self.batch._generating((cdf - tied).clip(0))
         return places, jnp.where(tied > 0, jumps * masses / tied, 0)
 

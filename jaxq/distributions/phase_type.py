@@ -25,9 +25,8 @@ class PhaseType(Distribution):
 
     def _complete(self) -> None:
         rows, columns = self.generator.shape[-2:]
-        self._require_lengths(
-            initial=self.initial.shape[-1], generator_rows=rows, generator_columns=columns
-        )
+        phases = self.initial.shape[-1]
+        self._require_lengths(initial=phases, generator_rows=rows, generator_columns=columns)
 
     def _requirements(self) -> list[Requirement]:
         rates, total = self.generator, self.initial.sum(-1)
@@ -92,17 +91,15 @@ class PhaseType(Distribution):
         whole = jnp.floor(rate * t)
         start = jnp.append(self._entries(), 1 - self._entries().sum())
         rows = flow(jnp.tile(start, (len(t), 1)), (rate * t - whole)[:, None])
-        return run_chain(
-            flow(jnp.eye(len(jump), dtype=t.dtype), jnp.ones((), t.dtype)), rows, whole
-        )
+        one_jump = flow(jnp.eye(len(jump), dtype=t.dtype), jnp.ones((), t.dtype))
+        return run_chain(one_jump, rows, whole)
 
     def _log_early(self, t: Array, weights: Array) -> Array:
         """log Σ weights·P(state at t), from the first jumps alone, where that would underflow."""
         rate, jump = self._jump()
         terms = jnp.arange(len(self.initial) + 4 * _EXTRA_TERMS, dtype=t.dtype)
-        _, after = lax.scan(
-            lambda row, _: (row @ jump, row @ weights), jnp.append(self._entries(), 0), terms
-        )
+        start = jnp.append(self._entries(), 0)
+        _, after = lax.scan(lambda row, _: (row @ jump, row @ weights), start, terms)
         return log_sum_exp(log_poisson(terms, rate * t[..., None]), weights=after)
 
     def _tails(self, t: Array) -> Tails:

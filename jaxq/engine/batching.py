@@ -49,9 +49,8 @@ class _Guarded:
         model = jax.tree.unflatten(self.structure, arguments[:count])
         valid = model._valid()
         results = self.kernel(model, *arguments[count:], *self.settings)
-        spoil = functools.partial(
-            jax.tree.map, lambda x: x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
-        )
+        factor = jnp.where(valid, 1, jnp.nan)
+        spoil = functools.partial(jax.tree.map, lambda x: x * factor.astype(x.dtype))
         if isinstance(results, Checked):
             return Checked(spoil(results.values), results.accurate | ~valid)
         return spoil(results)
@@ -98,9 +97,8 @@ class _Layout:
 
     def _columns(self) -> tuple[rows.Grid, list]:
         xp, rank, tiles = self.xp, len(self.shape), -(-self.n_points // self.tile)
-        found = [
-            (x.reshape(-1, *event), (*own, 1)) for x, (own, event) in zip(self.leaves, self.parts)
-        ]
+        split = zip(self.leaves, self.parts)
+        found = [(x.reshape(-1, *event), (*own, 1)) for x, (own, event) in split]
         for x in self.points:
             if x.size <= 1:
                 found.append((xp.full((1, self.tile), x.sum()), ()))
@@ -109,11 +107,8 @@ class _Layout:
             varies = any(own > 1 and length > 1 for own, length in zip(x.shape, self.batch))
             full = [n if varies or length == 1 else 1 for n, length in zip(self.shape, self.batch)]
             own = (*(self.batch if varies else ()), tiles)
-            x = (
-                xp.broadcast_to(x, full)
-                .transpose(self.order)
-                .reshape(math.prod(own[:-1]), self.n_points)
-            )
+            x = xp.broadcast_to(x, full).transpose(self.order)
+            x = x.reshape(math.prod(own[:-1]), self.n_points)
             if self.n_points % self.tile:
                 x = xp.pad(x, ((0, 0), (0, -self.n_points % self.tile)), "edge")
             found.append((x.reshape(-1, self.tile), own))
@@ -125,17 +120,15 @@ class _Layout:
             padded = self.n_points + -self.n_points % self.tile
             x = x.reshape(self.n_models, padded, *x.shape[2:])[:, : self.n_points]
         x = x.reshape((*(self.shape[i] for i in self.order), *x.shape[1 + bool(self.points) :]))
-        return x.transpose(
-            *map(self.order.index, range(len(self.shape))), *range(len(self.shape), x.ndim)
-        )
+        rank = len(self.shape)
+        return x.transpose(*map(self.order.index, range(rank)), *range(rank, x.ndim))
 
 
 @compiled(static=3)
 def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
     layout = _Layout(setup, ndims, arguments)
-    return jax.tree.map(
-        layout.restore, stages.run(kernel, *layout.columns(kernel.kernels[0]), known=False)
-    )
+    results = stages.run(kernel, *layout.columns(kernel.kernels[0]), known=False)
+    return jax.tree.map(layout.restore, results)
 
 
 def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> Any:
@@ -144,15 +137,12 @@ def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list)
         return _run_whole(kernel, setup, ndims, arguments)
     devices, platform = placement.home(arguments), placement.platform(arguments)
     shapes = (split_shape(x, ndim)[0] for x, ndim in zip(arguments, ndims))
-    if len(devices) > 1 or (
-        platform != "cpu" and math.prod(ranges.broadcast(*shapes)) >= _STAYS_ON_DEVICE
-    ):
+    stays = platform != "cpu" and math.prod(ranges.broadcast(*shapes)) >= _STAYS_ON_DEVICE
+    if stays or len(devices) > 1:
         return _run_whole(kernel, setup, ndims, arguments)
     device = next(iter(devices), None)
-    with (
-        placement.target(platform),
-        jax.default_device(device) if device else contextlib.nullcontext(),
-    ):
+    on_device = jax.default_device(device) if device else contextlib.nullcontext()
+    with placement.target(platform), on_device:
         layout = _Layout(setup, ndims, list(map(np.asarray, arguments)))
         results = stages.run(kernel, *layout.columns(kernel.kernels[0]), known=True)
     return jax.tree.map(lambda x: ranges.to_device(layout.restore(x), device), results)
@@ -182,9 +172,7 @@ def _run_folding_vmap(kernel: Stages, setup: _Setup, ndims: tuple, arguments: li
 def _with_jacobian(
     kernel: Stages, setup: _Setup, active: tuple, ndims: tuple, arguments: list
 ) -> Stages:
-    kernels = [
-        WithJacobian(each, active, ndims, kernel.least_elasticity) for each in kernel.kernels
-    ]
+    kernels = [WithJacobian(x, active, ndims, kernel.least_elasticity) for x in kernel.kernels]
     directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
     if directions > (FEW_DIRECTIONS if len(arguments) == setup.leaves else _REVERSED_AT_POINTS):
         kernels = [dataclasses.replace(kernels[0], try_reverse=True), kernels[-1]]
@@ -257,9 +245,7 @@ def over_batch(
     arguments = [strongly_typed(x, dtype) for x in leaves + arrays]
     run = _differentiable if traced else _run
     plan = kernel if isinstance(kernel, Stages) else Stages((kernel,))
-    plan = plan._replace(
-        kernels=tuple(_Guarded(each, settings, structure) for each in plan.kernels)
-    )
+    plan = plan._replace(kernels=tuple(_Guarded(x, settings, structure) for x in plan.kernels))
     return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
 
 
@@ -276,9 +262,8 @@ def _without_model(_: Model, *arguments: Any) -> Any:
 
 def elementwise(function: Callable, *settings: Any, **arrays: Any) -> Any:
     """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
-    return over_batch(
-        _without_model, _Nothing._unchecked(unit=1.0), (function, *settings), wide=True, **arrays
-    )
+    nothing = _Nothing._unchecked(unit=1.0)
+    return over_batch(_without_model, nothing, (function, *settings), wide=True, **arrays)
 
 
 def call_hook(model: Model, hook: str, *settings: Any) -> Any:

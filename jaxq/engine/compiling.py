@@ -44,17 +44,14 @@ class _Compiled:
         jit = functools.partial(jax.jit, function, static_argnums=range(static))
         self._static, self._inner = static, jit()
         # JAX takes compiler settings only from the outermost `jit`.
-        self._outermost = functools.cache(
-            lambda platform: jit(compiler_options=_options(platform, quick))
-        )
+        self._outermost = functools.cache(lambda on: jit(compiler_options=_options(on, quick)))
 
     def __call__(self, *arguments: Any) -> Any:
         arrays = arguments[self._static :]
         platform = placement.platform(arrays)
         with placement.target(platform):
-            return (self._outermost(platform) if placement.runs_now(arrays) else self._inner)(
-                *arguments
-            )
+            program = self._outermost(platform) if placement.runs_now(arrays) else self._inner
+            return program(*arguments)
 
 
 def compiled(static: int, quick: bool = True) -> Callable[[Callable], Callable]:

@@ -88,6 +88,5 @@ def map_in_chunks(function: Callable, x: jax.Array) -> Any:
         return jax.vmap(function)(x)
     length = -(-len(x) // -(-len(x) // most))
     groups = jnp.pad(x, (0, -len(x) % length), "edge").reshape(-1, length)
-    return jax.tree.map(
-        lambda y: y.reshape(-1, *y.shape[2:])[: len(x)], jax.lax.map(jax.vmap(function), groups)
-    )
+    found = jax.lax.map(jax.vmap(function), groups)
+    return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[: len(x)], found)

@@ -61,9 +61,8 @@ class WithJacobian:
         events = [split_shape(arguments[i], self.ndims[i])[1] for i in self.active]
 
         def call(*moved: Array) -> tuple[Any, Any]:
-            found = self.kernel(
-                [*(dict(enumerate(arguments)) | dict(zip(self.active, moved))).values()]
-            )
+            changed = dict(zip(self.active, moved))
+            found = self.kernel([changed.get(i, x) for i, x in enumerate(arguments)])
             return tuple(found) if isinstance(found, Checked) else (found, None)
 
         backward = self.try_reverse and _backward(call, primals, events)
@@ -85,14 +84,10 @@ class WithJacobian:
 
 def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple:
     starts = np.cumsum([0, *map(math.prod, events)])
+    numbers = [np.arange(a, b).reshape(event) for event, a, b in zip(events, starts, starts[1:])]
 
     def along(direction: Array) -> Any:
-        tangents = [
-            jnp.broadcast_to(np.arange(start, end).reshape(event) == direction, x.shape).astype(
-                x.dtype
-            )
-            for x, event, start, end in zip(primals, events, starts, starts[1:])
-        ]
+        tangents = [jnp.full_like(x, own == direction) for own, x in zip(numbers, primals)]
         return jax.jvp(call, primals, tangents, has_aux=True)
 
     at_once = FEW_DIRECTIONS if placement.on_cpu() else _WIDE_DIRECTIONS
@@ -161,9 +156,8 @@ def differentiable(run: Callable, with_jacobian: Callable) -> Callable:
         (arguments,), (moves,) = primals, tangents
         active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
         rank = max(np.ndim(x) - ndim for x, ndim in zip(arguments, ndims))
-        values, jacobians = wrapped(
-            with_jacobian(kernel, setup, active, ndims, arguments), setup, ndims, arguments
-        )
+        sloped = with_jacobian(kernel, setup, active, ndims, arguments)
+        values, jacobians = wrapped(sloped, setup, ndims, arguments)
         own_ndims = tuple(ndims[i] for i in active)
         return values, _contract(rank, own_ndims, jacobians, [moves[i] for i in active])
 

@@ -36,9 +36,8 @@ def memory_budget(size: int) -> contextlib.AbstractContextManager:
 def home(arguments: Any) -> set:
     """The devices that the arguments are committed to."""
     arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
-    return {
-        d for x in arrays if not isinstance(x, jax.core.Tracer) and x.committed for d in x.devices()
-    }
+    known = (x for x in arrays if not isinstance(x, jax.core.Tracer))
+    return {device for x in known if x.committed for device in x.devices()}
 
 
 def platform(arguments: Any = ()) -> str:

@@ -33,9 +33,8 @@ class Grid(NamedTuple):
 
     def take(self, columns: list, rows: Any) -> list:
         """The arguments of these rows. It works on NumPy and on traced arrays."""
-        return [
-            x if own is None else x[self._place(rows, own)] for x, own in zip(columns, self.owns)
-        ]
+        owned = zip(columns, self.owns)
+        return [x if own is None else x[self._place(rows, own)] for x, own in owned]
 
     def _place(self, rows: Any, own: tuple[int, ...]) -> Any:
         if math.prod(own) == math.prod(self.shape):
@@ -96,15 +95,11 @@ def in_one_program(kernel: Callable, grid: Grid, columns: list, count: Any = Non
     def fill(turn: Array, results: Any) -> Any:
         start = jnp.minimum(turn * length, total - length)
         new = chunk(kernel, grid, columns, start + jnp.arange(length))
-        return jax.tree.map(
-            lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), results, new
-        )
+        store = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(store, results, new)
 
-    return (
-        lax.fori_loop(0, turns if count is None else -(-count // length), fill, blank)
-        if total
-        else blank
-    )
+    wanted = turns if count is None else -(-count // max(length, 1))
+    return lax.fori_loop(0, wanted, fill, blank) if total else blank
 
 
 _small_block, _large_block = (compiled(2, quick)(in_one_program) for quick in (True, False))

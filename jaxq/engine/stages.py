@@ -43,11 +43,9 @@ def over_rows(calls: list[tuple[Any, list[np.ndarray]]]) -> Any:
     """
     shape, least = calls[0][1][0].shape[:1], rows.SIZE_STEP if placement.on_cpu() else 1
     with placement.target(placement.platform()):
-        return _in_turn(
-            [(kernel, Grid(shape, (shape,) * len(arrays)), arrays) for kernel, arrays in calls],
-            functools.partial(rows.in_blocks, least=least),
-            functools.partial(_refine_known, least=least),
-        )
+        grids = [(kernel, Grid(shape, (shape,) * len(x)), x) for kernel, x in calls]
+        steps = (functools.partial(x, least=least) for x in (rows.in_blocks, _refine_known))
+        return _in_turn(grids, *steps)
 
 
 def _in_turn(calls: list[tuple], every_row: Callable, refine: Callable) -> Any:
@@ -66,9 +64,8 @@ def _merge(xp: Any, old: Checked, new: Any) -> Checked:
     new = new if isinstance(new, Checked) else Checked(new, xp.ones_like(old.accurate))
 
     def keep(x: Any, y: Any) -> Any:
-        return xp.where(
-            old.accurate.reshape(old.accurate.shape + (1,) * (x.ndim - old.accurate.ndim)), x, y
-        )
+        shape = old.accurate.shape
+        return xp.where(old.accurate.reshape(shape + (1,) * (x.ndim - len(shape))), x, y)
 
     return jax.tree.map(keep, old, new)
 
@@ -99,9 +96,8 @@ def _refine(found: Checked, kernel: Callable, grid: Grid, columns: list) -> Chec
 
     def improve(turn: Array, found: Checked) -> Checked:
         at = order[jnp.minimum(turn * length + jnp.arange(length), count - 1)]
-        merged = _merge(
-            jnp, jax.tree.map(lambda x: x[at], found), rows.chunk(kernel, grid, columns, at)
-        )
+        new = rows.chunk(kernel, grid, columns, at)
+        merged = _merge(jnp, jax.tree.map(lambda x: x[at], found), new)
         return jax.tree.map(lambda whole, piece: whole.at[at].set(piece), found, merged)
 
     return lax.fori_loop(0, (count + length - 1) // length, improve, found)

@@ -71,13 +71,10 @@ def _block_shape(batch: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 def _corners(batch: tuple[int, ...], block: tuple[int, ...], lanes: int) -> np.ndarray:
     """The first index of each block, `lanes` to a step. The last blocks overlap or repeat."""
-    axes = [
-        np.arange(0, length, size).clip(max=length - size) for length, size in zip(batch, block)
-    ]
+    axes = [np.arange(0, n, size).clip(max=n - size) for n, size in zip(batch, block)]
     corners = np.array(list(itertools.product(*axes)))
-    return np.pad(corners, ((0, -len(corners) % lanes), (0, 0)), "edge").reshape(
-        -1, lanes, len(batch)
-    )
+    corners = np.pad(corners, ((0, -len(corners) % lanes), (0, 0)), "edge")
+    return corners.reshape(-1, lanes, len(batch))
 
 
 def _cut_block(x: Array, ndim: int, starts: Any, block: tuple[int, ...]) -> Array:
@@ -107,9 +104,8 @@ def _step(
     if mesh is None:
         return one_block(leaves, corners)
     each, whole = PartitionSpec("blocks"), PartitionSpec()
-    sharded = jax.shard_map(
-        one_block, mesh=mesh, in_specs=(whole, each), out_specs=each, check_vma=False
-    )
+    specs: dict[str, Any] = {"in_specs": (whole, each), "out_specs": each}
+    sharded = jax.shard_map(one_block, mesh=mesh, **specs, check_vma=False)
     return lax.with_sharding_constraint(sharded(leaves, corners), NamedSharding(mesh, whole))
 
 
@@ -117,9 +113,8 @@ def _step(
 def _store(results: Any, blocks: Any, corners: Array) -> Any:
     def store(whole: Array, pieces: Array) -> Array:
         for piece, corner in zip(pieces, corners):
-            whole = lax.dynamic_update_slice(
-                whole, piece, [*corner, *[0] * (whole.ndim - len(corner))]
-            )
+            start = [*corner, *[0] * (whole.ndim - len(corner))]
+            whole = lax.dynamic_update_slice(whole, piece, start)
         return whole
 
     return jax.tree.map(store, results, blocks)
@@ -136,10 +131,8 @@ def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Arr
 
     def blank() -> Any:
         shapes = jax.eval_shape(step, corners[0])
-        return jax.tree.map(
-            lambda x: jnp.zeros(batch + x.shape[1 + len(batch) :], x.dtype, device=everywhere),
-            shapes,
-        )
+        zeros = functools.partial(jnp.zeros, device=everywhere)
+        return jax.tree.map(lambda x: zeros(batch + x.shape[1 + len(batch) :], x.dtype), shapes)
 
     if staged:
         return lax.scan(lambda out, at: (_store(out, step(at), at), None), blank(), corners)[0]
@@ -253,23 +246,15 @@ def sweep(
     with placement.target(placement.platform(model) if devices is None else chosen[0].platform):
         flat = batching.frozen_counts(jax.tree.map(typed, model))
         steps = (len(chosen) if chosen[1:] else placement.threads()) * (32 if progress else 1)
-        block = (
-            _block_shape(flat.batch_shape, chunk_size)
-            if chunk_size
-            else _default_block(fn, flat, steps)
-        )
+        given = _block_shape(flat.batch_shape, chunk_size) if chunk_size else None
+        block = given or _default_block(fn, flat, steps)
         program = _trace(fn, flat, block)
         closed_over = ranges.is_traced(program.consts)
         leaves, structure = jax.tree.flatten(flat)
         kernel = _OnLeaves(fn, structure, _batch_offsets(fn, flat, block), len(block))
-        mesh = (
-            None
-            if chosen == default[:1] == (home or chosen)
-            else Mesh(np.array(chosen), ("blocks",))
-        )
-        plan, ndims = (
-            _Plan(block, mesh, progress, closed_over, footprint.solving(program.jaxpr)),
-            [x.ndim for x in flat._declarations()],
-        )
+        in_place = chosen == default[:1] == (home or chosen)
+        mesh = None if in_place else Mesh(np.array(chosen), ("blocks",))
+        plan = _Plan(block, mesh, progress, closed_over, footprint.solving(program.jaxpr))
+        ndims = [x.ndim for x in flat._declarations()]
         results = (_run if closed_over else _differentiable)(kernel, plan, tuple(ndims), leaves)
     return kernel.move(results, to_front=False)

@@ -56,11 +56,8 @@ def reader(
     """The kernel, grid and columns that read the batch from a table, if one would pay."""
     varying = [i for i, own in enumerate(grid.owns) if own is not None]
     shape = _SHAPES.get(len(varying))
-    if (
-        not shape
-        or any(columns[i].ndim > 1 for i in varying)
-        or math.prod(grid.shape) < _SAVING * math.prod(shape)
-    ):
+    vectors = any(columns[i].ndim > 1 for i in varying)
+    if vectors or not shape or math.prod(grid.shape) < _SAVING * math.prod(shape):
         return None
     xp: Any = np if isinstance(columns[varying[0]], np.ndarray) else jnp
     sharpness = tuple(smooth.sharpness * (i == 0) for i in varying)
@@ -72,9 +69,8 @@ def reader(
         place = span[0] + span[1] * fractions[axis].astype(span.dtype)
         at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
         owns[i] = (1, counts[1]) if axis else (counts[0], 1)
-    table, structure = jax.tree.flatten(
-        _fit(smooth, shape, every_row(kernel, Grid(counts, tuple(owns)), at_nodes))
-    )
+    found = every_row(kernel, Grid(counts, tuple(owns)), at_nodes)
+    table, structure = jax.tree.flatten(_fit(smooth, shape, found))
     arguments = [
         *(columns[i] for i in varying),
         *spans,
@@ -88,9 +84,8 @@ def reader(
 @own_rules()
 def _fit(smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
     """The coefficients of each result, and whether each panel is accurate."""
-    values, accurate = (
-        found if isinstance(found, Checked) else (found, jnp.ones(math.prod(shape), bool))
-    )
+    everywhere = jnp.ones(math.prod(shape), bool)
+    values, accurate = found if isinstance(found, Checked) else (found, everywhere)
     accurate = accurate.reshape(shape[0], -1, *accurate.shape[1:]).all(1)
     leaves, structure = jax.tree.flatten(values)
     for index, x in enumerate(leaves):
@@ -98,13 +93,11 @@ def _fit(smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
         # Less one of its values, a panel has only the rounding of its variation, and may be inf.
         base = x[:, :1, :1]
         series = chebyshev.series(chebyshev.series(jnp.where(x == base, 0, x - base), 1), 2)
-        error = chebyshev.error(series, 1).sum(1) + (shape[2] > 1) * chebyshev.error(series, 2).sum(
-            1
-        )
+        error = chebyshev.error(series, 1).sum(1)
+        error += (shape[2] > 1) * chebyshev.error(series, 2).sum(1)
         size, eps = jnp.abs(x).max((1, 2)), jnp.finfo(x.dtype).eps
-        allowed = max(smooth.tolerance, 64 * float(eps)) * (
-            size.clip(1e-3, 1) if smooth.logarithms else size
-        )
+        scale = size.clip(1e-3, 1) if smooth.logarithms else size
+        allowed = max(smooth.tolerance, 64 * float(eps)) * scale
         good = (error <= allowed + 64 * eps * size) & (error < jnp.inf)
         accurate &= good.all(tuple(range(accurate.ndim, good.ndim)))
         leaves[index] = series.at[:, :1, :1].add(base)
@@ -128,6 +121,5 @@ class _Read:
             across = chebyshev.total([term[panel] for term in jnp.moveaxis(series, 1, 0)], place)
             return chebyshev.total(list(across), 2 * second[0] - 1) if second else across[0]
 
-        return Checked(
-            jax.tree.map(read, table), accurate[panel] & jnp.isfinite(sum(second, first))
-        )
+        valid = jnp.isfinite(sum(second, first))
+        return Checked(jax.tree.map(read, table), accurate[panel] & valid)

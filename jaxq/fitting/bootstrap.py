@@ -85,11 +85,8 @@ def _simulate_records(
         kept = begins >= min(
             period, begins[-1] / 10
         )  # the start from an empty queue is not typical
-        made.append(
-            Sample.of("goodness_of_fit", (finishes - begins)[kept]).placed(
-                "goodness_of_fit", begins[kept], None, np.inf
-            )
-        )
+        record = Sample.of("goodness_of_fit", (finishes - begins)[kept])
+        made.append(record.placed("goodness_of_fit", begins[kept], None, np.inf))
     return made
 
 
@@ -98,12 +95,10 @@ _phased_values = compiled(static=0)(own_rules()(phased.values))
 
 def levels(sample: Sample, law: Any, rate: Any, resolution: float, seed: int = 0) -> Sample:
     """Each length as the cdf of its own law there, so that they should be uniform."""
-    times = (
-        sample.busy + resolution * np.random.default_rng(seed).uniform(-0.5, 0.5, len(sample.busy))
-    ).clip(0)
-    rows = objectives.Rows.placed(sample._replace(busy=times), 0).padded(
-        1024 << (len(times) // 1024).bit_length()
-    )
+    jitter = np.random.default_rng(seed).uniform(-0.5, 0.5, len(sample.busy))
+    times = (sample.busy + resolution * jitter).clip(0)
+    length = 1024 << (len(times) // 1024).bit_length()
+    rows = objectives.Rows.placed(sample._replace(busy=times), 0).padded(length)
     found = _phased_values(*jax.tree.map(np.asarray, (rate, law)), rows.mesh, rows.times)["cdf"]
     return Sample(np.asarray(found)[: len(times)], sample.censored)
 
@@ -129,30 +124,20 @@ def test(
         made = _simulate_records(sample, law, rate, step, replicates, seed)
         rate = rhythms.cut_to(jax.device_get(rate), rhythm.harmonics or 0, rhythm.size)
     else:
-        made = simulate_like(
-            sample,
-            objectives.observed_law(law, rate, settings.server),
-            rate,
-            step,
-            replicates,
-            seed,
-        )
+        period = objectives.observed_law(law, rate, settings.server)
+        made = simulate_like(sample, period, rate, step, replicates, seed)
     rates = [None if estimated and not rhythm else rate] * replicates
     with tqdm(desc="refitting", unit=" steps", disable=not progress, leave=False) as bar:
         refits = estimate(made, rates, settings, errors=False, scored=False, on_step=bar.update)
-    laws, rates = jax.tree.map(
-        lambda x, y: np.concatenate([[x], y]), (law, rate), decode(refits)[0][:2]
-    )
+    refitted = decode(refits)[0][:2]
+    laws, rates = jax.tree.map(lambda x, y: np.concatenate([[x], y]), (law, rate), refitted)
     if rhythm:
         each = (jax.tree.map(operator.itemgetter(i), (laws, rates)) for i in range(replicates + 1))
-        found = np.array(
-            [
-                _uniform_distance(levels(x, law, rate, step, seed))
-                for x, (law, rate) in zip([sample, *made], each)
-            ]
+        uniform = (
+            levels(x, law, rate, step, seed) for x, (law, rate) in zip([sample, *made], each)
         )
+        found = np.array(list(map(_uniform_distance, uniform)))
     else:
-        found = distances(
-            [sample, *made], objectives.observed_law(laws, rates, settings.server), step
-        )
+        periods = objectives.observed_law(laws, rates, settings.server)
+        found = distances([sample, *made], periods, step)
     return rank(found[0], len(sample.busy), found[1:], int(np.mean([len(x.busy) for x in made])))

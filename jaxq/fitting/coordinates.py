@@ -129,12 +129,8 @@ class Coordinates(NamedTuple):
         new, at = dict(old), 0
         for name, kind, entries in self.blocks:
             x, prefix = old[name], name[: name.rfind(".") + 1]
-            move = (
-                jnp.zeros(x.size)
-                .at[np.array(entries)]
-                .set(u[at : at + len(entries)])
-                .reshape(x.shape)
-            )
+            own = u[at : at + len(entries)]
+            move = jnp.zeros(x.size).at[np.array(entries)].set(own).reshape(x.shape)
             factor, at = jnp.exp(move * spread if name == "mean" else move), at + len(entries)
             match kind:
                 case Kind.SCALE | Kind.SHAPE:

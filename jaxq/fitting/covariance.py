@@ -38,9 +38,8 @@ def from_likelihood(
     hessian = counts[:, None, None] * (hessian + hessian.swapaxes(1, 2)) / 2
     # At its bound a threshold errs by an exponential amount, whose rate is the score.
     score = counts[:, None] * gradients
-    hessian = np.where(
-        at_bound[:, :, None] | at_bound[:, None], np.eye(size) * score[:, None] ** 2, hessian
-    )
+    pinned = at_bound[:, :, None] | at_bound[:, None]
+    hessian = np.where(pinned, np.eye(size) * score[:, None] ** 2, hessian)
 
     # A direction without curvature gets a huge variance, and does not spoil the others.
     usable = np.isfinite(hessian).all((1, 2))

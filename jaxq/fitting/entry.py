@@ -78,17 +78,13 @@ def fit(
             "fit: busy periods alone do not determine the arrival rate: "
             "give arrival_rate, or the idle periods as idle"
         )
-    if period is not None and (
-        starts is None
-        or method == "moments"
-        or any(x is not None for x in (arrival_rate, capacity, batch))
-    ):
+    steady = method == "moments" or any(x is not None for x in (arrival_rate, capacity, batch))
+    if period is not None and (starts is None or steady):
         raise ValueError(
             "fit: period needs starts, and takes no arrival_rate, capacity, batch or method"
         )
-    settings = inputs.settings(
-        "fit", family, fixed, resolution, optimizer, unit, (period, harmonics, days)
-    )
+    rhythm = period, harmonics, days
+    settings = inputs.settings("fit", family, fixed, resolution, optimizer, unit, rhythm)
     settings = settings._replace(method=method, server=_server(capacity, batch))
     columns = {"censored": censored, "idle": idle, "starts": starts, "gaps": gaps}
     samples, batched = inputs.samples("fit", busy, columns, settings, unit)
@@ -122,9 +118,8 @@ def fit_jobs(
 
     `censored` is true for a job that was still running. The other options are those of `fit`.
     """
-    settings = inputs.settings(
-        "fit_jobs", family, fixed, resolution, optimizer, unit, (period, harmonics, days)
-    )
+    rhythm = period, harmonics, days
+    settings = inputs.settings("fit_jobs", family, fixed, resolution, optimizer, unit, rhythm)
     settings = settings._replace(server=Jobs())
     columns = {"censored": censored, "idle": None, "starts": starts, "gaps": gaps}
     samples, batched = inputs.samples("fit_jobs", lengths, columns, settings, unit)
@@ -136,9 +131,8 @@ def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: boo
         found, settings = estimate_rhythm(samples, settings)
     else:
         found = estimate(samples, rates, settings)
-    result = Fit(
-        summarise(samples, settings, found, batched), settings.optimizer, settings.among_others
-    )
+    state = summarise(samples, settings, found, batched)
+    result = Fit(state, settings.optimizer, settings.among_others)
     for text in result.warnings:
         warnings.warn(f"{result.family}: {text}", FitWarning, stacklevel=3)
     return result
@@ -169,17 +163,15 @@ def compare_fits(
     """
     if not families:
         raise ValueError("compare_fits: families is empty")
-    Sample.of(
-        "compare_fits", inputs.spans("compare_fits", "busy", busy, options.get("unit", "minutes"))
-    )
+    unit = options.get("unit", "minutes")
+    Sample.of("compare_fits", inputs.spans("compare_fits", "busy", busy, unit))
     return ranked(lambda family: fit(busy, family, **options), list(families), progress)
 
 
 def ranked(fit_one: Callable[[Any], Fit], families: Sequence[Any], progress: bool) -> Comparison:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        each = in_threads(
-            fit_one, list(map(inputs.AmongOthers, families) if families[1:] else families)
-        )
+        marked = map(inputs.AmongOthers, families) if families[1:] else families
+        each = in_threads(fit_one, list(marked))
         fits = list(tqdm(each, "fitting", len(families), disable=not progress, leave=False))
     return Comparison(sorted(fits, key=lambda x: np.nan_to_num(x.aic, nan=np.inf)))

@@ -126,9 +126,8 @@ def _run_off(
         if kind is Kind.TAIL_INDEX:
             start = np.array([named_parameters(problem.law)[name] for problem in problems])
             gone[:, index] |= np.log(start - 1) + u[:, index] < np.log(_LEAST_TAIL_EXCESS)
-    return gone & np.array(
-        [kind not in (Kind.THRESHOLD, Kind.RHYTHM) for kind in coordinates.kinds], bool
-    )
+    unbounded = [kind not in (Kind.THRESHOLD, Kind.RHYTHM) for kind in coordinates.kinds]
+    return gone & np.array(unbounded, bool)
 
 
 def _problems(sample: Sample, rate: Any, settings: Settings) -> list[Problem]:
@@ -144,19 +143,13 @@ def _problems(sample: Sample, rate: Any, settings: Settings) -> list[Problem]:
         rate = daily(rate).level
     limit, mean = _threshold_limit(sample, step), _mean_service(sample, rate, settings.server)
     has_zeros = bool((sample.complete == 0).any())
-    numbers = (
-        jax.tree.map(np.asarray, given) if settings.rhythm else np.float64(given),
-        np.float64(mean),
-        np.float64(len(sample.busy)),
-    )
+    given = jax.tree.map(np.asarray, given) if settings.rhythm else np.float64(given)
+    numbers = given, np.float64(mean), np.float64(len(sample.busy))
     problems = []
-    narrow = starts.narrow_start(
-        settings.family, sample, 0 if settings.of_jobs else rate * mean, step
-    )
-    for start in [
-        *starts.family_starts(settings.family, mean, limit, rate, has_zeros),
-        *filter(None, [narrow]),
-    ]:
+    load = 0 if settings.of_jobs else rate * mean
+    narrow = starts.narrow_start(settings.family, sample, load, step)
+    usual = starts.family_starts(settings.family, mean, limit, rate, has_zeros)
+    for start in [*usual, *filter(None, [narrow])]:
         law = starts.settle(start, settings.fixed, sample, limit, exact=not step)
         problems.append(Problem(law, *numbers, None, idle, settings.server, _spread(law)))
     return problems
@@ -196,22 +189,17 @@ def estimate(
     """
     step, by_moments = settings.resolution, settings.method == "moments"
     families = laws or [settings.family] * len(samples)
-    by_sample = [
-        _problems(x, rate, settings._replace(family=family))
-        for x, rate, family in zip(samples, rates, families)
-    ]
+    own_settings = [settings._replace(family=family) for family in families]
+    by_sample = list(map(_problems, samples, rates, own_settings))
     most = max(map(len, by_sample))
     by_sample = [own + own[-1:] * (most - len(own)) for own in by_sample]
     coordinates = Coordinates.of(by_sample[0][0].law, settings.fixed, rates[0] is None, step > 0)
     held = np.zeros(len(coordinates.kinds), bool)
     if rhythm := settings.rhythm:
-        names = (
-            ("cosines",) * rhythm.size + ("sines",) * rhythm.size + ("factors",) * (rhythm.days - 1)
-        )
-        coordinates, unused = (
-            Coordinates(coordinates.blocks, True, names),
-            np.arange(rhythm.size) >= (rhythm.harmonics or 0),
-        )
+        names = ("cosines",) * rhythm.size + ("sines",) * rhythm.size
+        names += ("factors",) * (rhythm.days - 1)
+        coordinates = Coordinates(coordinates.blocks, True, names)
+        unused = np.arange(rhythm.size) >= (rhythm.harmonics or 0)
         held = np.concatenate([held, unused, unused, np.zeros(rhythm.days, bool)])
     order = max(len(coordinates.kinds) - coordinates.estimates_rate, 1)
 
@@ -266,6 +254,5 @@ def estimate(
     gone = _run_off(coordinates, u, spread, problems) & (errors and not by_moments)
     # A threshold on the shortest period is the usual optimum; one on 0 is the family's end.
     at_limit = gone | ((u - boxes[0] < 1e-7) & (not isinstance(problems[0].law, Deterministic)))
-    return Estimate(
-        coordinates, problems, u, values, converged & ~gone.any(1), spread, at_bound, at_limit, held
-    )
+    converged = converged & ~gone.any(1)
+    return Estimate(coordinates, problems, u, values, converged, spread, at_bound, at_limit, held)

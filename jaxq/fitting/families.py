@@ -49,11 +49,9 @@ def as_one_family(
     cls = Weibull if cls is Exponential else cls
     (name, floor), mean = _FAMILIES[cls], vars(problem.law)["mean"]
     excess = vars(problem.law).get(name, np.ones_like(mean)) - floor
-    law = _OneOf._unchecked(
-        family=np.full_like(mean, list(_FAMILIES).index(cls)), mean=mean, excess=excess
-    )
-    given = [int(block.name == name) for block in coordinates.blocks] + [
-        2
-    ] * coordinates.estimates_rate
+    family = np.full_like(mean, list(_FAMILIES).index(cls))
+    law = _OneOf._unchecked(family=family, mean=mean, excess=excess)
+    given = [int(block.name == name) for block in coordinates.blocks]
+    given += [2] * coordinates.estimates_rate
     blocks = tuple(Block(name, Kind.SCALE, (0,)) for name in ("mean", "excess"))
     return coordinates._replace(blocks=blocks), problem._replace(law=law), given

@@ -41,15 +41,11 @@ def settings(
     owner: str, family: Any, fixed: Any, resolution: Any, optimizer: Any, unit: str, rhythm: tuple
 ) -> Settings:
     ranges.require_float64(owner)
-    held = (
-        dict(fixed)
-        if isinstance(fixed, Mapping)
-        else dict.fromkeys([fixed] if isinstance(fixed, str) else fixed)
-    )
+    names = [fixed] if isinstance(fixed, str) else fixed
+    held = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(names)
     step = _one_length(owner, "resolution", resolution, unit, ranges.NONNEGATIVE)
-    found = Settings(
-        family, held, step, "likelihood", None, optimizer, _rhythm(owner, unit, *rhythm)
-    )
+    varying = _rhythm(owner, unit, *rhythm)
+    found = Settings(family, held, step, "likelihood", None, optimizer, varying)
     if isinstance(family, AmongOthers):
         return found._replace(family=family.family, among_others=True)
     return found
@@ -68,16 +64,10 @@ def _rhythm(
             raise ValueError(f'{owner}: period must be a length, "day" or "week", got {period!r}')
         period = day * (7 if period == "week" else 1)
     period = _one_length(owner, "period", period, unit, ranges.POSITIVE)
-    days = (
-        (7 if period in (*_WEEKS, 7 * day) else 1)
-        if days is None
-        else ranges.count(owner, "days", days, 1, 31)
-    )
-    return Rhythm(
-        period,
-        days,
-        None if harmonics is None else ranges.count(owner, "harmonics", harmonics, 0, 12),
-    )
+    usual = 7 if period in (*_WEEKS, 7 * day) else 1
+    days = usual if days is None else ranges.count(owner, "days", days, 1, 31)
+    count = None if harmonics is None else ranges.count(owner, "harmonics", harmonics, 0, 12)
+    return Rhythm(period, days, count)
 
 
 def samples(
@@ -107,30 +97,24 @@ def _sample(
     starts: Any,
     gaps: Any,
 ) -> Sample:
-    sample = Sample.of(
-        owner, spans(owner, "busy", busy, unit), censored, spans(owner, "idle", idle, unit)
-    )
+    busy, idle = spans(owner, "busy", busy, unit), spans(owner, "idle", idle, unit)
+    sample = Sample.of(owner, busy, censored, idle)
     if starts is None:
         if gaps is not None or settings.of_jobs:
             raise ValueError(f"{owner}: starts must be given")
         return sample
-    begins, holes = (
-        Times.of(owner, "starts", starts),
-        Times.of(owner, "gaps", [] if gaps is None else gaps),
-    )
+    begins = Times.of(owner, "starts", starts)
+    holes = Times.of(owner, "gaps", [] if gaps is None else gaps)
     if holes.local.size and holes.kind != begins.kind:
         raise ValueError(f"{owner}: starts and gaps must be times of one kind")
     # A rhythm follows the clock on the wall, from a Monday's midnight; steady arrivals do not.
     starts, gaps = (x.local if settings.rhythm else x.absolute for x in (begins, holes))
     if begins.kind != "number":
-        origin, scale = (
-            monday_before(starts) * (begins.kind == "moment"),
-            microseconds_in(owner, unit),
-        )
+        origin = monday_before(starts) * (begins.kind == "moment")
+        scale = microseconds_in(owner, unit)
         starts, gaps = (starts - origin) / scale, (gaps - origin) / scale
     sample = sample.placed(owner, starts, gaps, None if settings.of_jobs else settings.resolution)
     if idle is None and not settings.rhythm:
-        return sample._replace(
-            idle=lengths(owner, "the idle time", sample.waits(settings.of_jobs), 2)
-        )
+        waits = sample.waits(settings.of_jobs)
+        return sample._replace(idle=lengths(owner, "the idle time", waits, 2))
     return sample

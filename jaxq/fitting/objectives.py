@@ -65,18 +65,14 @@ class Rows(NamedTuple):
         index = np.repeat(np.arange(len(kinds)), 1 + (kinds == _INTERVAL))
         second = np.diff(index, prepend=-1) == 0
         times = sample.busy[index] + (kinds[index] == _INTERVAL) * (second - 0.5) * width
-        return Rows(
-            times, kinds[index], 1.0 - second, Mesh(phased.edges_for(times), sample.starts[index])
-        )
+        mesh = Mesh(phased.edges_for(times), sample.starts[index])
+        return Rows(times, kinds[index], 1.0 - second, mesh)
 
     def padded(self, length: int) -> "Rows":
         extra = (0, length - len(self.times))
-        return Rows(
-            np.pad(self.times, extra, "edge"),
-            np.pad(self.kinds, extra),
-            np.pad(self.weights, extra),
-            self.mesh and self.mesh._replace(starts=np.pad(self.mesh.starts, extra)),
-        )
+        mesh = self.mesh and self.mesh._replace(starts=np.pad(self.mesh.starts, extra))
+        kinds, weights = np.pad(self.kinds, extra), np.pad(self.weights, extra)
+        return Rows(np.pad(self.times, extra, "edge"), kinds, weights, mesh)
 
 
 class Jobs(Model):

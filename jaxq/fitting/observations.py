@@ -65,17 +65,11 @@ class Sample(NamedTuple):
         if gaps.shape[1:] != (2,) or (gaps[:, 1] < gaps[:, 0]).any():
             raise ValueError(f"{owner}: gaps must be rows of (from, to), with from <= to")
         order = np.argsort(starts, kind="stable")
-        placed = Sample(
-            self.busy[order],
-            self.censored[order],
-            self.idle,
-            starts[order],
-            np.stack(merge_jobs(*gaps.T), -1),
-        )
+        unseen = np.stack(merge_jobs(*gaps.T), -1)
+        placed = Sample(self.busy[order], self.censored[order], self.idle, starts[order], unseen)
         # A change of the clocks makes a few overlap.
-        overlaps = np.diff(starts[order]) < placed.busy[:-1] * (1 - 1e-6) - (
-            np.inf if slack is None else slack
-        )
+        allowed = np.inf if slack is None else slack
+        overlaps = np.diff(starts[order]) < placed.busy[:-1] * (1 - 1e-6) - allowed
         if overlaps.mean() > 0.02:
             raise ValueError(
                 f"{owner}: {overlaps.sum():,} busy periods last beyond the next start; are "
@@ -90,9 +84,8 @@ class Sample(NamedTuple):
         starts, ends = self.starts, self.starts + (0 if jobs else self.busy)
         unseen = np.stack([ends[:-1], starts[1:]], -1)
         # After a period that was cut short, nothing is known until its gap ends or the next starts.
-        in_gap = np.searchsorted(self.gaps[:, 0], starts[1:]) > np.searchsorted(
-            self.gaps[:, 1], ends[:-1]
-        )
+        opened, closed = self.gaps.T
+        in_gap = np.searchsorted(opened, starts[1:]) > np.searchsorted(closed, ends[:-1])
         lost = self.censored[:-1] & ~in_gap & (not jobs)
 
         def outside(spans: np.ndarray) -> np.ndarray:
@@ -108,9 +101,8 @@ class Sample(NamedTuple):
         spans, arrived, _ = self.watch(jobs)
         lengths = np.diff(np.asarray(clock(spans)))[:, 0]
         within = (np.searchsorted(spans[:, 0], arrived, side="right") - 1).clip(0)
-        rest = np.asarray(
-            clock(np.stack([np.minimum(arrived, spans[within, 1]), spans[within, 1]], -1))
-        )
+        until = spans[within, 1]
+        rest = np.asarray(clock(np.stack([np.minimum(arrived, until), until], -1)))
         return np.diff(np.cumsum(lengths)[within] - np.diff(rest)[:, 0], prepend=0).clip(0)
 
     @property

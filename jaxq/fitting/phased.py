@@ -36,11 +36,8 @@ def edges_for(lengths: np.ndarray) -> np.ndarray:
     share = np.searchsorted(np.sort(lengths), x, side="right") / len(lengths)
     low, high = np.quantile(x, 0.01), 1.001 * x[-1]
     grid = np.unique(np.append(np.geomspace(low, high, 200), x[x > low]))
-    scale = (
-        0.35 * np.interp(grid, x, share)
-        + 0.3 * np.log(grid / low) / np.log(high / low)
-        + 0.35 * grid / high
-    )
+    scale = 0.35 * np.interp(grid, x, share) + 0.3 * np.log(grid / low) / np.log(high / low)
+    scale += 0.35 * grid / high
     return np.append(0, np.interp(np.linspace(scale[0], scale[-1], _PANELS), scale, grid))
 
 
@@ -54,18 +51,13 @@ def values(rate: Rate, law: Distribution, mesh: Mesh, times: Array) -> dict[str,
     """cdf, sf and logpdf for each row. It can be differentiated in reverse."""
     edges, degree, widths = mesh.edges, len(_RULE.nodes) - 1, jnp.diff(mesh.edges)
     t = jnp.append(0, edges[:-1, None] + widths[:, None] * _RULE.nodes[1:])
-    lags = jnp.hstack(
-        [
-            t[:, None] - edges,
-            jnp.broadcast_to(edges[1 : _EARLY_PANELS + 1], (len(t), _EARLY_PANELS)),
-        ]
-    )
+    early = jnp.broadcast_to(edges[1 : _EARLY_PANELS + 1], (len(t), _EARLY_PANELS))
+    lags = jnp.hstack([t[:, None] - edges, early])
     x, weights = quadrature.gauss(jnp.sort(lags.clip(0, t[:, None])), _LAG_NODES)
     came = t[:, None, None] - x
     # The engine differentiates the law forwards, which any law allows.
-    at = law._pointwise(
-        on_whole_line, ("cdf", "sf", "logpdf"), t=jnp.concatenate([times, t, x.ravel()])
-    )
+    every_time = jnp.concatenate([times, t, x.ravel()])
+    at = law._pointwise(on_whole_line, ("cdf", "sf", "logpdf"), t=every_time)
     cdf, sf = (jnp.split(at[name], [len(times), len(times) + len(t)]) for name in ("cdf", "sf"))
 
     def locate(x: Array, inside: Array) -> tuple[Array, Array]:
@@ -74,18 +66,15 @@ def values(rate: Rate, law: Distribution, mesh: Mesh, times: Array) -> dict[str,
 
     count = _STARTS_A_DAY * (len(rate.factors) if isinstance(rate, WeeklyRate) else 1)
     starts = rate._period() * (np.arange(count) + 0.5) / count
-    masses, nobody = newest_present(
-        weights * sf[2].reshape(x.shape) * rate._at(starts[:, None, None, None] + came)
-    )
+    arrivals = rate._at(starts[:, None, None, None] + came)
+    masses, nobody = newest_present(weights * sf[2].reshape(x.shape) * arrivals)
     panel, basis = locate(came, came.mean(-1, keepdims=True))
     columns = degree * panel + np.arange(degree + 1)
     spread = jnp.einsum("tcqn,tcnk->tcqk", basis, jax.nn.one_hot(columns, len(t)))
-    matrix = jnp.eye(len(t)) * (masses.sum((2, 3)) + nobody)[..., None] - jnp.einsum(
-        "utcq,tcqk->utk", masses, spread
-    )
-    ended, going = jnp.moveaxis(
-        jnp.linalg.solve(matrix, nobody[..., None] * jnp.stack([cdf[1], sf[1]], -1)), -1, 0
-    )
+    matrix = jnp.eye(len(t)) * (masses.sum((2, 3)) + nobody)[..., None]
+    matrix -= jnp.einsum("utcq,tcqk->utk", masses, spread)
+    alone = nobody[..., None] * jnp.stack([cdf[1], sf[1]], -1)
+    ended, going = jnp.moveaxis(jnp.linalg.solve(matrix, alone), -1, 0)
 
     # Early on the cdf is the service's own times a smooth factor, and later log H is smooth.
     begun = cdf[1] > 1e-200

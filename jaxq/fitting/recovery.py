@@ -101,9 +101,8 @@ def recover_service(
     non-increasing tail, cut off so as to have the mean that the sample implies.
     """
     if isinstance(distribution, Distribution):
-        ranges.checked(
-            "recover_service", "the mean of distribution", distribution.mean, ranges.POSITIVE
-        )
+        mean = distribution.mean
+        ranges.checked("recover_service", "the mean of distribution", mean, ranges.POSITIVE)
         return RecoveredService(distribution=distribution, arrival_rate=arrival_rate)
     rate = ranges.checked("recover_service", "arrival_rate", arrival_rate, ranges.POSITIVE)
     if rate.ndim:

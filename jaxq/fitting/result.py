@@ -143,46 +143,27 @@ class Fit:
             server = objectives.Jobs()
         elif isinstance(server, MtGInf) or not (hasattr(server, "capacity") or server.batch):
             server = None
-        return Settings(
-            self.service,
-            state["fixed"],
-            state["resolution"],
-            state["method"],
-            server,
-            self._optimizer,
-            rhythm,
-            self._among_others,
-        )
+        given = self.service, state["fixed"], state["resolution"], state["method"]
+        return Settings(*given, server, self._optimizer, rhythm, self._among_others)
 
     def goodness_of_fit(
         self, replicates: int = 99, *, seed: int = 0, progress: bool = False
     ) -> TestResult:
         """A parametric bootstrap: the data's distance from the fit, among simulated refits."""
-        sample, rate = (
-            self._only_sample("goodness_of_fit"),
-            self.arrivals or float(self.queue.arrival_rate),
-        )
+        sample = self._only_sample("goodness_of_fit")
+        rate = self.arrivals or float(self.queue.arrival_rate)
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
-        return bootstrap.test(
-            sample,
-            self._settings(),
-            rate,
-            "arrival_rate" in self.parameters,
-            replicates,
-            seed,
-            progress,
-        )
+        settings, estimated = self._settings(), "arrival_rate" in self.parameters
+        return bootstrap.test(sample, settings, rate, estimated, replicates, seed, progress)
 
     def idle_test(self, replicates: int = 999, *, seed: int = 0) -> TestResult:
         """Whether the waits for arrivals are exponential, on the clock of the fitted arrivals."""
         sample, step = self._only_sample("idle_test"), self._state["resolution"]
         if not self.arrivals:
-            return diagnostics.idle_test(
-                sample.idle, resolution=step, replicates=replicates, seed=seed
-            )
-        waits = diagnostics.rescaled_waits(
-            sample, self.arrivals, self._state["of_jobs"], step, seed
-        )
+            idle = sample.idle
+            return diagnostics.idle_test(idle, resolution=step, replicates=replicates, seed=seed)
+        of_jobs = self._state["of_jobs"]
+        waits = diagnostics.rescaled_waits(sample, self.arrivals, of_jobs, step, seed)
         return diagnostics.idle_test(waits, replicates=replicates, seed=seed)
 
     def _report(self) -> tuple[str, list[str], list[list], list[str]]:
@@ -225,9 +206,7 @@ class Comparison(tuple[Fit, ...]):
         rows = [
             [
                 x.family,
-                f"{x.log_likelihood:.1f}",
-                f"{x.aic:.1f}",
-                f"{x.aic - self[0].aic:.1f}",
+                *(f"{score:.1f}" for score in (x.log_likelihood, x.aic, x.aic - self[0].aic)),
                 x.service.mean,
                 x.service.cv,
                 "yes" if x.converged else "no",

@@ -52,10 +52,8 @@ class Seen(NamedTuple):
     def of(sample: Sample, rhythm: Rhythm, jobs: bool) -> "Seen":
         bins, (waits, arrived, watched) = _BINS_A_DAY * rhythm.days, sample.watch(jobs)
         index = (arrived % rhythm.period * (bins / rhythm.period)).astype(int).clip(0, bins - 1)
-        return Seen(
-            np.bincount(index, minlength=bins) * 1.0,
-            *(_time_in_bins(x, rhythm.period, bins) for x in (waits, watched)),
-        )
+        times = (_time_in_bins(x, rhythm.period, bins) for x in (waits, watched))
+        return Seen(np.bincount(index, minlength=bins) * 1.0, *times)
 
     def rates(self, rate: Rate) -> Array:
         return rate._at(rate._period() * (np.arange(len(self.starts)) + 0.5) / len(self.starts))
@@ -66,20 +64,16 @@ class Seen(NamedTuple):
 
     def blind_share(self, days: int) -> float:
         """Of the hours of the day, those in which the system is hardly ever idle."""
-        waiting, watched = (
-            x.reshape(days, 24, -1).sum((0, 2)) for x in (self.waiting, self.watched)
-        )
+        both = self.waiting, self.watched
+        waiting, watched = (x.reshape(days, 24, -1).sum((0, 2)) for x in both)
         return float(np.mean(waiting < _RARELY_IDLE * watched))
 
 
 def first_guess(seen: Seen, rhythm: Rhythm, harmonics: int) -> tuple[Rate, float]:
     """The likeliest rate by the idle time alone, and its log-likelihood: a Poisson regression."""
     starts, waiting = (x.reshape(rhythm.days, -1) for x in (seen.starts, seen.waiting))
-    angles = (
-        2
-        * np.pi
-        * np.outer((np.arange(_BINS_A_DAY) + 0.5) / _BINS_A_DAY, np.arange(1, harmonics + 1))
-    )
+    middles = (np.arange(_BINS_A_DAY) + 0.5) / _BINS_A_DAY
+    angles = 2 * np.pi * np.outer(middles, np.arange(1, harmonics + 1))
     waves, terms = np.hstack([np.cos(angles), np.sin(angles)]), np.zeros(2 * harmonics)
     for _ in range(60):
         shape = np.exp(waves @ terms)
@@ -94,9 +88,8 @@ def first_guess(seen: Seen, rhythm: Rhythm, harmonics: int) -> tuple[Rate, float
         terms += step / max(size, 1)
     cosines, sines = np.pad(terms.reshape(2, -1), ((0, 0), (0, rhythm.size - harmonics)))
     day = np.float64(rhythm.period / rhythm.days)
-    rate: Rate = HarmonicRate._unchecked(
-        level=levels.mean(), cosines=cosines, sines=sines, period=day
-    )
+    level = levels.mean()
+    rate: Rate = HarmonicRate._unchecked(level=level, cosines=cosines, sines=sines, period=day)
     if rhythm.days > 1:
         rate = WeeklyRate._unchecked(daily=rate, factors=levels / levels.mean())
     return rate, float((starts * np.log(levels[:, None] * shape)).sum() - expected.sum())
@@ -125,13 +118,7 @@ def moved(rate: Any, u: Array) -> Rate:
     own, size = daily(rate), len(daily(rate).cosines)
     if isinstance(rate, WeeklyRate):
         factors = rate.factors * jnp.exp(jnp.append(0, u[2 * size : -1]))
-        rate, own = (
-            rate._with(factors=factors / factors.mean()),
-            own._with(level=own.level * factors.mean()),
-        )
-    return with_daily(
-        rate,
-        level=own.level * jnp.exp(u[-1]),
-        cosines=own.cosines + u[:size],
-        sines=own.sines + u[size : 2 * size],
-    )
+        rate = rate._with(factors=factors / factors.mean())
+        own = own._with(level=own.level * factors.mean())
+    cosines, sines = own.cosines + u[:size], own.sines + u[size : 2 * size]
+    return with_daily(rate, level=own.level * jnp.exp(u[-1]), cosines=cosines, sines=sines)

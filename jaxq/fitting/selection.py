@@ -31,13 +31,8 @@ def estimate_rhythm(samples: list[Sample], settings: Settings) -> tuple[Estimate
         both = decode(found)[0][:2]
         fitted = [jax.tree.map(operator.itemgetter(i), both) for i in range(len(samples))]
         rates = [rhythms.cut_to(rate, harmonics, rhythm.size) for _, rate in fitted]
-        return estimate(
-            samples,
-            rates,
-            with_harmonics(harmonics),
-            laws=[law for law, _ in fitted],
-            errors=errors,
-        )
+        laws = [law for law, _ in fitted]
+        return estimate(samples, rates, with_harmonics(harmonics), laws=laws, errors=errors)
 
     # The idle time alone tells nearly all about the rhythm, and costs next to nothing.
     guesses = {k: list(zip(*(rhythms.first_guess(x, rhythm, k) for x in seen))) for k in choices}
@@ -50,9 +45,8 @@ def estimate_rhythm(samples: list[Sample], settings: Settings) -> tuple[Estimate
     for direction in (1, -1):
         while best + direction in choices and (best - first) * direction >= 0:
             other = refit(found, best + direction, errors=False)
-            if bic(-other.objective @ counts, best + direction) >= bic(
-                -found.objective @ counts, best
-            ):
+            to_beat = bic(-found.objective @ counts, best)
+            if bic(-other.objective @ counts, best + direction) >= to_beat:
                 break
             found, best = other, best + direction
     return refit(found, best, errors=True), with_harmonics(best)

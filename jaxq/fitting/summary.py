@@ -51,11 +51,9 @@ def _decode(
         variance = jnp.einsum("...i,ij,...j->...", slopes, covariance, slopes)
         return jnp.where((slopes == 0).all(-1), 0, jnp.sqrt(variance))
 
-    errors = (
-        jax.tree.map(error, jax.jacfwd(decode)(u))
-        if u.size
-        else jax.tree.map(jnp.zeros_like, decode(u))
-    )
+    if not u.size:
+        return decode(u), jax.tree.map(jnp.zeros_like, decode(u))
+    errors = jax.tree.map(error, jax.jacfwd(decode)(u))
     return decode(u), errors
 
 
@@ -71,9 +69,8 @@ def _log_likelihood(samples: list[Sample], settings: Settings, estimate: Estimat
             x._replace(data=estimation.likelihood_rows(sample, x.law, settings))
             for sample, x in zip(samples, estimate.problems)
         ]
-        surface = Surface(
-            settings.likelihood, estimate.coordinates, problems, settings.among_others
-        )
+        among_others = settings.among_others
+        surface = Surface(settings.likelihood, estimate.coordinates, problems, among_others)
         values, _ = surface(estimate.u)
     total = -values * np.array([len(sample.busy) for sample in samples])
     if settings.rhythm and settings.resolution:
@@ -84,11 +81,8 @@ def _log_likelihood(samples: list[Sample], settings: Settings, estimate: Estimat
 
 
 def _rhythm_parameters(rate: Any) -> dict[str, Any]:
-    return {
-        name.removeprefix("daily."): x
-        for name, x in named_parameters(rate).items()
-        if not name.endswith("period")
-    }
+    named = {name.removeprefix("daily."): x for name, x in named_parameters(rate).items()}
+    return {name: x for name, x in named.items() if name != "period"}
 
 
 def _doubts(
@@ -96,12 +90,9 @@ def _doubts(
 ) -> list[str]:
     """For a batch, those that hold for any data set."""
     found, parameters = [], state["parameters"]
-    if bounded := dict.fromkeys(
-        np.array(estimate.coordinates.names, object)[estimate.at_limit.any(0)]
-    ):
-        found.append(
-            f"ended on a bound of the family, so the errors may mislead: {', '.join(bounded)}"
-        )
+    names = np.array(estimate.coordinates.names, object)
+    if bounded := ", ".join(dict.fromkeys(names[estimate.at_limit.any(0)])):
+        found.append(f"ended on a bound of the family, so the errors may mislead: {bounded}")
     if not estimate.converged.all():
         found.append("the fit did not converge: try another family, or a law to start from")
     blocks = [x for x in estimate.coordinates.blocks if x.kind is not Kind.THRESHOLD]
@@ -132,13 +123,9 @@ def _doubts(
                 "so the rate then rests on its smooth form alone"
             )
         edges = (x.data.mesh.edges for x in estimate.problems)
-        coarse = (
-            x[:-1][np.diff(x) > rhythm.period / rhythm.days / 3].min(initial=np.inf) for x in edges
-        )
-        if any(
-            (sample.busy > limit).mean() > _MOST_UNRESOLVED
-            for sample, limit in zip(samples, coarse)
-        ):
+        widest = rhythm.period / rhythm.days / 3
+        coarse = (x[:-1][np.diff(x) > widest].min(initial=np.inf) for x in edges)
+        if any((x.busy > limit).mean() > _MOST_UNRESOLVED for x, limit in zip(samples, coarse)):
             found.append("many periods last for days, and their likelihood is only rough")
     return found
 
@@ -154,22 +141,17 @@ def summarise(
     (law, rate, mean_rate, jobs, _), errors = jax.tree.map(unbatch, decode(estimate))
     coordinates, rhythm = estimate.coordinates, settings.rhythm
     parameters, stderr = named_parameters(law), named_parameters(errors[0])
-    ranges = {
-        block.name: _RANGES[block.kind] for block in coordinates.blocks if block.kind in _RANGES
-    }
+    ranges = {x.name: _RANGES[x.kind] for x in coordinates.blocks if x.kind in _RANGES}
     searched = {block.name for block in coordinates.blocks} | set(settings.fixed)
-    placed = [
-        x for x in parameters if x not in searched and isinstance(holder(law, x), Deterministic)
-    ]
+    unsearched = parameters.keys() - searched
+    placed = [x for x in unsearched if isinstance(holder(law, x), Deterministic)]
     if coordinates.estimates_rate:
         parameters["arrival_rate"], stderr["arrival_rate"] = mean_rate, errors[2]
     if rhythm:
         used = rhythm.harmonics or 0
         rate, rate_error = (rhythms.cut_to(x, used, max(used, 1)) for x in (rate, errors[1]))
-        parameters, stderr = (
-            parameters | _rhythm_parameters(rate),
-            stderr | _rhythm_parameters(rate_error),
-        )
+        parameters |= _rhythm_parameters(rate)
+        stderr |= _rhythm_parameters(rate_error)
         ranges |= {"cosines": "real", "sines": "real"}
         # The estimate follows the count behind this record, so the count's own variance comes off.
         stderr["jobs"] = np.sqrt(np.maximum(errors[3] ** 2 - jobs, 0))

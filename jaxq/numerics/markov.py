@@ -42,14 +42,12 @@ def run_chain(step: Array, start: Array, steps: Array) -> Occupancy:
     def square(state: tuple[Occupancy, Occupancy, Array]) -> tuple[Occupancy, Occupancy, Array]:
         power, rows, left = state
         half = jnp.floor(left / 2)
-        rows = jax.tree.map(
-            lambda new, old: jnp.where(left > 2 * half, new.T, old.T).T, rows.then(power), rows
-        )
+        odd = left > 2 * half
+        rows = jax.tree.map(lambda new, old: jnp.where(odd, new.T, old.T).T, rows.then(power), rows)
         return power.then(power), rows, half
 
-    power, rows = (
-        Occupancy(x[:, :-1], jnp.zeros_like(x[:, -1]), x[:, -1]) for x in (step[:-1], start)
-    )
+    both = step[:-1], start
+    power, rows = (Occupancy(x[:, :-1], jnp.zeros_like(x[:, -1]), x[:, -1]) for x in both)
     left = jnp.where(jnp.isfinite(steps), lax.stop_gradient(steps), 0)
     return lax.while_loop(lambda state: (state[2] > 0).any(), square, (power, rows, left))[1]
 

@@ -40,9 +40,7 @@ def log_gauss(edges: Array, points: int = POINTS) -> Rule:
     y, w = between(jnp.zeros_like(low), jnp.log(ratio), points)
     nodes = low[:, None] * jnp.exp(y)
     plain, from_zero = between(low, high, points), low[:, None] == 0
-    return Rule(
-        jnp.where(from_zero, plain.nodes, nodes), jnp.where(from_zero, plain.weights, w * nodes)
-    )
+    return Rule(*(jnp.where(from_zero, *pair) for pair in zip(plain, (nodes, w * nodes))))
 
 
 def halved(edges: Array) -> Array:
@@ -93,9 +91,8 @@ def decay(nodes: Array, s: Array) -> tuple[Array, Array]:
 def _legendre_series(values: Array) -> Array:
     points = values.shape[-1]
     nodes, weights = _legendre(points)
-    return values @ (
-        legendre.legvander(nodes, points - 1) * weights[:, None] * (np.arange(points) + 0.5)
-    )
+    basis = legendre.legvander(nodes, points - 1)
+    return values @ (basis * weights[:, None] * (np.arange(points) + 0.5))
 
 
 def interpolation_error(values: Array) -> Array:

@@ -41,9 +41,8 @@ def first_crossing(
         trusted = (newton >= low) & (newton <= high) & (slope < jnp.inf)
         trusted &= jnp.abs(move) <= jnp.where(bracketed, state.last_step / 2, reach)
         outward = state.x * jnp.exp(jnp.where(reached, -reach, reach))
-        x = jnp.where(
-            trusted, newton, jnp.where(bracketed, jnp.sqrt(low) * jnp.sqrt(high), outward)
-        )
+        safe = jnp.where(bracketed, jnp.sqrt(low) * jnp.sqrt(high), outward)
+        x = jnp.where(trusted, newton, safe)
         x = jnp.clip(x, smallest, largest)
         # A jump or a flat is settled by the bracket alone; a smooth crossing by the step.
         closed = high - low <= tolerance * low

@@ -86,11 +86,8 @@ def about_the_mean(
             moment = own[:, k - 2] / (origin + centre) ** k  # type: ignore[index]
             endless |= (used & jnp.isinf(moment)).any()
             terms += math.comb(n, k) * jnp.where(jnp.isinf(moment), 0, moment) * gaps ** (n - k)
-        found.append(
-            jnp.where(
-                endless, jnp.inf, (shares * jnp.where(used | jnp.isfinite(terms), terms, 0)).sum()
-            )
-        )
+        total = (shares * jnp.where(used | jnp.isfinite(terms), terms, 0)).sum()
+        found.append(jnp.where(endless, jnp.inf, total))
     return jnp.stack(found)
 
 

@@ -103,9 +103,8 @@ def _log_remainder(x: Array) -> Array:
 
 def polynomial(coefficients: Sequence[Numeric], x: Array) -> Array:
     """From the constant term up."""
-    return functools.reduce(
-        lambda total, term: total * x + term, coefficients[-2::-1], coefficients[-1] + 0 * x
-    )
+    highest = coefficients[-1] + 0 * x
+    return functools.reduce(lambda total, term: total * x + term, coefficients[-2::-1], highest)
 
 
 def _stirling(x: Array) -> Array:

@@ -120,9 +120,8 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
         skipped = dict.fromkeys((x for x in data if x < line), "the row stands above the header")
         table = table.set_axis(distinct_names(names), axis=1)
     lost = table.index.intersection(beyond if ragged else [])
-    table.attrs["skipped"] = Skipped(
-        dict.fromkeys(lost, "the row has more cells than the header") | skipped
-    )
+    too_long = dict.fromkeys(lost, "the row has more cells than the header")
+    table.attrs["skipped"] = Skipped(too_long | skipped)
     return table
 
 

@@ -27,9 +27,8 @@ def find(table: pd.DataFrame, wanted: str | int) -> str:
     """The column with this name, in any case, or at this position."""
     names = list(table.columns)
     key = words(str(wanted)).replace(" ", "")
-    matches = [name for name in names if name == wanted] or [
-        name for name in names if words(name).replace(" ", "") == key
-    ]
+    matches = [name for name in names if name == wanted]
+    matches = matches or [name for name in names if words(name).replace(" ", "") == key]
     if not matches and str(wanted).isdigit():
         matches = names[int(wanted) : int(wanted) + 1]
     if len(matches) != 1:
@@ -45,27 +44,24 @@ def assign(table: pd.DataFrame, options: Options, labels: list[str]) -> dict[str
     named = options.named
     if "length" in named and len(named) > 1 or {"end", "duration"} <= named.keys():
         raise ValueError("name either length, or start with one of end and duration")
-    if {"state", "level"} <= named.keys() or (
-        "time" in named and {"start", "end", "duration"} & named.keys()
-    ):
+    timed_log = "time" in named and {"start", "end", "duration"} & named.keys()
+    if timed_log or {"state", "level"} <= named.keys():
         raise ValueError("name either state or level, and either time or start")
     roles = {role: _named(table, wanted) for role, wanted in named.items()}
     if "length" in roles:
         return roles
     kinds = {name: kind_of(table[name]) for name in table.columns if name not in labels}
     kinds |= {name: kind_of(table[name]) for names in roles.values() for name in names}
-    asked = {"time", "state", "level"} & roles.keys() or any(
-        x is not None for x in (options.on, options.off, options.above)
-    )
+    coding = any(x is not None for x in (options.on, options.off, options.above))
+    asked = coding or {"time", "state", "level"} & roles.keys()
     if asked or (not roles and _is_record(table, kinds)):
         return _of_record(table, kinds, roles, options)
     return _of_jobs(table, kinds, roles)
 
 
 def _matching(role: str, kinds: Mapping[str, str]) -> list[str]:
-    return [
-        x for x, kind in kinds.items() if kind != "text" and re.search(_PATTERNS[role], words(x))
-    ]
+    pattern = _PATTERNS[role]
+    return [x for x, kind in kinds.items() if kind != "text" and re.search(pattern, words(x))]
 
 
 def _state_columns(table: pd.DataFrame, kinds: Mapping[str, str], on: Any = None) -> list[str]:
@@ -94,20 +90,15 @@ def _time_columns(kinds: Mapping[str, str]) -> list[str]:
 
 def _is_record(table: pd.DataFrame, kinds: Mapping[str, str]) -> bool:
     """A log or a list may have a column of flags too, so their own columns speak against it."""
-    ends = _matching("end", kinds) or [
-        x for x in _matching("duration", kinds) if words(x) != "busy"
-    ]
+    durations = [x for x in _matching("duration", kinds) if words(x) != "busy"]
+    ends = _matching("end", kinds) or durations
     times = _time_columns(kinds)
-    if (
-        ends
-        or not times
-        or (len(times) > 1 and not re.search("changed|updated", words("".join(times))))
-    ):
+    several = len(times) > 1 and not re.search("changed|updated", words("".join(times)))
+    if ends or several or not times:
         return False
     if kinds[times[0]] in ("number", "span", "clock") and "date" not in kinds.values():
-        first = pd.to_numeric(
-            table[times[0]].head(200).str.replace(r"[^\d.]", "", regex=True), errors="coerce"
-        )
+        digits = table[times[0]].head(200).str.replace(r"[^\d.]", "", regex=True)
+        first = pd.to_numeric(digits, errors="coerce")
         if not (first.diff() >= 0).mean() > 0.9:
             return False
     return bool(_state_columns(table, kinds))
@@ -128,9 +119,8 @@ def _of_record(
     if value == "level" and "state" in roles:
         roles["level"] = roles.pop("state")
     others = {name: kind for name, kind in kinds.items() if name not in roles.get(value, ())}
-    over_intervals = _matching("start", others) and (
-        _matching("end", others) or _matching("duration", others)
-    )
+    closing = _matching("end", others) or _matching("duration", others)
+    over_intervals = _matching("start", others) and closing
     if "time" not in roles and (over_intervals or {"start", "end", "duration"} & roles.keys()):
         roles |= _of_jobs(table, others, {role: x for role, x in roles.items() if role != value})
     else:
@@ -148,9 +138,8 @@ def _of_record(
 def require_one_source(table: pd.DataFrame, roles: Mapping[str, list[str]]) -> None:
     """The states of several sensors, read as one record, would make nonsense of each other."""
     for name in table.columns.difference(sum(roles.values(), [])):
-        names = (
-            table[name][table[name] != ""].unique() if re.search(_SOURCE_NAME, words(name)) else []
-        )
+        is_source = re.search(_SOURCE_NAME, words(name))
+        names = table[name][table[name] != ""].unique() if is_source else []
         if 1 < len(names) <= len(table) / 3:
             raise ValueError(
                 f"the record mixes {len(names):,} values of {name}, such as {names[0]}: "
@@ -168,11 +157,8 @@ def _of_jobs(
         taken = [name for names in roles.values() for name in names]
         found = [name for name in _matching(role, kinds) if name not in taken]
         if role == "duration":
-            found = [
-                name
-                for name in found
-                if kinds[name] in ("number", "clock", "span") and "idle" not in words(name)
-            ]
+            found = [x for x in found if kinds[x] in ("number", "clock", "span")]
+            found = [x for x in found if "idle" not in words(x)]
         elif any(kinds[name] in _TIMES for name in [*found, *roles.get("start", [])]):
             found = [name for name in found if kinds[name] in _TIMES]
         pair = role != "duration" and sorted(kinds[name] for name in found) == ["clock", "date"]
@@ -184,12 +170,8 @@ def _of_jobs(
         return found
 
     moments = [name for name in usable if kinds[name] == "moment"]
-    spans = [
-        name
-        for name in usable
-        if kinds[name] in ("number", "clock", "span")
-        and not (len(usable) > 1 and counts_rows(table[name]))
-    ]
+    spans = [name for name in usable if kinds[name] in ("number", "clock", "span")]
+    spans = [name for name in spans if not (len(usable) > 1 and counts_rows(table[name]))]
     if start := roles.get("start") or guess("start") or (moments[:1] if len(moments) == 2 else []):
         roles["start"] = start
         if not {"end", "duration"} & roles.keys():
@@ -200,8 +182,7 @@ def _of_jobs(
                 roles["duration"] = duration
         if len(roles) == 2:
             return {
-                role: names if role == "duration" else _with_date(names, kinds)
-                for role, names in roles.items()
+                role: x if role == "duration" else _with_date(x, kinds) for role, x in roles.items()
             }
     elif "end" not in roles and (not moments or "duration" in roles):
         length = roles.get("duration") or guess("duration") or (spans if len(spans) == 1 else [])

@@ -56,11 +56,8 @@ def _unpacked(file: IO[bytes]) -> bytes:
         if "[Content_Types].xml" in archive.namelist():
             file.seek(0)
             return file.read()
-        members = [
-            x
-            for x in archive.infolist()
-            if not (x.is_dir() or Path(x.filename).name.startswith("."))
-        ]
+        files = (x for x in archive.infolist() if not x.is_dir())
+        members = [x for x in files if not Path(x.filename).name.startswith(".")]
         if len(members) != 1:
             names = ", ".join(member.filename for member in members[:5])
             raise ValueError(

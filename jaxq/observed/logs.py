@@ -26,12 +26,10 @@ def read_jobs(rows: Rows, roles: dict[str, list[str]]) -> Parsed:
     rows.skip(ends < starts, "the start is not a time")
     if rows.options.job_lengths is not None:
         low, high = _limits(rows.options.job_lengths)
-        lengths = (ends - starts) / (
-            SECONDS[rows.options.unit or "minutes"] * MICRO if clock else 1
-        )
-        rows.skip(
-            (lengths > high) | ((lengths <= low) & ~running), "job_lengths leaves the job out"
-        )
+        per_unit = SECONDS[rows.options.unit or "minutes"] * MICRO if clock else 1
+        lengths = (ends - starts) / per_unit
+        outside = (lengths > high) | ((lengths <= low) & ~running)
+        rows.skip(outside, "job_lengths leaves the job out")
     if not clock and any(map(values.names_a_date, set(rows.table) - set(sum(roles.values(), [])))):
         warn("the starts are plain numbers, so the date column beside them is not used")
     jobs = rows.usable(start=starts, end=ends, local=local, running=running)
@@ -42,10 +40,8 @@ def read_jobs(rows: Rows, roles: dict[str, list[str]]) -> Parsed:
 
 def _limits(job_lengths: tuple) -> tuple[float, float]:
     try:
-        low, high = (
-            default if x is None else float(x)
-            for x, default in zip(job_lengths, (-1, np.inf), strict=True)
-        )
+        limits = zip(job_lengths, (-1, np.inf), strict=True)
+        low, high = (default if x is None else float(x) for x, default in limits)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:
@@ -66,23 +62,16 @@ def _warn_of_long_jobs(lengths: np.ndarray) -> None:
 
 def _merged(jobs: pd.DataFrame, clock: bool) -> Timeline:
     order = np.argsort(jobs.start.to_numpy(), kind="stable")
-    first, last, local, running = (
-        jobs[x].to_numpy()[order] for x in ("start", "end", "local", "running")
-    )
+    columns = "start", "end", "local", "running"
+    first, last, local, running = (jobs[x].to_numpy()[order] for x in columns)
     begins, finishes = merge_jobs(first, last)
     offsets, busy = (local - first)[np.searchsorted(first, begins)], finishes - begins
     quiet = np.stack([(finishes + offsets)[:-1], begins[1:] - finishes[:-1]], -1)
     censored = finishes >= last[running].min() if running.any() else None
     step = rounding_step(np.append(first, last), busy, clock)
+    own, no_gaps = (local, last - first, running), np.zeros((0, 2))
     return Timeline(
-        begins + offsets,
-        busy,
-        censored,
-        quiet,
-        np.arange(len(busy)),
-        np.zeros((0, 2)),
-        step,
-        (local, last - first, running),
+        begins + offsets, busy, censored, quiet, np.arange(len(busy)), no_gaps, step, own
     )
 
 
@@ -98,9 +87,8 @@ def read_states(rows: Rows, roles: dict[str, list[str]]) -> Parsed:
     else:
         times, ends, clock = rows.starts_and_ends(roles)
     if "level" in roles:
-        coded = pd.Series(
-            states.over(rows.numbers(roles["level"][0]).to_numpy(), options.above), rows.table.index
-        )
+        readings = rows.numbers(roles["level"][0]).to_numpy()
+        coded = pd.Series(states.over(readings, options.above), rows.table.index)
     else:
         column = rows.table[roles["state"][0]]
         distinct = column.unique()
@@ -113,15 +101,10 @@ def read_states(rows: Rows, roles: dict[str, list[str]]) -> Parsed:
         coded = coded.mask(hidden.shift(1 if backwards else -1, fill_value=False))
 
     def periods(record: pd.DataFrame) -> Timeline:
-        given = Times(
-            record.time.to_numpy(), record.local.to_numpy(), "moment" if clock else "number"
-        )
-        return states.timeline(
-            given, record.state.to_numpy(float), None if ends is None else record.end.to_numpy()
-        )
+        form = "moment" if clock else "number"
+        given = Times(record.time.to_numpy(), record.local.to_numpy(), form)
+        until = None if ends is None else record.end.to_numpy()
+        return states.timeline(given, record.state.to_numpy(float), until)
 
-    return (
-        rows.usable(time=times.absolute, local=times.local, state=coded, end=ends),
-        clock,
-        periods,
-    )
+    usable = rows.usable(time=times.absolute, local=times.local, state=coded, end=ends)
+    return usable, clock, periods

@@ -62,11 +62,8 @@ def spelled_out(cells: pd.Series, is_date: bool, dayfirst: bool | None) -> pd.Se
     sample = cells.head(2000)
     sample = sample[sample.str.contains(r"\d")]
     if sample.str.contains("年").any():
-        return (
-            cells.str.replace("[年月]", "-", regex=True)
-            .str.replace("日 ?", " ", regex=True)
-            .str.strip()
-        )
+        dashed = cells.str.replace("[年月]", "-", regex=True)
+        return dashed.str.replace("日 ?", " ", regex=True).str.strip()
     stamp = rf"^{_COMPACT_DATE}[T _-]?([01]\d|2[0-4])([0-5]\d)"
     if sample.str.match(rf"{stamp}([0-5]\d)?($|[^\d])|{_COMPACT_DATE}($|[ T]\d+:)").mean() > 0.95:
         cells = cells.str.replace(rf"{stamp}([0-5]\d)($|\D)", r"\1-\2-\3 \4:\5:\6\7", regex=True)
@@ -81,13 +78,10 @@ def _short_dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
     """990114 and the like: of the readings that fit, that which keeps the days closest together."""
     days = cells[cells.str.fullmatch(r"\d{5,8}")].drop_duplicates()
     width, year = (6, "%y") if days.str.len().median() <= 6 else (8, "%Y")
-    forms = {None: ["Y%m%d", "%d%mY", "%m%dY"], True: ["%d%mY"], False: ["Y%m%d", "%m%dY"]}[
-        dayfirst
-    ]
-    readings = [
-        pd.to_datetime(days.str.zfill(width), format=x.replace("Y", year), errors="coerce")
-        for x in forms
-    ]
+    by_order = {None: ["Y%m%d", "%d%mY", "%m%dY"], True: ["%d%mY"], False: ["Y%m%d", "%m%dY"]}
+    forms = by_order[dayfirst]
+    filled = days.str.zfill(width)
+    readings = [pd.to_datetime(filled, format=x.replace("Y", year), errors="coerce") for x in forms]
     fitting = [x for x in readings if x.notna().all()]
     if not fitting:
         return cells
@@ -120,9 +114,8 @@ def _on_the_wall(cells: pd.Series) -> np.ndarray:
     found = np.full(len(cells), np.nan)
     plain = cells.str.fullmatch(_PLAIN_ISO).to_numpy(bool)
     with contextlib.suppress(pa.ArrowInvalid):
-        found[plain] = (
-            pa.array(cells[plain], pa.large_string()).cast(pa.timestamp("us")).cast(pa.int64())
-        )
+        texts = pa.array(cells[plain], pa.large_string())
+        found[plain] = texts.cast(pa.timestamp("us")).cast(pa.int64())
     for form, pattern in (
         ("ISO8601", "^" + _YEAR_FIRST),
         ("mixed", rf"{_SPELLED}|^{_YEAR_FIRST}.*[ap]m$"),
@@ -149,9 +142,8 @@ def _offsets(zones: pd.Series, local: np.ndarray) -> np.ndarray:
         at = (zones == name).to_numpy(bool) & (np.abs(local) < 9e15)
         with contextlib.suppress(KeyError, ValueError, OSError):  # its rows are then skipped
             wall = pd.Series(local[at].astype("datetime64[us]"))
-            placed = wall.dt.tz_localize(
-                zoneinfo.ZoneInfo(name), ambiguous="NaT", nonexistent="NaT"
-            )
+            zone_info = zoneinfo.ZoneInfo(name)
+            placed = wall.dt.tz_localize(zone_info, ambiguous="NaT", nonexistent="NaT")
             found[at] = local[at] - _microseconds(placed.dt.tz_convert(None))
     return found
 
@@ -163,12 +155,8 @@ def _all_iso(cells: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
         texts = pc.if_else(empty, None, texts)
 
     def cast(texts: Any, zone: str | None = None) -> np.ndarray:
-        return (
-            texts.cast(pa.timestamp("us", zone))
-            .cast(pa.int64())
-            .to_numpy(zero_copy_only=False)
-            .astype(float)
-        )
+        counts = texts.cast(pa.timestamp("us", zone)).cast(pa.int64())
+        return counts.to_numpy(zero_copy_only=False).astype(float)
 
     offset = re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)$", cells.iloc[0])
     with contextlib.suppress(pa.ArrowInvalid):
@@ -201,11 +189,8 @@ def _normalised(cells: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, pd.
     """The time on the wall with the year first, and the zone."""
 
     def replace(pattern: str, text: str, sign: str) -> pd.Series:
-        return (
-            cells.str.replace(pattern, text, regex=True)
-            if cells.str.contains(sign).any()
-            else cells
-        )
+        present = cells.str.contains(sign).any()
+        return cells.str.replace(pattern, text, regex=True) if present else cells
 
     numbered = cells.str.contains(r"^\d\d?[./-] ?\d\d?[./-]")
     if numbered.any():
@@ -218,9 +203,7 @@ def _normalised(cells: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, pd.
     cells = replace(r" (\d+:\d\d:\d\d [A-Z]{3,5}) (\d{4})$", r" \2 \1", r"[A-Z] \d{4}$")
     wall = cells.str.replace(_ZONED, r"\1", regex=True)
     zoned = wall != cells
-    zones = (
-        cells.str.replace(_ZONED, r"\2", regex=True).where(zoned, "")
-        if zoned.any()
-        else cells.str.slice(0, 0)
-    )
+    zones = cells.str.slice(0, 0)
+    if zoned.any():
+        zones = cells.str.replace(_ZONED, r"\2", regex=True).where(zoned, "")
     return wall, zones

@@ -14,9 +14,8 @@ from jaxq.observed.rows import Rows, warn
 from jaxq.observed.timeline import Hours, rounding_step
 from jaxq.observed.times import DAY, MICRO, SECONDS
 
-_FLAGS = dict.fromkeys(["1", "true", "yes", "y"], 1.0) | dict.fromkeys(
-    ["0", "false", "no", "n", ""], 0.0
-)
+_FLAGS = dict.fromkeys(["1", "true", "yes", "y"], 1.0)
+_FLAGS |= dict.fromkeys(["0", "false", "no", "n", ""], 0.0)
 _MOST_GROUPS = 100_000
 Builder = Callable[[pd.DataFrame], Observations]
 
@@ -25,11 +24,8 @@ def read(source: Any, options: Options) -> Observations:
     rows, usable, build = _parse(source, options, None)
     found = _with_skipped(build(usable) if len(usable) else None, rows.count, rows.skipped)
     if not len(found.busy):
-        why = (
-            "the window and dates, or the gaps, leave none"
-            if len(usable)
-            else found.skipped_summary
-        )
+        cut = "the window and dates, or the gaps, leave none"
+        why = cut if len(usable) else found.skipped_summary
         raise ValueError(f"no busy period is left: {why}")
     if found.skipped:
         warn(found.skipped_summary)
@@ -46,9 +42,8 @@ def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observation
     lines, found = lost.groupby(lost).groups, {}
     for name, group in usable.groupby(names):
         if len((own := build(group)).busy):
-            found[name] = _with_skipped(
-                own, int(sizes[name]), {x: rows.skipped[x] for x in lines.get(name, ())}
-            )
+            skipped = {x: rows.skipped[x] for x in lines.get(name, ())}
+            found[name] = _with_skipped(own, int(sizes[name]), skipped)
     if rows.skipped:
         warn(_with_skipped(None, rows.count, rows.skipped).skipped_summary)
     if empty := sorted(set(sizes.index) - found.keys()):
@@ -60,9 +55,8 @@ def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observation
 
 def _with_skipped(found: Observations | None, count: int, skipped: dict) -> Observations:
     found = found or Observations(np.zeros(0), None, None, 0, None, 0, [])
-    return dataclasses.replace(
-        found, rows=count, skipped=sorted((int(x), why) for x, why in skipped.items())
-    )
+    in_order = sorted((int(x), why) for x, why in skipped.items())
+    return dataclasses.replace(found, rows=count, skipped=in_order)
 
 
 def _parse(source: Any, options: Options, by: Any) -> tuple[Rows, pd.DataFrame, Builder]:
@@ -81,9 +75,8 @@ def _parse(source: Any, options: Options, by: Any) -> tuple[Rows, pd.DataFrame, 
         hours, unit = _hours(options, clock), (options.unit or "minutes") if clock else None
 
         def build(part: pd.DataFrame) -> Observations:
-            return (periods(part).within(hours) if hours else periods(part)).observations(
-                unit, 0, []
-            )
+            timeline = periods(part)
+            return (timeline.within(hours) if hours else timeline).observations(unit, 0, [])
 
     if options.unit and not clock:
         warn(
@@ -136,9 +129,8 @@ def _read_list(rows: Rows, name: str) -> tuple[pd.DataFrame, bool, Builder]:
         return spans, clock
 
     def optional(word: str) -> str | None:
-        return next(
-            (x for x in rows.table.columns if word in values.words(x).split() and x != name), None
-        )
+        others = (x for x in rows.table.columns if x != name)
+        return next((x for x in others if word in values.words(x).split()), None)
 
     busy, clock = lengths(name)
     rows.skip(busy.isna(), "the length is not a number")
@@ -160,8 +152,7 @@ def _read_list(rows: Rows, name: str) -> tuple[pd.DataFrame, bool, Builder]:
         busy = part.busy.to_numpy()
         idle = part.idle.dropna().to_numpy() / scale if column else None
         censored = part.censored.to_numpy() == 1 if flag else None
-        return Observations(
-            busy / scale, idle, censored, rounding_step(busy, busy, clock) / scale, unit, 0, []
-        )
+        resolution = rounding_step(busy, busy, clock) / scale
+        return Observations(busy / scale, idle, censored, resolution, unit, 0, [])
 
     return rows.usable(busy=busy, idle=waits, censored=flags), clock, build

@@ -23,10 +23,8 @@ class Rows:
         self.skipped = dict(self.form.get("skipped", {}))
         for name, wanted in (options.where or {}).items():
             column = table[columns.find(table, name)]
-            patterns = [
-                str(x).casefold()
-                for x in (wanted if pd.api.types.is_list_like(wanted) else [wanted])
-            ]
+            listed = wanted if pd.api.types.is_list_like(wanted) else [wanted]
+            patterns = [str(x).casefold() for x in listed]
             kept = [
                 value
                 for value in column.unique()
@@ -70,18 +68,16 @@ class Rows:
         table, dayfirst = self.table, self.options.dayfirst
         cells = []
         for first, *time in roles:
-            column = moments.spelled_out(
-                table[first], bool(time) or values.names_a_date(first), dayfirst
-            )
+            is_date = bool(time) or values.names_a_date(first)
+            column = moments.spelled_out(table[first], is_date, dayfirst)
             cells.append(moments.joined(column, table[time[0]]) if time else column)
         kind = values.kind_of(cells[0])
         if kind == "number" or (clock and table[roles[0][0]].head(100).str.isdigit().all()):
             plain = [self.numbers(names[0]) for names in roles]
             if clock:
                 seconds, origin = CLOCKS[clock]
-                plain = [
-                    ((x + origin) * seconds).round(3 if seconds > 1 else 6) * MICRO for x in plain
-                ]
+                digits = 3 if seconds > 1 else 6
+                plain = [((x + origin) * seconds).round(digits) * MICRO for x in plain]
             return [Moments(x, x) for x in plain], "moment" if clock else kind
         if clock:
             raise ValueError(f"clock is for plain numbers, but {roles[0][0]} holds none")
@@ -94,9 +90,8 @@ class Rows:
     def starts_and_ends(self, roles: dict[str, list[str]]) -> tuple[Moments, pd.Series, bool]:
         """The starts, the ends, and whether they are clock times."""
         if "end" in roles:
-            (starts, (ends, _)), kind = self.times(
-                [roles["start"], roles["end"]], self.options.clock
-            )
+            both = [roles["start"], roles["end"]]
+            (starts, (ends, _)), kind = self.times(both, self.options.clock)
             if kind == "clock" or (len(roles["end"]) == 2 and roles["end"][0] == roles["start"][0]):
                 ends = ends.mask(ends < starts.absolute, ends + DAY)  # it passed midnight
             if self.options.duration_unit:
@@ -104,9 +99,8 @@ class Rows:
         else:
             starts, ends, kind = self._by_durations(roles["start"], roles["duration"][0])
         self.skip(~np.isfinite(starts.absolute), "the start is not a time")
-        self.skip(
-            ~np.isfinite(ends), f"the {'end' if 'end' in roles else 'duration'} is not a time"
-        )
+        what = "end" if "end" in roles else "duration"
+        self.skip(~np.isfinite(ends), f"the {what} is not a time")
         self.skip(ends < starts.absolute, "the job ends before it starts")
         return starts, ends, kind != "number"
 

@@ -56,11 +56,8 @@ def meanings(values: Any, on: Any, off: Any) -> list[float]:
 def over(levels: np.ndarray, above: Any) -> np.ndarray:
     if np.ndim(above) or above is None:
         raise ValueError("readings need one threshold: give above")
-    return np.where(
-        np.isfinite(levels),
-        levels > ranges.known("readings", "above", above, ranges.FINITE),
-        np.nan,
-    )
+    threshold = ranges.known("readings", "above", above, ranges.FINITE)
+    return np.where(np.isfinite(levels), levels > threshold, np.nan)
 
 
 def _sampling_step(times: np.ndarray, states: np.ndarray) -> float:
@@ -69,19 +66,15 @@ def _sampling_step(times: np.ndarray, states: np.ndarray) -> float:
     waits = waits[waits > 0]
     step = np.median(waits) if len(waits) else 0
     even = np.abs(waits - step) <= _JITTER * step
-    return (
-        float(step) if step and even.mean() >= 0.7 and (np.diff(states) == 0).mean() > 0.25 else 0
-    )
+    sampled = step and even.mean() >= 0.7 and (np.diff(states) == 0).mean() > 0.25
+    return float(step) if sampled else 0
 
 
 def timeline(times: Times, states: np.ndarray, ends: np.ndarray | None = None) -> Timeline:
     """A state of 1, 0 or NaN holds until the next time, or with `ends` until its own end."""
     order = np.arange(len(states))
-    order = (
-        order[::-1]
-        if (np.diff(times.absolute) < 0).sum() > (np.diff(times.absolute) > 0).sum()
-        else order
-    )
+    moves = np.diff(times.absolute)
+    order = order[::-1] if (moves < 0).sum() > (moves > 0).sum() else order
     order = order[np.argsort(times.absolute[order], kind="stable")]
     t, offsets, states = times.absolute[order], (times.local - times.absolute)[order], states[order]
     if ends is None:
@@ -101,15 +94,8 @@ def timeline(times: Times, states: np.ndarray, ends: np.ndarray | None = None) -
     spans = np.stack([begins[:-1], lengths], -1)
     step = step or rounding_step(t, lengths[kept], times.kind != "number")
     gaps = np.cumsum(spans[(now != 0) & ~kept], -1)
-    return Timeline(
-        begins[:-1][kept],
-        lengths[kept],
-        following[kept] < 0,
-        spans[now == 0],
-        np.cumsum(now == 0)[kept],
-        gaps,
-        step,
-    )
+    busy = begins[:-1][kept], lengths[kept], following[kept] < 0
+    return Timeline(*busy, spans[now == 0], np.cumsum(now == 0)[kept], gaps, step)
 
 
 def state_periods(
@@ -133,23 +119,19 @@ def state_periods(
     """
     microseconds_in("state_periods", unit)
     given = Times.of("state_periods", "times", times)
-    hidden, values = (
-        np.ma.getmaskarray(states) if np.ma.isMaskedArray(states) else False,
-        np.asarray(states),
-    )
+    hidden = np.ma.getmaskarray(states) if np.ma.isMaskedArray(states) else False
+    values = np.asarray(states)
     if given.absolute.ndim != 1 or values.shape != given.absolute.shape or not values.size:
         shapes = f"{given.absolute.shape} and {values.shape}"
         raise ValueError(
             f"state_periods: times and states must be lists of one length, got {shapes}"
         )
     if above is None:
-        distinct, index = np.unique(
-            values if values.dtype.kind in "biuf" else values.astype(str), return_inverse=True
-        )
+        comparable = values if values.dtype.kind in "biuf" else values.astype(str)
+        distinct, index = np.unique(comparable, return_inverse=True)
         coded = np.array(meanings(distinct, on, off))[index]
     else:
-        coded = over(
-            np.asarray(states.astype(float) if hasattr(states, "isna") else values, float), above
-        )
+        levels = states.astype(float) if hasattr(states, "isna") else values
+        coded = over(np.asarray(levels, float), above)
     found = timeline(given, np.where(hidden, np.nan, coded))
     return found.observations(None if given.kind == "number" else unit, len(values), [])

@@ -28,9 +28,8 @@ _SPACES = r"\s+"
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if raw.startswith(mark)), None
-    )
+    marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
+    encoding = encoding or next(marked, None)
     if encoding is None and b"\0" in raw[:4]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
@@ -96,9 +95,8 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
     """One for each line, so a row with line breaks in its cells is followed by empty ones."""
     if separator == _SPACES:
         text, separator = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text)), " "
-    reader = csv.reader(
-        io.StringIO(f"{text}\n{_END}"), delimiter=separator, skipinitialspace=separator != "\t"
-    )
+    stream = io.StringIO(f"{text}\n{_END}")
+    reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != "\t")
     done = 0
     for row in reader:
         if row == [_END]:
@@ -112,25 +110,20 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
 
 def _find_separator(text: str, decimal: str | None, columns_named: bool) -> str:
     """The one that leaves the most values. Lists inside cells have separators too."""
-    lines = [
-        line[:100_000]
-        for line in text[:2_000_000].split("\n", cells.SAMPLE)[: cells.SAMPLE]
-        if line.strip()
-    ]
+    head = text[:2_000_000].split("\n", cells.SAMPLE)[: cells.SAMPLE]
+    lines = [line[:100_000] for line in head if line.strip()]
     scores: dict[str, tuple[float, int]] = {}
     for separator in "\t;|, " if lines and lines[0].startswith('"') else "\t;|,":
         rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t"))
         split = [row for row in rows if len(row) > 1]
         if 2 * len(split) > len(rows) and (separator != " " or not scores):
-            values = sum(
-                len(x) for row in split for x in row if len(x) < 36 and cells.is_value(x.strip())
-            )
+            short = (x for row in split for x in row if len(x) < 36)
+            values = sum(len(x) for x in short if cells.is_value(x.strip()))
             even = len(split) + list(map(len, rows)).count(statistics.mode(map(len, split)))
             scores[separator] = values / sum(map(len, lines)), even
     most = max((values for values, _ in scores.values()), default=0)
-    best = max(
-        (x for x in scores if scores[x][0] >= 0.8 * most), key=lambda x: scores[x][1], default=None
-    )
+    steady = (x for x in scores if scores[x][0] >= 0.8 * most)
+    best = max(steady, key=lambda x: scores[x][1], default=None)
     if best and not (best == "," and _is_one_column(lines, decimal, columns_named)):
         return best
     spaced = sum(

@@ -39,12 +39,10 @@ class Times(NamedTuple):
 
     @staticmethod
     def are_typed(values: Any) -> bool:
-        first = (
-            next(iter(values), None)
-            if isinstance(values, list | tuple)
-            or getattr(values, "dtype", None) == np.dtype(object)
-            else values
+        boxed = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(
+            object
         )
+        first = next(iter(values), None) if boxed else values
         kind = getattr(getattr(first, "dtype", None), "kind", None)
         return kind in ("m", "M") or isinstance(first, datetime.date | datetime.timedelta)
 
@@ -64,9 +62,8 @@ class Times(NamedTuple):
             raise ValueError(f"{owner}: {name} has missing times, NaT; drop them")
         # Whole microseconds first: a float cannot hold the nanoseconds since 1970.
         whole = [x.astype(f"{x.dtype.kind}8[us]") for x in both]
-        absolute, local = (
-            y.view(np.int64) + (x - y) / np.timedelta64(1, "us") for x, y in zip(both, whole)
-        )
+        tick = np.timedelta64(1, "us")
+        absolute, local = (y.view(np.int64) + (x - y) / tick for x, y in zip(both, whole))
         return Times(absolute, local, kind, both[0] is not both[1])
 
 

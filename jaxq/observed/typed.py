@@ -31,9 +31,8 @@ def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     own_index = frame.index.dtype.kind in "Mm" or any(frame.index.names)
     frame = frame.reset_index(drop=not own_index, allow_duplicates=True)
     names = cells.distinct_names(dict(enumerate(map(str, frame.columns))))
-    table = pd.DataFrame(
-        {name: _as_text(column) for name, (_, column) in zip(names, frame.items())}
-    )
+    columns = (_as_text(column) for _, column in frame.items())
+    table = pd.DataFrame(dict(zip(names, columns)))
     table.index += 1
     table.attrs["points"] = [name for name, kind in zip(names, frame.dtypes) if kind.kind == "f"]
     return table
@@ -44,9 +43,8 @@ def from_parquet(raw: bytes) -> pd.DataFrame:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
         cells.check_size(file.metadata.num_rows, file.metadata.num_columns)
         size, batches = 0, []
-        cells.check_bytes(
-            sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
-        )
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        cells.check_bytes(sum(group.total_byte_size for group in groups))
         for batch in file.iter_batches(4096):
             cells.check_bytes(size := size + batch.nbytes)  # a dictionary may hide the true size
             batches.append(batch)
@@ -107,20 +105,15 @@ def from_workbook(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
     cells.check_bytes(sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
-            sheets = openpyxl.load_workbook(
-                io.BytesIO(raw), read_only=True, data_only=True
-            ).worksheets
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = book.worksheets
             if sheet is None:
                 ranks = list(map(_holds_data, sheets))
-                chosen = [x for x, rank in zip(sheets, ranks) if rank == max(ranks)][
-                    : None if any(ranks) else 1
-                ]
+                chosen = [x for x, rank in zip(sheets, ranks) if rank == max(ranks)]
+                chosen = chosen if any(ranks) else chosen[:1]
             else:
-                chosen = [
-                    x
-                    for i, x in enumerate(sheets)
-                    if str(sheet).casefold() in (x.title.casefold(), str(i))
-                ]
+                wanted = str(sheet).casefold()
+                chosen = [x for i, x in enumerate(sheets) if wanted in (x.title.casefold(), str(i))]
             if len(chosen) != 1:
                 raise ValueError(f"give sheet, one of {', '.join(x.title for x in sheets)}")
             rows = cells.from_rows(_rows(chosen[0]))

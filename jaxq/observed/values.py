@@ -33,23 +33,13 @@ _NUMBER = "[-+−']?(\\d{1,3}([ \xa0\u202f'.,]\\d{3})+|\\d*)([.,]\\d*)?([eE][-+]
 
 def words(name: str) -> str:
     """A column's name in lower case, with single spaces between its words."""
-    return " ".join(
-        re.findall(
-            r"[^\W_]+",
-            re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name)).casefold(),
-        )
-    )
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def unit_in(name: str) -> str | None:
-    return next(
-        (
-            unit
-            for unit, pattern in _UNIT_WORDS.items()
-            if re.search(rf"\b({pattern})\b", words(name))
-        ),
-        None,
-    )
+    named = (unit for unit, word in _UNIT_WORDS.items() if re.search(rf"\b({word})\b", words(name)))
+    return next(named, None)
 
 
 def kind_of(column: pd.Series) -> str:

@@ -97,10 +97,8 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         def lagrangian(free: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slack = evaluate(free)
             excess = jnp.maximum(slack, -last.prices / last.penalty)
-            return value + (excess * (last.prices + last.penalty * excess / 2)).sum(), (
-                value,
-                slack,
-            )
+            penalty = (excess * (last.prices + last.penalty * excess / 2)).sum()
+            return value + penalty, (value, slack)
 
         def step(state: Any) -> Any:
             (total, extra), gradient = jax.value_and_grad(lagrangian, has_aux=True)(state.trial)
@@ -113,9 +111,8 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         error = jnp.abs(jnp.maximum(slack, -last.prices / last.penalty)).max(initial=0)
         violated = slack.max(initial=0) > _FEASIBLE
         over = (last.penalty > 1e13) | (last.rounds + 1 >= _ROUNDS)
-        hopeless = jnp.where(
-            violated & (error > last.error / 2), Status.INFEASIBLE, Status.MAX_STEPS
-        )
+        stuck = violated & (error > last.error / 2)
+        hopeless = jnp.where(stuck, Status.INFEASIBLE, Status.MAX_STEPS)
         settled = (error <= _FEASIBLE) | (state.status == Status.NOT_FINITE)
         return _Round(
             state.x,
@@ -132,17 +129,8 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
     def solve(_: Callable, guess: Array) -> tuple[Array, tuple]:
         # The augmented Lagrangian method; without constraints it ends after one round.
         zero, count, none = guess[-1], jnp.zeros((), int), guess[n:-1]
-        first = _Round(
-            guess[:n],
-            zero,
-            none,
-            none,
-            zero + 10,
-            zero + jnp.inf,
-            count + Status.RUNNING,
-            count,
-            count,
-        )
+        penalty, error, running = zero + 10, zero + jnp.inf, count + Status.RUNNING
+        first = _Round(guess[:n], zero, none, none, penalty, error, running, count, count)
         end = lax.while_loop(lambda state: state.status == Status.RUNNING, improve, first)
         report = end.status.astype(flat.dtype), end.steps.astype(flat.dtype), end.slack
         return jnp.concatenate([end.free, end.prices, end.value[None]]), report
@@ -166,9 +154,8 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
     names = [name for name, _ in problem.constraints]
     worst = {name: x.max() for name, x in zip(names, jnp.split(slack, np.cumsum(sizes, dtype=int)))}
     status = jnp.where((lower <= upper).all(), status.astype(int), Status.NOT_FINITE)
-    return Solution(
-        unravel(into_box(point[:n], lower, upper)), point[-1], status, steps.astype(int), worst
-    )
+    best = unravel(into_box(point[:n], lower, upper))
+    return Solution(best, point[-1], status, steps.astype(int), worst)
 
 
 @compiled(static=2)
@@ -231,29 +218,24 @@ def minimize(
     ranges.checked("minimize", "tolerance", tolerance, ranges.POSITIVE)
     if max_steps is None:
         max_steps = 1000 if optimizer is None else 20_000
-    descent = Descent(
-        optimizer, float(tolerance), ranges.count("minimize", "max_steps", max_steps, 1)
-    )
+    max_steps = ranges.count("minimize", "max_steps", max_steps, 1)
+    descent = Descent(optimizer, float(tolerance), max_steps)
     batch_ndim = ranges.count("minimize", "batch_ndim", batch_ndim, 0)
     if constraints is not None and not isinstance(constraints, Mapping):
         raise ValueError("minimize: constraints must be a dict from names to functions")
-    ranges.refuse_missing(
-        "minimize", "start, args or bounds", jax.tree.leaves((start, args, bounds))
-    )
+    given = jax.tree.leaves((start, args, bounds))
+    ranges.refuse_missing("minimize", "start, args or bounds", given)
     start = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), start)
     leaves = jax.tree.leaves(start)
     if not leaves or any(x.ndim < batch_ndim for x in leaves):
         raise ValueError(f"minimize: start must hold arrays with at least {batch_ndim} axes")
-    batch = ranges.common_shape(
-        "minimize", {f"start[{i}]": x.shape[:batch_ndim] for i, x in enumerate(leaves)}
-    )
+    shapes = {f"start[{i}]": x.shape[:batch_ndim] for i, x in enumerate(leaves)}
+    batch = ranges.common_shape("minimize", shapes)
 
     def side(limits: Any, default: float) -> Any:
         def fill(limit: Any, below: Any) -> Any:
             limit = default if limit is None else limit
-            return jax.tree.map(
-                lambda x: jnp.broadcast_to(jnp.asarray(limit, x.dtype), x.shape), below
-            )
+            return jax.tree.map(lambda x: jnp.full(x.shape, jnp.asarray(limit), x.dtype), below)
 
         return jax.tree.map(fill, limits, start, is_leaf=lambda x: x is None)
 
@@ -262,12 +244,9 @@ def minimize(
     if not ranges.is_traced(crossed) and any(crossed):
         raise ValueError("minimize: bounds must have lower <= upper")
     count = itertools.count()
-    places = jax.tree.map(
-        lambda x: np.fromiter(count, int, math.prod(x.shape[batch_ndim:])).reshape(
-            x.shape[batch_ndim:]
-        ),
-        start,
-    )
+    events = (x.shape[batch_ndim:] for x in leaves)
+    numbered = (np.fromiter(count, int, math.prod(shape)).reshape(shape) for shape in events)
+    places = jax.tree.unflatten(jax.tree.structure(start), numbered)
     descent = dataclasses.replace(descent, view=optimizer and view_of(places))
     problem = _Problem(objective, tuple((constraints or {}).items()), descent)
     return _solve(problem, batch, start, box, jax.tree.map(jnp.asarray, tuple(args)))

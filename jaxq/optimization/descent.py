@@ -124,26 +124,16 @@ class Descent:
             following, accepted, stuck = self._search(state, here, finite, flat)
         else:
             updates, memory = self._update(state.memory, here.x, value, gradient, value_fn)
-            following = select(
-                finite | first, here._replace(trial=here.x + updates, memory=memory), state
-            )
+            moved = here._replace(trial=here.x + updates, memory=memory)
+            following = select(finite | first, moved, state)
             accepted, stuck = finite, jnp.array(False)
-        status = jnp.select(
-            [
-                ~finite & (first | (self.optimizer is not None)),
-                accepted & flat,
-                stuck,
-                state.steps + 1 >= self.max_steps,
-            ],
-            [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS],
-            Status.RUNNING,
-        )
-        following = following._replace(
-            status=status, steps=state.steps + 1, first_slope=first_slope
-        )
-        following = following._replace(
-            trial=jnp.where(status == Status.RUNNING, following.trial, following.x)
-        )
+        failed = ~finite & (first | (self.optimizer is not None))
+        ends = [failed, accepted & flat, stuck, state.steps + 1 >= self.max_steps]
+        reasons = [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS]
+        status = jnp.select(ends, reasons, Status.RUNNING)
+        trial = jnp.where(status == Status.RUNNING, following.trial, following.x)
+        following = following._replace(trial=trial, status=status, first_slope=first_slope)
+        following = following._replace(steps=state.steps + 1)
         return select(state.status == Status.RUNNING, following, state)
 
     @own_rules()
@@ -152,9 +142,8 @@ class Descent:
     ) -> tuple[State, Array, Array]:
         before, after = state.gradient @ state.direction, here.gradient @ state.direction
         # Near the optimum the values are mostly rounding, and the slope decides.
-        level = (here.value <= state.value + 1e-10 * jnp.abs(state.value)) & (
-            jnp.abs(after) <= -0.8 * before
-        )
+        level = here.value <= state.value + 1e-10 * jnp.abs(state.value)
+        level &= jnp.abs(after) <= -0.8 * before
         lower = finite & ((here.value <= state.value + 1e-4 * state.length * before) | level)
         longest = self.max_move / jnp.abs(state.direction).max(initial=0)
         enough = (after >= 0.9 * before) | flat | (state.length >= longest) | (state.tries >= 12)
@@ -173,9 +162,8 @@ class Descent:
         too_long = jnp.where(lower, state.too_long, state.length)
         between = jnp.where(too_short > 0, (too_short + too_long) / 2, too_long / 4)
         length = jnp.where(too_long < jnp.inf, between, jnp.minimum(4 * too_short, longest))
-        again = state._replace(
-            length=length, too_short=too_short, too_long=too_long, tries=state.tries + 1
-        )
+        tries = state.tries + 1
+        again = state._replace(length=length, too_short=too_short, too_long=too_long, tries=tries)
         following = select(accepted, onward, again)
         trial = following.x + following.length * following.direction
         stuck = (following.tries > 24) | (trial == following.x).all()

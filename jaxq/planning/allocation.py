@@ -9,6 +9,7 @@ from jaxq.core import Numeric, Range, own_rules, ranges
 from jaxq.core.records import WithExtras
 from jaxq.core.tables import shown_as_table
 from jaxq.engine import compiled, elementwise
+from jaxq.optimization.descent import select
 from jaxq.planning.exchanges import Exchanges
 from jaxq.queues.infinite import InfiniteServer, as_queue
 from jaxq.queues.overflow.poisson import excess, log_overflow, overflow
@@ -49,9 +50,8 @@ def allocate(
     if budget.ndim:
         raise ValueError(f"allocate: budget must be one number, got shape {budget.shape}")
     ranges.require_float64("allocate")
-    shape = ranges.common_shape(
-        "allocate", {"queues": load.shape, "weights": weights.shape, "prices": prices.shape}
-    )
+    shapes = {"queues": load.shape, "weights": weights.shape, "prices": prices.shape}
+    shape = ranges.common_shape("allocate", shapes)
     pools = [jnp.broadcast_to(x, shape).ravel().astype(float) for x in (load, weights, prices)]
     exchanges, servers, gap = Exchanges.of(prices, budget), jnp.zeros(0), jnp.zeros(())
     if pools[0].size:
@@ -84,12 +84,7 @@ def _buy(
         level = (low + high) / 2
         bought = demand(level, fewest, most)
         fits = prices @ bought <= budget
-        return (
-            jnp.where(fits, low, level),
-            jnp.where(fits, level, high),
-            jnp.where(fits, bought, fewest),
-            jnp.where(fits, most, bought),
-        )
+        return select(fits, (low, level, bought, most), (level, high, fewest, bought))
 
     top = log_worth.max().clip(-700)
     most = jnp.where(weights > 0, jnp.ceil(load + 40 * jnp.sqrt(load) + 400), 0)
@@ -101,18 +96,15 @@ def _buy(
     servers = fewest + jnp.floor(jnp.clip(left, 0, tied) / prices + 1e-12)
     # No allocation beats this one with its change spent on a fraction of the next server.
     left = budget - prices @ servers
-    bound = (
-        weights @ excess(load, servers)
-        - left * jnp.exp(log_worth + log_overflow(load, servers)).max()
-    )
+    next_worth = jnp.exp(log_worth + log_overflow(load, servers)).max()
+    bound = weights @ excess(load, servers) - left * next_worth
     if exchanges:
         servers = exchanges.best(load, weights, prices, servers, left)
 
     def worth_buying(servers: Array) -> Array:
         worth = log_worth + log_overflow(load, servers)
-        return jnp.where(
-            (prices <= budget - prices @ servers) & (worth > top - 690), worth, -jnp.inf
-        )
+        affordable = prices <= budget - prices @ servers
+        return jnp.where(affordable & (worth > top - 690), worth, -jnp.inf)
 
     def buy_one(state: tuple[Array, Array]) -> tuple[Array, Array]:
         worth = worth_buying(state[0])

@@ -90,14 +90,10 @@ def size_buffer(
         "place_cost": (place_cost, ranges.NONNEGATIVE),
         "max_speed": (max_speed, ranges.POSITIVE),
     }
-    terms = {
-        name: ranges.argument("size_buffer", name, value, allowed)
-        for name, (value, allowed) in given.items()
-        if value is not None
-    }
-    shape = ranges.common_shape(
-        "size_buffer", {"queue": queue.batch_shape} | {name: x.shape for name, x in terms.items()}
-    )
+    used = {name: x for name, x in given.items() if x[0] is not None}
+    terms = {name: ranges.argument("size_buffer", name, *x) for name, x in used.items()}
+    shapes = {"queue": queue.batch_shape} | {name: x.shape for name, x in terms.items()}
+    shape = ranges.common_shape("size_buffer", shapes)
     traced = ranges.is_traced(queue.capacity)
     most = queue.max_capacity if traced else int(np.asarray(queue.capacity).max(initial=1))
     return _size((most, *shape), queue, terms)
@@ -134,9 +130,8 @@ def _least_speeds(
         capped = jnp.minimum(speed, limit)
         value, slope = jax.jvp(lambda v: _margins(queue, terms, v).min(0), (capped,), (capped,))
         # Past the limit the search is let through, and ends just there.
-        return jnp.where((speed > limit) & (value < 0), 1, value), jnp.where(
-            speed > limit, 0, slope
-        )
+        past = speed > limit
+        return jnp.where(past & (value < 0), 1, value), jnp.where(past, 0, slope)
 
     start = jnp.minimum(2 * queue.load, limit)
     speed = jnp.minimum(first_crossing(margin, start, tolerance=1e-10) * (1 + 1e-10), limit)
@@ -148,9 +143,8 @@ def _least_speeds(
 def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     speed, margins = _least_speeds(*primals, shape)
     _, rise = jax.jvp(lambda queue, terms: _margins(queue, terms, speed).min(0), primals, tangents)
-    _, slope = jax.jvp(
-        lambda v: _margins(primals[0], primals[1], v).min(0), (speed,), (jnp.ones_like(speed),)
-    )
+    faster = jnp.ones_like(speed)
+    _, slope = jax.jvp(lambda v: _margins(primals[0], primals[1], v).min(0), (speed,), (faster,))
     return (speed, margins), (-rise / jnp.where(slope > 0, slope, jnp.inf), jnp.zeros_like(margins))
 
 
@@ -160,20 +154,17 @@ def _size(shape: tuple[int, ...], queue: MXG1N, terms: dict[str, Array]) -> Buff
     speeds, margins = _least_speeds(queue._with(capacity=capacities), terms, shape)
     meets = (margins >= -1e-8) & (capacities <= queue.capacity)
     feasible = meets.all(0)
-    costs = jnp.where(
-        feasible, terms["speed_cost"] * speeds + terms["place_cost"] * capacities, jnp.inf
-    )
+    costs = terms["speed_cost"] * speeds + terms["place_cost"] * capacities
+    costs = jnp.where(feasible, costs, jnp.inf)
     best = jnp.argmin(costs, 0)[None]
     invalid = jnp.isnan(margins).any((0, 1)) | jnp.isnan(costs).any(0) | ~queue._valid()
-    status = jnp.select(
-        [invalid, feasible.any(0)], [Status.NOT_FINITE, Status.CONVERGED], Status.INFEASIBLE
-    )
+    status = jnp.where(feasible.any(0), Status.CONVERGED, Status.INFEASIBLE)
+    status = jnp.where(invalid, Status.NOT_FINITE, status).astype(int)
 
     def chosen(x: Array) -> Array:
         value = jnp.take_along_axis(jnp.broadcast_to(x, shape), best, 0)[0]
         return jnp.where(status == Status.CONVERGED, value, jnp.nan)
 
     tables = (jnp.moveaxis(x, 0, -1) for x in (jnp.where(feasible, speeds, jnp.inf), costs))
-    return BufferPlan(
-        chosen(speeds), chosen(capacities), chosen(costs), status, *meets.any(1), *tables
-    )
+    speed, capacity, cost = map(chosen, (speeds, capacities, costs))
+    return BufferPlan(speed, capacity, cost, status, *meets.any(1), *tables)

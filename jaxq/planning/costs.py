@@ -54,13 +54,10 @@ class _Prices(NamedTuple):
 
     @staticmethod
     def of(owner: str, queue: MGInf, *values: Numeric) -> "_Prices":
-        named = {
-            name: ranges.argument(owner, name, x, ranges.NONNEGATIVE)
-            for name, x in zip(_Prices._fields, values)
-        }
-        ranges.common_shape(
-            owner, {"queue": queue.batch_shape} | {name: x.shape for name, x in named.items()}
-        )
+        given = zip(_Prices._fields, values)
+        named = {name: ranges.argument(owner, name, x, ranges.NONNEGATIVE) for name, x in given}
+        shapes = {name: x.shape for name, x in named.items()}
+        ranges.common_shape(owner, {"queue": queue.batch_shape} | shapes)
         return _Prices(**named)
 
 
@@ -75,31 +72,25 @@ def _per_server(
     prices: _Prices, load: Array, cycles: Array, held: Array, over: Array, cv: Array
 ) -> _Prices:
     """Each part's cost per unit time for one server. `held` and `over` are shares of the time."""
-    risk = jnp.where(
-        prices.risk > 0, prices.risk * jnp.where(jnp.isinf(cv), 1, cv), 0
-    ) * -jnp.expm1(-load)
+    finite = jnp.where(jnp.isinf(cv), 1, cv)
+    risk = jnp.where(prices.risk > 0, prices.risk * finite, 0) * -jnp.expm1(-load)
     risk = jnp.where(jnp.isinf(cv) & (prices.risk > 0), jnp.inf, risk)
-    return _Prices(
-        prices.call_up * cycles, prices.holding * held, prices.overtime * over, 0 * load, risk
-    )
+    timed = prices.holding * held, prices.overtime * over
+    return _Prices(prices.call_up * cycles, *timed, 0 * load, risk)
 
 
 def _shares(queue: MGInf, duration: Array) -> tuple[Array, Array, Array]:
     """Busy periods per unit time, and the shares of time committed and in overtime."""
     cycles = queue.arrival_rate * jnp.exp(-queue.load)
     left = queue.busy_period().stop_loss(duration)
-    return (
-        cycles,
-        duration * cycles,
-        jnp.where(jnp.isinf(left), 1, jnp.where(jnp.isinf(left), 0, left) * cycles),
-    )
+    over = jnp.where(jnp.isinf(left), 1, jnp.where(jnp.isinf(left), 0, left) * cycles)
+    return cycles, duration * cycles, over
 
 
 def _cost(each: _Prices, price: Array, load: Array, servers: Array) -> ReserveCost:
     parts = _Prices(*(jnp.where(jnp.isinf(x) & (servers == 0), 0, servers * x) for x in each))
-    parts = parts._replace(
-        overflow=price * elementwise(poisson.excess, queue=load, servers=servers)
-    )
+    above = elementwise(poisson.excess, queue=load, servers=servers)
+    parts = parts._replace(overflow=price * above)
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
 
@@ -169,9 +160,8 @@ def optimize_reserve(
     each = _per_server(prices, load, cycles, held, over, cv)
     servers, fractional, status = _best_servers(optimizer, load, sum(each), prices.overflow)
     cost = _cost(each, prices.overflow, load, servers)
-    return OptimalReserve(
-        servers, fractional, jnp.broadcast_to(duration, servers.shape), cost, status
-    )
+    duration = jnp.broadcast_to(duration, servers.shape)
+    return OptimalReserve(servers, fractional, duration, cost, status)
 
 
 @compiled(static=1)

@@ -65,19 +65,16 @@ class Exchanges(NamedTuple):
         cost, spent = jnp.asarray(np.concatenate(costs)), jnp.arange(-self.reach, self.reach + 1)
 
         def consider(best: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-            taken = jnp.where(
-                jnp.abs(spent - item[0]) <= self.reach, jnp.roll(best, item[0]) + item[1], -jnp.inf
-            )
+            reachable = jnp.abs(spent - item[0]) <= self.reach
+            taken = jnp.where(reachable, jnp.roll(best, item[0]) + item[1], -jnp.inf)
             return jnp.maximum(best, taken), taken > best
 
         def undo(at: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             return at - item[0] * item[1][at], item[1][at]
 
-        best, choices = lax.scan(
-            consider, jnp.where(spent == 0, 0, -jnp.inf), (cost, jnp.concatenate(gains))
-        )
+        untouched = jnp.where(spent == 0, 0, -jnp.inf)
+        best, choices = lax.scan(consider, untouched, (cost, jnp.concatenate(gains)))
         end = jnp.argmax(jnp.where(spent * self.unit <= left, best, -jnp.inf))
         _, chosen = lax.scan(undo, end, (cost, choices), reverse=True)
-        return servers + jax.ops.segment_sum(
-            chosen * jnp.sign(cost), jnp.concatenate(pools), len(servers)
-        )
+        changes = chosen * jnp.sign(cost)
+        return servers + jax.ops.segment_sum(changes, jnp.concatenate(pools), len(servers))

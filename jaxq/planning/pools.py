@@ -37,9 +37,8 @@ def _fewest_for_length(load: Array, arrivals: Array) -> Array:
 
     # Above the load, that mean is less than load/(c + 1 - load).
     enough = jnp.minimum(jnp.ceil(load * (1 + 1 / arrivals)), 2.0**52)
-    return lax.while_loop(
-        lambda ends: (ends[1] - ends[0] > 1).any(), halve, (0 * enough - 1, enough)
-    )[1]
+    bracket = 0 * enough - 1, enough
+    return lax.while_loop(lambda ends: (ends[1] - ends[0] > 1).any(), halve, bracket)[1]
 
 
 def _cheapest(
@@ -48,11 +47,8 @@ def _cheapest(
     """The cost need not be convex, so every size is tried at which it is not linear."""
 
     def cost(c: Array) -> Array:
-        return (
-            server * c
-            + overflow * poisson.excess(load, c)
-            + start * rate * jnp.exp(log_poisson(c, load))
-        )
+        starting = start * rate * jnp.exp(log_poisson(c, load))
+        return server * c + overflow * poisson.excess(load, c) + starting
 
     least = _fewest_for_length(load, rate * longest)
 
@@ -63,11 +59,8 @@ def _cheapest(
         first, best, lowest = state
         costs = cost(first + jnp.arange(_AT_ONCE)[:, None])
         better = costs.min(0) < lowest
-        return (
-            first + _AT_ONCE,
-            jnp.where(better, first + costs.argmin(0), best),
-            jnp.minimum(costs.min(0), lowest),
-        )
+        best = jnp.where(better, first + costs.argmin(0), best)
+        return first + _AT_ONCE, best, jnp.minimum(costs.min(0), lowest)
 
     first = jnp.maximum(least, jnp.floor(load - 10 * jnp.sqrt(load)) - 10)
     _, best, lowest = lax.while_loop(is_open, try_more, (first, least, cost(least)))
@@ -78,9 +71,8 @@ def _cheapest_with_batches(queue: MGInf, table: compound.Table, *terms: Array) -
     server, overflow, start, longest = (x[:, None] for x in terms)
     sizes, rates = jnp.arange(len(table.excess)), queue.arrival_rate * jnp.exp(table.starts)
     costs = server * sizes + overflow * jnp.exp(table.excess) + start * rates
-    allowed = (jnp.exp(table.overflow) <= longest * rates * (1 + 1e-13)) & (
-        sizes + 3 < table.trusted
-    )
+    short = jnp.exp(table.overflow) <= longest * rates * (1 + 1e-13)
+    allowed = short & (sizes + 3 < table.trusted)
     costs = jnp.where(allowed, costs, jnp.inf)
     accurate = costs.min(-1) <= terms[0] * (table.trusted - 3)
     return Checked(jnp.where(accurate, costs.argmin(-1), jnp.nan), accurate)
@@ -116,12 +108,8 @@ def size_pool(
         servers = elementwise(_cheapest, queue=fixed.load, rate=fixed.arrival_rate, **given)
     else:
         servers = over_batch(compound.in_stages(_cheapest_with_batches), fixed, wide=True, **given)
-    excess, rate, log_mean = (
-        occupancy.measure(name, queue, servers) for name in ("excess", "rate", "log_mean")
-    )
-    cost = (
-        terms["server_cost"] * servers
-        + terms["overflow_cost"] * excess
-        + terms["start_cost"] * rate
-    )
+    names = "excess", "rate", "log_mean"
+    excess, rate, log_mean = (occupancy.measure(name, queue, servers) for name in names)
+    cost = terms["server_cost"] * servers + terms["overflow_cost"] * excess
+    cost += terms["start_cost"] * rate
     return Pool(servers, cost, excess, rate, jnp.exp(log_mean))

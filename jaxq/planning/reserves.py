@@ -39,9 +39,7 @@ class Reserve(WithExtras, _Reserve):
 
 def fewest_servers(load: Array, target: Array) -> tuple[Array, Array]:
     def margin(size: Array, load: Array, target: Array) -> tuple[Array, Array]:
-        return jax.jvp(
-            lambda size: jnp.log(target) - log_overflow(load, size - 1), (size,), (size,)
-        )
+        return jax.jvp(lambda x: jnp.log(target) - log_overflow(load, x - 1), (size,), (size,))
 
     fixed = lax.stop_gradient((load, target))
     start = jnp.maximum(fixed[0] + 1 - ndtri(fixed[1]) * jnp.sqrt(fixed[0]), 0.5)
@@ -62,16 +60,14 @@ def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Chec
     whole = (table.overflow > lax.stop_gradient(level)[:, None] + 1e-13).sum(-1).astype(float)
 
     def polish(_: Array, servers: Array) -> Array:
-        value, slope = jax.jvp(
-            lambda c: table.read(table.overflow, c).values, (servers,), (jnp.ones_like(servers),)
-        )
+        one = jnp.ones_like(servers)
+        value, slope = jax.jvp(lambda c: table.read(table.overflow, c).values, (servers,), (one,))
         return jnp.clip(servers - (value - level) / slope, whole - 1, whole).clip(0)
 
     fractional = lax.fori_loop(0, 6, polish, (whole - 0.5).clip(0))
     accurate = whole + 3 < table.trusted
-    return Checked(
-        tuple(jnp.where(accurate, x + 0 * level, jnp.nan) for x in (whole, fractional)), accurate
-    )
+    found = tuple(jnp.where(accurate, x + 0 * level, jnp.nan) for x in (whole, fractional))
+    return Checked(found, accurate)
 
 
 @own_rules()
@@ -80,14 +76,12 @@ def _reserve(owner: str, queue: MGInf, overflow: Numeric, duration: Array) -> Re
     if queue.batch is None:
         whole, fractional = elementwise(fewest_servers, queue=queue.load, overflow=target)
     else:
-        whole, fractional = over_batch(
-            compound.in_stages(_fewest_with_batches), queue, wide=True, overflow=target
-        )
+        stages = compound.in_stages(_fewest_with_batches)
+        whole, fractional = over_batch(stages, queue, wide=True, overflow=target)
     whole = lax.stop_gradient(whole)
     rate, log_mean = (occupancy.measure(name, queue, whole) for name in ("rate", "log_mean"))
-    *fields, rate, length = jnp.broadcast_arrays(
-        whole, fractional, duration, rate, jnp.exp(log_mean)
-    )
+    length = jnp.exp(log_mean)
+    *fields, rate, length = jnp.broadcast_arrays(whole, fractional, duration, rate, length)
     return Reserve(*fields, overflow_rate=rate, overflow_length=length)
 
 

@@ -40,9 +40,8 @@ def schedule(queue: MtGInf, *, overflow: Numeric = 0.01, slots: int = 24) -> Sch
             f"for steady arrivals, see reserve"
         )
     target = ranges.argument("schedule", "overflow", overflow, ranges.OPEN_UNIT)
-    starts, peaks = over_batch(
-        _peaks, queue, ranges.count("schedule", "slots", slots, 1, 10_000), wide=True
-    )
+    slots = ranges.count("schedule", "slots", slots, 1, 10_000)
+    starts, peaks = over_batch(_peaks, queue, slots, wide=True)
     # A load so far below the target needs no server, and may be 0.
     load = jnp.maximum(peaks, target[..., None] / 2)
     servers = elementwise(fewest_servers, queue=load, overflow=target[..., None])

@@ -108,9 +108,8 @@ class Sojourn(_Routed, Summed):
         def next_order(onward: Array, _: None) -> tuple[Array, Array]:
             # onward[j]: coefficient of the stay after each node, j orders below the one sought.
             stay = inverse @ (own * onward).sum(0)
-            return jnp.concatenate(
-                [(self.routing @ stay)[None], onward[:-1]]
-            ), self._entries() @ stay
+            after = (self.routing @ stay)[None]
+            return jnp.concatenate([after, onward[:-1]]), self._entries() @ stay
 
         _, terms = lax.scan(next_order, jnp.zeros_like(own).at[0].set(1), length=order)
         logs = series.to_log_moments(jnp.append(0, jnp.log(terms) + k * log_unit))
@@ -118,30 +117,22 @@ class Sojourn(_Routed, Summed):
 
     def _central_moments(self, order: int) -> Array:
         """The stay from each node is taken about its own mean, so a narrow one does not cancel."""
-        means, central = stacked(
-            self.services, lambda law: (law._mean(), law._central_moments(order))
-        )
+        means, central = stacked(self.services, lambda x: (x._mean(), x._central_moments(order)))
         means, inverse = means / self._mean(), jnp.linalg.inv(self._through())
-        central = (
-            jnp.where(jnp.isinf(central), 0, central) * means[:, None] ** orders(order, means)[1:]
-        )
+        scales = means[:, None] ** orders(order, means)[1:]
+        central = jnp.where(jnp.isinf(central), 0, central) * scales
         own, left = [1, 0, *central.T], inverse @ means
         routes = jnp.column_stack([self.routing, self._exits()])
         gaps = jnp.append(left, 0) - (left - means)[:, None]
         stay: list[Any] = [jnp.ones(len(means) + 1, means.dtype), 0]
         for n in range(2, order + 1):
             ways = [(i, j, n - i - j) for i in range(n) for j in range(n - i + 1)]
-            source = sum(
-                math.comb(n, i)
-                * math.comb(n - i, j)
-                * own[j]
-                * (routes * stay[i] * gaps**k).sum(-1)
-                for i, j, k in ways
-            )
+            counts = [math.comb(n, i) * math.comb(n - i, j) for i, j, _ in ways]
+            terms = (own[j] * (routes * stay[i] * gaps**k).sum(-1) for i, j, k in ways)
+            source = sum(count * term for count, term in zip(counts, terms))
             stay.append(jnp.append(inverse @ source, 0))
-        found = series.about_the_mean(
-            left - 1, self.arrival_rates, order, 1, jnp.stack(stay[2:], 1)[:-1]
-        )
+        by_entry = jnp.stack(stay[2:], 1)[:-1]
+        found = series.about_the_mean(left - 1, self.arrival_rates, order, 1, by_entry)
         return jnp.where(self._log_relative_moments(order)[1:] == jnp.inf, jnp.inf, found)
 
     def _stay(self, complements: Array) -> Array:
@@ -158,9 +149,7 @@ class Sojourn(_Routed, Summed):
 
     def _node_atoms(self) -> list[tuple[int, Array, Array]]:
         """The atoms that are followed through the network: none if there are too many."""
-        found = [
-            (j, *law._atoms()) for j, law in enumerate(self.services) if law._breakpoints().size
-        ]
+        found = [(j, *x._atoms()) for j, x in enumerate(self.services) if x._breakpoints().size]
         found = [item for item in found if item[1].size]
         return found if sum(places.size for _, places, _ in found) <= _MOST_ATOMS else []
 
@@ -171,9 +160,8 @@ class Sojourn(_Routed, Summed):
         nodes = jnp.concatenate([jnp.full(places.size, j) for j, places, _ in found])
         places, masses = (jnp.concatenate([item[i] for item in found]) for i in (1, 2))
         onward = jnp.column_stack([self.routing, self._exits()])[nodes]
-        return earliest_atoms(
-            self._entries(), places, lambda at: (at[nodes] * masses)[:, None] * onward
-        )
+        entries = self._entries()
+        return earliest_atoms(entries, places, lambda at: (at[nodes] * masses)[:, None] * onward)
 
     def _breakpoints(self) -> Array:
         return jnp.concatenate([self._atoms()[0], *(law._breakpoints() for law in self.services)])
@@ -196,9 +184,8 @@ class Sojourn(_Routed, Summed):
 
     def _guesses(self, t: Array) -> tuple[Array, Array]:
         logs = stacked(self.services, lambda law: law._logpdf(t)).T
-        weights = jnp.where(
-            t[:, None] > self._mean(), self._visits(), self._entries() * self._exits()
-        )
+        late = t[:, None] > self._mean()
+        weights = jnp.where(late, self._visits(), self._entries() * self._exits())
         return self._far_tails(t).sf.clip(max=1), log_sum_exp(logs, weights=weights)
 
     def _in_band(self, band: Band) -> BandTransform:
@@ -251,19 +238,15 @@ class Sojourn(_Routed, Summed):
         def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             key, serve, route = jax.random.split(state[0], 3)
             node = state[1].clip(max=outside - 1)
-            times = stacked(self.services, lambda law: law._draw(serve, count))[
-                node, jnp.arange(count)
-            ]
+            each = stacked(self.services, lambda law: law._draw(serve, count))
+            times = each[node, jnp.arange(count)]
             following = (jax.random.uniform(route, (count, 1)) >= onward[node]).sum(-1)
             going = running(state)
             return key, jnp.where(going, following, state[1]), state[2] + jnp.where(going, times, 0)
 
         key, enter = jax.random.split(key)
-        start = (
-            key,
-            jax.random.choice(enter, outside, (count,), p=self._entries()),
-            jnp.zeros(count),
-        )
+        first = jax.random.choice(enter, outside, (count,), p=self._entries())
+        start = key, first, jnp.zeros(count)
         return lax.while_loop(lambda state: running(state).any(), visit, start)[2], horizon
 
 
@@ -277,12 +260,10 @@ class Network(_Routed, InfiniteServer):
 
     def __post_init__(self) -> None:
         if isinstance(self.services, Distribution):
-            nodes = ranges.checked("Network", "routing", self.routing, ranges.NONNEGATIVE).shape[
-                -1:
-            ]
-            ranges.common_shape(
-                "Network", {"routing's columns": nodes, "services": self.services.batch_shape}
-            )
+            routing = ranges.checked("Network", "routing", self.routing, ranges.NONNEGATIVE)
+            nodes = routing.shape[-1:]
+            shapes = {"routing's columns": nodes, "services": self.services.batch_shape}
+            ranges.common_shape("Network", shapes)
             vars(self)["services"] = [_node(self.services, j) for j in range(sum(nodes))]
         super().__post_init__()
 

@@ -92,9 +92,8 @@ class UnlimitedBusyPeriod(SingleServerBusy):
 
     def _central_moments(self, order: int) -> Array:
         def one(factor: Array) -> Array:
-            alone = self._with(
-                arrival_rate=factor * self.arrival_rate, initial=jnp.ones_like(factor)
-            )
+            rate = factor * self.arrival_rate
+            alone = self._with(arrival_rate=rate, initial=jnp.ones_like(factor))
             return Computed._central_moments(alone, order)
 
         starters = self._starters()
@@ -166,9 +165,8 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         def service(loss: Array) -> tuple[Array, Array]:
             """The transform at each argument plus `loss`, as a polynomial in 1 - loss/λ."""
             kept = 1 - loss / self.arrival_rate
-            value, slope = jax.jvp(
-                lambda x: jnp.polyval(rows[::-1], x, unroll=4), (kept,), (jnp.ones_like(kept),)
-            )
+            polynomial = functools.partial(jnp.polyval, rows[::-1], unroll=4)
+            value, slope = jax.jvp(polynomial, (kept,), (jnp.ones_like(kept),))
             return 1 - value, slope / self.arrival_rate
 
         return self._solve(service, jnp.zeros_like(rows[0]))

@@ -40,9 +40,8 @@ class Euler:
         ranges.known("Euler", "damping", self.damping, ranges.POSITIVE)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
-        binomial = [
-            math.comb(self.averaged, j) / 2**self.averaged for j in range(self.averaged + 1)
-        ]
+        count = self.averaged
+        binomial = [math.comb(count, j) / 2**count for j in range(count + 1)]
         kept = np.concatenate([[0.5], np.ones(self.terms - 1), np.cumsum(binomial)[::-1]])
         k = np.arange(len(kept))
         weights = math.exp(self.damping) * (-1.0) ** k * kept

@@ -46,9 +46,8 @@ def euler_sum(transform: Array, noise: Array) -> Sum:
     window = np.pad(window, (TERMS - len(window), 0))
     signs = math.exp(DAMPING) * (-1.0) ** np.arange(TERMS)
     kept = signs * np.cumsum(window[::-1])[::-1] / np.where(np.arange(TERMS), 1, 2)
-    truncation = jnp.hypot(
-        *((part * signs * window).sum() for part in (transform.real, transform.imag))
-    )
+    at_cut_off = ((part * signs * window).sum() for part in (transform.real, transform.imag))
+    truncation = jnp.hypot(*at_cut_off)
     rounding = jnp.sqrt(((noise * kept) ** 2).sum())
     return Sum((transform.real * kept).sum(), lax.stop_gradient(truncation + rounding))
 
@@ -68,9 +67,8 @@ def complements(u: Array) -> Array:
         return a + b - a * b  # keeps the digits of a tiny u
 
     side = 8
-    fine, coarse = (
-        -jnp.expm1(-u[:, None] * z) for z in (ARGUMENTS[:side], ARGUMENTS[::side] - DAMPING)
-    )
+    fine = -jnp.expm1(-u[:, None] * ARGUMENTS[:side])
+    coarse = -jnp.expm1(-u[:, None] * (ARGUMENTS[::side] - DAMPING))
     values = joined(coarse[:, :, None], fine[:, None]).reshape(len(u), TERMS)
     return jnp.hstack([values.real, values.imag])
 
@@ -103,9 +101,8 @@ class Panels(NamedTuple):
         terms = jnp.abs(lax.stop_gradient(masses) @ self.last_terms)
         earlier, last = terms[:, :2].sum(-1), terms[:, 2:].sum(-1)
         least = np.where(_EDGES[1:] > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
-        return last * jnp.maximum(
-            least, 2 * _ROUGH_SHARE * last / jnp.maximum(earlier, last + 1e-300)
-        )
+        slowness = last / jnp.maximum(earlier, last + 1e-300)
+        return last * jnp.maximum(least, 2 * _ROUGH_SHARE * slowness)
 
     def transform(self, masses: Any, complement: bool = False) -> Array:
         """The integral against exp(-z·u), or 1 - exp(-z·u), for each z of ARGUMENTS."""
@@ -131,12 +128,7 @@ def panels() -> Panels:
         rows = (basis @ values).reshape(-1, TERMS)
         return np.hstack([rows.real, rows.imag])
 
-    return Panels(
-        place(x),
-        w / 2 * np.where(even, high - low, ratio * place(x)),
-        _EDGES[1:] <= 1,
-        running_shares(_POINTS),
-        series[:, [-6, -5, -2, -1]],
-        matrix(np.exp(exponents)),
-        matrix(-np.expm1(exponents)),
-    )
+    weights = w / 2 * np.where(even, high - low, ratio * place(x))
+    running, last_terms = running_shares(_POINTS), series[:, [-6, -5, -2, -1]]
+    decay, complement = matrix(np.exp(exponents)), matrix(-np.expm1(exponents))
+    return Panels(place(x), weights, _EDGES[1:] <= 1, running, last_terms, decay, complement)

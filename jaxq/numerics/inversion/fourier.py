@@ -102,13 +102,11 @@ def in_bands(
             mine = (cut(state[0]) > 0) & (cut(exponents) == exponent)
             values, accurate = read(jnp.where(mine, cut(t), band.top))
             next_level = jnp.where(accurate | (level >= max_level), 0, 2 * level)
-            return jax.tree.map(
-                lambda old, new: lax.dynamic_update_slice(
-                    old, jnp.where(mine, new, cut(old)), (start,)
-                ),
-                state,
-                (next_level, values),
-            )
+
+            def store(old: Array, new: Array) -> Array:
+                return lax.dynamic_update_slice(old, jnp.where(mine, new, cut(old)), (start,))
+
+            return jax.tree.map(store, state, (next_level, values))
 
         return loops.repeat((end - first) // tile + 1, one_tile, state, -(-count // tile))
 

@@ -77,13 +77,8 @@ class Finite(SingleServer):
         names = [name for name in ("capacity", "initial") if given.get(name) is not None]
         counts = {name: strongly_typed(getattr(frozen_counts(self), name), dtype) for name in names}
         rest = self._with(**dict.fromkeys(counts, 1.0))
-        return over_batch(
-            stages or _with_counts,
-            rest,
-            (tuple(counts), hook, *settings),
-            fewest_points=1,
-            **counts,
-        )
+        call = tuple(counts), hook, *settings
+        return over_batch(stages or _with_counts, rest, call, fewest_points=1, **counts)
 
 
 def _with_counts(model: Finite, *arguments: Any, **options: Any) -> Any:
@@ -120,27 +115,22 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
     def _summary(self, order: int, central: bool) -> Summary:
         busy, unit = self._in_own_units()
         # On an accelerator each band would cost as many launches as the whole scheme.
-        widths = [
-            x for x in _BANDED if _BAND_SAVING * x <= self.max_capacity and platform(self) == "cpu"
-        ]
-        smooth = (SPREAD if central else MOMENTS)._replace(
-            sharpness=self.max_capacity / 4 * (self.batch is None)
-        )
+        widest = self.max_capacity // _BAND_SAVING if platform(self) == "cpu" else 0
+        widths = [x for x in _BANDED if x <= widest]
+        sharpness = self.max_capacity / 4 * (self.batch is None)
+        smooth = (SPREAD if central else MOMENTS)._replace(sharpness=sharpness)
         kernels: list[Any] = [*map(_BANDED.__getitem__, widths), _with_counts, *[_NARROW] * central]
         stages = Stages(tuple(kernels), smooth)
-        return Summary.of(
-            busy._for_every_capacity("_staged_moments", order, central, stages=stages), unit
-        )
+        found = busy._for_every_capacity("_staged_moments", order, central, stages=stages)
+        return Summary.of(found, unit)
 
     def _staged_moments(
         self, order: int, central: bool, width: int | None = None, narrow: bool = False
     ) -> Any:
         if narrow:
             wide = jax.tree.map(lambda x: x.astype(float), self)
-            return tuple(
-                x.astype(self.capacity.dtype)
-                for x in (wide._log_mean(), wide._central_moments(order))
-            )
+            found = wide._log_mean(), wide._central_moments(order)
+            return tuple(x.astype(self.capacity.dtype) for x in found)
         one = self._one_busy(order, width)
         log_mean, terms = self._mean_and_relative(one)
         accurate = (one.lumped * order * self.capacity <= _LUMPED) | (width is None)
@@ -160,23 +150,15 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
 
         own, one = self.service._central_moments(order), self._one_busy(1)
         cumulants = series.to_cumulants(low_load.central_moments(each_capacity, self._load(), own))
-        log_means, below = (
-            one.log_units + jnp.log(one.coefficients[:, 0]),
-            jnp.arange(self.max_capacity),
-        )
+        log_means = one.log_units + jnp.log(one.coefficients[:, 0])
+        below = jnp.arange(self.max_capacity)
 
         def mixed(capacity: Array, initial: Array | None) -> Array:
             rows = (capacity.astype(int) - 1 - below).clip(0)
             above = jnp.where(below < capacity, self._with(initial=initial)._starts_above(below), 0)
             means = jnp.exp(log_means[rows] - lax.stop_gradient(log_means[rows[0]])) * (above > 0)
-            sums = jnp.cumsum(
-                jnp.where(
-                    means[:, None] > 0,
-                    cumulants[rows] * means[:, None] ** orders(order, own)[1:],
-                    0,
-                ),
-                0,
-            )
+            scaled = cumulants[rows] * means[:, None] ** orders(order, own)[1:]
+            sums = jnp.cumsum(jnp.where(means[:, None] > 0, scaled, 0), 0)
             origin, weights = lax.stop_gradient(means @ above), above - jnp.append(above[1:], 0)
             found = series.about_the_mean(
                 jnp.cumsum(means) - origin, weights, order, origin, series.to_cumulants(sums, 1)
@@ -189,19 +171,16 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         return self.capacity
 
     def _one_busy(self, order: int, width: int | None = None) -> moments.OneBusy:
-        return moments.one_busy_periods(
-            self.arrival_rate, self.service._prepared(), self.batch, self.max_capacity, order, width
-        )
+        law, size = self.service._prepared(), self.max_capacity
+        return moments.one_busy_periods(self.arrival_rate, law, self.batch, size, order, width)
 
     def _mean_and_relative(self, one: moments.OneBusy) -> tuple[Array, Array]:
         order = len(one.exists)
         capacity = jnp.atleast_1d(self.capacity)
         most = capacity if self.initial is None else jnp.minimum(self.initial, capacity)
+        depth = most.max().clip(0, self.max_capacity).astype(int)
         logs, log_unit = moments.busy_series(
-            one,
-            capacity,
-            most.max().clip(0, self.max_capacity).astype(int),
-            lambda below: jnp.broadcast_to(self._starts_above(below), capacity.shape),
+            one, capacity, depth, lambda i: jnp.broadcast_to(self._starts_above(i), capacity.shape)
         )
         logs = series.to_log_moments(logs)
         relative = logs - orders(order, logs) * logs[:, :1]
@@ -295,9 +274,8 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         left = jnp.append(present, 0)
         arrivals = left - present[:, None] + 1
         index = arrivals.clip(0)
-        step = jnp.where(
-            left == self.capacity - 1, series.tail_sums(exactly)[index], exactly[index]
-        )
+        fills = left == self.capacity - 1
+        step = jnp.where(fills, series.tail_sums(exactly)[index], exactly[index])
         step = jnp.where((arrivals >= 0) & (left < self.capacity), step, 0)
         above = jnp.where(present <= self.capacity, self._starts_above(present - 1), 0)
         return above - jnp.append(above[1:], 0), step

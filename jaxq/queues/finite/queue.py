@@ -78,9 +78,8 @@ class MXG1N(Finite):
     def mean_number(self) -> Array:
         """The long-run mean number of customers present."""
         shares = self.stationary_distribution()
-        return jnp.dot(
-            shares, jnp.arange(shares.shape[-1], dtype=shares.dtype), precision="highest"
-        )
+        numbers = jnp.arange(shares.shape[-1], dtype=shares.dtype)
+        return jnp.dot(shares, numbers, precision="highest")
 
     def _arrivals(self) -> _Arrivals:
         size, rate, law = self.max_capacity, self.arrival_rate, self.service._prepared()
@@ -140,9 +139,8 @@ class MXG1N(Finite):
 
         capacity = self.capacity.clip(1, size).astype(int)
         left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
-        admitted = jnp.where(
-            levels < capacity, fresh, (levels == capacity) * sizes._above(self.capacity - 1)
-        )
+        filled = (levels == capacity) * sizes._above(self.capacity - 1)
+        admitted = jnp.where(levels < capacity, fresh, filled)
         starts = left.at[0].set(0) + left[0] * admitted
         # Poisson arrivals see time averages: count the batches that find each number present.
         found = jnp.convolve(starts, arrivals.dwell)[: size + 1].at[0].set(left[0])

@@ -84,9 +84,8 @@ def variance_from_cv(arrival_rate: Numeric, mean: Numeric, cv: Numeric) -> Bound
 def _coefficients(queue: MGInf, terms: int) -> Array:
     law = queue.service._prepared()
     steps = integrals.ladder(law, fine=True)
-    t, weights = (
-        x.ravel() for x in quadrature.log_gauss(integrals.edges(law, 0, steps[-1], steps))
-    )
+    rule = quadrature.log_gauss(integrals.edges(law, 0, steps[-1], steps))
+    t, weights = rule.nodes.ravel(), rule.weights.ravel()
     share = law._tails(t).stop_loss / law._mean()
 
     def next_power(power: Array, _: None) -> tuple[Array, Array]:

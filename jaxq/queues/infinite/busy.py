@@ -49,15 +49,13 @@ class BusyPeriod(LikeItsService, Computed):
 
     def _central_moments(self, order: int) -> Array:
         def evaluate(factor: Numeric) -> Array:
-            return Computed._central_moments(
-                self._with(arrival_rate=factor * self.arrival_rate), order
-            )
+            busier = self._with(arrival_rate=factor * self.arrival_rate)
+            return Computed._central_moments(busier, order)
 
         if self._with_idle:
             return evaluate(1)
-        return low_load.central_moments(
-            evaluate, self._load(), self.service._central_moments(order)
-        )
+        own = self.service._central_moments(order)
+        return low_load.central_moments(evaluate, self._load(), own)
 
     def _has_estimate(self, points: int) -> bool:
         return not self._with_idle and is_smooth(self.service)

@@ -54,11 +54,8 @@ def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
     gap, first = jnp.exp(-present_last) - moved + complement, total - complement
     renewals = first / gap
     size = jnp.abs(renewals)
-    noise = (
-        _ROUNDING
-        * size
-        * (total + (size + 1) * (jnp.exp(-present_last) + moved + jnp.abs(complement)))
-    )
+    gap_terms = jnp.exp(-present_last) + moved + jnp.abs(complement)
+    noise = _ROUNDING * size * (total + (size + 1) * gap_terms)
 
     # What the series cannot show: aliasing, a law that the nodes miss, and a ripple past its terms.
     spacing = (tilted * nodes).sum() / total
@@ -67,14 +64,11 @@ def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
     doubt = missed / total * (2 + total / spacing) + (1 + theta) * grid.unresolved(staying).sum()
     doubt += fixed.hidden_ripple(spacing, spread)
     # So long a time may leave the law, or the fall of p, before the first node.
-    doubt += arrivals * nodes[0, 0] * (sf_start - sf[0, 0]) + jnp.abs(
-        masses.sum() + jnp.expm1(-present_last)
-    )
+    unaccounted = jnp.abs(masses.sum() + jnp.expm1(-present_last))
+    doubt += arrivals * nodes[0, 0] * (sf_start - sf[0, 0]) + unaccounted
     overshoot = jnp.maximum(moved - jnp.exp(-present_last), 0) / spacing
-    level = jnp.maximum(
-        fixed.DAMPING * size[0] * jnp.abs(first[0]),
-        total**2 / spacing * jnp.minimum(total / spacing, 1),
-    )
+    settled = total**2 / spacing * jnp.minimum(total / spacing, 1)
+    level = jnp.maximum(fixed.DAMPING * size[0] * jnp.abs(first[0]), settled)
     blind = lax.stop_gradient(level * (fixed.ALIASING * jnp.exp(3 * overshoot) + doubt))
 
     def untilted(direct: Array, series: Any, noise: Array, blind: Array, unit: Any) -> Sum:
@@ -83,32 +77,22 @@ def estimate(rate: Array, law: Distribution, t: Array) -> Estimate:
         return Sum(direct + value * scale, (error + blind) * scale + doubt * jnp.abs(direct))
 
     # The tail is (1 - G)p + ..., and the cdf is Gp + ..., which has the digits of a short time.
-    s, alone, density = (
-        ARGUMENTS - theta,
-        sf_now * empty_now,
-        jnp.exp(law._logpdf(t[None])[0]) * empty_now,
-    )
+    s, alone = ARGUMENTS - theta, sf_now * empty_now
+    density = jnp.exp(law._logpdf(t[None])[0]) * empty_now
     tail = untilted(alone, first * renewals, noise, blind, arrivals)
-    falling = untilted(
-        density + rate * alone * sf_now,
-        -s * first * renewals,
-        jnp.abs(s) * noise,
-        blind * (1 + theta),
-        arrivals * t,
-    )
+    direct, slope = density + rate * alone * sf_now, -s * first * renewals
+    falling = untilted(direct, slope, jnp.abs(s) * noise, blind * (1 + theta), arrivals * t)
     done = grid.weights * cdf * empty * (1 + growth)
     ended = grid.transform(done)
     noise = _ROUNDING * (ended[0].real * size + jnp.abs(ended) * noise / _ROUNDING / size)
     series = ended * renewals
     level = fixed.DAMPING * series[0].real
     missed = (grid.unresolved(done) * np.exp(-fixed.DAMPING * (reach - 1).clip(0))).sum()
-    blind = (
-        fixed.ALIASING * jnp.exp(3 * overshoot) * done.sum() + missed
-    ) * total / spacing + level * doubt
+    aliased = fixed.ALIASING * jnp.exp(3 * overshoot) * done.sum()
+    blind = (aliased + missed) * total / spacing + level * doubt
     head = untilted(cdf_now * empty_now, series, noise, blind, 1.0)
-    rising = untilted(
-        density - rate * alone * cdf_now, s * series, jnp.abs(s) * noise, blind * fixed.DAMPING, t
-    )
+    direct = density - rate * alone * cdf_now
+    rising = untilted(direct, s * series, jnp.abs(s) * noise, blind * fixed.DAMPING, t)
     # Exact bounds, which rounding must not cross: Gp <= cdf <= G.
     bounded = jnp.clip(tail.value, sf_now, 1 - cdf_now * empty_now)
     tail = tail._replace(value=tail.value + lax.stop_gradient(bounded - tail.value))

@@ -98,9 +98,8 @@ def _decay_rate(x: Array, mass: Array, target: Array) -> Array:
         return theta * jnp.exp(-step), step
 
     start = jnp.where(mass > 0, jnp.log1p(target / mass) / x, jnp.inf).min()
-    theta, _ = lax.while_loop(
-        lambda state: (state[1] > 1e-4) & (state[0] > 0), improve, (start, jnp.ones_like(start))
-    )
+    above = start, jnp.ones_like(start)
+    theta, _ = lax.while_loop(lambda state: (state[1] > 1e-4) & (state[0] > 0), improve, above)
     return jnp.where(theta > 0, theta, 0)
 
 
@@ -229,12 +228,9 @@ def _prepare(queue: _Queue, band: Band) -> fourier.Reader:
 def _convolve(queue: _Queue, kernel: Callable[[Array, _State], Array], t: Array) -> Array:
     """kernel * (1 - G)p and kernel * Gp at one time, folded about t/2."""
     law, half = queue.law, t / 2
-    fixed = jnp.concatenate(
-        [queue.ladder(half), half * jnp.array([0.52, 0.77]), t - law._landmarks()]
-    )
-    edges = jnp.append(
-        integrals.edges(law, 0, half, fixed), jnp.clip(t - law._breakpoints(), 0, half)
-    )
+    fixed = queue.ladder(half), half * jnp.array([0.52, 0.77]), t - law._landmarks()
+    mirrored = jnp.clip(t - law._breakpoints(), 0, half)
+    edges = jnp.append(integrals.edges(law, 0, half, *fixed), mirrored)
     x, weights = quadrature.log_gauss(jnp.sort(edges), integrals.points(law))
     both = jnp.stack([x, t - x])
     at = queue.at(both)
@@ -312,9 +308,8 @@ def values(rate: Array, service: Distribution, t: Array, cycle: bool) -> dict[st
     last = jnp.minimum(mean * jnp.exp(load + _LOG_LATEST), 1e280)
     inside, late = _between(t, _EARLIEST * mean, last), t >= last
     blank = _Rest(*range(len(_Rest._fields)))  # type: ignore[arg-type]
-    rest = fourier.in_bands(
-        inside, mean, functools.partial(_prepare, queue), blank, fourier.MAX_LEVEL
-    )
+    prepare = functools.partial(_prepare, queue)
+    rest = fourier.in_bands(inside, mean, prepare, blank, fourier.MAX_LEVEL)
     at, tilted = queue.at(t), rest.tilted > 0
     direct = (_cycle_terms if cycle else _busy_terms)(queue, t, inside, at, tilted)
     sf_guess, pdf_guess, stop_loss_guess = _asymptotes(queue, t, at, rest)

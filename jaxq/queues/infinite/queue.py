@@ -126,9 +126,8 @@ class MGInf(InfiniteServer):
         return 1 / self.arrival_rate
 
     def _service_at(self, name: str, t: Array) -> Array:
-        return on_whole_line(self.service, jnp.where(t < 0, 0, t).ravel(), (name,))[name].reshape(
-            t.shape
-        )
+        values = on_whole_line(self.service, jnp.where(t < 0, 0, t).ravel(), (name,))
+        return values[name].reshape(t.shape)
 
     def _empty_probability(self, t: Array) -> Array:
         stop_loss = self._service_at("stop_loss", t)

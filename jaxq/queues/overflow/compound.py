@@ -39,38 +39,29 @@ class Table(NamedTuple):
         value = logs[index] + x * rise + x * (1 - x) * bend
         gone = (self.trusted > 0) & (self.overflow[jnp.maximum(self.trusted - 1, 0)] < -650)
         inside = servers + 3 < self.trusted
-        return Checked(
-            jnp.where(inside, value, jnp.where(gone, -jnp.inf, jnp.nan)),
-            inside | gone | jnp.isnan(servers),
-        )
+        outside = jnp.where(gone, -jnp.inf, jnp.nan)
+        return Checked(jnp.where(inside, value, outside), inside | gone | jnp.isnan(servers))
 
 
 def table(queue: Any, size: int) -> Table:
     law, batch = queue.service._prepared(), queue.batch
     steps = integrals.ladder(law, fine=True)
-    edges = integrals.edges(
-        law,
-        0,
-        steps[-1],
-        steps,
-        quadrature.halved(jnp.sort(jnp.append(law._landmarks(), steps[44]))),
-    )
+    marks = quadrature.halved(jnp.sort(jnp.append(law._landmarks(), steps[44])))
+    edges = integrals.edges(law, 0, steps[-1], steps, marks)
     x, weights = (y.ravel() for y in quadrature.log_gauss(edges, integrals.points(law)))
     cdf, sf, _ = law._tails(x)
     counts = orders(min(size, _WIDEST_BATCH), x)
     # The mean number of batches of which so many customers are present.
     groups = weights @ batch._thinned(sf, cdf, counts)
-    groups = queue.arrival_rate * groups.at[0].add(
-        batch._mean() * law._tails(steps[-1:]).stop_loss[0]
-    )
+    past_the_end = batch._mean() * law._tails(steps[-1:]).stop_loss[0]
+    groups = queue.arrival_rate * groups.at[0].add(past_the_end)
 
     def add(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
         recent, log_scale = state
         value = (counts * groups) @ recent / n
         shrink = lax.stop_gradient(jnp.where(value > _RESCALED_AT, 1 / _RESCALED_AT, 1))
-        return (jnp.append(value, recent[:-1]) * shrink, log_scale - jnp.log(shrink)), jnp.stack(
-            [value, log_scale]
-        )
+        rescaled = jnp.append(value, recent[:-1]) * shrink, log_scale - jnp.log(shrink)
+        return rescaled, jnp.stack([value, log_scale])
 
     start = jnp.zeros_like(counts).at[0].set(1), -groups.sum()
     values, log_scales = lax.scan(add, start, orders(size - 1, x))[1].T
@@ -80,12 +71,8 @@ def table(queue: Any, size: int) -> Table:
     whole = (jnp.abs(counts @ groups / queue._load() - 1) < 1e-9) & (jnp.abs(pmf.sum() - 1) < 1e-8)
     cut = jnp.maximum(pmf[-size // 8 :].max() * size / 8, groups[-1] * counts[-1] ** 2)
     trusted = jnp.where(whole, (cut <= _LOST * overflow).sum(), 0)
-    return Table(
-        safe_log(overflow),
-        safe_log(tail_sums(overflow)),
-        safe_log(starts),
-        jnp.minimum(trusted, size - size // 8),
-    )
+    trusted = jnp.minimum(trusted, size - size // 8)
+    return Table(safe_log(overflow), safe_log(tail_sums(overflow)), safe_log(starts), trusted)
 
 
 def _on_table(queue: Any, *points: Array, function: Callable, size: int) -> Any:
@@ -95,6 +82,4 @@ def _on_table(queue: Any, *points: Array, function: Callable, size: int) -> Any:
 @functools.cache
 def in_stages(function: Callable) -> Stages:
     """`function(queue, table, *points)` on ever longer tables, until it vouches for itself."""
-    return Stages(
-        tuple(functools.partial(_on_table, function=function, size=size) for size in SIZES)
-    )
+    return Stages(tuple(functools.partial(_on_table, function=function, size=x) for x in SIZES))

@@ -5,6 +5,7 @@ departure that comes before the j-th new arrival. Each draw gets a few arrivals,
 have not ended by then get several times as many, so the work is dense and its total is small.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,25 +48,20 @@ def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
     """The inverse of the equilibrium law's hazard, by cubics through exact values."""
     steps = integrals.ladder(law, fine=True)
     edges = quadrature.halved(integrals.edges(law, 0, steps[-1], steps))
-    x = jnp.append(
-        jnp.column_stack([edges[:-1], quadrature.gauss(edges, integrals.points(law)).nodes]),
-        edges[-1],
-    )
+    inner = quadrature.gauss(edges, integrals.points(law)).nodes
+    x = jnp.append(jnp.column_stack([edges[:-1], inner]), edges[-1])
     _, sf, stop_loss = law._tails(x)
     passed = lax.cummax(1 - stop_loss / law._mean())
     rise, width = jnp.diff(passed), jnp.diff(x)
-    bends = (
-        jnp.minimum(rise * law._mean() / (tail * width + 1e-300), 3) - 1
-        for tail in (sf[:-1], law._sf(x[1:] * (1 - 1e-12)))
-    )
+    at_ends = sf[:-1], law._sf(x[1:] * (1 - 1e-12))
+    bends = (jnp.minimum(rise * law._mean() / (tail * width + 1e-300), 3) - 1 for tail in at_ends)
     cubics = jnp.column_stack([passed[:-1], rise, x[:-1], width, *bends])
 
     def inverse(hazard: Array) -> Array:
         share = -jnp.expm1(-hazard)
         cell = _last_at_most(passed[:-1], share)
-        before, rise, start, width, first, last = (
-            column.at[cell].get(mode="promise_in_bounds") for column in cubics.T
-        )
+        own = (column.at[cell].get(mode="promise_in_bounds") for column in cubics.T)
+        before, rise, start, width, first, last = own
         u = jnp.where(rise > 0, (share - before) / rise, 0)
         time = start + width * (u + u * (1 - u) * ((1 - u) * first - u * last))
         return jnp.where(hazard < jnp.inf, time, jnp.inf)
@@ -80,9 +76,8 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
     def extended(key: Array, events: _Events, size: int) -> _Events:
         (rows, known), (wait, serve) = events.arrivals.shape, jax.random.split(key)
         gaps, spacings = jax.random.exponential(wait, (2, rows, size - known))
-        now, hazard = (
-            x[:, -1:] if known else jnp.zeros((rows, 1)) for x in (events.arrivals, events.hazards)
-        )
+        so_far = events.arrivals, events.hazards
+        now, hazard = (x[:, -1:] if known else jnp.zeros((rows, 1)) for x in so_far)
         arrivals = now + jnp.cumsum(gaps, 1) / rate
         stays = law._draw(serve, gaps.size).reshape(gaps.shape)
         left = servers - jnp.arange(known, size)
@@ -97,12 +92,9 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
         early = jnp.where(events.departures < events.arrivals[:, -1:], events.departures, jnp.inf)
         times = jnp.hstack([remaining_time(events.hazards), early])
         # Times are not negative, so their bits sort as they do, and much sooner.
-        times = lax.bitcast_convert_type(
-            lax.sort(lax.bitcast_convert_type(times, jnp.int64), is_stable=False), float
-        )
-        ends = jnp.where(
-            times[:, : rounds[0]] < events.arrivals, times[:, : rounds[0]], jnp.inf
-        ).min(1)
+        bits = lax.sort(lax.bitcast_convert_type(times, jnp.int64), is_stable=False)
+        times = lax.bitcast_convert_type(bits[:, : rounds[0]], float)
+        ends = jnp.where(times < events.arrivals, times, jnp.inf).min(1)
         if not rounds[1:]:
             return jnp.where(ends < jnp.inf, ends, jnp.nan)
         going, size = ends == jnp.inf, max(len(ends) // _GROUP_SHARE, 1)
@@ -122,9 +114,8 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
 
         # XLA moves work out of a loop that never runs, but not out of a branch.
         start = jnp.array(0), ends
-        _, ends = lax.cond(
-            going.any(), lambda: lax.while_loop(is_open, group, start), lambda: start
-        )
+        go_on = functools.partial(lax.while_loop, is_open, group)
+        _, ends = lax.cond(going.any(), go_on, lambda same: same, start)
         return jnp.where(jnp.isnan(ends).any(), jnp.nan, ends)
 
     return finish(key, _Events(*[jnp.zeros((count, 0))] * 3), ARRIVALS)

@@ -43,9 +43,8 @@ def complement(load: Array, servers: Array, s: Array) -> tuple[Array, Array]:
 
 def log_relative_moments(load: Array, servers: Array, order: int) -> Array:
     def step(logs: Array, n: Array) -> Array:
-        kernel = (logs + jnp.log(load)).at[0].set(
-            log_add_exp(logs[0] + jnp.log(load), 0 * load)
-        ) - jnp.log(n)
+        first = log_add_exp(logs[0] + jnp.log(load), 0 * load)
+        kernel = (logs + jnp.log(load)).at[0].set(first) - jnp.log(n)
         return jnp.stack(series.renewal(list(kernel), list(kernel[:-1])))
 
     logs = _downwards(load, servers, step, jnp.full(order, -1e4, load.dtype), extra=order // 2)
@@ -63,9 +62,8 @@ def _slowest_rate(load: Array, servers: Array, mean: Array) -> Array:
             loss = load * u - rates
             return jnp.where(loss + n > 0, loss / (loss + n), jnp.nan)
 
-        last = (
-            (~jnp.isnan(_downwards(load, servers, step, 0 * rates))).sum().clip(1, _CANDIDATES - 1)
-        )
+        converges = ~jnp.isnan(_downwards(load, servers, step, 0 * rates))
+        last = converges.sum().clip(1, _CANDIDATES - 1)
         return rates[last - 1], rates[last]
 
     found, _ = lax.fori_loop(0, _ROUNDS, narrow, (1e-4 / mean, 1.001 / mean))
@@ -91,9 +89,5 @@ def values(load: Array, servers: Array, t: Array) -> tuple[Array, Array, Array, 
     cdf, *others = _CONTOUR._invert(transforms, t)
     log_sf, logpdf, log_left = (safe_log(x) - shift * t for x in others)
     cdf = jnp.where(log_sf > np.log(0.5), cdf * jnp.exp(-shift * t), -jnp.expm1(log_sf))
-    return (
-        cdf,
-        jnp.where(cdf < 0.5, jnp.log1p(-cdf), log_sf),
-        logpdf,
-        jnp.where(mean < jnp.inf, log_left, jnp.inf),
-    )
+    log_sf = jnp.where(cdf < 0.5, jnp.log1p(-cdf), log_sf)
+    return cdf, log_sf, logpdf, jnp.where(mean < jnp.inf, log_left, jnp.inf)

@@ -34,9 +34,8 @@ def _over_a_period(queue: Any, servers: Array, name: str) -> Array:
 
     def one(servers: Array) -> Array:
         if name == "log_mean":
-            return log_sum_exp(poisson.log_overflow(loads, servers), weights=shares) - log_starts(
-                servers
-            )
+            log_above = log_sum_exp(poisson.log_overflow(loads, servers), weights=shares)
+            return log_above - log_starts(servers)
         if name == "crossings":
             return jnp.exp(log_starts(servers) - log_starts(0 * servers))
         return shares @ _at_an_instant(loads, rates, servers, name)
@@ -56,10 +55,8 @@ def _with_batches(name: str) -> Any:
             "log_mean": table.overflow - table.starts - log_rate,
         }[name]
         value, accurate = table.read(logs, servers)
-        return Checked(
-            jnp.where(value > -jnp.inf, value, jnp.nan) if name == "log_mean" else jnp.exp(value),
-            accurate,
-        )
+        logged = jnp.where(value > -jnp.inf, value, jnp.nan)
+        return Checked(logged if name == "log_mean" else jnp.exp(value), accurate)
 
     return compound.in_stages(read)
 

@@ -62,26 +62,19 @@ class OverflowPeriod(Computed):
     def _log_mean(self) -> Array:
         if not _is_steady(self.queue):
             self._refuse()
-        return poisson.log_mean_arrivals(self.queue._load(), self.servers) - jnp.log(
-            self.queue.arrival_rate
-        )
+        log_arrivals = poisson.log_mean_arrivals(self.queue._load(), self.servers)
+        return log_arrivals - jnp.log(self.queue.arrival_rate)
 
     def _samplers(self) -> Any:
         return _drawn
 
     def _draw(self, key: Array, count: int) -> Array:
         rate = self.queue.arrival_rate
-        possible = (self._mean() * rate <= _LONGEST_MEAN) & (
-            self.servers == jnp.round(self.servers)
-        )
+        whole = self.servers == jnp.round(self.servers)
+        possible = whole & (self._mean() * rate <= _LONGEST_MEAN)
         # With no arrivals to speak of, a refused period ends at once.
-        found = draws.draw(
-            key,
-            count,
-            jnp.where(possible, rate, 1e-200),
-            self.queue.service,
-            jnp.nan_to_num(self.servers),
-        )
+        rate = jnp.where(possible, rate, 1e-200)
+        found = draws.draw(key, count, rate, self.queue.service, jnp.nan_to_num(self.servers))
         return jnp.where(possible, found, jnp.nan)
 
 
@@ -95,22 +88,15 @@ class ExponentialOverflowPeriod(OverflowPeriod):
 
     def _values(self, t: Array) -> dict[str, Array]:  # type: ignore[override]
         unit = self.queue.service.mean
-        cdf, log_sf, logpdf, log_left = exponential.values(
-            self.queue._load(), self.servers, t / unit
-        )
+        load = self.queue._load()
+        cdf, log_sf, logpdf, log_left = exponential.values(load, self.servers, t / unit)
         sf = jnp.exp(log_sf)
-        return every_value(
-            jnp.where(t > 0, cdf, 0),
-            sf,
-            logpdf - jnp.log(unit),
-            unit * jnp.exp(log_left),
-            1e-9 * sf,
-        )
+        cdf, left = jnp.where(t > 0, cdf, 0), unit * jnp.exp(log_left)
+        return every_value(cdf, sf, logpdf - jnp.log(unit), left, 1e-9 * sf)
 
     def _lst(self, s: Array) -> Array:  # type: ignore[override]
-        _, value = exponential.complement(
-            self.queue._load(), self.servers, s * self.queue.service.mean
-        )
+        unit = self.queue.service.mean
+        _, value = exponential.complement(self.queue._load(), self.servers, s * unit)
         return integrals.right_half_plane(s, value)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:  # type: ignore[override]

@@ -19,9 +19,8 @@ def overflow(load: Array, servers: Array) -> Array:
 
 def excess(load: Array, servers: Array) -> Array:
     """E(N - servers)⁺."""
-    return (load - servers) * overflow(load, servers + 1) + (load + 1) * jnp.exp(
-        log_poisson(servers + 1, load)
-    )
+    just_above = jnp.exp(log_poisson(servers + 1, load))
+    return (load - servers) * overflow(load, servers + 1) + (load + 1) * just_above
 
 
 def blocking(load: Array, servers: Array) -> Array:
@@ -31,9 +30,8 @@ def blocking(load: Array, servers: Array) -> Array:
 
 
 def crossings(load: Array, servers: Array) -> Array:
-    return jnp.exp(
-        servers * jnp.log(load / (servers + 1)) + log_poisson(servers, servers + 1) + servers + 1
-    )
+    size = servers + 1
+    return jnp.exp(servers * jnp.log(load / size) + log_poisson(servers, size) + size)
 
 
 def log_mean_arrivals(load: Array, servers: Array) -> Array:

@@ -1,6 +1,7 @@
 """How many batches arrive during one service: by quadrature, or in a law's closed form."""
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -109,12 +110,8 @@ def _(law: PhaseType, rate: Array, size: int, order: int) -> Counts:
     rows, scales = law._remaining(order)
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
     scales = jnp.append(0, scales + orders(order, rate) * log_load)
-    ways = [
-        [
-            math.log(math.perm(a, b) * math.perm(size + a, a - b)) if b <= a else -np.inf
-            for b in k[:, 0].tolist()
-        ]
-        for a in k[:, 0].tolist()
-    ]
+    ways = np.full((order + 1, order + 1), -np.inf)
+    for b, a in itertools.combinations_with_replacement(range(order + 1), 2):
+        ways[a, b] = math.log(math.perm(a, b) * math.perm(size + a, a - b))
     top = log_sum_exp(jnp.asarray(ways, rate.dtype) + scales, weights=at[size:] @ rows.T)
     return Counts(jnp.exp(body.at[:, -1].set(top) - log_norm[:, None]), jnp.log(exact[0]))

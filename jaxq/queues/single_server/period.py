@@ -70,15 +70,13 @@ class SingleServerBusy(SingleServer, Summed):
 
     def _follows_atoms(self) -> bool:
         """Whether the first atoms of the busy period are found one by one."""
-        return bool(
-            0 < self.service._atoms()[0].size <= _MOST_ATOMS and self.service._breakpoints().size
-        )
+        few = 0 < self.service._atoms()[0].size <= _MOST_ATOMS
+        return bool(few and self.service._breakpoints().size)
 
     def _support(self) -> tuple[Numeric, Numeric]:
         low, high = self.service._support()
-        fewest = (
-            self._sizes()._inverse(jnp.ones(1) - 1e-15)[0] if self.initial is None else self.initial
-        )
+        smallest = self._sizes()._inverse(jnp.ones(1) - 1e-15)[0]
+        fewest = smallest if self.initial is None else self.initial
         return low * jnp.minimum(fewest, self._room()), jnp.where(self._room() == 1, high, jnp.inf)
 
     def _breakpoints(self) -> Array:

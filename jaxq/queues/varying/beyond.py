@@ -27,9 +27,8 @@ class Marched(NamedTuple):
         t = self.path.last_periods(self.period)
         logs = jnp.log(self.path.tail(t).clip(1e-300))
         falls, ratios = jnp.diff(logs), jnp.diff(logs - safe_log(self.law._sf(t)))
-        drifts = lax.stop_gradient(
-            jnp.abs(jnp.stack([falls[0] - falls[1], jnp.nan_to_num(ratios[0], nan=np.inf)]))
-        )
+        changes = jnp.stack([falls[0] - falls[1], jnp.nan_to_num(ratios[0], nan=np.inf)])
+        drifts = lax.stop_gradient(jnp.abs(changes))
         heavy = drifts[1] < drifts[0] * self.path.end / self.period
         drift = jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0] + 1e-15), jnp.inf)
         return jnp.maximum(falls[0], 1e-300), heavy, drift
@@ -52,9 +51,8 @@ class Marched(NamedTuple):
         factor = jnp.where(heavy, self.law._sf(t) / self.law._sf(back), jnp.exp(-turns * fall))
         doubt = drift * jnp.where(heavy, end / self.period, turns * (turns + 1) / 2)
         last = self.path.tail(end)
-        later = jnp.where(
-            self._is_over(), FLOOR, jnp.minimum(factor * (error + sf * jnp.expm1(doubt)), last)
-        )
+        carried = jnp.minimum(factor * (error + sf * jnp.expm1(doubt)), last)
+        later = jnp.where(self._is_over(), FLOOR, carried)
         later = jnp.where(jnp.isnan(later), last, later)
         factor = jnp.where(turns > 0, jnp.where(self._is_over(), 0, factor), 1)
         return (sf * factor).clip(0), (pdf * factor).clip(0), jnp.where(turns > 0, later, error)
@@ -76,9 +74,8 @@ class Marched(NamedTuple):
             sums.append((1 + sum(math.comb(j, i) * sums[i] for i in range(j))) / jnp.expm1(fall))
         weights = np.array([[math.comb(n, i) for i in range(order)] for n in range(order)])
         spans = jnp.stack(sums) * (self.period / unit) ** (k.ravel() - 1)
-        by_periods = (weights * spans[np.subtract.outer(range(order), range(order)).clip(0)]) @ (
-            powers * last
-        ).sum((1, 2))
+        lags = np.subtract.outer(range(order), range(order)).clip(0)
+        by_periods = (weights * spans[lags]) @ (powers * last).sum((1, 2))
         far, spread = quadrature.log_gauss(end * 2.0 ** np.arange(0, 200, 2))
         logs = (k - 1) * jnp.log(far / unit) + safe_log(self.law._sf(far))
         level = (masses * last).sum() / (widths * self.law._sf(x) * last).sum()
@@ -100,17 +97,13 @@ class Marched(NamedTuple):
         x, weights = quadrature.between(back, self.path.edges[panel + 1], len(RULE.nodes))
         left = after[panel + 1] + (weights * self.path.tail(x)).sum(-1)
         own = self.law._tails(jnp.stack([t, back])).stop_loss
-        factor = jnp.where(
-            self._is_over(), 0, jnp.where(heavy, own[0] / own[1], jnp.exp(-turns * fall))
-        )
+        going = jnp.where(heavy, own[0] / own[1], jnp.exp(-turns * fall))
+        factor = jnp.where(self._is_over(), 0, going)
         return (left * jnp.where(turns > 0, factor, 1)).clip(0)
 
     def lst(self, s: Array) -> Array:
         (fall, _, _), (x, weights, last) = self._pattern(), self._rules()
         later = jnp.where(self._is_over(), 0, 1 / jnp.expm1(fall + s * self.period))
         later = jnp.where((fall + s * self.period).real > 700, 0, later)
-        return (
-            1
-            - s
-            * (quadrature.decay(x, s)[0] * weights * self.path.tail(x) * (1 + last * later)).sum()
-        )
+        areas = quadrature.decay(x, s)[0] * weights * self.path.tail(x)
+        return 1 - s * (areas * (1 + last * later)).sum()

@@ -29,9 +29,8 @@ class _Paths(Law):
     shares: Any
 
     def _mixed(self, function: Callable[[Marched], Any]) -> Any:
-        return jax.tree.map(
-            lambda x: jnp.tensordot(self.shares.ravel(), x, 1), self._each(function)
-        )
+        shares = self.shares.ravel()
+        return jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), self._each(function))
 
     def _each(self, function: Callable[[Marched], Any]) -> Any:
         paths, law, period = self.marched
@@ -44,9 +43,8 @@ class _Paths(Law):
         if self.shares.size > 1:
             # The rule over the starts is far better than the polynomials behind it.
             points = self.shares.shape[-1]
-            last = quadrature.interpolation_error(
-                weighted / quadrature.between(jnp.zeros(()), jnp.ones(()), points).weights
-            )
+            unit_rule = quadrature.between(jnp.zeros(()), jnp.ones(()), points)
+            last = quadrature.interpolation_error(weighted / unit_rule.weights)
             error += 3e-3 * last.sum(-1)
         return {"cdf": 1 - sf, "sf": sf, "pdf": pdf, "error": error}
 
@@ -76,9 +74,8 @@ class VaryingBusyPeriod(LikeItsService, Computed):
 
         def one(item: tuple[Array, Array]) -> march.Path:
             # A start that never happens is not marched far.
-            return march.march(
-                self.arrivals, law, item[0], jnp.where(item[1] > march.FLOOR, horizon, 0), floor
-            )
+            until = jnp.where(item[1] > march.FLOOR, horizon, 0)
+            return march.march(self.arrivals, law, item[0], until, floor)
 
         paths = lax.map(one, (starts.ravel(), shares.ravel()))
         return _Paths._unchecked(marched=(paths, law, self.arrivals._period()), shares=shares)
@@ -107,9 +104,8 @@ class VaryingBusyPeriod(LikeItsService, Computed):
         wide = jax.tree.map(lambda x: x.astype(float), self)
         unit, paths = lax.stop_gradient(wide.service._mean()), wide._paths()
         each = paths._each(lambda one: one.moments(order, unit))
-        moments = paths.shares.ravel() @ jnp.where(
-            paths.shares.reshape(-1, 1) > march.FLOOR, each, 0
-        )
+        shares = paths.shares.ravel()
+        moments = shares @ jnp.where(shares[:, None] > march.FLOOR, each, 0)
         logs = jnp.log(moments) + orders(order, unit) * jnp.log(unit)
         return jnp.where(self.service._log_relative_moments(order) == jnp.inf, jnp.inf, logs)
 
@@ -137,9 +133,8 @@ class VaryingBusyPeriod(LikeItsService, Computed):
         places, masses = self.service._atoms()
         if not places.size:
             return places, masses
-        sf = self._paths(places.max())._values(jnp.concatenate([places * (1 - 1e-10), places]))[
-            "sf"
-        ]
+        both_sides = jnp.concatenate([places * (1 - 1e-10), places])
+        sf = self._paths(places.max())._values(both_sides)["sf"]
         tied = jax.vmap(lambda place: jnp.where(places == place, masses, 0).sum())(places)
         jumps = (sf[: len(places)] - sf[len(places) :]) * masses / tied
         return places, jnp.where((places > 0) & (masses > 0), jumps, masses)

@@ -44,9 +44,8 @@ class Path(NamedTuple):
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The panel of each x, and the basis there."""
-        panel = (jnp.searchsorted(self.edges, x, side="right") - 1).clip(
-            0, jnp.maximum(self.used - 1, 0)
-        )
+        last_used = jnp.maximum(self.used - 1, 0)
+        panel = (jnp.searchsorted(self.edges, x, side="right") - 1).clip(0, last_used)
         low, high = self.edges[panel], self.edges[panel + 1]
         return panel, RULE.basis(jnp, ((x - low) / (high - low)).clip(-1, 2))
 
@@ -66,9 +65,8 @@ def newest_present(staying: Array) -> tuple[Array, Array]:
     """
     sums = staying.sum(-1)
     before = jnp.cumsum(sums, -1) - sums
-    return staying * jnp.exp(
-        -before[..., None] - staying @ running_shares(staying.shape[-1])
-    ), jnp.exp(-sums.sum(-1))
+    within = staying @ running_shares(staying.shape[-1])
+    return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
 
 
 class _Queue(NamedTuple):
@@ -84,9 +82,8 @@ class _Queue(NamedTuple):
         period, ahead = self.rate._period(), x * (1 + _HAIR)
         steps = self.rate._breakpoints() - self.start
         steps += period * (jnp.floor((ahead - steps) / period + _HAIR) + 1)
-        return jnp.where((stops := jnp.append(steps, self.kinks)) > ahead, stops, jnp.inf).min(
-            initial=jnp.inf
-        )
+        stops = jnp.append(steps, self.kinks)
+        return jnp.where(stops > ahead, stops, jnp.inf).min(initial=jnp.inf)
 
     def panel(self, path: Path, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """H at the nodes of a new panel, its own error, and that from the far past."""
@@ -100,15 +97,13 @@ class _Queue(NamedTuple):
         cuts = jnp.sort(jnp.concatenate(lags, 1).clip(0, t[:, None]))
         x, weights = quadrature.gauss(cuts, len(t))
         came = t[:, None, None] - x
-        masses, nobody = newest_present(
-            weights * self.rate._at(self.start + came) * self.law._sf(x)
-        )
+        arrivals = weights * self.rate._at(self.start + came)
+        masses, nobody = newest_present(arrivals * self.law._sf(x))
 
         middles = came.mean(-1, keepdims=True)
         own = middles > low
-        panel = (jnp.searchsorted(path.edges, middles[..., 0], side="right") - 1).clip(
-            0, MOST_PANELS - 1
-        )
+        passed = jnp.searchsorted(path.edges, middles[..., 0], side="right")
+        panel = (passed - 1).clip(0, MOST_PANELS - 1)
         left = jnp.where(own, low, path.edges[panel][..., None])
         width = jnp.where(own, high, path.edges[panel + 1][..., None]) - left
         basis = RULE.basis(jnp, jnp.where(width > 0, (came - left) / width, 0).clip(-1, 2))
@@ -117,12 +112,10 @@ class _Queue(NamedTuple):
         matrix = jnp.diag(masses.sum((1, 2)) + nobody) - jnp.where(own, by_node, 0).sum(1)
 
         # H jumps where the first customer's own tail does.
-        sf = self.law._sf(
-            jnp.append(t * np.array([1 + _HAIR, *[1] * (len(t) - 2), 1 - _HAIR]), low * (1 - _HAIR))
-        )
-        first = jnp.where(
-            path.used > 0, path.values[path.used - 1, -1] + (sf[0] - sf[-1]) * nobody[0], sf[0]
-        )
+        inward = np.array([1 + _HAIR, *[1] * (len(t) - 2), 1 - _HAIR])
+        sf = self.law._sf(jnp.append(t * inward, low * (1 - _HAIR)))
+        continued = path.values[path.used - 1, -1] + (sf[0] - sf[-1]) * nobody[0]
+        first = jnp.where(path.used > 0, continued, sf[0])
         known = sf[:-1] * nobody + past.sum(-1) - matrix[:, 0] * first
         values = jnp.append(first, jnp.linalg.solve(matrix[1:, 1:], known[1:]))
         far = jnp.where(middles[-1, :, 0] < recent[-1], past[-1], 0).sum()
@@ -144,9 +137,8 @@ def march(
 ) -> Path:
     """Until the `horizon`, a tail below `floor`, a settled tail, or the last panel."""
     period, mean = rate._period(), lax.stop_gradient(law._mean())
-    scale = lax.stop_gradient(
-        jnp.minimum(mean, 1 / rate._at(quadrature.gauss(rate._edges(), 2).nodes).max())
-    )
+    busiest = rate._at(quadrature.gauss(rate._edges(), 2).nodes).max()
+    scale = lax.stop_gradient(jnp.minimum(mean, 1 / busiest))
     kinks = jnp.sort(law._breakpoints())
     kinks = kinks[:: math.ceil(len(kinks) / _MOST_BREAKPOINTS) or 1]
     rough = (len(kinks) < law._breakpoints().size) / 4 / _MOST_BREAKPOINTS**2
@@ -163,18 +155,14 @@ def march(
         stop = queue.next_stop(path.end)
         high = jnp.where(stop < path.end + 1.2 * width, stop, lax.stop_gradient(path.end + width))
         values, error, inherited = queue.panel(path, path.end, high)
-        first, last, error, inherited, used = lax.stop_gradient(
-            (values[0], values[-1], error, inherited, high - path.end)
-        )
+        outcome = values[0], values[-1], error, inherited, high - path.end
+        first, last, error, inherited, used = lax.stop_gradient(outcome)
         allowed = (_TOLERANCE + rough / 10) * first + FLOOR
         accepted = ~(error > allowed) | (used <= 1e-9 * jnp.maximum(path.end, scale))
         carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + error + inherited
-        longer = Path(
-            jnp.where(jnp.arange(MOST_PANELS + 1) > path.used, high, path.edges),
-            path.values.at[path.used].set(values),
-            path.errors.at[path.used].set(jnp.maximum(carried, rough * first)),
-            path.used + 1,
-        )
+        edges = jnp.where(jnp.arange(MOST_PANELS + 1) > path.used, high, path.edges)
+        errors = path.errors.at[path.used].set(jnp.maximum(carried, rough * first))
+        longer = Path(edges, path.values.at[path.used].set(values), errors, path.used + 1)
         factor = jnp.clip(0.8 * (allowed / error) ** (1 / 7), 0.15, 4)
         width = jnp.minimum(
             jnp.where(accepted & (high == stop), jnp.maximum(width, used * factor), used * factor),
@@ -187,12 +175,7 @@ def march(
     def going(state: tuple[Path, Array, Array, Array]) -> Array:
         return ~state[3] & (state[0].used < MOST_PANELS) & (state[2] < 4 * MOST_PANELS)
 
-    blank = Path(
-        jnp.zeros(MOST_PANELS + 1),
-        jnp.zeros((MOST_PANELS, len(RULE.nodes))),
-        jnp.zeros(MOST_PANELS),
-        jnp.array(0),
-    )
-    return lax.while_loop(
-        going, step, (blank, jnp.minimum(scale / 8, widest), jnp.array(0), jnp.array(False))
-    )[0]
+    no_values = jnp.zeros((MOST_PANELS, len(RULE.nodes)))
+    blank = Path(jnp.zeros(MOST_PANELS + 1), no_values, jnp.zeros(MOST_PANELS), jnp.array(0))
+    initial = blank, jnp.minimum(scale / 8, widest), jnp.array(0), jnp.array(False)
+    return lax.while_loop(going, step, initial)[0]

@@ -39,9 +39,8 @@ def offered_load(rate: Rate, service: Distribution) -> Callable[[Array], Array]:
     above = jnp.append(tail_sums(masses[order]), 0) if places.size else None
 
     def continuous_tail(x: Array) -> Array:
-        return law._sf(x) - (
-            0 if above is None else above[jnp.searchsorted(places[order], x, side="right")]
-        )
+        atomic = 0 if above is None else above[jnp.searchsorted(places[order], x, side="right")]
+        return law._sf(x) - atomic
 
     x, weights = integrals.filon_rule(law)
     old = weights * continuous_tail(x) * (1 - _taper(x, period))
@@ -58,12 +57,8 @@ def offered_load(rate: Rate, service: Distribution) -> Callable[[Array], Array]:
         x, weights = quadrature.gauss(edges, integrals.points(law))
         recent = (weights * rate._at(t - x) * continuous_tail(x) * _taper(x, period)).sum()
         in_atoms = masses @ (rate._arrivals(t) - rate._arrivals(t - places)) if places.size else 0
-        total = (
-            recent
-            + in_atoms
-            + rate._mean() * old_mean
-            + 2 * (harmonics @ jnp.exp(frequencies * t)).real
-        )
+        waves = 2 * (harmonics @ jnp.exp(frequencies * t)).real
+        total = recent + in_atoms + rate._mean() * old_mean + waves
         return (total - lax.stop_gradient(jnp.minimum(total, 0))).astype(t.dtype)
 
     return lambda t: map_in_chunks(at, t % period)
@@ -89,14 +84,10 @@ def slot_peaks(rate: Rate, service: Distribution, slots: int) -> Array:
     period, load = rate._period(), offered_load(*lax.stop_gradient((rate, service)))
     bounds = period * np.arange(slots + 1) / slots
     # The load turns where the rate jumps, and one constant service time later.
-    turns = (
-        rate._breakpoints()[:, None] + jnp.append(0, service._breakpoints()[:4])
-    ).ravel() % period
-    even = (
-        period
-        * np.arange(8 * max(slots, len(rate._edges())))
-        / (8 * max(slots, len(rate._edges())))
-    )
+    delays = jnp.append(0, service._breakpoints()[:4])
+    turns = (rate._breakpoints()[:, None] + delays).ravel() % period
+    count = 8 * max(slots, len(rate._edges()))
+    even = period * np.arange(count) / count
     t = jnp.concatenate([bounds, turns, even])
     inside = (t >= bounds[:-1, None]) & (t <= bounds[1:, None])
     best = t[jnp.where(inside, load(lax.stop_gradient(t)), -1).argmax(-1)]

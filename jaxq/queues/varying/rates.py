@@ -61,11 +61,8 @@ class Rate(Model):
         before = jnp.append(0, jnp.cumsum((weights * self._at(nodes)).sum(-1)))
         panel = (jnp.searchsorted(edges, within, side="right") - 1).clip(0, len(edges) - 2)
         nodes, weights = quadrature.between(edges[panel], within)
-        return (
-            lax.stop_gradient(whole) * before[-1]
-            + before[panel]
-            + (weights * self._at(nodes)).sum(-1)
-        )
+        in_panel = (weights * self._at(nodes)).sum(-1)
+        return lax.stop_gradient(whole) * before[-1] + before[panel] + in_panel
 
     def _mean(self) -> Array:
         nodes, weights = quadrature.gauss(self._edges())
@@ -140,9 +137,8 @@ class WeeklyRate(Rate):
         return self.daily._at(t) * _step_of(self.factors, t / self.period)
 
     def _each_day(self, times: Array) -> Array:
-        return (
-            self.daily._period() * (orders(len(self.factors), times) - 1)[:, None] + times
-        ).ravel()
+        midnights = self.daily._period() * (orders(len(self.factors), times) - 1)
+        return (midnights[:, None] + times).ravel()
 
     def _breakpoints(self) -> Array:
         return self._each_day(jnp.append(0, self.daily._breakpoints()))
