@@ -27,7 +27,8 @@ def _as_flags(message: str) -> str:
 
 def read(arguments: Namespace) -> Any:
     """`Observations`, or with --by those of each group. Doubts go to the error stream."""
-    options = {name: vars(arguments)[name] for name in _PASSED_ON} | {"where": {}}
+    options: dict[str, Any] = {name: vars(arguments)[name] for name in _PASSED_ON}
+    options["where"] = {}
     for column, value in arguments.where:
         options["where"].setdefault(column, []).append(value)
     if arguments.since or arguments.until:

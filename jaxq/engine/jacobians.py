@@ -63,7 +63,7 @@ class WithJacobian:
         def call(*moved: Array) -> tuple[Any, Any]:
             changed = dict(zip(self.active, moved))
             found = self.kernel([changed.get(i, x) for i, x in enumerate(arguments)])
-            return tuple(found) if isinstance(found, Checked) else (found, None)
+            return found if isinstance(found, Checked) else (found, None)
 
         backward = self.try_reverse and _backward(call, primals, events)
         values, slopes, accurate = backward or _forward(call, primals, events)

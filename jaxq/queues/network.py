@@ -149,8 +149,8 @@ class Sojourn(_Routed, Summed):
 
     def _node_atoms(self) -> list[tuple[int, Array, Array]]:
         """The atoms that are followed through the network: none if there are too many."""
-        found = [(j, *x._atoms()) for j, x in enumerate(self.services) if x._breakpoints().size]
-        found = [item for item in found if item[1].size]
+        atoms = {j: law._atoms() for j, law in enumerate(self.services) if law._breakpoints().size}
+        found = [(j, places, masses) for j, (places, masses) in atoms.items() if places.size]
         return found if sum(places.size for _, places, _ in found) <= _MOST_ATOMS else []
 
     def _atoms(self) -> tuple[Array, Array]:
