@@ -7,6 +7,7 @@ import pytest
 from helpers import simulate_infinite
 from numpy.testing import assert_allclose
 
+from jaxq.fitting.result import Fit
 from jaxq_cli import main
 
 
@@ -33,6 +34,16 @@ def test_fit(tmp_path, capsys):
     assert best["family"] == "Gamma" and best["aic"] < worst["aic"]
     assert abs(best["parameters"]["shape"] - 3) < 3 * best["stderr"]["shape"]
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_table_is_printed_before_the_bootstrap(tmp_path, capsys, monkeypatch):
+    np.savetxt(tmp_path / "busy.csv", 1 + np.random.default_rng(0).exponential(1, 500))
+    printed = []
+    monkeypatch.setattr(
+        Fit, "goodness_of_fit", lambda *_, **__: printed.append(capsys.readouterr())
+    )
+    main(["fit", str(tmp_path / "busy.csv"), "--arrival-rate", "1", "--family", "deterministic"])
+    assert "Deterministic" in printed[0].out
 
 
 def test_bursty_arrivals_are_called_out(tmp_path, capsys):

@@ -203,8 +203,9 @@ def test_functions_of_time():
 
 def test_gradients_of_the_distribution():
     queue = jq.MGInf(arrival_rate=1.5, service=jq.Gamma(mean=1.0, shape=2.0))
+    # A density has rounding noise of 1e-9, which a shorter step would raise to the tolerance.
     for name in ("sf", "logpdf", "stop_loss"):
-        assert_gradient(lambda q, name=name: getattr(q.busy_period(), name)(T).sum(), queue)
+        assert_gradient(lambda q, name=name: getattr(q.busy_period(), name)(T).sum(), queue, 1e-2)
     assert_gradient(lambda q: q.busy_period().lst(0.4 + 1j).imag, queue)
 
 
