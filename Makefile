@@ -4,16 +4,19 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 comma := ,
 
-.PHONY: demo test test-slow census lint docs examples device bench
+.PHONY: demo test test-slow test-exhaustive census lint docs examples device bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive"
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 -m exhaustive
 
 # CUDA's compiler must match jax, and would make every other use of jax look for a GPU.
 census: $(VENV)-census/.has-cuda

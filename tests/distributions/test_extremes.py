@@ -202,6 +202,7 @@ def test_the_slope_of_an_inverse_at_zero(transform, slope):
     assert_allclose(jax.grad(lambda t: jq.invert(transform, t))(0.0), slope, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_what_is_valid_in_float32_stays_valid_when_widened():
     routing = np.float32([[0, 0.4, 0.6], [0, 0, 0], [0, 0, 0]])
     network = jq.Network(arrival_rates=[1.0, 0, 0], routing=routing, services=[UNIT] * 3)

@@ -104,6 +104,7 @@ def test_a_new_shape_seldom_compiles():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_the_cache_is_bounded_and_replaces_an_entry_that_was_cut_off(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     run("import jaxq", XDG_CACHE_HOME=str(tmp_path))

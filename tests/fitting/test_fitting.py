@@ -101,8 +101,8 @@ def test_an_accelerator_fits_the_data_sets_as_one_batch(monkeypatch):
     ("family", "cv"),
     [
         (jq.Gamma, 1e-2),
-        pytest.param(jq.Gamma, 1e-4, marks=pytest.mark.slow),
-        pytest.param(jq.LogNormal, 1e-3, marks=pytest.mark.slow),
+        pytest.param(jq.Gamma, 1e-4, marks=pytest.mark.exhaustive),
+        pytest.param(jq.LogNormal, 1e-3, marks=pytest.mark.exhaustive),
     ],
 )
 @pytest.mark.slow

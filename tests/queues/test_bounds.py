@@ -80,6 +80,7 @@ def test_bounds_on_the_distribution_and_the_renewal_function():
     assert_ordered(wide.lower, narrow.lower, queue.renewal_function(t), narrow.upper, wide.upper)
 
 
+@pytest.mark.slow
 def test_the_riccati_renewal_bound_is_met_at_the_largest_beta():
     law = jq.Riccati(arrival_rate=1, mean=1, beta=np.array([[1 / (np.e - 1)], [-0.3]]))
     queue, t = jq.MGInf(arrival_rate=1, service=law), np.array([0, 0.5, 2, 9])

@@ -86,6 +86,7 @@ def test_a_tiny_cdf_has_its_digits():
     assert_allclose(busy.cdf(t), law.cdf(t) * (1 - rate * t * 5 / 6), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_misses_go_on_in_plain_calls_and_under_jit_vmap_and_grad():
     # The Riccati law has an exponential busy period. The later times are too far out for one pass.
     rate, t = np.linspace(0.01, 0.5, 40), np.geomspace(0.1, 600, 40)

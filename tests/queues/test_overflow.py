@@ -20,6 +20,7 @@ def lognormal_jobs(rate, count, batch_mean=1):
     return starts, random.lognormal(-0.5, 1, len(starts))
 
 
+@pytest.mark.slow
 def test_draws_match_the_whole_queue():
     period = jq.MGInf(arrival_rate=10.0, service=LAW).overflow_period(np.array([9, 13]))
     found = period.simulated(KEY, 20_000)
@@ -30,6 +31,7 @@ def test_draws_match_the_whole_queue():
         assert stats.ks_2samp(found.values[index], lengths[::3]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_exponential_service_has_the_whole_law():
     def period(rate):
         return jq.MGInf(arrival_rate=rate, service=jq.Exponential(mean=1.0)).overflow_period(210)

@@ -6,6 +6,7 @@ the others.
 
 import os
 import warnings
+from itertools import product
 
 import jax
 import numpy as np
@@ -87,21 +88,25 @@ QUEUES = {
     ).sojourn(),
 }
 CHEAPER = {"itself": 270, "infinite": 65}
-QUICK = [
-    ("gamma", "itself"),
-    ("weibull", "itself"),
-    ("pareto", "itself"),
-]
+QUICK = [("gamma", "itself"), ("pareto", "itself")]
 SLOW = [
-    *((law, "itself") for law in LAWS),
+    ("weibull", "itself"),
+    ("empirical", "itself"),
     ("lognormal", "infinite"),
-    *zip(["uniform", "gamma", "lomax", "gamma", "hyperexponential"], list(QUEUES)[1:]),
+    ("gamma", "unlimited"),
+    ("hyperexponential", "network"),
 ]
-PAIRS = (
-    [(law, queue) for law in LAWS for queue in QUEUES]
-    if EXAMPLES
-    else QUICK + [pytest.param(*x, marks=pytest.mark.slow) for x in SLOW if x not in QUICK]
-)
+EXHAUSTIVE = [
+    *((law, "itself") for law in LAWS if (law, "itself") not in QUICK + SLOW),
+    ("uniform", "infinite"),
+    ("gamma", "cycle"),
+    ("lomax", "finite"),
+]
+PAIRS = [
+    *QUICK,
+    *(pytest.param(*x, marks=pytest.mark.slow) for x in SLOW),
+    *(pytest.param(*x, marks=pytest.mark.exhaustive) for x in EXHAUSTIVE),
+]
 
 
 def logarithmic(low, high):
@@ -146,7 +151,7 @@ def check_distribution(scaled, unit, scale, rounding):
     ).all()
 
 
-@pytest.mark.parametrize(("law", "queue"), PAIRS)
+@pytest.mark.parametrize(("law", "queue"), list(product(LAWS, QUEUES)) if EXAMPLES else PAIRS)
 def test_identities(law, queue):
     make, *spreads = LAWS[law]
 

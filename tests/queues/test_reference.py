@@ -9,12 +9,12 @@ import jaxq as jq
 
 
 def cases(name, quick=1):
-    """One case in `quick` is not marked as slow."""
+    """One case in `quick` always runs."""
     marked = [
         pytest.param(
             case,
             id=f"{line}-{case['service']['law']}",
-            marks=[pytest.mark.slow] if line % quick else [],
+            marks=[pytest.mark.exhaustive] if line % quick else [],
         )
         for line, case in enumerate(load(name), 1)
     ]
@@ -55,7 +55,7 @@ def test_distribution(case):
     assert np.all(10 * busy.error_estimate(t) + 1e-14 >= np.abs(busy.cdf(t) - cdf))
 
 
-@cases("finite", quick=12)
+@cases("finite", quick=10)
 def test_finite_queue(case):
     queue = finite(case)
     for want in case["busy_periods"]:
@@ -70,7 +70,7 @@ def assert_period(law, case):
 
 
 @pytest.mark.slow
-@cases("varying")
+@cases("varying", quick=3)
 def test_varying_arrivals(case):
     pool = jq.MtGInf(arrivals=build(case["arrivals"]), service=build(case["service"]))
     assert_allclose(pool.offered_load(case["t"]), case["offered_load"], rtol=1e-8)
