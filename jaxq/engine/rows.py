@@ -47,7 +47,7 @@ class Grid(NamedTuple):
         return place
 
 
-_one_row = jax.jit(lambda kernel, arguments: kernel(arguments), static_argnums=0)
+one_row = jax.jit(lambda kernel, arguments: kernel(arguments), static_argnums=0)
 
 
 class Needs(NamedTuple):
@@ -68,14 +68,14 @@ def row_needs(kernel: Callable, grid: Grid, columns: list) -> Needs:
 
 @functools.lru_cache(1024)
 def _measure(kernel: Callable, forms: tuple, varying: tuple, *_: Any) -> Needs:
-    traced = _one_row.trace(kernel, [jax.ShapeDtypeStruct(*form) for form in forms])
+    traced = one_row.trace(kernel, [jax.ShapeDtypeStruct(*form) for form in forms])
     program = traced.jaxpr.jaxpr
     scratch = footprint.peak_bytes(program, list(varying) if any(varying) else None)
     return Needs(scratch, traced.out_info, footprint.solving(program))
 
 
 def chunk(kernel: Callable, grid: Grid, columns: list, rows: Array) -> Any:
-    run = functools.partial(_one_row, kernel)
+    run = functools.partial(one_row, kernel)
     if len(rows) == 1:  # without `vmap`, a loop or a branch does no more than its own row needs
         return jax.tree.map(lambda x: x[None], run(grid.take(columns, rows[0])))
     axes = [None if own is None else 0 for own in grid.owns]

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import own_rules
-from jaxq.engine import chebyshev
+from jaxq.engine import chebyshev, footprint
 from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import Checked
-from jaxq.engine.rows import Grid
+from jaxq.engine.rows import Grid, one_row
 
 _SHAPES = {1: (64, 10, 1), 2: (12, 14, 26)}
 """Panels and their nodes in the first parameter, and nodes in the second."""
@@ -62,14 +62,14 @@ def reader(
     xp: Any = np if isinstance(columns[varying[0]], np.ndarray) else jnp
     sharpness = tuple(smooth.sharpness * (i == 0) for i in varying)
     spans = [_span(xp, columns[i], sharp) for i, sharp in zip(varying, sharpness)]
-    counts = (shape[0] * shape[1], shape[2])
+    counts = shape[0], shape[2]
     at_nodes, owns = list(columns), list(grid.owns)
-    fractions = chebyshev.nodes(*shape[:2]).ravel(), chebyshev.nodes(1, shape[2]).ravel()
+    fractions = chebyshev.nodes(*shape[:2]), chebyshev.nodes(1, shape[2]).ravel()
     for axis, (i, span, sharp) in enumerate(zip(varying, spans, sharpness)):
         place = span[0] + span[1] * fractions[axis].astype(span.dtype)
         at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
         owns[i] = (1, counts[1]) if axis else (counts[0], 1)
-    found = every_row(kernel, Grid(counts, tuple(owns)), at_nodes)
+    found = every_row(_Panel(kernel, varying[0]), Grid(counts, tuple(owns)), at_nodes)
     table, structure = jax.tree.flatten(_fit(smooth, shape, found))
     arguments = [
         *(columns[i] for i in varying),
@@ -80,16 +80,29 @@ def reader(
     return _Read(sharpness, structure), Grid(grid.shape, tuple(owns)), arguments
 
 
+@dataclasses.dataclass(frozen=True)
+class _Panel:
+    """A kernel at several values of one argument, which share what follows from the others."""
+
+    kernel: Callable
+    index: int
+
+    def __call__(self, arguments: list[Array]) -> Any:
+        before, after = arguments[: self.index], arguments[self.index + 1 :]
+        return footprint.map_in_chunks(
+            lambda x: one_row(self.kernel, [*before, x, *after]), arguments[self.index]
+        )
+
+
 @compiled(static=2)
 @own_rules()
 def _fit(smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
     """The coefficients of each result, and whether each panel is accurate."""
-    everywhere = jnp.ones(math.prod(shape), bool)
-    values, accurate = found if isinstance(found, Checked) else (found, everywhere)
-    accurate = accurate.reshape(shape[0], -1, *accurate.shape[1:]).all(1)
+    found = jax.tree.map(lambda x: x.reshape(shape[0], -1, *x.shape[1:]).swapaxes(1, 2), found)
+    values, accurate = found if isinstance(found, Checked) else (found, jnp.ones(shape, bool))
+    accurate = accurate.all((1, 2))
     leaves, structure = jax.tree.flatten(values)
     for index, x in enumerate(leaves):
-        x = x.reshape(*shape, *x.shape[1:])
         # Less one of its values, a panel has only the rounding of its variation, and may be inf.
         base = x[:, :1, :1]
         series = chebyshev.series(chebyshev.series(jnp.where(x == base, 0, x - base), 1), 2)
