@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import own_rules
-from jaxq.engine import chebyshev, footprint
+from jaxq.engine import chebyshev, footprint, placement
 from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import Checked
 from jaxq.engine.rows import Grid, one_row
@@ -62,9 +62,10 @@ def reader(
     xp: Any = np if isinstance(columns[varying[0]], np.ndarray) else jnp
     sharpness = tuple(smooth.sharpness * (i == 0) for i in varying)
     spans = [_span(xp, columns[i], sharp) for i, sharp in zip(varying, sharpness)]
-    counts = shape[0], shape[2]
+    # On an accelerator, sharing within a panel would cost more launches than it saves work.
+    panels = chebyshev.nodes(*shape[:2]).reshape(-1, shape[1] if placement.on_cpu() else 1)
+    fractions, counts = (panels, chebyshev.nodes(1, shape[2]).ravel()), (len(panels), shape[2])
     at_nodes, owns = list(columns), list(grid.owns)
-    fractions = chebyshev.nodes(*shape[:2]), chebyshev.nodes(1, shape[2]).ravel()
     for axis, (i, span, sharp) in enumerate(zip(varying, spans, sharpness)):
         place = span[0] + span[1] * fractions[axis].astype(span.dtype)
         at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
@@ -98,7 +99,11 @@ class _Panel:
 @own_rules()
 def _fit(smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
     """The coefficients of each result, and whether each panel is accurate."""
-    found = jax.tree.map(lambda x: x.reshape(shape[0], -1, *x.shape[1:]).swapaxes(1, 2), found)
+
+    def on_nodes(x: Array) -> Array:
+        return x.reshape(-1, shape[2], *x.shape[1:]).swapaxes(1, 2).reshape(*shape, *x.shape[2:])
+
+    found = jax.tree.map(on_nodes, found)
     values, accurate = found if isinstance(found, Checked) else (found, jnp.ones(shape, bool))
     accurate = accurate.all((1, 2))
     leaves, structure = jax.tree.flatten(values)
