@@ -9,37 +9,43 @@ import numpy as np
 import jaxq as jq
 
 jq.enable_cache(Path(__file__).parents[1] / ".cache" / "demo")  # a second run compiles nothing
+SIGMA = 0.8
 
-rates, means = np.linspace(0.1, 3, 1000)[:, None], np.linspace(0.5, 2, 1000)
-busy = jq.MGInf(arrival_rate=rates, service=jq.LogNormal(mean=means, sigma=0.8)).busy_period()
-print("Four moments of the busy period of 1,000,000 M/G/∞ queues with lognormal service")
-for label in ("first call", "second call"):
-    began = time.perf_counter()
-    moments = busy.moments(4).block_until_ready()
-    seconds = time.perf_counter() - began
-    print(f"  {label}: {seconds:.2f} s, {1e6 / seconds:,.0f} queues a second")
-print(f"  the mean runs from {moments[0, 0, 0]:.3f} to {moments[-1, -1, 0]:.1f}")
+
+def busy_period(rate, mean):
+    return jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=mean, sigma=SIGMA)).busy_period()
+
 
 random = np.random.default_rng(0)
 starts = np.cumsum(random.exponential(1 / 1.2, 20_000))
-periods = jq.busy_periods(starts, starts + random.gamma(2.0, 0.5, len(starts)))
+periods = jq.busy_periods(starts, starts + random.lognormal(-(SIGMA**2) / 2, SIGMA, len(starts)))
 # The fit compiles on another core meanwhile.
-fitting = ThreadPoolExecutor().submit(jq.fit, periods.busy, jq.Gamma, arrival_rate=1.2)
+fitting = ThreadPoolExecutor().submit(jq.fit, periods.busy, jq.LogNormal, arrival_rate=1.2)
 
-print("\nSensitivities of the busy period's standard deviation (gamma service, mean 1, shape 2)")
+print(f"M/G/∞ queues with lognormal service of mean 1 and sigma {SIGMA}\n")
+print("Sensitivities of the busy period's standard deviation")
 rates = np.array([0.2, 1, 3, 10])
-queues = jq.MGInf(arrival_rate=rates, service=jq.Gamma(mean=1.0, shape=2.0))
-slopes = jq.sensitivities(lambda queue: queue.busy_period().std, queues)
-columns = (
-    rates,
-    queues.busy_period().std,
-    slopes.arrival_rate,
-    slopes.service.mean,
-    slopes.service.shape,
-)
-print("".join(f"{name:>12}" for name in ("rate", "std", "d/d rate", "d/d mean", "d/d shape")))
-for row in zip(*columns):
+slopes = jq.sensitivities(lambda busy: busy.std, busy_period(rates, 1.0))
+columns = {
+    "rate": rates,
+    "d/d rate": slopes.arrival_rate,
+    "d/d mean": slopes.service.mean,
+    "d/d sigma": slopes.service.sigma,
+}
+print("".join(f"{name:>12}" for name in columns))
+for row in zip(*map(np.asarray, columns.values())):
     print("".join(f"{value:12.5g}" for value in row))
 
-print("\nA fit to simulated busy periods. The truth is mean 1, shape 2.")
-print(fitting.result())
+million = busy_period(np.linspace(0.1, 3, 1000)[:, None], np.linspace(0.5, 2, 1000))
+means = np.asarray(million.moments(4))[..., 0]
+print(
+    f"\nThe mean busy period of a million queues runs from {means.min():.3f} to {means.max():.1f}"
+)
+
+print(f"\nA fit to simulated busy periods\n{fitting.result()}")
+
+began = time.perf_counter()
+million.moments(4).block_until_ready()
+print(
+    f"\nOnce compiled, four moments of the million queues take {time.perf_counter() - began:.2f} s"
+)

@@ -22,6 +22,8 @@ def signatures(jq):
                 things = {name: None} | {f"{name}.{x.name}": None for x in thing}
             for label, member in things.items():
                 found[f"{prefix}.{label}"] = []
+                if inspect.ismethoddescriptor(member) and hasattr(member, "__objclass__"):
+                    continue  # a method of Python's own, whose signature depends on its version
                 with contextlib.suppress(TypeError, ValueError):
                     found[f"{prefix}.{label}"] = [
                         [
