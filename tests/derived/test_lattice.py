@@ -55,6 +55,7 @@ def test_ten_thousand_rounded_values_in_float32():
     assert_allclose(busy.cdf(steps / 100), want[steps], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_sojourn_with_feedback():
     pmf = np.append(0, np.full(100, 0.01))
     law = jq.Empirical(values=np.arange(1, 101) / 4)

@@ -201,6 +201,7 @@ def test_functions_of_time():
     assert_allclose([queue.renewal_function(30.0), queue.renewal_asymptote(30.0)], 1 + area)
 
 
+@pytest.mark.slow
 def test_gradients_of_the_distribution():
     queue = jq.MGInf(arrival_rate=1.5, service=jq.Gamma(mean=1.0, shape=2.0))
     # A density has rounding noise of 1e-9, which a shorter step would raise to the tolerance.

@@ -55,7 +55,7 @@ def test_distribution(case):
     assert np.all(10 * busy.error_estimate(t) + 1e-14 >= np.abs(busy.cdf(t) - cdf))
 
 
-@cases("finite", quick=10)
+@cases("finite", quick=20)
 def test_finite_queue(case):
     queue = finite(case)
     for want in case["busy_periods"]:
