@@ -9,7 +9,7 @@ import jaxq as jq
 
 
 def cases(name, quick=1):
-    """One case in `quick` always runs."""
+    """One case in `quick` is not marked as exhaustive."""
     marked = [
         pytest.param(
             case,

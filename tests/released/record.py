@@ -6,6 +6,7 @@ import inspect
 import json
 import pickle
 import sys
+import types
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def signatures(jq):
                 things = {name: None} | {f"{name}.{x.name}": None for x in thing}
             for label, member in things.items():
                 found[f"{prefix}.{label}"] = []
-                if inspect.ismethoddescriptor(member) and hasattr(member, "__objclass__"):
+                if isinstance(member, types.MethodDescriptorType):
                     continue  # a method of Python's own, whose signature depends on its version
                 with contextlib.suppress(TypeError, ValueError):
                     found[f"{prefix}.{label}"] = [
