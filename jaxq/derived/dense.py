@@ -24,7 +24,7 @@ LEAST_ELASTICITY = 1e-3
 _SMALLEST = 1e-280
 _TABLE_FROM, _TABLE_PANELS, _TABLE_NODES = 512, 24, 14
 _AT_ONCE = 4
-_CELLS = 14
+_CELLS = 22
 _ROUNDING = 2e-15
 _NEWTON_STEPS, _LAST_STEP = 12, 2e-5
 
@@ -53,11 +53,11 @@ def service_rule(law: Distribution, t: Array, marks: Array) -> tuple[Array, Arra
 
 
 def from_complement(complement: Array, service: Distribution, t: Array) -> Estimate:
-    """For a sum of service times, from its 1 - E exp(-sX) at ARGUMENTS/t. Errors are absolute."""
-    noise = _ROUNDING * jnp.abs(complement)
-    sf = fixed.euler_sum(complement / fixed.ARGUMENTS, noise / np.abs(fixed.ARGUMENTS))
+    """For a sum of service times, from its 1 - E exp(-sX) at MORE_ARGUMENTS/t."""
+    noise, z = _ROUNDING * jnp.abs(complement), fixed.MORE_ARGUMENTS
+    sf = fixed.euler_sum(complement / z, noise / np.abs(z))
     pdf = fixed.euler_sum(-complement / t, noise / t)
-    ripple = fixed.hidden_ripple(service._mean() / t, service._central_moments(2)[0])
+    ripple = fixed.hidden_ripple(service._mean() / t, service._central_moments(2)[0], len(z))
     ripple = lax.stop_gradient(ripple * jnp.abs(pdf.value) + fixed.ALIASING * jnp.abs(sf.value) / t)
     sf = Sum(sf.value.clip(max=1), sf.error + ripple * t)
     return Estimate(sf, Sum(1 - sf.value, sf.error), Sum(pdf.value, pdf.error + ripple))

@@ -19,7 +19,9 @@ from jaxq.numerics.collocation import running_shares
 DAMPING = 11.5
 """Aliasing is exp(-2·DAMPING), and rounding grows by exp(DAMPING)."""
 TERMS = 40
-ARGUMENTS = DAMPING + 1j * np.pi * np.arange(TERMS)
+MORE_ARGUMENTS = DAMPING + 1j * np.pi * np.arange(64)
+"""For a sum of service times, which ripples for longer than a period of M/G/∞ does."""
+ARGUMENTS = MORE_ARGUMENTS[:TERMS]
 ALIASING = math.exp(-2 * DAMPING)
 REACH = 2.0
 """What a function does past REACH·t is damped, and lies where Euler's averaging removes it best."""
@@ -38,38 +40,39 @@ class Sum(NamedTuple):
 
 
 def euler_sum(transform: Array, noise: Array) -> Sum:
-    """f(t), from f's transform over t at ARGUMENTS, whose terms are off by up to `noise`.
+    """f(t), from f's transform over t at the arguments, whose terms are off by up to `noise`.
 
     The truncation error is the size of what the series holds at its cut-off, whatever its phase.
     """
     window = np.array([math.comb(_AVERAGED, j) for j in range(_AVERAGED + 1)]) / 2**_AVERAGED
-    window = np.pad(window, (TERMS - len(window), 0))
-    signs = math.exp(DAMPING) * (-1.0) ** np.arange(TERMS)
-    kept = signs * np.cumsum(window[::-1])[::-1] / np.where(np.arange(TERMS), 1, 2)
+    window, index = np.pad(window, (len(transform) - len(window), 0)), np.arange(len(transform))
+    signs = math.exp(DAMPING) * (-1.0) ** index
+    kept = signs * np.cumsum(window[::-1])[::-1] / np.where(index, 1, 2)
     at_cut_off = ((part * signs * window).sum() for part in (transform.real, transform.imag))
     truncation = jnp.hypot(*at_cut_off)
     rounding = jnp.sqrt(((noise * kept) ** 2).sum())
     return Sum((transform.real * kept).sum(), lax.stop_gradient(truncation + rounding))
 
 
-def hidden_ripple(spacing: Array, square_cv: Array) -> Array:
+def hidden_ripple(spacing: Array, square_cv: Array, terms: int = TERMS) -> Array:
     """The relative size of the waves that regular renewals leave past the terms of the series.
 
     `spacing` is the mean time between renewals, in units of t.
     """
-    return jnp.where(spacing < 1 / 16, (1 + 4 * np.pi**2 * square_cv) ** (-0.5 / spacing), 0)
+    is_past = 2 / spacing > terms - _AVERAGED / 2
+    return jnp.where(is_past, (1 + 4 * np.pi**2 * square_cv) ** (-0.5 / spacing), 0)
 
 
 def complements(u: Array) -> Array:
-    """1 - exp(-z·u) for each u and each z of ARGUMENTS: the real parts, then the imaginary ones."""
+    """1 - exp(-z·u) for each u and each z of MORE_ARGUMENTS: real parts, then imaginary ones."""
 
     def joined(a: Array, b: Array) -> Array:
         return a + b - a * b  # keeps the digits of a tiny u
 
     side = 8
-    fine = -jnp.expm1(-u[:, None] * ARGUMENTS[:side])
-    coarse = -jnp.expm1(-u[:, None] * (ARGUMENTS[::side] - DAMPING))
-    values = joined(coarse[:, :, None], fine[:, None]).reshape(len(u), TERMS)
+    fine = -jnp.expm1(-u[:, None] * MORE_ARGUMENTS[:side])
+    coarse = -jnp.expm1(-u[:, None] * (MORE_ARGUMENTS[::side] - DAMPING))
+    values = joined(coarse[:, :, None], fine[:, None]).reshape(len(u), -1)
     return jnp.hstack([values.real, values.imag])
 
 

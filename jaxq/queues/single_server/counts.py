@@ -44,10 +44,11 @@ def poisson_edges(law: Distribution, rate: Array, size: int) -> Array:
 
 def poisson_table(mean: Array, size: int) -> Array:
     """P(N = 0..size - 1) and P(N >= size), on a new first axis."""
-    counts = jnp.arange(size, dtype=mean.dtype).reshape(-1, *(1,) * mean.ndim)
+    counts = jnp.arange(size + 1, dtype=mean.dtype).reshape(-1, *(1,) * mean.ndim)
     scaled = jnp.where(counts > 0, counts * (safe_log(mean) - jnp.log(counts.clip(1))), 0)
     exact = jnp.exp(scaled + (counts - mean) + log_poisson(counts, counts))
-    return jnp.concatenate([exact, incomplete_gamma(jnp.asarray(size, mean.dtype), mean)[0][None]])
+    rest = incomplete_gamma(jnp.asarray(size, mean.dtype), mean)[0]
+    return jnp.where(counts < size, exact, rest)  # a CPU would not vectorise a concatenation
 
 
 @functools.singledispatch
