@@ -108,6 +108,11 @@ def _every_statistic(law: Distribution, order: int, central: bool) -> dict[str, 
     return {name: statistics.named(summary, name, order) for name in names}
 
 
+@jax.jit
+def _load(rate: Array, mean: Array) -> Array:
+    return rate * jnp.where(mean > 0, mean, jnp.nan)
+
+
 @own_rules()
 def in_service_units(queue: Any) -> tuple[Any, Numeric]:
     """The queue with its mean service time as the unit, and that unit.
@@ -118,7 +123,7 @@ def in_service_units(queue: Any) -> tuple[Any, Numeric]:
         return queue, 1.0
     rate, mean = queue.arrival_rate, queue.service.mean
     if ranges.is_traced((rate, mean)) or np.size(rate) + np.size(mean) >= _LARGE:
-        load = rate * jnp.where(mean > 0, mean, jnp.nan)
+        load = _load(rate, mean)
     else:
         load = np.multiply(np.asarray(rate), np.asarray(mean), dtype=working_dtype(queue))
     return queue._with(arrival_rate=load, service=queue.service._with(mean=1.0)), mean

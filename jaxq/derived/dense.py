@@ -91,7 +91,7 @@ def tabulated(law: Any, t: Array, panels: int = _TABLE_PANELS) -> Estimate:
     def read(at: Sum) -> Sum:
         values, errors = (x.reshape(nodes.shape) for x in at)
         series = chebyshev.series(jnp.log(values), 1)
-        value = jnp.exp(chebyshev.total(list(series[panel].T), place))
+        value = jnp.exp(chebyshev.total(series.T, place, panel))
         error = chebyshev.error(series, 1) + 2 * (errors / values).max(1)
         return Sum(value, lax.stop_gradient(error[panel] * value))
 

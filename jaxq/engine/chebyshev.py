@@ -1,11 +1,10 @@
 """Chebyshev interpolation on equal panels, with an error estimate."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 def _angles(count: int) -> np.ndarray:
@@ -18,16 +17,19 @@ def nodes(panels: int, count: int) -> np.ndarray:
 
 
 def series(values: Array, axis: int) -> Array:
-    """The coefficients from values at `nodes`, along one axis."""
-    count = values.shape[axis]
+    """The coefficients from values at `nodes`, along one axis, for NumPy or for traced arrays."""
+    xp, count = values.__array_namespace__(), values.shape[axis]
     matrix = np.cos(np.outer(np.arange(count), _angles(count))) * 2 / count
     matrix[0] /= 2
-    return jnp.moveaxis(jnp.tensordot(matrix.astype(values.real.dtype), values, (1, axis)), 0, axis)
+    found = xp.einsum(
+        "nk,k...->n...", matrix.astype(values.real.dtype), xp.moveaxis(values, axis, 0)
+    )
+    return xp.moveaxis(found, 0, axis)
 
 
 def error(coefficients: Array, axis: int) -> Array:
     """The size of the last two terms."""
-    return jnp.abs(jnp.moveaxis(coefficients, axis, 0)[-2:]).sum(0)
+    return abs(coefficients[(slice(None),) * axis + (slice(-2, None),)]).sum(axis)
 
 
 def locate(x: Array, panels: int) -> tuple[Array, Array]:
@@ -36,9 +38,13 @@ def locate(x: Array, panels: int) -> tuple[Array, Array]:
     return panel.astype(np.int32), 2 * (x * panels - panel) - 1
 
 
-def total(terms: list[Array], place: Any) -> Array:
-    """Σ terms[n]·Tₙ(place), by Clenshaw's recurrence."""
-    last, before = functools.reduce(
-        lambda b, term: (term + 2 * place * b[0] - b[1], b[0]), terms[:0:-1], (0, 0)
-    )
-    return terms[0] + place * last - before
+def total(terms: Array, place: Array, index: Any = ...) -> Array:
+    """Σ terms[n][index]·Tₙ(place), by Clenshaw's recurrence."""
+
+    def step(later: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        return (term[index] + 2 * place * later[0] - later[1], later[0]), None
+
+    zero = jnp.zeros_like(terms[0][index] * place)
+    # Unrolled, it is one fused loop, and it is still traced only once.
+    (first, second), _ = lax.scan(step, (zero, zero), terms, reverse=True, unroll=True)
+    return first - place * second

@@ -25,10 +25,10 @@ _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     """XLA adds and drops its options from one version to the next."""
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -36,7 +36,8 @@ def _is_known(name: str, value: Any) -> bool:
 
 def _options(platform: str, quick: bool) -> dict[str, Any]:
     wanted = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {}) if platform == "cpu" else {}
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    every = (_CPU_OPTIONS | _QUICK_OPTIONS).items()
+    return dict(x for x in wanted.items() if _are_known(*every) or _are_known(x))
 
 
 class _Compiled:

@@ -16,7 +16,6 @@ from jax import Array
 
 from jaxq.core import own_rules
 from jaxq.engine import chebyshev, footprint, placement
-from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import Checked
 from jaxq.engine.rows import Grid, one_row
 
@@ -71,12 +70,8 @@ def reader(
         at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
         owns[i] = (1, counts[1]) if axis else (counts[0], 1)
     found = every_row(_Panel(kernel, varying[0]), Grid(counts, tuple(owns)), at_nodes)
-    table, structure = jax.tree.flatten(_fit(smooth, shape, found))
-    arguments = [
-        *(columns[i] for i in varying),
-        *spans,
-        *(map(np.asarray, table) if xp is np else table),
-    ]
+    table, structure = jax.tree.flatten(_fit(xp, smooth, shape, found))
+    arguments = [*(columns[i] for i in varying), *spans, *table]
     owns = [grid.owns[i] for i in varying] + [None] * (len(arguments) - len(varying))
     return _Read(sharpness, structure), Grid(grid.shape, tuple(owns)), arguments
 
@@ -95,30 +90,33 @@ class _Panel:
         )
 
 
-@compiled(static=2)
 @own_rules()
-def _fit(smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
+@np.errstate(all="ignore")
+def _fit(xp: Any, smooth: Smooth, shape: tuple[int, int, int], found: Any) -> Checked:
     """The coefficients of each result, and whether each panel is accurate."""
 
     def on_nodes(x: Array) -> Array:
         return x.reshape(-1, shape[2], *x.shape[1:]).swapaxes(1, 2).reshape(*shape, *x.shape[2:])
 
     found = jax.tree.map(on_nodes, found)
-    values, accurate = found if isinstance(found, Checked) else (found, jnp.ones(shape, bool))
+    values, accurate = found if isinstance(found, Checked) else (found, xp.ones(shape, bool))
     accurate = accurate.all((1, 2))
     leaves, structure = jax.tree.flatten(values)
+    constant = np.arange(shape[1] * shape[2]).reshape(1, *shape[1:]) == 0
     for index, x in enumerate(leaves):
         # Less one of its values, a panel has only the rounding of its variation, and may be inf.
         base = x[:, :1, :1]
-        series = chebyshev.series(chebyshev.series(jnp.where(x == base, 0, x - base), 1), 2)
+        series = chebyshev.series(chebyshev.series(xp.where(x == base, 0, x - base), 1), 2)
         error = chebyshev.error(series, 1).sum(1)
         error += (shape[2] > 1) * chebyshev.error(series, 2).sum(1)
-        size, eps = jnp.abs(x).max((1, 2)), jnp.finfo(x.dtype).eps
+        size, eps = abs(x).max((1, 2)), jnp.finfo(x.dtype).eps
         scale = size.clip(1e-3, 1) if smooth.logarithms else size
         allowed = max(smooth.tolerance, 64 * float(eps)) * scale
-        good = (error <= allowed + 64 * eps * size) & (error < jnp.inf)
-        accurate &= good.all(tuple(range(accurate.ndim, good.ndim)))
-        leaves[index] = series.at[:, :1, :1].add(base)
+        good = (error <= allowed + 64 * eps * size) & (error < np.inf)
+        accurate = accurate & good.all(tuple(range(accurate.ndim, good.ndim)))
+        leaves[index] = xp.where(
+            constant.reshape(constant.shape + (1,) * (x.ndim - 3)), series + base, series
+        )
     return Checked(jax.tree.unflatten(structure, leaves), accurate)
 
 
@@ -136,8 +134,8 @@ class _Read:
         panel, place = chebyshev.locate(first, len(accurate))
 
         def read(series: Array) -> Array:
-            across = chebyshev.total([term[panel] for term in jnp.moveaxis(series, 1, 0)], place)
-            return chebyshev.total(list(across), 2 * second[0] - 1) if second else across[0]
+            across = chebyshev.total(jnp.moveaxis(series, 1, 0), place, panel)
+            return chebyshev.total(across, 2 * second[0] - 1) if second else across[0]
 
         valid = jnp.isfinite(sum(second, first))
         return Checked(jax.tree.map(read, table), accurate[panel] & valid)
