@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -189,7 +189,10 @@ def _declarations(structure: Any) -> list[Leaf]:
 
 def working_dtype(model: Model, *points: Array) -> np.dtype:
     """float32 when the parameters are, and no point is wider; otherwise the default float."""
-    leaves, structure = jax.tree.flatten(model)
+    return _dtype_of(*jax.tree.flatten(model), points)
+
+
+def _dtype_of(leaves: list, structure: Any, points: Sequence) -> np.dtype:
     declared = zip(leaves, _declarations(structure))
     values = [*(x for x, leaf in declared if not leaf.discrete), *points]
     kinds = (float if getattr(x, "weak_type", type(x) in (int, float)) else x.dtype for x in values)
@@ -238,14 +241,15 @@ def over_batch(
     if arrays:
         shapes = {name: np.shape(x) for name, x in zip(points, arrays)}
         ranges.common_shape(type(model).__name__, {"the parameters": model.batch_shape} | shapes)
-    dtype = np.dtype(float) if wide else working_dtype(model, *arrays)
-    traced = ranges.is_traced((model, arrays))
-    leaves, structure = jax.tree.flatten(frozen_counts(model) if traced else model)
+    leaves, structure = jax.tree.flatten(model)
+    dtype = np.dtype(float) if wide else _dtype_of(leaves, structure, arrays)
+    if traced := ranges.is_traced(leaves + arrays):
+        leaves = jax.tree.leaves(frozen_counts(model))
     ndims = (*(leaf.ndim for leaf in _declarations(structure)), *(0 for _ in arrays))
     arguments = [strongly_typed(x, dtype) for x in leaves + arrays]
     run = _differentiable if traced else _run
     plan = kernel if isinstance(kernel, Stages) else Stages((kernel,))
-    plan = plan._replace(kernels=tuple(_Guarded(x, settings, structure) for x in plan.kernels))
+    plan = Stages(tuple(_Guarded(x, settings, structure) for x in plan.kernels), *plan[1:])
     return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
 
 
