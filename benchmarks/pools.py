@@ -1,5 +1,6 @@
 """Overflow periods: their means against SciPy, and their draws against an event loop."""
 
+import functools
 import heapq
 import math
 import random
@@ -40,10 +41,11 @@ gap = np.abs(values / want - 1).max()
 print(f"2^20 means: {ours:.3f} s, {theirs / ours:.1f} x SciPy; values within {gap:.0e}")
 
 random.seed(0)
-for servers in (200, 210, 220, 233):
+# Overflows come in clusters, so the event loop needs many of them to show its pace.
+for servers, count in {200: 30_000, 210: 30_000, 220: 10_000, 233: 3000}.items():
     period = overflow(200.0, servers)
     ours, draws = timed(lambda period=period: period.sample(jax.random.key(0), 2**15))
-    theirs, lengths = once(lambda servers=servers: event_loop(200, servers, 3000))
+    theirs, lengths = once(functools.partial(event_loop, 200, servers, count))
     print(
         f"draws above {servers} servers at load 200: {ours / draws.size * 1e6:.1f} µs each, "
         f"{theirs / len(lengths) / (ours / draws.size):.1f} x the event loop; means "

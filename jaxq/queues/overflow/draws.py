@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.distributions import Distribution, integrals
+from jaxq.distributions import Distribution, integrals, levels
 from jaxq.numerics import quadrature
 
-ARRIVALS = (4, 16, 64, 256, 1536, 24_576, 524_288)
+ARRIVALS = (6, 32, 128, 512, 2048, 16_384, 524_288)
 """How many a draw has in each round. One that outlasts the last is NaN."""
 _GROUP_SHARE = 8
 
@@ -26,9 +26,11 @@ class _Events(NamedTuple):
 
     arrivals: Array
     departures: Array
-    """Of the customers who came before each of those arrivals: the fresh one first."""
-    hazards: Array
-    """-log of the equilibrium tail at the first departures of those who were there."""
+    """Of the fresh customer, and then of each who arrived."""
+    remaining: Array
+    """The first departures of those who were there."""
+    hazard: Array
+    """-log of the equilibrium tail at the last of these."""
 
 
 def _last_at_most(table: Array, x: Array) -> Array:
@@ -75,22 +77,22 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
 
     def extended(key: Array, events: _Events, size: int) -> _Events:
         (rows, known), (wait, serve) = events.arrivals.shape, jax.random.split(key)
-        gaps, spacings = jax.random.exponential(wait, (2, rows, size - known))
-        so_far = events.arrivals, events.hazards
-        now, hazard = (x[:, -1:] if known else jnp.zeros((rows, 1)) for x in so_far)
-        arrivals = now + jnp.cumsum(gaps, 1) / rate
-        stays = law._draw(serve, gaps.size).reshape(gaps.shape)
+        uniform = levels.open_uniform(wait, 2 * rows * (size - known), events.hazard.dtype)
+        gaps, spacings = -jnp.log(uniform).reshape(2, rows, -1)  # sooner than JAX's log1p
+        arrivals = (events.arrivals[:, -1:] if known else 0) + jnp.cumsum(gaps, 1) / rate
+        came = arrivals if known else jnp.pad(arrivals, ((0, 0), (1, 0)))
+        departures = came + law._draw(serve, came.size).reshape(came.shape)
         left = servers - jnp.arange(known, size)
-        hazards = hazard + jnp.cumsum(jnp.where(left > 0, spacings / left, jnp.inf), 1)
-        new = _Events(arrivals, jnp.hstack([now, arrivals[:, :-1]]) + stays, hazards)
-        return jax.tree.map(lambda *x: jnp.hstack(x), events, new)
+        hazards = events.hazard + jnp.cumsum(jnp.where(left > 0, spacings / left, jnp.inf), 1)
+        new = arrivals, departures, remaining_time(hazards)
+        return _Events(*map(jnp.hstack, zip(events, new)), hazards[:, -1:])
 
     def finish(key: Array, events: _Events, rounds: tuple[int, ...]) -> Array:
         own, later = jax.random.split(key)
         events = extended(own, events, rounds[0])
         # Those who outlast the arrivals do not count, and without them little is out of order.
         early = jnp.where(events.departures < events.arrivals[:, -1:], events.departures, jnp.inf)
-        times = jnp.hstack([remaining_time(events.hazards), early])
+        times = jnp.hstack([events.remaining, early])
         # Times are not negative, so their bits sort as they do, and much sooner.
         bits = lax.sort(lax.bitcast_convert_type(times, jnp.int64), is_stable=False)
         times = lax.bitcast_convert_type(bits[:, : rounds[0]], float)
@@ -118,4 +120,5 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
         _, ends = lax.cond(going.any(), go_on, lambda same: same, start)
         return jnp.where(jnp.isnan(ends).any(), jnp.nan, ends)
 
-    return finish(key, _Events(*[jnp.zeros((count, 0))] * 3), ARRIVALS)
+    key = jax.random.key(jax.random.bits(key), dtype="philox4x32")  # half the time of Threefry
+    return finish(key, _Events(*[jnp.zeros((count, 0))] * 3, jnp.zeros((count, 1))), ARRIVALS)
