@@ -7,16 +7,17 @@ have not ended by then get several times as many, so the work is dense and its t
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution, integrals, levels
 from jaxq.numerics import quadrature
 
-ARRIVALS = (6, 32, 128, 512, 2048, 16_384, 524_288)
+ARRIVALS = (4, 16, 64, 256, 768, 2304, 16_384, 524_288)
 """How many a draw has in each round. One that outlasts the last is NaN."""
 _GROUP_SHARE = 8
 
@@ -44,6 +45,18 @@ def _last_at_most(table: Array, x: Array) -> Array:
         return jnp.where(below, middle, low)
 
     return lax.fori_loop(0, bits, halve, jnp.zeros(x.shape, jnp.int32))
+
+
+def _exponential(key: Array, count: int) -> Array:
+    """A third sooner than JAX's own, which takes log1p."""
+    return -jnp.log(levels.open_uniform(key, count, np.dtype(float)))
+
+
+def _or_inf(needed: Array, times: Callable[[], Any]) -> Any:
+    """A branch also keeps XLA from fusing `times` into rows too short for a CPU to vectorise."""
+    times = jax.jit(times)  # traced once, for its shapes and for the branch
+    never = jax.tree.map(lambda x: jnp.full(x.shape, jnp.inf, x.dtype), times.eval_shape())
+    return lax.cond(needed, times, lambda: never)
 
 
 def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
@@ -76,16 +89,25 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
     remaining_time = _remaining_time(law)
 
     def extended(key: Array, events: _Events, size: int) -> _Events:
-        (rows, known), (wait, serve) = events.arrivals.shape, jax.random.split(key)
-        uniform = levels.open_uniform(wait, 2 * rows * (size - known), events.hazard.dtype)
-        gaps, spacings = -jnp.log(uniform).reshape(2, rows, -1)  # sooner than JAX's log1p
-        arrivals = (events.arrivals[:, -1:] if known else 0) + jnp.cumsum(gaps, 1) / rate
-        came = arrivals if known else jnp.pad(arrivals, ((0, 0), (1, 0)))
-        departures = came + law._draw(serve, came.size).reshape(came.shape)
-        left = servers - jnp.arange(known, size)
-        hazards = events.hazard + jnp.cumsum(jnp.where(left > 0, spacings / left, jnp.inf), 1)
-        new = arrivals, departures, remaining_time(hazards)
-        return _Events(*map(jnp.hstack, zip(events, new)), hazards[:, -1:])
+        (rows, known), (wait, serve, stay) = events.arrivals.shape, jax.random.split(key, 3)
+        new, fresh = rows * (size - known), 0 if known else 1
+
+        def first_to_leave() -> tuple[Array, Array]:
+            left = servers - jnp.arange(known, size)
+            spacings = _exponential(stay, new).reshape(rows, -1) / left
+            hazards = events.hazard + jnp.cumsum(jnp.where(left > 0, spacings, jnp.inf), 1)
+            return remaining_time(hazards.ravel()), hazards[:, -1:]
+
+        def newcomers() -> tuple[Array, Array]:
+            return _exponential(wait, new) / rate, law._draw(serve, new + rows * fresh)
+
+        remaining, hazard = _or_inf(servers > known, first_to_leave)
+        gaps, stays = (x.reshape(rows, -1) for x in _or_inf(rate > 0, newcomers))
+        arrivals = (events.arrivals[:, -1:] if known else 0) + jnp.cumsum(gaps, 1)
+        departures = jnp.pad(arrivals, ((0, 0), (fresh, 0))) + stays
+        added = arrivals, departures, remaining.reshape(rows, -1)
+        arrivals, departures, remaining = map(jnp.hstack, zip(events, added))
+        return _Events(arrivals, departures, remaining, hazard)
 
     def finish(key: Array, events: _Events, rounds: tuple[int, ...]) -> Array:
         own, later = jax.random.split(key)
@@ -121,4 +143,5 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
         return jnp.where(jnp.isnan(ends).any(), jnp.nan, ends)
 
     key = jax.random.key(jax.random.bits(key), dtype="philox4x32")  # half the time of Threefry
-    return finish(key, _Events(*[jnp.zeros((count, 0))] * 3, jnp.zeros((count, 1))), ARRIVALS)
+    none = jnp.zeros((count, 0))
+    return finish(key, _Events(none, none, none, jnp.zeros((count, 1))), ARRIVALS)
