@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import BatchSize, Distribution
-from jaxq.engine import loops
+from jaxq.engine import loops, on_cpu
 from jaxq.numerics import series
 from jaxq.numerics.special import orders
 from jaxq.queues.single_server.arrivals import compound, wide_counts
@@ -92,7 +92,7 @@ def one_busy_periods(
     place = close(first * at_least[1:, 1], first)
     periods, growths = [first[None]], []
     # Without a band each place uses up one entry of the rows, so they are cut shorter in stages.
-    stages = 1 if size <= 64 or order > 4 or width else 2 if size <= 160 else 4
+    stages = 1 if size <= 64 or order > 4 or width else 2 if size <= 160 and on_cpu() else 4
     lengths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
     for length, left in itertools.pairwise(lengths):
         state = [row[-length:] for row in rows], place
