@@ -13,7 +13,13 @@ os.environ.setdefault(
 import jax
 import pytest
 
-import jaxq  # noqa: F401  (turns on float64 before any test module makes an array)
+from jaxq.engine import compiling  # which turns on float64 before any test module makes an array
+
+
+def pytest_configure(config):
+    """The quick part leaves jaxq's own programs unoptimised too. The others run what users run."""
+    if "not slow" in config.option.markexpr:
+        compiling._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture(autouse=True, scope="module")
