@@ -55,6 +55,10 @@ def test_a_fit_and_what_it_reports():
     assert "shape" in str(fit) and not fit.warnings
     assert_allclose(jq.planning.overflow_probability(fit.queue, 0), 1 - np.exp(-fit.service.mean))
 
+
+@pytest.mark.slow
+def test_another_optimiser_and_the_method_of_moments():
+    busy, _ = gamma_periods(0, 20_000)
     again = jq.fit(
         busy[:300], jq.Gamma(mean=3.0, shape=0.5), arrival_rate=1.0, optimizer=optax.adam(0.1)
     )

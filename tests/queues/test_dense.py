@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxq as jq
 from jaxq.derived import dense
-from jaxq.engine import jacobians, over_batch
+from jaxq.engine import jacobians, over_batch, placement
 
 COUNT = 192
 
@@ -79,6 +79,21 @@ def test_a_finite_queue(name, seed=0):
     assert_no_wrong_value_passes(queue.batch_busy_period(), draw(1e-3, 1e3), 0.3)
 
 
+@pytest.mark.slow
+def test_regular_service_in_a_finite_queue_needs_no_careful_stage():
+    # The Markov chain counts the phases of Erlang service that are left to do.
+    rate, phases, capacity, t = 0.6, 8, 12, np.array([12.0, 17, 21, 26])
+    generator = rate * np.eye(phases * capacity, k=phases)
+    generator += phases * np.eye(phases * capacity, k=-1) - np.diag(phases + generator.sum(1))
+    service = jq.Gamma(mean=1.0, shape=phases)
+    busy = jq.MXG1N(arrival_rate=rate, service=service, capacity=capacity).busy_period()
+    sf, passed = over_batch(
+        lambda law, t: tuple(dense.values(law, t)["sf"]), busy, fewest_points=1, t=t
+    )
+    assert passed.all()
+    assert_allclose(sf, [linalg.expm(generator * x)[phases - 1].sum() for x in t], rtol=1e-8)
+
+
 def test_a_tiny_cdf_has_its_digits():
     # One service, or two of which the second ends first or last.
     t, rate, law = np.geomspace(1e-7, 1e-5, 3), 2.0, stats.gamma(5, scale=0.2)
@@ -138,6 +153,14 @@ def test_a_table_in_two_parameters_and_its_gradient():
     whole, few = (jax.grad(logs, (0, 1), has_aux=True)(rate[:n], shape[:n]) for n in (None, 16))
     assert np.isnan(whole[1][0]).all() and np.isfinite(whole[1][1:]).all()
     jax.tree.map(lambda a, b: assert_allclose(a[1:16], b[1:], rtol=1e-9, atol=1e-9), whole, few)
+
+
+@pytest.mark.slow
+def test_a_table_as_an_accelerator_lays_it_out(monkeypatch):
+    monkeypatch.setattr(placement, "on_cpu", lambda: False)
+    load = np.linspace(0.1, 0.9, 3000)
+    queue = jq.MXG1N(arrival_rate=load, service=jq.Exponential(mean=1.0), capacity=7)
+    assert_allclose(queue.busy_period().mean, (load**7 - 1) / (load - 1), rtol=1e-9)
 
 
 def test_a_long_buffer_is_banded_only_where_that_is_exact():

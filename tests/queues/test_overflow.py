@@ -32,6 +32,14 @@ def test_draws_match_the_whole_queue():
 
 
 @pytest.mark.slow
+def test_draws_with_services_that_take_no_time_and_periods_of_many_arrivals():
+    pool = jq.MGInf(arrival_rate=200.0, service=jq.Empirical(values=[0, 0, 1, 3]))
+    found = pool.overflow_period(190).simulated(KEY, 30_000)
+    want = stats.poisson.sf(190, 200) / (200 * stats.poisson.pmf(190, 200))
+    assert abs(found.mean - want) < 4.5 * found.stderr["mean"]
+
+
+@pytest.mark.slow
 def test_exponential_service_has_the_whole_law():
     def period(rate):
         return jq.MGInf(arrival_rate=rate, service=jq.Exponential(mean=1.0)).overflow_period(210)
