@@ -82,7 +82,7 @@ def test_a_finite_queue(name, seed=0):
 @pytest.mark.slow
 def test_regular_service_in_a_finite_queue_needs_no_careful_stage():
     # The Markov chain counts the phases of Erlang service that are left to do.
-    rate, phases, capacity, t = 0.6, 8, 12, np.array([12.0, 17, 21, 26])
+    rate, phases, capacity, t = 0.6, 8, 12, np.array([12.0, 15, 17, 21])
     generator = rate * np.eye(phases * capacity, k=phases)
     generator += phases * np.eye(phases * capacity, k=-1) - np.diag(phases + generator.sum(1))
     service = jq.Gamma(mean=1.0, shape=phases)
