@@ -102,6 +102,7 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
             return _exponential(wait, new) / rate, law._draw(serve, new + rows * fresh)
 
         remaining, hazard = _or_inf(servers > known, first_to_leave)
+        # The rate is always positive, but XLA cannot know that.
         gaps, stays = (x.reshape(rows, -1) for x in _or_inf(rate > 0, newcomers))
         arrivals = (events.arrivals[:, -1:] if known else 0) + jnp.cumsum(gaps, 1)
         departures = jnp.pad(arrivals, ((0, 0), (fresh, 0))) + stays
