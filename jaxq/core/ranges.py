@@ -120,18 +120,20 @@ def known(owner: str, name: str, value: Numeric, allowed: Range) -> np.ndarray:
 
 def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
     """`value` as a JAX float array. Raises if it is known and out of range; passes if traced."""
-    own: Numeric
+    # A Python number stays weakly typed, so that it does not widen float32 parameters.
     if type(value) is float and allowed.contains(np.float64(value)):
-        own = value  # the usual case, and quicker to see
-    elif is_traced(value):
+        return _concrete(value)  # the usual case, and quicker to see
+    if is_traced(value):
         traced = jnp.asarray(value)
         return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
-    else:
-        array = known(owner, name, value, allowed)
-        if isinstance(value, Array) and value.dtype == array.dtype:
-            return value
-        # A Python number stays weakly typed, so that it does not widen float32 parameters.
-        own = float(value) if type(value) is int else array.copy()
+    array = known(owner, name, value, allowed)
+    if isinstance(value, Array) and value.dtype == array.dtype:
+        return value
+    return _concrete(float(value) if type(value) is int else array.copy())
+
+
+def _concrete(own: Numeric) -> Array:
+    """On the device, and not staged even under `jit`."""
     if not isinstance(placed := to_device(own), Tracer):
         return placed
     with jax.ensure_compile_time_eval():

@@ -103,8 +103,9 @@ def is_wide(central: Array) -> Array:
 def _every_statistic(law: Distribution, order: int, central: bool) -> dict[str, Array]:
     """One call answers a question about one law."""
     summary = Summary.of((_spread if central else summarise)(law, order))
-    names = [name for name in _ORDERS if _ORDERS[name] == order and central == (order > 1)]
-    names += [] if central else ["moments", "log_moments"]
+    names = [] if central else ["moments", "log_moments"]
+    if central or order == 1:
+        names += [name for name in _ORDERS if _ORDERS[name] == order]
     return {name: statistics.named(summary, name, order) for name in names}
 
 

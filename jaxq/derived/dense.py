@@ -53,7 +53,7 @@ def service_rule(law: Distribution, t: Array, marks: Array) -> tuple[Array, Arra
 
 
 def from_complement(complement: Array, service: Distribution, t: Array) -> Estimate:
-    """For a sum of service times, from its 1 - E exp(-sX) at MORE_ARGUMENTS/t."""
+    """For a sum of services, from its 1 - E exp(-sX) at MORE_ARGUMENTS/t. Errors are absolute."""
     noise, z = _ROUNDING * jnp.abs(complement), fixed.MORE_ARGUMENTS
     sf = fixed.euler_sum(complement / z, noise / np.abs(z))
     pdf = fixed.euler_sum(-complement / t, noise / t)

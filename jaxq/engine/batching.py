@@ -249,7 +249,7 @@ def over_batch(
     arguments = [strongly_typed(x, dtype) for x in leaves + arrays]
     run = _differentiable if traced else _run
     plan = kernel if isinstance(kernel, Stages) else Stages((kernel,))
-    plan = Stages(tuple(_Guarded(x, settings, structure) for x in plan.kernels), *plan[1:])
+    plan = plan._replace(kernels=tuple(_Guarded(x, settings, structure) for x in plan.kernels))
     return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
 
 

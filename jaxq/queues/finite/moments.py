@@ -92,7 +92,10 @@ def one_busy_periods(
     place = close(first * at_least[1:, 1], first)
     periods, growths = [first[None]], []
     # Without a band each place uses up one entry of the rows, so they are cut shorter in stages.
-    stages = 1 if size <= 64 or order > 4 or width else 2 if size <= 160 and on_cpu() else 4
+    stages = 1
+    if size > 64 and order <= 4 and not width:
+        # Two compile sooner than four, but take more launches on an accelerator.
+        stages = 2 if size <= 160 and on_cpu() else 4
     lengths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
     for length, left in itertools.pairwise(lengths):
         state = [row[-length:] for row in rows], place
