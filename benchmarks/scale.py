@@ -1,4 +1,4 @@
-"""How time and memory grow with the batch, the capacity and the size of a law."""
+"""How time and memory grow with the batch, the capacity and the size of a distribution."""
 
 import sys
 
@@ -50,13 +50,15 @@ def capacity():
 
 
 def empirical():
-    law = jq.Empirical(values=np.random.default_rng(0).gamma(2, 0.5, 10_000))
+    dist = jq.Empirical(values=np.random.default_rng(0).gamma(2, 0.5, 10_000))
     seconds, _ = timed(
-        lambda: jq.MGInf(arrival_rate=1.5, service=law).busy_period().sf(np.linspace(0.1, 20, 200)),
+        lambda: (
+            jq.MGInf(arrival_rate=1.5, service=dist).busy_period().sf(np.linspace(0.1, 20, 200))
+        ),
         1,
     )
     print(
-        f"an Empirical law of 10,000 values, tail at 200 times: {seconds:.1f} s, "
+        f"an Empirical distribution of 10,000 values, tail at 200 times: {seconds:.1f} s, "
         f"peak {peak_gib():.2f} GiB"
     )
 

@@ -14,7 +14,7 @@ from jax.scipy.special import erfc
 from timing import describe_machine, timed
 from workloads import WORK
 
-from jaxq.numerics.inversion.fixed import panels
+from jaxq.numerics.euler import fixed_nodes
 
 
 def ones(x):
@@ -31,7 +31,7 @@ RIVALS = {
         ("tail_numpy", None, lambda r: baselines.tail_numpy(r, 0.8 * ones(r), 4 * ones(r))),
         ("sf_quad", 20, lambda r: np.concatenate([baselines.sf_quad(x, 1.0, [4.0]) for x in r])),
     ],
-    "tail-own-law": [("tail_numpy", None, baselines.tail_numpy)],
+    "tail-own-distribution": [("tail_numpy", None, baselines.tail_numpy)],
     "finite": [("finite_numba", None, lambda r: baselines.finite_numba(r, ones(r), 100))],
 }
 
@@ -47,12 +47,14 @@ def limits():
     """The seconds that one core would take for an element's bare special functions or products."""
     exp, normal = each(jnp.exp), each(erfc)
     product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
-    tail = panels().nodes.size * (normal + 2 * exp)
+    tail = fixed_nodes().nodes.size * (normal + 2 * exp)
     horner = 18 * product  # for each place and count of arrivals, with four moments
     return {
         "moments": 228 * exp,
         "moments-own-shape": 228 * 2 * exp,
-        **dict.fromkeys(["tail", "tail-own-law", "quantile", "quantile-own-law"], tail),
+        **dict.fromkeys(
+            ["tail", "tail-own-distribution", "quantile", "quantile-own-distribution"], tail
+        ),
         "tail-gradient": tail,
         **dict.fromkeys(["finite", "finite-own-shape"], horner * 100**2 / 2),
         "finite-1000": horner * 1000**2 / 2,
@@ -64,7 +66,7 @@ def main():
     describe_machine()
     bare = limits()
     small = sys.argv[1:] == ["--small"]
-    for name in ["tail-own-law"] if small else sys.argv[1:] or WORK:
+    for name in ["tail-own-distribution"] if small else sys.argv[1:] or WORK:
         work = WORK[name]
         size = 64 if small else work.on_cpu if jax.default_backend() == "cpu" else work.on_gpu
         given = work.arguments(0, size)

@@ -67,7 +67,7 @@ WORK = {
         lambda r, k: shaped(r, k).moments(4), [LOAD, SHAPE], 2**15, 2**20, 300
     ),
     "tail": Work(lambda r: lognormal(r).sf(4.0), [LOAD], 2**13, 2**16, 2000),
-    "tail-own-law": Work(
+    "tail-own-distribution": Work(
         lambda r, s, t: lognormal(r, s).sf(t), [LOAD, SIGMA, TIME], 2**13, 2**16, 2000
     ),
     "cdf-own-gamma": Work(
@@ -91,7 +91,7 @@ WORK = {
         2000,
     ),
     "quantile": Work(lambda r: lognormal(r).quantile(0.99), [LOAD], 2**12, 2**16, 2000),
-    "quantile-own-law": Work(
+    "quantile-own-distribution": Work(
         lambda r, s: lognormal(r, s).quantile(0.99), [LOAD, SIGMA], 2**11, 2**16, 2000
     ),
     "finite": Work(lambda r: finite(r, 100).moments(4), [NEAR_ONE], 2**15, 2**16, 3000),

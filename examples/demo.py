@@ -25,12 +25,12 @@ fitting = ThreadPoolExecutor().submit(jq.fit, periods.busy, jq.LogNormal, arriva
 print(f"M/G/∞ queues with lognormal service of mean 1 and sigma {SIGMA}\n")
 print("Sensitivities of the busy period's standard deviation")
 rates = np.array([0.2, 1, 3, 10])
-slopes = jq.sensitivities(lambda busy: busy.std, busy_period(rates, 1.0))
+derivatives = jq.sensitivities(lambda busy: busy.std, busy_period(rates, 1.0))
 columns = {
     "rate": rates,
-    "d/d rate": slopes.arrival_rate,
-    "d/d mean": slopes.service.mean,
-    "d/d sigma": slopes.service.sigma,
+    "d/d rate": derivatives.arrival_rate,
+    "d/d mean": derivatives.service.mean,
+    "d/d sigma": derivatives.service.sigma,
 }
 print("".join(f"{name:>12}" for name in columns))
 for row in zip(*map(np.asarray, columns.values())):

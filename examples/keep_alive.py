@@ -1,7 +1,7 @@
 """How long should an on-demand service stay up after its last request?
 
 It is on while any request, or the keep-alive time after one, is running: a busy period of M/G/∞
-with a shifted service law. Each busy period is one cold start. The figures are made up.
+with a shifted service distribution. Each busy period is one cold start. The figures are made up.
 """
 
 import jax.numpy as jnp

@@ -35,27 +35,32 @@ from jaxq.distributions import (
     Uniform,
     Weibull,
 )
-from jaxq.distributions.scipy_laws import from_scipy
+from jaxq.distributions.conversion import from_scipy
+from jaxq.distributions.rates import HarmonicRate, Rate, StepRate, WeeklyRate
 from jaxq.engine.compiling import enable_cache
-from jaxq.engine.derivatives import elasticities, sensitivities
 from jaxq.engine.placement import memory_budget
+from jaxq.engine.sensitivity import elasticities, sensitivities
 from jaxq.engine.sweeping import sweep
 from jaxq.fitting.diagnostics import idle_test
 from jaxq.fitting.entry import FitWarning, compare_fits, fit, fit_jobs
 from jaxq.fitting.recovery import recover_service
-from jaxq.numerics.inversion import DeHoog, Euler, Platzman, Talbot, invert
-from jaxq.observed import read_groups, read_observations
-from jaxq.observed.periods import busy_periods
-from jaxq.observed.states import state_periods
+from jaxq.io import read_groups, read_observations
+from jaxq.io.periods.merging import busy_periods
+from jaxq.io.periods.states import state_periods
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
 from jaxq.queues.unlimited import MXG1
-from jaxq.queues.varying import HarmonicRate, MtGInf, Rate, StepRate, WeeklyRate
+from jaxq.queues.varying.queue import MtGInf
 from jaxq.reports.plotting import plot, plot_fit
 from jaxq.reports.saving import load, save
+from jaxq.solvers.auto import Auto
+from jaxq.solvers.classical import DeHoog, Euler, Talbot, invert
+from jaxq.solvers.platzman import Platzman
+from jaxq.solvers.solver import Method, Solution
 
 __all__ = [
+    "Auto",
     "DeHoog",
     "Deterministic",
     "DiscreteBatch",
@@ -74,6 +79,7 @@ __all__ = [
     "MGInf",
     "MXG1",
     "MXG1N",
+    "Method",
     "Mixture",
     "MtGInf",
     "Network",
@@ -84,6 +90,7 @@ __all__ = [
     "Rate",
     "Riccati",
     "Shifted",
+    "Solution",
     "StepRate",
     "Talbot",
     "Uniform",

@@ -7,7 +7,7 @@ from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.longest import Longest
 from jaxq.fitting.recovery import RecoveredService
 from jaxq.fitting.result import Comparison, Fit
-from jaxq.observed.observations import Observations
+from jaxq.io.observations import Observations
 from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
 from jaxq.queues.network import Sojourn
@@ -33,7 +33,8 @@ _RETURNED = [
     Sojourn,
     UnlimitedBusyPeriod,
 ]
-_MOVED = "queues.infinite_busy queues.finite_busy numerics.platzman reading reading.observations"
+_MOVED = """queues.infinite_busy queues.finite_busy numerics.inversion numerics.platzman reading
+    reading.observations"""
 
 
 def register(package: types.ModuleType) -> None:

@@ -129,7 +129,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 def _add_grid(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "VALUES is a number, a list such as 1,2,5, or FIRST:LAST:COUNT."
     add = parser.add_argument
-    add("--model", metavar="FILE", help="a saved fit, queue or law, in place of --mean and --cv")
+    add(
+        "--model",
+        metavar="FILE",
+        help="a saved fit, queue or distribution, in place of --mean and --cv",
+    )
     add("--arrival-rate", type=values, metavar="VALUES", help="arrivals per unit of time")
     add("--mean", type=values, metavar="VALUES", help="the mean service time")
     add(
@@ -147,7 +151,7 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="jaxq", description="Busy periods of queues: fit, evaluate and plan.")
     commands = parser.add_subparsers(dest="command", required=True)
-    _add_fit(commands.add_parser("fit", help="fit service laws to observed busy periods"))
+    _add_fit(commands.add_parser("fit", help="fit service distributions to observed busy periods"))
 
     evaluate = commands.add_parser("eval", help="busy-period statistics over a grid of queues")
     _add_grid(evaluate)

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxq as jq
+from jaxq.fitting.data import MIN_PERIODS
 from jaxq.fitting.diagnostics import TestResult
 from jaxq.fitting.entry import ranked
-from jaxq.fitting.observations import MIN_PERIODS
 from jaxq.fitting.result import Comparison, Fit
-from jaxq.observed.observations import Observations
+from jaxq.io.observations import Observations
 from jaxq_cli import groups, reading
 from jaxq_cli.arguments import FITTED
 from jaxq_cli.output import plain

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 import jaxq as jq
-from jaxq.core.tables import format_table
+from jaxq.core.formatting import format_table
+from jaxq.core.results import all_fields
 from jaxq_cli import queues
 from jaxq_cli.output import opened
 
@@ -65,7 +66,7 @@ def _prices(arguments: Namespace) -> dict[str, float] | None:
 def _reserve(arguments: Namespace, queue: Any) -> dict[str, Any]:
     if not (prices := _prices(arguments)):
         targets = {"overflow": arguments.overflow, "confidence": arguments.confidence}
-        return jq.planning.reserve(queue, **targets)._everything()
+        return all_fields(jq.planning.reserve(queue, **targets))
     best = jq.planning.optimize_reserve(queue, **prices)
     return {
         "servers": best.servers,

@@ -11,9 +11,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 import jaxq as jq
-from jaxq.core.tables import format_table
-from jaxq.fitting.observations import Sample
-from jaxq.observed.observations import Observations
+from jaxq.core.formatting import format_table
+from jaxq.fitting.data import Sample
+from jaxq.io.observations import Observations
 from jaxq_cli.output import as_text, opened, plain
 
 _COLUMNS = ["group", "periods", "family", "mean", "cv", "arrival_rate", "load", "aic", "converged"]

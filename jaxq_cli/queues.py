@@ -31,9 +31,9 @@ def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
     return family.from_mean_cv(mean, arguments.cv) if takes_cv else family(mean=mean)
 
 
-def _grid(arguments: Namespace, law: Any = None, batch: Any = None) -> Iterator[Block]:
+def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator[Block]:
     """In order, a piece at a time. Capacities keep an axis, as they share their work."""
-    given = vars(arguments) | ({} if law is None else {"mean": [float(law.mean)]})
+    given = vars(arguments) | ({} if dist is None else {"mean": [float(dist.mean)]})
     rates, means, capacities = (
         np.array(given.get(x) or [1]) for x in ("arrival_rate", "mean", "capacity")
     )
@@ -49,7 +49,7 @@ def _grid(arguments: Namespace, law: Any = None, batch: Any = None) -> Iterator[
     for start in tqdm(range(0, pairs, step), disable=pairs <= 2 * step, unit="block"):
         first, second = np.divmod(np.arange(start, min(start + step, pairs))[:, None], len(means))
         columns = {"arrival_rate": rates[first], "mean": means[second]}
-        service = law or _service(arguments, means[second])
+        service = dist or _service(arguments, means[second])
         common = {"arrival_rate": rates[first], "service": service, "batch": batch}
         if given.get("capacity"):
             yield (
@@ -64,7 +64,7 @@ def _saved(arguments: Namespace) -> Iterator[Block]:
     """A saved queue as it stands, or with the rate, capacity or batches that were given."""
     if any(vars(arguments)[name] is not None for name in ("mean", "cv", "service")):
         raise ValueError(
-            "--model has its own service law, so it takes no --mean, --cv or --service"
+            "--model has its own service distribution, so it takes no --mean, --cv or --service"
         )
     model = jq.load(arguments.model)
     model = model[0] if isinstance(model, Comparison) else model
@@ -74,10 +74,10 @@ def _saved(arguments: Namespace) -> Iterator[Block]:
     }
     if isinstance(model, jq.Distribution):
         if not arguments.arrival_rate or model.batch_shape:
-            raise ValueError("a saved law must be a single one, and needs --arrival-rate")
+            raise ValueError("a saved distribution must be a single one, and needs --arrival-rate")
         yield from _grid(arguments, model)
     elif not hasattr(model, "busy_period"):
-        raise ValueError(f"--model: {arguments.model} holds no fit, queue or law")
+        raise ValueError(f"--model: {arguments.model} holds no fit, queue or distribution")
     elif any(x is not None for x in changes.values()):
         if not isinstance(model, jq.MGInf | jq.MXG1N) or model.batch_shape:
             raise ValueError(

@@ -49,7 +49,7 @@ def assert_tail_matches(sf, lengths, t):
 
 
 def central_difference(function, step=1e-3):
-    """The slope at 0, with an error of the order of step⁴."""
+    """The derivative at 0, with an error of the order of step⁴."""
     near, far = (np.asarray(function(h)) - np.asarray(function(-h)) for h in (step, 2 * step))
     return (8 * near - far) / (12 * step)
 
@@ -74,9 +74,9 @@ def assert_gradient(function, model, step=1e-3, skip=("capacity", "size")):
                 )
             )
 
-        slope = (np.asarray(gradient[index]) * direction).sum()
+        derivative = (np.asarray(gradient[index]) * direction).sum()
         assert_allclose(
-            slope, central_difference(moved, step), rtol=1e-6, atol=1e-8, err_msg=str(path)
+            derivative, central_difference(moved, step), rtol=1e-6, atol=1e-8, err_msg=str(path)
         )
 
 

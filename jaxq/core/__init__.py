@@ -1,4 +1,20 @@
 """Parameters as pytree leaves, and their ranges."""
 
-from jaxq.core.model import Leaf, Model, Requirement, parameter, part, static
+from jaxq.core.model import (
+    Leaf,
+    Model,
+    Requirement,
+    broadcast_model,
+    check_together,
+    declarations,
+    is_valid,
+    map_parameters,
+    parameter,
+    part,
+    parts,
+    replaced,
+    static,
+    submodels,
+    unchecked,
+)
 from jaxq.core.ranges import Numeric, Range, own_rules

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxq.core import ranges
 from jaxq.core.ranges import Range
+
+M = TypeVar("M", bound="Model")
 
 
 class Leaf(NamedTuple):
@@ -82,7 +84,7 @@ class Model:
         def unflatten(settings: tuple, children: Any) -> Model:
             # No validation: gradients and placeholders travel in the same class.
             values = zip([*fixed, *dynamic], [*settings, *children], strict=True)
-            return cls._unchecked(**dict(values))
+            return unchecked(cls, **dict(values))
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
@@ -93,23 +95,7 @@ class Model:
             if "static" not in field.metadata and (value is not None or field.default is not None):
                 vars(self)[name] = _accept(owner, field, self._declaration(name), value)
         self._complete()
-        self._check_together()
-
-    def _check_together(self) -> None:
-        owner = type(self).__name__
-        leaves = jax.tree.leaves(self)
-        if any(getattr(x, "ndim", 0) for x in leaves):
-            ranges.common_shape(owner, self._batch_shapes())
-        if type(self)._requirements is Model._requirements or all(map(ranges.is_traced, leaves)):
-            return
-        with jax.ensure_compile_time_eval(), ranges.own_rules():
-            requirements = self._requirements()
-        for holds, message, each in requirements:
-            if not ranges.is_traced(holds) and not np.all(np.asarray(holds)):
-                index = list(ranges.first_failure(np.asarray(holds)))
-                which = f": {each} {index.pop()} fails" if each else ""
-                place = f" (at index {index})" if index else ""
-                raise ValueError(f"{owner}: {message}{which}{place}")
+        check_together(self)
 
     def _complete(self) -> None:
         """Fill in defaults that depend on other fields, and check the lengths of vectors."""
@@ -128,64 +114,13 @@ class Model:
         defaults = {x.name: x.default for x in given}
         vars(self).update(defaults | state)
 
-    @classmethod
-    def _unchecked(cls, **values: Any) -> Self:
-        model = object.__new__(cls)
-        vars(model).update(values)
-        return model
-
-    def _with(self, **values: Any) -> Self:
-        return self._unchecked(**vars(self) | values)
-
     def _declaration(self, name: str) -> Leaf:
         return self._fields[name].metadata.get("leaf") or Leaf()
-
-    def _map_field(self, name: str, function: Callable[[Any, Leaf], Any]) -> Any:
-        value, metadata = vars(self)[name], self._fields[name].metadata
-        if value is None or "static" in metadata:
-            return value
-        if "kind" not in metadata:
-            return function(value, self._declaration(name))
-        if isinstance(value, tuple):
-            return tuple(item._map(function) for item in value)
-        return value._map(function)
-
-    def _map(self, function: Callable[[Any, Leaf], Any]) -> Self:
-        """Apply `function(value, declaration)` to every leaf, in the pytree's order."""
-        return self._unchecked(**{name: self._map_field(name, function) for name in self._fields})
-
-    def _declarations(self) -> list[Leaf]:
-        found: list[Leaf] = []
-        self._map(lambda _, leaf: found.append(leaf))
-        return found
-
-    def _parts_of(self, name: str) -> list["Model"]:
-        return jax.tree.leaves(vars(self)[name], is_leaf=lambda x: isinstance(x, Model))
-
-    def _models(self) -> list["Model"]:
-        """This model, and all that it holds."""
-        names = (name for name, field in self._fields.items() if "kind" in field.metadata)
-        return [
-            self,
-            *(x for name in names for part in self._parts_of(name) for x in part._models()),
-        ]
-
-    def _batch_shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes = {}
-        for name in self._fields:
-
-            def record(value: Any, leaf: Leaf, name: str = name) -> None:
-                while name in shapes:
-                    name += "'"
-                shapes[name] = np.shape(value)[: np.ndim(value) - leaf.ndim]
-
-            self._map_field(name, record)
-        return shapes
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape that the parameters broadcast to, less the axes of vector parameters."""
-        return ranges.common_shape(type(self).__name__, self._batch_shapes())
+        return ranges.common_shape(type(self).__name__, _batch_shapes(self))
 
     def __getitem__(self, index: Any) -> Self:
         """The part of the batch that NumPy would pick from an array of `batch_shape`."""
@@ -200,29 +135,10 @@ class Model:
         except IndexError as error:
             owner = f"{type(self).__name__} with batch shape {self.batch_shape}"
             raise IndexError(f"{owner}: {error}") from None
-        whole = self._broadcast_to(self.batch_shape)
-        return whole._map(lambda x, leaf: x[items + (slice(None),) * leaf.ndim])
+        whole = broadcast_model(self, self.batch_shape)
+        return map_parameters(whole, lambda x, leaf: x[items + (slice(None),) * leaf.ndim])
 
-    __iter__ = None  # or indexing would make one law look like an empty list
-
-    def _broadcast_to(self, shape: tuple[int, ...]) -> Self:
-        return self._map(
-            lambda x, leaf: jnp.broadcast_to(x, shape + np.shape(x)[np.ndim(x) - leaf.ndim :])
-        )
-
-    @ranges.own_rules()
-    def _valid(self) -> Array:
-        """Whether each element of the batch is a valid model."""
-        conditions = [r.holds.all(-1) if r.each else r.holds for r in self._requirements()]
-        for name, field in self._fields.items():
-            value = vars(self)[name]
-            if "kind" in field.metadata:
-                conditions += [model._valid() for model in self._parts_of(name)]
-            elif value is not None and "static" not in field.metadata:
-                leaf = self._declaration(name)
-                ok = leaf.allowed.contains(jnp.asarray(value))
-                conditions.append(ok.all(tuple(range(-leaf.ndim, 0))))
-        return functools.reduce(jnp.logical_and, conditions, jnp.array(True))
+    __iter__ = None  # or indexing would make one distribution look like an empty list
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -235,6 +151,101 @@ class Model:
         return f"{type(self).__name__}({listed})"
 
 
+def unchecked(cls: type[M], /, **values: Any) -> M:
+    """A model of values that are not validated. Every field must be given."""
+    model = object.__new__(cls)
+    vars(model).update(values)
+    return model
+
+
+def replaced(model: M, /, **values: Any) -> M:
+    """`dataclasses.replace` without validation."""
+    return unchecked(type(model), **vars(model) | values)
+
+
+def _map_field(model: Model, name: str, function: Callable[[Any, Leaf], Any]) -> Any:
+    value, metadata = vars(model)[name], model._fields[name].metadata
+    if value is None or "static" in metadata:
+        return value
+    if "kind" not in metadata:
+        return function(value, model._declaration(name))
+    if isinstance(value, tuple):
+        return tuple(map_parameters(item, function) for item in value)
+    return map_parameters(value, function)
+
+
+def map_parameters(model: M, function: Callable[[Any, Leaf], Any]) -> M:
+    """Apply `function(value, declaration)` to every leaf, in the pytree's order."""
+    return unchecked(type(model), **{x: _map_field(model, x, function) for x in model._fields})
+
+
+def declarations(model: Model) -> list[Leaf]:
+    """That of each leaf, in the pytree's order."""
+    found: list[Leaf] = []
+    map_parameters(model, lambda _, leaf: found.append(leaf))
+    return found
+
+
+def parts(model: Model) -> list[Model]:
+    """The models that its own fields hold."""
+    held = [vars(model)[name] for name, x in model._fields.items() if "kind" in x.metadata]
+    return jax.tree.leaves(held, is_leaf=lambda x: isinstance(x, Model))
+
+
+def submodels(model: Model) -> list[Model]:
+    """The model, and all that it holds."""
+    return [model, *(x for own in parts(model) for x in submodels(own))]
+
+
+def _batch_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    shapes = {}
+    for name in model._fields:
+
+        def record(value: Any, leaf: Leaf, name: str = name) -> None:
+            while name in shapes:
+                name += "'"
+            shapes[name] = np.shape(value)[: np.ndim(value) - leaf.ndim]
+
+        _map_field(model, name, record)
+    return shapes
+
+
+def broadcast_model(model: M, shape: tuple[int, ...]) -> M:
+    return map_parameters(
+        model, lambda x, leaf: jnp.broadcast_to(x, shape + np.shape(x)[np.ndim(x) - leaf.ndim :])
+    )
+
+
+def check_together(model: Model) -> None:
+    """Raise if the parameters do not broadcast, or are known to break a requirement."""
+    owner, leaves = type(model).__name__, jax.tree.leaves(model)
+    if any(getattr(x, "ndim", 0) for x in leaves):
+        ranges.common_shape(owner, _batch_shapes(model))
+    if all(map(ranges.is_traced, leaves)):
+        return
+    with jax.ensure_compile_time_eval(), ranges.own_rules():
+        requirements = model._requirements()
+    for holds, message, each in requirements:
+        if not ranges.is_traced(holds) and not np.all(np.asarray(holds)):
+            index = list(ranges.first_failure(np.asarray(holds)))
+            which = f": {each} {index.pop()} fails" if each else ""
+            place = f" (at index {index})" if index else ""
+            raise ValueError(f"{owner}: {message}{which}{place}")
+
+
+@ranges.own_rules()
+def is_valid(model: Model) -> Array:
+    """Whether each element of the batch is a valid model."""
+    conditions = [x.holds.all(-1) if x.each else x.holds for x in model._requirements()]
+    for name, field in model._fields.items():
+        if not {"kind", "static"} & field.metadata.keys() and vars(model)[name] is not None:
+            leaf = model._declaration(name)
+            inside = leaf.allowed.contains(jnp.asarray(vars(model)[name]))
+            conditions.append(inside.all(tuple(range(-leaf.ndim, 0))))
+    conditions += map(is_valid, parts(model))
+    return functools.reduce(jnp.logical_and, conditions, jnp.array(True))
+
+
 def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any:
     if "kind" in field.metadata:
         kind, many = field.metadata["kind"], field.metadata["many"]
@@ -242,7 +253,7 @@ def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any
         if not items or not all(isinstance(item, kind) for item in items):
             wanted = f"a list of {kind.__name__} objects" if many else f"a {kind.__name__}"
             foreign = any(type(item).__module__.startswith("scipy.") for item in items)
-            advice = "; convert a SciPy law with jaxq.from_scipy" * foreign
+            advice = "; convert a SciPy distribution with jaxq.from_scipy" * foreign
             raise ValueError(f"{owner}: {field.name} must be {wanted}, got {value!r:.80}{advice}")
         return items if many else value
     array = ranges.checked(owner, field.name, value, leaf.allowed)

@@ -1,5 +1,6 @@
-"""The `Distribution` interface, and the laws that users write down."""
+"""The `Distribution` interface, and the distributions that users write down."""
 
+from jaxq.distributions.abstract import Tails, Values
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.batch_sizes import BatchSize, DiscreteBatch, FixedBatch, GeometricBatch
 from jaxq.distributions.composite import HyperExponential, Mixture, Shifted
@@ -16,5 +17,4 @@ from jaxq.distributions.families import (
     Weibull,
 )
 from jaxq.distributions.hazards import PiecewiseHazard, Riccati
-from jaxq.distributions.law import Tails
 from jaxq.distributions.phase_type import PhaseType

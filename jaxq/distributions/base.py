@@ -1,7 +1,7 @@
-"""The interface of every law of a non-negative time, and the fallbacks behind it."""
+"""The interface of every distribution of a non-negative time, and the fallbacks behind it."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, ranges
 from jaxq.distributions import integrals, levels, logarithms, statistics
-from jaxq.distributions.law import Law, Tails
+from jaxq.distributions.abstract import AbstractDistribution, Tails, Values, mass_at_zero
 from jaxq.distributions.line import on_whole_line
 from jaxq.engine import over_batch, working_dtype
-from jaxq.numerics import series
+from jaxq.numerics.special import safe_log
 
 MAX_ORDER = 32
 
@@ -24,23 +24,22 @@ class Derived:
     def __init__(self, getter: Callable[[Any], Any]) -> None:
         self._getter, self.__doc__ = getter, getter.__doc__
 
-    def __get__(self, law: Any, owner: type) -> Any:
-        if law is None:
+    def __get__(self, dist: Any, owner: type) -> Any:
+        if dist is None:
             raise AttributeError(self._getter.__name__)  # or a dataclass would see a default
-        return self._getter(law)
+        return self._getter(dist)
 
 
-class Distribution(Law):
-    """A batch of laws of a non-negative time.
+class Distribution(AbstractDistribution):
+    """A batch of distributions of a non-negative time.
 
     Times, levels and transform arguments broadcast against the parameters. A traced parameter that
     is out of range gives NaN in its own element.
 
-    A new law declares its parameters and defines `_sf`, with a `mean` parameter or `_mean`; every
-    other hook has a fallback. A hook sees one law, with no batch axes, and an array of times.
+    A new distribution declares its parameters and defines `_sf`, with a `mean` parameter or
+    `_mean`; every other hook has a fallback. A hook sees one distribution, with no batch axes, and
+    an array of times.
     """
-
-    _needs_float64: ClassVar[bool] = False
 
     @Derived
     def mean(self) -> Array:
@@ -52,7 +51,7 @@ class Distribution(Law):
 
     @Derived
     def support(self) -> tuple[Array, Array]:
-        """The least and the greatest time that the law can take."""
+        """The least and the greatest time that the distribution can take."""
         return over_batch(_support, self)
 
     @property
@@ -74,7 +73,7 @@ class Distribution(Law):
 
     @property
     def kurtosis(self) -> Array:
-        """The fourth standardised moment, which is 3 for a normal law."""
+        """The fourth standardised moment, which is 3 for a normal distribution."""
         return self._statistic("kurtosis")
 
     def moment(self, k: int) -> Array:
@@ -84,47 +83,47 @@ class Distribution(Law):
 
     def moments(self, order: int) -> Array:
         """E X, ..., E X^order on a new last axis."""
-        return self._statistic("moments", self._order(order))
+        return self._statistic("moments", _order(self, order))
 
     def log_moments(self, order: int) -> Array:
         """The logarithms of `moments`, which stay right where those overflow."""
-        return self._statistic("log_moments", self._order(order))
+        return self._statistic("log_moments", _order(self, order))
 
     def cdf(self, t: Numeric) -> Array:
         """P(X <= t)."""
-        return self._at("cdf", t)
+        return self._evaluate("cdf", t=t)
 
     def sf(self, t: Numeric) -> Array:
         """P(X > t)."""
-        return self._at("sf", t)
+        return self._evaluate("sf", t=t)
 
     def pdf(self, t: Numeric) -> Array:
         """The density of the continuous part."""
-        return self._at("pdf", t)
+        return self._evaluate("pdf", t=t)
 
     def logpdf(self, t: Numeric) -> Array:
-        return self._at("logpdf", t)
+        return self._evaluate("logpdf", t=t)
 
     def logcdf(self, t: Numeric) -> Array:
         """log P(X <= t), also where `cdf` underflows."""
-        return self._log_at("logcdf", t)
+        return self._evaluate("logcdf", t=t)
 
     def logsf(self, t: Numeric) -> Array:
         """log P(X > t), also where `sf` underflows."""
-        return self._log_at("logsf", t)
+        return self._evaluate("logsf", t=t)
 
     def hazard(self, t: Numeric) -> Array:
         """pdf(t)/sf(t), also where both underflow. It is NaN past the end of the support."""
-        return self._log_at("hazard", t)
+        return self._evaluate("hazard", t=t)
 
     def stop_loss(self, t: Numeric) -> Array:
         """E(X - t)⁺."""
-        return self._at("stop_loss", t)
+        return self._evaluate("stop_loss", t=t)
 
     def quantile(self, p: Numeric) -> Array:
         """The least t with cdf(t) >= p."""
         p = ranges.checked(f"{type(self).__name__}.quantile", "p", p, ranges.PROBABILITY)
-        return self._at_level(p)
+        return self._evaluate("quantile", p=p)
 
     def ppf(self, q: Numeric) -> Array:
         """SciPy's name for `quantile`."""
@@ -133,10 +132,10 @@ class Distribution(Law):
     def isf(self, q: Numeric) -> Array:
         """The least t with sf(t) <= q, for a q however small."""
         q = ranges.checked(f"{type(self).__name__}.isf", "q", q, ranges.PROBABILITY)
-        return self._from_above(q)
+        return self._evaluate("isf", q=q)
 
     def interval(self, confidence: Numeric) -> tuple[Array, Array]:
-        """The times that hold this share of the law between them, with equal tails."""
+        """The times that hold this share of the distribution between them, with equal tails."""
         owner = f"{type(self).__name__}.interval"
         tail = (1 - ranges.argument(owner, "confidence", confidence, ranges.PROBABILITY)) / 2
         return self.quantile(tail), self.isf(tail)
@@ -144,70 +143,30 @@ class Distribution(Law):
     def lst(self, s: Numeric) -> Array:
         """E exp(-sX), real for real s.
 
-        Left of the imaginary axis, a law with a closed form gives its analytic continuation (inf
-        at a real s where the mean diverges), and any other law gives NaN.
+        Left of the imaginary axis, a distribution with a closed form gives its analytic
+        continuation (inf at a real s where the mean diverges), and any other distribution gives
+        NaN.
         """
-        return self._pointwise(_transform, s=s, fewest_points=1)
+        return over_batch(_transform, self, wide=self._is_computed, fewest_points=1, s=s)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape `shape + batch_shape`. Their derivatives hold the level cdf(X) fixed."""
-        full = (2, *np.atleast_1d(np.asarray(shape, int)).tolist(), *self.batch_shape)
-        high, low = jax.random.uniform(key, full, working_dtype(self))
-        return self._pointwise(self._samplers(), high=high, low=low)
-
-    # The way from the public methods to the hooks.
-
-    def _order(self, order: int) -> int:
-        return ranges.count(type(self).__name__, "order", order, 1, MAX_ORDER)
+        return over_batch(
+            at_random, self, wide=self._is_computed, **uniform_pairs(self, key, shape)
+        )
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
+        """The property of that name, for the whole batch."""
         return over_batch(statistics.named, self, name, order)
 
-    def _pointwise(self, kernel: Any, *settings: Any, **points: Numeric) -> Any:
-        return over_batch(kernel, self, *settings, wide=self._needs_float64, **points)
+    def _evaluate(self, name: str, **point: Numeric) -> Array:
+        """The method of that name, for the whole batch."""
+        return over_batch(pointwise, self, name, **point)
 
-    def _samplers(self) -> Any:
-        return at_random
+    # The fallbacks of the hooks.
 
-    def _at_level(self, p: Array) -> Array:
-        return self._pointwise(at_any_level, p=p)
-
-    def _from_above(self, q: Array) -> Array:
-        return self._pointwise(from_above, q=q)
-
-    def _log_at(self, name: str, t: Numeric) -> Array:
-        return self._pointwise(logarithms.anywhere, name, t=t)
-
-    def _at(self, name: str, t: Numeric) -> Array:
-        return self._pointwise(on_whole_line, (name,), t=t)[name]
-
-    # The hooks that follow from those of `Law`.
-
-    def _values(self, t: Array) -> dict[str, Array]:
-        logpdf = self._logpdf(t)
-        return self._tails(t)._asdict() | {"logpdf": logpdf, "pdf": jnp.exp(logpdf)}
-
-    def _logs(self, t: Array) -> logarithms.Logs:
-        return logarithms.far_out(self, t)
-
-    def _mass_at_infinity(self) -> Numeric:
-        return 0.0
-
-    def _log_relative_moments(self, order: int) -> Array:
-        """log E(X/mean)ᵏ for k = 1..order."""
-        return integrals.log_relative_moments(self, order)
-
-    def _central_moments(self, order: int) -> Array:
-        """E(X/mean - 1)ᵏ for k = 2..order, and order <= 4."""
-        from_raw = series.central(jnp.expm1(self._log_relative_moments(order)))
-        if type(self)._log_relative_moments is not Distribution._log_relative_moments:
-            return from_raw
-        return jnp.where(from_raw[0] < 0.1, integrals.central_moments(self, order), from_raw)
-
-    def _sf(self, t: Array) -> Array:
-        if type(self)._tails is Distribution._tails:
-            raise NotImplementedError(f"{type(self).__name__} needs `_sf` or `_tails`")
-        return self._tails(t).sf
+    def _logpdf(self, t: Array) -> Array:
+        return safe_log(-jax.jvp(self._sf, (t,), (jnp.ones_like(t),))[1])
 
     def _stop_loss(self, t: Array) -> Array:
         return integrals.stop_loss(self, t)
@@ -216,45 +175,73 @@ class Distribution(Law):
         sf = self._sf(t)
         return Tails(1 - sf, sf, self._stop_loss(t))
 
+    def _log_relative_moments(self, order: int) -> Array:
+        return integrals.log_relative_moments(self, order)
+
+    def _central_moments(self, order: int) -> Array:
+        from_raw = statistics.central_from_raw(self, order)
+        return jnp.where(from_raw[0] < 0.1, integrals.central_moments(self, order), from_raw)
+
     def _lst(self, s: Array) -> Array:
         return integrals.transform(self, s)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        """The time with `lower` of the mass at or below it, and `upper` = 1 - lower above."""
         return levels.search(self, lower, upper, self._mean())
 
     def _draw(self, key: Array, count: int) -> Array:
         upper = levels.open_uniform(key, count, working_dtype(self))
         return self._quantile(1 - upper, upper)
 
+    def _landmarks(self) -> Array:
+        return levels.landmarks(self)
 
-def _support(law: Distribution) -> tuple[Array, ...]:
-    return tuple(jnp.asarray(x, working_dtype(law)) for x in law._support())
+
+class FromTails(Distribution):
+    """A distribution that defines `_tails`, and takes its central moments from its raw ones."""
+
+    def _sf(self, t: Array) -> Array:
+        return self._tails(t).sf
+
+    def _central_moments(self, order: int) -> Array:
+        return statistics.central_from_raw(self, order)
 
 
-def _between(law: Distribution, lower: Array, upper: Array) -> Array:
-    inside = (lower > 0) & (upper > 0)
-    low, high = law._support()
+def _order(dist: Distribution, order: int) -> int:
+    return ranges.count(type(dist).__name__, "order", order, 1, MAX_ORDER)
+
+
+def _support(dist: Distribution) -> tuple[Array, ...]:
+    return tuple(jnp.asarray(x, working_dtype(dist)) for x in dist._support())
+
+
+def pointwise(dist: Distribution, x: Array, name: str) -> Array:
+    """The kernel of the method of that name, at times or at levels."""
+    if name in Values._fields:
+        return getattr(on_whole_line(dist, x), name)
+    if name in logarithms.Logs._fields:
+        return logarithms.anywhere(dist, x, name)
+    lower, upper = (x, 1 - x) if name == "quantile" else (1 - x, x)
+    inside, (low, high) = (lower > 0) & (upper > 0), dist._support()
     ends = jnp.where(lower == 0, low, jnp.where(upper == 0, high, jnp.nan))
-    found = law._quantile(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
+    found = dist._quantile(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
     return jnp.where(inside, found, ends).astype(lower.dtype)
 
 
-def at_any_level(law: Distribution, p: Array) -> Array:
-    return _between(law, p, 1 - p)
+def uniform_pairs(
+    dist: Distribution, key: Array, shape: int | tuple[int, ...]
+) -> dict[str, Numeric]:
+    """The points of `at_random`, a pair for each draw."""
+    full = (2, *np.atleast_1d(np.asarray(shape, int)).tolist(), *dist.batch_shape)
+    return dict(zip(("high", "low"), jax.random.uniform(key, full, working_dtype(dist))))
 
 
-def from_above(law: Distribution, q: Array) -> Array:
-    return _between(law, 1 - q, q)
+def at_random(dist: Distribution, high: Array, low: Array) -> Array:
+    draws = lax.stop_gradient(dist)._draw(levels.key_from(high, low), len(high)).astype(high.dtype)
+    return levels.at_level(dist, jnp.zeros_like(draws), draws)
 
 
-def at_random(law: Distribution, high: Array, low: Array) -> Array:
-    draws = lax.stop_gradient(law)._draw(levels.key_from(high, low), len(high)).astype(high.dtype)
-    return levels.at_level(law, jnp.zeros_like(draws), draws)
-
-
-def _transform(law: Distribution, s: Array) -> Array:
+def _transform(dist: Distribution, s: Array) -> Array:
     endless = s.real == jnp.inf
-    value = law._lst(jnp.where(endless, 1, s).astype(jnp.result_type(s, 1j)))
-    value = jnp.where(endless, law._mass_at_zero(), value)
+    value = dist._lst(jnp.where(endless, 1, s).astype(jnp.result_type(s, 1j)))
+    value = jnp.where(endless, mass_at_zero(dist), value)
     return value if jnp.iscomplexobj(s) else value.real

@@ -1,29 +1,29 @@
-"""Laws of the number of customers that arrive together."""
+"""Distributions of the number of customers that arrive together."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxq.core import Model, Numeric, Requirement, parameter, ranges
+from jaxq.core import Model, Numeric, Requirement, parameter, ranges, unchecked
 from jaxq.distributions.base import Derived
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.levels import open_uniform
-from jaxq.engine import call_hook, over_batch
+from jaxq.engine import over_batch
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import log_factorials, log_power, log_sum_exp, orders, safe_log
 
 
 class BatchSize(Model):
-    """A batch of laws on 1, 2, 3, ..."""
+    """A batch of distributions on 1, 2, 3, ..."""
 
     @Derived
     def mean(self) -> Array:
-        return self._statistic("mean")
+        return over_batch(type(self)._mean, self)
 
     @property
     def variance(self) -> Array:
-        return self._statistic("variance")
+        return over_batch(type(self)._variance, self)
 
     def pmf(self, k: Numeric) -> Array:
         """P(X = k)."""
@@ -38,12 +38,9 @@ class BatchSize(Model):
         return 1 - self.sf(k)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        """Draws of shape `shape + batch_shape`, as floats so that an invalid law can give NaN."""
+        """Draws of shape `shape + batch_shape`, as floats so that invalid ones can be NaN."""
         level = jax.random.uniform(key, (*shape, *self.batch_shape))
         return over_batch(_above_level, self, level=1 - level)
-
-    def _statistic(self, hook: str) -> Array:
-        return over_batch(call_hook, self, "_" + hook)
 
     def _mean(self) -> Array:
         raise NotImplementedError
@@ -91,18 +88,18 @@ class BatchSize(Model):
         return self._inverse(open_uniform(key, count, self._mean().dtype))
 
 
-def _pmf(law: BatchSize, k: Array) -> Array:
+def _pmf(dist: BatchSize, k: Array) -> Array:
     possible = (k >= 1) & (k == k.round()) & (k < jnp.inf)
     other = jnp.where(jnp.isnan(k), jnp.nan, 0)
-    return jnp.where(possible, law._exactly(jnp.where(possible, k, 1)), other)
+    return jnp.where(possible, dist._exactly(jnp.where(possible, k, 1)), other)
 
 
-def _sf(law: BatchSize, k: Array) -> Array:
-    return jnp.where(jnp.isnan(k), jnp.nan, law._above(jnp.floor(jnp.clip(k, 0, 2.0**60))))
+def _sf(dist: BatchSize, k: Array) -> Array:
+    return jnp.where(jnp.isnan(k), jnp.nan, dist._above(jnp.floor(jnp.clip(k, 0, 2.0**60))))
 
 
-def _above_level(law: BatchSize, level: Array) -> Array:
-    return law._inverse(level)
+def _above_level(dist: BatchSize, level: Array) -> Array:
+    return dist._inverse(level)
 
 
 def _shifted(pmf: Array, by: Numeric) -> Array:
@@ -175,7 +172,7 @@ class GeometricBatch(BatchSize):
         return self._above(k - 1) / self.mean
 
     def _above(self, k: Array) -> Array:
-        # The first powers are written out, for their slopes at a mean of 1.
+        # The first powers are written out, for their derivatives at a mean of 1.
         more = 1 - 1 / self.mean
         far = jnp.exp(log_power(more, k))
         return jnp.where(k == 1, more, jnp.where(k == 2, more**2, far))
@@ -187,7 +184,7 @@ class GeometricBatch(BatchSize):
         return 1 + jnp.floor(jnp.log(upper) / jnp.log1p(-1 / self.mean))
 
     def _log_binomial_moments(self, order: int) -> Array:
-        more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the slope at 1
+        more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the derivative at 1
         return jnp.log(self.mean) + (orders(order, self.mean) - 1) * jnp.log(more)
 
     def _complement(self, u: Array) -> Array:
@@ -197,7 +194,7 @@ class GeometricBatch(BatchSize):
         return z / (1 + (self.mean - 1) * (1 - z))
 
     def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
-        left = GeometricBatch._unchecked(mean=1 + (self.mean - 1) * kept[..., None])
+        left = unchecked(GeometricBatch, mean=1 + (self.mean - 1) * kept[..., None])
         return self._complement(kept)[..., None] * left._exactly(counts)
 
     def _added_to(self, pmf: Array) -> Array:

@@ -1,6 +1,6 @@
-"""Laws made from other laws: mixtures and shifts."""
+"""Distributions made from other distributions: mixtures and shifts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Numeric, Requirement, own_rules, parameter, part, ranges
+from jaxq.core import Numeric, Requirement, own_rules, parameter, part, ranges, replaced, unchecked
 from jaxq.distributions import integrals, statistics
-from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.abstract import log_mean_of, prepared
+from jaxq.distributions.base import Distribution, FromTails, Tails
 from jaxq.distributions.families import Exponential, mean_and_cv
-from jaxq.distributions.logarithms import Logs, direct
+from jaxq.distributions.logarithms import Logs, direct, log_values
 from jaxq.numerics import series
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
@@ -22,20 +23,20 @@ def some_weight(name: str, weights: Array) -> Requirement:
     return Requirement(weights.sum(-1) > 0, f"{name} must not all be 0")
 
 
-def stacked(laws: tuple[Distribution, ...], function: Callable[[Distribution], Any]) -> Any:
-    """`function` of each law on a new first axis. Laws of one structure are compiled once."""
+def stacked(dists: Sequence[Distribution], function: Callable[[Distribution], Any]) -> Any:
+    """`function` of each on a new first axis. Those of one structure are compiled once."""
     groups: dict[Any, list[int]] = {}
-    for index, law in enumerate(laws):
-        leaves, structure = jax.tree.flatten(law)
+    for index, dist in enumerate(dists):
+        leaves, structure = jax.tree.flatten(dist)
         groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
-    alike = ([laws[i] for i in group] for group in groups.values())
+    alike = ([dists[i] for i in group] for group in groups.values())
     results = [jax.vmap(function)(jax.tree.map(lambda *x: jnp.stack(x), *own)) for own in alike]
     order = np.argsort(np.concatenate(list(groups.values())))
     return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *results)
 
 
-class Weighted(Distribution):
-    """One of several laws, chosen at random. The weights are scaled to a sum of 1."""
+class Weighted(FromTails):
+    """One of several distributions, chosen at random. The weights are scaled to a sum of 1."""
 
     weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
 
@@ -54,40 +55,31 @@ class Weighted(Distribution):
         return jax.tree.map(lambda x: jnp.tensordot(self._shares().astype(x.dtype), x, 1), values)
 
     def _mean(self) -> Array:
-        return self._average(lambda law: law._mean())
+        return self._average(lambda dist: dist._mean())
 
     def _part_moments(self, order: int) -> Array:
         """log E(part/mean)ᵏ, a row for each part."""
-        logs = self._each(lambda law: statistics.log_moments(law, order))
-        return logs - orders(order, logs) * self._log_mean()
+        logs = self._each(lambda dist: statistics.log_moments(dist, order))
+        return logs - orders(order, logs) * log_mean_of(self)
 
     def _log_relative_moments(self, order: int) -> Array:
         return log_sum_exp(self._part_moments(order), 0, self._shares()[:, None])
 
     def _central_moments(self, order: int) -> Array:
-        means, own = self._each(lambda law: (law._mean(), law._central_moments(order)))
+        means, own = self._each(lambda dist: (dist._mean(), dist._central_moments(order)))
         unit = jax.lax.stop_gradient(self._mean())
         own *= (means / unit)[:, None] ** orders(order, unit)[1:]
         return series.about_the_mean((means - unit) / unit, self.weights, order, 1, own)
 
     def _tails(self, t: Array) -> Tails:
-        return self._average(lambda law: law._tails(t))
+        return self._average(lambda dist: dist._tails(t))
 
     def _logpdf(self, t: Array) -> Array:
-        logs = self._each(lambda law: law._logpdf(t))
+        logs = self._each(lambda dist: dist._logpdf(t))
         return log_sum_exp(jnp.moveaxis(logs, 0, -1), weights=self._shares())
 
-    def _logs(self, t: Array) -> Logs:
-        own = jax.tree.map(lambda x: x.T, self._each(lambda law: law._logs(t)))
-        logcdf, logsf = (log_sum_exp(x, weights=self._shares()) for x in own[:2])
-        shares = self._shares()
-        left = shares * jnp.exp(jnp.where(shares > 0, own.logsf - logsf[:, None], 0))
-        hazard = (left * jnp.where(left > 0, own.hazard, 0)).sum(-1) / left.sum(-1)
-        near, trusted = direct(self, t)
-        return Logs(*(jnp.where(*row) for row in zip(trusted, near, (logcdf, logsf, hazard))))
-
     def _lst(self, s: Array) -> Array:
-        values = self._each(lambda law: law._lst(s))
+        values = self._each(lambda dist: dist._lst(s))
         endless = jnp.isinf(values)
         diverges = (endless & (self.weights[:, None] > 0)).any(0)
         return jnp.where(diverges, jnp.inf, self._shares() @ jnp.where(endless, 0, values))
@@ -95,10 +87,10 @@ class Weighted(Distribution):
     def _draw(self, key: Array, count: int) -> Array:
         choice, draw = jax.random.split(key)
         chosen = jax.random.choice(choice, len(self.weights), (count,), p=self._shares())
-        return self._each(lambda law: law._draw(draw, count))[chosen, jnp.arange(count)]
+        return self._each(lambda dist: dist._draw(draw, count))[chosen, jnp.arange(count)]
 
     def _support(self) -> tuple[Numeric, Numeric]:
-        low, high = self._each(lambda law: jnp.asarray(law._support(), self.weights.dtype)).T
+        low, high = self._each(lambda dist: jnp.asarray(dist._support(), self.weights.dtype)).T
         used = self.weights > 0
         return jnp.where(used, low, jnp.inf).min(), jnp.where(used, high, 0).max()
 
@@ -106,7 +98,7 @@ class Weighted(Distribution):
 class Mixture(Weighted):
     """One of the `components`, chosen with probability in proportion to `weights`."""
 
-    components: Any = part(Distribution, many=True)
+    components: Sequence[Distribution] = part(Distribution, many=True)
 
     def _complete(self) -> None:
         self._require_lengths(components=len(self.components), weights=self.weights.shape[-1])
@@ -115,22 +107,19 @@ class Mixture(Weighted):
         return stacked(self.components, function)
 
     def _atoms(self) -> tuple[Array, Array]:
-        atoms = [law._atoms() for law in self.components]
+        atoms = [dist._atoms() for dist in self.components]
         masses = [share * mass for share, (_, mass) in zip(self._shares(), atoms)]
         return jnp.concatenate([places for places, _ in atoms]), jnp.concatenate(masses)
 
     def _breakpoints(self) -> Array:
-        return jnp.concatenate([law._breakpoints() for law in self.components])
+        return jnp.concatenate([dist._breakpoints() for dist in self.components])
 
     def _landmarks(self) -> Array:
-        return jnp.concatenate([law._landmarks() for law in self.components])
-
-    def _prepared(self) -> Distribution:
-        return self._with(components=tuple(law._prepared() for law in self.components))
+        return jnp.concatenate([dist._landmarks() for dist in self.components])
 
 
 class HyperExponential(Weighted):
-    """A mixture of exponential laws with these `means`."""
+    """A mixture of exponential distributions with these `means`."""
 
     means: Numeric = parameter(ndim=1)
 
@@ -147,25 +136,25 @@ class HyperExponential(Weighted):
         self._require_lengths(weights=self.weights.shape[-1], means=self.means.shape[-1])
 
     def _each(self, function: Callable[[Distribution], Any]) -> Any:
-        return jax.vmap(function)(Exponential._unchecked(mean=self.means))
+        return jax.vmap(function)(unchecked(Exponential, mean=self.means))
 
     def _landmarks(self) -> Array:
-        return self._each(lambda law: law._landmarks()).ravel()
+        return self._each(lambda dist: dist._landmarks()).ravel()
 
 
-class Shifted(Distribution):
-    """A time of law `base`, plus a constant `delay`."""
+class Shifted(FromTails):
+    """A time of distribution `base`, plus a constant `delay`."""
 
-    base: Any = part(Distribution)
+    base: Distribution = part(Distribution)
     delay: Numeric = parameter(ranges.NONNEGATIVE)
 
     def _mean(self) -> Array:
         return self.base._mean() + self.delay
 
     def _log_relative_moments(self, order: int) -> Array:
-        # Binomial sums with plain powers of the delay, which keep their slope at a delay of 0.
+        # Binomial sums with plain powers of the delay, which keep their derivative at a delay of 0.
         logs = statistics.log_moments(self.base, order)
-        logs = series.from_log_moments(logs - orders(order, logs) * self._log_mean())
+        logs = series.from_log_moments(logs - orders(order, logs) * log_mean_of(self))
         k = np.arange(order + 1)
         lag = np.maximum(k[:, None] - k, 0)
         steps = self.delay / self._mean() / orders(order, logs)
@@ -193,10 +182,6 @@ class Shifted(Distribution):
     def _logpdf(self, t: Array) -> Array:
         return jnp.where(t < self.delay, -jnp.inf, self.base._logpdf(self._since(t)))
 
-    def _logs(self, t: Array) -> Logs:
-        own = self.base._logs(self._since(t))
-        return Logs(*(jnp.where(t < self.delay, *pair) for pair in zip((-jnp.inf, 0, 0), own)))
-
     def _lst(self, s: Array) -> Array:
         base = self.base._lst(s)
         return jnp.where(jnp.isinf(base), base, jnp.exp(-s * self.delay) * base)
@@ -223,17 +208,41 @@ class Shifted(Distribution):
         graded = self.base._mean() * jnp.asarray(1.1 * 5.0 ** np.arange(-11, 0), self.delay.dtype)
         return self.delay + jnp.concatenate([graded, self.base._landmarks()])
 
-    def _prepared(self) -> Distribution:
-        return self._with(base=self.base._prepared())
+
+@integrals.measure.register
+def _(dist: Mixture, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
+    parts = (integrals.measure(component, cuts, steps, filon) for component in dist.components)
+    return [Rule(x, share * w) for share, rules in zip(dist._shares(), parts) for x, w in rules]
 
 
 @integrals.measure.register
-def _(law: Mixture, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
-    parts = (integrals.measure(component, cuts, steps, filon) for component in law.components)
-    return [Rule(x, share * w) for share, rules in zip(law._shares(), parts) for x, w in rules]
+def _(dist: Shifted, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
+    rules = integrals.measure(dist.base, cuts - dist.delay, steps, filon)
+    return [Rule(nodes + dist.delay, masses) for nodes, masses in rules]
 
 
-@integrals.measure.register
-def _(law: Shifted, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
-    rules = integrals.measure(law.base, cuts - law.delay, steps, filon)
-    return [Rule(nodes + law.delay, masses) for nodes, masses in rules]
+@prepared.register
+def _(dist: Mixture) -> Distribution:
+    return replaced(dist, components=tuple(prepared(dist) for dist in dist.components))
+
+
+@prepared.register
+def _(dist: Shifted) -> Distribution:
+    return replaced(dist, base=prepared(dist.base))
+
+
+@log_values.register
+def _(dist: Weighted, t: Array) -> Logs:
+    own = jax.tree.map(lambda x: x.T, dist._each(lambda dist: log_values(dist, t)))
+    logcdf, logsf = (log_sum_exp(x, weights=dist._shares()) for x in own[:2])
+    shares = dist._shares()
+    left = shares * jnp.exp(jnp.where(shares > 0, own.logsf - logsf[:, None], 0))
+    hazard = (left * jnp.where(left > 0, own.hazard, 0)).sum(-1) / left.sum(-1)
+    near, trusted = direct(dist, t)
+    return Logs(*(jnp.where(*row) for row in zip(trusted, near, (logcdf, logsf, hazard))))
+
+
+@log_values.register
+def _(dist: Shifted, t: Array) -> Logs:
+    own = log_values(dist.base, dist._since(t))
+    return Logs(*(jnp.where(t < dist.delay, *pair) for pair in zip((-jnp.inf, 0, 0), own)))

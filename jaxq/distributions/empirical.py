@@ -1,4 +1,4 @@
-"""The law of a list of observed values."""
+"""The distribution of a list of observed values."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.core import Numeric, Requirement, parameter, ranges
+from jaxq.core import Numeric, Requirement, parameter, ranges, unchecked
 from jaxq.distributions import integrals
-from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.abstract import prepared
+from jaxq.distributions.base import Distribution, FromTails, Tails
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.families import Deterministic
 from jaxq.numerics.quadrature import Rule
@@ -25,7 +26,7 @@ class _Steps(NamedTuple):
     excess: Array
 
 
-class Empirical(Distribution):
+class Empirical(FromTails):
     """One of `values`, chosen evenly or with probability in proportion to `weights`."""
 
     values: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
@@ -56,16 +57,6 @@ class Empirical(Distribution):
         before = jnp.append(0, jnp.cumsum(weights))
         areas = jnp.diff(values, append=values[-1]) * after[1:]
         return _Steps(values, before / before[-1], after / after[0], tail_sums(areas) / after[0])
-
-    def _prepared(self) -> Distribution:
-        values, weights = self._sorted()
-        # Equal values share one edge between panels, so they must share its slope too.
-        group = jnp.searchsorted(values, values)
-        pull = lax.stop_gradient(weights) + jnp.finfo(values.dtype).eps * weights.max()
-        moves = jax.ops.segment_sum(pull * (values - lax.stop_gradient(values)), group, len(values))
-        totals = jax.ops.segment_sum(pull, group, len(values))
-        values = lax.stop_gradient(values) + moves[group] / totals[group]
-        return _SortedEmpirical._unchecked(values=values, weights=weights)
 
     def _mean(self) -> Array:
         return self._shares() @ self.values
@@ -113,7 +104,7 @@ class Empirical(Distribution):
 
 
 class Simulated(Empirical):
-    """The law of independent draws, which knows how far they may be from the law behind them."""
+    """The distribution of independent draws, which knows its own standard errors."""
 
     @property
     def stderr(self) -> dict[str, Array]:
@@ -138,5 +129,19 @@ class _SortedEmpirical(Empirical):
 
 
 @integrals.measure.register
-def _(law: Empirical | Deterministic, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
-    return [integrals.atoms_between(*law._atoms(), cuts)]
+def _(
+    dist: Empirical | Deterministic, cuts: Array, steps: Array, filon: bool = False
+) -> list[Rule]:
+    return [integrals.atoms_between(*dist._atoms(), cuts)]
+
+
+@prepared.register
+def _(dist: Empirical) -> Distribution:
+    values, weights = dist._sorted()
+    # Equal values share one edge between panels, so they must share its derivative too.
+    group = jnp.searchsorted(values, values)
+    pull = lax.stop_gradient(weights) + jnp.finfo(values.dtype).eps * weights.max()
+    moves = jax.ops.segment_sum(pull * (values - lax.stop_gradient(values)), group, len(values))
+    totals = jax.ops.segment_sum(pull, group, len(values))
+    values = lax.stop_gradient(values) + moves[group] / totals[group]
+    return unchecked(_SortedEmpirical, values=values, weights=weights)

@@ -1,4 +1,4 @@
-"""The service laws with one or two parameters."""
+"""The service distributions with one or two parameters."""
 
 import math
 from typing import ClassVar, Self
@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from scipy.special import zeta
 
-from jaxq.core import Numeric, Range, Requirement, own_rules, parameter, ranges
-from jaxq.distributions.base import Distribution, Tails
-from jaxq.distributions.law import SCORES
+from jaxq.core import Numeric, Range, Requirement, own_rules, parameter, ranges, unchecked
+from jaxq.distributions.base import Distribution, FromTails, Tails
+from jaxq.distributions.levels import SCORES
 from jaxq.numerics import series, special
 from jaxq.numerics.special import (
     log_factorial,
@@ -35,7 +35,7 @@ def mean_and_cv(
 
 
 def bulk_landmarks(mean: Array, log_second: Array) -> Array:
-    """The landmarks of a lognormal law with the same spread, up to a limit."""
+    """The landmarks of a lognormal distribution with the same spread, up to a limit."""
     sigma = jnp.sqrt(jnp.minimum(log_second, 0.36))
     return mean * jnp.exp(sigma * jnp.asarray(SCORES, mean.dtype) - sigma**2 / 2)
 
@@ -52,8 +52,8 @@ def _log_gamma_excess(k: Numeric, x: Array) -> Array:
     return jnp.where(k * x < 0.1, small, log_factorial(k * x) - k * log_factorial(x))
 
 
-class ScaleFamily(Distribution):
-    """A law whose `mean` only sets the unit of time."""
+class ScaleFamily(FromTails):
+    """A distribution whose `mean` only sets the unit of time."""
 
     mean: Numeric = parameter()
 
@@ -91,7 +91,7 @@ class Deterministic(ScaleFamily):
 
 
 class Gamma(ScaleFamily):
-    """The gamma law, with cv² = 1/shape. A whole shape gives the Erlang law."""
+    """The gamma distribution, with cv² = 1/shape. A whole shape gives the Erlang distribution."""
 
     _expansion: ClassVar[special.Expansion] = special.SHORT
 
@@ -151,13 +151,13 @@ class _WideGamma(Gamma):
     _expansion = special.NONE
 
 
-def if_wide(law: Distribution) -> Distribution:
-    """A law that is quicker to compile, and may be NaN where fixed nodes would miss it anyway."""
-    return _WideGamma._unchecked(**vars(law)) if type(law) is Gamma else law
+def if_wide(dist: Distribution) -> Distribution:
+    """A form that is quicker to compile, and may be NaN where fixed nodes would miss anyway."""
+    return unchecked(_WideGamma, **vars(dist)) if type(dist) is Gamma else dist
 
 
 class Exponential(ScaleFamily):
-    """The memoryless law."""
+    """The memoryless distribution."""
 
     def _log_relative_moments(self, order: int) -> Array:
         return log_factorials(order, self.mean)[1:]
@@ -177,8 +177,8 @@ class Exponential(ScaleFamily):
         return self.mean * _hazard(lower, upper)
 
 
-def gamma_shape(law: Gamma | Exponential) -> Array:
-    return law.shape if isinstance(law, Gamma) else jnp.ones((), law.mean.dtype)
+def gamma_shape(dist: Gamma | Exponential) -> Array:
+    return dist.shape if isinstance(dist, Gamma) else jnp.ones((), dist.mean.dtype)
 
 
 class LogNormal(ScaleFamily):
@@ -222,7 +222,7 @@ class LogNormal(ScaleFamily):
 
 
 class Weibull(ScaleFamily):
-    """The law with tail exp(-(t/scale)^shape)."""
+    """The distribution with tail exp(-(t/scale)^shape)."""
 
     shape: Numeric = parameter()
 
@@ -236,8 +236,8 @@ class Weibull(ScaleFamily):
             return jnp.log(_log_gamma_excess(2.0, inverse) / jnp.log1p(cv**2))
 
         def newton(_: Array, log_shape: Array) -> Array:
-            value, slope = jax.jvp(gap, (log_shape,), (jnp.ones_like(log_shape),))
-            return log_shape - value / slope
+            value, derivative = jax.jvp(gap, (log_shape,), (jnp.ones_like(log_shape),))
+            return log_shape - value / derivative
 
         start = -jnp.log(jnp.log1p(cv**2)) / 2
         return cls(mean=mean, shape=jnp.exp(lax.fori_loop(0, 10, newton, start)))
@@ -265,7 +265,7 @@ class Weibull(ScaleFamily):
     def _tails(self, t: Array) -> Tails:
         x = self._cumulative_hazard(t)
         above = self.mean * special.incomplete_gamma(1 / self.shape, x)[1]
-        # A steep law's hazard underflows well before t is negligible.
+        # A steep distribution's hazard underflows well before t is negligible.
         stop_loss = jnp.where(x < 1e-18, self.mean - t, above)
         return Tails(-jnp.expm1(-x), jnp.exp(-x), stop_loss)
 
@@ -281,7 +281,7 @@ class Weibull(ScaleFamily):
 
 
 class Pareto(ScaleFamily):
-    """The law with tail (start/t)^shape from start = mean·(shape - 1)/shape."""
+    """The distribution with tail (start/t)^shape from start = mean·(shape - 1)/shape."""
 
     shape: Numeric = parameter(ranges.above(1))
 
@@ -335,7 +335,7 @@ class Pareto(ScaleFamily):
 
 
 class Lomax(ScaleFamily):
-    """The law with tail (1 + t/scale)^-shape: a Pareto law moved to start at 0."""
+    """The distribution with tail (1 + t/scale)^-shape: `Pareto`, moved to start at 0."""
 
     shape: Numeric = parameter(ranges.above(1))
 
@@ -365,8 +365,8 @@ class Lomax(ScaleFamily):
         return self._scale() * jnp.expm1(_hazard(lower, upper) / self.shape)
 
 
-class Uniform(Distribution):
-    """The uniform law on [low, high]."""
+class Uniform(FromTails):
+    """The uniform distribution on [low, high]."""
 
     low: Numeric = parameter(ranges.NONNEGATIVE)
     high: Numeric = parameter()

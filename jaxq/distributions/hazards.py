@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Leaf, Numeric, Requirement, parameter, ranges
-from jaxq.distributions.base import Distribution, Tails
-from jaxq.distributions.logarithms import Logs, direct
+from jaxq.distributions.base import Distribution, FromTails, Tails
+from jaxq.distributions.logarithms import Logs, direct, log_values
 from jaxq.numerics.markov import at_least_zero
 from jaxq.numerics.special import exp_remainder, log_expm1, safe_log
 
@@ -51,7 +51,7 @@ class _Decay(NamedTuple):
         return rate, self.hazards[piece] + rate * (t - self.starts[piece]), life
 
 
-class _Piecewise(Distribution):
+class _Piecewise(FromTails):
     knots: Numeric = parameter(ndim=1, default=None)
 
     def _require_pieces(self, name: str, values: Array) -> None:
@@ -69,6 +69,9 @@ class _Piecewise(Distribution):
 
     def _decay(self) -> _Decay:
         raise NotImplementedError
+
+    def _central_moments(self, order: int) -> Array:
+        return Distribution._central_moments(self, order)
 
     def _breakpoints(self) -> Array:
         return self._decay().starts[1:]
@@ -112,10 +115,6 @@ class PiecewiseHazard(_Piecewise):
         rate, hazard, _ = self._decay().at(t)
         return jnp.log1p(-self.atom) + safe_log(rate) - hazard
 
-    def _logs(self, t: Array) -> Logs:
-        rate, hazard, _ = self._decay().at(t)
-        return Logs(direct(self, t)[0].logcdf, jnp.log1p(-self.atom) - hazard, rate)
-
     def _support(self) -> tuple[Numeric, Numeric]:
         decay = self._decay()
         return jnp.where(self.atom > 0, 0, decay.starts[jnp.argmax(decay.rates > 0)]), jnp.inf
@@ -125,7 +124,7 @@ class PiecewiseHazard(_Piecewise):
 
 
 class Riccati(_Piecewise):
-    """The law G with this mean that solves G' = -λG² + (λ - β)G + β, for λ = `arrival_rate`.
+    """The cdf G with this mean that solves G' = -λG² + (λ - β)G + β, for λ = `arrival_rate`.
 
     `beta` is one number, or one for each piece between `knots`. With one number, the M/G/∞ busy
     period at that arrival rate is exponential but for an atom at 0.
@@ -197,10 +196,18 @@ class Riccati(_Piecewise):
         earlier = safe_log(rate - 1 / life + jax.nn.sigmoid(-odds) / life)
         return log_sf + jnp.where(last, jax.nn.log_sigmoid(-odds) - jnp.log(life), earlier)
 
-    def _logs(self, t: Array) -> Logs:
-        logs, logsf = direct(self, t)[0], self._log_tail(t)[0]
-        return Logs(logs.logcdf, logsf, jnp.exp(self._logpdf(t) - logsf))
-
     def _atoms(self) -> tuple[Array, Array]:
         zero = jnp.zeros(1, self.mean.dtype)
         return zero, self._tails(zero).cdf
+
+
+@log_values.register
+def _(dist: PiecewiseHazard, t: Array) -> Logs:
+    rate, hazard, _ = dist._decay().at(t)
+    return Logs(direct(dist, t)[0].logcdf, jnp.log1p(-dist.atom) - hazard, rate)
+
+
+@log_values.register
+def _(dist: Riccati, t: Array) -> Logs:
+    logs, logsf = direct(dist, t)[0], dist._log_tail(t)[0]
+    return Logs(logs.logcdf, logsf, jnp.exp(dist._logpdf(t) - logsf))

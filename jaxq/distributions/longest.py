@@ -1,43 +1,38 @@
 """The time for which a batch stays: the longest of its customers' service times."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.core import Numeric, parameter, part
+from jaxq.core import Numeric, parameter, part, replaced
 from jaxq.distributions import integrals
+from jaxq.distributions.abstract import Tails, prepared
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.batch_sizes import BatchSize
-from jaxq.distributions.law import Tails
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import safe_log
 
 
 class Longest(Distribution):
-    """The largest of a `batch` of independent times of law `base`."""
+    """The largest of a `batch` of independent times of distribution `base`."""
 
-    base: Any = part(Distribution)
-    batch: Any = part(BatchSize)
+    base: Distribution = part(Distribution)
+    batch: BatchSize = part(BatchSize)
     known_mean: Numeric = parameter(default=None)
 
     def _mean(self) -> Array:
         if self.known_mean is not None:
             return self.known_mean
-        law = self.base._prepared()
-        steps = integrals.ladder(law, fine=True)
-        edges = integrals.edges(law, 0, steps[-1], steps, self._landmarks())
-        t, weights = quadrature.log_gauss(edges, integrals.points(law))
-        beyond = self.batch._mean() * law._tails(steps[-1:]).stop_loss[0]
-        return (weights * self.batch._complement(law._sf(t))).sum() + beyond
-
-    def _prepared(self) -> Distribution:
-        return self._with(base=self.base._prepared(), known_mean=self._mean())
+        dist = prepared(self.base)
+        steps = integrals.ladder(dist, fine=True)
+        edges = integrals.edges(dist, 0, steps[-1], steps, self._landmarks())
+        t, weights = quadrature.log_gauss(edges, integrals.points(dist))
+        beyond = self.batch._mean() * dist._tails(steps[-1:]).stop_loss[0]
+        return (weights * self.batch._complement(dist._sf(t))).sum() + beyond
 
     def _log_relative_moments(self, order: int) -> Array:
         endless = self.base._log_relative_moments(order) == jnp.inf
-        return jnp.where(endless, jnp.inf, integrals.log_relative_moments(self._prepared(), order))
+        return jnp.where(endless, jnp.inf, integrals.log_relative_moments(prepared(self), order))
 
     def _sf(self, t: Array) -> Array:
         return self.batch._complement(self.base._sf(t))
@@ -48,8 +43,8 @@ class Longest(Distribution):
 
     def _logpdf(self, t: Array) -> Array:
         cdf = self.base._tails(t).cdf
-        _, slope = jax.jvp(self.batch._generating, (cdf,), (jnp.ones_like(cdf),))
-        return self.base._logpdf(t) + safe_log(slope)
+        _, derivative = jax.jvp(self.batch._generating, (cdf,), (jnp.ones_like(cdf),))
+        return self.base._logpdf(t) + safe_log(derivative)
 
     def _support(self) -> tuple[Numeric, Numeric]:
         return self.base._support()
@@ -71,3 +66,8 @@ class Longest(Distribution):
         # The longest of many is narrower than one, and lies in its upper tail.
         marks = jnp.sort(self.base._landmarks())
         return quadrature.halved(marks) if marks.size > 1 else marks
+
+
+@prepared.register
+def _(dist: Longest) -> Distribution:
+    return replaced(dist, base=prepared(dist.base), known_mean=dist._mean())

@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, Requirement, parameter, ranges
-from jaxq.distributions.base import Distribution, Tails
+from jaxq.distributions.base import FromTails, Tails
 from jaxq.numerics.markov import Occupancy, at_least_zero, can_leave, run_chain
 from jaxq.numerics.special import log_factorials, log_poisson, log_sum_exp, safe_log
 
 _EXTRA_TERMS = 20
 
 
-class PhaseType(Distribution):
+class PhaseType(FromTails):
     """The time until a chain that starts by `initial` and moves by `generator` leaves its phases.
 
     What `initial` lacks of 1 is an atom at 0. What a row of `generator` lacks of 0 is the rate of

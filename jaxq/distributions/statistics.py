@@ -1,38 +1,43 @@
-"""The statistics of one law, from its mean and its moments relative to that."""
-
-from typing import Any
+"""The statistics of one distribution, from its mean and its moments relative to that."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxq.distributions.abstract import AbstractDistribution, log_mean_of
+from jaxq.numerics import series
 from jaxq.numerics.special import orders
 
 
-def log_moments(law: Any, order: int) -> Array:
-    relative = law._log_relative_moments(order)
-    return relative + orders(order, relative) * law._log_mean()
+def log_moments(dist: AbstractDistribution, order: int) -> Array:
+    relative = dist._log_relative_moments(order)
+    return relative + orders(order, relative) * log_mean_of(dist)
 
 
-def cv(law: Any) -> Array:
-    square = law._central_moments(2)[0]
+def central_from_raw(dist: AbstractDistribution, order: int) -> Array:
+    """`_central_moments`, which this way cancel in a narrow distribution."""
+    return series.central(jnp.expm1(dist._log_relative_moments(order)))
+
+
+def cv(dist: AbstractDistribution) -> Array:
+    square = dist._central_moments(2)[0]
     return jnp.where(square <= 0, 0, jnp.sqrt(square))
 
 
-def _standardised(law: Any, order: int) -> Array:
-    second, *_, last = law._central_moments(order)
+def _standardised(dist: AbstractDistribution, order: int) -> Array:
+    second, *_, last = dist._central_moments(order)
     return jnp.where(last == jnp.inf, jnp.inf, last / second ** (order / 2))
 
 
-def named(law: Any, name: str, order: int | None) -> Array:
+def named(dist: AbstractDistribution, name: str, order: int | None) -> Array:
     """The kernel of the property of that name."""
     return {
-        "total": lambda: jnp.ones_like(law._log_mean()),
-        "mean": law._mean,
-        "cv": lambda: cv(law),
-        "std": lambda: cv(law) * law._mean(),
-        "variance": lambda: (cv(law) * law._mean()) ** 2,
-        "skewness": lambda: _standardised(law, 3),
-        "kurtosis": lambda: _standardised(law, 4),
-        "log_moments": lambda: log_moments(law, order or 0),
-        "moments": lambda: jnp.exp(log_moments(law, order or 0)),
+        "total": lambda: jnp.ones_like(log_mean_of(dist)),
+        "mean": dist._mean,
+        "cv": lambda: cv(dist),
+        "std": lambda: cv(dist) * dist._mean(),
+        "variance": lambda: (cv(dist) * dist._mean()) ** 2,
+        "skewness": lambda: _standardised(dist, 3),
+        "kurtosis": lambda: _standardised(dist, 4),
+        "log_moments": lambda: log_moments(dist, order or 0),
+        "moments": lambda: jnp.exp(log_moments(dist, order or 0)),
     }[name]()

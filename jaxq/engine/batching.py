@@ -19,9 +19,21 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxq.core import Leaf, Model, Numeric, own_rules, parameter, ranges
-from jaxq.engine import footprint, loops, placement, rows, stages
+from jaxq.core import (
+    Leaf,
+    Model,
+    Numeric,
+    declarations,
+    is_valid,
+    map_parameters,
+    own_rules,
+    parameter,
+    ranges,
+    unchecked,
+)
+from jaxq.engine import footprint, loops, placement, stages
 from jaxq.engine.compiling import compiled
+from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
 from jaxq.engine.stages import Stages
 
@@ -31,8 +43,6 @@ _PADDED_POINTS = 1 << 10
 _REVERSED_AT_POINTS = 64
 """A function of time is slow to compile for reverse mode, which takes more parameters to repay."""
 _CPU_ROW_BYTES = 32 << 20
-_STAYS_ON_DEVICE = 1 << 18
-"""An accelerator takes a batch of this many elements whole, and not padded by way of the host."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +57,7 @@ class _Guarded:
     def __call__(self, arguments: list[Array]) -> Any:
         count = self.structure.num_leaves
         model = jax.tree.unflatten(self.structure, arguments[:count])
-        valid = model._valid()
+        valid = is_valid(model)
         results = self.kernel(model, *arguments[count:], *self.settings)
         factor = jnp.where(valid, 1, jnp.nan)
         spoil = functools.partial(jax.tree.map, lambda x: x * factor.astype(x.dtype))
@@ -82,20 +92,20 @@ class _Layout:
             self.tile = max(1 << (self.tile - 1).bit_length(), setup.fewest_points * padded)
         self.tile = min(self.tile, _LONGEST_TILE)
 
-    def columns(self, kernel: Callable) -> tuple[rows.Grid, list]:
+    def columns(self, kernel: Callable) -> tuple[Grid, list]:
         """With the tile cut down, if its points are what makes a row too large."""
         whole, tile = self._columns(), self.tile
-        need = rows.row_needs(kernel, *whole).scratch if tile > 1 else 0
+        need = Task(kernel, *whole).needs().scratch if tile > 1 else 0
         limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
         if need <= limit or (tile <= 64 and need <= footprint.room()):
             return whole
         self.tile = max(tile >> (need // limit).bit_length(), 1)
-        if need > footprint.room() or 2 * rows.row_needs(kernel, *self._columns()).scratch <= need:
+        if need > footprint.room() or 2 * Task(kernel, *self._columns()).needs().scratch <= need:
             return self._columns()
         self.tile = tile
         return whole
 
-    def _columns(self) -> tuple[rows.Grid, list]:
+    def _columns(self) -> tuple[Grid, list]:
         xp, rank, tiles = self.xp, len(self.shape), -(-self.n_points // self.tile)
         split = zip(self.leaves, self.parts)
         found = [(x.reshape(-1, *event), (*own, 1)) for x, (own, event) in split]
@@ -113,7 +123,7 @@ class _Layout:
                 x = xp.pad(x, ((0, 0), (0, -self.n_points % self.tile)), "edge")
             found.append((x.reshape(-1, self.tile), own))
         owns = tuple(None if len(x) == 1 else own for x, own in found)
-        return rows.Grid((*self.batch, tiles), owns), [x[0] if len(x) == 1 else x for x, _ in found]
+        return Grid((*self.batch, tiles), owns), [x[0] if len(x) == 1 else x for x, _ in found]
 
     def restore(self, x: Any) -> Any:
         if self.points:
@@ -127,7 +137,7 @@ class _Layout:
 @compiled(static=3)
 def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
     layout = _Layout(setup, ndims, arguments)
-    results = stages.run(kernel, *layout.columns(kernel.kernels[0]), known=False)
+    results = stages.run(kernel, *layout.columns(kernel.kernels[0]))
     return jax.tree.map(layout.restore, results)
 
 
@@ -135,16 +145,13 @@ def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list)
     lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
     if (lone and len(kernel.kernels) == 1) or not placement.runs_now(arguments):
         return _run_whole(kernel, setup, ndims, arguments)
-    devices, platform = placement.home(arguments), placement.platform(arguments)
-    shapes = (split_shape(x, ndim)[0] for x, ndim in zip(arguments, ndims))
-    stays = platform != "cpu" and math.prod(ranges.broadcast(*shapes)) >= _STAYS_ON_DEVICE
-    if stays or len(devices) > 1:
+    if len(devices := placement.home(arguments)) > 1:
         return _run_whole(kernel, setup, ndims, arguments)
     device = next(iter(devices), None)
     on_device = jax.default_device(device) if device else contextlib.nullcontext()
-    with placement.target(platform), on_device:
+    with placement.target(placement.platform(arguments)), on_device:
         layout = _Layout(setup, ndims, list(map(np.asarray, arguments)))
-        results = stages.run(kernel, *layout.columns(kernel.kernels[0]), known=True)
+        results = stages.run(kernel, *layout.columns(kernel.kernels[0]))
     return jax.tree.map(lambda x: ranges.to_device(layout.restore(x), device), results)
 
 
@@ -176,7 +183,7 @@ def _with_jacobian(
     directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
     if directions > (FEW_DIRECTIONS if len(arguments) == setup.leaves else _REVERSED_AT_POINTS):
         kernels = [dataclasses.replace(kernels[0], try_reverse=True), kernels[-1]]
-    return Stages(tuple(kernels), kernel.smooth)
+    return Stages(tuple(kernels), kernel.shortcut)
 
 
 _differentiable = differentiable(_run_folding_vmap, _with_jacobian)
@@ -184,7 +191,7 @@ _differentiable = differentiable(_run_folding_vmap, _with_jacobian)
 
 @functools.lru_cache(256)
 def _declarations(structure: Any) -> list[Leaf]:
-    return structure.unflatten(range(structure.num_leaves))._declarations()
+    return declarations(structure.unflatten(range(structure.num_leaves)))
 
 
 def working_dtype(model: Model, *points: Array) -> np.dtype:
@@ -208,9 +215,31 @@ def _common_float(kinds: tuple, points: int, _: bool) -> np.dtype:
 
 def frozen_counts(model: Model) -> Model:
     """The model, with no derivative in its whole-number parameters."""
-    return model._map(
-        lambda x, leaf: lax.stop_gradient(x) if leaf.discrete and ranges.is_traced(x) else x
+    return map_parameters(
+        model, lambda x, leaf: lax.stop_gradient(x) if leaf.discrete and ranges.is_traced(x) else x
     )
+
+
+def _checked_points(model: Model, points: dict[str, Numeric]) -> list:
+    owner, arrays = type(model).__name__, {}
+    for name, given in points.items():
+        ranges.refuse_missing(owner, name, given)
+        x = arrays[name] = _as_array(given)
+        if isinstance(x, np.ndarray) and x.dtype.kind not in "fiubc" and not _are_numbers(x):
+            raise NotNumbers(
+                f"{owner}: {name} must be numbers, in the model's own unit, got {given!r:.60}; "
+                "divide a timedelta by that unit, as in t / np.timedelta64(1, 'm')"
+            )
+    if arrays:
+        shapes = {name: np.shape(x) for name, x in arrays.items()}
+        ranges.common_shape(owner, {"the parameters": model.batch_shape} | shapes)
+    return list(arrays.values())
+
+
+def points_of_each(model: Model, **point: Numeric) -> int:
+    """How many points each element of the batch gets, before any padding."""
+    (x,), batch = _checked_points(model, point), model.batch_shape
+    return math.prod(ranges.broadcast(batch, np.shape(x))) // max(math.prod(batch), 1)
 
 
 def over_batch(
@@ -229,18 +258,7 @@ def over_batch(
     """
     if wide:
         ranges.require_float64("Transform inversion")
-    for name, x in points.items():
-        ranges.refuse_missing(type(model).__name__, name, x)
-    arrays = [_as_array(x) for x in points.values()]
-    for (name, given), x in zip(points.items(), arrays):
-        if isinstance(x, np.ndarray) and x.dtype.kind not in "fiubc" and not _are_numbers(x):
-            raise NotNumbers(
-                f"{type(model).__name__}: {name} must be numbers, in the model's own unit, got "
-                f"{given!r:.60}; divide a timedelta by that unit, as in t / np.timedelta64(1, 'm')"
-            )
-    if arrays:
-        shapes = {name: np.shape(x) for name, x in zip(points, arrays)}
-        ranges.common_shape(type(model).__name__, {"the parameters": model.batch_shape} | shapes)
+    arrays = _checked_points(model, points)
     leaves, structure = jax.tree.flatten(model)
     dtype = np.dtype(float) if wide else _dtype_of(leaves, structure, arrays)
     if traced := ranges.is_traced(leaves + arrays):
@@ -266,13 +284,8 @@ def _without_model(_: Model, *arguments: Any) -> Any:
 
 def elementwise(function: Callable, *settings: Any, **arrays: Any) -> Any:
     """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
-    nothing = _Nothing._unchecked(unit=1.0)
+    nothing = unchecked(_Nothing, unit=1.0)
     return over_batch(_without_model, nothing, (function, *settings), wide=True, **arrays)
-
-
-def call_hook(model: Model, hook: str, *settings: Any) -> Any:
-    """The kernel that calls a method of the model."""
-    return getattr(model, hook)(*settings)
 
 
 class NotNumbers(ValueError, TypeError):

@@ -52,7 +52,7 @@ class WithJacobian:
     active: tuple[int, ...]
     ndims: tuple[int, ...]
     least_elasticity: float = 0
-    """For a kernel with one value at each point: see `Stages`."""
+    """For a kernel whose first result is one value at each point: see `Stages`."""
     try_reverse: bool = False
     """Only for arguments with no batch axes. An element whose Jacobian is not finite misses."""
 
@@ -66,20 +66,25 @@ class WithJacobian:
             return found if isinstance(found, Checked) else (found, None)
 
         backward = self.try_reverse and _backward(call, primals, events)
-        values, slopes, accurate = backward or _forward(call, primals, events)
-        # An infinite moment has no slope, and must not spoil the gradient of a finite one.
-        slopes = [
+        values, derivatives, accurate = backward or _forward(call, primals, events)
+        # An infinite moment has no derivative, and must not spoil the gradient of a finite one.
+        derivatives = [
             jax.tree.map(lambda x, dx: jnp.where(jnp.isinf(x)[..., None], 0, dx), values, x)
-            for x in slopes
+            for x in derivatives
         ]
         if self.least_elasticity and accurate is not None:
-            for i, x, slope in zip(self.active, primals, slopes):
-                change = jnp.abs(slope * x.reshape((1, -1) if self.ndims[i] else (-1, 1))).max(-1)
-                accurate &= (change == 0) | (change >= self.least_elasticity * jnp.abs(values))
+            value, *leading = (jax.tree.leaves(x)[0] for x in (values, *derivatives))
+            for i, x, derivative in zip(self.active, primals, leading):
+                change = jnp.abs(derivative * x.reshape((1, -1) if self.ndims[i] else (-1, 1))).max(
+                    -1
+                )
+                accurate &= (change == 0) | (change >= self.least_elasticity * jnp.abs(value))
         if backward:
-            finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(slopes)]).all()
+            finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(derivatives)]).all()
             accurate = finite if accurate is None else accurate & finite
-        return (values, slopes) if accurate is None else Checked((values, slopes), accurate)
+        return (
+            (values, derivatives) if accurate is None else Checked((values, derivatives), accurate)
+        )
 
 
 def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple:
@@ -93,15 +98,15 @@ def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]
     at_once = FEW_DIRECTIONS if placement.on_cpu() else _WIDE_DIRECTIONS
     in_group = jax.vmap(along, out_axes=(None, 0, None))
     if starts[-1] <= at_once:
-        values, slopes, accurate = in_group(jnp.arange(starts[-1]))
+        values, derivatives, accurate = in_group(jnp.arange(starts[-1]))
     else:
         groups = np.arange(starts[-1] + -starts[-1] % at_once).reshape(-1, at_once)
-        values, slopes, accurate = lax.map(in_group, groups)
+        values, derivatives, accurate = lax.map(in_group, groups)
         values, accurate = jax.tree.map(lambda x: x[0], (values, accurate))
-        slopes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), slopes)
+        derivatives = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), derivatives)
 
     def columns(start: int, end: int) -> Any:
-        return jax.tree.map(lambda dx: jnp.moveaxis(dx[start:end], 0, -1), slopes)
+        return jax.tree.map(lambda dx: jnp.moveaxis(dx[start:end], 0, -1), derivatives)
 
     return values, list(map(columns, starts, starts[1:])), accurate
 
@@ -115,7 +120,8 @@ def _backward(call: Callable, primals: list[Array], events: list[tuple[int, ...]
         values, pull_back, accurate = jax.vjp(call, *primals, has_aux=True)
         flat, unravel = ravel_pytree(values)
         rows = jax.vmap(lambda x: pull_back(unravel(x)))(jnp.eye(flat.size, dtype=flat.dtype))
-        # A result depends on its own point alone, so the sum over points is its slope in that one.
+        # A result depends on its own point alone, so the sum over points is its derivative in that
+        # one.
         rows = [x.reshape(flat.size, -1, size).sum(1) for x, size in zip(rows, sizes)]
         return values, list(map(jax.vmap(unravel, -1, -1), rows)), accurate
 

@@ -1,7 +1,6 @@
-"""Dense first, careful after: each row goes on to a dearer kernel until one vouches for it."""
+"""Run kernels in stages: a row goes on to the next one until its result meets the tolerance."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,50 +8,62 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.engine import footprint, placement, rows, tables
+from jaxq.engine import footprint, placement
+from jaxq.engine.compiling import compiled
+from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import Checked
-from jaxq.engine.rows import Grid
+from jaxq.engine.runner import run_blocks
 
 _REFINED_SHARE = 8
 """One turn of a later kernel takes at most one row in this many, as few are expected to miss."""
+_SIZE_STEP = 16
+"""On a CPU a block holds a power of this many rows, up to this many chunks: few compilations."""
+_WIDEST_BLOCK = 1 << 20
+_MANY_ROWS, _MANY_RESULTS = 1 << 11, 1 << 18
+"""So many repay the program that takes longer to compile."""
 
 
 class Stages(NamedTuple):
     """Kernels from the cheapest on. The first whose result is not `Checked` ends the list."""
 
     kernels: tuple[Callable, ...]
-    smooth: tables.Smooth | None = None
-    """If given, a large batch may be read from a table of the first kernel."""
+    shortcut: Callable[[Task], Task | None] | None = None
+    """From the first kernel's task, it may make a cheaper one that goes before it."""
     least_elasticity: float = 0
-    """A checked value's noise would swamp a smaller relative slope, so that counts as a miss."""
+    """A checked value's noise would swamp a smaller relative derivative, so that is a miss."""
 
 
-def run(stages: Stages, grid: Grid, columns: list, known: bool) -> Any:
-    """The results of every row. With `known` columns, only the kernels in use are compiled."""
-    every_row = rows.in_blocks if known else rows.in_one_program
-    calls = [(kernel, grid, columns) for kernel in stages.kernels]
-    if stages.smooth and (reader := tables.reader(stages.smooth, every_row, *calls[0])):
-        calls.insert(0, reader)
-    return _in_turn(calls, every_row, _refine_known if known else _refine)
-
-
-def over_rows(calls: list[tuple[Any, list[np.ndarray]]]) -> Any:
-    """Stages that each have arrays of their own, with one row for each element.
-
-    On a CPU one program then serves any number of rows.
-    """
-    shape, least = calls[0][1][0].shape[:1], rows.SIZE_STEP if placement.on_cpu() else 1
-    with placement.target(placement.platform()):
-        grids = [(kernel, Grid(shape, (shape,) * len(x)), x) for kernel, x in calls]
-        steps = (functools.partial(x, least=least) for x in (rows.in_blocks, _refine_known))
-        return _in_turn(grids, *steps)
-
-
-def _in_turn(calls: list[tuple], every_row: Callable, refine: Callable) -> Any:
-    found = every_row(*calls[0])
-    for call in calls[1:]:
-        found = refine(found, *call) if isinstance(found, Checked) else found
+def run(stages: Stages, grid: Grid, columns: list) -> Any:
+    """The results of every row, for NumPy columns or traced ones."""
+    tasks = [Task(kernel, grid, columns) for kernel in stages.kernels]
+    if stages.shortcut and (cheaper := stages.shortcut(tasks[0])):
+        tasks.insert(0, cheaper)
+    found = every_row(tasks)
     return found.values if isinstance(found, Checked) else found
+
+
+def every_row(tasks: Sequence[Task]) -> Any:
+    """On a CPU, a later kernel is compiled only when a known row needs it. An accelerator gets all
+    the stages as one program, so that the data stay on the device between them."""
+    if not all(isinstance(x, np.ndarray | np.generic) for x in tasks[0].columns):
+        return _in_one_program([x[:2] for x in tasks], [x.columns for x in tasks])
+    if not placement.on_cpu():
+        return _in_blocks(tasks)
+    found = _in_blocks(tasks[:1])
+    for task in tasks[1:]:
+        if isinstance(found, Checked) and (at := np.flatnonzero(_missed(found))).size:
+            merged = _merge(np, _pick(found, at), _in_blocks([task], at))
+            for whole, piece in zip(jax.tree.leaves(found), jax.tree.leaves(merged)):
+                whole[at] = piece
+    return found
+
+
+def _pick(results: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda x: x[rows], results)
+
+
+def _for_rows(count: int, shapes: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
 
 
 def _missed(found: Checked) -> Any:
@@ -70,34 +81,82 @@ def _merge(xp: Any, old: Checked, new: Any) -> Checked:
     return jax.tree.map(keep, old, new)
 
 
-def _refine_known(
-    found: Checked, kernel: Callable, grid: Grid, columns: list, least: int = 1
-) -> Checked:
-    at = np.flatnonzero(_missed(found))
-    if at.size:
-        new = rows.in_blocks(kernel, grid, columns, at, least)
-        merged = _merge(np, jax.tree.map(lambda x: x[at], found), new)
-        for whole, piece in zip(jax.tree.leaves(found), jax.tree.leaves(merged)):
-            whole[at] = piece
+def _in_one_program(forms: Sequence[tuple], columns: list, count: Array | None = None) -> Any:
+    """Tasks, split into their kernels and grids and their columns. Only `count` rows matter."""
+    first, *later = (Task(kernel, grid, own) for (kernel, grid), own in zip(forms, columns))
+    (need, shapes, _), total = first.needs(), first.size
+    if not total:
+        return jax.tree.map(jnp.zeros_like, _for_rows(0, shapes))
+    if (turns := -(-total // footprint.at_once(need))) == 1:
+        found = first.on_rows(jnp.arange(total))
+    else:
+        length = -(-total // turns)
+        found = run_blocks(
+            lambda at: _pick(first.on_rows(at[0, 0] + jnp.arange(length)), None),
+            (length * np.arange(turns)).clip(max=total - length).reshape(-1, 1, 1),
+            _for_rows(total, shapes),
+            traced=True,
+            steps=None if count is None else -(-count // length),
+        )
+    for task in later:
+        found = _refine(found, task, count) if isinstance(found, Checked) else found
     return found
 
 
-def _refine(found: Checked, kernel: Callable, grid: Grid, columns: list) -> Checked:
-    missed = _missed(found)
-    if not missed.size:
-        return found
-    need = rows.row_needs(kernel, grid, columns).scratch
-    length = min(footprint.at_once(need), -(-len(missed) // _REFINED_SHARE))
+def _refine(found: Checked, task: Task, count: Array | None) -> Checked:
+    missed = _missed(found) & (count is None or jnp.arange(task.size) < count)
+    length = min(footprint.at_once(task.needs().scratch), -(-task.size // _REFINED_SHARE))
     if placement.on_cpu():
-        (order,) = jnp.nonzero(missed, size=len(missed))
+        (order,) = jnp.nonzero(missed, size=task.size)
     else:
         order = jnp.argsort(~missed)  # fewer launches, but slow on a CPU
-    count = missed.sum()
+    misses = missed.sum()
 
     def improve(turn: Array, found: Checked) -> Checked:
-        at = order[jnp.minimum(turn * length + jnp.arange(length), count - 1)]
-        new = rows.chunk(kernel, grid, columns, at)
-        merged = _merge(jnp, jax.tree.map(lambda x: x[at], found), new)
+        at = order[jnp.minimum(turn * length + jnp.arange(length), misses - 1)]
+        merged = _merge(jnp, _pick(found, at), task.on_rows(at))
         return jax.tree.map(lambda whole, piece: whole.at[at].set(piece), found, merged)
 
-    return lax.fori_loop(0, (count + length - 1) // length, improve, found)
+    return lax.fori_loop(0, (misses + length - 1) // length, improve, found)
+
+
+_small_block, _large_block = (compiled(1, quick)(_in_one_program) for quick in (True, False))
+
+
+def _block_size(total: int, chunk: int) -> tuple[int, int]:
+    """The rows that a block is compiled for, and how many of them are used."""
+    if not placement.on_cpu():  # a power of 2 wastes at most half
+        return (min(1 << max(total - 1, 0).bit_length(), _WIDEST_BLOCK),) * 2
+    size = 1
+    while size < min(total, chunk * _SIZE_STEP):
+        size = min(size * _SIZE_STEP, chunk * _SIZE_STEP)
+    shared_out = chunk * -(-total // (chunk * placement.threads()))
+    return size, size if total <= chunk else min(size, shared_out)
+
+
+def _in_blocks(tasks: Sequence[Task], rows: np.ndarray | None = None) -> Any:
+    """The results of `rows`, or of all, as NumPy arrays."""
+    need, shapes, solving = tasks[0].needs()
+    total, chunk = tasks[0].size if rows is None else len(rows), footprint.at_once(need)
+    size, length = _block_size(total, chunk)
+    forms = tuple(
+        (x.kernel, Grid((size,), tuple(own and (size,) for own in x.grid.owns))) for x in tasks
+    )
+    shapes = _for_rows(total, shapes)
+    large = total >= _MANY_ROWS or jax.tree.leaves(shapes)[0].size >= _MANY_RESULTS
+    program = _large_block if large else _small_block
+
+    def compute(corner: np.ndarray, length: int = length) -> Any:
+        start = corner.item()
+        count, at = min(length, total - start), np.arange(start, start + size)
+        at[count:] = start + max(count - 1, 0)
+        columns = [x.grid.take(x.columns, at if rows is None else rows[at]) for x in tasks]
+        with footprint.turn(solving * min(chunk, size)):
+            return jax.tree.map(
+                lambda x: np.asarray(x)[None, :count], program(forms, columns, count)
+            )
+
+    corners = np.arange(0, total, length).reshape(-1, 1, 1)
+    if len(corners) > 1 and size > chunk and placement.threads() > 1:
+        compute(corners[0], 0)  # compiled once, and not in each thread
+    return run_blocks(compute, corners, shapes, traced=False)

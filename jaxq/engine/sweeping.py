@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
-from jaxq.core import Model, ranges
+from jaxq.core import Model, declarations, ranges
 from jaxq.engine import batching, footprint, placement
 from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import WithJacobian, differentiable, split_shape
+from jaxq.engine.runner import run_blocks
 
 M = TypeVar("M", bound=Model)
 _CPU_BLOCK = 1 << 17
@@ -109,49 +109,32 @@ def _step(
     return lax.with_sharding_constraint(sharded(leaves, corners), NamedSharding(mesh, whole))
 
 
-@functools.partial(jax.jit, donate_argnums=0)
-def _store(results: Any, blocks: Any, corners: Array) -> Any:
-    def store(whole: Array, pieces: Array) -> Array:
-        for piece, corner in zip(pieces, corners):
-            start = [*corner, *[0] * (whole.ndim - len(corner))]
-            whole = lax.dynamic_update_slice(whole, piece, start)
-        return whole
-
-    return jax.tree.map(store, results, blocks)
-
-
 def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Array]) -> Any:
     batch = np.broadcast_shapes(*(split_shape(x, ndim)[0] for x, ndim in zip(leaves, ndims)))
     corners = _corners(batch, plan.block, plan.mesh.size if plan.mesh else 1)
-    staged = plan.closed_over or not placement.runs_now(leaves)
-    everywhere = NamedSharding(plan.mesh, PartitionSpec()) if plan.mesh and not staged else None
-    if not staged:
-        leaves = [_replicate(x, everywhere) if everywhere else x for x in map(jnp.asarray, leaves)]
-    step = functools.partial(_step, kernel, plan.block, plan.mesh, ndims, leaves)
+    traced = plan.closed_over or not placement.runs_now(leaves)
+    everywhere = NamedSharding(plan.mesh, PartitionSpec()) if plan.mesh else None
+    if not traced:
+        leaves = [_replicate(x, everywhere) for x in leaves]
 
-    def blank() -> Any:
-        shapes = jax.eval_shape(step, corners[0])
-        zeros = functools.partial(jnp.zeros, device=everywhere)
-        return jax.tree.map(lambda x: zeros(batch + x.shape[1 + len(batch) :], x.dtype), shapes)
-
-    if staged:
-        return lax.scan(lambda out, at: (_store(out, step(at), at), None), blank(), corners)[0]
-
-    def in_turn(corner: np.ndarray) -> Any:
+    def compute(at: np.ndarray) -> Any:
         with footprint.turn(plan.solving):
-            return jax.block_until_ready(step(corner))
+            return jax.block_until_ready(_step(kernel, plan.block, plan.mesh, ndims, leaves, at))
 
-    results = blank()
-    # Devices that exchange results must all take their steps in one order.
-    blocks = map(step, corners) if plan.mesh else placement.in_threads(in_turn, corners)
-    with tqdm(blocks, total=len(corners), disable=not plan.progress, unit="chunk") as bar:
-        for block, corner in zip(bar, corners):
-            results = jax.block_until_ready(_store(results, block, corner))
-    return results
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(batch + x.shape[1 + len(batch) :], x.dtype),
+        jax.eval_shape(compute, corners[0]),
+    )
+    results = run_blocks(compute, corners, shapes, traced=traced, progress=plan.progress)
+    return results if traced else jax.tree.map(lambda x: _replicate(x, everywhere), results)
 
 
-def _replicate(x: Array, sharding: NamedSharding) -> Array:
-    if sharding.is_fully_addressable or not x.is_fully_addressable:
+def _replicate(x: Array, sharding: NamedSharding | None) -> Array:
+    if (
+        not sharding
+        or sharding.is_fully_addressable
+        or not getattr(x, "is_fully_addressable", True)
+    ):
         return jax.device_put(x, sharding)
     host = np.asarray(x)
     return jax.make_array_from_callback(x.shape, sharding, lambda index: host[index])
@@ -171,7 +154,7 @@ def _trace(fn: Callable, model: Model, block: tuple[int, ...]) -> Any:
         lengths = [size if length > 1 else 1 for size, length in zip(block[::-1], own[::-1])]
         return jax.ShapeDtypeStruct((*lengths[::-1], *event), x.dtype)
 
-    pieces = [piece(x, leaf.ndim) for x, leaf in zip(leaves, model._declarations())]
+    pieces = [piece(x, leaf.ndim) for x, leaf in zip(leaves, declarations(model))]
     try:
         return jax.make_jaxpr(lambda x: _call(fn, structure, x))(pieces)
     except (TypeError, ValueError) as error:
@@ -230,7 +213,7 @@ def sweep(
     result). Without `chunk_size`, a block keeps within `memory_budget`.
     """
     if not isinstance(model, Model):
-        raise ValueError(f"sweep: model must be a jaxq queue or law, got {model!r:.80}")
+        raise ValueError(f"sweep: model must be a jaxq queue or distribution, got {model!r:.80}")
     default = jax.default_device.value
     default = jax.devices(default) if default is None or isinstance(default, str) else [default]
     home = sorted(placement.home(model), key=lambda device: device.id)
@@ -255,6 +238,6 @@ def sweep(
         in_place = chosen == default[:1] == (home or chosen)
         mesh = None if in_place else Mesh(np.array(chosen), ("blocks",))
         plan = _Plan(block, mesh, progress, closed_over, footprint.solving(program.jaxpr))
-        ndims = [x.ndim for x in flat._declarations()]
+        ndims = [x.ndim for x in declarations(flat)]
         results = (_run if closed_over else _differentiable)(kernel, plan, tuple(ndims), leaves)
     return kernel.move(results, to_front=False)

@@ -1,1 +1,1 @@
-"""Fitting a service law to observed busy periods."""
+"""Fitting a service distribution to observed busy periods."""

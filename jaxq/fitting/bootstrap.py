@@ -8,15 +8,15 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxq.core import own_rules
-from jaxq.derived.computed import Computed
 from jaxq.engine import compiled
 from jaxq.fitting import objectives, phased
 from jaxq.fitting import rhythm as rhythms
+from jaxq.fitting.data import Sample
 from jaxq.fitting.diagnostics import MOST_SIMULATED, TestResult, rank
 from jaxq.fitting.estimation import Settings, estimate
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.summary import decode
-from jaxq.observed.periods import merge_jobs
+from jaxq.io.periods.merging import merge_jobs
+from jaxq.queues.computed import Computed
 
 _COMPARED = 512
 _MOST_JOBS = 20_000_000
@@ -27,7 +27,7 @@ def rounded(values: np.ndarray, resolution: float) -> np.ndarray:
 
 
 def distances(samples: list[Sample], periods: Computed, resolution: float) -> np.ndarray:
-    """Each sample from its own law, at up to 512 of the observed lengths, on both sides of each."""
+    """Each sample from its own distribution, at up to 512 of the observed lengths, on both sides of each."""
     places, observed = [], []
     for sample in samples:
         times, after = sample.survival()
@@ -61,7 +61,7 @@ def simulate_like(
 
 
 def _simulate_records(
-    sample: Sample, law: Any, rate: Any, resolution: float, replicates: int, seed: int
+    sample: Sample, dist: Any, rate: Any, resolution: float, replicates: int, seed: int
 ) -> list[Sample]:
     """Whole records under a varying rate, as long as the observed one or as
     MOST_SIMULATED periods."""
@@ -80,7 +80,7 @@ def _simulate_records(
     for index in range(replicates):
         whole, within = np.divmod(random.exponential(1, count).cumsum(), expected[-1])
         starts = whole * period + np.interp(within, expected, grid)
-        ends = starts + np.asarray(law.sample(jax.random.key(seed * replicates + index), count))
+        ends = starts + np.asarray(dist.sample(jax.random.key(seed * replicates + index), count))
         begins, finishes = merge_jobs(rounded(starts, resolution), rounded(ends, resolution))
         kept = begins >= min(
             period, begins[-1] / 10
@@ -93,13 +93,13 @@ def _simulate_records(
 _phased_values = compiled(static=0)(own_rules()(phased.values))
 
 
-def levels(sample: Sample, law: Any, rate: Any, resolution: float, seed: int = 0) -> Sample:
-    """Each length as the cdf of its own law there, so that they should be uniform."""
+def levels(sample: Sample, dist: Any, rate: Any, resolution: float, seed: int = 0) -> Sample:
+    """Each length as the cdf of its own distribution there, so that they should be uniform."""
     jitter = np.random.default_rng(seed).uniform(-0.5, 0.5, len(sample.busy))
     times = (sample.busy + resolution * jitter).clip(0)
     length = 1024 << (len(times) // 1024).bit_length()
     rows = objectives.Rows.placed(sample._replace(busy=times), 0).padded(length)
-    found = _phased_values(*jax.tree.map(np.asarray, (rate, law)), rows.mesh, rows.times)["cdf"]
+    found = _phased_values(*jax.tree.map(np.asarray, (rate, dist)), rows.mesh, rows.times)["cdf"]
     return Sample(np.asarray(found)[: len(times)], sample.censored)
 
 
@@ -117,27 +117,27 @@ def test(
     seed: int,
     progress: bool,
 ) -> TestResult:
-    law, step = settings.family, settings.resolution
+    dist, step = settings.family, settings.resolution
     if settings.of_jobs and settings.rhythm:  # the lengths of jobs do not depend on the arrivals
         settings, rate, estimated = settings._replace(rhythm=None), 1.0, False
     if rhythm := settings.rhythm:
-        made = _simulate_records(sample, law, rate, step, replicates, seed)
+        made = _simulate_records(sample, dist, rate, step, replicates, seed)
         rate = rhythms.cut_to(jax.device_get(rate), rhythm.harmonics or 0, rhythm.size)
     else:
-        period = objectives.observed_law(law, rate, settings.server)
+        period = objectives.observed_dist(dist, rate, settings.server)
         made = simulate_like(sample, period, rate, step, replicates, seed)
     rates = [None if estimated and not rhythm else rate] * replicates
     with tqdm(desc="refitting", unit=" steps", disable=not progress, leave=False) as bar:
         refits = estimate(made, rates, settings, errors=False, scored=False, on_step=bar.update)
     refitted = decode(refits)[0][:2]
-    laws, rates = jax.tree.map(lambda x, y: np.concatenate([[x], y]), (law, rate), refitted)
+    dists, rates = jax.tree.map(lambda x, y: np.concatenate([[x], y]), (dist, rate), refitted)
     if rhythm:
-        each = (jax.tree.map(operator.itemgetter(i), (laws, rates)) for i in range(replicates + 1))
+        each = (jax.tree.map(operator.itemgetter(i), (dists, rates)) for i in range(replicates + 1))
         uniform = (
-            levels(x, law, rate, step, seed) for x, (law, rate) in zip([sample, *made], each)
+            levels(x, dist, rate, step, seed) for x, (dist, rate) in zip([sample, *made], each)
         )
         found = np.array(list(map(_uniform_distance, uniform)))
     else:
-        periods = objectives.observed_law(laws, rates, settings.server)
+        periods = objectives.observed_dist(dists, rates, settings.server)
         found = distances([sample, *made], periods, step)
     return rank(found[0], len(sample.busy), found[1:], int(np.mean([len(x.busy) for x in made])))

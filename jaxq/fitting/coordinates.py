@@ -1,4 +1,4 @@
-"""The free parameters of a law, as a vector of numbers of order 1 that is 0 at the start."""
+"""The free parameters of a distribution, as a vector of numbers of order 1 that is 0 at the start."""
 
 import enum
 from collections.abc import Collection
@@ -25,7 +25,7 @@ class Kind(enum.Enum):
     BETA = enum.auto()
     RHYTHM = enum.auto()
     THRESHOLD = enum.auto()
-    """Where the law starts. It is bounded by the shortest period, and moves linearly."""
+    """Where the distribution starts. It is bounded by the shortest period, and moves linearly."""
 
 
 class Block(NamedTuple):
@@ -35,21 +35,21 @@ class Block(NamedTuple):
     """Which entries of the flattened parameter move."""
 
 
-def named_parameters(law: Distribution) -> dict[str, Any]:
-    """The leaves of a law, under names such as `shape`, `base.mean` and `components.0.mean`."""
-    leaves = jax.tree.flatten_with_path(law)[0]
+def named_parameters(dist: Distribution) -> dict[str, Any]:
+    """The leaves of a distribution, under names such as `shape`, `base.mean` and `components.0.mean`."""
+    leaves = jax.tree.flatten_with_path(dist)[0]
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
 
 
-def with_parameters(law: Distribution, values: dict[str, Any]) -> Distribution:
-    return jax.tree.unflatten(jax.tree.structure(law), (named_parameters(law) | values).values())
+def with_parameters(dist: Distribution, values: dict[str, Any]) -> Distribution:
+    return jax.tree.unflatten(jax.tree.structure(dist), (named_parameters(dist) | values).values())
 
 
-def holder(law: Any, name: str) -> Any:
-    """The law, perhaps a part of this one, that has the named parameter."""
+def holder(dist: Any, name: str) -> Any:
+    """The distribution, perhaps a part of this one, that has the named parameter."""
     for step in name.split(".")[:-1]:
-        law = law[int(step)] if step.isdigit() else getattr(law, step)
-    return law
+        dist = dist[int(step)] if step.isdigit() else getattr(dist, step)
+    return dist
 
 
 def _jumps(generator: Any) -> Any:
@@ -57,12 +57,12 @@ def _jumps(generator: Any) -> Any:
     return generator - np.eye(len(generator)) * (generator.diagonal() + generator.sum(-1))
 
 
-def _kind(law: Distribution, name: str, rounded: bool) -> Kind | None:
-    owner, field, outermost = holder(law, name), name.rsplit(".", 1)[-1], "." not in name
+def _kind(dist: Distribution, name: str, rounded: bool) -> Kind | None:
+    owner, field, outermost = holder(dist, name), name.rsplit(".", 1)[-1], "." not in name
     if field in ("knots", "arrival_rate", "values"):
         return None
     if isinstance(owner, Deterministic):
-        # Exact lengths show where an atom is, and no slope leads there.
+        # Exact lengths show where an atom is, and no derivative leads there.
         return Kind.THRESHOLD if rounded and outermost else None
     if outermost and (field in ("delay", "low") or (isinstance(owner, Pareto) and field == "mean")):
         return Kind.THRESHOLD
@@ -89,11 +89,11 @@ class Coordinates(NamedTuple):
 
     @staticmethod
     def of(
-        law: Distribution, fixed: Collection[str], estimates_rate: bool, rounded: bool
+        dist: Distribution, fixed: Collection[str], estimates_rate: bool, rounded: bool
     ) -> "Coordinates":
         blocks = []
-        for name, value in named_parameters(law).items():
-            kind = _kind(law, name, rounded)
+        for name, value in named_parameters(dist).items():
+            kind = _kind(dist, name, rounded)
             if kind is None or name in fixed:
                 continue
             # An entry that starts at 0 is structural, and stays 0.
@@ -124,7 +124,7 @@ class Coordinates(NamedTuple):
     def decode(
         self, u: Array, start: Distribution, rate: Any, unit: Array, spread: Array
     ) -> tuple[Distribution, Any]:
-        """The law and the arrival rate at u. A threshold moves in steps of `unit`."""
+        """The distribution and the arrival rate at u. A threshold moves in steps of `unit`."""
         old = named_parameters(start)
         new, at = dict(old), 0
         for name, kind, entries in self.blocks:

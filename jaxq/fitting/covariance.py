@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxq.fitting import objectives
 from jaxq.fitting.coordinates import Coordinates
+from jaxq.fitting.data import Sample
 from jaxq.fitting.objectives import Problem
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.surface import Surface
 
 
@@ -32,8 +32,10 @@ def from_likelihood(
     hessian, highest = np.zeros((*u.shape, size)), np.ones(len(u), bool)
     for i in np.flatnonzero(~held):
         move = steps * np.eye(size)[i]
-        (up, up_slope), (down, down_slope) = surface(u + move), surface(u - move)
-        hessian[:, i] = (up_slope - down_slope) / (2 * np.where(at_bound, 1, steps)[:, i, None])
+        (up, up_derivative), (down, down_derivative) = surface(u + move), surface(u - move)
+        hessian[:, i] = (up_derivative - down_derivative) / (
+            2 * np.where(at_bound, 1, steps)[:, i, None]
+        )
         highest &= ~(counts * (values - np.fmin(up, down)) > 1e-3)
     hessian = counts[:, None, None] * (hessian + hessian.swapaxes(1, 2)) / 2
     # At its bound a threshold errs by an exponential amount, whose rate is the score.
@@ -50,7 +52,7 @@ def from_likelihood(
     return covariance, highest, np.einsum("di,dij,dj->d", free, covariance, free) / 2
 
 
-_moment_slopes = jax.jit(jax.jacfwd(objectives.moment_gaps, 1), static_argnums=0)
+_moment_derivatives = jax.jit(jax.jacfwd(objectives.moment_gaps, 1), static_argnums=0)
 
 
 def from_moments(
@@ -59,14 +61,14 @@ def from_moments(
     """By the delta method, from the spread of the sample's own powers."""
     if not u.size:
         return np.zeros((0, 0))
-    slopes = np.asarray(_moment_slopes(coordinates, u, problem))
-    spread = np.zeros((len(slopes), len(slopes)))
+    derivatives = np.asarray(_moment_derivatives(coordinates, u, problem))
+    spread = np.zeros((len(derivatives), len(derivatives)))
     order = len(problem.data)
     powers = sample.powers(order)
     spread[:order, :order] = np.cov(powers / powers.mean(0), rowvar=False) / len(powers)
     if coordinates.estimates_rate and sample.idle is not None:
         spread[-1, -1] = 1 / len(sample.idle)
-    if not np.isfinite(slopes).all():
+    if not np.isfinite(derivatives).all():
         return np.full((u.size, u.size), np.nan)
-    inverse = np.linalg.pinv(slopes, rcond=0)
+    inverse = np.linalg.pinv(derivatives, rcond=0)
     return inverse @ spread @ inverse.T

@@ -1,18 +1,17 @@
 """Tests of whether the model suits the data."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxq.core import Numeric, ranges
-from jaxq.fitting.observations import Sample, lengths
-from jaxq.queues.varying import Rate
+from jaxq.core.results import Result
+from jaxq.distributions.rates import Rate
+from jaxq.fitting.data import Sample, lengths
 
 MOST_SIMULATED = 5000
-"""The scaled distance has the same law for any larger sample, so none larger is simulated."""
+"""The scaled distance has the same distribution for any larger sample, so none larger is simulated."""
 
 
-class TestResult(NamedTuple):
+class TestResult(Result):
     """A small `p_value` speaks against the model. It is never below 1/(replicates + 1)."""
 
     statistic: float
@@ -45,7 +44,7 @@ def idle_test(
     """Whether idle periods look exponential, as they do when arrivals are Poisson.
 
     This is Lilliefors's test. With a `resolution`, periods of 0 are left out, as a log cannot show
-    them, and the others are compared with a geometric law.
+    them, and the others are compared with a geometric distribution.
     """
     idle = lengths("idle_test", "idle", idle, 2)
     ranges.known("idle_test", "resolution", resolution, ranges.NONNEGATIVE)

@@ -11,9 +11,9 @@ from jaxq.core import Numeric, ranges
 from jaxq.distributions import BatchSize, Exponential, Gamma, LogNormal, Lomax, Weibull
 from jaxq.engine.placement import in_threads
 from jaxq.fitting import inputs
+from jaxq.fitting.data import Sample
 from jaxq.fitting.estimation import Settings, estimate
 from jaxq.fitting.objectives import Jobs
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.result import Comparison, Fit
 from jaxq.fitting.selection import estimate_rhythm
 from jaxq.fitting.summary import summarise
@@ -47,18 +47,18 @@ def fit(
     days: int | None = None,
     unit: str = "minutes",
 ) -> Fit:
-    """Fit a service law to the lengths of busy periods.
+    """Fit a service distribution to the lengths of busy periods.
 
     Args:
         busy: the lengths, or a list of such lists to fit each on its own.
-        family: a class of laws, or a law to start from.
+        family: a class of distributions, or a distribution to start from.
         arrival_rate: the rate of arrivals (of batches, with `batch`), if it is known.
         idle: lengths of idle periods, from which the rate is estimated if it is not given.
         censored: true where a period was still going on when it was last seen.
         resolution: the step that lengths were rounded to.
         method: "likelihood", or "moments", which is faster and less precise.
         capacity: fit M^X/G/1/n with this many places, in place of M/G/∞.
-        batch: the law of batch sizes.
+        batch: the distribution of batch sizes.
         optimizer: an optax optimiser, in place of L-BFGS. It sees a dict of the free parameters.
         fixed: parameters to hold: names to keep their start, or a dict of values.
         starts: when each busy period starts. The idle periods then follow.
@@ -114,7 +114,7 @@ def fit_jobs(
     optimizer: Any = None,
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
 ) -> Fit:
-    """Fit a service law and the arrivals to the jobs themselves, as for a pool that is never empty.
+    """Fit a service distribution and the arrivals to the jobs themselves, as for a pool that is never empty.
 
     `censored` is true for a job that was still running. The other options are those of `fit`.
     """
@@ -158,8 +158,8 @@ def compare_fits(
 ) -> Comparison:
     """Fit each family to one data set, and rank them by AIC. `options` go to `fit`.
 
-    Without a `resolution`, the likelihood of a law with atoms cannot be compared with that of a law
-    without. The warnings of each fit stay in its `warnings`.
+    Without a `resolution`, the likelihood of a distribution with atoms cannot be compared with that
+    of a distribution without. The warnings of each fit stay in its `warnings`.
     """
     if not families:
         raise ValueError("compare_fits: families is empty")

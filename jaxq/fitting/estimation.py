@@ -10,8 +10,8 @@ import numpy as np
 from jaxq.distributions import Deterministic, Distribution, Gamma, LogNormal, Uniform, Weibull
 from jaxq.fitting import covariance, objectives, starts
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
+from jaxq.fitting.data import Sample
 from jaxq.fitting.objectives import Jobs, Problem, Rows
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.rhythm import Rhythm, Seen, daily
 from jaxq.fitting.surface import Surface, choose_descent, descend
 from jaxq.optimization.descent import Status
@@ -81,39 +81,39 @@ def _threshold_limit(sample: Sample, resolution: float) -> float:
     return first - 1e-4 * min(later[0] - first if later else first, first)
 
 
-def has_jumps(law: Distribution) -> bool:
+def has_jumps(dist: Distribution) -> bool:
     """Whether the density jumps at a place that moves among the data."""
-    return any(isinstance(holder(law, name), Uniform) for name in named_parameters(law))
+    return any(isinstance(holder(dist, name), Uniform) for name in named_parameters(dist))
 
 
 def likelihood_rows(
-    sample: Sample, law: Distribution, settings: Settings, smoothed: bool = False
+    sample: Sample, dist: Distribution, settings: Settings, smoothed: bool = False
 ) -> Rows:
-    places, masses = (np.asarray(x) for x in jax.tree.map(jnp.asarray, law)._atoms())
+    places, masses = (np.asarray(x) for x in jax.tree.map(jnp.asarray, dist)._atoms())
     atoms = places[masses > 1e-12]
     if not settings.resolution and (sample.complete == 0).any() and not (atoms == 0).any():
         raise ValueError(
             "fit: busy holds lengths of 0; give the resolution that they were rounded to"
         )
     width = settings.resolution
-    if smoothed and has_jumps(law):
+    if smoothed and has_jumps(dist):
         width = max(width, 4 * np.median(sample.complete) / np.sqrt(len(sample.busy)))
     if settings.rhythm and not settings.of_jobs:
         if (atoms > 0).any() or (len(atoms) and not width):
             raise ValueError("fit: with a period, the family must have no atoms")
         return Rows.placed(sample, width)
-    lattice = isinstance(settings.server, MXG1N) and isinstance(law, Deterministic)
+    lattice = isinstance(settings.server, MXG1N) and isinstance(dist, Deterministic)
     return Rows.of(sample, width, None if lattice else atoms)
 
 
-def _spread(law: Any) -> np.float64:
-    """About the cv of a narrow law, and 1 for any other."""
+def _spread(dist: Any) -> np.float64:
+    """About the cv of a narrow distribution, and 1 for any other."""
     widths: dict[type, Callable] = {
-        Gamma: lambda: law.shape**-0.5,
-        LogNormal: lambda: law.sigma,
-        Weibull: lambda: 1 / law.shape,
+        Gamma: lambda: dist.shape**-0.5,
+        LogNormal: lambda: dist.sigma,
+        Weibull: lambda: 1 / dist.shape,
     }
-    width = widths.get(type(law), lambda: 1)()
+    width = widths.get(type(dist), lambda: 1)()
     return np.float64(width if width < starts.NARROW else 1)
 
 
@@ -124,7 +124,7 @@ def _run_off(
     gone = (np.abs(u) > _FAR) & ~(covariance.diagonal(0, 1, 2) < _FAR**2)
     for index, (name, kind) in enumerate(zip(coordinates.names, coordinates.kinds)):
         if kind is Kind.TAIL_INDEX:
-            start = np.array([named_parameters(problem.law)[name] for problem in problems])
+            start = np.array([named_parameters(problem.dist)[name] for problem in problems])
             gone[:, index] |= np.log(start - 1) + u[:, index] < np.log(_LEAST_TAIL_EXCESS)
     unbounded = [kind not in (Kind.THRESHOLD, Kind.RHYTHM) for kind in coordinates.kinds]
     return gone & np.array(unbounded, bool)
@@ -150,8 +150,8 @@ def _problems(sample: Sample, rate: Any, settings: Settings) -> list[Problem]:
     narrow = starts.narrow_start(settings.family, sample, load, step)
     usual = starts.family_starts(settings.family, mean, limit, rate, has_zeros)
     for start in [*usual, *filter(None, [narrow])]:
-        law = starts.settle(start, settings.fixed, sample, limit, exact=not step)
-        problems.append(Problem(law, *numbers, None, idle, settings.server, _spread(law)))
+        dist = starts.settle(start, settings.fixed, sample, limit, exact=not step)
+        problems.append(Problem(dist, *numbers, None, idle, settings.server, _spread(dist)))
     return problems
 
 
@@ -161,8 +161,8 @@ def _box(coordinates: Coordinates, problem: Problem, sample: Sample, step: float
     if Kind.THRESHOLD in coordinates.kinds:
         limit = _threshold_limit(sample, step)
         # A constant lies within the rounding interval of the shortest period.
-        least = limit - step * (1 - 2e-9) if isinstance(problem.law, Deterministic) else 0
-        ends = np.array([max(least, 0), limit]) - float(problem.law._support()[0])
+        least = limit - step * (1 - 2e-9) if isinstance(problem.dist, Deterministic) else 0
+        ends = np.array([max(least, 0), limit]) - float(problem.dist._support()[0])
         box[:, coordinates.kinds.index(Kind.THRESHOLD)] = ends / problem.unit
     return box
 
@@ -177,23 +177,23 @@ def estimate(
     rates: list,
     settings: Settings,
     *,
-    laws: Any = None,
+    dists: Any = None,
     errors: bool = True,
     scored: bool = True,
     on_step: Callable = lambda: None,
 ) -> Estimate:
-    """The best of the starts for each data set, or the end of a search from each of `laws`.
+    """The best of the starts for each data set, or the end of a search from each of `distributions`.
 
     A rate is known, or None, or with a rhythm the `Rate` to start from. Without `errors` the search
     is rougher, and without `scored` it may give no objective.
     """
     step, by_moments = settings.resolution, settings.method == "moments"
-    families = laws or [settings.family] * len(samples)
+    families = dists or [settings.family] * len(samples)
     own_settings = [settings._replace(family=family) for family in families]
     by_sample = list(map(_problems, samples, rates, own_settings))
     most = max(map(len, by_sample))
     by_sample = [own + own[-1:] * (most - len(own)) for own in by_sample]
-    coordinates = Coordinates.of(by_sample[0][0].law, settings.fixed, rates[0] is None, step > 0)
+    coordinates = Coordinates.of(by_sample[0][0].dist, settings.fixed, rates[0] is None, step > 0)
     held = np.zeros(len(coordinates.kinds), bool)
     if rhythm := settings.rhythm:
         names = ("cosines",) * rhythm.size + ("sines",) * rhythm.size
@@ -208,7 +208,7 @@ def estimate(
         if by_moments:
             data: Any = np.log(sample.powers(order).mean(0))
         else:
-            data = likelihood_rows(sample, own[0].law, settings, smoothed=True)
+            data = likelihood_rows(sample, own[0].dist, settings, smoothed=True)
         problems += [problem._replace(data=data) for problem in own]
         bounds += [_box(coordinates, problem, sample, step) for problem in own]
     boxes = np.stack(bounds, 1)
@@ -253,6 +253,6 @@ def estimate(
         converged = highest & (converged | (gain < 0.05)) & np.isfinite(values)
     gone = _run_off(coordinates, u, spread, problems) & (errors and not by_moments)
     # A threshold on the shortest period is the usual optimum; one on 0 is the family's end.
-    at_limit = gone | ((u - boxes[0] < 1e-7) & (not isinstance(problems[0].law, Deterministic)))
+    at_limit = gone | ((u - boxes[0] < 1e-7) & (not isinstance(problems[0].dist, Deterministic)))
     converged = converged & ~gone.any(1)
     return Estimate(coordinates, problems, u, values, converged, spread, at_bound, at_limit, held)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxq.core import ranges
+from jaxq.fitting.data import Sample, lengths
 from jaxq.fitting.estimation import Settings
-from jaxq.fitting.observations import Sample, lengths
 from jaxq.fitting.rhythm import Rhythm
-from jaxq.observed.times import DAY, Times, microseconds_in, monday_before
+from jaxq.io.times import DAY, Times, microseconds_in, monday_before
 
 _WEEKS = (168, 10_080, 604_800)
 
@@ -110,7 +110,7 @@ def _sample(
     # A rhythm follows the clock on the wall, from a Monday's midnight; steady arrivals do not.
     starts, gaps = (x.local if settings.rhythm else x.absolute for x in (begins, holes))
     if begins.kind != "number":
-        origin = monday_before(starts) * (begins.kind == "moment")
+        origin = monday_before(starts) * (begins.kind == "timestamp")
         scale = microseconds_in(owner, unit)
         starts, gaps = (starts - origin) / scale, (gaps - origin) / scale
     sample = sample.placed(owner, starts, gaps, None if settings.of_jobs else settings.resolution)

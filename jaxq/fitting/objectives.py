@@ -6,20 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Model, Numeric, own_rules
-from jaxq.derived import dense
-from jaxq.derived.computed import Computed
+from jaxq.core import Model, Numeric, is_valid, own_rules, replaced, unchecked
 from jaxq.distributions import Distribution
 from jaxq.distributions.line import on_whole_line
-from jaxq.engine import Checked
+from jaxq.distributions.rates import Rate
 from jaxq.fitting import phased
 from jaxq.fitting.coordinates import Coordinates
-from jaxq.fitting.observations import Sample, condense
+from jaxq.fitting.data import Sample, condense
 from jaxq.fitting.phased import Mesh
 from jaxq.fitting.starts import TIE
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
-from jaxq.queues.varying import MtGInf, Rate
+from jaxq.queues.varying.queue import MtGInf
 
 _DENSITY, _INTERVAL, _CENSORED = range(3)
 _TABLE_PANELS = 7
@@ -59,7 +57,7 @@ class Rows(NamedTuple):
 
     @staticmethod
     def placed(sample: Sample, width: float) -> "Rows":
-        """A row for each period, as each has a law of its own."""
+        """A row for each period, as each has a distribution of its own."""
         assert sample.starts is not None
         kinds = np.where(sample.censored, _CENSORED, _INTERVAL if width else _DENSITY)
         index = np.repeat(np.arange(len(kinds)), 1 + (kinds == _INTERVAL))
@@ -82,7 +80,7 @@ class Jobs(Model):
 class Problem(NamedTuple):
     """One data set and its start."""
 
-    law: Distribution
+    dist: Distribution
     rate: Numeric
     unit: Numeric
     periods: Numeric
@@ -98,64 +96,42 @@ class Problem(NamedTuple):
     """The relative change in `mean` for a step of 1."""
 
 
-def queue_of(law: Distribution, rate: Any, server: Any) -> Any:
+def queue_of(dist: Distribution, rate: Any, server: Any) -> Any:
     if isinstance(rate, Rate):
-        return MtGInf._unchecked(arrivals=rate, service=law)
+        return unchecked(MtGInf, arrivals=rate, service=dist)
     if server is None or isinstance(server, Jobs):
-        return MGInf._unchecked(arrival_rate=rate, service=law, batch=None)
-    return server._with(arrival_rate=rate, service=law)
+        return unchecked(MGInf, arrival_rate=rate, service=dist, batch=None)
+    return replaced(server, arrival_rate=rate, service=dist)
 
 
 def observed_period(queue: Any) -> Any:
     return queue.batch_busy_period() if isinstance(queue, MXG1N) else queue.busy_period()
 
 
-def observed_law(law: Distribution, rate: Any, server: Any) -> Any:
-    return law if isinstance(server, Jobs) else observed_period(queue_of(law, rate, server))
+def observed_dist(dist: Distribution, rate: Any, server: Any) -> Any:
+    return dist if isinstance(server, Jobs) else observed_period(queue_of(dist, rate, server))
 
 
 def _period(coordinates: Coordinates, u: Array, problem: Problem) -> tuple[Any, Any]:
-    law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
-    return observed_law(law, rate, problem.server), rate
+    dist, rate = coordinates.decode(u, problem.dist, problem.rate, problem.unit, problem.spread)
+    return observed_dist(dist, rate, problem.server), rate
 
 
 def varying_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
     """`negative_log_likelihood` of busy periods under a varying rate."""
-    law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
-    at = phased.values(rate, law, problem.data.mesh, problem.data.times)
-    return _from_values(coordinates, law, rate, problem, at)
-
-
-def quick_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array | Checked:
-    """`negative_log_likelihood` from a table of dense estimates, if the law has them."""
-    period, rate = _period(coordinates, u, problem)
-    times, kinds, weights, _ = problem.data
-    if not (isinstance(period, Computed) and period._has_estimate(len(times))):
-        return negative_log_likelihood(coordinates, u, problem)
-    positive = times > 0
-    sf, cdf, pdf = dense.tabulated(period, jnp.where(positive, times, times.max()), _TABLE_PANELS)
-    # A rounding interval may begin below 0; a length of 0 itself is left to the careful method.
-    error = jnp.where(positive, jnp.where(cdf.value < 0.5, cdf.error, sf.error), 0)
-    at = {
-        "cdf": positive * cdf.value,
-        "sf": jnp.where(positive, sf.value, 1),
-        "logpdf": jnp.log(pdf.value),
-    }
-    error = (error + (kinds == _INTERVAL) * jnp.roll(error, -1)) / jnp.abs(_chances(kinds, at))
-    error = jnp.where(kinds == _DENSITY, pdf.error / pdf.value, error)
-    error = jnp.where(weights > 0, weights * jnp.where(times == 0, jnp.inf, error), 0).sum()
-    value = _from_values(coordinates, period, rate, problem, at)
-    return Checked(value, (error <= _LIKELIHOOD_ERROR) | ~period._valid())
+    dist, rate = coordinates.decode(u, problem.dist, problem.rate, problem.unit, problem.spread)
+    at = phased.values(rate, dist, problem.data.mesh, problem.data.times)
+    return _from_values(coordinates, dist, rate, problem, at)
 
 
 def negative_log_likelihood(coordinates: Coordinates, u: Array, problem: Problem) -> Array:
     """Per busy period."""
     period, rate = _period(coordinates, u, problem)
-    at = on_whole_line(period, problem.data.times, ("cdf", "sf", "logpdf"))
+    at = on_whole_line(period, problem.data.times)._asdict()
     return _from_values(coordinates, period, rate, problem, at)
 
 
-LIKELIHOOD = quick_likelihood, negative_log_likelihood
+LIKELIHOOD = (negative_log_likelihood,)
 
 
 def _chances(kinds: Array, at: dict[str, Array]) -> Array:
@@ -183,7 +159,7 @@ def _from_values(
         each = jnp.where(width > 0, 2 * jnp.sinh(rate * width / 2), rate)
         total += positive * jnp.log(each) - rate * waited
         total += zeros * jnp.log(jnp.where(width > 0, -jnp.expm1(-rate * width / 2), rate))
-    return jnp.where(period._valid(), -total / problem.periods, jnp.nan)
+    return jnp.where(is_valid(period), -total / problem.periods, jnp.nan)
 
 
 @own_rules()

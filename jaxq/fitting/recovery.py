@@ -1,9 +1,7 @@
-"""From a busy-period law, or a sample of it, back to the service law, with no family assumed.
+"""From a busy-period distribution, or a sample of it, back to the service distribution, with no family assumed.
 
 With H the busy period's tail, c = λH - λH * c. Then p = 1 - ∫c, and the service tail is c/(λp).
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +10,11 @@ from jax import Array, lax
 from jaxq.core import Model, Numeric, own_rules, parameter, part, ranges
 from jaxq.distributions import Distribution, Empirical
 from jaxq.engine import over_batch
-from jaxq.fitting.observations import Sample
-from jaxq.numerics.inversion import fourier
-from jaxq.numerics.inversion.fourier import Band
+from jaxq.fitting.data import Sample
+from jaxq.numerics import fourier
+from jaxq.numerics.fourier import Band
+from jaxq.queues.computed import tail_with_error
+from jaxq.solvers import bands
 
 _MAX_LEVEL = 8
 _GRID = 2048
@@ -26,7 +26,7 @@ class RecoveredService(Model):
     It is a proper tail only if `is_busy_period`, so it is reported as it comes, even below 0.
     """
 
-    distribution: Any = part(Distribution)
+    distribution: Distribution = part(Distribution)
     arrival_rate: Numeric = parameter()
 
     @property
@@ -56,37 +56,31 @@ class RecoveredService(Model):
 
     @property
     def is_busy_period(self) -> Array:
-        """False if the law cannot be a busy period at this rate. True is not a proof."""
+        """False if the distribution cannot be a busy period at this rate. True is not a proof."""
         return self.violation <= 1e-8
 
 
 def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
-    law, rate = model.distribution, model.arrival_rate
-    unit = lax.stop_gradient(jnp.log1p(rate * law._mean()) / rate)
+    dist, rate = model.distribution, model.arrival_rate
+    unit = lax.stop_gradient(jnp.log1p(rate * dist._mean()) / rate)
 
-    def prepare(band: Band) -> fourier.Reader:
+    def expand(band: Band) -> bands.Series:
         def coefficients(block: Array) -> Array:
-            z = band.arguments(jnp.array(fourier.DAMPING), block)
-            tail = (1 - law._lst(z / band.top)) / z
+            z = band.arguments(shift, block)
+            tail = (1 - dist._lst(z / band.top)) / z
             density = 1 - 1 / (1 + rate * band.top * tail)
             # H itself holds the atoms, and is taken directly.
             return jnp.stack([-tail * density, -density / z])
 
-        spectrum = fourier.by_block(band.level, _MAX_LEVEL, coefficients)
-
-        def read(t: Array) -> tuple[tuple, Array]:
-            values, truncation, rounding = fourier.synthesise(band, spectrum, t)
-            growth = jnp.exp(fourier.DAMPING * t / band.top)
-            (later, fall), error = values * growth, (truncation + rounding).sum(0) * growth
-            return (later, 1 + fall, error), ~(error > 1e-9)
-
-        return read
+        shift = jnp.array(fourier.DAMPING)
+        return bands.Series(coefficients, shift, direct=1.0)
 
     inside = jnp.where((t > 1e-30 * unit) & (t < jnp.inf), t, 1e-30 * unit)
-    later, empty, error = fourier.in_bands(inside, unit, prepare, (0, 0, 0), _MAX_LEVEL)
-    at = law._values(inside)
-    sf = (at["sf"] + later) / empty
-    error = (2 * error + at.get("error", 0) + 1e-11) / jnp.abs(empty)
+    found = bands.invert(inside, unit, expand, (4e-10, 5e-10), _MAX_LEVEL)
+    later, fall, *errors = (x * jnp.exp(found.exponent) for x in (*found.values, *found.errors))
+    own, own_error = tail_with_error(dist, inside)
+    sf = (own + later) / (1 + fall)
+    error = (2 * sum(errors) + own_error + 1e-11) / jnp.abs(1 + fall)
     sf = jnp.where(t < 0, 1, jnp.where(t == jnp.inf, 0, jnp.where(jnp.isnan(t), jnp.nan, sf)))
     return sf, lax.stop_gradient(error)
 
@@ -94,11 +88,11 @@ def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
 def recover_service(
     distribution: Distribution | Numeric, arrival_rate: Numeric, *, censored: Numeric = None
 ) -> RecoveredService | Empirical:
-    """The service law behind an M/G/∞ busy period at this arrival rate.
+    """The service distribution behind an M/G/∞ busy period at this arrival rate.
 
     For a `Distribution`, the result has the exact tail and the verdict `is_busy_period`. For a
-    sample of lengths, some of which may be `censored`, it is an `Empirical` law: the nearest
-    non-increasing tail, cut off so as to have the mean that the sample implies.
+    sample of lengths, some of which may be `censored`, it is an `Empirical` distribution: the
+    nearest non-increasing tail, cut off so as to have the mean that the sample implies.
     """
     if isinstance(distribution, Distribution):
         mean = distribution.mean
@@ -129,8 +123,10 @@ def _from_sample(sample: Sample, rate: float) -> Empirical:
     served = np.minimum(-np.log(empty) / rate, mean)
     hull = [0]
     while served[hull[-1]] < served.max():
-        slopes = (served[hull[-1] + 1 :] - served[hull[-1]]) / np.arange(1, _GRID + 1 - hull[-1])
-        hull.append(hull[-1] + 1 + int(np.argmax(slopes)))
+        derivatives = (served[hull[-1] + 1 :] - served[hull[-1]]) / np.arange(
+            1, _GRID + 1 - hull[-1]
+        )
+        hull.append(hull[-1] + 1 + int(np.argmax(derivatives)))
     knots = width * np.array(hull)
     levels = np.minimum(np.diff(served[hull]) / np.diff(knots), 1)
     weights = np.maximum(-np.diff(np.concatenate([[1], levels, [0]])), 0)

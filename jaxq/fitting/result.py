@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxq.core import ranges
-from jaxq.core.tables import format_table, html_table
-from jaxq.derived.computed import Computed
+from jaxq.core.formatting import format_table, html_table
+from jaxq.distributions.rates import WeeklyRate
 from jaxq.fitting import bootstrap, diagnostics, objectives
+from jaxq.fitting.data import Sample
 from jaxq.fitting.diagnostics import TestResult
 from jaxq.fitting.estimation import Settings
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.rhythm import Rhythm
+from jaxq.queues.computed import Computed
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
-from jaxq.queues.varying import MtGInf, WeeklyRate
+from jaxq.queues.varying.queue import MtGInf
 
 _NUMBERS = np.ndarray | np.generic | float
 _STATE: dict[str, Any] = {
@@ -37,7 +38,7 @@ class Fit:
     """What `fit` found. For a batch of data sets, every value has a first axis over them.
 
     Attributes:
-        service: the fitted service law.
+        service: the fitted service distribution.
         queue: the fitted queue, ready for `jaxq.planning`.
         arrivals: the fitted `Rate`, or None for steady arrivals.
         harmonics: how many it has.
@@ -89,7 +90,7 @@ class Fit:
 
     @property
     def busy_period(self) -> Computed:
-        """The fitted law of the busy periods."""
+        """The fitted distribution of the busy periods."""
         return objectives.observed_period(self.queue)
 
     @property

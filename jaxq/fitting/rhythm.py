@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Numeric
-from jaxq.fitting.observations import Sample
-from jaxq.queues.varying import HarmonicRate, Rate, WeeklyRate
+from jaxq.core import Numeric, replaced, unchecked
+from jaxq.distributions.rates import HarmonicRate, Rate, WeeklyRate, rate_at
+from jaxq.fitting.data import Sample
 
 MOST_HARMONICS = 6
 """The most that BIC may choose. Every choice up to it shares one compiled program."""
@@ -56,7 +56,7 @@ class Seen(NamedTuple):
         return Seen(np.bincount(index, minlength=bins) * 1.0, *times)
 
     def rates(self, rate: Rate) -> Array:
-        return rate._at(rate._period() * (np.arange(len(self.starts)) + 0.5) / len(self.starts))
+        return rate_at(rate, rate.period * (np.arange(len(self.starts)) + 0.5) / len(self.starts))
 
     def log_likelihood(self, rate: Rate) -> Array:
         rates = self.rates(rate)
@@ -81,17 +81,19 @@ def first_guess(seen: Seen, rhythm: Rhythm, harmonics: int) -> tuple[Rate, float
         expected = levels @ waiting * shape
         centred = waves - expected @ waves / expected.sum()
         # A slight pull to 0 keeps the hours with no start at all from running off.
-        slope = (starts.sum(0) - expected) @ waves - 0.01 * terms
-        step = np.linalg.solve(centred.T * expected @ centred + 0.01 * np.eye(len(terms)), slope)
+        derivative = (starts.sum(0) - expected) @ waves - 0.01 * terms
+        step = np.linalg.solve(
+            centred.T * expected @ centred + 0.01 * np.eye(len(terms)), derivative
+        )
         if (size := np.abs(step).max(initial=0)) < 1e-3:
             break
         terms += step / max(size, 1)
     cosines, sines = np.pad(terms.reshape(2, -1), ((0, 0), (0, rhythm.size - harmonics)))
     day = np.float64(rhythm.period / rhythm.days)
     level = levels.mean()
-    rate: Rate = HarmonicRate._unchecked(level=level, cosines=cosines, sines=sines, period=day)
+    rate: Rate = unchecked(HarmonicRate, level=level, cosines=cosines, sines=sines, period=day)
     if rhythm.days > 1:
-        rate = WeeklyRate._unchecked(daily=rate, factors=levels / levels.mean())
+        rate = unchecked(WeeklyRate, daily=rate, factors=levels / levels.mean())
     return rate, float((starts * np.log(levels[:, None] * shape)).sum() - expected.sum())
 
 
@@ -100,8 +102,8 @@ def daily(rate: Any) -> HarmonicRate:
 
 
 def with_daily(rate: Any, **values: Any) -> Rate:
-    own = daily(rate)._with(**values)
-    return rate._with(daily=own) if isinstance(rate, WeeklyRate) else own
+    own = replaced(daily(rate), **values)
+    return replaced(rate, daily=own) if isinstance(rate, WeeklyRate) else own
 
 
 def cut_to(rate: Any, harmonics: int, size: int) -> Rate:
@@ -118,7 +120,7 @@ def moved(rate: Any, u: Array) -> Rate:
     own, size = daily(rate), len(daily(rate).cosines)
     if isinstance(rate, WeeklyRate):
         factors = rate.factors * jnp.exp(jnp.append(0, u[2 * size : -1]))
-        rate = rate._with(factors=factors / factors.mean())
-        own = own._with(level=own.level * factors.mean())
+        rate = replaced(rate, factors=factors / factors.mean())
+        own = replaced(own, level=own.level * factors.mean())
     cosines, sines = own.cosines + u[:size], own.sines + u[size : 2 * size]
     return with_daily(rate, level=own.level * jnp.exp(u[-1]), cosines=cosines, sines=sines)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxq.fitting import rhythm as rhythms
+from jaxq.fitting.data import Sample
 from jaxq.fitting.estimation import Estimate, Settings, estimate
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.summary import decode
 
 
@@ -31,8 +31,8 @@ def estimate_rhythm(samples: list[Sample], settings: Settings) -> tuple[Estimate
         both = decode(found)[0][:2]
         fitted = [jax.tree.map(operator.itemgetter(i), both) for i in range(len(samples))]
         rates = [rhythms.cut_to(rate, harmonics, rhythm.size) for _, rate in fitted]
-        laws = [law for law, _ in fitted]
-        return estimate(samples, rates, with_harmonics(harmonics), laws=laws, errors=errors)
+        dists = [dist for dist, _ in fitted]
+        return estimate(samples, rates, with_harmonics(harmonics), dists=dists, errors=errors)
 
     # The idle time alone tells nearly all about the rhythm, and costs next to nothing.
     guesses = {k: list(zip(*(rhythms.first_guess(x, rhythm, k) for x in seen))) for k in choices}

@@ -23,10 +23,10 @@ from jaxq.distributions import (
     Weibull,
 )
 from jaxq.fitting.coordinates import holder, named_parameters, with_parameters
-from jaxq.fitting.observations import Sample
+from jaxq.fitting.data import Sample
 
 NARROW = 0.05
-"""A law with a smaller cv needs a start of its own, and shorter steps in its mean."""
+"""A distribution with a smaller cv needs a start of its own, and shorter steps in its mean."""
 TIE = 1e-9
 """Lengths this close, relative to their size, are the same length."""
 
@@ -34,11 +34,12 @@ TIE = 1e-9
 def family_starts(
     family: Any, mean: float, shortest: float, rate: float, has_zeros: bool
 ) -> list[Distribution]:
-    """Laws of about this mean: several where the likelihood may have several peaks."""
+    """Distributions of about this mean: several where the likelihood may have several peaks."""
     if isinstance(family, Distribution):
         if family.batch_shape:
             raise ValueError(
-                f"fit: the starting law must be one law, got a batch {family.batch_shape}"
+                "fit: the starting distribution must be one distribution, got a batch "
+                f"{family.batch_shape}"
             )
         return [family]
     below = min(shortest, 0.9 * mean)
@@ -68,7 +69,8 @@ def family_starts(
     if not isinstance(family, type) or family not in starts:
         names = ", ".join(cls.__name__ for cls in starts)
         raise ValueError(
-            f"fit: family must be one of {names}, or a law to start from, got {family!r:.80}"
+            f"fit: family must be one of {names}, or a distribution to start from, got "
+            f"{family!r:.80}"
         )
     return starts[family]()
 
@@ -76,7 +78,7 @@ def family_starts(
 def narrow_start(
     family: Any, sample: Sample, load: float, resolution: float
 ) -> Distribution | None:
-    """A law for the shortest periods, if they are nearly one length: that of a lone service."""
+    """A distribution for the shortest periods, if they are nearly one length: that of a lone service."""
     lengths = np.sort(sample.complete)
     alone = lengths[: max(round(len(lengths) * np.exp(-load)), 5)]
     low, middle, high = np.quantile(alone, [0.2, 0.4, 0.6])
@@ -87,10 +89,10 @@ def narrow_start(
 
 
 def settle(
-    law: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
+    dist: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
 ) -> Distribution:
     """The start, with fixed values set, atoms on observed lengths, and thresholds below `limit`."""
-    values = {name: np.asarray(x, float) for name, x in named_parameters(law).items()}
+    values = {name: np.asarray(x, float) for name, x in named_parameters(dist).items()}
     for name, value in fixed.items():
         if name not in values:
             raise ValueError(
@@ -99,17 +101,17 @@ def settle(
         if value is not None:
             values[name] = np.broadcast_to(np.asarray(value, float), values[name].shape)
     for name in values.keys() - fixed.keys():
-        if isinstance(law, Deterministic):
+        if isinstance(dist, Deterministic):
             values[name] = np.asarray(sample.complete.min() or limit / 2)
-        elif exact and isinstance(holder(law, name), Deterministic):
+        elif exact and isinstance(holder(dist, name), Deterministic):
             lengths, counts = np.unique(sample.complete[sample.complete > 0], return_counts=True)
             repeated = lengths[counts >= max(counts.max() // 8, min(counts.max(), 2))]
             values[name] = np.asarray(repeated[np.abs(repeated - values[name]).argmin()])
         elif name in ("delay", "low"):
             values[name] = np.minimum(values[name], 0.9 * limit)
-        elif name == "mean" and isinstance(law, Pareto):
+        elif name == "mean" and isinstance(dist, Pareto):
             values[name] = np.minimum(values[name], 0.95 * limit / (1 - 1 / values["shape"]))
-    settled = with_parameters(law, values)
+    settled = with_parameters(dist, values)
     for name in fixed:
         owner = holder(settled, name)
         type(owner)(**vars(owner))  # raises if a fixed value is out of range

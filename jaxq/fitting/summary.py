@@ -13,9 +13,9 @@ from jaxq.distributions import Deterministic
 from jaxq.fitting import estimation, objectives
 from jaxq.fitting import rhythm as rhythms
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters
+from jaxq.fitting.data import Sample
 from jaxq.fitting.estimation import Estimate, Settings
 from jaxq.fitting.objectives import Problem
-from jaxq.fitting.observations import Sample
 from jaxq.fitting.surface import Surface, stack
 from jaxq.queues.finite import MXG1N
 
@@ -38,18 +38,18 @@ _RANGES = {
 def _decode(
     coordinates: Coordinates, u: Array, covariance: Array, problem: Problem
 ) -> tuple[Any, Any]:
-    """The law, the rate, its mean, the jobs and the rate by quarter hours, and their errors."""
+    """The distribution, the rate, its mean, the jobs and the rate by quarter hours, and their errors."""
 
     def decode(u: Array) -> tuple:
-        law, rate = coordinates.decode(u, problem.law, problem.rate, problem.unit, problem.spread)
+        dist, rate = coordinates.decode(u, problem.dist, problem.rate, problem.unit, problem.spread)
         if not coordinates.rhythm:
-            return law, rate, rate, None, None
+            return dist, rate, rate, None, None
         rates = problem.idle.rates(rate)
-        return law, rate, rates.mean(), problem.idle.watched @ rates, rates[7::15]
+        return dist, rate, rates.mean(), problem.idle.watched @ rates, rates[7::15]
 
-    def error(slopes: Array) -> Array:
-        variance = jnp.einsum("...i,ij,...j->...", slopes, covariance, slopes)
-        return jnp.where((slopes == 0).all(-1), 0, jnp.sqrt(variance))
+    def error(derivatives: Array) -> Array:
+        variance = jnp.einsum("...i,ij,...j->...", derivatives, covariance, derivatives)
+        return jnp.where((derivatives == 0).all(-1), 0, jnp.sqrt(variance))
 
     if not u.size:
         return decode(u), jax.tree.map(jnp.zeros_like, decode(u))
@@ -63,10 +63,10 @@ def decode(estimate: Estimate) -> tuple[Any, Any]:
 
 
 def _log_likelihood(samples: list[Sample], settings: Settings, estimate: Estimate) -> np.ndarray:
-    values, law = estimate.objective, estimate.problems[0].law
-    if settings.method == "moments" or estimation.has_jumps(law):
+    values, dist = estimate.objective, estimate.problems[0].dist
+    if settings.method == "moments" or estimation.has_jumps(dist):
         problems = [
-            x._replace(data=estimation.likelihood_rows(sample, x.law, settings))
+            x._replace(data=estimation.likelihood_rows(sample, x.dist, settings))
             for sample, x in zip(samples, estimate.problems)
         ]
         among_others = settings.among_others
@@ -94,7 +94,9 @@ def _doubts(
     if bounded := ", ".join(dict.fromkeys(names[estimate.at_limit.any(0)])):
         found.append(f"ended on a bound of the family, so the errors may mislead: {bounded}")
     if not estimate.converged.all():
-        found.append("the fit did not converge: try another family, or a law to start from")
+        found.append(
+            "the fit did not converge: try another family, or a distribution to start from"
+        )
     blocks = [x for x in estimate.coordinates.blocks if x.kind is not Kind.THRESHOLD]
     # β is a change to the arrival rate, and may well be 0.
     sizes = {
@@ -114,7 +116,7 @@ def _doubts(
     if len(blocks) > 1 and (load := float(np.max(state["queue"].load))) >= _HIGH_LOAD:
         found.append(
             f"at a load of {load:.3g} nearly every busy period looks exponential, "
-            "so the shape of the service law is barely determined"
+            "so the shape of the service distribution is barely determined"
         )
     if rhythm := settings.rhythm:
         if blind := max(x.idle.blind_share(rhythm.days) for x in estimate.problems):
@@ -138,13 +140,13 @@ def summarise(
     def unbatch(x: Any) -> Any:
         return x if batched else x[0]
 
-    (law, rate, mean_rate, jobs, _), errors = jax.tree.map(unbatch, decode(estimate))
+    (dist, rate, mean_rate, jobs, _), errors = jax.tree.map(unbatch, decode(estimate))
     coordinates, rhythm = estimate.coordinates, settings.rhythm
-    parameters, stderr = named_parameters(law), named_parameters(errors[0])
+    parameters, stderr = named_parameters(dist), named_parameters(errors[0])
     ranges = {x.name: _RANGES[x.kind] for x in coordinates.blocks if x.kind in _RANGES}
     searched = {block.name for block in coordinates.blocks} | set(settings.fixed)
     unsearched = parameters.keys() - searched
-    placed = [x for x in unsearched if isinstance(holder(law, x), Deterministic)]
+    placed = [x for x in unsearched if isinstance(holder(dist, x), Deterministic)]
     if coordinates.estimates_rate:
         parameters["arrival_rate"], stderr["arrival_rate"] = mean_rate, errors[2]
     if rhythm:
@@ -159,7 +161,7 @@ def summarise(
         jobs = unbatch(np.array([len(sample.busy) for sample in samples], float))
         stderr["jobs"] = 0 * jobs
     state = {
-        "queue": objectives.queue_of(jax.device_put(law), jax.device_put(rate), settings.server),
+        "queue": objectives.queue_of(jax.device_put(dist), jax.device_put(rate), settings.server),
         "parameters": parameters,
         "stderr": stderr,
         "ranges": ranges,

@@ -14,8 +14,9 @@ from jax import Array
 
 from jaxq.core import own_rules
 from jaxq.engine import compiled, on_cpu
+from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import WithJacobian
-from jaxq.engine.stages import over_rows
+from jaxq.engine.stages import every_row
 from jaxq.fitting.coordinates import Coordinates, Kind
 from jaxq.fitting.families import as_one_family
 from jaxq.fitting.objectives import Problem, Rows, varying_likelihood
@@ -80,11 +81,13 @@ class Surface:
 
     def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
         rows = np.flatnonzero(np.broadcast_to(wanted, len(u)))
-        values, (whole, slopes) = np.full(len(u), np.nan), np.zeros((2, len(u), self.size))
+        values, (whole, derivatives) = np.full(len(u), np.nan), np.zeros((2, len(u), self.size))
         whole[:, self.used] = u
         calls = [(kernel, [x[rows] for x in (*leaves, whole)]) for kernel, leaves in self.stages]
-        values[rows], (slopes[rows],) = over_rows(calls)
-        return values, slopes[:, self.used]
+        values[rows], (derivatives[rows],) = every_row(
+            [Task(k, Grid((len(rows),), ((len(rows),),) * len(x)), x) for k, x in calls]
+        )
+        return values, derivatives[:, self.used]
 
 
 @compiled(static=1)
@@ -97,8 +100,8 @@ def _begin(descent: Descent, lower: Array, upper: Array) -> tuple[State, Array]:
 def _advance(
     descent: Descent, state: State, value: Array, gradient: Array, box: tuple
 ) -> tuple[State, Array]:
-    _, slope = jax.jvp(lambda free: into_box(free, *box), (state.trial,), (gradient,))
-    state = jax.vmap(descent.tell)(state, value, slope)
+    _, derivative = jax.jvp(lambda free: into_box(free, *box), (state.trial,), (gradient,))
+    state = jax.vmap(descent.tell)(state, value, derivative)
     return state, into_box(state.trial, *box)
 
 

@@ -15,8 +15,8 @@ class Collocation(NamedTuple):
     nodes: np.ndarray
     to_series: np.ndarray
     """Takes values at the nodes to Legendre coefficients."""
-    slopes: np.ndarray
-    """Takes them to the slopes at the nodes."""
+    derivatives: np.ndarray
+    """Takes them to the derivatives at the nodes."""
 
     def basis(self, xp: Any, place: Any) -> Any:
         """What each node's value counts for at these places, on a new last axis."""

@@ -62,7 +62,7 @@ def can_leave(moves: Array, exits: Array) -> Array:
 
 
 def at_least_zero(x: Array) -> Array:
-    """Clear a rounding error below 0, and keep the slope."""
+    """Clear a rounding error below 0, and keep the derivative."""
     return x - lax.stop_gradient(jnp.minimum(x, 0))
 
 

@@ -86,28 +86,3 @@ def decay(nodes: Array, s: Array) -> tuple[Array, Array]:
     exact -= jnp.exp(-s * (middle + half))[:, None] * (powers @ right)
     wide = jnp.abs(z)[:, None] > points**2 / 32
     return jnp.where(wide, exact, direct), jnp.where(wide, 1 - exact, complement)
-
-
-def _legendre_series(values: Array) -> Array:
-    points = values.shape[-1]
-    nodes, weights = _legendre(points)
-    basis = legendre.legvander(nodes, points - 1)
-    return values @ (basis * weights[:, None] * (np.arange(points) + 0.5))
-
-
-def interpolation_error(values: Array) -> Array:
-    """An estimate for each panel: the size of its last two Legendre coefficients."""
-    return jnp.abs(_legendre_series(values)[..., -2:]).sum(-1)
-
-
-def interpolate(edges: Array, values: Array, x: Array) -> tuple[Array, Array]:
-    """The piecewise polynomial through `values` at the nodes of `gauss(edges)`, and x's panel."""
-    panel = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
-    low, high = edges[panel], edges[panel + 1]
-    u = jnp.where(high > low, (2 * x - low - high) / (high - low), 0)
-    series = _legendre_series(values)[panel]
-    last = before = jnp.zeros_like(u)
-    for n in reversed(range(values.shape[-1])):
-        step = (2 * n + 1) / (n + 1) * u * last - (n + 1) / (n + 2) * before
-        last, before = series[..., n] + step, last
-    return last, panel

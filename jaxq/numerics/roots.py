@@ -21,8 +21,8 @@ def first_crossing(
 ) -> Array:
     """The least x > 0 at which an increasing function is at least 0; it may have jumps and flats.
 
-    `function(x)` gives the value and its slope in log x. Newton steps in log x are kept inside a
-    bracket, and give way to bisection when they stall. The result is 0 or inf when the crossing
+    `function(x)` gives the value and its derivative in log x. Newton steps in log x are kept inside
+    a bracket, and give way to bisection when they stall. The result is 0 or inf when the crossing
     lies outside the range of floats, and is not differentiable.
     """
     info = jnp.finfo(start.dtype)
@@ -30,15 +30,15 @@ def first_crossing(
     tolerance = max(tolerance, 8 * float(info.eps))
 
     def step(state: _Search) -> _Search:
-        value, slope = function(state.x)
+        value, derivative = function(state.x)
         reached = value >= 0
         low = jnp.where(reached, state.low, state.x)
         high = jnp.where(reached, state.x, state.high)
-        move = -value / slope
+        move = -value / derivative
         newton = state.x * jnp.exp(move)
         bracketed = (low > 0) & (high < jnp.inf)
         reach = jnp.exp2(jnp.minimum(state.steps, 9).astype(start.dtype))
-        trusted = (newton >= low) & (newton <= high) & (slope < jnp.inf)
+        trusted = (newton >= low) & (newton <= high) & (derivative < jnp.inf)
         trusted &= jnp.abs(move) <= jnp.where(bracketed, state.last_step / 2, reach)
         outward = state.x * jnp.exp(jnp.where(reached, -reach, reach))
         safe = jnp.where(bracketed, jnp.sqrt(low) * jnp.sqrt(high), outward)

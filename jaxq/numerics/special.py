@@ -49,7 +49,7 @@ def orders(order: int, like: Array) -> Array:
 
 
 def safe_log(x: Array) -> Array:
-    """log x, which is -inf with zero slope at and below 0."""
+    """log x, which is -inf with zero derivative at and below 0."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
 
 
@@ -124,7 +124,7 @@ def _log_poisson_at(count: Array, mean: Numeric) -> Array:
 
 
 def log_factorial(x: Array) -> Array:
-    """log Γ(1 + x) for x >= 0. It and its slopes compile far sooner than JAX's `gammaln`."""
+    """log Γ(1 + x) for x >= 0. It and its derivatives compile far sooner than JAX's `gammaln`."""
     return -1 - _log_poisson_at(x, 1)
 
 
@@ -168,7 +168,7 @@ def _by_asymptote(shape: Array, x: Array, below: Array, expansion: Expansion) ->
 
 
 def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[Array, Array]:
-    """Whether x is below the bulk of the gamma law, and the smaller tail over `log_poisson`'s term.
+    """Whether x is below the bulk of Gamma(shape), and the smaller tail over exp(`log_poisson`).
 
     Below, that is P(shape, x) by its series; above, Q(shape, x) by Legendre's continued fraction.
     """
@@ -200,7 +200,7 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
 
 
 def incomplete_gamma(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[Array, Array]:
-    """The regularised P(shape, x) and Q(shape, x). JAX's own have no second slope in the shape."""
+    """The regularised P(shape, x) and Q(shape, x). JAX's have no second derivative in `shape`."""
     below, ratio = gamma_ratios(shape, x, expansion)
     tail = jnp.exp(log_poisson(shape, x)) * ratio
     return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxq.core import Model, own_rules, ranges
+from jaxq.core import Model, map_parameters, own_rules, ranges
+from jaxq.core.results import Result
 from jaxq.engine import compiled
 from jaxq.optimization.descent import Descent, Status, into_box, out_of_box, view_of
 
@@ -28,9 +29,7 @@ _ADVICE = {
 }
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+class Minimum(Result):
     """The end of each problem of a batch. `x` and `value` are differentiable where it converged."""
 
     x: Any
@@ -76,7 +75,7 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple) -> Solution:
+def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple) -> Minimum:
     flat, unravel = ravel_pytree(start)
     lower, upper = (ravel_pytree(side)[0].astype(flat.dtype) for side in box)
 
@@ -155,13 +154,13 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
     worst = {name: x.max() for name, x in zip(names, jnp.split(slack, np.cumsum(sizes, dtype=int)))}
     status = jnp.where((lower <= upper).all(), status.astype(int), Status.NOT_FINITE)
     best = unravel(into_box(point[:n], lower, upper))
-    return Solution(best, point[-1], status, steps.astype(int), worst)
+    return Minimum(best, point[-1], status, steps.astype(int), worst)
 
 
 @compiled(static=2)
 def _solve(
     problem: _Problem, batch: tuple[int, ...], start: Any, box: tuple, args: tuple
-) -> Solution:
+) -> Minimum:
     def spread(x: Array, event: int) -> Array:
         shape = x.shape[x.ndim - event :]
         return jnp.broadcast_to(x, batch + shape).reshape(math.prod(batch), *shape)
@@ -169,7 +168,7 @@ def _solve(
     def own_ndims(item: Any) -> Any:
         """How many trailing axes of each leaf belong to one problem."""
         if isinstance(item, Model):
-            return item._map(lambda _, leaf: leaf.ndim)
+            return map_parameters(item, lambda _, leaf: leaf.ndim)
         return max(item.ndim - len(batch), 0)
 
     if not batch:
@@ -179,13 +178,13 @@ def _solve(
     in_axes = [0 if x.ndim > ndim else None for x, ndim in zip(leaves, ndims)]
     leaves = [spread(x, ndim) if x.ndim > ndim else x for x, ndim in zip(leaves, ndims)]
     start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
-    solutions = jax.vmap(
+    minima = jax.vmap(
         lambda start, box, leaves: _solve_one(
             problem, start, box, jax.tree.unflatten(structure, leaves)
         ),
         in_axes=(0, 0, in_axes),
     )(start, box, leaves)
-    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), solutions)
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), minima)
 
 
 def minimize(
@@ -199,7 +198,7 @@ def minimize(
     optimizer: Any = None,
     tolerance: float = 1e-7,
     max_steps: int | None = None,
-) -> Solution:
+) -> Minimum:
     """A local minimum of `objective(x, *args)` over a pytree x, from `start`.
 
     `bounds` is (lower, upper): each is None, a number, or a pytree like `start`. The objective is

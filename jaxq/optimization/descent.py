@@ -40,7 +40,7 @@ class State(NamedTuple):
     extra: Any
     status: Array
     steps: Array
-    first_slope: Array
+    first_derivative: Array
     memory: Any
     direction: Array
     length: Array
@@ -80,14 +80,14 @@ class Descent:
         return ravel_pytree(named)[0][np.argsort([i for at, _ in self.view[1] for i in at])]
 
     def _update(self, memory: Any, x: Array, value: Array, gradient: Array, value_fn: Any) -> tuple:
-        slope, at = self._named(gradient), value_fn and (lambda x: value_fn(self._flat(x)))
+        derivative, at = self._named(gradient), value_fn and (lambda x: value_fn(self._flat(x)))
         updates, memory = self._transformation().update(
-            slope, memory, self._named(x), value=value, grad=slope, value_fn=at
+            derivative, memory, self._named(x), value=value, grad=derivative, value_fn=at
         )
         return self._flat(updates), memory
 
     def held(self, x: Array) -> Array:
-        """The entries that the optimiser freezes: on a steady slope it moves only others."""
+        """The entries that the optimiser freezes: on a steady derivative it moves only others."""
         if self.optimizer is None:
             return jnp.zeros(x.shape, bool)
 
@@ -116,9 +116,11 @@ class Descent:
         """The next state, given the objective at `state.trial`. A finished state stays."""
         first = state.steps == 0
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        slope = jnp.abs(gradient * jnp.maximum(jnp.abs(state.trial), 1)).max(initial=0)
-        first_slope = jnp.where(first, slope, state.first_slope)
-        flat = slope <= self.tolerance * jnp.maximum(jnp.abs(value), jnp.minimum(first_slope, 1))
+        derivative = jnp.abs(gradient * jnp.maximum(jnp.abs(state.trial), 1)).max(initial=0)
+        first_derivative = jnp.where(first, derivative, state.first_derivative)
+        flat = derivative <= self.tolerance * jnp.maximum(
+            jnp.abs(value), jnp.minimum(first_derivative, 1)
+        )
         here = state._replace(x=state.trial, value=value, gradient=gradient, extra=extra)
         if self.optimizer is None:
             following, accepted, stuck = self._search(state, here, finite, flat)
@@ -132,7 +134,9 @@ class Descent:
         reasons = [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS]
         status = jnp.select(ends, reasons, Status.RUNNING)
         trial = jnp.where(status == Status.RUNNING, following.trial, following.x)
-        following = following._replace(trial=trial, status=status, first_slope=first_slope)
+        following = following._replace(
+            trial=trial, status=status, first_derivative=first_derivative
+        )
         following = following._replace(steps=state.steps + 1)
         return select(state.status == Status.RUNNING, following, state)
 
@@ -141,7 +145,7 @@ class Descent:
         self, state: State, here: State, finite: Array, flat: Array
     ) -> tuple[State, Array, Array]:
         before, after = state.gradient @ state.direction, here.gradient @ state.direction
-        # Near the optimum the values are mostly rounding, and the slope decides.
+        # Near the optimum the values are mostly rounding, and the derivative decides.
         level = here.value <= state.value + 1e-10 * jnp.abs(state.value)
         level &= jnp.abs(after) <= -0.8 * before
         lower = finite & ((here.value <= state.value + 1e-4 * state.length * before) | level)
@@ -181,7 +185,7 @@ def into_box(free: Array, lower: Array, upper: Array) -> Array:
 
 
 def out_of_box(x: Array, lower: Array, upper: Array) -> Array:
-    """The inverse of `into_box`. A point on or past a bound moves inside, where it has a slope."""
+    """The inverse of `into_box`. A point on or past a bound moves inside, where it is not flat."""
     has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
     away = jnp.where(has_lower, x - lower, upper - x)
     away = jnp.where(away <= 0, 1e-3, away)

@@ -1,13 +1,10 @@
 """Share a budget of servers among pools."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, Range, own_rules, ranges
-from jaxq.core.records import WithExtras
-from jaxq.core.tables import shown_as_table
+from jaxq.core.results import Result, extra
 from jaxq.engine import compiled, elementwise
 from jaxq.optimization.descent import select
 from jaxq.planning.exchanges import Exchanges
@@ -17,7 +14,7 @@ from jaxq.queues.overflow.poisson import excess, log_overflow, overflow
 _COUNTABLE = Range("at most 1e15, for servers to be counted", lambda x: x <= 1e15)
 
 
-class _Allocation(NamedTuple):
+class Allocation(Result):
     servers: Array
     """Whole numbers, held as floats, in the shape of the batch of pools."""
     expected_overflow: Array
@@ -25,11 +22,7 @@ class _Allocation(NamedTuple):
     spent: Array
     marginal_value: Array
     """The most that one more server would take off the total, for each unit of its price."""
-
-
-@shown_as_table
-class Allocation(WithExtras, _Allocation):
-    gap: Array
+    gap: Array = extra()
     """The most by which any allocation could lower `expected_overflow`; 0 if this is the best."""
 
 

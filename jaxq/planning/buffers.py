@@ -1,15 +1,15 @@
 """The cheapest service speed and capacity for M^X/G/1/n."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.tables import shown_as_table
+from jaxq.core import Numeric, is_valid, own_rules, ranges, replaced
+from jaxq.core.results import Result
 from jaxq.distributions import Deterministic
 from jaxq.engine import compiled
 from jaxq.numerics.roots import first_crossing
@@ -17,8 +17,7 @@ from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
 
 
-@shown_as_table
-class BufferPlan(NamedTuple):
+class BufferPlan(Result):
     """The cheapest design. Where none meets the targets, its speed, capacity and cost are NaN."""
 
     speed: Array
@@ -103,7 +102,7 @@ def size_buffer(
 def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     """The logarithm of each target over what it limits, on a new first axis."""
     # A faster server is the same queue with slower arrivals, in a shorter unit of time.
-    queue = queue._with(arrival_rate=queue.arrival_rate / speed)
+    queue = replaced(queue, arrival_rate=queue.arrival_rate / speed)
     lost = jnp.log(terms["loss"]) - jnp.log(jnp.maximum(queue.loss_probability, 1e-300))
     if "busy" not in terms:
         return jnp.stack([lost, jnp.full_like(lost, jnp.inf)])
@@ -112,7 +111,7 @@ def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     if "confidence" not in terms:
         margin = jnp.log(allowed) - period.log_moments(1)[..., 0]
     elif isinstance(queue.service, Deterministic):
-        # On a lattice the tail is a staircase, and only the quantile has a useful slope.
+        # On a lattice the tail is a staircase, and only the quantile has a useful derivative.
         margin = jnp.log(allowed / period.quantile(terms["confidence"]))
     else:
         margin = jnp.log1p(-terms["confidence"]) - jnp.log(jnp.maximum(period.sf(allowed), 1e-300))
@@ -128,10 +127,12 @@ def _least_speeds(
 
     def margin(speed: Array) -> tuple[Array, Array]:
         capped = jnp.minimum(speed, limit)
-        value, slope = jax.jvp(lambda v: _margins(queue, terms, v).min(0), (capped,), (capped,))
+        value, derivative = jax.jvp(
+            lambda v: _margins(queue, terms, v).min(0), (capped,), (capped,)
+        )
         # Past the limit the search is let through, and ends just there.
         past = speed > limit
-        return jnp.where(past & (value < 0), 1, value), jnp.where(past, 0, slope)
+        return jnp.where(past & (value < 0), 1, value), jnp.where(past, 0, derivative)
 
     start = jnp.minimum(2 * queue.load, limit)
     speed = jnp.minimum(first_crossing(margin, start, tolerance=1e-10) * (1 + 1e-10), limit)
@@ -144,20 +145,25 @@ def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, t
     speed, margins = _least_speeds(*primals, shape)
     _, rise = jax.jvp(lambda queue, terms: _margins(queue, terms, speed).min(0), primals, tangents)
     faster = jnp.ones_like(speed)
-    _, slope = jax.jvp(lambda v: _margins(primals[0], primals[1], v).min(0), (speed,), (faster,))
-    return (speed, margins), (-rise / jnp.where(slope > 0, slope, jnp.inf), jnp.zeros_like(margins))
+    _, derivative = jax.jvp(
+        lambda v: _margins(primals[0], primals[1], v).min(0), (speed,), (faster,)
+    )
+    return (speed, margins), (
+        -rise / jnp.where(derivative > 0, derivative, jnp.inf),
+        jnp.zeros_like(margins),
+    )
 
 
 @compiled(static=1)
 def _size(shape: tuple[int, ...], queue: MXG1N, terms: dict[str, Array]) -> BufferPlan:
     capacities = jnp.arange(1.0, shape[0] + 1).reshape(-1, *(1,) * (len(shape) - 1))
-    speeds, margins = _least_speeds(queue._with(capacity=capacities), terms, shape)
+    speeds, margins = _least_speeds(replaced(queue, capacity=capacities), terms, shape)
     meets = (margins >= -1e-8) & (capacities <= queue.capacity)
     feasible = meets.all(0)
     costs = terms["speed_cost"] * speeds + terms["place_cost"] * capacities
     costs = jnp.where(feasible, costs, jnp.inf)
     best = jnp.argmin(costs, 0)[None]
-    invalid = jnp.isnan(margins).any((0, 1)) | jnp.isnan(costs).any(0) | ~queue._valid()
+    invalid = jnp.isnan(margins).any((0, 1)) | jnp.isnan(costs).any(0) | ~is_valid(queue)
     status = jnp.where(feasible.any(0), Status.CONVERGED, Status.INFEASIBLE)
     status = jnp.where(invalid, Status.NOT_FINITE, status).astype(int)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.tables import shown_as_table
+from jaxq.core.results import Result
 from jaxq.engine import compiled, elementwise
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
@@ -19,8 +19,7 @@ _ENDLESS_LOAD = 600
 """Above this, times of the order of the busy period leave float64, and limits take over."""
 
 
-@shown_as_table
-class ReserveCost(NamedTuple):
+class ReserveCost(Result):
     """The long-run cost per unit time, and its parts."""
 
     total: Array
@@ -31,8 +30,7 @@ class ReserveCost(NamedTuple):
     risk: Array
 
 
-@shown_as_table
-class OptimalReserve(NamedTuple):
+class OptimalReserve(Result):
     servers: Array
     """The cheapest whole number of servers, held as a float."""
     fractional_servers: Array

@@ -11,7 +11,7 @@ from jax import Array
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.queues.infinite import as_queue
 from jaxq.queues.overflow import occupancy
-from jaxq.queues.varying import MtGInf
+from jaxq.queues.varying.queue import MtGInf
 
 
 @own_rules()

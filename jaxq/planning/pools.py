@@ -1,12 +1,12 @@
 """The cheapest permanent pool, when the rest of the demand is met as it comes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.tables import shown_as_table
+from jaxq.core.results import Result
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.special import log_poisson
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
@@ -15,8 +15,7 @@ from jaxq.queues.overflow import compound, occupancy, poisson
 _AT_ONCE = 32
 
 
-@shown_as_table
-class Pool(NamedTuple):
+class Pool(Result):
     servers: Array
     """A whole number, held as a float."""
     cost: Array

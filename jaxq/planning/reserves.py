@@ -1,15 +1,12 @@
 """The reserve that meets a target."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.records import WithExtras
-from jaxq.core.tables import shown_as_table
+from jaxq.core.results import Result, extra
 from jaxq.distributions import Exponential
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.roots import first_crossing
@@ -18,7 +15,7 @@ from jaxq.queues.overflow import compound, occupancy
 from jaxq.queues.overflow.poisson import log_overflow
 
 
-class _Reserve(NamedTuple):
+class Reserve(Result):
     """Whole numbers are held as floats, so that an invalid traced element can be NaN."""
 
     servers: Array
@@ -27,13 +24,9 @@ class _Reserve(NamedTuple):
     """Where the smooth overflow probability meets the target; differentiable."""
     duration: Array
     """A time that covers a busy period with the confidence asked for."""
-
-
-@shown_as_table
-class Reserve(WithExtras, _Reserve):
-    overflow_rate: Array
+    overflow_rate: Array = extra()
     """How often the number present climbs above `servers`."""
-    overflow_length: Array
+    overflow_length: Array = extra()
     """For how long it then stays there, on average."""
 
 
@@ -47,8 +40,8 @@ def fewest_servers(load: Array, target: Array) -> tuple[Array, Array]:
 
     # Newton steps from the root carry its first and second derivatives.
     def polish(_: Array, size: Array) -> Array:
-        value, slope = margin(size, load, target)
-        return size * jnp.exp(-value / slope)
+        value, derivative = margin(size, load, target)
+        return size * jnp.exp(-value / derivative)
 
     fractional = jnp.maximum(lax.fori_loop(0, 2, polish, size) - 1, 0)
     nearest = jnp.round(lax.stop_gradient(fractional))
@@ -61,8 +54,10 @@ def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Chec
 
     def polish(_: Array, servers: Array) -> Array:
         one = jnp.ones_like(servers)
-        value, slope = jax.jvp(lambda c: table.read(table.overflow, c).values, (servers,), (one,))
-        return jnp.clip(servers - (value - level) / slope, whole - 1, whole).clip(0)
+        value, derivative = jax.jvp(
+            lambda c: table.read(table.overflow, c).values, (servers,), (one,)
+        )
+        return jnp.clip(servers - (value - level) / derivative, whole - 1, whole).clip(0)
 
     fractional = lax.fori_loop(0, 6, polish, (whole - 0.5).clip(0))
     accurate = whole + 3 < table.trusted
@@ -81,8 +76,10 @@ def _reserve(owner: str, queue: MGInf, overflow: Numeric, duration: Array) -> Re
     whole = lax.stop_gradient(whole)
     rate, log_mean = (occupancy.measure(name, queue, whole) for name in ("rate", "log_mean"))
     length = jnp.exp(log_mean)
-    *fields, rate, length = jnp.broadcast_arrays(whole, fractional, duration, rate, length)
-    return Reserve(*fields, overflow_rate=rate, overflow_length=length)
+    whole, fractional, duration, rate, length = jnp.broadcast_arrays(
+        whole, fractional, duration, rate, length
+    )
+    return Reserve(whole, fractional, duration, overflow_rate=rate, overflow_length=length)
 
 
 def reserve(
@@ -108,7 +105,7 @@ def reserve_from_cv(
     overflow: Numeric = 0.01,
     confidence: Numeric = 0.95,
 ) -> Reserve:
-    """`reserve` for every service law with this mean and cv.
+    """`reserve` for every service distribution with this mean and cv.
 
     The duration is enough for each of them, by Cantelli's inequality on the variance bound.
     """

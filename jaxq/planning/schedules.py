@@ -1,20 +1,18 @@
 """The servers for each slot of a period, when arrivals vary."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.tables import shown_as_table
+from jaxq.core.results import Result
 from jaxq.engine import elementwise, over_batch
 from jaxq.planning.reserves import fewest_servers
-from jaxq.queues.varying import MtGInf, offered
+from jaxq.queues.varying import offered
+from jaxq.queues.varying.queue import MtGInf
 
 
-@shown_as_table
-class Schedule(NamedTuple):
+class Schedule(Result):
     """The slots run along a new last axis."""
 
     servers: Array
@@ -27,7 +25,7 @@ class Schedule(NamedTuple):
 
 
 def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
-    starts = queue.arrivals._period() * np.arange(slots) / slots
+    starts = queue.arrivals.period * np.arange(slots) / slots
     return starts, offered.slot_peaks(queue.arrivals, queue.service, slots)
 
 

@@ -1,23 +1,36 @@
 """Open networks of infinite-server nodes, and the time that a customer stays in one."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
-from jaxq.derived.summed import Summed
-from jaxq.derived.transformed import BandTransform, ServiceRows
+from jaxq.core import (
+    Leaf,
+    Model,
+    Numeric,
+    Requirement,
+    map_parameters,
+    parameter,
+    part,
+    ranges,
+    unchecked,
+)
 from jaxq.distributions import Distribution, Tails, statistics
+from jaxq.distributions.abstract import no_atoms, prepared
 from jaxq.distributions.composite import stacked
-from jaxq.engine import call_hook, over_batch
+from jaxq.engine import over_batch
 from jaxq.numerics import series
-from jaxq.numerics.inversion.fourier import Band
+from jaxq.numerics.fourier import Band
 from jaxq.numerics.markov import can_leave, earliest_atoms
 from jaxq.numerics.special import log_sum_exp, orders
+from jaxq.queues.computed import EventDriven, quantile_of_sum
 from jaxq.queues.infinite import InfiniteServer, MGInf
+from jaxq.solvers.problems import BandTransform, Spectrum, SumOfServices
+from jaxq.solvers.service_rows import ServiceRows
 
 _MOST_ATOMS = 64
 _SIMULATED_VISITS = 512
@@ -26,7 +39,7 @@ _SIMULATED_VISITS = 512
 class _Routed(Model):
     arrival_rates: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
     routing: Numeric = parameter(ranges.NONNEGATIVE, ndim=2)
-    services: Any = part(Distribution, many=True)
+    services: Sequence[Distribution] = part(Distribution, many=True)
 
     def _complete(self) -> None:
         rows, columns = self.routing.shape[-2:]
@@ -67,10 +80,10 @@ class _Routed(Model):
         return jnp.linalg.solve(self._through().T, self.arrival_rates)
 
     def _node_loads(self) -> Array:
-        return self._node_rates() * stacked(self.services, lambda law: law._mean())
+        return self._node_rates() * stacked(self.services, lambda dist: dist._mean())
 
 
-class Sojourn(_Routed, Summed):
+class Sojourn(_Routed, EventDriven):
     """The time from a customer's entry into a network to their exit."""
 
     def _visits(self) -> Array:
@@ -82,22 +95,14 @@ class Sojourn(_Routed, Summed):
     def _log_mean(self) -> Array:
         return jnp.log(self._mean())
 
-    def _time_unit(self) -> Array:
-        return self._mean()
+    def _problem(self) -> "_SojournProblem":
+        return _SojournProblem(self, *self.services)
 
-    def _services(self) -> tuple[Distribution, ...]:
-        return self.services
-
-    def _lattice_length(self) -> int:
-        return super()._lattice_length() >> max(2 * len(self.services).bit_length() - 8, 0)
-
-    def _lattice_complement(self, spectrum: Any) -> Array:
-        atoms = (law._atoms() for law in self.services)
-        own = jnp.concatenate([spectrum(places, masses[None]) for places, masses in atoms])
-        return self._stay(own) @ self._entries()
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return quantile_of_sum(self._problem(), lower, upper)
 
     def _log_relative_moments(self, order: int) -> Array:
-        logs = stacked(self.services, lambda law: statistics.log_moments(law, order))
+        logs = stacked(self.services, lambda dist: statistics.log_moments(dist, order))
         k = orders(order, logs)
         logs = series.from_log_moments(logs - k * self._log_mean())[:, 1:]
         endless = jnp.isinf(logs) & self._visited()[:, None]
@@ -135,28 +140,24 @@ class Sojourn(_Routed, Summed):
         found = series.about_the_mean(left - 1, self.arrival_rates, order, 1, by_entry)
         return jnp.where(self._log_relative_moments(order)[1:] == jnp.inf, jnp.inf, found)
 
-    def _stay(self, complements: Array) -> Array:
-        """1 - E exp(-s·stay) from each node, from the nodes' own: a row for each s."""
-        own = jnp.where(self._visited() | jnp.isfinite(complements.T), complements.T, 0)
-        matrices = self._through() + own[:, :, None] * self.routing
-        return jnp.linalg.solve(matrices, own[:, :, None])[:, :, 0]
-
     def _lst(self, s: Array) -> Array:
-        own = stacked(self.services, lambda law: law._lst(s)).T
+        own = stacked(self.services, lambda dist: dist._lst(s)).T
         matrices = jnp.eye(len(self.services)) - own[:, :, None] * self.routing
         value = jnp.linalg.solve(matrices, (own * self._exits())[:, :, None])[:, :, 0]
         return value @ self._entries() * jnp.where(s.real >= 0, 1, jnp.nan)
 
     def _node_atoms(self) -> list[tuple[int, Array, Array]]:
         """The atoms that are followed through the network: none if there are too many."""
-        atoms = {j: law._atoms() for j, law in enumerate(self.services) if law._breakpoints().size}
+        atoms = {
+            j: dist._atoms() for j, dist in enumerate(self.services) if dist._breakpoints().size
+        }
         found = [(j, places, masses) for j, (places, masses) in atoms.items() if places.size]
         return found if sum(places.size for _, places, _ in found) <= _MOST_ATOMS else []
 
     def _atoms(self) -> tuple[Array, Array]:
         found = self._node_atoms()
         if not found:
-            return Distribution._atoms(self)
+            return no_atoms(self)
         nodes = jnp.concatenate([jnp.full(places.size, j) for j, places, _ in found])
         places, masses = (jnp.concatenate([item[i] for item in found]) for i in (1, 2))
         onward = jnp.column_stack([self.routing, self._exits()])[nodes]
@@ -164,56 +165,10 @@ class Sojourn(_Routed, Summed):
         return earliest_atoms(entries, places, lambda at: (at[nodes] * masses)[:, None] * onward)
 
     def _breakpoints(self) -> Array:
-        return jnp.concatenate([self._atoms()[0], *(law._breakpoints() for law in self.services)])
-
-    def _single_visits(self) -> Array:
-        """The probability of each route of one node, where those are taken directly."""
-        kinked = any(law._breakpoints().size for law in self.services) and not self._node_atoms()
-        return self._entries() * self._exits() * kinked
-
-    def _first_term(self, t: Array) -> tuple[Array, Array]:
-        if not self._breakpoints().size:
-            return super()._first_term(t)
-        sf, logpdf = stacked(self.services, lambda law: (law._sf(t), law._logpdf(t)))
-        return self._single_visits() @ sf, self._single_visits() @ jnp.exp(logpdf.clip(max=700))
-
-    def _far_tails(self, t: Array) -> Tails:
-        _, sf, stop_loss = stacked(self.services, lambda law: law._tails(t))
-        sf, stop_loss = (jnp.tensordot(self._visits(), x, 1) for x in (sf, stop_loss))
-        return Tails(1 - sf, sf, stop_loss)
-
-    def _guesses(self, t: Array) -> tuple[Array, Array]:
-        logs = stacked(self.services, lambda law: law._logpdf(t)).T
-        late = t[:, None] > self._mean()
-        weights = jnp.where(late, self._visits(), self._entries() * self._exits())
-        return self._far_tails(t).sf.clip(max=1), log_sum_exp(logs, weights=weights)
-
-    def _in_band(self, band: Band) -> BandTransform:
-        def rows(law: Distribution) -> ServiceRows:
-            return ServiceRows(
-                law._prepared(), band, lambda x: jnp.ones((1, *x.shape)), jnp.zeros(0)
-            )
-
-        def real(s: Array) -> Array:
-            own = stacked(self.services, lambda law: rows(law).real()[1](s)[0])
-            stay = self._stay(jnp.where(self._visited()[:, None], own, 0))
-            # Past a pole the solution goes on, with the wrong sign.
-            exists = (stay <= own.T * (1 - 1e-9)) | ~self._visited()
-            return jnp.where(exists.all(-1), stay @ self._entries(), jnp.nan)
-
-        def on_line(shift: Array) -> Any:
-            nodes = stacked(self.services, lambda law: rows(law).spectrum(shift))
-
-            def at(block: Array) -> tuple[Array, Array]:
-                own = jax.vmap(lambda node: node.complements(band, block)[0])(nodes)
-                return self._stay(own) @ self._entries(), self._single_visits() @ own
-
-            return at
-
-        return BandTransform(real, on_line)
+        return jnp.concatenate([self._atoms()[0], *(dist._breakpoints() for dist in self.services)])
 
     def _support(self) -> tuple[Numeric, Numeric]:
-        low, high = jnp.asarray([law._support() for law in self.services], float).T
+        low, high = jnp.asarray([dist._support() for dist in self.services], float).T
         count = len(self.services)
 
         def lengthen(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -238,7 +193,7 @@ class Sojourn(_Routed, Summed):
         def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             key, serve, route = jax.random.split(state[0], 3)
             node = state[1].clip(max=outside - 1)
-            each = stacked(self.services, lambda law: law._draw(serve, count))
+            each = stacked(self.services, lambda dist: dist._draw(serve, count))
             times = each[node, jnp.arange(count)]
             following = (jax.random.uniform(route, (count, 1)) >= onward[node]).sum(-1)
             going = running(state)
@@ -250,12 +205,82 @@ class Sojourn(_Routed, Summed):
         return lax.while_loop(lambda state: running(state).any(), visit, start)[2], horizon
 
 
+class _SojournProblem(SumOfServices):
+    dist: Sojourn
+
+    def __init__(self, dist: Sojourn, *services: Distribution) -> None:
+        super().__init__(dist, *services)
+        self.lattice_length >>= max(2 * len(services).bit_length() - 8, 0)
+
+    def time_unit(self) -> Array:
+        return self.dist._mean()
+
+    def lattice_complement(self, spectrum: Spectrum) -> Array:
+        atoms = (dist._atoms() for dist in self.services)
+        own = jnp.concatenate([spectrum(places, masses[None]) for places, masses in atoms])
+        return self._stay(own) @ self.dist._entries()
+
+    def _stay(self, complements: Array) -> Array:
+        """1 - E exp(-s·stay) from each node, from the nodes' own: a row for each s."""
+        own = jnp.where(self.dist._visited() | jnp.isfinite(complements.T), complements.T, 0)
+        matrices = self.dist._through() + own[:, :, None] * self.dist.routing
+        return jnp.linalg.solve(matrices, own[:, :, None])[:, :, 0]
+
+    def _single_visits(self) -> Array:
+        """The probability of each route of one node, where those are taken directly."""
+        kinked = (
+            any(dist._breakpoints().size for dist in self.services) and not self.dist._node_atoms()
+        )
+        return self.dist._entries() * self.dist._exits() * kinked
+
+    def first_term(self, t: Array) -> tuple[Array, Array]:
+        if not self.dist._breakpoints().size:
+            return super().first_term(t)
+        sf, logpdf = stacked(self.services, lambda dist: (dist._sf(t), dist._logpdf(t)))
+        return self._single_visits() @ sf, self._single_visits() @ jnp.exp(logpdf.clip(max=700))
+
+    def far_tails(self, t: Array) -> Tails:
+        _, sf, stop_loss = stacked(self.services, lambda dist: dist._tails(t))
+        sf, stop_loss = (jnp.tensordot(self.dist._visits(), x, 1) for x in (sf, stop_loss))
+        return Tails(1 - sf, sf, stop_loss)
+
+    def asymptotes(self, t: Array) -> tuple[Array, Array]:
+        logs = stacked(self.services, lambda dist: dist._logpdf(t)).T
+        late = t[:, None] > self.dist._mean()
+        weights = jnp.where(late, self.dist._visits(), self.dist._entries() * self.dist._exits())
+        return self.far_tails(t).sf.clip(max=1), log_sum_exp(logs, weights=weights)
+
+    def in_band(self, band: Band) -> BandTransform:
+        def rows(dist: Distribution) -> ServiceRows:
+            return ServiceRows(
+                prepared(dist), band, lambda x: jnp.ones((1, *x.shape)), jnp.zeros(0)
+            )
+
+        def real(s: Array) -> Array:
+            own = stacked(self.services, lambda dist: rows(dist).real()[1](s)[0])
+            stay = self._stay(jnp.where(self.dist._visited()[:, None], own, 0))
+            # Past a pole the solution goes on, with the wrong sign.
+            exists = (stay <= own.T * (1 - 1e-9)) | ~self.dist._visited()
+            return jnp.where(exists.all(-1), stay @ self.dist._entries(), jnp.nan)
+
+        def on_line(shift: Array) -> Any:
+            nodes = stacked(self.services, lambda dist: rows(dist).spectrum(shift))
+
+            def at(block: Array) -> tuple[Array, Array]:
+                own = jax.vmap(lambda node: node.complements(band, block)[0])(nodes)
+                return self._stay(own) @ self.dist._entries(), self._single_visits() @ own
+
+            return at
+
+        return BandTransform(real, on_line)
+
+
 class Network(_Routed, InfiniteServer):
     """Infinite-server nodes with outside Poisson `arrival_rates` and independent `services`.
 
     `routing[i, j]` is the probability of going from node i to node j; the rest of a row leaves.
-    `services` is a list with one law for each node, or one law whose last batch axis runs over the
-    nodes. Nodes are numbered from 0.
+    `services` is a list with one distribution for each node, or one distribution whose last batch
+    axis runs over the nodes. Nodes are numbered from 0.
     """
 
     def __post_init__(self) -> None:
@@ -274,30 +299,30 @@ class Network(_Routed, InfiniteServer):
 
     @property
     def service(self) -> Distribution:
-        """The same as `sojourn()`: the service law of the network seen as one queue."""
+        """The same as `sojourn()`: the service distribution of the network seen as one queue."""
         return self.sojourn()
 
     @property
     def node_rates(self) -> Array:
         """The total arrival rate at each node, on a new last axis."""
-        return over_batch(call_hook, self, "_node_rates")
+        return over_batch(type(self)._node_rates, self)
 
     @property
     def node_loads(self) -> Array:
         """The mean number at each node, on a new last axis."""
-        return over_batch(call_hook, self, "_node_loads")
+        return over_batch(type(self)._node_loads, self)
 
     def sojourn(self) -> Sojourn:
         """The time from a customer's entry to their exit."""
-        return Sojourn._unchecked(**vars(self))
+        return unchecked(Sojourn, **vars(self))
 
     def _as_queue(self) -> MGInf:
-        return MGInf._unchecked(arrival_rate=self.arrival_rate, service=self.sojourn(), batch=None)
+        return unchecked(MGInf, arrival_rate=self.arrival_rate, service=self.sojourn(), batch=None)
 
 
-def _node(laws: Distribution, node: int) -> Distribution:
-    def pick(x: Array, leaf: Any) -> Array:
+def _node(dists: Distribution, node: int) -> Distribution:
+    def pick(x: Array, leaf: Leaf) -> Array:
         axis = x.ndim - leaf.ndim - 1
         return x if axis < 0 else lax.index_in_dim(x, min(node, x.shape[axis] - 1), axis, False)
 
-    return laws._map(pick)
+    return map_parameters(dists, pick)

@@ -1,4 +1,4 @@
-"""Pictures of laws and fits. They need the `plot` extra."""
+"""Pictures of distributions and fits. They need the `plot` extra."""
 
 import math
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxq.distributions import Distribution
-from jaxq.engine import call_hook, over_batch
+from jaxq.engine import over_batch
 from jaxq.fitting.recovery import recover_service
 from jaxq.fitting.result import Fit
 from jaxq.queues.infinite import MGInf
 
 _POINTS = 1024
-_MOST_LAWS = 12
+_MOST_DISTRIBUTIONS = 12
 
 
 def _figure(panels: int) -> tuple[Any, Any]:
@@ -24,30 +24,38 @@ def _figure(panels: int) -> tuple[Any, Any]:
     return figure, figure.subplots(1, panels)
 
 
-def _atoms(law: Distribution, end: float) -> tuple[np.ndarray, np.ndarray]:
+def _atoms(dist: Distribution, end: float) -> tuple[np.ndarray, np.ndarray]:
     """The places and masses of those up to `end`, with equal places merged."""
-    places, masses = map(np.asarray, over_batch(call_hook, law, "_atoms", wide=law._needs_float64))
+    places, masses = map(np.asarray, over_batch(type(dist)._atoms, dist, wide=dist._is_computed))
     shown = (masses > 1e-9) & (places <= end)
     places, group = np.unique(places[shown], return_inverse=True)
     return places, np.bincount(group, masses[shown], len(places))
 
 
 def plot(law: Distribution, unit: str | None = None) -> Any:
-    """A matplotlib figure of the density and the tail of a law, or of a batch of up to 12.
+    """A matplotlib figure of the density and the tail of a distribution, or of a batch of up to 12.
 
     An atom is a stem, whose height is its probability on the right-hand axis.
     """
-    if not isinstance(law, Distribution):
-        raise ValueError(f"plot takes a law, such as queue.busy_period(); got {law!r:.80}")
-    if not 0 < (count := math.prod(law.batch_shape)) <= _MOST_LAWS:
-        raise ValueError(f"plot draws 1 to {_MOST_LAWS} laws, not {count:,}: pick some, as law[:4]")
+    dist = law
+    if not isinstance(dist, Distribution):
+        raise ValueError(
+            f"plot takes a distribution, such as queue.busy_period(); got {dist!r:.80}"
+        )
+    if not 0 < (count := math.prod(dist.batch_shape)) <= _MOST_DISTRIBUTIONS:
+        raise ValueError(
+            f"plot draws 1 to {_MOST_DISTRIBUTIONS} distributions, not {count:,}: pick some, as "
+            "distribution[:4]"
+        )
     figure, (density, tail) = _figure(2)
-    end = 1.1 * (float(np.max(law.quantile(0.99))) or float(np.max(law.mean)))
+    end = 1.1 * (float(np.max(dist.quantile(0.99))) or float(np.max(dist.mean)))
     if not np.isfinite(end):
-        raise ValueError("plot: the law's 99% quantile is not finite, so there is no scale to draw")
+        raise ValueError(
+            "plot: the distribution's 99% quantile is not finite, so there is no scale to draw"
+        )
     stems, label = None, f"t ({unit})" if unit else "t"
-    for number, index in enumerate(np.ndindex(law.batch_shape)):
-        one, style = law[index], {"color": f"C{number}", "label": str(list(index))}
+    for number, index in enumerate(np.ndindex(dist.batch_shape)):
+        one, style = dist[index], {"color": f"C{number}", "label": str(list(index))}
         places, masses = _atoms(one, end)
         jumps = np.append(places, places * (1 - 1e-9))[: _POINTS // 2]
         grid = np.sort(np.append(np.linspace(0, end, _POINTS + 1 - len(jumps))[1:], jumps))
@@ -78,21 +86,21 @@ def _draw_rate(axes: Any, fit: Fit, suffix: str) -> None:
 
 
 def plot_fit(fit: Fit, unit: str | None = None) -> Any:
-    """A matplotlib figure: the observed and fitted tails, a quantile plot, and the service law.
+    """A matplotlib figure: the observed and fitted tails, a quantile plot, and the service time.
 
     A fit with a period has a fourth panel: the arrival rate, with its band.
     """
     sample, of_jobs = fit._only_sample("plot_fit"), fit._state["of_jobs"]
     suffix = f" ({unit})" if unit else ""
     figure, (tail, quantiles, service, *rate) = _figure(4 if fit.arrivals else 3)
-    law, name = (fit.service, "job") if of_jobs else (fit.busy_period, "busy period")
+    dist, name = (fit.service, "job") if of_jobs else (fit.busy_period, "busy period")
     title = name.capitalize().replace(" ", "-")
     if rate:
         _draw_rate(rate[0], fit, suffix)
 
     times, survival = sample.survival()
     grid = np.append(0, np.geomspace(times[times > 0][0] / 4, 4 * times[-1], _POINTS - 1))
-    fitted = np.minimum.accumulate(np.asarray(law.sf(grid)))
+    fitted = np.minimum.accumulate(np.asarray(dist.sf(grid)))
     tail.step(np.append(0, times), np.append(1, survival), where="post", label="observed")
     tail.plot(grid, fitted, label=f"fitted, {fit.family} service")
     tail.set(title=f"{title} tail", xlabel=f"t{suffix}", ylabel=f"P({name} > t)", yscale="log")
@@ -104,7 +112,7 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     shown = ended[np.unique(len(ended) - np.geomspace(1, len(ended), 600).round().astype(int))]
     expected = np.interp(-(before + survival)[shown] / 2, -fitted, grid)
     quantiles.plot(expected, times[shown], ".", markersize=4)
-    quantiles.axline((0, 0), slope=1, color="C1")
+    quantiles.axline((0, 0), derivative=1, color="C1")
     quantiles.set(title=f"{title} quantiles", xlabel=f"fitted{suffix}", ylabel=f"observed{suffix}")
 
     grid = np.linspace(0, 4 * float(fit.service.mean), _POINTS)
@@ -112,6 +120,8 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
         recovered = recover_service(sample.busy, fit.queue.arrival_rate, censored=sample.censored)
         service.plot(grid, recovered.sf(grid), label="recovered, no family assumed")
     service.plot(grid, fit.service.sf(grid), color="C1", label=f"fitted {fit.family}")
-    service.set(title="Service law", xlabel=f"t{suffix}", ylabel="P(service > t)", ylim=(0, 1.03))
+    service.set(
+        title="Service distribution", xlabel=f"t{suffix}", ylabel="P(service > t)", ylim=(0, 1.03)
+    )
     service.legend()
     return figure

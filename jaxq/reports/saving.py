@@ -1,4 +1,4 @@
-"""Laws, queues and fits as JSON. The format is in docs/saving.md."""
+"""Distributions, queues and fits as JSON. The format is in docs/saving.md."""
 
 import json
 import math
@@ -67,7 +67,7 @@ def _encode(value: Any) -> Any:
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, Model):
-        fields = {name: _encode(vars(value)[name]) for name in value._fields}
+        fields = {name: _encode(vars(value)[name]) for name in vars(value)}
         return {"model": _class_name(type(value)), "fields": fields}
     if isinstance(value, Fit):
         return {"fit": _encode(value.__getstate__())}
@@ -123,12 +123,14 @@ def _replace(path: Path, text: str) -> None:
 
 
 def save(thing: Any, path: str | os.PathLike) -> None:
-    """Keep a law, a rate, a queue, a fit or a comparison of fits as JSON, exactly.
+    """Keep a distribution, a rate, a queue, a fit or a comparison of fits as JSON, exactly.
 
     A fit is saved with the data that it was fitted to.
     """
     if not isinstance(thing, Model | Fit | Comparison):
-        raise ValueError(f"save takes a law, a queue or a fit, then a path; got {thing!r:.80}")
+        raise ValueError(
+            f"save takes a distribution, a queue or a fit, then a path; got {thing!r:.80}"
+        )
     if ranges.is_traced(thing):
         raise ValueError("save: the parameters must be known, so it cannot run under jit or grad")
     try:
@@ -172,5 +174,5 @@ def load(path: str | os.PathLike) -> Any:
     ) as error:
         raise ValueError(f"load: {path} is not valid: {error}") from error
     if not isinstance(thing, Model | Fit | Comparison):
-        raise ValueError(f"load: {path} holds no law, queue or fit")
+        raise ValueError(f"load: {path} holds no distribution, queue or fit")
     return thing

@@ -1,4 +1,4 @@
-"""Narrow laws, far logarithms, slopes at 0 and widened float32: where wrong numbers look right."""
+"""Where wrong numbers look right: narrow distributions, far logarithms, t = 0 and float32."""
 
 import dataclasses
 
@@ -42,7 +42,7 @@ def constant_busy(rate):
 
 
 def borel(rate, initial, capacity=40):
-    """Constant service: the number served. Far from the capacity it is Borel and Tanner's law."""
+    """Constant service: the number served. Far from the capacity it is Borel and Tanner's."""
 
     def raw(k):
         load = mpmath.mpf(rate)
@@ -118,10 +118,10 @@ NARROW = {
 
 @pytest.mark.parametrize("name", NARROW)
 @pytest.mark.slow
-def test_the_shape_of_a_narrow_law(name):
-    law, raw = NARROW[name]
+def test_the_shape_of_a_narrow_distribution(name):
+    dist, raw = NARROW[name]
     assert_allclose(
-        np.ravel([law.cv, law.skewness, law.kurtosis]), shape_of(raw), rtol=1e-6, atol=1e-10
+        np.ravel([dist.cv, dist.skewness, dist.kurtosis]), shape_of(raw), rtol=1e-6, atol=1e-10
     )
 
 
@@ -158,9 +158,9 @@ def test_the_incomplete_gamma_function_of_a_huge_shape(shape):
             )
 
         want = [smaller_tail(mpmath.mpf(x)) for x in t]
-    law = jq.Gamma(mean=shape, shape=shape)
+    dist = jq.Gamma(mean=shape, shape=shape)
     assert_allclose(
-        np.where(t < shape, law.cdf(t), law.sf(t)), np.abs(np.array(want, float)), rtol=1e-10
+        np.where(t < shape, dist.cdf(t), dist.sf(t)), np.abs(np.array(want, float)), rtol=1e-10
     )
     pool = jq.MGInf(arrival_rate=t[3], service=UNIT)
     assert_allclose(
@@ -170,27 +170,28 @@ def test_the_incomplete_gamma_function_of_a_huge_shape(shape):
 
 @pytest.mark.parametrize("family", [jq.Gamma, jq.Weibull])
 @pytest.mark.slow
-def test_right_hand_slopes_at_zero(family):
-    law = family(mean=2.0, shape=np.array([0.5, 1, 2, 3]))
+def test_right_hand_derivatives_at_zero(family):
+    dist = family(mean=2.0, shape=np.array([0.5, 1, 2, 3]))
 
-    def slope(function):
+    def derivative(function):
         return jax.jvp(function, (0.0,), (1.0,))[1]
 
-    assert_allclose(slope(law.cdf), [np.inf, 0.5, 0, 0])
-    assert_allclose(slope(law.stop_loss), -1)
-    assert_allclose(slope(law.pdf)[1:], [-0.25, 1 if family is jq.Gamma else np.pi / 8, 0])
+    assert_allclose(derivative(dist.cdf), [np.inf, 0.5, 0, 0])
+    assert_allclose(derivative(dist.stop_loss), -1)
+    assert_allclose(derivative(dist.pdf)[1:], [-0.25, 1 if family is jq.Gamma else np.pi / 8, 0])
     queue = jq.MGInf(arrival_rate=3.0, service=family(mean=2.0, shape=1.0))
     assert_allclose(
-        [slope(queue.renewal_density), slope(lambda t: queue.mean_occupancy(t, 2))], [1.5, 2]
+        [derivative(queue.renewal_density), derivative(lambda t: queue.mean_occupancy(t, 2))],
+        [1.5, 2],
     )
     if family is jq.Weibull:
         assert_allclose(
-            [slope(queue.busy_period().sf), slope(queue.busy_period().pdf)], [-0.5, -1.75]
+            [derivative(queue.busy_period().sf), derivative(queue.busy_period().pdf)], [-0.5, -1.75]
         )
 
 
 @pytest.mark.parametrize(
-    ("transform", "slope"),
+    ("transform", "derivative"),
     [
         (lambda s: 1 / (s + 3e4), -3e4),
         (lambda s: 1 / (s**2 + 4), 1),
@@ -198,8 +199,8 @@ def test_right_hand_slopes_at_zero(family):
         (lambda s: s**-1.5, np.inf),
     ],
 )
-def test_the_slope_of_an_inverse_at_zero(transform, slope):
-    assert_allclose(jax.grad(lambda t: jq.invert(transform, t))(0.0), slope, rtol=1e-8)
+def test_the_derivative_of_an_inverse_at_zero(transform, derivative):
+    assert_allclose(jax.grad(lambda t: jq.invert(transform, t))(0.0), derivative, rtol=1e-8)
 
 
 @pytest.mark.slow

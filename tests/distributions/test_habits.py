@@ -1,4 +1,4 @@
-"""SciPy's names and laws, indexing, and pictures."""
+"""SciPy's names and distributions, indexing, and pictures."""
 
 import datetime
 
@@ -26,24 +26,24 @@ FROZEN = [
 
 @pytest.mark.parametrize("frozen", FROZEN, ids=lambda x: x.dist.name)
 def test_members_mean_what_they_do_in_scipy(frozen):
-    law, t = jq.from_scipy(frozen), np.array([-1, 0, 0.5, 2.5, 9, 80, np.inf])
+    dist, t = jq.from_scipy(frozen), np.array([-1, 0, 0.5, 2.5, 9, 80, np.inf])
     for name in ("logsf", "logcdf"):
-        assert_allclose(getattr(law, name)(t), getattr(frozen, name)(t), rtol=1e-10, atol=1e-15)
-    assert_allclose(law.hazard(t[:5]), frozen.pdf(t[:5]) / frozen.sf(t[:5]), rtol=1e-10)
+        assert_allclose(getattr(dist, name)(t), getattr(frozen, name)(t), rtol=1e-10, atol=1e-15)
+    assert_allclose(dist.hazard(t[:5]), frozen.pdf(t[:5]) / frozen.sf(t[:5]), rtol=1e-10)
     q = np.array([0, 1e-30, 0.3, 1])
-    assert_allclose(law.isf(q), frozen.isf(q), rtol=1e-9)
+    assert_allclose(dist.isf(q), frozen.isf(q), rtol=1e-9)
     assert_allclose(
-        [law.median, law.ppf(0.2), *law.interval(0.9), *law.support],
+        [dist.median, dist.ppf(0.2), *dist.interval(0.9), *dist.support],
         [frozen.median(), frozen.ppf(0.2), *frozen.interval(0.9), *frozen.support()],
         rtol=1e-9,
     )
 
 
 def test_where_the_tails_underflow():
-    t, law = np.array([400, 1e4, 1e13]), jq.Gamma(mean=1.0, shape=2.0)
-    assert_allclose(law.logsf(t), np.log1p(2 * t) - 2 * t, rtol=1e-12)
-    assert_allclose(law.hazard(t), 4 * t / (1 + 2 * t), rtol=1e-7)
-    assert_allclose(jax.grad(law.logsf)(400.0), -1600 / 801, rtol=1e-7)
+    t, dist = np.array([400, 1e4, 1e13]), jq.Gamma(mean=1.0, shape=2.0)
+    assert_allclose(dist.logsf(t), np.log1p(2 * t) - 2 * t, rtol=1e-12)
+    assert_allclose(dist.hazard(t), 4 * t / (1 + 2 * t), rtol=1e-7)
+    assert_allclose(jax.grad(dist.logsf)(400.0), -1600 / 801, rtol=1e-7)
     want = mpmath.log(mpmath.gammainc(500, 0, 5, regularized=True))
     assert_allclose(jq.Gamma(mean=500.0, shape=500.0).logcdf(5.0), float(want), rtol=1e-12)
     narrow, t = stats.lognorm(0.01), np.array([0.5, 2])
@@ -110,13 +110,13 @@ def test_indexing(index):
 
 
 def test_refusals():
-    law = jq.Empirical(values=np.ones((3, 4)))
+    dist = jq.Empirical(values=np.ones((3, 4)))
     for index in (3, (0, 0)):
         with pytest.raises(IndexError, match=r"batch shape \(3,\)"):
-            law[index]
+            dist[index]
     for t in ("5 min", datetime.timedelta(minutes=5), np.timedelta64(5, "m")):
         with pytest.raises(ValueError, match="t must be numbers"):
-            law.sf(t)
+            dist.sf(t)
     with pytest.raises(ValueError, match="from_scipy"):
         jq.MGInf(arrival_rate=1.0, service=stats.expon())
     causes = {

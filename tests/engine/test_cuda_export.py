@@ -16,7 +16,7 @@ GAMMA = jq.Gamma(mean=1.0, shape=2.0)
 POOL = jq.MGInf(arrival_rate=jnp.array([0.5, 2.0]), service=GAMMA)
 CONSTANT = jq.MGInf(arrival_rate=jnp.array([0.5, 2.0]), service=jq.Deterministic(mean=1.0))
 LINK = jq.MXG1N(arrival_rate=0.5, service=GAMMA, capacity=4, batch=jq.GeometricBatch(mean=2.0))
-EVERY_LAW = jq.Mixture(
+EVERY_DISTRIBUTION = jq.Mixture(
     components=[
         jq.LogNormal(mean=1, sigma=1),
         jq.Weibull(mean=1, shape=2),
@@ -33,16 +33,19 @@ EVERY_LAW = jq.Mixture(
 )
 
 
-def some(law):
-    return [law.moments(4), law.sf(1.0), law.lst(1j).real]
+def some(dist):
+    return [dist.moments(4), dist.sf(1.0), dist.lst(1j).real]
 
 
-def everything(law):
-    return [*some(law), law.sample(KEY)]  # which searches for quantiles too
+def everything(dist):
+    return [*some(dist), dist.sample(KEY)]  # which searches for quantiles too
 
 
 CASES = {
-    "laws": (EVERY_LAW, lambda law: [law.moments(2), law.sf(1.0), law.pdf(1.0), law.lst(1.0)]),
+    "distributions": (
+        EVERY_DISTRIBUTION,
+        lambda dist: [dist.moments(2), dist.sf(1.0), dist.pdf(1.0), dist.lst(1.0)],
+    ),
     "infinite": (POOL, lambda q: [everything(q.busy_period()), q.renewal_function(1.0)]),
     "cycle": (
         CONSTANT,

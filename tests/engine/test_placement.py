@@ -50,10 +50,10 @@ def test_the_budget_bounds_the_scratch_memory_of_an_accelerators_program(monkeyp
 
 
 def test_a_small_budget_changes_no_value():
-    law, s = jq.Lomax(mean=[[1.0], [2.0]], shape=3.0), np.linspace(0, 5, 37)
+    dist, s = jq.Lomax(mean=[[1.0], [2.0]], shape=3.0), np.linspace(0, 5, 37)
     with jq.memory_budget(1 << 20):
-        cut_up = law.lst(s)
-    assert_allclose(cut_up, law.lst(s), rtol=1e-14)
+        cut_up = dist.lst(s)
+    assert_allclose(cut_up, dist.lst(s), rtol=1e-14)
 
 
 def test_the_platform_is_where_the_work_runs(monkeypatch):
@@ -64,7 +64,7 @@ def test_the_platform_is_where_the_work_runs(monkeypatch):
     with jax.default_device(cpu):
         assert placement.platform() == "cpu"
     jq.sweep(
-        lambda law: seen.add(placement.platform()) or law.std,
+        lambda dist: seen.add(placement.platform()) or dist.std,
         jq.Exponential(mean=[1, 2]),
         devices=[cpu],
     )

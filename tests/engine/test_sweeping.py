@@ -58,8 +58,8 @@ queue = jq.MXG1N(arrival_rate=rates, service=jq.Exponential(mean=1.0), capacity=
 losses = jq.sweep(lambda q: q.loss_probability, queue, chunk_size=4)
 np.testing.assert_allclose(losses, rates**5 / np.vander(rates, 6).sum(1), rtol=1e-13)
 three = jax.devices()[1:]
-slopes = jax.grad(lambda q: jq.sweep(lambda q: q.load**2, q, devices=three).sum())(queue)
-np.testing.assert_allclose(slopes.arrival_rate, 2 * rates)
+derivatives = jax.grad(lambda q: jq.sweep(lambda q: q.load**2, q, devices=three).sum())(queue)
+np.testing.assert_allclose(derivatives.arrival_rate, 2 * rates)
 """
     subprocess.run(
         [sys.executable, "-c", program],
@@ -94,12 +94,12 @@ def test_two_processes():
         assert float(output.split()[-1]) < 1e-13
 
 
-@pytest.mark.parametrize("law", [jq.LogNormal, jq.Gamma])
+@pytest.mark.parametrize("dist", [jq.LogNormal, jq.Gamma])
 @pytest.mark.slow
-def test_float32_stays_float32(law):
+def test_float32_stays_float32(dist):
     def logs(dtype):
         rates = np.float32(np.geomspace(0.01, 20, 12)).astype(dtype)
-        service = law(mean=1.0, **{"sigma" if law is jq.LogNormal else "shape": 0.75})
+        service = dist(mean=1.0, **{"sigma" if dist is jq.LogNormal else "shape": 0.75})
         finite = jq.MXG1N(arrival_rate=rates, service=service, capacity=np.array([[3], [100]]))
         return jq.MGInf(arrival_rate=rates, service=service).busy_period().log_moments(
             4

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxq as jq
-from jaxq.fitting.observations import condense
+from jaxq.fitting.data import condense
 
 PERTH = Path(__file__).parents[3] / "shared" / "data" / "perth_rapid_busy_periods.csv"
 
@@ -160,7 +160,7 @@ def test_a_constant_service_time_is_the_shortest_period():
 
 
 @pytest.mark.slow
-def test_a_shifted_law():
+def test_a_shifted_distribution():
     random = np.random.default_rng(5)
     busy, _ = simulate_infinite(random, 0.5, lambda n: 0.4 + random.exponential(0.6, n), 600)
     assert_recovers(jq.fit(busy, jq.Shifted, arrival_rate=0.5), delay=0.4, base__mean=0.6)
@@ -203,15 +203,15 @@ def test_condensed_lengths_sum_a_smooth_function_alike():
 
 
 @pytest.mark.slow
-def test_recovering_the_service_law():
-    law, t = jq.Gamma(mean=1.0, shape=2.0), np.array([0, 0.3, 1, 2, 5])
-    recovered = jq.recover_service(jq.MGInf(arrival_rate=1.5, service=law).busy_period(), 1.5)
-    assert_allclose(recovered.sf(t), law.sf(t), atol=1e-8)
+def test_recovering_the_service_distribution():
+    dist, t = jq.Gamma(mean=1.0, shape=2.0), np.array([0, 0.3, 1, 2, 5])
+    recovered = jq.recover_service(jq.MGInf(arrival_rate=1.5, service=dist).busy_period(), 1.5)
+    assert_allclose(recovered.sf(t), dist.sf(t), atol=1e-8)
     candidates = jq.Gamma(mean=np.array([[1.0], [2.0]]), shape=np.array([[1.0], [2.0]]))
     verdicts = jq.recover_service(candidates, [0.1, 1, 4, 20]).is_busy_period
     assert verdicts[0].all() and not verdicts[1].any()
     sampled = jq.recover_service(gamma_periods(9, 100_000)[0], 1.0)
-    assert_allclose(sampled.sf(t), law.sf(t), atol=0.03)
+    assert_allclose(sampled.sf(t), dist.sf(t), atol=0.03)
     assert_allclose(sampled.mean, 1, rtol=0.02)
 
 

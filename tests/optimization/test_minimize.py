@@ -30,8 +30,8 @@ def test_minimize_a_batch_with_bounds_and_constraints_and_differentiate_it():
     assert_allclose(solution.x["a"][:3], [1, 0, 4 / 3], atol=1e-6)
     assert list(solution.status) == [0, 0, 0, Status.INFEASIBLE, Status.NOT_FINITE]
     assert solution.message[3] == "infeasible: cannot meet cap"
-    slopes = jax.grad(lambda targets: solve(targets).x["a"][:3].sum())(targets)
-    assert_allclose(slopes[:3], [1, 0, -2 / 3], atol=1e-6)
+    derivatives = jax.grad(lambda targets: solve(targets).x["a"][:3].sum())(targets)
+    assert_allclose(derivatives[:3], [1, 0, -2 / 3], atol=1e-6)
 
 
 def test_minimize_with_other_optimisers_and_no_minimum():

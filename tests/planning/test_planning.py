@@ -28,8 +28,8 @@ def test_measures_at_whole_numbers():
     excess = count.sf(servers + np.arange(20_000)[:, None, None]).sum(0)
     assert_allclose(planning.expected_overflow(queue, servers), excess, rtol=1e-6)
     assert_allclose(planning.expected_crossings(pools(3.0), [0, 1, 4]), [1, 3, 81 / 24])
-    slope = jax.grad(lambda rate: planning.expected_overflow(pools(rate), 4.0))(3.0)
-    assert_allclose(slope, stats.poisson.sf(3, 3))
+    derivative = jax.grad(lambda rate: planning.expected_overflow(pools(rate), 4.0))(3.0)
+    assert_allclose(derivative, stats.poisson.sf(3, 3))
 
 
 def test_reserve():

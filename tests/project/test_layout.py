@@ -2,10 +2,15 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
+from jaxq.distributions import BatchSize, Distribution
+from jaxq.distributions.abstract import AbstractDistribution
+from jaxq.distributions.rates import Rate
+
 ROOT = Path(__file__).parents[2]
-LAYERS = """core engine numerics distributions derived queues bounds observed optimization planning
+LAYERS = """core engine numerics distributions solvers queues bounds io optimization planning
     fitting reports pickles""".split()
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -34,3 +39,35 @@ def test_a_layer_imports_only_from_those_before_it():
 
 def test_no_modules_make_a_circle():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(MODULES)
+
+
+def hooks(cls):
+    own = {name: x for base in cls.__mro__[:-2] for name, x in vars(base).items()}
+    return {name: x for name, x in own.items() if re.match("_[a-z]", name)}
+
+
+def test_a_distribution_has_few_hooks_and_each_is_documented():
+    methods = {name: x for name, x in hooks(AbstractDistribution).items() if callable(x)}
+    assert len(methods) <= 14 and all(x.__doc__ for x in methods.values())
+    assert hooks(Distribution).keys() - hooks(AbstractDistribution).keys() == {
+        "_evaluate",
+        "_statistic",
+    }
+
+
+def test_a_module_uses_no_private_name_of_another_but_the_hooks():
+    allowed = {"_asdict", "_fields", "_replace", "_problem"}
+    allowed = allowed.union(*map(hooks, [AbstractDistribution, BatchSize, Rate]))
+    used = {}
+    for name, path in MODULES.items():
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)} | allowed
+        for x in nodes:
+            private = isinstance(x, ast.Attribute) and re.match("_[a-z]", x.attr)
+            if (
+                private
+                and x.attr not in own
+                and ast.unparse(x.value) not in ("self", "cls", "super()")
+            ):
+                used[x.attr] = name
+    assert not used

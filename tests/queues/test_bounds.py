@@ -82,8 +82,8 @@ def test_bounds_on_the_distribution_and_the_renewal_function():
 
 @pytest.mark.slow
 def test_the_riccati_renewal_bound_is_met_at_the_largest_beta():
-    law = jq.Riccati(arrival_rate=1, mean=1, beta=np.array([[1 / (np.e - 1)], [-0.3]]))
-    queue, t = jq.MGInf(arrival_rate=1, service=law), np.array([0, 0.5, 2, 9])
+    dist = jq.Riccati(arrival_rate=1, mean=1, beta=np.array([[1 / (np.e - 1)], [-0.3]]))
+    queue, t = jq.MGInf(arrival_rate=1, service=dist), np.array([0, 0.5, 2, 9])
     assert_allclose(bounds.riccati_renewal(queue, t)[0], queue.renewal_function(t)[0])
     assert_ordered(bounds.riccati_renewal(queue, t), queue.renewal_function(t))
 

@@ -70,10 +70,10 @@ def test_an_element_is_the_same_alone_as_in_a_batch():
 
 @pytest.mark.parametrize("sigma", [0.05, 0.8, 2.5])
 def test_a_large_batch_has_the_moments_of_a_small_one(sigma):
-    rates, law = np.geomspace(1e-3, 2000, 1 << 15), jq.LogNormal(mean=1.0, sigma=sigma)
+    rates, dist = np.geomspace(1e-3, 2000, 1 << 15), jq.LogNormal(mean=1.0, sigma=sigma)
     assert_allclose(
-        busy(rates, law).log_moments(4)[::128],
-        busy(rates[::128], law).log_moments(4),
+        busy(rates, dist).log_moments(4)[::128],
+        busy(rates[::128], dist).log_moments(4),
         rtol=1e-13,
         atol=1e-11,
     )
@@ -99,8 +99,8 @@ def test_against_simulation_and_its_own_draws():
     assert_tail_matches(queue.busy_cycle().sf(T), lengths + idle, T)
     assert_allclose(queue.busy_period().variance, lengths.var(), rtol=0.05)
     assert_allclose(queue.busy_cycle().variance, queue.busy_period().variance + 1 / 1.5**2)
-    slope = central_difference(lambda h: queue.busy_cycle().cdf(T + h))
-    assert_allclose(queue.busy_cycle().pdf(T), slope, rtol=1e-6)
+    derivative = central_difference(lambda h: queue.busy_cycle().cdf(T + h))
+    assert_allclose(queue.busy_cycle().pdf(T), derivative, rtol=1e-6)
     for rate in (1.5, 5.0, 40.0):
         period = gamma_busy(rate)
         t = T * float(period.mean) / 3
@@ -117,12 +117,12 @@ def test_quantiles_reach_far_into_the_tail():
 
 
 @pytest.mark.slow
-def test_a_riccati_law_gives_an_exponential_busy_period_with_an_atom():
-    law = jq.Riccati(arrival_rate=2.0, mean=1.0, beta=-0.5)
+def test_a_riccati_distribution_gives_an_exponential_busy_period_with_an_atom():
+    dist = jq.Riccati(arrival_rate=2.0, mean=1.0, beta=-0.5)
     weight, speed = -math.expm1(-2) * 0.75, 1.5 * math.exp(-2)
     t = np.array([0, 0.1, 3, 40, 150, 1000])
     # A rate that differs in the last digit takes the general path.
-    for period in (busy(2.0, law), busy(2.0 + 4e-16, law)):
+    for period in (busy(2.0, dist), busy(2.0 + 4e-16, dist)):
         assert_allclose(period.sf(t), weight * np.exp(-speed * t), rtol=1e-8)
         assert_allclose(period.logpdf(t), np.log(weight * speed) - speed * t, atol=1e-7)
         assert_allclose(
@@ -134,10 +134,10 @@ def test_a_riccati_law_gives_an_exponential_busy_period_with_an_atom():
 
 def test_a_power_tail_keeps_its_digits():
     t = np.array([1e5, 1e7, 1e12, 1e40])
-    period, law = busy(1.0, jq.Lomax(mean=1.0, shape=2.5)), jq.Lomax(mean=1.0, shape=2.5)
+    period, dist = busy(1.0, jq.Lomax(mean=1.0, shape=2.5)), jq.Lomax(mean=1.0, shape=2.5)
     # One long service, with a busy period's worth of others on either side of it.
-    assert np.all(np.abs(period.sf(t) / (np.e * law.sf(t)) - 1) < 30 / t + 1e-7)
-    assert np.all(np.abs(period.logpdf(t) - 1 - law.logpdf(t)) < 40 / t + 1e-6)
+    assert np.all(np.abs(period.sf(t) / (np.e * dist.sf(t)) - 1) < 30 / t + 1e-7)
+    assert np.all(np.abs(period.logpdf(t) - 1 - dist.logpdf(t)) < 40 / t + 1e-6)
 
 
 @pytest.mark.slow
@@ -145,10 +145,10 @@ def test_the_log_density_stays_finite_and_smooth_far_out():
     t = np.array([1e-9, 1e-3, 50, 1e3, 2e3, 3e3, 1e6, 1e12])
     for rate in (1e-3, 1.5, 60.0, 2000.0):
         assert np.isfinite(gamma_busy(rate).logpdf(t)).all()
-        slopes = jax.grad(lambda x: x.logpdf(t).sum())(gamma_busy(rate))
-        assert np.isfinite(jax.tree.leaves(slopes)).all()
-    slopes = np.diff(gamma_busy().logpdf(t))[2:] / np.diff(t)[2:]
-    assert_allclose(slopes, slopes[0], rtol=1e-6)
+        derivatives = jax.grad(lambda x: x.logpdf(t).sum())(gamma_busy(rate))
+        assert np.isfinite(jax.tree.leaves(derivatives)).all()
+    derivatives = np.diff(gamma_busy().logpdf(t))[2:] / np.diff(t)[2:]
+    assert_allclose(derivatives, derivatives[0], rtol=1e-6)
 
 
 def constant_tail(load, t):
@@ -179,7 +179,7 @@ def test_constant_service_is_exact(load):
 
 
 @pytest.mark.slow
-def test_a_steep_law_and_a_large_sample():
+def test_a_steep_distribution_and_a_large_sample():
     random = np.random.default_rng(2)
     lengths, _ = simulate_infinite(random, 1.0, lambda n: random.gamma(1000, 1e-3, n), 300_000)
     assert_tail_matches(gamma_busy(1.0, 1.0, 1000.0).sf(T), lengths, T)
@@ -235,10 +235,10 @@ def test_hessian_sensitivities_and_vmap():
 
     rates, means = np.array([[0.5], [2.0]]), np.array([1.0, 2, 3])
     queue = jq.MGInf(arrival_rate=rates, service=jq.Gamma(mean=means, shape=2.0))
-    slopes = jq.sensitivities(lambda q: q.busy_period().mean, queue)
+    derivatives = jq.sensitivities(lambda q: q.busy_period().mean, queue)
     load = rates * means
-    assert_allclose(slopes.service.mean, np.exp(load))
-    assert_allclose(slopes.service.shape, np.zeros((2, 3)))
+    assert_allclose(derivatives.service.mean, np.exp(load))
+    assert_allclose(derivatives.service.shape, np.zeros((2, 3)))
     assert_allclose(
         jq.elasticities(lambda q: q.busy_period().mean, queue).arrival_rate,
         load / -np.expm1(-load) - 1,
@@ -249,6 +249,6 @@ def test_hessian_sensitivities_and_vmap():
 
 
 def test_the_waves_of_a_nearly_constant_service_at_a_low_load():
-    t, laws = np.array([17.2, 20.3]), (jq.Gamma(mean=1.0, shape=1e12), jq.Deterministic(mean=1.0))
-    near, exact = (jq.MGInf(arrival_rate=1e-3, service=x).busy_period().sf(t) for x in laws)
+    t, dists = np.array([17.2, 20.3]), (jq.Gamma(mean=1.0, shape=1e12), jq.Deterministic(mean=1.0))
+    near, exact = (jq.MGInf(arrival_rate=1e-3, service=x).busy_period().sf(t) for x in dists)
     assert_allclose(near, exact, rtol=1e-7)

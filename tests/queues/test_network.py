@@ -25,14 +25,14 @@ def stays(random, draw, count):
 
 
 @pytest.mark.slow
-def test_exponential_nodes_are_a_phase_type_law():
+def test_exponential_nodes_are_a_phase_type_distribution():
     net = network(jq.Exponential(mean=MEANS))
-    law = jq.PhaseType(initial=RATES / 1.5, generator=(ROUTING - np.eye(3)) / MEANS[:, None])
-    twin = jq.MGInf(arrival_rate=1.5, service=law).busy_period()
+    dist = jq.PhaseType(initial=RATES / 1.5, generator=(ROUTING - np.eye(3)) / MEANS[:, None])
+    twin = jq.MGInf(arrival_rate=1.5, service=dist).busy_period()
     assert_allclose(net.node_rates, RATES + net.node_rates @ ROUTING)
     assert_allclose(net.load, net.node_loads.sum())
-    assert_allclose(net.sojourn().moments(8), law.moments(8), rtol=1e-11)
-    assert_allclose(net.sojourn().lst([0.5, 2j]), law.lst([0.5, 2j]))
+    assert_allclose(net.sojourn().moments(8), dist.moments(8), rtol=1e-11)
+    assert_allclose(net.sojourn().lst([0.5, 2j]), dist.lst([0.5, 2j]))
     assert_allclose(net.busy_period().moments(4), twin.moments(4), rtol=1e-8)
     assert_allclose(net.busy_period().sf(T), twin.sf(T), rtol=1e-7)
 

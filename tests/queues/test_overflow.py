@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxq as jq
 
-LAW = jq.LogNormal(mean=1.0, sigma=1.0)
+DISTRIBUTION = jq.LogNormal(mean=1.0, sigma=1.0)
 KEY = jax.random.key(0)
 
 
@@ -22,7 +22,7 @@ def lognormal_jobs(rate, count, batch_mean=1):
 
 @pytest.mark.slow
 def test_draws_match_the_whole_queue():
-    period = jq.MGInf(arrival_rate=10.0, service=LAW).overflow_period(np.array([9, 13]))
+    period = jq.MGInf(arrival_rate=10.0, service=DISTRIBUTION).overflow_period(np.array([9, 13]))
     found = period.simulated(KEY, 20_000)
     assert np.all(np.abs(found.mean - period.mean) < 4.5 * found.stderr["mean"])
     for index, servers in enumerate([9, 13]):
@@ -40,39 +40,41 @@ def test_draws_with_services_that_take_no_time_and_periods_of_many_arrivals():
 
 
 @pytest.mark.slow
-def test_exponential_service_has_the_whole_law():
+def test_exponential_service_has_the_whole_distribution():
     def period(rate):
         return jq.MGInf(arrival_rate=rate, service=jq.Exponential(mean=1.0)).overflow_period(210)
 
     levels = np.array([0.1, 0.9, 0.99])
     t = period(200.0).quantile(levels)
     assert_tail_matches(1 - levels, period(200.0).sample(KEY, 20_000), t)
-    slope = jax.grad(lambda rate: period(rate).sf(0.1))(200.0)
-    assert_allclose(slope, central_difference(lambda h: period(200 + h).sf(0.1), 0.1), rtol=1e-6)
+    derivative = jax.grad(lambda rate: period(rate).sf(0.1))(200.0)
+    assert_allclose(
+        derivative, central_difference(lambda h: period(200 + h).sf(0.1), 0.1), rtol=1e-6
+    )
 
 
 def test_no_servers_give_the_busy_period():
-    pool = jq.MGInf(arrival_rate=1.0, service=LAW)
+    pool = jq.MGInf(arrival_rate=1.0, service=DISTRIBUTION)
     assert_allclose(pool.overflow_period(0).variance, pool.busy_period().variance)
     assert_allclose(pool.overflow_period([0, 1]).mean[0], np.e - 1)
 
 
 @pytest.mark.slow
 def test_refusals():
-    pool = jq.MGInf(arrival_rate=10.0, service=LAW)
+    pool = jq.MGInf(arrival_rate=10.0, service=DISTRIBUTION)
     for member in (lambda x: x.variance, lambda x: x.sf(1.0), lambda x: x.isf(0.1)):
         with pytest.raises(ValueError, match="simulated"):
             member(pool.overflow_period(12))
     with pytest.raises(ValueError, match="practically never"):
-        jq.MGInf(arrival_rate=200.0, service=LAW).overflow_period(50).sample(KEY, 4)
-    groups = jq.MGInf(arrival_rate=1.0, service=LAW, batch=jq.FixedBatch(size=2))
+        jq.MGInf(arrival_rate=200.0, service=DISTRIBUTION).overflow_period(50).sample(KEY, 4)
+    groups = jq.MGInf(arrival_rate=1.0, service=DISTRIBUTION, batch=jq.FixedBatch(size=2))
     with pytest.raises(ValueError, match="batch"):
         jq.planning.blocking_probability(groups, 3)
 
 
 @pytest.mark.slow
 def test_batches_match_the_whole_queue():
-    pool = jq.MGInf(arrival_rate=0.8, service=LAW, batch=jq.GeometricBatch(mean=3.0))
+    pool = jq.MGInf(arrival_rate=0.8, service=DISTRIBUTION, batch=jq.GeometricBatch(mean=3.0))
     jobs, t = lognormal_jobs(0.8, 300_000, 3), np.array([0.3, 2, 10])
     assert_tail_matches(pool.busy_period().sf(t), above(*jobs)[1], t)
     plan = jq.planning.reserve(pool, overflow=0.05)
@@ -93,7 +95,7 @@ def test_size_pool_agrees_with_enumeration(longest):
     starts, over = load * stats.poisson.pmf(c, load), stats.poisson.sf(c, load)
     costs = server * c + (load - c) * over + starts + start * starts
     costs[over > (longest or 1e300) * starts] = np.inf
-    pool = jq.MGInf(arrival_rate=load, service=LAW)
+    pool = jq.MGInf(arrival_rate=load, service=DISTRIBUTION)
     found = jq.planning.size_pool(
         pool, server_cost=server, overflow_cost=1, start_cost=start, longest=longest
     )
@@ -103,7 +105,7 @@ def test_size_pool_agrees_with_enumeration(longest):
 
 def test_the_optimal_cost_is_differentiable():
     def cost(rate):
-        pool = jq.MGInf(arrival_rate=rate, service=LAW)
+        pool = jq.MGInf(arrival_rate=rate, service=DISTRIBUTION)
         return jq.planning.size_pool(pool, server_cost=0.6, overflow_cost=1, start_cost=0.5).cost
 
     assert_allclose(jax.grad(cost)(200.3), central_difference(lambda h: cost(200.3 + h)), rtol=1e-6)
@@ -111,7 +113,7 @@ def test_the_optimal_cost_is_differentiable():
 
 @pytest.mark.slow
 def test_size_pool_with_batches():
-    pool = jq.MGInf(arrival_rate=5.0, service=LAW, batch=jq.GeometricBatch(mean=3.0))
+    pool = jq.MGInf(arrival_rate=5.0, service=DISTRIBUTION, batch=jq.GeometricBatch(mean=3.0))
     c = np.arange(80)
     costs = 0.3 * c + jq.planning.expected_overflow(pool, c) + jq.planning.overflow_rate(pool, c)
     found = jq.planning.size_pool(pool, server_cost=0.3, overflow_cost=1, start_cost=1)
@@ -120,7 +122,7 @@ def test_size_pool_with_batches():
 
 @pytest.mark.slow
 def test_a_reserve_still_unpacks_in_three():
-    plan = jq.planning.reserve(jq.MGInf(arrival_rate=200.0, service=LAW))
+    plan = jq.planning.reserve(jq.MGInf(arrival_rate=200.0, service=DISTRIBUTION))
     servers, _, _ = plan
     assert_allclose(plan.overflow_rate, 200 * stats.poisson.pmf(servers, 200))
     assert_allclose(plan.overflow_rate * plan.overflow_length, stats.poisson.sf(servers, 200))

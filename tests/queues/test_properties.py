@@ -1,7 +1,7 @@
-"""Identities that need no oracle, for every law in every queue, at extreme scales and spreads.
+"""Identities that need no oracle, for every service in every queue, at extreme scales.
 
-JAXQ_EXAMPLES=N runs every pair of a law and a queue, with N cases for the costly ones and more for
-the others.
+JAXQ_EXAMPLES=N runs every pair of a distribution and a queue, with N cases for the costly ones and
+more for the others.
 """
 
 import os
@@ -31,8 +31,8 @@ def pair(first, second):
     return np.array([first, second], type(second))
 
 
-# name: (law from a scale and a spread, the range of the spread)
-LAWS = {
+# name: (distribution from a scale and a spread, the range of the spread)
+DISTRIBUTIONS = {
     "deterministic": (lambda mean, _: jq.Deterministic(mean=mean), 1, 1),
     "exponential": (lambda mean, _: jq.Exponential(mean=mean), 1, 1),
     "gamma": (jq.Gamma.from_mean_cv, 1e-4, 30),
@@ -78,13 +78,15 @@ LAWS = {
     ),
 }
 QUEUES = {
-    "itself": lambda law, rate: law,
-    "infinite": lambda law, rate: jq.MGInf(arrival_rate=rate, service=law).busy_period(),
-    "cycle": lambda law, rate: jq.MGInf(arrival_rate=rate, service=law).busy_cycle(),
-    "finite": lambda law, rate: jq.MXG1N(arrival_rate=rate, service=law, capacity=4).busy_period(2),
-    "unlimited": lambda law, rate: jq.MXG1(arrival_rate=rate / 11, service=law).busy_period(),
-    "network": lambda law, rate: jq.Network(
-        arrival_rates=np.reshape(rate, 1), routing=np.float32([[0.25]]), services=[law]
+    "itself": lambda dist, rate: dist,
+    "infinite": lambda dist, rate: jq.MGInf(arrival_rate=rate, service=dist).busy_period(),
+    "cycle": lambda dist, rate: jq.MGInf(arrival_rate=rate, service=dist).busy_cycle(),
+    "finite": lambda dist, rate: jq.MXG1N(arrival_rate=rate, service=dist, capacity=4).busy_period(
+        2
+    ),
+    "unlimited": lambda dist, rate: jq.MXG1(arrival_rate=rate / 11, service=dist).busy_period(),
+    "network": lambda dist, rate: jq.Network(
+        arrival_rates=np.reshape(rate, 1), routing=np.float32([[0.25]]), services=[dist]
     ).sojourn(),
 }
 CHEAPER = {"itself": 270, "infinite": 65}
@@ -97,7 +99,7 @@ SLOW = [
     ("hyperexponential", "network"),
 ]
 EXHAUSTIVE = [
-    *((law, "itself") for law in LAWS if (law, "itself") not in QUICK + SLOW),
+    *((dist, "itself") for dist in DISTRIBUTIONS if (dist, "itself") not in QUICK + SLOW),
     ("uniform", "infinite"),
     ("gamma", "cycle"),
     ("lomax", "finite"),
@@ -113,8 +115,8 @@ def logarithmic(low, high):
     return st.integers(0, 1000).map(lambda step: low * (high / low) ** (step / 1000))
 
 
-def error_of(law, t):
-    return np.ravel(law.error_estimate(t)) if hasattr(law, "error_estimate") else 0
+def error_of(dist, t):
+    return np.ravel(dist.error_estimate(t)) if hasattr(dist, "error_estimate") else 0
 
 
 def check_moments(scaled, unit, scale, rounding):
@@ -151,9 +153,11 @@ def check_distribution(scaled, unit, scale, rounding):
     ).all()
 
 
-@pytest.mark.parametrize(("law", "queue"), list(product(LAWS, QUEUES)) if EXAMPLES else PAIRS)
-def test_identities(law, queue):
-    make, *spreads = LAWS[law]
+@pytest.mark.parametrize(
+    ("dist", "queue"), list(product(DISTRIBUTIONS, QUEUES)) if EXAMPLES else PAIRS
+)
+def test_identities(dist, queue):
+    make, *spreads = DISTRIBUTIONS[dist]
 
     def build(scale, cv, load):
         service = make(scale, cv)
@@ -174,7 +178,7 @@ def test_identities(law, queue):
     )
     def check(scale, cv, load, dtype):
         scale, cv, load = dtype(scale), dtype(cv), dtype(load)
-        # Rounding the parameters moves a narrow law by much of its width.
+        # Rounding the parameters moves a narrow distribution by much of its width.
         rounding = 1e-9 if dtype is np.float64 else 1e-4 + 3e-7 / min(cv, 1 / cv) ** (1 + (cv > 1))
         scaled, unit = (
             build(scale, cv, load),

@@ -69,21 +69,21 @@ def test_overload_leaves_float64_but_its_logarithms_do_not():
     )
 
 
-def test_phase_type_weights_match_those_of_the_same_gamma_law():
+def test_phase_type_weights_match_those_of_the_same_gamma_distribution():
     erlang = jq.PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]])
     first, second = (
-        jq.MXG1N(arrival_rate=[0.05, 3], service=law, capacity=9)
-        for law in (erlang, jq.Gamma(mean=1, shape=2))
+        jq.MXG1N(arrival_rate=[0.05, 3], service=dist, capacity=9)
+        for dist in (erlang, jq.Gamma(mean=1, shape=2))
     )
     assert_allclose(first.busy_period().moments(4), second.busy_period().moments(4), rtol=1e-11)
 
 
 def test_an_atom_at_zero_is_a_service_that_takes_no_time():
-    law, random = jq.PiecewiseHazard(rates=1.0, atom=0.3), np.random.default_rng(0)
+    dist, random = jq.PiecewiseHazard(rates=1.0, atom=0.3), np.random.default_rng(0)
     lengths = simulate_single(
         random, 1.0, lambda n: random.exponential(1, n) * (random.random(n) > 0.3), 4, 2, 50_000
     )
-    mean = jq.MXG1N(arrival_rate=1.0, service=law, capacity=4).busy_period(initial=2).mean
+    mean = jq.MXG1N(arrival_rate=1.0, service=dist, capacity=4).busy_period(initial=2).mean
     assert abs(mean - lengths.mean()) < 4 * stats.sem(lengths)
 
 
@@ -96,10 +96,10 @@ def test_an_atom_at_zero_is_a_service_that_takes_no_time():
     ],
 )
 @pytest.mark.slow
-def test_against_simulation(law, draw):
+def test_against_simulation(dist, draw):
     random = np.random.default_rng(1)
     lengths = simulate_single(random, 0.7, lambda n: draw(random, n), 6, 1, 200_000)
-    busy = jq.MXG1N(arrival_rate=0.7, service=law, capacity=6).busy_period()
+    busy = jq.MXG1N(arrival_rate=0.7, service=dist, capacity=6).busy_period()
     assert_tail_matches(busy.sf(T), lengths, T)
     assert_allclose(
         busy.stop_loss(T), np.maximum(lengths[:, None] - T, 0).mean(0), atol=4 * stats.sem(lengths)

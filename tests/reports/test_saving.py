@@ -95,14 +95,14 @@ def test_version_1_still_opens():
     ],
 )
 def test_a_damaged_file_names_its_cause(damage, cause, tmp_path):
-    jq.save(ONE, path := tmp_path / "law.json")
+    jq.save(ONE, path := tmp_path / "distribution.json")
     path.write_text(damage(path.read_text()))
     with pytest.raises(ValueError, match=cause):
         jq.load(path)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    jq.save(ONE, path := tmp_path / "law.json")
+    jq.save(ONE, path := tmp_path / "distribution.json")
 
     def full(_):
         raise OSError("no space left")

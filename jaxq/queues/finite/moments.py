@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import BatchSize, Distribution
+from jaxq.distributions.abstract import log_mean_of
 from jaxq.engine import loops, on_cpu
 from jaxq.numerics import series
 from jaxq.numerics.special import orders
@@ -103,7 +104,7 @@ def one_busy_periods(
         periods.append(period)
         growths.append(growth)
     steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)
-    log_units = service._log_mean() + jnp.cumsum(steps)
+    log_units = log_mean_of(service) + jnp.cumsum(steps)
     return OneBusy(jnp.concatenate(periods), log_units, exists, at_least[:, -1].max())
 
 

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.core import Numeric, ranges
-from jaxq.engine import call_hook, over_batch
+from jaxq.core import Numeric, check_together, ranges, unchecked
+from jaxq.distributions.abstract import prepared
+from jaxq.engine import over_batch
 from jaxq.numerics.series import tail_sums
 from jaxq.queues.finite.busy import Finite, FiniteBusyPeriod
-from jaxq.queues.single_server.arrivals import compound, compound_with_excess, wide_counts
+from jaxq.queues.single_server.arrivals import compound, compound_with_excess, sizes, wide_counts
+from jaxq.queues.steady import load_of
 
 
 class _Arrivals(NamedTuple):
@@ -36,40 +38,40 @@ class MXG1N(Finite):
     @property
     def load(self) -> Array:
         """The work offered per unit time."""
-        return over_batch(call_hook, self, "_load")
+        return over_batch(load_of, self)
 
     def busy_period(self, initial: Numeric = 1) -> FiniteBusyPeriod:
         """The time to empty from `initial` customers, one of whom is just starting service."""
         initial = ranges.checked("MXG1N.busy_period", "initial", initial, ranges.whole(1))
-        busy = FiniteBusyPeriod._unchecked(**vars(self), initial=initial)
-        busy._check_together()
+        busy = unchecked(FiniteBusyPeriod, **vars(self), initial=initial)
+        check_together(busy)
         return busy
 
     def batch_busy_period(self) -> FiniteBusyPeriod:
         """The busy period that a batch starts when it finds the queue empty."""
-        return FiniteBusyPeriod._unchecked(**vars(self), initial=None)
+        return unchecked(FiniteBusyPeriod, **vars(self), initial=None)
 
     @property
     def loss_probability(self) -> Array:
         """The long-run share of customers that are lost, with relative accuracy however small."""
-        return self._for_every_capacity("_long_run")["loss_probability"]
+        return self._for_every_capacity(MXG1N._long_run)["loss_probability"]
 
     @property
     def utilization(self) -> Array:
         """The long-run share of time that the server is busy."""
-        return self._for_every_capacity("_long_run")["utilization"]
+        return self._for_every_capacity(MXG1N._long_run)["utilization"]
 
     @property
     def throughput(self) -> Array:
         """The long-run number of customers served per unit time."""
-        return self._for_every_capacity("_long_run")["throughput"]
+        return self._for_every_capacity(MXG1N._long_run)["throughput"]
 
     def stationary_distribution(self) -> Array:
         """The long-run share of time with 0, 1, ... customers present, on a new last axis.
 
         The axis ends at the largest capacity, or at `max_capacity` if the capacity is traced.
         """
-        shares = over_batch(call_hook, self, "_stationary")
+        shares = over_batch(type(self)._stationary, self)
         if ranges.is_traced(self.capacity):
             return shares
         return shares[..., : int(np.asarray(self.capacity).max(initial=1)) + 1]
@@ -82,10 +84,10 @@ class MXG1N(Finite):
         return jnp.dot(shares, numbers, precision="highest")
 
     def _arrivals(self) -> _Arrivals:
-        size, rate, law = self.max_capacity, self.arrival_rate, self.service._prepared()
-        (batches, biased), log_none = wide_counts(law, rate, size, 1)
+        size, rate, dist = self.max_capacity, self.arrival_rate, prepared(self.service)
+        (batches, biased), log_none = wide_counts(dist, rate, size, 1)
         # E(N - n)⁺ for N batches, by E[N; N >= n] = λ·E[S; N >= n - 1].
-        over = rate * law._mean() * biased[-2:].sum() - size * batches[-1]
+        over = rate * dist._mean() * biased[-2:].sum() - size * batches[-1]
         dwell = compound(self.batch, jnp.append(tail_sums(batches)[1:], over))
         customers, beyond = batches, over
         if self.batch is not None:
@@ -98,9 +100,9 @@ class MXG1N(Finite):
 
     def _long_run(self) -> dict[str, Array]:
         """Miller's recursion counts those served and those lost, both scaled by the first."""
-        size, sizes, arrivals = self.max_capacity, self._sizes(), self._arrivals()
+        size, batch, arrivals = self.max_capacity, sizes(self), self._arrivals()
         lags = jnp.arange(size, dtype=arrivals.none.dtype)
-        starts_above = sizes._above(lags)
+        starts_above = batch._above(lags)
 
         def add_place(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
             # Column j of `recent` is for the capacity n - 1 - j.
@@ -110,13 +112,13 @@ class MXG1N(Finite):
             shrink = jnp.where(n == 1, 1, arrivals.none) / counts[0]
             recent = jnp.column_stack([counts / counts[0], shrink * recent[:, :-1]])
             served, lost = recent @ starts_above
-            lost += scale * shrink * sizes._excess(n.astype(lags.dtype))
+            lost += scale * shrink * batch._excess(n.astype(lags.dtype))
             return (recent, scale * shrink), jnp.stack([served, lost])
 
         start = jnp.zeros((2, size), lags.dtype), jnp.ones((), lags.dtype)
         _, counts = lax.scan(add_place, start, jnp.arange(1, size + 1))
         served, lost = counts[self.capacity.astype(int) - 1].T
-        throughput = self.arrival_rate * sizes._mean() * served / (served + lost)
+        throughput = self.arrival_rate * batch._mean() * served / (served + lost)
         return {
             "loss_probability": lost / (served + lost),
             "utilization": throughput * self.service._mean(),
@@ -125,11 +127,11 @@ class MXG1N(Finite):
 
     def _stationary(self) -> Array:
         """By level crossings of the number that departures leave behind."""
-        size, sizes, arrivals = self.max_capacity, self._sizes(), self._arrivals()
+        size, batch, arrivals = self.max_capacity, sizes(self), self._arrivals()
         levels = jnp.arange(size + 1, dtype=arrivals.none.dtype)
-        fresh = jnp.where(levels > 0, sizes._exactly(levels.clip(1)), 0)
+        fresh = jnp.where(levels > 0, batch._exactly(levels.clip(1)), 0)
         # P(first batch + arrivals during its first service >= l)
-        rises = jnp.convolve(fresh, arrivals.at_least)[: size + 1] + sizes._above(levels)
+        rises = jnp.convolve(fresh, arrivals.at_least)[: size + 1] + batch._above(levels)
 
         def add_level(level: Array, left: Array) -> Array:
             lag = (level + 1 - jnp.arange(size + 1)).clip(0, size)
@@ -139,7 +141,7 @@ class MXG1N(Finite):
 
         capacity = self.capacity.clip(1, size).astype(int)
         left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
-        filled = (levels == capacity) * sizes._above(self.capacity - 1)
+        filled = (levels == capacity) * batch._above(self.capacity - 1)
         admitted = jnp.where(levels < capacity, fresh, filled)
         starts = left.at[0].set(0) + left[0] * admitted
         # Poisson arrivals see time averages: count the batches that find each number present.

@@ -4,18 +4,21 @@ Each function takes an `MGInf` or a `Network`, and gives a value for each elemen
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.core import Model, Numeric, own_rules, part, ranges
+from jaxq.core import Model, Numeric, own_rules, part, ranges, unchecked
+from jaxq.core.results import Result
 from jaxq.distributions import Distribution, Exponential, integrals, statistics
+from jaxq.distributions.abstract import log_mean_of, prepared
 from jaxq.engine import over_batch
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import exp_remainder, incomplete_gamma, log_poisson
 from jaxq.queues.infinite.queue import InfiniteServer, MGInf, as_queue
+from jaxq.queues.steady import load_of
 
 __all__ = """cdf chebyshev dfr exponential_truncated exponential_variance heavy_traffic
     heavy_traffic_distance imrl less_variable nbue nwue renewal renewal_linear riccati_renewal
@@ -24,7 +27,7 @@ __all__ = """cdf chebyshev dfr exponential_truncated exponential_variance heavy_
 _MOST_TERMS = 10_000
 
 
-class Bounds(NamedTuple):
+class Bounds(Result):
     lower: Array
     upper: Array
 
@@ -38,7 +41,7 @@ def _from_excess(queue: MGInf, excess: Array) -> Array:
 
     Every term is positive, so nothing cancels at low load.
     """
-    load = queue._load()
+    load = load_of(queue)
     # (sinh ρ - ρ)·exp(-ρ)
     small = load**3 * (exp_remainder(load, 3) + exp_remainder(-load, 3)) / 2 * jnp.exp(-load)
     constant = jnp.where(load < 1, small, -jnp.expm1(-2 * load) / 2 - load * jnp.exp(-load))
@@ -51,7 +54,7 @@ def _above_one(load: Array) -> Array:
 
 
 def _two_sided(queue: MGInf, square: Array) -> Bounds:
-    load = queue._load()
+    load = load_of(queue)
     least = jnp.exp(log_poisson(jnp.full_like(load, 2), load))
     lower, upper = (_from_excess(queue, square * x) for x in (least, _above_one(load)))
     return Bounds(jnp.where(square == jnp.inf, jnp.inf, lower), upper)
@@ -75,21 +78,21 @@ def variance(queue: InfiniteServer) -> Bounds:
 
 
 def variance_from_cv(arrival_rate: Numeric, mean: Numeric, cv: Numeric) -> Bounds:
-    """`variance` for any service law with this mean and cv."""
+    """`variance` for any service distribution with this mean and cv."""
     queue = MGInf(arrival_rate=arrival_rate, service=Exponential(mean=mean))
     cv = ranges.argument("variance_from_cv", "cv", cv, ranges.NONNEGATIVE)
     return over_batch(_variance_from_cv, queue, cv=cv)
 
 
 def _coefficients(queue: MGInf, terms: int) -> Array:
-    law = queue.service._prepared()
-    steps = integrals.ladder(law, fine=True)
-    rule = quadrature.log_gauss(integrals.edges(law, 0, steps[-1], steps))
+    dist = prepared(queue.service)
+    steps = integrals.ladder(dist, fine=True)
+    rule = quadrature.log_gauss(integrals.edges(dist, 0, steps[-1], steps))
     t, weights = rule.nodes.ravel(), rule.weights.ravel()
-    share = law._tails(t).stop_loss / law._mean()
+    share = dist._tails(t).stop_loss / dist._mean()
 
     def next_power(power: Array, _: None) -> tuple[Array, Array]:
-        return power * share, weights @ (power * share) / law._mean()
+        return power * share, weights @ (power * share) / dist._mean()
 
     _, areas = lax.scan(next_power, share, length=terms)
     return 2 * (jnp.arange(1, terms + 1) + 2) * areas / (1 + _squared_cv(queue))
@@ -101,7 +104,7 @@ def series_coefficients(queue: InfiniteServer, terms: int) -> Array:
 
 
 def _series(queue: MGInf, terms: int) -> Bounds:
-    load, square = queue._load(), _squared_cv(queue)
+    load, square = load_of(queue), _squared_cv(queue)
     weights = jnp.exp(log_poisson(jnp.arange(2, terms + 3, dtype=load.dtype), load))
     known = jnp.append(square, (1 + square) * _coefficients(queue, terms) / 2 - 1) @ weights
     rest = square * incomplete_gamma(jnp.full_like(load, terms + 3), load)[0]
@@ -123,7 +126,7 @@ def _exponential_excess(load: Array, terms: int = 1500) -> Array:
 
 
 def _exponential(queue: MGInf) -> Array:
-    return _from_excess(queue, _exponential_excess(queue._load()))
+    return _from_excess(queue, _exponential_excess(load_of(queue)))
 
 
 def exponential_variance(queue: InfiniteServer) -> Array:
@@ -132,7 +135,7 @@ def exponential_variance(queue: InfiniteServer) -> Array:
 
 
 def _truncated(queue: MGInf, terms: int) -> Array:
-    load = queue._load()
+    load = load_of(queue)
     rest = incomplete_gamma(jnp.full_like(load, terms + 1), load)[0] / terms
     return _from_excess(queue, _exponential_excess(load, terms) + rest)
 
@@ -143,18 +146,18 @@ def exponential_truncated(queue: InfiniteServer, terms: int) -> Array:
 
 
 def nbue(queue: InfiniteServer) -> Array:
-    """An upper bound on Var B, if the service law is new better than used in expectation."""
+    """An upper bound on Var B, if the service time is new better than used in expectation."""
     return exponential_variance(queue)
 
 
 def nwue(queue: InfiniteServer) -> Array:
-    """A lower bound on Var B, if the service law is new worse than used in expectation."""
+    """A lower bound on Var B, if the service distribution is new worse than used in expectation."""
     return exponential_variance(queue)
 
 
 def _from_exponential_floor(queue: MGInf, height: Array, length: Array) -> Array:
     """Var B, were the stop-loss function height·mean·exp(-t/(length·mean))."""
-    load = queue._load()
+    load = load_of(queue)
     n = jnp.arange(1, 1500, dtype=load.dtype)
     area = (jnp.exp(log_poisson(n, load * height) + load * (height - 1)) / n).sum()
     scaled = 2 * load * length * area - jnp.expm1(-load) ** 2
@@ -168,7 +171,7 @@ def _dfr(queue: MGInf) -> Array:
 
 
 def dfr(queue: InfiniteServer) -> Array:
-    """A lower bound on Var B, if the service law has a falling hazard. It never beats `nwue`."""
+    """A lower bound on Var B, if the service time has a falling hazard. It never beats `nwue`."""
     return _for_each(_dfr, queue)
 
 
@@ -179,17 +182,17 @@ def _imrl(queue: MGInf) -> Array:
 
 
 def imrl(queue: InfiniteServer) -> Array:
-    """A lower bound on Var B, if the service law has a rising mean residual life."""
+    """A lower bound on Var B, if the service distribution has a rising mean residual life."""
     return _for_each(_imrl, queue)
 
 
 class _Pair(Model):
-    first: Any = part(Distribution)
-    second: Any = part(Distribution)
+    first: Distribution = part(Distribution)
+    second: Distribution = part(Distribution)
 
 
 def _ordered(pair: _Pair) -> Array:
-    first, second = pair.first._prepared(), pair.second._prepared()
+    first, second = prepared(pair.first), prepared(pair.second)
     steps = integrals.ladder(first, fine=True)
     edges = integrals.edges(first, 0, steps[-1], steps, second._landmarks(), second._breakpoints())
     t = jnp.append(edges, quadrature.gauss(edges).nodes)
@@ -201,10 +204,10 @@ def _ordered(pair: _Pair) -> Array:
 
 
 def less_variable(first: Distribution, second: Distribution) -> Array:
-    """Whether the laws have one mean, and `first` nowhere has the larger stop-loss function.
+    """Whether both have one mean, and `first` nowhere has the larger stop-loss function.
 
     Its busy period then has the smaller variance at every arrival rate. The test is on a grid of
-    about 2,000 times. Against an exponential law, it tests for NBUE and NWUE.
+    about 2,000 times. Against an exponential distribution, it tests for NBUE and NWUE.
     """
     return over_batch(_ordered, _Pair(first=first, second=second)) == 1
 
@@ -217,8 +220,8 @@ def cdf(queue: InfiniteServer, t: Numeric) -> Bounds:
     return Bounds(lower, jnp.where(jnp.isnan(lower), jnp.nan, upper))
 
 
-def _chebyshev(busy: Any, t: Array) -> Array:
-    distance = t * jnp.exp(-busy._log_mean()) - 1
+def _chebyshev(busy: Distribution, t: Array) -> Array:
+    distance = t * jnp.exp(-log_mean_of(busy)) - 1
     bound = 1 - (statistics.cv(busy) / distance) ** 2
     return jnp.where(t == jnp.inf, 1, jnp.where((distance <= 0) | (bound < 0), 0, bound))
 
@@ -229,13 +232,13 @@ def chebyshev(queue: InfiniteServer, t: Numeric) -> Array:
 
 
 def heavy_traffic(queue: InfiniteServer) -> Distribution:
-    """The exponential law of rate λ·exp(-load), which B tends to for constant service."""
-    return Exponential._unchecked(mean=as_queue("bounds.heavy_traffic", queue).busy_cycle().mean)
+    """The exponential distribution of rate λ·exp(-load), which B tends to for constant service."""
+    return unchecked(Exponential, mean=as_queue("bounds.heavy_traffic", queue).busy_cycle().mean)
 
 
 def _distance(queue: MGInf) -> Array:
     busy, mean = queue.busy_period(), queue.service._mean()
-    rate = queue.arrival_rate * jnp.exp(-queue._load())
+    rate = queue.arrival_rate * jnp.exp(-load_of(queue))
     log_scale = jnp.minimum(-jnp.log(rate), 690)
     far = jnp.exp(log_scale + np.linspace(-6, 2.5, 64))
     breaks = busy._breakpoints()[:: max(1, busy._breakpoints().size // 256)]
@@ -243,7 +246,7 @@ def _distance(queue: MGInf) -> Array:
     t = lax.stop_gradient(jnp.sort(jnp.concatenate([jnp.zeros(1), near, far])))
 
     def gap(t: Array) -> Array:
-        return jnp.abs(busy._values(t)["cdf"] + jnp.expm1(-rate * t))
+        return jnp.abs(busy._tails(t).cdf + jnp.expm1(-rate * t))
 
     def zoom(t: Array, _: None) -> tuple[Array, Array]:
         gaps = gap(jnp.concatenate([t, breaks, breaks * (1 - 1e-12)]))
@@ -280,7 +283,7 @@ def renewal_linear(queue: InfiniteServer, t: Numeric) -> Bounds:
 
 @own_rules()
 def riccati_renewal(queue: InfiniteServer, t: Numeric) -> Array:
-    """A lower bound on R(t) for a `Riccati` law whose β never exceeds λ/(exp(load) - 1)."""
+    """A lower bound on R(t) for `Riccati` service whose β never exceeds λ/(exp(load) - 1)."""
     limit, busy = jnp.exp(-as_queue("bounds.riccati_renewal", queue).load), -jnp.expm1(-queue.load)
     decay = jnp.exp(-as_queue("bounds", queue).arrival_rate * jnp.maximum(jnp.asarray(t), 0) / busy)
     return _renewal(queue, limit + busy * (busy + limit * decay), t).lower

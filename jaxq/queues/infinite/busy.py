@@ -1,38 +1,32 @@
 """The busy period and the busy cycle of M/G/∞, as distributions."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.core import Numeric, parameter, part
-from jaxq.derived.computed import (
-    SIMULATED_EVENTS,
-    Computed,
-    every_value,
-    in_service_units,
-    is_smooth,
-)
-from jaxq.derived.dense import Estimate
-from jaxq.distributions import Deterministic, Distribution, Riccati, integrals
-from jaxq.distributions.families import if_wide
+from jaxq.core import Numeric, parameter, part, replaced
+from jaxq.distributions import Deterministic, Distribution, Riccati, integrals, statistics
+from jaxq.distributions.abstract import no_atoms, prepared
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import low_load
-from jaxq.queues.infinite import constant, dense, inversion, moments
-from jaxq.queues.like_service import LikeItsService
+from jaxq.queues.computed import SIMULATED_EVENTS, Computed, EventDriven, in_service_units
+from jaxq.queues.infinite import moments
+from jaxq.solvers.problems import ClosedForm, Cycle, Renewal
+from jaxq.solvers.solver import Answer, Method
 
 
-class BusyPeriod(LikeItsService, Computed):
+class BusyPeriod(EventDriven):
     """The time from an arrival at an empty M/G/∞ queue until the queue is next empty."""
 
     _with_idle: ClassVar[bool] = False
 
     arrival_rate: Numeric = parameter()
-    service: Any = part(Distribution)
+    service: Distribution = part(Distribution)
 
-    def _in_own_units(self) -> tuple[Any, Numeric]:
+    def _in_own_units(self) -> tuple[Self, Numeric]:
         return in_service_units(self)
 
     def _load(self) -> Array:
@@ -49,32 +43,22 @@ class BusyPeriod(LikeItsService, Computed):
 
     def _central_moments(self, order: int) -> Array:
         def evaluate(factor: Numeric) -> Array:
-            busier = self._with(arrival_rate=factor * self.arrival_rate)
-            return Computed._central_moments(busier, order)
+            busier = replaced(self, arrival_rate=factor * self.arrival_rate)
+            return statistics.central_from_raw(busier, order)
 
         if self._with_idle:
             return evaluate(1)
         own = self.service._central_moments(order)
         return low_load.central_moments(evaluate, self._load(), own)
 
-    def _has_estimate(self, points: int) -> bool:
-        return not self._with_idle and is_smooth(self.service)
+    def _problem(self) -> Renewal:
+        return (Cycle if self._with_idle else Renewal)(self, self.service, self.arrival_rate)
 
-    def _estimate(self, t: Array) -> Estimate:
-        return dense.estimate(self.arrival_rate, if_wide(self.service._prepared()), t)
+    def _support(self) -> tuple[Numeric, Numeric]:
+        return self.service._support()[0], jnp.inf
 
-    def _early_logpdf(self, t: Array) -> Array:
-        if self._with_idle or isinstance(self.service, Computed):
-            return jnp.nan * t
-        return self.service._logpdf(t) - self.arrival_rate * (1 - self._mass_at_zero()) * t
-
-    def _at_zero(self) -> tuple[Numeric, Numeric]:
-        return self._mass_at_zero(), jnp.exp(self.service._logpdf(jnp.zeros(1)))[0]
-
-    def _values(self, t: Array) -> dict[str, Array]:
-        if isinstance(self.service, Deterministic) and not self._with_idle:
-            return constant.values(self.arrival_rate, self.service.mean, t)
-        return inversion.values(self.arrival_rate, self.service, t, self._with_idle)
+    def _breakpoints(self) -> Array:
+        return self.service._breakpoints()
 
     def _lst(self, s: Array) -> Array:
         rate, limit = self.arrival_rate, jnp.exp(-self._load())
@@ -86,10 +70,10 @@ class BusyPeriod(LikeItsService, Computed):
         return integrals.right_half_plane(s, jnp.where((s == 0) & (limit == 0), 1, value))
 
     def _lst_by_quadrature(self, s: Array) -> Array:
-        law, rate = self.service._prepared(), self.arrival_rate
-        nodes, weights = integrals.filon_rule(law)
-        cdf, sf, stop_loss = law._tails(nodes)
-        empty, limit = jnp.exp(rate * (stop_loss - law._mean())), jnp.exp(-self._load())
+        dist, rate = prepared(self.service), self.arrival_rate
+        nodes, weights = integrals.filon_rule(dist)
+        cdf, sf, stop_loss = dist._tails(nodes)
+        empty, limit = jnp.exp(rate * (stop_loss - dist._mean())), jnp.exp(-self._load())
         fall = -empty * jnp.expm1(-rate * stop_loss)
         settling = jnp.where(cdf < 0.5, cdf * empty - limit, fall - sf * empty)
         rows = jnp.stack([sf * empty, cdf * empty, settling]) * weights
@@ -97,7 +81,7 @@ class BusyPeriod(LikeItsService, Computed):
         def at(s: Array) -> Array:
             alone, done, settles = s * (rows * quadrature.decay(nodes, s)[0]).sum((1, 2))
             # G·p does not die out, so it is integrated as it stands only where exp(-st) does.
-            done = jnp.where(s.real * law._mean() > 1, done, limit + settles)
+            done = jnp.where(s.real * dist._mean() > 1, done, limit + settles)
             return done / (alone + done)
 
         return jax.vmap(at)(s)
@@ -151,24 +135,18 @@ class BusyCycle(BusyPeriod):
         return super()._lst(s) / (1 + s / self.arrival_rate)
 
     def _atoms(self) -> tuple[Array, Array]:
-        return Distribution._atoms(self)
-
-    def _mass_at_zero(self) -> Array:
-        return jnp.zeros(())
-
-    def _nearest_atom(self, t: Array) -> tuple[Array, Array]:
-        return Distribution._nearest_atom(self, t)
+        return no_atoms(self)
 
 
 class RiccatiBusyPeriod(Computed):
-    """The busy period of a constant-β Riccati law at its own rate: exponential, or else 0."""
+    """The busy period of constant-β `Riccati` service at its own rate: exponential, or else 0."""
 
-    service: Any = part(Riccati)
+    service: Riccati = part(Riccati)
 
     def _log_weight_and_rate(self) -> tuple[Array, Array]:
-        law = self.service
-        load, speed = law._load(), law.arrival_rate + law.beta
-        log_weight = jnp.log(-jnp.expm1(-load) * speed / law.arrival_rate)
+        dist = self.service
+        load, speed = dist.arrival_rate * dist.mean, dist.arrival_rate + dist.beta
+        log_weight = jnp.log(-jnp.expm1(-load) * speed / dist.arrival_rate)
         return log_weight - lax.stop_gradient(log_weight.clip(0)), jnp.log(speed) - load
 
     def _log_mean(self) -> Array:
@@ -179,11 +157,14 @@ class RiccatiBusyPeriod(Computed):
         log_weight, _ = self._log_weight_and_rate()
         return log_factorials(order, log_weight)[1:] - (orders(order, log_weight) - 1) * log_weight
 
-    def _values(self, t: Array) -> dict[str, Array]:
+    def _problem(self) -> ClosedForm:
+        return ClosedForm(self, self._answer)
+
+    def _answer(self, t: Array) -> Answer:
         log_weight, log_rate = self._log_weight_and_rate()
         log_sf = log_weight - jnp.exp(log_rate) * t
         sf, left, error = jnp.exp(log_sf), jnp.exp(log_sf - log_rate), 1e-15 * jnp.exp(log_sf / 2)
-        return every_value(-jnp.expm1(log_sf), sf, log_sf + log_rate, left, error)
+        return Answer.of(Method.CLOSED_FORM, -jnp.expm1(log_sf), sf, log_sf + log_rate, left, error)
 
     def _lst(self, s: Array) -> Array:
         log_weight, log_rate = self._log_weight_and_rate()
@@ -194,9 +175,6 @@ class RiccatiBusyPeriod(Computed):
         log_weight, log_rate = self._log_weight_and_rate()
         hazard = log_weight - jnp.where(lower < 0.5, jnp.log1p(-lower), jnp.log(upper))
         return jnp.where(hazard > 0, hazard * jnp.exp(-log_rate), 0)
-
-    def _draw(self, key: Array, count: int) -> Array:
-        return Distribution._draw(self, key, count)
 
     def _atoms(self) -> tuple[Array, Array]:
         return self.service._atoms()

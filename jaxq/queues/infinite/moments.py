@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Deterministic, Distribution, integrals
+from jaxq.distributions.abstract import prepared
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import gamma_ratios, log_factorials, log_poisson, orders
 
-# Edges in log(t/mean). The law's landmarks fill the gap.
+# Edges in log(t/mean). The distribution's landmarks fill the gap.
 _EDGES = np.array([-16.5, -12.7, -9.3, -6.3, -3.7, -1.7, 6.1, 9.7, 15.3, 26.1])
 _MAX_LOAD = 1e8
 
@@ -28,17 +29,17 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
         above = log_factorials(order + 1, load)[2:] - (k + 1) * jnp.log(load) + jnp.log1p(-upper)
         return jnp.where(below, jnp.log(ratio) - load, above)
 
-    # A batch with one service law shares every line up to `empty`.
-    law = service._prepared()
-    mean = law._mean()
+    # A batch with one service distribution shares every line up to `empty`.
+    dist = prepared(service)
+    mean = dist._mean()
     unit = lax.stop_gradient(mean)
     steps = np.exp(_EDGES if order < 4 else np.arange(-16.5, 42, 2 / np.sqrt(order)))
     steps = unit * jnp.asarray(steps, load.dtype)
-    edges = integrals.edges(law, 0, steps[-1], steps[:-1])
-    points = min(integrals.points(law), 12 if order < 4 else 16)
+    edges = integrals.edges(dist, 0, steps[-1], steps[:-1])
+    points = min(integrals.points(dist), 12 if order < 4 else 16)
     t, weights = (x.ravel() for x in quadrature.log_gauss(edges, points))
-    _, sf, stop_loss = law._tails(t)
-    relative = law._log_relative_moments(order + 1)[1:, None]
+    _, sf, stop_loss = dist._tails(t)
+    relative = dist._log_relative_moments(order + 1)[1:, None]
     if order < 4:
         powers = jnp.stack([(t / mean) ** j for j in range(1, order + 1)])
         density = powers * (weights / mean * sf) * ((k[:, None] + 1) * jnp.exp(-relative))

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import integrals
+from jaxq.distributions.abstract import prepared
 from jaxq.engine import Checked, Stages
 from jaxq.numerics import quadrature
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import orders, safe_log
+from jaxq.queues.steady import SteadyQueue, load_of
 
 SIZES = (128, 1024, 16_384)
 _WIDEST_BATCH = 2048
@@ -30,12 +32,12 @@ class Table(NamedTuple):
     """How many entries the table's end leaves exact."""
 
     def read(self, logs: Array, servers: Array) -> Checked:
-        """By a cubic through the logarithms that has a continuous slope."""
+        """By a cubic through the logarithms that has a continuous derivative."""
         index = jnp.floor(lax.stop_gradient(servers)).clip(0, len(logs) - 3).astype(int)
         logs = logs.clip(-800)
-        slopes, x = jnp.gradient(logs), servers - index
+        derivatives, x = jnp.gradient(logs), servers - index
         rise = logs[index + 1] - logs[index]
-        bend = (1 - x) * (slopes[index] - rise) - x * (slopes[index + 1] - rise)
+        bend = (1 - x) * (derivatives[index] - rise) - x * (derivatives[index + 1] - rise)
         value = logs[index] + x * rise + x * (1 - x) * bend
         gone = (self.trusted > 0) & (self.overflow[jnp.maximum(self.trusted - 1, 0)] < -650)
         inside = servers + 3 < self.trusted
@@ -43,17 +45,18 @@ class Table(NamedTuple):
         return Checked(jnp.where(inside, value, outside), inside | gone | jnp.isnan(servers))
 
 
-def table(queue: Any, size: int) -> Table:
-    law, batch = queue.service._prepared(), queue.batch
-    steps = integrals.ladder(law, fine=True)
-    marks = quadrature.halved(jnp.sort(jnp.append(law._landmarks(), steps[44])))
-    edges = integrals.edges(law, 0, steps[-1], steps, marks)
-    x, weights = (y.ravel() for y in quadrature.log_gauss(edges, integrals.points(law)))
-    cdf, sf, _ = law._tails(x)
+def table(queue: SteadyQueue, size: int) -> Table:
+    assert queue.batch
+    dist, batch = prepared(queue.service), queue.batch
+    steps = integrals.ladder(dist, fine=True)
+    marks = quadrature.halved(jnp.sort(jnp.append(dist._landmarks(), steps[44])))
+    edges = integrals.edges(dist, 0, steps[-1], steps, marks)
+    x, weights = (y.ravel() for y in quadrature.log_gauss(edges, integrals.points(dist)))
+    cdf, sf, _ = dist._tails(x)
     counts = orders(min(size, _WIDEST_BATCH), x)
     # The mean number of batches of which so many customers are present.
     groups = weights @ batch._thinned(sf, cdf, counts)
-    past_the_end = batch._mean() * law._tails(steps[-1:]).stop_loss[0]
+    past_the_end = batch._mean() * dist._tails(steps[-1:]).stop_loss[0]
     groups = queue.arrival_rate * groups.at[0].add(past_the_end)
 
     def add(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
@@ -68,18 +71,18 @@ def table(queue: Any, size: int) -> Table:
     pmf = jnp.append(jnp.exp(start[1]), jnp.exp(safe_log(values) + log_scales))
     overflow = tail_sums(jnp.append(pmf[1:], 0))
     starts = jnp.convolve(pmf, batch._above(counts - 1))[:size]
-    whole = (jnp.abs(counts @ groups / queue._load() - 1) < 1e-9) & (jnp.abs(pmf.sum() - 1) < 1e-8)
+    whole = (jnp.abs(counts @ groups / load_of(queue) - 1) < 1e-9) & (jnp.abs(pmf.sum() - 1) < 1e-8)
     cut = jnp.maximum(pmf[-size // 8 :].max() * size / 8, groups[-1] * counts[-1] ** 2)
     trusted = jnp.where(whole, (cut <= _LOST * overflow).sum(), 0)
     trusted = jnp.minimum(trusted, size - size // 8)
     return Table(safe_log(overflow), safe_log(tail_sums(overflow)), safe_log(starts), trusted)
 
 
-def _on_table(queue: Any, *points: Array, function: Callable, size: int) -> Any:
+def _on_table(queue: SteadyQueue, *points: Array, function: Callable, size: int) -> Any:
     return function(queue, table(queue, size), *points)
 
 
 @functools.cache
 def in_stages(function: Callable) -> Stages:
-    """`function(queue, table, *points)` on ever longer tables, until it vouches for itself."""
+    """`function(queue, table, *points)` on ever longer tables, until it meets the tolerance."""
     return Stages(tuple(functools.partial(_on_table, function=function, size=x) for x in SIZES))

@@ -1,4 +1,4 @@
-"""Exact draws of the overflow period, for any service law.
+"""Exact draws of the overflow period, for any service distribution.
 
 A period starts with c stays that are partly over, and one fresh one. It ends at the first j-th
 departure that comes before the j-th new arrival. Each draw gets a few arrivals, and the draws that
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution, integrals, levels
+from jaxq.distributions.abstract import prepared
 from jaxq.numerics import quadrature
 
 ARRIVALS = (4, 16, 64, 256, 768, 2304, 16_384, 524_288)
@@ -59,17 +60,17 @@ def _or_inf(needed: Array, times: Callable[[], Any]) -> Any:
     return lax.cond(needed, times, lambda: never)
 
 
-def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
-    """The inverse of the equilibrium law's hazard, by cubics through exact values."""
-    steps = integrals.ladder(law, fine=True)
-    edges = quadrature.halved(integrals.edges(law, 0, steps[-1], steps))
-    inner = quadrature.gauss(edges, integrals.points(law)).nodes
+def _remaining_time(dist: Distribution) -> Callable[[Array], Array]:
+    """The inverse of the equilibrium distribution's hazard, by cubics through exact values."""
+    steps = integrals.ladder(dist, fine=True)
+    edges = quadrature.halved(integrals.edges(dist, 0, steps[-1], steps))
+    inner = quadrature.gauss(edges, integrals.points(dist)).nodes
     x = jnp.append(jnp.column_stack([edges[:-1], inner]), edges[-1])
-    _, sf, stop_loss = law._tails(x)
-    passed = lax.cummax(1 - stop_loss / law._mean())
+    _, sf, stop_loss = dist._tails(x)
+    passed = lax.cummax(1 - stop_loss / dist._mean())
     rise, width = jnp.diff(passed), jnp.diff(x)
-    at_ends = sf[:-1], law._sf(x[1:] * (1 - 1e-12))
-    bends = (jnp.minimum(rise * law._mean() / (tail * width + 1e-300), 3) - 1 for tail in at_ends)
+    at_ends = sf[:-1], dist._sf(x[1:] * (1 - 1e-12))
+    bends = (jnp.minimum(rise * dist._mean() / (tail * width + 1e-300), 3) - 1 for tail in at_ends)
     cubics = jnp.column_stack([passed[:-1], rise, x[:-1], width, *bends])
 
     def inverse(hazard: Array) -> Array:
@@ -85,8 +86,8 @@ def _remaining_time(law: Distribution) -> Callable[[Array], Array]:
 
 
 def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Array) -> Array:
-    law = service._prepared()
-    remaining_time = _remaining_time(law)
+    dist = prepared(service)
+    remaining_time = _remaining_time(dist)
 
     def extended(key: Array, events: _Events, size: int) -> _Events:
         (rows, known), (wait, serve, stay) = events.arrivals.shape, jax.random.split(key, 3)
@@ -99,7 +100,7 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
             return remaining_time(hazards.ravel()), hazards[:, -1:]
 
         def newcomers() -> tuple[Array, Array]:
-            return _exponential(wait, new) / rate, law._draw(serve, new + rows * fresh)
+            return _exponential(wait, new) / rate, dist._draw(serve, new + rows * fresh)
 
         remaining, hazard = _or_inf(servers > known, first_to_leave)
         # The rate is always positive, but XLA cannot know that.

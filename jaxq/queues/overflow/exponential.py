@@ -1,23 +1,22 @@
 """The overflow period of M/M/∞, exactly. Time is in mean service times.
 
-It is the fall from c + 1 to c of a birth-death chain, whose transform is a continued fraction. Its
-law is a mixture of exponentials, so Talbot's contour suits it, once its slowest one is taken out.
+It is the fall from c + 1 to c of a birth-death chain, whose transform is a continued fraction, and
+whose distribution is a mixture of exponentials.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxq.distributions import Distribution
 from jaxq.numerics import quadrature, series
-from jaxq.numerics.inversion import Talbot
-from jaxq.numerics.special import log_add_exp, orders, safe_log
+from jaxq.numerics.special import log_add_exp, orders
 from jaxq.queues.overflow import poisson
+from jaxq.solvers.problems import ExponentialMixture
 
 MAX_LOAD = 1e6
-_CONTOUR = Talbot(22)
 _CANDIDATES, _ROUNDS = 32, 3
 
 
@@ -70,24 +69,15 @@ def _slowest_rate(load: Array, servers: Array, mean: Array) -> Array:
     return jnp.where(mean < 1e290, found, 0)
 
 
-def values(load: Array, servers: Array, t: Array) -> tuple[Array, Array, Array, Array]:
-    """The cdf, and the logarithms of the tail, the density and the stop-loss function."""
-    mean = jnp.exp(poisson.log_mean_arrivals(load, servers)) / load
-    slowest = _slowest_rate(*lax.stop_gradient((load, servers, mean)))
-    t = jnp.maximum(t, 1e-100)
-    exponent = lax.stop_gradient(slowest * t)
-    # The contour crosses the real axis at 0.4·terms, and must not meet the shifted origin there.
-    exponent -= jnp.abs(exponent - 0.4 * _CONTOUR.terms) < 0.5
-    shift = lax.stop_gradient(exponent / t)
+class BirthDeath(ExponentialMixture):
+    def __init__(self, dist: Distribution, load: Array, servers: Array, unit: Array) -> None:
+        super().__init__(dist)
+        self.load, self.servers, self.unit = load, servers, unit
+        self.mean = jnp.exp(poisson.log_mean_arrivals(load, servers)) / load
+        self.fastest_rate = servers + 1 + load
 
-    def transforms(s: Array) -> Array:
-        lost, kept = complement(load, servers, s - shift)
-        tail = lost / (s - shift)
-        density = jnp.where(t * (servers + 1 + load) < 3, kept, -lost)
-        return jnp.stack([kept / (s - shift), tail, density, (mean - tail) / (s - shift)])
+    def slowest_rate(self) -> Array:
+        return _slowest_rate(*lax.stop_gradient((self.load, self.servers, self.mean)))
 
-    cdf, *others = _CONTOUR._invert(transforms, t)
-    log_sf, logpdf, log_left = (safe_log(x) - shift * t for x in others)
-    cdf = jnp.where(log_sf > np.log(0.5), cdf * jnp.exp(-shift * t), -jnp.expm1(log_sf))
-    log_sf = jnp.where(cdf < 0.5, jnp.log1p(-cdf), log_sf)
-    return cdf, log_sf, logpdf, jnp.where(mean < jnp.inf, log_left, jnp.inf)
+    def transforms(self, s: Array) -> tuple[Array, Array]:
+        return complement(self.load, self.servers, s)

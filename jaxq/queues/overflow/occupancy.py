@@ -13,6 +13,7 @@ from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.engine.placement import runs_now
 from jaxq.numerics.special import log_poisson, log_sum_exp
 from jaxq.queues.overflow import compound, poisson
+from jaxq.queues.varying import offered
 
 
 def _at_an_instant(load: Array, rate: Array, servers: Array, name: str) -> Array:
@@ -26,7 +27,7 @@ def _at_an_instant(load: Array, rate: Array, servers: Array, name: str) -> Array
 
 
 def _over_a_period(queue: Any, servers: Array, name: str) -> Array:
-    shares, rates, loads = queue._phases()
+    shares, rates, loads = offered.phases(queue.arrivals, queue.service)
     loads = jnp.maximum(loads, 1e-300)
 
     def log_starts(servers: Array) -> Array:
@@ -64,7 +65,7 @@ def _with_batches(name: str) -> Any:
 def within_table(results: Array) -> Array:
     if runs_now(results) and np.isnan(np.asarray(results)).any():
         raise ValueError(
-            f"with batches, the law of the number present must lie "
+            f"with batches, the distribution of the number present must lie "
             f"within the limit of {compound.SIZES[-1]:,} "
             "and the servers within its reach: the load, the batches or the servers are too large"
         )

@@ -2,16 +2,17 @@
 
 from typing import Any, NoReturn
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Model, Numeric, parameter, part, ranges
-from jaxq.derived.computed import Computed, every_value
+from jaxq.core import Model, Numeric, broadcast_model, parameter, part, ranges
 from jaxq.distributions import Exponential, integrals, levels
 from jaxq.engine.placement import runs_now
+from jaxq.queues.computed import Computed
 from jaxq.queues.overflow import draws, exponential, occupancy, poisson
+from jaxq.queues.steady import load_of
+from jaxq.solvers.problems import ClosedForm, Problem
 
 _LONGEST_MEAN = draws.ARRIVALS[-1] // 100
 """The most arrivals that a period may hold on average, for it to be drawn."""
@@ -50,7 +51,10 @@ class OverflowPeriod(Computed):
             f"OverflowPeriod: only the mean is exact, unless service is exponential; {advice}"
         )
 
-    _values = _lst = _quantile = _log_relative_moments = _refuse  # type: ignore[assignment]
+    _lst = _quantile = _log_relative_moments = _refuse  # type: ignore[assignment]
+
+    def _problem(self) -> Problem:
+        return ClosedForm(self, self._refuse)
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
         if name != "mean" and order != 1:
@@ -62,11 +66,8 @@ class OverflowPeriod(Computed):
     def _log_mean(self) -> Array:
         if not _is_steady(self.queue):
             self._refuse()
-        log_arrivals = poisson.log_mean_arrivals(self.queue._load(), self.servers)
+        log_arrivals = poisson.log_mean_arrivals(load_of(self.queue), self.servers)
         return log_arrivals - jnp.log(self.queue.arrival_rate)
-
-    def _samplers(self) -> Any:
-        return _drawn
 
     def _draw(self, key: Array, count: int) -> Array:
         rate = self.queue.arrival_rate
@@ -78,32 +79,24 @@ class OverflowPeriod(Computed):
         return jnp.where(possible, found, jnp.nan)
 
 
-def _drawn(law: OverflowPeriod, high: Array, low: Array) -> Array:
-    found = jax.lax.stop_gradient(law)._draw(levels.key_from(high, low), len(high))
-    return levels.at_level(law, jnp.zeros_like(found), found)
-
-
 class ExponentialOverflowPeriod(OverflowPeriod):
-    """That of M/M/∞, whose whole law is exact."""
+    """That of M/M/∞, whose whole distribution is exact."""
 
-    def _values(self, t: Array) -> dict[str, Array]:  # type: ignore[override]
-        unit = self.queue.service.mean
-        load = self.queue._load()
-        cdf, log_sf, logpdf, log_left = exponential.values(load, self.servers, t / unit)
-        sf = jnp.exp(log_sf)
-        cdf, left = jnp.where(t > 0, cdf, 0), unit * jnp.exp(log_left)
-        return every_value(cdf, sf, logpdf - jnp.log(unit), left, 1e-9 * sf)
+    def _problem(self) -> Problem:
+        return exponential.BirthDeath(
+            self, load_of(self.queue), self.servers, self.queue.service.mean
+        )
 
     def _lst(self, s: Array) -> Array:  # type: ignore[override]
         unit = self.queue.service.mean
-        _, value = exponential.complement(self.queue._load(), self.servers, s * unit)
+        _, value = exponential.complement(load_of(self.queue), self.servers, s * unit)
         return integrals.right_half_plane(s, value)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:  # type: ignore[override]
         return levels.search(self, lower, upper, jnp.minimum(self._mean(), self.queue.service.mean))
 
     def _log_relative_moments(self, order: int) -> Array:  # type: ignore[override]
-        return exponential.log_relative_moments(self.queue._load(), self.servers, order)
+        return exponential.log_relative_moments(load_of(self.queue), self.servers, order)
 
 
 def _is_steady(queue: Any) -> bool:
@@ -116,4 +109,4 @@ def overflow_period(queue: Any, servers: Numeric) -> Computed:
     if exact or ranges.is_traced(period.servers) or np.asarray(period.servers).any():
         return period
     shape = period.batch_shape if period.servers.ndim else None
-    return queue.busy_period() if shape is None else queue.busy_period()._broadcast_to(shape)
+    return queue.busy_period() if shape is None else broadcast_model(queue.busy_period(), shape)

@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxq.core import unchecked
 from jaxq.distributions import BatchSize, Distribution, FixedBatch
 from jaxq.queues.single_server.counts import Counts, poisson_counts
+from jaxq.queues.steady import SteadyQueue
 
 
-def or_single(batch: BatchSize | None, like: Array) -> BatchSize:
-    return FixedBatch._unchecked(size=jnp.ones((), like.dtype)) if batch is None else batch
+def sizes(queue: SteadyQueue) -> BatchSize:
+    """The queue's batches, or batches of one."""
+    return queue.batch or unchecked(FixedBatch, size=jnp.ones((), queue.arrival_rate.dtype))
 
 
 def wide_counts(service: Distribution, rate: Array, size: int, order: int) -> Counts:

@@ -1,4 +1,4 @@
-"""How many batches arrive during one service: by quadrature, or in a law's closed form."""
+"""How many batches arrive during one service: by quadrature, or in a distribution's closed form."""
 
 import functools
 import itertools
@@ -14,10 +14,9 @@ from jaxq.distributions.composite import Weighted
 from jaxq.distributions.families import gamma_shape
 from jaxq.distributions.integrals import ladder, measure, missing, size_biased
 from jaxq.numerics import special
+from jaxq.numerics.poisson_weights import poisson_edges, poisson_table
 from jaxq.numerics.special import (
-    incomplete_gamma,
     log_factorials,
-    log_poisson,
     log_sum_exp,
     orders,
     safe_log,
@@ -25,7 +24,7 @@ from jaxq.numerics.special import (
 
 
 class Counts(NamedTuple):
-    """The number N of Poisson arrivals during one draw S of a law.
+    """The number N of Poisson arrivals during one draw S of a distribution.
 
     `shares[k, j]` is E[Sᵏ; N = j] / E Sᵏ, and the last column holds N >= j. A row whose moment is
     infinite is 0. `log_none` is log P(N = 0), which outlasts underflow.
@@ -35,30 +34,14 @@ class Counts(NamedTuple):
     log_none: Array
 
 
-def poisson_edges(law: Distribution, rate: Array, size: int) -> Array:
-    """Edges that resolve every Poisson weight up to `size`, and exp(-rate·t) from the start."""
-    roots = np.arange(1.03, math.sqrt(size) + 11, 2)
-    start = jnp.asarray([1.1, 5, 15, 40], rate.dtype) / rate + law._support()[0]
-    return lax.stop_gradient(jnp.concatenate([jnp.asarray(roots**2, rate.dtype) / rate, start]))
-
-
-def poisson_table(mean: Array, size: int) -> Array:
-    """P(N = 0..size - 1) and P(N >= size), on a new first axis."""
-    counts = jnp.arange(size + 1, dtype=mean.dtype).reshape(-1, *(1,) * mean.ndim)
-    scaled = jnp.where(counts > 0, counts * (safe_log(mean) - jnp.log(counts.clip(1))), 0)
-    exact = jnp.exp(scaled + (counts - mean) + log_poisson(counts, counts))
-    rest = incomplete_gamma(jnp.asarray(size, mean.dtype), mean)[0]
-    return jnp.where(counts < size, exact, rest)  # a CPU would not vectorise a concatenation
-
-
 @functools.singledispatch
-def poisson_counts(law: Distribution, rate: Array, size: int, order: int) -> Counts:
-    steps = ladder(law, fine=False)
-    inner = poisson_edges(law, rate, size + order).clip(max=steps[-1])
-    rules = measure(law, jnp.concatenate([0 * steps[:1], inner, steps[-1:]]), steps)
+def poisson_counts(dist: Distribution, rate: Array, size: int, order: int) -> Counts:
+    steps = ladder(dist, fine=False)
+    inner = poisson_edges(dist._support()[0], rate, size + order).clip(max=steps[-1])
+    rules = measure(dist, jnp.concatenate([0 * steps[:1], inner, steps[-1:]]), steps)
     t, masses = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*rules))
-    relative = law._log_relative_moments(order)[:, None]
-    biased = jnp.concatenate([masses[None], size_biased(masses, t / law._mean(), relative)])
+    relative = dist._log_relative_moments(order)[:, None]
+    biased = jnp.concatenate([masses[None], size_biased(masses, t / dist._mean(), relative)])
     shares = biased @ poisson_table(rate * t, size).T
     exists = jnp.append(True, relative[:, 0] < jnp.inf).astype(t.dtype)
     shares = shares.at[:, -1].add(missing(exists, biased.sum(-1)))
@@ -66,10 +49,10 @@ def poisson_counts(law: Distribution, rate: Array, size: int, order: int) -> Cou
 
 
 @poisson_counts.register
-def _(law: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
-    shape = gamma_shape(law)
+def _(dist: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
+    shape = gamma_shape(dist)
     # Negative binomial; weighting by Sᵏ adds k to the shape.
-    odds = rate * law.mean / shape
+    odds = rate * dist.mean / shape
     log_stop = -jnp.log1p(odds)
     shapes = shape + jnp.arange(order + 1, dtype=odds.dtype)
     j = jnp.arange(size + 1, dtype=odds.dtype)
@@ -85,30 +68,30 @@ def _(law: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
 
 
 @poisson_counts.register
-def _(law: Weighted, rate: Array, size: int, order: int) -> Counts:
-    shares, log_none = law._each(lambda part: poisson_counts(part, rate, size, order))
-    logs = law._part_moments(order) - law._log_relative_moments(order)
+def _(dist: Weighted, rate: Array, size: int, order: int) -> Counts:
+    shares, log_none = dist._each(lambda part: poisson_counts(part, rate, size, order))
+    logs = dist._part_moments(order) - dist._log_relative_moments(order)
     bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
-    weights = law._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
+    weights = dist._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
     mixed = (weights[..., None] * shares).sum(0)
-    return Counts(mixed, log_sum_exp(log_none, weights=law._shares()))
+    return Counts(mixed, log_sum_exp(log_none, weights=dist._shares()))
 
 
 @poisson_counts.register
-def _(law: PhaseType, rate: Array, size: int, order: int) -> Counts:
+def _(dist: PhaseType, rate: Array, size: int, order: int) -> Counts:
     # Matrix-geometric, and E[Sᵏ; N = j] = (j + k)!/(j! rateᵏ)·P(N = j + k).
-    shifted = rate * jnp.eye(len(law.initial), dtype=rate.dtype) - law.generator
+    shifted = rate * jnp.eye(len(dist.initial), dtype=rate.dtype) - dist.generator
     survive = rate * jnp.linalg.inv(shifted)
-    _, at = lax.scan(lambda row, _: (row @ survive, row), law._entries(), length=size + order + 1)
-    exact = (at @ (survive @ law._exits()) / rate).at[0].add(1 - law._entries().sum())
+    _, at = lax.scan(lambda row, _: (row @ survive, row), dist._entries(), length=size + order + 1)
+    exact = (at @ (survive @ dist._exits()) / rate).at[0].add(1 - dist._entries().sum())
     k, j = np.arange(order + 1)[:, None], np.arange(size + 1)
     factorials = log_factorials(size + order, rate)
-    log_load = jnp.log(rate * law._mean())
-    log_norm = jnp.append(0, law._log_relative_moments(order) + orders(order, rate) * log_load)
+    log_load = jnp.log(rate * dist._mean())
+    log_norm = jnp.append(0, dist._log_relative_moments(order) + orders(order, rate) * log_load)
     body = safe_log(exact)[j + k] + factorials[j + k] - factorials[j]
 
     # Past m = size + k arrivals, Vandermonde's identity splits the falling factorial of N.
-    rows, scales = law._remaining(order)
+    rows, scales = dist._remaining(order)
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
     scales = jnp.append(0, scales + orders(order, rate) * log_load)
     ways = np.full((order + 1, order + 1), -np.inf)

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution, integrals
+from jaxq.distributions.abstract import prepared
+from jaxq.distributions.rates import Rate, mean_arrivals, rate_at
 from jaxq.engine import map_in_chunks
 from jaxq.numerics import quadrature
 from jaxq.numerics.series import tail_sums
-from jaxq.queues.varying.rates import Rate
 
 _NEAR_PERIODS = 5
 _HARMONICS = 32
@@ -22,7 +23,7 @@ _AFTER_A_STEP = np.array([0, 1e-4, 2e-3, 0.02, 0.12, 0.45])
 
 def lags_of_edges(rate: Rate, t: Array, periods: int) -> Array:
     """How long before t the rate's edges lie, over so many periods."""
-    period = rate._period()
+    period = rate.period
     return (((t - rate._edges()[:-1]) % period)[:, None] + period * np.arange(periods)).ravel()
 
 
@@ -33,30 +34,34 @@ def _taper(x: Array, period: Array) -> Array:
 
 def offered_load(rate: Rate, service: Distribution) -> Callable[[Array], Array]:
     """m at a vector of times. Recent arrivals are summed in time, older ones by their harmonics."""
-    law, period = service._prepared(), rate._period()
-    places, masses = law._atoms()
+    dist, period = prepared(service), rate.period
+    places, masses = dist._atoms()
     order = jnp.argsort(places)
     above = jnp.append(tail_sums(masses[order]), 0) if places.size else None
 
     def continuous_tail(x: Array) -> Array:
         atomic = 0 if above is None else above[jnp.searchsorted(places[order], x, side="right")]
-        return law._sf(x) - atomic
+        return dist._sf(x) - atomic
 
-    x, weights = integrals.filon_rule(law)
+    x, weights = integrals.filon_rule(dist)
     old = weights * continuous_tail(x) * (1 - _taper(x, period))
     frequencies = 2j * np.pi * np.arange(1, _HARMONICS + 1) / period
     t, shares = (y.ravel() for y in quadrature.gauss(rate._edges()))
-    harmonics = jnp.exp(-frequencies[:, None] * t) @ (shares * rate._at(t)) / period
+    harmonics = jnp.exp(-frequencies[:, None] * t) @ (shares * rate_at(rate, t)) / period
     harmonics *= lax.map(lambda s: (quadrature.decay(x, s)[0] * old).sum(), frequencies)
-    old_mean = old.sum() + law._tails(integrals.ladder(law, fine=True)[-1:]).stop_loss[0]
+    old_mean = old.sum() + dist._tails(integrals.ladder(dist, fine=True)[-1:]).stop_loss[0]
 
     def at(t: Array) -> Array:
-        steps = integrals.ladder(law, fine=False)
-        edges = integrals.edges(law, 0, _NEAR_PERIODS * period, steps)
+        steps = integrals.ladder(dist, fine=False)
+        edges = integrals.edges(dist, 0, _NEAR_PERIODS * period, steps)
         edges = jnp.sort(jnp.append(edges, lags_of_edges(rate, t, _NEAR_PERIODS)))
-        x, weights = quadrature.gauss(edges, integrals.points(law))
-        recent = (weights * rate._at(t - x) * continuous_tail(x) * _taper(x, period)).sum()
-        in_atoms = masses @ (rate._arrivals(t) - rate._arrivals(t - places)) if places.size else 0
+        x, weights = quadrature.gauss(edges, integrals.points(dist))
+        recent = (weights * rate_at(rate, t - x) * continuous_tail(x) * _taper(x, period)).sum()
+        in_atoms = (
+            masses @ (mean_arrivals(rate, t) - mean_arrivals(rate, t - places))
+            if places.size
+            else 0
+        )
         waves = 2 * (harmonics @ jnp.exp(frequencies * t)).real
         total = recent + in_atoms + rate._mean() * old_mean + waves
         return (total - lax.stop_gradient(jnp.minimum(total, 0))).astype(t.dtype)
@@ -76,12 +81,12 @@ def phases(rate: Rate, service: Distribution) -> Phases:
     edges = rate._edges()
     cuts = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * _AFTER_A_STEP, edges[-1])
     t, weights = (x.ravel() for x in quadrature.gauss(cuts.astype(edges.dtype), 8))
-    return Phases(weights / rate._period(), rate._at(t), offered_load(rate, service)(t))
+    return Phases(weights / rate.period, rate_at(rate, t), offered_load(rate, service)(t))
 
 
 def slot_peaks(rate: Rate, service: Distribution, slots: int) -> Array:
     """The highest load in each of so many equal slots of the period."""
-    period, load = rate._period(), offered_load(*lax.stop_gradient((rate, service)))
+    period, load = rate.period, offered_load(*lax.stop_gradient((rate, service)))
     bounds = period * np.arange(slots + 1) / slots
     # The load turns where the rate jumps, and one constant service time later.
     delays = jnp.append(0, service._breakpoints()[:4])

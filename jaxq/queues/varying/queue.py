@@ -1,30 +1,28 @@
 """The Mt/G/∞ queue."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxq.core import Model, Numeric, part
-from jaxq.derived.computed import Computed
 from jaxq.distributions import Distribution
-from jaxq.engine import call_hook, over_batch
+from jaxq.distributions.rates import Rate
+from jaxq.engine import over_batch
+from jaxq.queues.computed import Computed
 from jaxq.queues.overflow.period import overflow_period
 from jaxq.queues.varying import offered
 from jaxq.queues.varying.busy import VaryingBusyPeriod
-from jaxq.queues.varying.rates import Rate
 
 
 class MtGInf(Model):
     """Poisson `arrivals` at a periodic rate, as there have always been, and a server for each."""
 
-    arrivals: Any = part(Rate)
-    service: Any = part(Distribution)
+    arrivals: Rate = part(Rate)
+    service: Distribution = part(Distribution)
 
     @property
     def load(self) -> Array:
         """The mean number present, averaged over the period."""
-        return over_batch(call_hook, self, "_load")
+        return over_batch(type(self)._load, self)
 
     def offered_load(self, t: Numeric) -> Array:
         """The mean number present at t. That number is Poisson."""
@@ -44,9 +42,6 @@ class MtGInf(Model):
 
     def _load(self) -> Array:
         return self.arrivals._mean() * self.service._mean()
-
-    def _phases(self) -> offered.Phases:
-        return offered.phases(self.arrivals, self.service)
 
 
 def _offered_load(queue: MtGInf, t: Array) -> Array:

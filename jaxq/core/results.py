@@ -1,0 +1,86 @@
+"""The one style of result: an immutable record that is a pytree, and unpacks as a tuple."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxq.core.formatting import html_table
+
+_MOST_ROWS = 60
+
+
+def extra() -> Any:
+    """Declare a field that is left out of the tuple, so that released unpacking still works."""
+    return dataclasses.field(default=None, kw_only=True)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(extra,))
+class Result(tuple):
+    """Subclasses list their fields, and then act as both named tuples and frozen dataclasses."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+    _fields: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, init=False, eq=False, frozen=True)
+        names = tuple(cls.__dataclass_fields__)
+        cls._fields = tuple(x.name for x in dataclasses.fields(cls) if not x.kw_only)
+        keys = list(map(jax.tree_util.GetAttrKey, names))
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda result: (list(zip(keys, all_fields(result).values())), None),
+            lambda _, values: cls(**dict(zip(names, values))),
+        )
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        given = dict(zip(cls._fields, values), **named)
+        allowed = set(cls._fields) <= given.keys() <= cls.__dataclass_fields__.keys()
+        if not allowed or len(given) != len(values) + len(named):
+            raise TypeError(f"{cls.__name__} takes {', '.join(cls.__dataclass_fields__)}")
+        result = super().__new__(cls, [given[name] for name in cls._fields])
+        vars(result).update(given)
+        return result
+
+    def __getnewargs__(self) -> tuple:
+        return tuple(self)
+
+    @classmethod
+    def _make(cls, values: Iterable) -> Self:
+        return cls(*values)
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(zip(self._fields, self))
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**all_fields(self) | changes)
+
+    def _repr_html_(self) -> str:
+        """For a notebook: a row for each element of the batch."""
+        columns = _columns("", self)
+        # A value for a whole row of the batch has fewer axes, and stands in each of its lines.
+        ndim = max(x.ndim for x in columns.values())
+        padded = (x[(..., *[None] * (ndim - x.ndim))] for x in columns.values())
+        arrays = np.broadcast_arrays(*padded)
+        rows = [
+            [", ".join(map(str, at)), *(str(x[at]) if x.dtype == bool else x[at] for x in arrays)]
+            for at in itertools.islice(np.ndindex(arrays[0].shape), _MOST_ROWS)
+        ]
+        notes = [f"and {arrays[0].size - len(rows):,} more rows"] * (arrays[0].size > len(rows))
+        return html_table(["", *columns], rows, type(self).__name__, notes)
+
+
+def all_fields(result: Result) -> dict[str, Any]:
+    """By name, the `extra` ones included."""
+    return {name: getattr(result, name) for name in result.__dataclass_fields__}
+
+
+def _columns(name: str, value: Any) -> dict[str, np.ndarray]:
+    value = all_fields(value) if isinstance(value, Result) else value
+    if not isinstance(value, dict):
+        return {} if value is None else {name: np.asarray(value)}
+    inner = (_columns(f"{name} {key}".strip(), x) for key, x in value.items())
+    return {key: x for columns in inner for key, x in columns.items()}

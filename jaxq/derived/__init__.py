@@ -1,1 +1,0 @@
-"""Laws known through a transform: how they are inverted and tabulated."""

@@ -1,0 +1,58 @@
+"""SciPy's frozen distributions as jaxq's."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gamma
+
+from jaxq.core import ranges
+from jaxq.distributions.base import Distribution
+from jaxq.distributions.composite import Shifted
+from jaxq.distributions.families import (
+    Exponential,
+    Gamma,
+    LogNormal,
+    Lomax,
+    Pareto,
+    Uniform,
+    Weibull,
+)
+
+_AT_ORIGIN: dict[str, Any] = {
+    "expon": lambda scale: Exponential(mean=scale),
+    "gamma": lambda scale, a: Gamma(mean=a * scale, shape=a),
+    "erlang": lambda scale, a: Gamma(mean=a * scale, shape=a),
+    "lognorm": lambda scale, s: LogNormal(mean=scale * np.exp(s**2 / 2), sigma=s),
+    "weibull_min": lambda scale, c: Weibull(mean=scale * gamma(1 + 1 / c), shape=c),
+    "lomax": lambda scale, c: Lomax(mean=scale / (c - 1), shape=c),
+    "pareto": lambda scale, b: Pareto(mean=scale * b / (b - 1), shape=b),
+}
+_NAMES = (*_AT_ORIGIN, "uniform")
+_FINITE_MEAN = ranges.Range("above 1, for a finite mean", ranges.above(1).contains)
+
+
+def from_scipy(frozen: Any) -> Distribution:
+    """A frozen distribution of `scipy.stats`, with its `loc`, and its arrays as a batch.
+
+    It takes expon, gamma, erlang, lognorm, weibull_min, lomax, pareto and uniform.
+    """
+    name = getattr(getattr(frozen, "dist", None), "name", None)
+    if name not in _NAMES:
+        raise ValueError(
+            f"from_scipy takes a frozen distribution, such as scipy.stats.gamma(2, scale=3), of "
+            f"{', '.join(_NAMES)}; got {name or frozen!r:.80}"
+        )
+    owner, names = f"from_scipy({name})", [frozen.dist.shapes] if frozen.dist.shapes else []
+    given = {"loc": 0, "scale": 1} | dict(zip([*names, "loc", "scale"], frozen.args)) | frozen.kwds
+    allowed = _FINITE_MEAN if name in ("lomax", "pareto") else ranges.POSITIVE
+    shapes = [ranges.known(owner, x, given[x], allowed) for x in names]
+    scale = ranges.known(owner, "scale", given["scale"], ranges.POSITIVE)
+    loc = ranges.known(owner, "loc", given["loc"], ranges.FINITE)
+    if name == "pareto" and (loc < 0).any():
+        name, loc = "lomax", loc + scale
+    if (loc < 0).any():
+        raise ValueError(f"{owner}: with this loc the distribution takes negative times")
+    if name == "uniform":
+        return Uniform(low=loc, high=loc + scale)
+    dist = _AT_ORIGIN[name](scale, *shapes)
+    return Shifted(base=dist, delay=loc) if loc.any() or loc.ndim else dist

@@ -1,0 +1,154 @@
+"""Arrival rates that repeat with a period."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
+from jaxq.distributions.base import Derived
+from jaxq.engine import over_batch
+from jaxq.numerics import quadrature
+from jaxq.numerics.special import orders
+
+_PANELS = 32
+
+
+class Rate(Model):
+    """A batch of periodic arrival rates.
+
+    A new rate declares its parameters, `period` among them, and defines `_rate`; if it has jumps or
+    kinks, also `_breakpoints`. A hook sees one rate, with no batch axes.
+    """
+
+    if TYPE_CHECKING:  # a parameter or a property of every rate
+
+        @property
+        def period(self) -> Array: ...
+
+    @Derived
+    def mean(self) -> Array:
+        """The rate averaged over a period."""
+        return over_batch(type(self)._mean, self)
+
+    def rate(self, t: Numeric) -> Array:
+        """The rate at any time t."""
+        return over_batch(_rate_anywhere, self, t=t)
+
+    def arrivals(self, t: Numeric) -> Array:
+        """The mean number of arrivals in [0, t]."""
+        return over_batch(_arrivals_anywhere, self, t=t)
+
+    def _rate(self, t: Array) -> Array:
+        """For an array of times in [0, period)."""
+        raise NotImplementedError(f"{type(self).__name__} needs `_rate`")
+
+    def _breakpoints(self) -> Array:
+        """The times in [0, period) at which the rate, or its derivative, jumps."""
+        return jnp.zeros(0, self.period.dtype)
+
+    def _edges(self) -> Array:
+        """Of panels on [0, period] in each of which the rate is smooth, and changes little."""
+        even = np.append((np.arange(_PANELS) + 0.37) / _PANELS, [0, 1]).astype(self.period.dtype)
+        return jnp.sort(jnp.append(self.period * even, self._breakpoints()))
+
+    def _mean(self) -> Array:
+        """The rate averaged over a period."""
+        nodes, weights = quadrature.gauss(self._edges())
+        return (weights * rate_at(self, nodes)).sum() / self.period
+
+
+def rate_at(rate: Rate, t: Array) -> Array:
+    """That of one rate, at any finite times. A negative one is NaN."""
+    value = rate._rate(t % rate.period)
+    return jnp.where(value >= 0, value, jnp.nan)
+
+
+def mean_arrivals(rate: Rate, t: Array) -> Array:
+    """The integral of one rate from 0 to t."""
+    edges, (whole, within) = rate._edges(), jnp.divmod(t, rate.period)
+    nodes, weights = quadrature.gauss(edges)
+    before = jnp.append(0, jnp.cumsum((weights * rate_at(rate, nodes)).sum(-1)))
+    panel = (jnp.searchsorted(edges, within, side="right") - 1).clip(0, len(edges) - 2)
+    nodes, weights = quadrature.between(edges[panel], within)
+    in_panel = (weights * rate_at(rate, nodes)).sum(-1)
+    return lax.stop_gradient(whole) * before[-1] + before[panel] + in_panel
+
+
+def _rate_anywhere(rate: Rate, t: Array) -> Array:
+    return jnp.where(jnp.isfinite(t), rate_at(rate, t), jnp.nan)
+
+
+def _arrivals_anywhere(rate: Rate, t: Array) -> Array:
+    return jnp.where(jnp.isfinite(t), mean_arrivals(rate, t), t)
+
+
+def _step_of(values: Array, fraction: Array) -> Array:
+    return values[jnp.floor(fraction * len(values)).clip(0, len(values) - 1).astype(int)]
+
+
+class StepRate(Rate):
+    """`rates` in equal steps from time 0, and again each `period`. A rate may be 0."""
+
+    rates: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
+    period: Numeric = parameter()
+
+    def _requirements(self) -> list[Requirement]:
+        return [Requirement(self.rates.sum(-1) > 0, "rates must not all be 0")]
+
+    def _rate(self, t: Array) -> Array:
+        return self.rates[jnp.searchsorted(self._breakpoints(), t, side="right") - 1]
+
+    def _breakpoints(self) -> Array:
+        return self.period * (orders(len(self.rates), self.period) - 1) / len(self.rates)
+
+    def _edges(self) -> Array:
+        count = len(self.rates) * -(-16 // len(self.rates))
+        return self.period * jnp.append(0, orders(count, self.period)) / count
+
+
+class HarmonicRate(Rate):
+    """level·exp(Σ cosines[k - 1]·cos(2πkt/period) + sines[k - 1]·sin(2πkt/period))."""
+
+    level: Numeric = parameter()
+    cosines: Numeric = parameter(ranges.FINITE, ndim=1)
+    sines: Numeric = parameter(ranges.FINITE, ndim=1)
+    period: Numeric = parameter()
+
+    def _complete(self) -> None:
+        self._require_lengths(cosines=self.cosines.shape[-1], sines=self.sines.shape[-1])
+
+    def _rate(self, t: Array) -> Array:
+        angle = 2 * np.pi * t / self.period
+        twice, last, before = 2 * jnp.cos(angle), (0, 0), (0, 0)
+        for terms in zip(self.cosines[::-1], self.sines[::-1]):  # Clenshaw's recurrence
+            last, before = tuple(x + twice * y - z for x, y, z in zip(terms, last, before)), last  # type: ignore[assignment]
+        return self.level * jnp.exp(last[0] * twice / 2 - before[0] + last[1] * jnp.sin(angle))
+
+
+class WeeklyRate(Rate):
+    """The rate `daily` times one of `factors` on each day, from day 0."""
+
+    daily: Rate = part(Rate)
+    factors: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
+
+    @property
+    def period(self) -> Array:
+        return self.factors.shape[-1] * self.daily.period
+
+    def _requirements(self) -> list[Requirement]:
+        return [Requirement(self.factors.sum(-1) > 0, "factors must not all be 0")]
+
+    def _rate(self, t: Array) -> Array:
+        return rate_at(self.daily, t) * _step_of(self.factors, t / self.period)
+
+    def _each_day(self, times: Array) -> Array:
+        midnights = self.daily.period * (orders(len(self.factors), times) - 1)
+        return (midnights[:, None] + times).ravel()
+
+    def _breakpoints(self) -> Array:
+        return self._each_day(jnp.append(0, self.daily._breakpoints()))
+
+    def _edges(self) -> Array:
+        return jnp.append(self._each_day(self.daily._edges()[:-1]), self.period)

@@ -1,0 +1,80 @@
+"""Observed periods: from jobs, states and readings, and from files, for which pandas is loaded."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxq.io.observations import Observations
+from jaxq.io.options import Options
+
+Column = str | int | Sequence[str | int] | None
+
+
+def read_observations(
+    path: Any,
+    *,
+    length: Column = None,
+    start: Column = None,
+    end: Column = None,
+    duration: Column = None,
+    where: Mapping[str, Any] | None = None,
+    window: tuple[str, str] | None = None,
+    dates: tuple[str | None, str | None] | None = None,
+    unit: str | None = None,
+    duration_unit: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    time: Column = None,
+    state: Column = None,
+    on: Any = None,
+    off: Any = None,
+    level: Column = None,
+    above: float | None = None,
+    job_lengths: tuple[float | None, float | None] | None = None,
+    clock: str | None = None,
+) -> Observations:
+    """Read a list of busy periods, a log of jobs, or a record of states or readings.
+
+    What the file leaves in doubt raises a `ValueError` that names the option to give. Rows that
+    cannot be used are listed in the result's `skipped`, and raise a warning.
+
+    Args:
+        path: text, .xlsx, Parquet or JSON Lines, perhaps in gzip or zip; or a pandas `DataFrame`.
+        length: the column of a list of busy periods: a name in any case, or a position from 0.
+        start, end, duration: the columns of a log. A date and a time are a pair of columns.
+        where: keep the rows with a value, or one of a list, in these columns. `*` is any text.
+        window: keep the periods that start between these times of day, as in ("09:00", "18:00").
+        dates: keep the periods that start from the first ISO date through the second.
+        unit: of the results, for clock times: "seconds", "minutes" (the default), "hours", "days".
+        duration_unit: the unit of a log's plain durations, if the header does not say.
+        dayfirst: whether 01/02/2024 is in February.
+        decimal: "." or ",".
+        separator, encoding: of a text file. sheet: of a workbook.
+        time, state: the columns of a record of changes, or of regular samples.
+        on, off: the value or values of the state that mean each. Any other is a gap.
+        level, above: a column of readings, and the threshold above which the system is busy.
+        job_lengths: keep the jobs with low < length <= high, in the unit of the results.
+        clock: "unix", "unix-ms" or "excel", to read plain numbers as clock times.
+    """
+    keywords = {name: value for name, value in locals().items() if name != "path"}
+    return _reader().read(path, Options.of(**keywords))
+
+
+def read_groups(path: Any, by: str | int, **options: Any) -> dict[str, Observations]:
+    """`read_observations` for each value of the column `by`, such as each site or sensor.
+
+    The file is read once, and `options` hold for every group. One with no period raises a warning.
+    """
+    return _reader().read_groups(path, by, Options.of(**options))
+
+
+def _reader() -> Any:
+    try:
+        from jaxq.io import reader
+    except ImportError as error:
+        raise ImportError(
+            f"reading files needs {error.name}: install jaxq's `cli` extra"
+        ) from error
+    return reader

@@ -1,0 +1,92 @@
+"""A file of any kind, or a data frame, as a table of strings that is indexed by line number."""
+
+import gzip
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxq.io.formats import cells, text, typed
+from jaxq.io.options import Options
+
+_BLOCK = 1 << 20
+
+
+def read_table(source: Any, options: Options) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame | pd.Series | Mapping):
+        return _with_data(typed.from_frame(pd.DataFrame(source)))
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(
+            f"path must be a path, a DataFrame or a dict of columns, got {source!r:.80}"
+        )
+    path = Path(source)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file")
+    try:
+        cells.check_bytes(path.stat().st_size)
+        with path.open("rb") as file:
+            return _with_data(_read(_unpacked(file), options))
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise ValueError(f"{path}: the archive is damaged or cut off: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _with_data(table: pd.DataFrame) -> pd.DataFrame:
+    if table.empty:
+        raise ValueError("the file holds no data")
+    return table
+
+
+def _unpacked(file: IO[bytes]) -> bytes:
+    """The file's bytes, or those of the one file that it is an archive of."""
+    mark = file.read(4)
+    file.seek(0)
+    if mark.startswith(b"\x1f\x8b"):
+        return _within_limits(gzip.GzipFile(fileobj=file))
+    if mark != b"PK\x03\x04":
+        return _within_limits(file)
+    try:
+        archive = zipfile.ZipFile(file)
+        if "[Content_Types].xml" in archive.namelist():
+            file.seek(0)
+            return file.read()
+        files = (x for x in archive.infolist() if not x.is_dir())
+        members = [x for x in files if not Path(x.filename).name.startswith(".")]
+        if len(members) != 1:
+            names = ", ".join(member.filename for member in members[:5])
+            raise ValueError(
+                f"a zip archive must hold one file, but this has {len(members)}: {names}"
+            )
+        cells.check_bytes(members[0].file_size)
+        return _within_limits(archive.open(members[0]))
+    except (RuntimeError, OSError) as error:  # a password, an unknown method, or a bad offset
+        raise ValueError(f"the zip archive cannot be opened: {error}") from error
+
+
+def _within_limits(file: Any) -> bytes:
+    blocks, size, breaks = [], 0, np.zeros(2, int)
+    while block := file.read(_BLOCK):
+        blocks.append(block)
+        breaks += [np.count_nonzero(np.frombuffer(block, np.uint8) == end) for end in b"\n\r"]
+        cells.check_bytes(size := size + len(block))
+        cells.check_size(breaks.max() - 1, 1)
+    return b"".join(blocks)
+
+
+def _read(raw: bytes, options: Options) -> pd.DataFrame:
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("an old .xls workbook; save it as .xlsx or CSV")
+    if raw.startswith(b"PK\x03\x04"):
+        return typed.from_workbook(raw, options.sheet)
+    if raw.startswith(b"PAR1"):
+        return typed.from_parquet(raw)
+    content = text.decode(raw, options.encoding)
+    if content[:4096].lstrip().startswith("{") and not options.separator:
+        return typed.from_json_lines(content)
+    return text.read(content, options)

@@ -1,0 +1,124 @@
+"""Sources whose cells have types: data frames, Parquet, JSON Lines and workbooks."""
+
+import datetime
+import io
+import itertools
+import json
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+from openpyxl.utils.datetime import to_excel
+
+from jaxq.io.formats import cells
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "m":
+        return (_as_text(column.dt.total_seconds()) + "s").where(column.notna(), "")
+    if column.dtype.kind in "Mfiub":
+        return pa.array(column).cast(pa.large_string()).fill_null("").to_pandas()
+    return cells.tidy(column.astype(object).where(column.notna(), "").map(str).astype(str))
+
+
+def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    cells.check_size(*frame.shape)
+    own_index = frame.index.dtype.kind in "Mm" or any(frame.index.names)
+    frame = frame.reset_index(drop=not own_index, allow_duplicates=True)
+    names = cells.distinct_names(dict(enumerate(map(str, frame.columns))))
+    columns = (_as_text(column) for _, column in frame.items())
+    table = pd.DataFrame(dict(zip(names, columns)))
+    table.index += 1
+    table.attrs["points"] = [name for name, kind in zip(names, frame.dtypes) if kind.kind == "f"]
+    return table
+
+
+def from_parquet(raw: bytes) -> pd.DataFrame:
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
+        cells.check_size(file.metadata.num_rows, file.metadata.num_columns)
+        size, batches = 0, []
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        cells.check_bytes(sum(group.total_byte_size for group in groups))
+        for batch in file.iter_batches(4096):
+            cells.check_bytes(size := size + batch.nbytes)  # a dictionary may hide the true size
+            batches.append(batch)
+        frame = pa.Table.from_batches(batches, file.schema_arrow).to_pandas(ignore_metadata=True)
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"not a whole Parquet file: {error}") from error
+    return from_frame(frame)
+
+
+def from_json_lines(text: str) -> pd.DataFrame:
+    records, skipped, names = {}, cells.Skipped(), {}
+    for line, content in enumerate(text.split("\n"), 1):
+        try:
+            record = json.loads(content) if content.strip() else None
+        except (ValueError, RecursionError):
+            record = ""
+        if isinstance(record, dict):
+            records[line] = record
+            names.update(record)
+            cells.check_size(len(records), len(names))
+        elif record is not None:
+            skipped[line] = "the line is not a JSON object"
+    if skipped and not records:
+        raise ValueError("not JSON Lines, which has one whole object on each line")
+    table = from_frame(pd.DataFrame.from_records(list(records.values()))).set_axis(list(records))
+    table.attrs["skipped"] = skipped
+    return table
+
+
+def _cell(value: Any, epoch: datetime.datetime) -> str:
+    # A workbook holds a duration of a day or more as a date just after its origin.
+    if isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:
+        value = datetime.timedelta(days=to_excel(value, epoch))
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(abs(value.total_seconds()), 3), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return "" if value is None else str(value)
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # or one far cell would pad every row
+    seen = 0
+    for count, row in enumerate(sheet.iter_rows(values_only=True)):
+        cells.check_size(count, 1)
+        if (seen := seen + len(row)) > cells.MAX_CELLS:
+            cells.check_size(seen // 1000 + 1, 1000)
+        yield [_cell(value, sheet.parent.epoch) for value in row]
+
+
+def _holds_data(sheet: Any) -> int:
+    """2 for a table, 1 for notes, and 0 for nothing."""
+    rows = list(itertools.islice(filter(any, _rows(sheet)), cells.SAMPLE))
+    valued = sum(any(map(cells.is_value, row)) for row in rows)
+    return 2 if valued >= max(3, len(rows) / 2) else bool(rows)
+
+
+def from_workbook(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
+    cells.check_bytes(sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = book.worksheets
+            if sheet is None:
+                ranks = list(map(_holds_data, sheets))
+                chosen = [x for x, rank in zip(sheets, ranks) if rank == max(ranks)]
+                chosen = chosen if any(ranks) else chosen[:1]
+            else:
+                wanted = str(sheet).casefold()
+                chosen = [x for i, x in enumerate(sheets) if wanted in (x.title.casefold(), str(i))]
+            if len(chosen) != 1:
+                raise ValueError(f"give sheet, one of {', '.join(x.title for x in sheets)}")
+            rows = cells.from_rows(_rows(chosen[0]))
+    except ValueError:
+        raise
+    except Exception as error:  # openpyxl lets every kind of error out of a damaged file
+        raise ValueError(f"not a whole .xlsx workbook: {error!r:.80}") from error
+    return cells.with_header(rows)

@@ -1,0 +1,48 @@
+"""What the caller has said about a file."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxq.io.times import SECONDS
+
+ROLES = ("length", "start", "end", "duration", "time", "state", "level")
+CLOCKS = {"unix": (1.0, 0.0), "unix-ms": (1e-3, 0.0), "excel": (86400.0, -25569.0)}
+"""The seconds in a unit, and the units from 1970 to the origin."""
+
+
+class Options(NamedTuple):
+    """The keywords of `read_observations`. `named` has the columns, by role."""
+
+    named: Mapping[str, Any]
+    where: Mapping[str, Any] | None = None
+    window: Any = None
+    dates: Any = None
+    unit: str | None = None
+    duration_unit: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    on: Any = None
+    off: Any = None
+    above: float | None = None
+    job_lengths: Any = None
+    clock: str | None = None
+
+    @staticmethod
+    def of(**keywords: Any) -> "Options":
+        named = {role: keywords.pop(role, None) for role in ROLES}
+        options = Options({role: x for role, x in named.items() if x is not None}, **keywords)
+        choices: dict[str, Any] = {
+            "unit": SECONDS,
+            "duration_unit": SECONDS,
+            "decimal": (".", ","),
+            "clock": CLOCKS,
+        }
+        for name, allowed in choices.items():
+            if (value := getattr(options, name)) not in (None, *allowed):
+                raise ValueError(
+                    f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}"
+                )
+        return options

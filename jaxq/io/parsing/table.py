@@ -1,0 +1,146 @@
+"""The rows of a table that pass the filters, their cells as times, and the rows given up."""
+
+import fnmatch
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxq.io.options import CLOCKS, Options
+from jaxq.io.parsing import columns, timestamps, values
+from jaxq.io.parsing.timestamps import Timestamps
+from jaxq.io.times import DAY, MICRO, SECONDS
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
+
+
+class ParsedTable:
+    def __init__(self, table: pd.DataFrame, options: Options) -> None:
+        self.options, self.count, self.form = options, len(table), table.attrs
+        self.skipped = dict(self.form.get("skipped", {}))
+        for name, wanted in (options.where or {}).items():
+            column = table[columns.find(table, name)]
+            listed = wanted if pd.api.types.is_list_like(wanted) else [wanted]
+            patterns = [str(x).casefold() for x in listed]
+            kept = [
+                value
+                for value in column.unique()
+                if any(
+                    x == value.casefold() or fnmatch.fnmatchcase(value.casefold(), x)
+                    for x in patterns
+                )
+            ]
+            if not kept:
+                raise ValueError(
+                    f"no row has {wanted!r} in {column.name}, "
+                    f"whose values include {', '.join(column.unique()[:5])}"
+                )
+            table = table[column.isin(kept)]
+        self.table = table
+
+    def skip(self, bad: pd.Series, reason: str) -> None:
+        self.skipped = dict.fromkeys(bad.index[bad], reason) | self.skipped
+
+    def usable(self, **parsed: Any) -> pd.DataFrame:
+        rows = pd.DataFrame(parsed, self.table.index, copy=False)
+        return rows.drop(list(self.skipped), errors="ignore") if self.skipped else rows
+
+    def numbers(self, name: str) -> pd.Series:
+        decimal = "." if name in self.form.get("points", ()) else self.options.decimal
+        return values.numbers(self.table[name], decimal, self.form.get("separator"))
+
+    def span(self, name: str, plain_unit: str | None) -> tuple[pd.Series, bool]:
+        """Lengths of time, and whether they are in microseconds rather than plain numbers."""
+        column = self.table[name]
+        if values.kind_of(column) in ("clock", "span"):
+            unit = self.options.duration_unit or values.unit_in(name)
+            return (values.seconds(column, unit) * MICRO).round(), True
+        if plain_unit is None:
+            return self.numbers(name), False
+        # Decimal hours stand for whole seconds, and must not open a gap between jobs that touch.
+        return (self.numbers(name) * SECONDS[plain_unit]).round(3) * MICRO, True
+
+    def times(self, roles: list[list[str]], clock: str | None) -> tuple[list[Timestamps], str]:
+        """Each role's times, and their kind: "number" if they stay plain."""
+        table, dayfirst = self.table, self.options.dayfirst
+        cells = []
+        for first, *time in roles:
+            is_date = bool(time) or values.names_a_date(first)
+            column = timestamps.spelled_out(table[first], is_date, dayfirst)
+            cells.append(timestamps.joined(column, table[time[0]]) if time else column)
+        kind = values.kind_of(cells[0])
+        if kind == "number" or (clock and table[roles[0][0]].head(100).str.isdigit().all()):
+            plain = [self.numbers(names[0]) for names in roles]
+            if clock:
+                seconds, origin = CLOCKS[clock]
+                digits = 3 if seconds > 1 else 6
+                plain = [((x + origin) * seconds).round(digits) * MICRO for x in plain]
+            return [Timestamps(x, x) for x in plain], "timestamp" if clock else kind
+        if clock:
+            raise ValueError(f"clock is for plain numbers, but {roles[0][0]} holds none")
+        if kind == "span":
+            return [
+                Timestamps(x, x) for x, _ in (self.span(names[0], None) for names in roles)
+            ], kind
+        if kind == "clock":
+            cells = [("1970-01-05 " + x).where(x != "", "") for x in cells]
+        return timestamps.parse(cells, dayfirst), kind
+
+    def starts_and_ends(self, roles: dict[str, list[str]]) -> tuple[Timestamps, pd.Series, bool]:
+        """The starts, the ends, and whether they are clock times."""
+        if "end" in roles:
+            both = [roles["start"], roles["end"]]
+            (starts, (ends, _)), kind = self.times(both, self.options.clock)
+            if kind == "clock" or (len(roles["end"]) == 2 and roles["end"][0] == roles["start"][0]):
+                ends = ends.mask(ends < starts.absolute, ends + DAY)  # it passed midnight
+            if self.options.duration_unit:
+                warn("duration_unit does not apply, as the ends are read: name the duration column")
+        else:
+            starts, ends, kind = self._by_durations(roles["start"], roles["duration"][0])
+        self.skip(~np.isfinite(starts.absolute), "the start is not a time")
+        what = "end" if "end" in roles else "duration"
+        self.skip(~np.isfinite(ends), f"the {what} is not a time")
+        self.skip(ends < starts.absolute, "the job ends before it starts")
+        return starts, ends, kind != "number"
+
+    def _by_durations(self, start: list[str], name: str) -> tuple[Timestamps, pd.Series, str]:
+        unit = self.options.duration_unit or values.unit_in(name)
+        (starts,), kind = self.times([start], self.options.clock)
+        spans, in_microseconds = self.span(name, None)
+        if kind == "number" and (unit or in_microseconds):
+            wanted = None if in_microseconds else unit
+            if (own := self._unit_of_starts(start[0], starts.absolute, name, wanted)) in CLOCKS:
+                (starts,), kind = self.times([start], own)
+            elif own != wanted:
+                starts, kind = Timestamps(*[self.span(start[0], own)[0]] * 2), "span"
+        if kind != "number" and not in_microseconds:
+            if unit is None:
+                raise ValueError(
+                    f"the unit of {name} is not known: "
+                    f"give duration_unit, one of {', '.join(SECONDS)}"
+                )
+            spans, _ = self.span(name, unit)
+        return starts, starts.absolute + spans, kind
+
+    @staticmethod
+    def _unit_of_starts(start: str, plain: pd.Series, name: str, unit: str | None) -> str | None:
+        """A unit or a clock for plain starts, beside durations in `unit` or with their own."""
+        low, high = plain.quantile([0.05, 0.95])
+        own = values.unit_in(start)
+        if own in (None, "seconds") and 3e8 < low <= high < 4e9:
+            return unit if unit == "seconds" else "unix"
+        if own is None and 3e11 < low <= high < 4e12:
+            return "unix-ms"
+        if own:
+            return own
+        serial = 3e4 < low <= high < 6e4 and (plain % 1 > 0).any() and unit != "days"
+        if unit is None or serial:
+            raise ValueError(
+                f"{name} has a unit, but the starts are plain numbers of no known unit: "
+                f"give clock, one of {', '.join(CLOCKS)}, or put their unit in the header"
+            )
+        warn(f"the starts are plain numbers, and are taken to be in {unit} too; if not, give clock")
+        return unit

@@ -1,0 +1,209 @@
+"""Timestamps from columns of strings. What does not parse is NaN."""
+
+import contextlib
+import re
+import zoneinfo
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_SPELLED = (
+    rf"(?i)\b(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[ /-]?{_MONTH}[.,]?[ /-]?\d\d"
+    rf"|{_MONTH}\.?[ /-]+\d{{1,2}}\b.*\d{{4}}|\d{{4}}[ -]{_MONTH}[ -]\d)"
+)
+_YEAR_FIRST = r"\d{4}[./-] ?\d{1,2}[./-] ?\d"
+DATE = rf"{_SPELLED}|\d{{1,4}}[./-] ?\d{{1,2}}[./-] ?\d{{2}}|{_YEAR_FIRST}"
+_DAY_AND_MONTH = r"^(\d{1,2})[./-] ?(\d{1,2})[./-] ?"
+_PLAIN_ISO = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?"
+_COMPACT_DATE = r"((?:19|20|99)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+_ZONED = (
+    r"(?i)^(.*:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(Z|[A-Z]{3,5}|[A-Z]+/[\w/+-]+|"
+    r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?)(?: \(?[A-Z]{3,5}\)?)?$"
+)
+_ZONES = {
+    name: hours
+    for hours, names in {
+        0: "Z UTC GMT WET", 1: "BST CET MET MEZ WEST WAT", 2: "CEST MEST MESZ EET SAST CAT",
+        3: "EEST MSK IDT EAT", 5.5: "IST", 8: "AWST HKT SGT", 9: "JST KST", 9.5: "ACST", 10: "AEST",
+        10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT", -2.5: "NDT", -3: "ADT BRT", -3.5: "NST",
+        -4: "AST EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT", -8: "PST AKDT",
+        -9: "AKST", -10: "HST",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+
+
+NEVER = 4e15
+"""A time in 2096. An end after it stands for none."""
+
+
+class Timestamps(NamedTuple):
+    """Microseconds since 1970, which floats hold exactly: in UTC, and by the clock on the wall."""
+
+    absolute: pd.Series
+    local: pd.Series
+
+
+def without_midnight(column: pd.Series) -> pd.Series:
+    """A workbook gives a date as a timestamp."""
+    return column.str.replace(r"[ T]0?0:00(:00(\.0+)?)?$", "", regex=True)
+
+
+def joined(date: pd.Series, clock: pd.Series) -> pd.Series:
+    return (without_midnight(date) + " " + clock).where(clock.str.contains(":"), "")
+
+
+def spelled_out(cells: pd.Series, is_date: bool, dayfirst: bool | None) -> pd.Series:
+    """With marks put into 20240314T015200 and the like, if the column is made of such."""
+    sample = cells.head(2000)
+    sample = sample[sample.str.contains(r"\d")]
+    if sample.str.contains("年").any():
+        dashed = cells.str.replace("[年月]", "-", regex=True)
+        return dashed.str.replace("日 ?", " ", regex=True).str.strip()
+    stamp = rf"^{_COMPACT_DATE}[T _-]?([01]\d|2[0-4])([0-5]\d)"
+    if sample.str.match(rf"{stamp}([0-5]\d)?($|[^\d])|{_COMPACT_DATE}($|[ T]\d+:)").mean() > 0.95:
+        cells = cells.str.replace(rf"{stamp}([0-5]\d)($|\D)", r"\1-\2-\3 \4:\5:\6\7", regex=True)
+        cells = cells.str.replace(rf"{stamp}($|\D)", r"\1-\2-\3 \4:\5\6", regex=True)
+        return cells.str.replace(rf"^{_COMPACT_DATE}($|[ T])", r"\1-\2-\3\4", regex=True)
+    if is_date and sample.str.fullmatch(r"\d{5,8}").mean() > 0.95:
+        return _short_dates(cells, dayfirst)
+    return cells
+
+
+def _short_dates(cells: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """990114 and the like: of the readings that fit, that which keeps the days closest together."""
+    days = cells[cells.str.fullmatch(r"\d{5,8}")].drop_duplicates()
+    width, year = (6, "%y") if days.str.len().median() <= 6 else (8, "%Y")
+    by_order = {None: ["Y%m%d", "%d%mY", "%m%dY"], True: ["%d%mY"], False: ["Y%m%d", "%m%dY"]}
+    forms = by_order[dayfirst]
+    filled = days.str.zfill(width)
+    readings = [pd.to_datetime(filled, format=x.replace("Y", year), errors="coerce") for x in forms]
+    fitting = [x for x in readings if x.notna().all()]
+    if not fitting:
+        return cells
+    best = min(fitting, key=lambda x: x.max() - x.min())
+    return cells.map(dict(zip(days, best.dt.strftime("%Y-%m-%d")))).fillna("").astype(str)
+
+
+def _day_is_first(cells: pd.Series) -> bool:
+    dates = cells.str.replace(r"([./-] ?\d{2,4})[ T,].*", r"\1", regex=True)
+    counts = dates.value_counts(sort=False)
+    fields = counts.index.to_series().str.extract(_DAY_AND_MONTH).dropna().astype(int)
+    first, second = (counts[fields.index[fields[i] > 12]].sum() for i in (0, 1))
+    differ = fields.index[fields[0] != fields[1]]
+    if len(differ) and max(first, second) <= 10 * min(first, second):
+        example = cells[dates == differ[0]]
+        raise ValueError(
+            f"line {example.index[0]}: in {example.iloc[0]!r} the day or the month may come first: "
+            f"give dayfirst=True or dayfirst=False"
+        )
+    return bool(first > second)
+
+
+def _microseconds(parsed: pd.Series) -> np.ndarray:
+    stamps = parsed.to_numpy("datetime64[us]")
+    return np.where(np.isnat(stamps), np.nan, stamps.view(np.int64))
+
+
+def _on_the_wall(cells: pd.Series) -> np.ndarray:
+    """Only a whole date counts: pandas would take `now` and `2024` for times."""
+    found = np.full(len(cells), np.nan)
+    plain = cells.str.fullmatch(_PLAIN_ISO).to_numpy(bool)
+    with contextlib.suppress(pa.ArrowInvalid):
+        texts = pa.array(cells[plain], pa.large_string())
+        found[plain] = texts.cast(pa.timestamp("us")).cast(pa.int64())
+    for form, pattern in (
+        ("ISO8601", "^" + _YEAR_FIRST),
+        ("mixed", rf"{_SPELLED}|^{_YEAR_FIRST}.*[ap]m$"),
+    ):
+        left = np.flatnonzero(np.isnan(found))
+        left = left[cells.iloc[left].str.contains(pattern).to_numpy(bool)]
+        parsed = pd.to_datetime(cells.iloc[left], format=form, utc=True, errors="coerce")
+        found[left] = _microseconds(parsed.dt.tz_localize(None))
+    return found
+
+
+def _offsets(zones: pd.Series, local: np.ndarray) -> np.ndarray:
+    names = set(zones.unique()) - {""}
+    hours = _ZONES | {"IST": 2 if "IDT" in names else 1 if "GMT" in names else 5.5}
+    seconds = {"": 0.0}
+    for name in names:
+        # "GMT+01:00" is an hour ahead, though some parsers read it as an hour behind.
+        if match := re.fullmatch(r"(?i)(?:UTC|GMT)?([+-])(\d\d??):?(\d\d)?", name):
+            seconds[name] = int(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+        elif name.upper() in hours or (len(names) == 1 and "/" not in name):
+            seconds[name] = 3600 * hours.get(name.upper(), 0)  # a lone zone changes no length
+    found = zones.map(seconds).to_numpy(float) * 1e6
+    for name in names - seconds.keys():
+        at = (zones == name).to_numpy(bool) & (np.abs(local) < 9e15)
+        with contextlib.suppress(KeyError, ValueError, OSError):  # its rows are then skipped
+            wall = pd.Series(local[at].astype("datetime64[us]"))
+            zone_info = zoneinfo.ZoneInfo(name)
+            placed = wall.dt.tz_localize(zone_info, ambiguous="NaT", nonexistent="NaT")
+            found[at] = local[at] - _microseconds(placed.dt.tz_convert(None))
+    return found
+
+
+def _all_iso(cells: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
+    """The quick way, if every cell is empty or strict ISO, with one kind of offset or none."""
+    texts = pa.array(cells, pa.large_string())
+    if pc.any(empty := pc.equal(pc.binary_length(texts), 0)).as_py():
+        texts = pc.if_else(empty, None, texts)
+
+    def cast(texts: Any, zone: str | None = None) -> np.ndarray:
+        counts = texts.cast(pa.timestamp("us", zone)).cast(pa.int64())
+        return counts.to_numpy(zero_copy_only=False).astype(float)
+
+    offset = re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)$", cells.iloc[0])
+    with contextlib.suppress(pa.ArrowInvalid):
+        cast(texts[:100], offset and "UTC")  # a failure over the whole column takes long
+        absolute = cast(texts, offset and "UTC")
+        if not offset:
+            return absolute, absolute
+        wall = pc.binary_slice(texts.cast(pa.large_binary()), 0, -len(offset[2]))
+        if offset[2] == "Z" or not pc.any(pc.ends_with(texts, "Z")).as_py():
+            return absolute, cast(wall.cast(pa.large_string()))
+    return None
+
+
+def parse(columns: list[pd.Series], dayfirst: bool | None) -> list[Timestamps]:
+    """The columns are read together, so that one settles what another leaves in doubt."""
+    cells = pd.concat(columns)
+    if strict := _all_iso(cells):
+        absolute, local = strict
+    else:
+        wall, zones = _normalised(cells, dayfirst)
+        local, zoned = _on_the_wall(wall), (zones != "").to_numpy(bool)
+        # Among times with an offset, one without cannot be placed, and the other way round.
+        usual = zoned == (2 * zoned[~np.isnan(local)].sum() > (~np.isnan(local)).sum())
+        absolute = np.where(usual | (local > NEVER), local - _offsets(zones, local), np.nan)
+    pieces = zip(columns, *(np.split(x, len(columns)) for x in (absolute, local)))
+    return [Timestamps(*(pd.Series(x, column.index) for x in both)) for column, *both in pieces]
+
+
+def _normalised(cells: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, pd.Series]:
+    """The time on the wall with the year first, and the zone."""
+
+    def replace(pattern: str, text: str, sign: str) -> pd.Series:
+        present = cells.str.contains(sign).any()
+        return cells.str.replace(pattern, text, regex=True) if present else cells
+
+    numbered = cells.str.contains(r"^\d\d?[./-] ?\d\d?[./-]")
+    if numbered.any():
+        first = _day_is_first(cells[numbered]) if dayfirst is None else dayfirst
+        for year, century in ((r"\d{4}", ""), (r"[0-5]\d|6[0-8]", "20"), (r"\d\d", "19")):
+            order = r"\3-\2-\1" if first else r"\3-\1-\2"
+            cells = replace(rf"{_DAY_AND_MONTH}({year})\b", century + order, r"^\d\d?[./-]")
+    cells = replace(r",?\s+", " ", r",\s|\s\s|\t")
+    cells = replace(r"(:\d\d),(\d)", r"\1.\2", ",")
+    cells = replace(r" (\d+:\d\d:\d\d [A-Z]{3,5}) (\d{4})$", r" \2 \1", r"[A-Z] \d{4}$")
+    wall = cells.str.replace(_ZONED, r"\1", regex=True)
+    zoned = wall != cells
+    zones = cells.str.slice(0, 0)
+    if zoned.any():
+        zones = cells.str.replace(_ZONED, r"\2", regex=True).where(zoned, "")
+    return wall, zones

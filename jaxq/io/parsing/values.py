@@ -1,0 +1,123 @@
+"""Numbers and durations from columns of strings. What does not parse is NaN."""
+
+import re
+import unicodedata
+
+import pandas as pd
+
+from jaxq.io.parsing import timestamps
+from jaxq.io.times import SECONDS
+
+_UNIT_WORDS = {
+    "seconds": "s|secs?|seconds?",
+    "minutes": "mins?|minutes?",
+    "hours": "h|hrs?|hours?",
+    "days": "days?",
+}
+_CLOCK = (
+    r"(?i)-?(\d+ days?,? |\d+-)?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?"
+    r"( ?[AP]M)?( ?([A-Z]{1,5}|[+-]\d\d:?\d\d))?"
+)
+_SUFFIXES = {
+    "d|days?": 86400,
+    "h|hrs?|hours?": 3600,
+    "m|mins?|minutes?": 60,
+    "s|secs?|seconds?": 1,
+    "ms": 1e-3,
+}
+_WITH_UNITS = "(?i)P?" + "".join(
+    rf"T?(?:(\d+(?:[.,]\d+)?(?:e-?\d+)?) ?(?:{words})[ ,]*)?" for words in _SUFFIXES
+)
+_NUMBER = "[-+−']?(\\d{1,3}([ \xa0\u202f'.,]\\d{3})+|\\d*)([.,]\\d*)?([eE][-+]?\\d+)?"
+
+
+def words(name: str) -> str:
+    """A column's name in lower case, with single spaces between its words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def unit_in(name: str) -> str | None:
+    named = (unit for unit, word in _UNIT_WORDS.items() if re.search(rf"\b({word})\b", words(name)))
+    return next(named, None)
+
+
+def kind_of(column: pd.Series) -> str:
+    """One of "timestamp" (a date and a time), "date", "clock", "span", "number" and "text"."""
+    cells = column.head(2000)
+    cells = cells[cells.str.contains(r"\d")].head(500)
+    if len(cells) <= 20 and (column.head(2000) == "").mean() > 0.5:  # it may fill up later
+        cells = column[column.str.contains(r"\d")].head(500)
+    if cells.empty:
+        return "text"
+    for kind, pattern in (("clock", _CLOCK), ("span", _WITH_UNITS)):
+        if cells.str.fullmatch(pattern).mean() > 0.5:
+            return kind
+    cells = timestamps.spelled_out(cells, names_a_date(str(column.name)), None)
+    if cells.str.fullmatch(_NUMBER).mean() > 0.5:
+        return "number"
+    if cells.str.contains(timestamps.DATE).mean() > 0.5:
+        return "timestamp" if timestamps.without_midnight(cells).str.contains(":").any() else "date"
+    return "text"
+
+
+def names_a_date(name: str) -> bool:
+    return bool(re.search(r"date|datum|\bday\b|ymd|yymmdd", words(name)))
+
+
+def numbers(column: pd.Series, decimal: str | None, separator: str | None) -> pd.Series:
+    if column.str.fullmatch(r"-?[0-9]{1,18}" + r"(\.[0-9]*)?" * (decimal == ".")).all():
+        return column.astype("float64[pyarrow]").astype(float)
+    cells = column.str.replace("[\\s\xa0\u202f']", "", regex=True).str.replace("−", "-")
+    decimal = decimal or _find_decimal(cells, separator)
+    group = "," if decimal == "." else "."
+    if cells.str.contains(group, regex=False).any():
+        grouped = cells.str.fullmatch(rf"[-+]?\d{{1,3}}(\{group}\d{{3}})+(\{decimal}\d*)?")
+        stray = cells.str.contains(group, regex=False) & ~grouped
+        cells = cells.str.replace(group, "").mask(stray, "")
+    return pd.to_numeric(cells.str.replace(",", "."), errors="coerce").astype(float)
+
+
+def _find_decimal(cells: pd.Series, separator: str | None) -> str:
+    marked = cells[cells.str.fullmatch(r"[-+]?[\d.,]*[.,]\d+([eE][-+]?\d+)?")]
+    if marked.empty:
+        return "."
+    doubtful = marked.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+    if not doubtful.all():
+        last = marked[~doubtful].str.extract(r"([.,])[^.,]*$")[0]
+        repeated = marked[~doubtful].str.contains(r",.*,\d*$|\..*\.\d*$")
+        return last.mask(repeated, last.map({".": ",", ",": "."})).mode()[0]
+    # Every mark stands before three digits, so it may group thousands.
+    mark = "," if marked.str.contains(",").any() else "."
+    among_whole = cells.str.fullmatch(r"\d{1,3}").sum() > len(marked) / 10
+    if not among_whole and (mark == "." or separator == ";"):
+        return mark
+    raise ValueError(
+        f"line {marked.index[0]}: {marked.iloc[0]!r} may have decimals or thousands: "
+        f"give decimal='.' or decimal=','"
+    )
+
+
+def seconds(column: pd.Series, unit: str | None) -> pd.Series:
+    """From h:mm:ss, Slurm's d-hh:mm:ss, or 1h 5m. Of two parts, the first is in `unit`."""
+    cells = column.drop_duplicates()
+    texts = cells.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
+    texts = texts.str.replace(r"^(\d+)-(\d+:\d+)$", r"\1-\2:00", regex=True)
+    short = texts.str.fullmatch(r"\d+:\d{1,2}(\.\d+)?")
+    if short.any():
+        if unit not in ("hours", "minutes"):
+            raise ValueError(
+                f"line {short.idxmax()}: {texts[short].iloc[0]!r} may be hours or minutes: "
+                "give duration_unit='hours' or duration_unit='minutes'"
+            )
+        texts = texts.mask(short, texts + ":00" if unit == "hours" else "0:" + texts)
+
+    def total(pattern: str, sizes: list) -> pd.Series:
+        parts = texts.str.extract(f"(?ia)^{pattern.removeprefix('(?i)')}$").astype(float)
+        return (parts * sizes).sum(axis=1, min_count=1)
+
+    found = total(
+        r"-?(?:(\d+)(?: days? |-))?(\d+):(\d+):(\d+(?:\.\d+)?)", list(SECONDS.values())[::-1]
+    )
+    found = found.fillna(total(_WITH_UNITS, list(_SUFFIXES.values())))
+    return column.map(dict(zip(cells, found.mask(texts.str.startswith("-"), -found)))).astype(float)

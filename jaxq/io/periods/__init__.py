@@ -1,0 +1,1 @@
+"""From jobs, states and readings to busy periods. Nothing here needs pandas."""

@@ -1,0 +1,49 @@
+"""Busy and idle periods from the jobs behind them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxq.core import ranges
+from jaxq.core.results import Result
+from jaxq.io.times import Times, microseconds_in
+
+
+class Periods(Result):
+    """Alternating periods, in order of time: `idle[i]` lies between `busy[i]` and `busy[i + 1]`."""
+
+    busy: np.ndarray
+    idle: np.ndarray
+
+
+def merge_jobs(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """When each busy period starts and ends."""
+    order = np.argsort(starts, kind="stable")
+    starts, reach = starts[order], np.maximum.accumulate(ends[order])
+    gaps = starts[1:] > reach[:-1]
+    return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
+
+
+def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
+    """Merge jobs, in any order, into (busy, idle) periods. Jobs that touch share a busy period.
+
+    The times are numbers, or datetimes or timedeltas of NumPy or pandas, with or without a zone,
+    for which the periods are in `unit`. Beside datetimes, timedeltas as `ends` are lengths.
+    """
+    first, last = Times.of("busy_periods", "starts", starts), Times.of("busy_periods", "ends", ends)
+    starts, ends, scale = first.absolute, last.absolute, microseconds_in("busy_periods", unit)
+    if starts.ndim != 1 or starts.shape != ends.shape:
+        raise ValueError(
+            f"busy_periods: starts and ends must be lists of one length, "
+            f"got shapes {starts.shape} and {ends.shape}"
+        )
+    if (first.kind, last.kind) == ("timestamp", "span"):
+        ends = starts + ends
+    elif (first.kind, first.zoned) != (last.kind, last.zoned):
+        raise ValueError(
+            "busy_periods: starts and ends must be times of one kind, both with a zone or neither"
+        )
+    scale = 1 if first.kind == "number" else scale
+    ranges.known("busy_periods", "ends - starts", ends - starts, ranges.NONNEGATIVE)
+    begins, finishes = merge_jobs(starts, ends)
+    return Periods((finishes - begins) / scale, (begins[1:] - finishes[:-1]) / scale)

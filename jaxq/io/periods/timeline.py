@@ -1,0 +1,90 @@
+"""Busy periods in time, on their way from jobs or states to `Observations`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.io.observations import Observations
+from jaxq.io.times import DAY, MICRO, SECONDS, monday_before
+
+_SAMPLE = 50_000
+
+
+def rounding_step(times: np.ndarray, busy: np.ndarray, clock: bool) -> float:
+    """The step that the times look rounded to, or 0 if none is coarse enough to matter."""
+    steps = [DAY, 3600 * MICRO, 60 * MICRO, MICRO] if clock else [1, 0.1, 0.01, 0.001]
+
+    def fits(step: float, times: np.ndarray) -> bool:
+        return bool((np.abs(times / step - np.round(times / step)) <= 1e-6).all())
+
+    sample = times[:: len(times) // _SAMPLE * 2 + 1]
+    step = next((x for x in steps if fits(x, sample)), 0)
+    return step if len(busy) and step > 1e-4 * busy.mean() else 0
+
+
+class Hours(NamedTuple):
+    """The hours of each day, and the days, in which starts are kept."""
+
+    opens: float
+    length: float
+    low: float
+    high: float
+
+    def hold(self, t: np.ndarray) -> np.ndarray:
+        return (t >= self.low) & (t < self.high) & ((t - self.opens) % DAY < self.length)
+
+    def elapsed(self, t: np.ndarray) -> np.ndarray:
+        days, within = np.divmod(t.clip(self.low, self.high) - self.opens, DAY)
+        return days * self.length + within.clip(max=self.length)
+
+    def closed(self, first: float, last: float) -> np.ndarray:
+        days = np.arange((first - self.opens) // DAY, (last - self.opens) // DAY) * DAY + self.opens
+        return np.stack([days + self.length, days + DAY], -1)[: len(days) * (self.length < DAY)]
+
+
+class Timeline(NamedTuple):
+    """Times are plain numbers, or microseconds since 1970 by the clock on the wall."""
+
+    begins: np.ndarray
+    busy: np.ndarray
+    censored: np.ndarray | None
+    quiet: np.ndarray
+    """Rows of (from, length) in which the system was seen to be idle."""
+    after: np.ndarray
+    """How many of those come before each busy period."""
+    gaps: np.ndarray
+    step: float
+    jobs: tuple | None = None
+    """Their starts, their lengths and whether they are still running."""
+
+    def within(self, hours: Hours) -> "Timeline":
+        """Stopping the clock outside the hours keeps idle periods exponential; dropping the ones
+        that span a night would not."""
+        kept, (start, length) = hours.hold(self.begins), self.quiet.T
+        begins = self.begins[kept]
+        return self._replace(
+            begins=begins,
+            busy=self.busy[kept],
+            censored=None if self.censored is None else self.censored[kept],
+            quiet=np.stack([start, hours.elapsed(start + length) - hours.elapsed(start)], -1),
+            after=self.after[kept],
+            gaps=np.concatenate([self.gaps, hours.closed(*begins[[0, -1]])])
+            if len(begins)
+            else self.gaps,
+            jobs=self.jobs and tuple(x[hours.hold(self.jobs[0])] for x in self.jobs),
+        )
+
+    def observations(self, unit: str | None, rows: int, skipped: list) -> Observations:
+        scale, origin = (SECONDS[unit] * MICRO, monday_before(self.begins)) if unit else (1, 0)
+        waited = np.append(0, np.cumsum(self.quiet[:, 1]))[self.after]
+        # A single stretch is taken as it is, free of the rounding in the running sum.
+        single = np.append(self.quiet[:, 1], 0)[self.after[:-1]]
+        idle = np.where(np.diff(self.after) == 1, single, np.diff(waited))
+        jobs: Any = ()
+        if self.jobs:
+            starts, lengths, running = self.jobs
+            jobs = (starts - origin) / scale, lengths / scale, running if running.any() else None
+        return Observations(
+            self.busy / scale, idle / scale, self.censored, self.step / scale, unit, rows, skipped,
+            (self.begins - origin) / scale, (self.gaps - origin) / scale, *jobs,
+        )  # fmt: skip

@@ -1,0 +1,160 @@
+"""From a table of strings to `Observations`, for the whole table or for each of its groups."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxq.io import logs
+from jaxq.io.formats import files
+from jaxq.io.observations import Observations
+from jaxq.io.options import Options
+from jaxq.io.parsing import columns, values
+from jaxq.io.parsing.table import ParsedTable, warn
+from jaxq.io.periods.timeline import Hours, rounding_step
+from jaxq.io.times import DAY, MICRO, SECONDS
+
+_FLAGS = dict.fromkeys(["1", "true", "yes", "y"], 1.0)
+_FLAGS |= dict.fromkeys(["0", "false", "no", "n", ""], 0.0)
+_MOST_GROUPS = 100_000
+Builder = Callable[[pd.DataFrame], Observations]
+
+
+def read(source: Any, options: Options) -> Observations:
+    rows, usable, build = _parse(source, options, None)
+    found = _with_skipped(build(usable) if len(usable) else None, rows.count, rows.skipped)
+    if not len(found.busy):
+        cut = "the window and dates, or the gaps, leave none"
+        why = cut if len(usable) else found.skipped_summary
+        raise ValueError(f"no busy period is left: {why}")
+    if found.skipped:
+        warn(found.skipped_summary)
+    return found
+
+
+def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observations]:
+    rows, usable, build = _parse(source, options, by)
+    names = rows.table[columns.find(rows.table, by)]
+    sizes = names.value_counts()
+    if len(sizes) > _MOST_GROUPS:
+        raise ValueError(f"{names.name} makes more than the limit of {_MOST_GROUPS:,} groups")
+    lost = names[names.index.isin(list(rows.skipped))]
+    lines, found = lost.groupby(lost).groups, {}
+    for name, group in usable.groupby(names):
+        if len((own := build(group)).busy):
+            skipped = {x: rows.skipped[x] for x in lines.get(name, ())}
+            found[name] = _with_skipped(own, int(sizes[name]), skipped)
+    if rows.skipped:
+        warn(_with_skipped(None, rows.count, rows.skipped).skipped_summary)
+    if empty := sorted(set(sizes.index) - found.keys()):
+        warn(f"no busy period is left in {len(empty):,} groups: {', '.join(empty[:10])}")
+    if not found:
+        raise ValueError(f"no group of {names.name} has a busy period")
+    return found
+
+
+def _with_skipped(found: Observations | None, count: int, skipped: dict) -> Observations:
+    found = found or Observations(np.zeros(0), None, None, 0, None, 0, [])
+    in_order = sorted((int(x), why) for x, why in skipped.items())
+    return dataclasses.replace(found, rows=count, skipped=in_order)
+
+
+def _parse(source: Any, options: Options, by: Any) -> tuple[ParsedTable, pd.DataFrame, Builder]:
+    table = files.read_table(source, options)
+    label = [] if by is None else [columns.find(table, by)]
+    roles = columns.assign(table, options, label)
+    rows, of_states = ParsedTable(table, options), bool({"state", "level"} & roles.keys())
+    if options.job_lengths is not None and (of_states or "length" in roles):
+        raise ValueError("job_lengths needs a log of jobs")
+    if "length" in roles:
+        usable, clock, build = _read_list(rows, roles["length"][0])
+    else:
+        if of_states and not label:
+            columns.require_one_source(rows.table, roles)
+        usable, clock, periods = (logs.read_states if of_states else logs.read_jobs)(rows, roles)
+        hours, unit = _hours(options, clock), (options.unit or "minutes") if clock else None
+
+        def build(part: pd.DataFrame) -> Observations:
+            timeline = periods(part)
+            return (timeline.within(hours) if hours else timeline).observations(unit, 0, [])
+
+    if options.unit and not clock:
+        warn(
+            f"unit={options.unit!r} does not apply, as the file holds plain numbers: "
+            "give clock if they are clock times"
+        )
+    return rows, usable, build
+
+
+def _hours(options: Options, clock: bool) -> Hours | None:
+    if not (options.window or options.dates):
+        return None
+    if not clock:
+        raise ValueError(
+            "window and dates need dates and times, but the starts are plain numbers: give clock"
+        )
+    try:
+        opens, closes = (
+            pd.Timedelta(x if x.count(":") == 2 else f"{x}:00").total_seconds() * MICRO
+            for x in options.window or ("0:00", "24:00")
+        )
+        since, until = options.dates or (None, None)
+        low = pd.to_datetime(since, format="ISO8601").timestamp() * MICRO if since else -np.inf
+        high = (
+            pd.to_datetime(until, format="ISO8601").timestamp() * MICRO + DAY if until else np.inf
+        )
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(
+            "window must be two times such as 09:00, and dates two dates such as 2024-03-31"
+        ) from error
+    return Hours(opens, (closes - opens) % DAY or DAY, low, high)
+
+
+def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builder]:
+    options = rows.options
+    if options.window or options.dates or options.clock:
+        raise ValueError(
+            "window, dates and clock need a log with start times, not a list of lengths"
+        )
+
+    def lengths(name: str) -> tuple[pd.Series, bool]:
+        spans, clock = rows.span(name, None)
+        cells = rows.table[name]
+        impossible = (spans < 0) | np.isinf(spans) | (cells.str.casefold() == "nan")
+        if impossible.any():
+            line = impossible.idxmax()
+            raise ValueError(
+                f"line {line}: a length must be finite and not negative, got {cells[line]}"
+            )
+        return spans, clock
+
+    def optional(word: str) -> str | None:
+        others = (x for x in rows.table.columns if x != name)
+        return next((x for x in others if word in values.words(x).split()), None)
+
+    busy, clock = lengths(name)
+    rows.skip(busy.isna(), "the length is not a number")
+    if options.duration_unit and not clock:
+        warn("duration_unit does not apply to a list of plain lengths, which keep their own unit")
+    waits = flags = None
+    if column := optional("idle"):
+        waits, same = lengths(column)
+        if same != clock and waits.notna().any():
+            raise ValueError(f"of {name} and {column}, only one has a unit")
+        rows.skip(waits.isna() & (rows.table[column] != ""), "the idle length is not a number")
+    if flag := optional("censored"):
+        flags = rows.table[flag].str.casefold().map(_FLAGS)
+        rows.skip(flags.isna(), "censored is neither true nor false")
+    unit = (options.unit or "minutes") if clock else None
+    scale = SECONDS[unit] * MICRO if unit else 1
+
+    def build(part: pd.DataFrame) -> Observations:
+        busy = part.busy.to_numpy()
+        idle = part.idle.dropna().to_numpy() / scale if column else None
+        censored = part.censored.to_numpy() == 1 if flag else None
+        resolution = rounding_step(busy, busy, clock) / scale
+        return Observations(busy / scale, idle, censored, resolution, unit, 0, [])
+
+    return rows.usable(busy=busy, idle=waits, censored=flags), clock, build

@@ -1,0 +1,82 @@
+"""Datetimes and timedeltas of NumPy, pandas and Python, as numbers in a unit."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.core import ranges
+
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+MICRO = 1e6
+DAY = 86400 * MICRO
+
+
+def microseconds_in(owner: str, unit: str) -> float:
+    if unit not in tuple(SECONDS):
+        raise ValueError(
+            f"{owner}: unit must be one of {', '.join(map(repr, SECONDS))}, got {unit!r}"
+        )
+    return SECONDS[unit] * MICRO
+
+
+def monday_before(local: np.ndarray) -> float:
+    """The last Monday's midnight that is not after any of these microseconds since 1970."""
+    return (
+        float((np.min(local) - 4 * DAY) // (7 * DAY) * 7 * DAY + 4 * DAY) if np.size(local) else 0.0
+    )
+
+
+class Times(NamedTuple):
+    """Plain numbers as they are; anything else in microseconds, since 1970 for a timestamp."""
+
+    absolute: np.ndarray
+    local: np.ndarray
+    """By the clock on the wall."""
+    kind: str
+    """One of number, timestamp and span."""
+    zoned: bool = False
+
+    @staticmethod
+    def are_typed(values: Any) -> bool:
+        boxed = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(
+            object
+        )
+        first = next(iter(values), None) if boxed else values
+        kind = getattr(getattr(first, "dtype", None), "kind", None)
+        return kind in ("m", "M") or isinstance(first, datetime.date | datetime.timedelta)
+
+    @staticmethod
+    def of(owner: str, name: str, values: Any) -> "Times":
+        ranges.refuse_missing(owner, name, values)
+        zoned = getattr(values, "dt", values)
+        if getattr(zoned, "tz", None) is not None and np.ndim(values):
+            both = [np.asarray(x) for x in (zoned.tz_convert(None), zoned.tz_localize(None))]
+        else:
+            both = _from_objects(np.asarray(values))
+        kind = {"M": "timestamp", "m": "span"}.get(both[0].dtype.kind, "number")
+        if kind == "number":
+            array = ranges.known(owner, name, both[0], ranges.FINITE).astype(float)
+            return Times(array, array, kind)
+        if np.isnat(both[0]).any():
+            raise ValueError(f"{owner}: {name} has missing times, NaT; drop them")
+        # Whole microseconds first: a float cannot hold the nanoseconds since 1970.
+        whole = [x.astype(f"{x.dtype.kind}8[us]") for x in both]
+        tick = np.timedelta64(1, "us")
+        absolute, local = (y.view(np.int64) + (x - y) / tick for x, y in zip(both, whole))
+        return Times(absolute, local, kind, both[0] is not both[1])
+
+
+def _from_objects(array: np.ndarray) -> list[np.ndarray]:
+    items = list(array.flat) if array.dtype == object else []
+    if items and all(isinstance(x, datetime.timedelta) for x in items):
+        return [array.astype("timedelta64[us]")] * 2
+    if items and all(isinstance(x, datetime.datetime) for x in items):
+        if len({x.utcoffset() is None for x in items}) > 1:
+            raise ValueError("some times have a zone and some have none")
+        local = np.array([x.replace(tzinfo=None) for x in items], "datetime64[us]")
+        if items[0].utcoffset() is None:
+            return [local.reshape(array.shape)] * 2
+        offsets = np.array([x.utcoffset() for x in items], "timedelta64[us]")
+        return [x.reshape(array.shape) for x in (local - offsets, local)]
+    return [array, array]

@@ -1,0 +1,78 @@
+"""Piecewise Chebyshev interpolation with an error estimate, on NumPy or on traced arrays."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial.chebyshev import chebvander
+
+
+def _points(count: int, closed: bool) -> np.ndarray:
+    """In [-1, 1]: Lobatto's, which include both ends, or else Gauss's."""
+    index = np.arange(count)
+    return -np.cos(np.pi * (index / (count - 1) if closed and count > 1 else (index + 0.5) / count))
+
+
+@functools.cache
+def _to_series(count: int, closed: bool) -> np.ndarray:
+    return np.linalg.inv(chebvander(_points(count, closed), count - 1))
+
+
+def clenshaw(terms: Array, place: Array, index: Any = ...) -> Array:
+    """Σ terms[n][index]·Tₙ(place)."""
+
+    def step(later: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        return (term[index] + 2 * place * later[0] - later[1], later[0]), None
+
+    zero = jnp.zeros_like(terms[0][index] * place)
+    # Unrolled, it is one fused loop, and it is still traced only once.
+    (first, second), _ = lax.scan(step, (zero, zero), terms, reverse=True, unroll=True)
+    return first - place * second
+
+
+class Panels(NamedTuple):
+    """A polynomial on each panel.
+
+    Without `edges` the panels are equal parts of [0, 1], and their nodes include their ends, so
+    that no jump can lie outside the nodes. With `edges` the nodes lie inside, so a function may
+    jump at an edge.
+    """
+
+    coefficients: Array
+    """By panel and then by term. Further axes hold further functions."""
+    edges: Array | None = None
+
+    @staticmethod
+    def nodes(panels: int | Array, count: int) -> Any:
+        """A row for each of so many equal panels, or of those between these edges."""
+        if isinstance(panels, int):
+            return (np.arange(panels)[:, None] + (1 + _points(count, True)) / 2) / panels
+        return panels[:-1, None] + jnp.diff(panels)[:, None] * (1 + _points(count, False)) / 2
+
+    @staticmethod
+    def through(values: Any, edges: Array | None = None) -> "Panels":
+        """From the values at `nodes`."""
+        matrix = _to_series(values.shape[1], edges is None).astype(values.real.dtype)
+        return Panels(values.__array_namespace__().einsum("nk,pk...->pn...", matrix, values), edges)
+
+    @property
+    def error(self) -> Array:
+        """An estimate for each panel: the size of its last two terms."""
+        return abs(self.coefficients[:, -2:]).sum(1)
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The panel of x, and its place there, in [-1, 1]."""
+        count = len(self.coefficients)
+        if self.edges is None:
+            panel = jnp.floor(jnp.nan_to_num(x * count)).clip(0, count - 1)
+            return panel.astype(np.int32), 2 * (x * count - panel) - 1
+        panel = (jnp.searchsorted(self.edges, x, side="right") - 1).clip(0, count - 1)
+        low, high = self.edges[panel], self.edges[panel + 1]
+        return panel, jnp.where(high > low, (2 * x - low - high) / (high - low), 0)
+
+    def __call__(self, x: Array) -> Array:
+        """At one x, or for one function at an array of them."""
+        panel, place = self.locate(x)
+        return clenshaw(jnp.moveaxis(self.coefficients, 1, 0), place, panel)

@@ -1,0 +1,171 @@
+"""Filtered Fourier series for the times of one band (top/2, top], from a Laplace transform.
+
+The series has the period 4·top, and its coefficients are the transform at s = (shift + iπk/2)/top.
+Only the function's values on [0, REACH·top] matter, so every integral stops there. At level m the
+series has m blocks of TERMS terms.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from jaxq.engine import loops
+from jaxq.numerics.quadrature import Rule
+
+TERMS = 128
+MAX_LEVEL = 32
+REACH = 1.5
+CELLS = 18
+"""At level m, [0, REACH·top] is m blocks of this many equal cells."""
+DAMPING = 8.25
+"""The shift past the rightmost singularity: aliasing is exp(-4·DAMPING), rounding exp(DAMPING)."""
+
+_CELLS_PER_PERIOD = round(4 * CELLS / REACH)
+_CELL_NODES = 24
+_ANGLES = np.pi * (np.arange(_CELL_NODES) + 0.5) / _CELL_NODES
+_CHEBYSHEV = (1 - np.cos(_ANGLES)) / 2
+_BARYCENTRIC = np.sin(_ANGLES) * (-1.0) ** np.arange(_CELL_NODES)
+
+
+class Band(NamedTuple):
+    top: Array
+    level: Array
+
+    @property
+    def reach(self) -> Array:
+        return REACH * self.top
+
+    @property
+    def cell(self) -> Array:
+        return self.reach / (CELLS * self.level)
+
+    def cell_edges(self, block: Array | int) -> Array:
+        return self.cell * (block * CELLS + jnp.arange(CELLS + 1.0))
+
+    def arguments(self, shift: Array, block: Array | int) -> Array:
+        """s·top for one block of terms."""
+        return shift + 0.5j * jnp.pi * (block * TERMS + jnp.arange(TERMS))
+
+
+def clear_of_zero(shift: Array) -> Array:
+    """Move the line off s = 0, where the transform of a stop-loss function is 0/0."""
+    return jnp.where(jnp.abs(shift) < 0.5, 0.5, shift)
+
+
+def by_block(level: Array, max_level: int, function: Callable[[Array], Any]) -> Any:
+    """`function(block)` for each block below `level`, stacked, and zero for the others."""
+    function = jax.jit(function)  # traced once for its shape and for the loop
+    shapes = jax.eval_shape(function, level)
+    leaves, structure = jax.tree.flatten(shapes)
+    # A GPU scatters complex numbers one at a time, so their parts are stacked apart.
+    parts = [(jnp.real, jnp.imag) if x.dtype.kind == "c" else (jnp.real,) for x in leaves]
+    blank = [[jnp.zeros((max_level, *x.shape)) for _ in own] for x, own in zip(leaves, parts)]
+
+    def fill(block: Array, stack: Any) -> Any:
+        new = [[part(x) for part in own] for x, own in zip(jax.tree.leaves(function(block)), parts)]
+        return jax.tree.map(lambda x, new: x.at[block].set(new), stack, new)
+
+    filled = loops.repeat(level, fill, blank, max_level)
+    return jax.tree.unflatten(structure, [lax.complex(*x) if x[1:] else x[0] for x in filled])
+
+
+def project(band: Band, block: Array, rule: Rule) -> Array:
+    """Move weighted nodes onto fixed nodes in the cells of one block, for `turn`.
+
+    `rule.weights` has a leading axis of rows. No panel may cross the edge of a cell.
+    """
+    position = rule.nodes / band.cell
+    cell = jnp.clip(jnp.floor(position.mean(-1)) - block * CELLS, 0, CELLS - 1)
+    gap = jnp.clip(position - (cell + block * CELLS)[:, None], -0.01, 1.01)[..., None] - _CHEBYSHEV
+    basis = _BARYCENTRIC / jnp.where(gap == 0, 1e-30, gap)
+    # Interpolating (1 - exp(-iωx))/x keeps the digits of nodes far below the cell's size.
+    scaled = rule.weights * (position / basis.sum(-1))
+    by_panel = jnp.einsum("rpx,pxn->rpn", scaled, basis)
+    by_cell = jnp.einsum("cp,rpn->rcn", (cell == jnp.arange(CELLS)[:, None]) * 1.0, by_panel)
+    return by_cell / (block * CELLS + jnp.arange(CELLS)[:, None] + _CHEBYSHEV)
+
+
+@functools.cache
+def _phase_tables() -> tuple[np.ndarray, np.ndarray]:
+    period = _CELLS_PER_PERIOD * MAX_LEVEL
+    within = np.exp(-2j * np.pi * np.arange(TERMS * MAX_LEVEL)[:, None] * _CHEBYSHEV / period)
+    across = np.exp(-2j * np.pi * np.arange(period) / period)
+    return np.stack([within.real, within.imag], 1), np.stack([across.real, across.imag])
+
+
+def turn(band: Band, projected: Array, terms_block: Array) -> Array:
+    """Σ weights·(1 - exp(-iωx)) for each row and one block of frequencies.
+
+    `projected` stacks `project` over the blocks of nodes.
+    """
+    within, across = (jnp.asarray(table) for table in _phase_tables())
+    k = (terms_block * TERMS + jnp.arange(TERMS)) * (MAX_LEVEL // band.level)
+    local = within[k]
+
+    def add_block(block: Array, total: Array) -> Array:
+        weights = projected[block]
+        real, imaginary = jnp.einsum("rcn,kzn->zrck", weights, local)
+        angle = (block * CELLS + jnp.arange(CELLS))[:, None] * k % across.shape[1]
+        cosine, sine = across[0][angle], across[1][angle]
+        cells = lax.complex(real * cosine - imaginary * sine, real * sine + imaginary * cosine)
+        turned = sum(cells[:, cell] for cell in range(CELLS))  # fuses, where a reduction does not
+        return total + weights.sum((1, 2))[:, None] - turned
+
+    start = jnp.zeros((projected.shape[1], TERMS), complex)
+    return loops.repeat(band.level, add_block, start, len(projected))
+
+
+class Synthesis(NamedTuple):
+    """One row for each series, one column for each time."""
+
+    values: Array
+    truncation: Array
+    rounding: Array
+
+
+def synthesise(band: Band, coefficients: Array, t: Array) -> Synthesis:
+    """exp(-shift·t/top)·f(t), from f's transform over top: an array (blocks, series, TERMS).
+
+    The truncation error is the size of what the series holds near t, at the filter's cut-off.
+    """
+    angle = 0.5 * jnp.pi * t / band.top
+    side = math.isqrt(TERMS // 2)
+    fine = _powers(jnp.exp(1j * angle), side + 1)
+    coarse = _powers(fine[side], TERMS // side + 1)
+    phases = (coarse[:-1, None] * fine[:side]).reshape(TERMS, -1)
+    phases = jnp.concatenate([phases.real, phases.imag])
+    sharpness = jnp.where(band.level == 1, 10.0, 12.0)
+    series = coefficients.shape[1]
+
+    def add_block(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, size, rotation = state
+        k = block * TERMS + jnp.arange(TERMS)
+        distance = sharpness * (k / (TERMS * band.level) - 0.5)
+        kept = coefficients[block] * jnp.where(k == 0, 0.125, 0.25) * erfc(distance)
+        edge = coefficients[block] * jnp.exp(-(distance**2))
+        rows = jnp.concatenate([kept, edge])
+        matrix = jnp.block([[rows.real, -rows.imag], [rows.imag, rows.real]])
+        sums = lax.complex(*jnp.split(matrix @ phases, 2))
+        size += (jnp.abs(kept.real) + jnp.abs(kept.imag)).sum(-1)
+        return total + rotation * sums, size, rotation * coarse[-1]
+
+    start = jnp.zeros((2 * series, len(t)), complex), jnp.zeros(series), jnp.ones(len(t), complex)
+    total, size, _ = loops.repeat(band.level, add_block, start, len(coefficients))
+    truncation = lax.stop_gradient(jnp.abs(total[series:]))
+    return Synthesis(total[:series].real, truncation, 4e-15 * lax.stop_gradient(size)[:, None])
+
+
+def _powers(z: Array, count: int) -> Array:
+    return lax.scan(lambda power, _: (power * z, power), jnp.ones_like(z), length=count)[1]
+
+
+def grown(x: Array | float, exponent: Array) -> Array:
+    """x·exp(exponent), where a large exponent only ever meets a small x."""
+    return x * jnp.exp(jnp.minimum(exponent, 700))

@@ -1,0 +1,218 @@
+"""Every rule and threshold that chooses a numerical method.
+
+A choice depends on the kind of queue and of service time, and on the shapes of the arguments as the
+caller gave them. It never depends on padding or on tracing, so a plain call and one under `jit`
+take the same route. An element goes along its route until its error estimate meets the tolerance,
+and the last solver's answer always stands.
+"""
+
+import dataclasses
+import enum
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import declarations, own_rules, parts, submodels
+from jaxq.distributions import Deterministic, Distribution, Empirical
+from jaxq.solvers.adaptive_renewal import AdaptiveRenewal
+from jaxq.solvers.adaptive_sum import AdaptiveSum
+from jaxq.solvers.closed_form import Formula, OneService
+from jaxq.solvers.constant_service import ConstantService
+from jaxq.solvers.discrete_fourier import DiscreteFourier
+from jaxq.solvers.embedded_chain import EmbeddedChain
+from jaxq.solvers.fixed_node_renewal import FixedNodeRenewal
+from jaxq.solvers.fixed_node_sum import FixedNodeSum
+from jaxq.solvers.lattice import Lattice
+from jaxq.solvers.parameter_table import ParameterTable
+from jaxq.solvers.problems import (
+    ClosedForm,
+    Cycle,
+    ExponentialMixture,
+    FiniteRoom,
+    Problem,
+    Renewal,
+    Solvable,
+    SumOfServices,
+    UnlimitedRoom,
+    Volterra,
+    is_atomic,
+)
+from jaxq.solvers.solver import Answer, Solver
+from jaxq.solvers.talbot_contour import TalbotContour
+from jaxq.solvers.time_stepping import TimeStepping
+from jaxq.solvers.time_table import TimeTable
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto:
+    """The default `method=`: the cheapest solver whose error estimate meets the tolerance."""
+
+
+class Service(enum.Flag):
+    """The kinds of service time, by class and not by value."""
+
+    CONSTANT = enum.auto()
+    ATOMIC = enum.auto()
+    """Nothing but atoms, as measured times are."""
+    KINKED = enum.auto()
+    """Any other with a kink or an atom above 0."""
+    COMPUTED = enum.auto()
+    """Itself a busy period or a stay in a network."""
+    SMOOTH = enum.auto()
+    ANY = CONSTANT | ATOMIC | KINKED | COMPUTED | SMOOTH
+
+
+class Route(NamedTuple):
+    problem: type[Problem]
+    service: Service
+    most_times: float
+    """The most times, or levels, that are asked of each distribution."""
+    solvers: tuple[Solver, ...]
+
+
+CONSTANT, ATOMIC, KINKED, COMPUTED, SMOOTH = Service
+ANY, ALL = Service.ANY, math.inf
+_FIXED, _ADAPTIVE = FixedNodeRenewal(), AdaptiveRenewal()
+
+# The first row that matches is taken.
+# fmt: off
+ROUTES = (
+    Route(ClosedForm,         ANY,               ALL, (Formula(),)),
+    Route(ExponentialMixture, ANY,               ALL, (TalbotContour(),)),
+    Route(Cycle,              ANY,               ALL, (_ADAPTIVE,)),
+    Route(Renewal,            CONSTANT,          ALL, (ConstantService(),)),
+    Route(Renewal,            SMOOTH,            256, (_FIXED, _ADAPTIVE)),
+    Route(Renewal,            SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
+    Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
+    Route(Volterra,           ANY,               ALL, (TimeStepping(),)),
+    Route(FiniteRoom,         CONSTANT,          ALL, (EmbeddedChain(),)),
+    Route(FiniteRoom,         ATOMIC,            ALL, (OneService(Lattice()),)),
+    Route(FiniteRoom,         SMOOTH,            4,   (FixedNodeSum(), OneService(AdaptiveSum()))),
+    Route(FiniteRoom,         ANY,               ALL, (OneService(AdaptiveSum()),)),
+    Route(UnlimitedRoom,      CONSTANT,          ALL, (DiscreteFourier(),)),
+    Route(SumOfServices,      CONSTANT | ATOMIC, ALL, (Lattice(),)),
+    Route(SumOfServices,      ANY,               ALL, (AdaptiveSum(),)),
+)
+# fmt: on
+
+TOLERANCE, DENSITY_TOLERANCE = 1e-8, 1e-7
+"""The relative errors that a solver must meet, unless it is the last of its route."""
+SMALLEST = 1e-280
+"""A value below this has lost digits to underflow."""
+LEAST_ELASTICITY = 1e-3
+"""A derivative below this share of value/parameter misses too: noise would swamp it."""
+MOST_NEWTON_LEVELS = 128
+"""More quantiles of one distribution go to the last solver, which shares work among times."""
+LEAST_NEWTON_TAIL = 1e-6
+"""A smaller q of `isf` goes there too, as 1 - q has lost its digits."""
+LARGE_BATCH = 256
+"""More distributions than this get a program for the one function that was asked for."""
+
+# A batch with 3 times as many elements as a table in its parameters has nodes is read from one.
+VALUE_TABLE = ParameterTable(3, TOLERANCE / 4)
+LOG_TABLE = ParameterTable(3, TOLERANCE / 4, logarithms=True)
+RAW_MOMENT_TABLE = ParameterTable(3, 3e-10, logarithms=True)
+CENTRAL_MOMENT_TABLE = ParameterTable(3, 3e-10)
+
+NARROW = 1e-2
+"""Below this squared cv, central moments are taken directly, and not from the raw ones."""
+ARRIVAL_BANDS = 48, 192
+"""On a CPU, a finite queue of 4 times such a capacity first counts so many arrivals in a service.
+
+On an accelerator each try would cost as many launches as the whole recursion.
+"""
+BAND_SAVING, BAND_TOLERANCE = 4, 1e-10
+
+SUM_WARNING, VOLTERRA_WARNING = 2e-3, 1e-4
+"""The errors in a probability above which a plain call warns."""
+NEARLY_CONSTANT = 0.02
+"""The cv of a service below which a sum of services may have such an error."""
+
+
+def _service_kind(problem: Problem) -> Service:
+    services = problem.services
+    if all(isinstance(x, Deterministic) for x in services):
+        return CONSTANT
+    if all(map(is_atomic, services)):
+        return ATOMIC
+    if any(isinstance(x, Solvable) for service in services for x in submodels(service)):
+        return COMPUTED
+    return KINKED if any(x._breakpoints().size for x in services) else SMOOTH
+
+
+def _match(kind: type[Problem], service: Service, times: float) -> tuple[Solver, ...]:
+    rows = (x for x in ROUTES if issubclass(kind, x.problem) and service in x.service)
+    return next(x.solvers for x in rows if times <= x.most_times)
+
+
+def last_solver(problem: Problem) -> Solver:
+    """The one that serves inside other computations, where no element can go on to another."""
+    return _match(type(problem), _service_kind(problem), ALL)[-1]
+
+
+def _kinds(dist: Solvable) -> tuple[type[Problem], Service]:
+    """Those of a batch, from the shapes of one of its elements."""
+    leaves, structure = jax.tree.flatten(dist)
+    own = zip(map(np.shape, leaves), declarations(dist))
+    return _element_kinds(structure, tuple(x[len(x) - leaf.ndim :] for x, leaf in own))
+
+
+@functools.lru_cache(256)
+@own_rules()
+def _element_kinds(structure: Any, shapes: tuple) -> tuple[type[Problem], Service]:
+    found = []
+
+    def look(*leaves: Array) -> None:
+        problem = structure.unflatten(leaves)._problem()
+        found.append((type(problem), _service_kind(problem)))
+
+    jax.eval_shape(look, *(jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in shapes))
+    return found[0]
+
+
+def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
+    """The solvers for the method `name` of a batch, at so many times or levels of each element."""
+    *first, last = _match(*_kinds(dist), times)
+    if name == "stop_loss" or (name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS):
+        return (last,)
+    if first == [_FIXED] and is_lean(dist, name):
+        return FixedNodeRenewal(with_cdf=False), last
+    return *first, last
+
+
+def is_lean(dist: Solvable, name: str) -> bool:
+    return name in ("sf", "pdf", "logpdf") and math.prod(dist.batch_shape) > LARGE_BATCH
+
+
+def meets_tolerance(answer: Answer, name: str) -> Array:
+    """Whether each value of that name does. The cdf needs the tail too, as they share an error."""
+    name = name.removeprefix("log")
+    value, error = getattr(answer.values, name), getattr(answer.errors, name)
+    tolerance = DENSITY_TOLERANCE if name == "pdf" else TOLERANCE
+    met = (error == 0) & (value >= 0) | (error <= tolerance * value) & (value > SMALLEST)
+    return met & meets_tolerance(answer, "sf") if name == "cdf" else met
+
+
+def is_wide(central: Array) -> Array:
+    """Whether central moments that were taken from raw ones have kept their digits."""
+    return ~(central[..., 0] < max(NARROW, 1e6 * float(jnp.finfo(central.dtype).eps)))
+
+
+def warning(dist: Solvable) -> tuple[float, str] | None:
+    """For a known batch: the error above which a call warns, and its cause, if it ever does."""
+    kind, _ = _kinds(dist)
+    if issubclass(kind, Volterra):
+        return VOLTERRA_WARNING, "the busy period is too long or too rough for the time steps"
+    if not issubclass(kind, SumOfServices):
+        return None
+    services: list[Distribution] = [x for x in parts(dist) if isinstance(x, Distribution)]
+    if any(isinstance(x, Deterministic | Empirical) for x in submodels(dist)):
+        return SUM_WARNING, "atoms of the service time that are not on one step are smoothed over"
+    if any((np.asarray(x.cv) < NEARLY_CONSTANT).any() for x in services):
+        return SUM_WARNING, "the steps that a nearly constant service leaves are smoothed over"
+    return None

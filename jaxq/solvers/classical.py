@@ -1,0 +1,217 @@
+"""The classical methods that invert a Laplace transform, one time at a time and with no tilt.
+
+Cost: some tens of values of the transform for each time.
+
+Where they fail: near a jump or a kink, and in a tail below their absolute error of about 1e-10.
+
+The error estimate of `Classical` is the difference from the same method with three quarters of the
+terms and less damping, which shows truncation, aliasing and rounding alike.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Numeric, own_rules, ranges
+from jaxq.numerics.special import safe_log
+from jaxq.solvers.problems import Problem
+from jaxq.solvers.solver import Answer, Method
+
+Transform = Callable[[Array], Array]
+
+
+def _sample(transform: Transform, points: np.ndarray, t: Array) -> Array:
+    """transform(point/t)/t for each point, on a new first axis."""
+    return jax.vmap(lambda point: transform(point / t) / t)(jnp.asarray(points, complex))
+
+
+def _weighted_sum(weights: np.ndarray, values: Array) -> Array:
+    return jnp.tensordot(jnp.asarray(weights, complex), values, 1).real
+
+
+@dataclasses.dataclass(frozen=True)
+class Euler:
+    """Abate and Whitt's Fourier series on the line Re s = damping/t, with Euler summation.
+
+    About 1e-10 on smooth functions. Steep ones need more `terms`; a jump nearby defeats it.
+    """
+
+    terms: int = 32
+    averaged: int = 16
+    damping: float = 12.0
+
+    def __post_init__(self) -> None:
+        ranges.count("Euler", "terms", self.terms, 1, 100_000)
+        ranges.count("Euler", "averaged", self.averaged, 0, 1000)
+        ranges.known("Euler", "damping", self.damping, ranges.POSITIVE)
+
+    def _invert(self, transform: Transform, t: Array) -> Array:
+        count = self.averaged
+        binomial = [math.comb(count, j) / 2**count for j in range(count + 1)]
+        kept = np.concatenate([[0.5], np.ones(self.terms - 1), np.cumsum(binomial)[::-1]])
+        k = np.arange(len(kept))
+        weights = math.exp(self.damping) * (-1.0) ** k * kept
+        return _weighted_sum(weights, _sample(transform, self.damping + 1j * np.pi * k, t))
+
+
+@dataclasses.dataclass(frozen=True)
+class Talbot:
+    """Abate and Valkó's fixed Talbot contour.
+
+    About 1e-12, if the transform is analytic off the negative real axis and can be evaluated left
+    of the imaginary axis. It fails on delays and on functions that oscillate.
+    """
+
+    terms: int = 24
+
+    def __post_init__(self) -> None:
+        ranges.count("Talbot", "terms", self.terms, 2, 64)
+
+    def _invert(self, transform: Transform, t: Array) -> Array:
+        angle = np.pi * np.arange(1, self.terms) / self.terms
+        cotangent = 1 / np.tan(angle)
+        points = 0.4 * self.terms * np.append(1, angle * (cotangent + 1j))
+        derivatives = np.append(0.5, 1 + 1j * (angle * (1 + cotangent**2) - cotangent))
+        return _weighted_sum(0.4 * derivatives * np.exp(points), _sample(transform, points, t))
+
+
+@dataclasses.dataclass(frozen=True)
+class DeHoog:
+    """De Hoog, Knight and Stokes's continued fraction for 2·terms + 1 Fourier terms.
+
+    About 1e-10 on smooth functions, and better than Euler near a jump.
+    """
+
+    terms: int = 20
+    damping: float = 7.0
+
+    def __post_init__(self) -> None:
+        ranges.count("DeHoog", "terms", self.terms, 1, 500)
+        ranges.known("DeHoog", "damping", self.damping, ranges.POSITIVE)
+
+    def _invert(self, transform: Transform, t: Array) -> Array:
+        k = np.arange(2 * self.terms + 1)
+        series = _sample(transform, self.damping + 0.5j * np.pi * k, t).at[0].divide(2)
+
+        def ratio(top: Array, bottom: Array) -> Array:
+            empty = jnp.abs(bottom) < 1e-140
+            return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
+
+        def ahead(x: Array) -> Array:
+            return jnp.concatenate([x[1:], x[-1:]])
+
+        def quotient_difference(state: tuple[Array, Array], _: None) -> tuple[tuple, Array]:
+            q, e = state
+            e = ahead(q) - q + ahead(e)
+            return (ahead(q) * ratio(ahead(e), e), e), jnp.stack([q[0], e[0]])
+
+        size = lax.stop_gradient(jnp.abs(series).max(0))
+        scaled = series / jnp.where(size > 0, size, 1)
+        start = ratio(ahead(scaled), scaled), jnp.zeros_like(series)
+        _, pairs = lax.scan(quotient_difference, start, length=self.terms)
+        partials = -1j * pairs.reshape(-1, *pairs.shape[2:])
+        fraction, _ = lax.scan(
+            lambda rest, partial: (1 + ratio(partial, rest), None),
+            jnp.ones_like(series[0]),
+            partials,
+            reverse=True,
+        )
+        return math.exp(self.damping) / 2 * ratio(series[0], fraction).real
+
+
+Inverter = Euler | Talbot | DeHoog
+
+
+def at_positive_times(method: Inverter, transform: Transform, t: Array) -> Array:
+    return method._invert(transform, t)
+
+
+@dataclasses.dataclass(frozen=True)
+class Classical:
+    """`Euler` or `DeHoog` on a distribution's own transform. Talbot's contour would leave it."""
+
+    method: Euler | DeHoog
+
+    def solve(self, problem: Problem, t: Array) -> Answer:
+        method, inside, lst = self.method, jnp.where(t > 0, t, 1), jax.jit(problem.dist._lst)
+        terms, atom = -(-3 * method.terms // 4), problem.mass_at_zero()
+        coarser = dataclasses.replace(method, terms=terms, damping=0.9 * method.damping)
+        sf, other = (x._invert(lambda s: (1 - lst(s)) / s, inside) for x in (method, coarser))
+        logpdf = safe_log(method._invert(lambda s: lst(s) - atom, inside))
+        logpdf = jnp.where(t > 0, logpdf, problem.early_logpdf(0 * t))
+        error, sf = (t > 0) * jnp.abs(sf - other), jnp.where(t > 0, sf, 1 - atom)
+        name = Method.EULER if isinstance(method, Euler) else Method.DE_HOOG
+        return Answer.of(name, 1 - sf, sf, logpdf, jnp.nan * sf, error)
+
+
+@own_rules()
+def invert(transform: Transform, t: Numeric, method: Inverter = Euler()) -> Array:  # noqa: B008
+    """The real function f(t) whose Laplace transform ∫ exp(-st) f(t) dt is `transform(s)`.
+
+    `transform` is a JAX function. It gets complex s shaped like `t`, and may broadcast that against
+    a batch of its own. The result is 0 for t < 0, the limit from the right at t = 0, and NaN at
+    t = inf.
+    """
+    if not isinstance(method, Inverter):
+        raise ValueError(
+            f"invert: method must be Euler(), Talbot() or DeHoog(), got {method!r} "
+            "(for the Platzman sum, call Platzman(...).sf)"
+        )
+    ranges.require_float64("Transform inversion")
+    ranges.refuse_missing("invert", "t", t)
+    t = jnp.asarray(t, float)
+    inside = (t > 0) & (t < jnp.inf)
+    value = method._invert(transform, jnp.where(inside, t, 1))
+    start = _initial_value(transform, t)
+    if ranges.is_traced(t):
+        start += _rising(t, lax.stop_gradient(_initial_derivative(transform, t, start)))
+    outside = jnp.where(t == 0, start, jnp.where(t < 0, 0, jnp.nan))
+    return jnp.where(inside, value, outside)
+
+
+def _initial_value(transform: Transform, t: Array) -> Array:
+    """The limit of s·transform(s). Other times get a harmless s, to keep their gradients finite."""
+
+    def at(s: Numeric) -> Array:
+        s = jnp.where(t == 0, s, 1.0 + 0j)
+        return (s * transform(s)).real
+
+    near, far = lax.stop_gradient(jax.vmap(at)(jnp.array([2.0**40, 2.0**80])))
+    value = at(jnp.where(jnp.isfinite(far).all(), 2.0**80, 2.0**40))
+    return jnp.where(jnp.abs(far) > 2 * jnp.abs(near), jnp.where(far > 0, jnp.inf, -jnp.inf), value)
+
+
+def _initial_derivative(transform: Transform, t: Array, start: Array) -> Array:
+    """The limit of s·(s·transform(s) - start), from the largest s at which it has digits."""
+
+    def excess(s: Array) -> Array:
+        s = jnp.where(t == 0, s, 1.0) + 0j
+        return (s * transform(s)).real - start
+
+    ladder = 2.0 ** jnp.arange(-40, 53, 2)
+    clear = jnp.abs(jax.vmap(excess)(ladder)) > 1e-5 * jnp.abs(start)[None] + 1e-150
+    top = jnp.where(clear, ladder.reshape(-1, *(1,) * start.ndim), 0).max(0)
+    derivatives = jax.vmap(lambda share: share * top * excess(share * top))(2.0 ** -jnp.arange(4))
+    limit = jnp.tensordot(jnp.array([64, -56, 14, -1]) / 21, derivatives, 1)  # Richardson's
+    growth = jnp.abs(derivatives[0] / derivatives[1])
+    limit = jnp.where(growth > 1.01, derivatives[0] * jnp.inf, jnp.where(growth < 0.99, 0, limit))
+    return jnp.where((t == 0) & (top > 0), limit, 0)
+
+
+@jax.custom_jvp
+def _rising(t: Array, derivative: Array) -> Array:
+    """derivative·t at t = 0, for a derivative that may be infinite."""
+    return jnp.zeros_like(derivative)
+
+
+_rising.defjvps(
+    lambda move, _, t, derivative: (
+        move.reshape((1,) * (derivative.ndim - t.ndim) + t.shape) * derivative
+    ),
+    None,
+)

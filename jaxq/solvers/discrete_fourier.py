@@ -1,0 +1,61 @@
+"""M^X/D/1, by a discrete Fourier sum of the generating function of the number served.
+
+Cost: twice as many values of the transform as there are services up to t, for each time.
+
+Where it fails: past 131,072 services the sum is filtered, which smooths single steps over.
+
+The error estimate is 1e-10 of the tail: rounding, which the damping raises by exp(8.25).
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from jaxq.numerics import fourier
+from jaxq.numerics.special import whole_steps
+from jaxq.solvers.adaptive_sum import best_tilt
+from jaxq.solvers.problems import UnlimitedRoom
+from jaxq.solvers.solver import Answer, Method
+
+_MOST_TERMS = 1 << 18
+
+
+def _tail(problem: UnlimitedRoom, served: Array) -> Array:
+    """P(N > served) and E(N - served)⁺ for the number served, by a discrete Fourier sum."""
+    mean, top = problem.time_unit(), lax.stop_gradient(served).clip(4)
+
+    def service(s: Array) -> tuple[Array, Array]:
+        return -jnp.expm1(-s * mean), mean * jnp.exp(-s * mean)
+
+    real = lambda s: lax.stop_gradient(problem.complement(service, s / mean + 0j, real=True))  # noqa: E731
+    tilt = jnp.where(served < 4, 0, best_tilt(real, 2 * top) / 2)
+    shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
+    terms = jnp.minimum(2 * top, _MOST_TERMS)
+
+    def add(block: Array, total: Array) -> Array:
+        k = block * fourier.TERMS + jnp.arange(fourier.TERMS)
+        z = (shift + 0.5j * jnp.pi * k) / top
+        step = -jnp.expm1(-z)
+        tail = problem.complement(service, z / mean) / step
+        excess = (problem.dist._mean() / mean - jnp.exp(-z) * tail) / step
+        exact = jnp.where(k == terms, 0.5, k < terms)
+        kept = jnp.where(terms < 2 * top, erfc(12 * (k / terms - 0.5)) / 2, exact)
+        weights = jnp.where(k == 0, 0.5, kept) * jnp.exp(z * served) / (2 * top)
+        return total + (jnp.stack([tail, excess]) @ weights).real
+
+    blocks = jnp.nan_to_num(terms // fourier.TERMS + 1).astype(int)
+    return lax.fori_loop(0, blocks, add, jnp.zeros(2))
+
+
+@dataclasses.dataclass(frozen=True)
+class DiscreteFourier:
+    def solve(self, problem: UnlimitedRoom, t: Array) -> Answer:
+        dist, mean = problem.dist, problem.time_unit()
+        served = jnp.floor(whole_steps(t, mean))
+        sf, excess = lax.map(lambda count: _tail(problem, count), served).T
+        sf = jnp.where(t < dist._support()[0] * (1 - 1e-15), 1, sf)
+        left = jnp.where(dist._mean() == jnp.inf, jnp.inf, mean * (excess + sf * served) - sf * t)
+        logpdf = jnp.full_like(sf, -jnp.inf)
+        return Answer.of(Method.DISCRETE_FOURIER, 1 - sf, sf, logpdf, left, 1e-10 * sf)

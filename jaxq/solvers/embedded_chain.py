@@ -1,0 +1,34 @@
+"""M^X/D/1/n, exactly: powers of the Markov chain of the number present at each departure.
+
+Cost: about log₂(t/service time) products of matrices of the capacity's size, shared by all times.
+Nothing is subtracted, so it fails nowhere, and the error estimate is rounding: 1e-13 of the tail.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.numerics.markov import run_chain
+from jaxq.numerics.special import whole_steps
+from jaxq.solvers.problems import FiniteRoom
+from jaxq.solvers.solver import Answer, Method
+
+
+@dataclasses.dataclass(frozen=True)
+class EmbeddedChain:
+    def solve(self, problem: FiniteRoom, t: Array) -> Answer:
+        mean, size = problem.time_unit(), problem.size
+        start, step = problem.chain(mean)
+        ended = jnp.zeros(size + 1).at[-1].set(1)
+        # States above the capacity are never entered, and only need a row that sums to 1.
+        step = jnp.where(jnp.arange(size)[:, None] < problem.capacity, step, ended)
+        served = jnp.floor(whole_steps(t, mean))
+        rows = jnp.tile(jnp.append(start, 0), (len(t), 1))
+        at = run_chain(jnp.vstack([step, ended]), rows, served)
+        inside = at.shares * jnp.exp(at.log_scale)[:, None]
+        sf, left = inside.sum(-1), problem.mean_times_to_empty()
+        stop_loss = jnp.where(inside > 0, inside * left, 0).sum(-1)
+        stop_loss -= sf * (t - served * mean).clip(0, mean)
+        logpdf = jnp.full_like(sf, -jnp.inf)
+        return Answer.of(Method.MARKOV_CHAIN, at.absorbed, sf, logpdf, stop_loss, 1e-13 * sf)

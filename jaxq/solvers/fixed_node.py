@@ -1,0 +1,65 @@
+"""What the fixed-node solvers share: from an estimate at one positive time to an `Answer`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import Values
+from jaxq.engine import loops, map_in_chunks, on_cpu
+from jaxq.numerics.euler import Sum
+from jaxq.numerics.special import safe_log
+from jaxq.solvers.problems import InfiniteServers, Problem
+from jaxq.solvers.solver import Answer, Method
+
+_AT_ONCE = 4
+
+
+class Sums(NamedTuple):
+    cdf: Sum
+    sf: Sum
+    stop_loss: Sum
+    pdf: Sum
+
+
+def better(first: Sum, second: Sum) -> Sum:
+    return Sum(*(jnp.where(first.error < second.error, *pair) for pair in zip(first, second)))
+
+
+def not_found(like: Array) -> Sum:
+    return Sum(jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
+
+
+def at_each_time(function: Callable[[Array], Any], t: Array) -> Any:
+    """`vmap`, but a CPU skips the copies of the last time that pad a small call."""
+    if len(t) <= _AT_ONCE or len(t) % _AT_ONCE or not on_cpu():
+        return map_in_chunks(function, t)
+    index, groups = jnp.arange(len(t)), t.reshape(-1, _AT_ONCE)
+    last = jnp.where(t != t[-1], index + 1, 0).max()
+    function = jax.jit(jax.vmap(function))  # traced once, for its shapes and for the loop
+    shapes = jax.eval_shape(function, groups[0])
+    blank = jax.tree.map(lambda x: jnp.zeros(groups.shape, x.dtype), shapes)
+
+    def fill(turn: Array, found: Any) -> Any:
+        return jax.tree.map(lambda x, new: x.at[turn].set(new), found, function(groups[turn]))
+
+    found = loops.repeat(last // _AT_ONCE + 1, fill, blank, len(groups))
+    return jax.tree.map(lambda x: x.ravel()[jnp.minimum(index, last)], found)
+
+
+def with_zero(problem: Problem, t: Array, method: Method, sums: Callable[[Array], Sums]) -> Answer:
+    """From `sums` at a vector of positive times. At 0 the problem has the values, or they miss."""
+    positive = t > 0
+    # The stand-in keeps its derivative: `at_each_time` may copy its results to an equal time.
+    found = sums(jnp.where(positive, t, jnp.where(positive.any(), t[jnp.argmax(positive)], 1)))
+    density = jnp.exp(problem.early_logpdf(jnp.zeros(1)))[0]
+    atom = problem.mass_at_zero() if isinstance(problem, InfiniteServers) else jnp.nan
+    at_zero = atom, 1 - atom, jnp.nan, density
+    values = [jnp.where(positive, x.value, y) for x, y in zip(found, at_zero)]
+    errors = [
+        jnp.where(positive, x.error, jnp.where(y >= 0, 0, jnp.inf)) for x, y in zip(found, at_zero)
+    ]
+    values, errors = [*values, safe_log(values[-1])], [*errors, errors[-1] / values[-1]]
+    return Answer(Values(*values), lax.stop_gradient(Values(*errors)), jnp.full_like(t, method))

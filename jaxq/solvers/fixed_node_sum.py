@@ -1,0 +1,68 @@
+"""The busy period of M^X/G/1/n for a smooth service time, by Euler inversion with 64 terms.
+
+Cost: one pass of Horner's scheme on 64 arguments for each time. Times share nothing.
+
+Where it fails: there is no tilt, so the error is absolute and a small tail misses the tolerance.
+
+The error estimate is the sum of:
+
+- truncation: the size of the series at its cut-off;
+- rounding: 2e-15 of each term, through the weights of the sum;
+- aliasing: exp(-23) of the tail;
+- ripple: the waves that nearly constant services leave past the last term.
+"""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.distributions import Distribution, integrals
+from jaxq.distributions.abstract import prepared
+from jaxq.numerics import euler, quadrature
+from jaxq.numerics.euler import Sum
+from jaxq.numerics.poisson_weights import poisson_edges, poisson_table
+from jaxq.solvers.fixed_node import Sums, at_each_time, not_found, with_zero
+from jaxq.solvers.problems import FiniteRoom
+from jaxq.solvers.solver import Answer, Method
+
+_CELLS = 22
+_ROUNDING = 2e-15
+
+
+def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Array]:
+    """Nodes and masses for a service time cut off at REACH·t, fine enough for every argument."""
+    mean, cell = lax.stop_gradient(dist._mean()), euler.REACH * t / _CELLS
+    floor = 1e-10 * jnp.minimum(jnp.minimum(mean, cell), marks.min())
+    middle = jnp.minimum(1.3e3 * mean, cell / 3)
+    early = quadrature.geometric(floor, middle, 13)
+    steps = jnp.append(early, quadrature.geometric(middle, cell / 3, 4)[1:])
+    cuts = jnp.sort(jnp.append(cell * np.arange(_CELLS + 1), marks.clip(0, _CELLS * cell)))
+    rules = integrals.truncated(dist, cuts, lax.stop_gradient(steps))
+    nodes, masses = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*rules))
+    return nodes, masses
+
+
+def _sums(problem: FiniteRoom, t: Array) -> Sums:
+    service, z = prepared(problem.services[0]), euler.MORE_ARGUMENTS
+    marks = poisson_edges(service._support()[0], problem.rate, problem.size)
+    nodes, masses = _service_rule(service, t, marks)
+    rows = masses * poisson_table(problem.rate * nodes, problem.size)
+    complements = lax.complex(*jnp.split(rows @ euler.complements(nodes / t), 2, -1))
+    complement, _ = problem.complement(rows.sum(1), complements)
+    noise = _ROUNDING * jnp.abs(complement)
+    sf = euler.invert(complement / z, noise / np.abs(z))
+    pdf = euler.invert(-complement / t, noise / t)
+    ripple = euler.hidden_ripple(service._mean() / t, service._central_moments(2)[0], len(z))
+    unseen = lax.stop_gradient(ripple * jnp.abs(pdf.value) + euler.ALIASING * jnp.abs(sf.value) / t)
+    sf = Sum(sf.value.clip(max=1), sf.error + unseen * t)
+    return Sums(Sum(1 - sf.value, sf.error), sf, not_found(t), Sum(pdf.value, pdf.error + unseen))
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedNodeSum:
+    def solve(self, problem: FiniteRoom, t: Array) -> Answer:
+        each = functools.partial(at_each_time, functools.partial(_sums, problem))
+        return with_zero(problem, t, Method.FIXED_NODE, each)

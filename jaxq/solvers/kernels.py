@@ -1,0 +1,87 @@
+"""The engine's stages for a route of solvers: one kernel for each, which checks its own answer."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.distributions import logarithms
+from jaxq.distributions.base import pointwise
+from jaxq.distributions.line import extended, within_line
+from jaxq.engine import Checked, Stages
+from jaxq.solvers import auto, newton_quantile
+from jaxq.solvers.parameter_table import ParameterTable
+from jaxq.solvers.problems import Solvable
+from jaxq.solvers.solver import Answer, Origin, Solver
+
+_ROUNDING = 1e-11
+
+
+def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
+    values, errors, method = solver.solve(dist._problem(), within_line(t))
+    exact = jax.tree.map(lambda x: jnp.where((t >= 0) & (t < jnp.inf), x, 0), errors)
+    # Below 0 the stop-loss function follows from its value at 0.
+    errors = exact._replace(stop_loss=jnp.where(t < 0, errors.stop_loss, exact.stop_loss))
+    return Answer(extended(dist, t, values), errors, method)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Values:
+    """One of the functions `names`, chosen when the program runs; without a choice, all of them."""
+
+    solver: Solver
+    is_last: bool
+    names: tuple[str, ...]
+
+    def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> Any:
+        answer = _on_whole_line(dist, self.solver, t)
+        values = [getattr(answer.values, name) for name in self.names]
+        met = [auto.meets_tolerance(answer, name) | jnp.isnan(t) for name in self.names]
+        if which is not None:
+            chosen = [which == index for index in range(len(values))]
+            values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))
+        rounding = (not self.is_last) * (answer.errors.sf > 0) * _ROUNDING * answer.values.sf
+        origin = jax.lax.stop_gradient(Origin(answer.errors.sf + rounding, answer.method))
+        found = values[0], origin, values[1:]
+        return found if self.is_last else Checked(found, jnp.stack(met).all(0))
+
+
+def for_values(route: tuple[Solver, ...], names: tuple[str, ...], table: ParameterTable) -> Stages:
+    """They give the first value, its `Origin`, and a list of any others."""
+    kernels = tuple(_Values(x, x is route[-1], names) for x in route)
+    return Stages(kernels, table, auto.LEAST_ELASTICITY)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Logarithm:
+    solver: Solver
+
+    def __call__(self, dist: Solvable, t: Array, name: str) -> Checked:
+        answer = _on_whole_line(dist, self.solver, t)
+        met = auto.meets_tolerance(answer, "cdf")
+        met &= auto.meets_tolerance(answer, "pdf") | (name != "hazard")
+        return Checked(getattr(logarithms.of_values(answer.values), name), met)
+
+
+def for_logarithms(route: tuple[Solver, ...]) -> Stages:
+    """Of `logcdf`, `logsf` and `hazard`."""
+    return Stages((*map(_Logarithm, route[:-1]), logarithms.if_no_underflow, pointwise))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Quantile:
+    solver: Solver
+
+    def __call__(self, dist: Solvable, level: Array, name: str) -> Checked:
+        t, error = newton_quantile.quantile(
+            dist, self.solver, 1 - level if name == "isf" else level
+        )
+        has_digits = (level > auto.LEAST_NEWTON_TAIL) | (name != "isf")
+        return Checked(t, (error <= auto.TOLERANCE) & has_digits)
+
+
+def for_quantiles(route: tuple[Solver, ...], table: ParameterTable | None) -> Stages:
+    """Of `quantile` and `isf`."""
+    return Stages((*map(_Quantile, route[:-1]), pointwise), table, auto.LEAST_ELASTICITY)

@@ -1,0 +1,68 @@
+"""Quantiles from a fixed-node solver, by Newton's method in log t on the log cumulative hazard.
+
+Cost: about four times of that solver for each level. Levels share nothing.
+
+Where it fails: wherever the solver does, and on a level inside an atom.
+
+The error estimate, relative to t, is the solver's error in the smaller tail plus that of the last
+step's derivative, over t·pdf. It is infinite unless the last step was below 2e-5.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.core import part, static, unchecked
+from jaxq.distributions import Values, levels
+from jaxq.distributions.abstract import AbstractDistribution, evaluate
+from jaxq.numerics.euler import Sum
+from jaxq.solvers.fixed_node import at_each_time
+from jaxq.solvers.problems import Solvable
+from jaxq.solvers.solver import Answer, Solver
+
+_STEPS, _LAST_STEP = 12, 2e-5
+
+
+class _Solved(AbstractDistribution):
+    """A distribution as one solver shows it, for the derivative of a quantile."""
+
+    dist: Solvable = part(Solvable)
+    solver: Solver = static()
+
+    def at(self, t: Array) -> Answer:
+        return jax.tree.map(lambda x: x[0], self.solver.solve(self.dist._problem(), t[None]))
+
+
+@evaluate.register
+def _(dist: _Solved, t: Array) -> Values:
+    return dist.at(t).values
+
+
+def quantile(dist: Solvable, solver: Solver, p: Array) -> Sum:
+    """The times at a vector of levels, and their relative errors."""
+    solved = unchecked(_Solved, dist=dist, solver=solver)
+    known = lax.stop_gradient(solved)
+
+    def solve(p: Array) -> Sum:
+        target = -jnp.log1p(-lax.stop_gradient(p))
+
+        def improve(state: tuple) -> tuple:
+            t, _, _, steps = state
+            at, errors, _ = known.at(t)
+            early, rise = at.cdf < 0.5, t * at.pdf
+            hazard = jnp.where(early, -jnp.log1p(-at.cdf), -jnp.log(at.sf))
+            move = jnp.log(target / hazard) * hazard * at.sf / rise
+            error = (
+                jnp.where(early, errors.cdf, errors.sf) + jnp.abs(move) * t * errors.pdf
+            ) / rise
+            return t * jnp.exp(move.clip(-2, 2)), jnp.abs(move), error, steps + 1
+
+        one = jnp.ones_like(p)
+        start = known.dist._mean() * jnp.maximum(target, 0.3), one, one, 0
+        t, move, error, _ = lax.while_loop(
+            lambda x: (x[1] > _LAST_STEP) & (x[3] < _STEPS), improve, start
+        )
+        settled = (move <= _LAST_STEP) & (error >= 0) & (t > 0) & (t < jnp.inf)
+        return Sum(levels.at_level(solved, p, t), jnp.where(settled, error, jnp.inf))
+
+    return at_each_time(solve, p)

@@ -1,0 +1,85 @@
+"""What a solver is, and what it gives."""
+
+import enum
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.core import Numeric
+from jaxq.core.results import Result
+from jaxq.distributions import Values
+
+
+class Method(enum.IntEnum):
+    """What answered an element of a `Solution`."""
+
+    INVALID = 0
+    CLOSED_FORM = 1
+    FIXED_NODE = 2
+    ADAPTIVE = 3
+    TIME_TABLE = 4
+    PARAMETER_TABLE = 5
+    LATTICE = 6
+    MARKOV_CHAIN = 7
+    DISCRETE_FOURIER = 8
+    TALBOT = 9
+    TIME_STEPPING = 10
+    EULER = 11
+    DE_HOOG = 12
+    PLATZMAN = 13
+
+
+class Solution(Result):
+    """What `solve` gives. Each field has the shape of the batch, broadcast against the times.
+
+    Attributes:
+        sf: P(X > t).
+        cdf: P(X <= t).
+        pdf: the density of the continuous part.
+        error: the estimated absolute error of `sf` and `cdf`.
+        method: the `Method` that answered, as an integer.
+    """
+
+    sf: Array
+    cdf: Array
+    pdf: Array
+    error: Array
+    method: Array
+
+    @property
+    def method_name(self) -> Any:
+        """`method` in words, such as "fixed_node": a string, or an array of them."""
+        return np.array([x.name.lower() for x in Method], object)[np.asarray(self.method)]
+
+
+class Answer(NamedTuple):
+    """A solver's values for one distribution, their estimated absolute errors, and its `Method`."""
+
+    values: Values
+    errors: Values
+    method: Numeric
+
+    @staticmethod
+    def of(
+        method: Numeric, cdf: Array, sf: Array, logpdf: Array, stop_loss: Array, error: Array
+    ) -> "Answer":
+        """From a solver that estimates the error of its probabilities alone."""
+        error, unknown = lax.stop_gradient(error), jnp.full_like(sf, jnp.inf)
+        values = Values(cdf, sf, stop_loss, jnp.exp(logpdf), logpdf)
+        return Answer(values, Values(error, error, *[unknown] * 3), jnp.full_like(sf, method))
+
+
+class Solver(Protocol):
+    """A hashable object that holds the settings of one numerical method."""
+
+    def solve(self, problem: Any, t: Array, /) -> Answer:
+        """For one `Problem` of the kind that it takes, at a vector of finite times t >= 0."""
+
+
+class Origin(NamedTuple):
+    """Goes beside a value in a batch: its estimated error, and the `Method` that gave it."""
+
+    error: Array
+    method: Array

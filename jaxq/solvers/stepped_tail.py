@@ -1,0 +1,111 @@
+"""A stepped tail: on its panels, and past their end by the pattern of its last period."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.distributions import Distribution
+from jaxq.numerics import quadrature
+from jaxq.numerics.special import orders, safe_log
+from jaxq.solvers.volterra import FLOOR, RULE, Path
+
+_MOMENT_ERROR = 1e-4
+"""A moment whose part past the end is less sure than this share of it is NaN."""
+
+
+class SteppedTail(NamedTuple):
+    path: Path
+    dist: Distribution
+    period: Array
+
+    def _pattern(self) -> tuple[Array, Array, Array]:
+        """The log of the fall in one period; whether the tail rather follows that of one long
+        service; and the log of the error of either, for each period."""
+        t = self.path.last_periods(self.period)
+        logs = jnp.log(self.path.tail(t).clip(1e-300))
+        falls, ratios = jnp.diff(logs), jnp.diff(logs - safe_log(self.dist._sf(t)))
+        changes = jnp.stack([falls[0] - falls[1], jnp.nan_to_num(ratios[0], nan=np.inf)])
+        drifts = lax.stop_gradient(jnp.abs(changes))
+        heavy = drifts[1] < drifts[0] * self.path.end / self.period
+        drift = jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0] + 1e-15), jnp.inf)
+        return jnp.maximum(falls[0], 1e-300), heavy, drift
+
+    def _is_over(self) -> Array:
+        return self.path.values[self.path.used - 1, -1] <= FLOOR
+
+    def _within(self, t: Array) -> tuple[Array, Array, Array]:
+        panel, basis = self.path.locate(t)
+        values, width = self.path.values[panel], jnp.diff(self.path.edges)[panel]
+        derivatives = (values - values[..., :1]) @ RULE.derivatives / width[..., None]
+        return (basis * values).sum(-1), -(basis * derivatives).sum(-1), self.path.errors[panel]
+
+    def at(self, t: Array) -> tuple[Array, Array, Array]:
+        """The tail, the density and the tail's error."""
+        (fall, heavy, drift), end = self._pattern(), self.path.end
+        turns = jnp.ceil(lax.stop_gradient((t - end) / self.period)).clip(0)
+        back = (t - turns * self.period).clip(0, end)
+        sf, pdf, error = self._within(back)
+        factor = jnp.where(heavy, self.dist._sf(t) / self.dist._sf(back), jnp.exp(-turns * fall))
+        relative_error = drift * jnp.where(heavy, end / self.period, turns * (turns + 1) / 2)
+        last = self.path.tail(end)
+        carried = jnp.minimum(factor * (error + sf * jnp.expm1(relative_error)), last)
+        later = jnp.where(self._is_over(), FLOOR, carried)
+        later = jnp.where(jnp.isnan(later), last, later)
+        factor = jnp.where(turns > 0, jnp.where(self._is_over(), 0, factor), 1)
+        return (sf * factor).clip(0), (pdf * factor).clip(0), jnp.where(turns > 0, later, error)
+
+    def _rules(self) -> tuple[Array, Array, Array]:
+        """Nodes and weights, and which nodes lie in the last period."""
+        before = self.path.last_periods(self.period)[1]
+        x, weights = quadrature.gauss(jnp.sort(jnp.append(self.path.edges, before)), 12)
+        return x, weights, x > before
+
+    def moments(self, order: int, unit: Array) -> Array:
+        """E(B/unit)ᵏ for k = 1..order."""
+        (fall, heavy, drift), (x, widths, last), end = self._pattern(), self._rules(), self.path.end
+        masses = widths * self.path.tail(x)
+        k = orders(order, unit)[:, None, None]
+        powers = (x / unit) ** (k - 1) * masses / unit
+        sums: list[Array] = []  # of nʲ·exp(-n·fall) over the later periods
+        for j in range(order):
+            sums.append((1 + sum(math.comb(j, i) * sums[i] for i in range(j))) / jnp.expm1(fall))
+        weights = np.array([[math.comb(n, i) for i in range(order)] for n in range(order)])
+        spans = jnp.stack(sums) * (self.period / unit) ** (k.ravel() - 1)
+        lags = np.subtract.outer(range(order), range(order)).clip(0)
+        by_periods = (weights * spans[lags]) @ (powers * last).sum((1, 2))
+        far, spread = quadrature.log_gauss(end * 2.0 ** np.arange(0, 200, 2))
+        logs = (k - 1) * jnp.log(far / unit) + safe_log(self.dist._sf(far))
+        level = (masses * last).sum() / (widths * self.dist._sf(x) * last).sum()
+        rest = jnp.where(heavy, level * (spread / unit * jnp.exp(logs)).sum((1, 2)), by_periods)
+        rest = jnp.where(self._is_over() & ~heavy, 0, rest)
+        relative_error = rest * drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
+        total = powers.sum((1, 2)) + rest
+        return jnp.where(
+            (rest == 0) | (relative_error <= _MOMENT_ERROR * total), k.ravel() * total, jnp.nan
+        )
+
+    def stop_loss(self, t: Array) -> Array:
+        x, weights = quadrature.gauss(self.path.edges, len(RULE.nodes))
+        areas = (weights * self.path.tail(x)).sum(-1)
+        mean = self.moments(1, jnp.ones(()))[0]
+        after = jnp.append(lax.cumsum(areas, reverse=True), 0) + (mean - areas.sum())
+        fall, heavy, _ = self._pattern()
+        turns = jnp.ceil(lax.stop_gradient((t - self.path.end) / self.period)).clip(0)
+        back = (t - turns * self.period).clip(0, self.path.end)
+        panel, _ = self.path.locate(back)
+        x, weights = quadrature.between(back, self.path.edges[panel + 1], len(RULE.nodes))
+        left = after[panel + 1] + (weights * self.path.tail(x)).sum(-1)
+        own = self.dist._tails(jnp.stack([t, back])).stop_loss
+        going = jnp.where(heavy, own[0] / own[1], jnp.exp(-turns * fall))
+        factor = jnp.where(self._is_over(), 0, going)
+        return (left * jnp.where(turns > 0, factor, 1)).clip(0)
+
+    def lst(self, s: Array) -> Array:
+        (fall, _, _), (x, weights, last) = self._pattern(), self._rules()
+        later = jnp.where(self._is_over(), 0, 1 / jnp.expm1(fall + s * self.period))
+        later = jnp.where((fall + s * self.period).real > 700, 0, later)
+        areas = quadrature.decay(x, s)[0] * weights * self.path.tail(x)
+        return 1 - s * (areas * (1 + last * later)).sum()

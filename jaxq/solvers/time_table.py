@@ -1,0 +1,49 @@
+"""Many times of one distribution, read from Chebyshev panels through its logarithms in log t.
+
+Cost: 336 times of the inner solver, however many are asked for.
+
+Where it fails: times that span very many decades, and a panel in which the inner solver does.
+
+The error estimate is each panel's last two coefficients, plus twice the inner solver's largest
+relative error at the panel's nodes.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.numerics.chebyshev import Panels
+from jaxq.numerics.euler import Sum
+from jaxq.solvers.fixed_node import Sums, better, with_zero
+from jaxq.solvers.problems import Problem
+from jaxq.solvers.solver import Answer, Method, Solver
+
+_PANELS, _NODES = 24, 14
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeTable:
+    inner: Solver
+
+    def solve(self, problem: Problem, t: Array) -> Answer:
+        return with_zero(problem, t, Method.TIME_TABLE, lambda t: _read(self.inner, problem, t))
+
+
+def _read(solver: Solver, problem: Problem, t: Array) -> Sums:
+    y = jnp.log(t)
+    low, high = lax.stop_gradient((y.min(), y.max()))
+    width = jnp.maximum(
+        high - low, _PANELS / 16
+    )  # narrow panels would turn rounding into derivative
+    at = solver.solve(problem, jnp.exp(low + width * Panels.nodes(_PANELS, _NODES).ravel()))
+
+    def read(values: Array, errors: Array) -> Sum:
+        panels, x = Panels.through(jnp.log(values)), (y - low) / width
+        value, error = jnp.exp(panels(x)), panels.error + 2 * (errors / values).max(1)
+        return Sum(value, lax.stop_gradient(error[panels.locate(x)[0]] * value))
+
+    stacked = (jnp.stack(x[:4]).reshape(4, _PANELS, _NODES) for x in (at.values, at.errors))
+    cdf, sf, *others = map(Sum, *jax.vmap(read)(*stacked))
+    return Sums(cdf, better(Sum(1 - cdf.value, cdf.error), sf), *others)

@@ -1,0 +1,226 @@
+"""The fixed-node solvers against the adaptive ones. An estimate must never pass a wrong value."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+import jaxq as jq
+from jaxq.engine import jacobians, over_batch, placement
+from jaxq.solvers import auto, parameter_table
+
+COUNT = 192
+
+
+def spread(random, low, high):
+    return np.exp(random.uniform(np.log(low), np.log(high), COUNT))
+
+
+@pytest.fixture
+def tables(monkeypatch):
+    """The shape of each table in the parameters that is made, and serves most of its range."""
+    made, fit = [], parameter_table._fit
+
+    def recording(xp, table, shape, found):
+        fitted = fit(xp, table, shape, found)
+        made.extend([shape] if np.mean(fitted.accurate) > 0.9 else [])
+        return fitted
+
+    monkeypatch.setattr(parameter_table, "_fit", recording)
+    return made
+
+
+def narrow_part(draw):
+    """A rare, nearly constant service hides between the nodes of a smooth one."""
+    parts = [jq.Exponential(mean=1.0), jq.LogNormal(mean=draw(0.05, 20), sigma=draw(0.01, 0.3))]
+    return jq.Mixture(components=parts, weights=np.stack([np.ones(COUNT), draw(1e-7, 1)], -1))
+
+
+DISTRIBUTIONS = {
+    "gamma": lambda draw: jq.Gamma(mean=1.0, shape=draw(0.1, 100)),
+    "lognormal": lambda draw: jq.LogNormal(mean=1.0, sigma=draw(0.05, 2.5)),
+    "weibull": lambda draw: jq.Weibull(mean=1.0, shape=draw(0.3, 10)),
+    "lomax": lambda draw: jq.Lomax(mean=1.0, shape=1 + draw(0.05, 30)),
+    "hyperexponential": lambda draw: jq.HyperExponential.from_mean_cv(1.0, draw(1.1, 20)),
+    "mixture": narrow_part,
+    "exponential": lambda draw: jq.Exponential(mean=draw(1e-9, 1e9)),
+    "atom at 0": lambda draw: jq.PiecewiseHazard(rates=1.0, atom=draw(1e-3, 0.9)),
+    "riccati": lambda draw: jq.Riccati(arrival_rate=1.0, mean=1.0, beta=draw(0.01, 1.5) - 1),
+    "phase type": lambda draw: jq.PhaseType(
+        initial=[1, 0], generator=np.array([[-2, 1], [0, -1]]) * draw(0.1, 10)[:, None, None]
+    ),
+}
+
+
+def both_stages(dist, t, route):
+    first, last = (x.solve(dist._problem(), t) for x in (route[0], route[-1]))
+    passed = {name: 1.0 * auto.meets_tolerance(first, name) for name in first.values._fields}
+    return first.values, passed, last.values, last.errors.sf
+
+
+def assert_no_wrong_value_passes(busy, t, least_share):
+    route = auto.route(busy, "sf", 1)
+    assert len(route) > 1
+    first, passed, last, error = jax.device_get(
+        over_batch(both_stages, busy, route, fewest_points=1, t=t)
+    )
+    # The adaptive method's own error is absolute in a small cdf or density.
+    own = {"sf": error, "cdf": error, "pdf": 1e-9 * last.sf / t}
+    for name, tolerance in {"sf": 1e-7, "cdf": 1e-7, "pdf": 1e-6}.items():
+        got, want = getattr(first, name), getattr(last, name)
+        assert np.all((np.abs(got - want) <= tolerance * want + own[name])[passed[name] > 0]), name
+    assert passed["sf"].mean() > least_share
+
+
+@pytest.mark.parametrize(
+    "name",
+    [x if i < 3 else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(DISTRIBUTIONS)],
+)
+def test_infinite_servers(name, seed=0):
+    draw = functools.partial(spread, np.random.default_rng(seed))
+    dist = DISTRIBUTIONS[name](draw)
+    busy = jq.MGInf(arrival_rate=draw(1e-3, 50) / dist.mean, service=dist).busy_period()
+    assert_no_wrong_value_passes(
+        busy, np.append(draw(1e-3, 1e3)[32:], draw(1e3, 1e25)[:32]) * dist.mean, 0.4
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gamma", "lognormal"])
+def test_a_finite_queue(name, seed=0):
+    draw = functools.partial(spread, np.random.default_rng(seed))
+    queue = jq.MXG1N(
+        arrival_rate=draw(1e-3, 50), service=DISTRIBUTIONS[name](draw), capacity=draw(1, 12).round()
+    )
+    assert_no_wrong_value_passes(queue.batch_busy_period(), draw(1e-3, 1e3), 0.3)
+
+
+@pytest.mark.slow
+def test_regular_service_in_a_finite_queue_needs_no_adaptive_stage():
+    # The Markov chain counts the phases of Erlang service that are left to do.
+    rate, phases, capacity, t = 0.6, 8, 12, np.array([12.0, 15, 17, 21])
+    generator = rate * np.eye(phases * capacity, k=phases)
+    generator += phases * np.eye(phases * capacity, k=-1) - np.diag(phases + generator.sum(1))
+    service = jq.Gamma(mean=1.0, shape=phases)
+    busy = jq.MXG1N(arrival_rate=rate, service=service, capacity=capacity).busy_period()
+    sf, *_, method = busy.solve(t)
+    assert np.all(method == jq.Method.FIXED_NODE)
+    assert_allclose(sf, [linalg.expm(generator * x)[phases - 1].sum() for x in t], rtol=1e-8)
+
+
+def test_a_tiny_cdf_has_its_digits():
+    # One service, or two of which the second ends first or last.
+    t, rate, dist = np.geomspace(1e-7, 1e-5, 3), 2.0, stats.gamma(5, scale=0.2)
+    busy = jq.MGInf(arrival_rate=rate, service=jq.Gamma(mean=1.0, shape=5.0)).busy_period()
+    assert_allclose(busy.cdf(t), dist.cdf(t) * (1 - rate * t * 5 / 6), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_misses_go_on_in_plain_calls_and_under_jit_vmap_and_grad():
+    # The Riccati distribution has an exponential busy period. The later times are too far out for
+    # one pass.
+    rate, t = np.linspace(0.01, 0.5, 40), np.geomspace(0.1, 600, 40)
+
+    def tail(rate, t):
+        dist = jq.Riccati(arrival_rate=rate, mean=1 / rate * rate, beta=0.5)
+        return (
+            jq.MGInf(arrival_rate=rate, service=jq.Mixture(components=[dist], weights=[1.0]))
+            .busy_period()
+            .sf(t)
+        )
+
+    decay = (rate + 0.5) * np.exp(-rate)
+    want = -np.expm1(-rate) * (rate + 0.5) / rate * np.exp(-decay * t)
+    assert_allclose(tail(rate, t), want, rtol=1e-7)
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(tail, 1)))(rate, t)
+    assert_allclose([values, derivatives], [want, -decay * want], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_many_times_and_many_loads_are_read_from_tables():
+    t, rates = np.append([-1, 0, np.inf], np.geomspace(1e-2, 50, 1000)), np.geomspace(0.1, 5, 2000)
+    busy = jq.MGInf(arrival_rate=1.5, service=jq.Weibull(mean=1.0, shape=1.5)).busy_period()
+    assert_allclose(busy.sf(t)[::20], busy.sf(t[::20]), rtol=2e-8)
+    assert np.mean(busy.solve(t).method == jq.Method.TIME_TABLE) > 0.9
+    assert list(busy.cdf(t)[:3]) == [0, 0, 1]
+
+    def queues(rates):
+        return jq.MGInf(arrival_rate=rates, service=busy.service).busy_period()
+
+    whole, few = queues(rates).solve(2.0), queues(rates[::200]).solve(2.0)
+    assert set(whole.method_name) == {"parameter_table"} and set(few.method_name) == {"fixed_node"}
+    assert np.all(np.abs(whole.sf[::200] - few.sf) <= whole.error[::200] + few.error)
+    assert_allclose(
+        queues(rates).quantile(0.9)[::200], queues(rates[::200]).quantile(0.9), rtol=2e-8
+    )
+
+
+@pytest.mark.slow
+def test_a_table_in_two_parameters_and_its_gradient(tables):
+    random = np.random.default_rng(0)
+    rate, shape = random.uniform(0.1, 6, 14_000), random.uniform(0.4, 8, 14_000)
+    rate[0] = -1
+
+    def logs(rate, shape):
+        found = (
+            jq.MGInf(arrival_rate=rate, service=jq.Weibull(mean=2.0, shape=shape))
+            .busy_period()
+            .log_moments(2)
+        )
+        return found.sum(), found
+
+    whole, few = (jax.grad(logs, (0, 1), has_aux=True)(rate[:n], shape[:n]) for n in (None, 16))
+    assert np.isnan(whole[1][0]).all() and np.isfinite(whole[1][1:]).all()
+    jax.tree.map(lambda a, b: assert_allclose(a[1:16], b[1:], rtol=1e-9, atol=1e-9), whole, few)
+    assert tables == [(12, 14, 26)]
+
+
+@pytest.mark.slow
+def test_a_table_as_an_accelerator_lays_it_out(monkeypatch, tables):
+    monkeypatch.setattr(placement, "on_cpu", lambda: False)
+    load = np.linspace(0.1, 0.9, 3000)
+    queue = jq.MXG1N(arrival_rate=load, service=jq.Exponential(mean=1.0), capacity=7)
+    assert_allclose(queue.busy_period().mean, (load**7 - 1) / (load - 1), rtol=1e-9)
+    assert tables == [(64, 10, 1)]
+
+
+def test_a_long_buffer_is_banded_only_where_that_is_exact():
+    load = np.array([0.5, 0.99, 1.01, 30])
+    busy = jq.MXG1N(arrival_rate=load, service=jq.Exponential(mean=1.0), capacity=200).busy_period()
+    assert_allclose(busy.mean, (load**200 - 1) / (load - 1), rtol=1e-10)
+
+
+FINITE = functools.partial(jq.MXG1N, capacity=5)
+
+
+@pytest.mark.parametrize(
+    ("queue", "question"),
+    [
+        (jq.MGInf, lambda busy, _: busy.variance),
+        pytest.param(FINITE, lambda busy, _: busy.variance, marks=pytest.mark.slow),
+        pytest.param(
+            jq.MGInf, lambda busy, t: busy.sf(t * np.array([1, 9])).sum(), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_gradient_in_many_values_takes_a_reverse_pass(queue, question, monkeypatch):
+    values = np.random.default_rng(0).uniform(0.1, 3, 100)
+    values[:2] = 0, values[2]
+
+    def answer(values):
+        busy = queue(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period()
+        return question(busy, values[3])
+
+    move = np.append([0, 0, 0], np.linspace(-1, 1, 97))
+    derivative = (answer(values + 1e-6 * move) - answer(values - 1e-6 * move)) / 2e-6
+    forward = jacobians._forward
+
+    def in_few(call, primals, events):
+        assert sum(x.size for x in primals) < len(values)
+        return forward(call, primals, events)
+
+    monkeypatch.setattr(jacobians, "_forward", in_few)
+    assert_allclose(np.asarray(jax.grad(answer)(values)) @ move, derivative, rtol=1e-5)
