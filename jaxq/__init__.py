@@ -41,8 +41,8 @@ from jaxq.engine.compiling import enable_cache
 from jaxq.engine.placement import memory_budget
 from jaxq.engine.sensitivity import elasticities, sensitivities
 from jaxq.engine.sweeping import sweep
-from jaxq.fitting.diagnostics import idle_test
 from jaxq.fitting.entry import FitWarning, compare_fits, fit, fit_jobs
+from jaxq.fitting.inference.diagnostics import idle_test
 from jaxq.fitting.recovery import recover_service
 from jaxq.io import read_groups, read_observations
 from jaxq.io.periods.merging import busy_periods

@@ -66,7 +66,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     model(
         "--rhythm",
         choices=("day", "week", "none"),
-        help="also fit arrivals that repeat so (default: day, if steady arrivals are rejected)",
+        help="fit arrivals that repeat so (default: whichever BIC prefers)",
     )
     model("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
     output = parser.add_argument_group("output").add_argument
@@ -74,6 +74,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
     output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
     output("--save", metavar="FILE", help="keep the best fit, for eval and plan with --model")
+    model("--by", metavar="COLUMN", help="fit each value of this column, such as each site")
+    _add_reader(parser)
+
+
+def _add_reader(parser: argparse.ArgumentParser) -> None:
     rows = parser.add_argument_group("columns and rows").add_argument
     rows("--length", metavar="COLUMN", help="the lengths, in a list of busy periods")
     rows("--start", metavar="COLUMN", help="the starts, in a log; 'DATE+TIME' for two columns")
@@ -91,7 +96,6 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="LOW,HIGH",
         help="keep the jobs with LOW < length <= HIGH",
     )
-    rows("--by", metavar="COLUMN", help="fit each value of this column, such as each site")
     rows(
         "--where",
         type=condition,
@@ -168,7 +172,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     target = plan.add_argument_group("to meet targets").add_argument
     target("--overflow", type=float, default=0.01, help="the share of time with too few servers")
     target("--confidence", type=float, default=0.95, help="the share of busy periods to cover")
-    target("--slots", type=int, default=24, help="in the schedule of a model with a rhythm")
+    target("--slots", type=int, default=24, help="in the schedule of a model with a periodic rate")
+    target(
+        "--rate-cv", type=float, help="the cv of a random level of the rate (default: the model's)"
+    )
     cost = plan.add_argument_group(
         "or, with the first three of these, to minimise cost"
     ).add_argument
@@ -176,6 +183,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     cost("--overtime", type=float, help="per server and unit of time past the commitment")
     cost("--overflow-cost", type=float, help="per customer above the reserve and unit of time")
     cost("--call-up", type=float, help="per server and busy period")
+    check = plan.add_argument_group("to check the plan").add_argument
+    check("--backtest", metavar="FILE", help="hold the plan against this log of jobs")
+    check("--plot", metavar="FILE", help="draw the load, the servers and the overflows")
+    _add_reader(plan)
 
     arguments = parser.parse_args(argv)
     if arguments.command != "fit" and arguments.model is None:

@@ -75,7 +75,7 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
         "resolution": resolution,
         "capacity": arguments.capacity,
     }
-    if rhythm := arguments.rhythm in ("day", "week"):
+    if periodic := arguments.rhythm in ("day", "week"):
         options |= {
             "idle": None,
             "period": arguments.rhythm,
@@ -111,5 +111,5 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
         )
     elif not arguments.csv:
         print(format_table(_COLUMNS, [[*row[:-1], "yes" if row[-1] else "no"] for row in rows]))
-        arrivals = "arrivals with a rhythm" if rhythm else "steady arrivals"
+        arrivals = "periodic arrivals" if periodic else "steady arrivals"
         print(f"Each row is the family with the lowest AIC, for {arrivals}. --where tests one.")

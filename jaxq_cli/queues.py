@@ -60,14 +60,18 @@ def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator
             yield columns, jq.MGInf(**common)
 
 
-def _saved(arguments: Namespace) -> Iterator[Block]:
+def saved_model(arguments: Namespace) -> Any:
+    """What --model holds, if it was given: of a comparison, the best fit."""
+    model = None if arguments.model is None else jq.load(arguments.model)
+    return model[0] if isinstance(model, Comparison) else model
+
+
+def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
     """A saved queue as it stands, or with the rate, capacity or batches that were given."""
     if any(vars(arguments)[name] is not None for name in ("mean", "cv", "service")):
         raise ValueError(
             "--model has its own service distribution, so it takes no --mean, --cv or --service"
         )
-    model = jq.load(arguments.model)
-    model = model[0] if isinstance(model, Comparison) else model
     model = model.queue if isinstance(model, Fit) else model
     changes = {
         name: vars(arguments).get(name) for name in ("arrival_rate", "capacity", "batch_mean")
@@ -95,5 +99,5 @@ def _saved(arguments: Namespace) -> Iterator[Block]:
         yield columns | {x: vars(model)[x] for x in ("capacity",) if x in vars(model)}, model
 
 
-def blocks(arguments: Namespace) -> Iterator[Block]:
-    return _grid(arguments) if arguments.model is None else _saved(arguments)
+def blocks(arguments: Namespace, model: Any) -> Iterator[Block]:
+    return _grid(arguments) if model is None else _saved(arguments, model)

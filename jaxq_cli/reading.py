@@ -25,8 +25,8 @@ def _as_flags(message: str) -> str:
     return problem + give + advice if give else message
 
 
-def read(arguments: Namespace) -> Any:
-    """`Observations`, or with --by those of each group. Doubts go to the error stream."""
+def read(path: str, arguments: Namespace, by: str | None = None) -> Any:
+    """`Observations`, or with `by` those of each group. Doubts go to the error stream."""
     options: dict[str, Any] = {name: vars(arguments)[name] for name in _PASSED_ON}
     options["where"] = {}
     for column, value in arguments.where:
@@ -37,13 +37,13 @@ def read(arguments: Namespace) -> Any:
         limits = re.split(r"[,:]|(?<=\d)-", ",".join(arguments.job_lengths))
         options["job_lengths"] = [limit or None for limit in limits]
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
-        if arguments.by is None:
+        if by is None:
             warnings.filterwarnings("ignore", "skipped")  # the report has them
         try:
-            if arguments.by is None:
-                found: Any = jq.read_observations(arguments.file, **options)
+            if by is None:
+                found: Any = jq.read_observations(path, **options)
             else:
-                found = jq.read_groups(arguments.file, arguments.by, **options)
+                found = jq.read_groups(path, by, **options)
         except ValueError as error:
             raise ValueError(_as_flags(str(error))) from error
     for doubt in doubts:

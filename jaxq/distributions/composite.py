@@ -40,33 +40,21 @@ class Weighted(FromTails):
 
     weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
 
-    def _each(self, function: Callable[[Distribution], Any]) -> Any:
-        """`function` of each part, on a new first axis."""
-        raise NotImplementedError
-
     def _requirements(self) -> list[Requirement]:
         return [some_weight("weights", self.weights)]
 
-    def _shares(self) -> Array:
-        return self.weights / self.weights.sum()
-
     def _average(self, function: Callable[[Distribution], Any]) -> Any:
-        values = self._each(function)
-        return jax.tree.map(lambda x: jnp.tensordot(self._shares().astype(x.dtype), x, 1), values)
+        values = each_part(self, function)
+        return jax.tree.map(lambda x: jnp.tensordot(shares_of(self).astype(x.dtype), x, 1), values)
 
     def _mean(self) -> Array:
         return self._average(lambda dist: dist._mean())
 
-    def _part_moments(self, order: int) -> Array:
-        """log E(part/mean)ᵏ, a row for each part."""
-        logs = self._each(lambda dist: statistics.log_moments(dist, order))
-        return logs - orders(order, logs) * log_mean_of(self)
-
     def _log_relative_moments(self, order: int) -> Array:
-        return log_sum_exp(self._part_moments(order), 0, self._shares()[:, None])
+        return log_sum_exp(part_moments(self, order), 0, shares_of(self)[:, None])
 
     def _central_moments(self, order: int) -> Array:
-        means, own = self._each(lambda dist: (dist._mean(), dist._central_moments(order)))
+        means, own = each_part(self, lambda dist: (dist._mean(), dist._central_moments(order)))
         unit = jax.lax.stop_gradient(self._mean())
         own *= (means / unit)[:, None] ** orders(order, unit)[1:]
         return series.about_the_mean((means - unit) / unit, self.weights, order, 1, own)
@@ -75,22 +63,22 @@ class Weighted(FromTails):
         return self._average(lambda dist: dist._tails(t))
 
     def _logpdf(self, t: Array) -> Array:
-        logs = self._each(lambda dist: dist._logpdf(t))
-        return log_sum_exp(jnp.moveaxis(logs, 0, -1), weights=self._shares())
+        logs = each_part(self, lambda dist: dist._logpdf(t))
+        return log_sum_exp(jnp.moveaxis(logs, 0, -1), weights=shares_of(self))
 
     def _lst(self, s: Array) -> Array:
-        values = self._each(lambda dist: dist._lst(s))
+        values = each_part(self, lambda dist: dist._lst(s))
         endless = jnp.isinf(values)
         diverges = (endless & (self.weights[:, None] > 0)).any(0)
-        return jnp.where(diverges, jnp.inf, self._shares() @ jnp.where(endless, 0, values))
+        return jnp.where(diverges, jnp.inf, shares_of(self) @ jnp.where(endless, 0, values))
 
     def _draw(self, key: Array, count: int) -> Array:
         choice, draw = jax.random.split(key)
-        chosen = jax.random.choice(choice, len(self.weights), (count,), p=self._shares())
-        return self._each(lambda dist: dist._draw(draw, count))[chosen, jnp.arange(count)]
+        chosen = jax.random.choice(choice, len(self.weights), (count,), p=shares_of(self))
+        return each_part(self, lambda dist: dist._draw(draw, count))[chosen, jnp.arange(count)]
 
     def _support(self) -> tuple[Numeric, Numeric]:
-        low, high = self._each(lambda dist: jnp.asarray(dist._support(), self.weights.dtype)).T
+        low, high = each_part(self, lambda dist: jnp.asarray(dist._support(), self.weights.dtype)).T
         used = self.weights > 0
         return jnp.where(used, low, jnp.inf).min(), jnp.where(used, high, 0).max()
 
@@ -103,12 +91,9 @@ class Mixture(Weighted):
     def _complete(self) -> None:
         self._require_lengths(components=len(self.components), weights=self.weights.shape[-1])
 
-    def _each(self, function: Callable[[Distribution], Any]) -> Any:
-        return stacked(self.components, function)
-
     def _atoms(self) -> tuple[Array, Array]:
         atoms = [dist._atoms() for dist in self.components]
-        masses = [share * mass for share, (_, mass) in zip(self._shares(), atoms)]
+        masses = [share * mass for share, (_, mass) in zip(shares_of(self), atoms)]
         return jnp.concatenate([places for places, _ in atoms]), jnp.concatenate(masses)
 
     def _breakpoints(self) -> Array:
@@ -135,11 +120,8 @@ class HyperExponential(Weighted):
     def _complete(self) -> None:
         self._require_lengths(weights=self.weights.shape[-1], means=self.means.shape[-1])
 
-    def _each(self, function: Callable[[Distribution], Any]) -> Any:
-        return jax.vmap(function)(unchecked(Exponential, mean=self.means))
-
     def _landmarks(self) -> Array:
-        return self._each(lambda dist: dist._landmarks()).ravel()
+        return each_part(self, lambda dist: dist._landmarks()).ravel()
 
 
 class Shifted(FromTails):
@@ -212,7 +194,7 @@ class Shifted(FromTails):
 @integrals.measure.register
 def _(dist: Mixture, cuts: Array, steps: Array, filon: bool = False) -> list[Rule]:
     parts = (integrals.measure(component, cuts, steps, filon) for component in dist.components)
-    return [Rule(x, share * w) for share, rules in zip(dist._shares(), parts) for x, w in rules]
+    return [Rule(x, share * w) for share, rules in zip(shares_of(dist), parts) for x, w in rules]
 
 
 @integrals.measure.register
@@ -233,9 +215,9 @@ def _(dist: Shifted) -> Distribution:
 
 @log_values.register
 def _(dist: Weighted, t: Array) -> Logs:
-    own = jax.tree.map(lambda x: x.T, dist._each(lambda dist: log_values(dist, t)))
-    logcdf, logsf = (log_sum_exp(x, weights=dist._shares()) for x in own[:2])
-    shares = dist._shares()
+    own = jax.tree.map(lambda x: x.T, each_part(dist, lambda dist: log_values(dist, t)))
+    logcdf, logsf = (log_sum_exp(x, weights=shares_of(dist)) for x in own[:2])
+    shares = shares_of(dist)
     left = shares * jnp.exp(jnp.where(shares > 0, own.logsf - logsf[:, None], 0))
     hazard = (left * jnp.where(left > 0, own.hazard, 0)).sum(-1) / left.sum(-1)
     near, trusted = direct(dist, t)
@@ -246,3 +228,20 @@ def _(dist: Weighted, t: Array) -> Logs:
 def _(dist: Shifted, t: Array) -> Logs:
     own = log_values(dist.base, dist._since(t))
     return Logs(*(jnp.where(t < dist.delay, *pair) for pair in zip((-jnp.inf, 0, 0), own)))
+
+
+def each_part(dist: Weighted, function: Callable[[Distribution], Any]) -> Any:
+    """`function` of each part, on a new first axis."""
+    if isinstance(dist, Mixture):
+        return stacked(dist.components, function)
+    return jax.vmap(function)(unchecked(Exponential, mean=vars(dist)["means"]))
+
+
+def shares_of(dist: Weighted) -> Array:
+    return dist.weights / dist.weights.sum()
+
+
+def part_moments(dist: Weighted, order: int) -> Array:
+    """log E(part/mean)ᵏ, a row for each part."""
+    logs = each_part(dist, lambda dist: statistics.log_moments(dist, order))
+    return logs - orders(order, logs) * log_mean_of(dist)

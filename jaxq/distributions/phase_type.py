@@ -42,40 +42,21 @@ class PhaseType(FromTails):
             Requirement(leaves, "generator must give every phase a way out", "phase"),
         ]
 
-    def _entries(self) -> Array:
-        """`initial`, with no excess over 1 from its rounding."""
-        return self.initial / lax.stop_gradient(jnp.maximum(self.initial.sum(), 1))
-
-    def _exits(self) -> Array:
-        return at_least_zero(-self.generator.sum(-1))
-
     def _holding(self) -> Array:
         """The mean time spent in each phase, from each phase."""
         return jnp.linalg.inv(-self.generator)
 
     def _mean(self) -> Array:
-        return self._entries() @ self._holding().sum(-1)
-
-    def _remaining(self, order: int) -> tuple[Array, Array]:
-        """E(time left/mean)ᵏ/k! from each phase for k = 1..order, as rows and their log scales."""
-        holding = self._holding() / self._mean()
-
-        def step(vector: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            vector = holding @ vector
-            scale = lax.stop_gradient(vector.max())
-            return vector / scale, (vector / scale, jnp.log(scale))
-
-        _, (rows, scales) = lax.scan(step, jnp.ones_like(self.initial), length=order)
-        return rows, jnp.cumsum(scales)
+        return entries(self) @ self._holding().sum(-1)
 
     def _log_relative_moments(self, order: int) -> Array:
-        rows, scales = self._remaining(order)
-        return jnp.log(rows @ self._entries()) + scales + log_factorials(order, scales)[1:]
+        rows, scales = remaining_moments(self, order)
+        return jnp.log(rows @ entries(self)) + scales + log_factorials(order, scales)[1:]
 
     def _jump(self) -> tuple[Array, Array]:
         """A rate that no phase exceeds, and where a jump leads. The last state has left."""
         rate = lax.stop_gradient(-self.generator.diagonal().min())
-        rates = jnp.pad(jnp.column_stack([self.generator, self._exits()]), ((0, 1), (0, 0)))
+        rates = jnp.pad(jnp.column_stack([self.generator, exits(self)]), ((0, 1), (0, 0)))
         return rate, jnp.eye(len(rates), dtype=rate.dtype) + rates / rate
 
     def _occupancy(self, t: Array) -> Occupancy:
@@ -89,7 +70,7 @@ class PhaseType(FromTails):
             return jnp.exp(-jumps) * lax.fori_loop(0, terms, horner, rows)
 
         whole = jnp.floor(rate * t)
-        start = jnp.append(self._entries(), 1 - self._entries().sum())
+        start = jnp.append(entries(self), 1 - entries(self).sum())
         rows = flow(jnp.tile(start, (len(t), 1)), (rate * t - whole)[:, None])
         one_jump = flow(jnp.eye(len(jump), dtype=t.dtype), jnp.ones((), t.dtype))
         return run_chain(one_jump, rows, whole)
@@ -98,7 +79,7 @@ class PhaseType(FromTails):
         """log Σ weights·P(state at t), from the first jumps alone, where that would underflow."""
         rate, jump = self._jump()
         terms = jnp.arange(len(self.initial) + 4 * _EXTRA_TERMS, dtype=t.dtype)
-        start = jnp.append(self._entries(), 0)
+        start = jnp.append(entries(self), 0)
         _, after = lax.scan(lambda row, _: (row @ jump, row @ weights), start, terms)
         return log_sum_exp(log_poisson(terms, rate * t[..., None]), weights=after)
 
@@ -110,22 +91,22 @@ class PhaseType(FromTails):
 
     def _logpdf(self, t: Array) -> Array:
         at = self._occupancy(t.ravel())
-        leaving = (at.shares @ self._exits()).reshape(t.shape)
-        lost = leaving < jnp.finfo(t.dtype).tiny ** 0.8 * self._exits().max()
-        early = self._log_early(t, jnp.append(self._exits(), 0))
+        leaving = (at.shares @ exits(self)).reshape(t.shape)
+        lost = leaving < jnp.finfo(t.dtype).tiny ** 0.8 * exits(self).max()
+        early = self._log_early(t, jnp.append(exits(self), 0))
         return jnp.where(lost, early, safe_log(leaving) + at.log_scale.reshape(t.shape))
 
     def _lst(self, s: Array) -> Array:
         def at(s: Array) -> Array:
             shifted = s * jnp.eye(len(self.initial), dtype=s.dtype) - self.generator
-            visits = jnp.linalg.solve(shifted.T, self._entries().astype(s.dtype))
+            visits = jnp.linalg.solve(shifted.T, entries(self).astype(s.dtype))
             diverges = (s.imag == 0) & (s.real < 0) & ~(visits.real >= 0).all()
-            return jnp.where(diverges, jnp.inf, visits @ self._exits() + 1 - self._entries().sum())
+            return jnp.where(diverges, jnp.inf, visits @ exits(self) + 1 - entries(self).sum())
 
         return jax.vmap(at)(s)
 
     def _atoms(self) -> tuple[Array, Array]:
-        return jnp.zeros(1, self.initial.dtype), at_least_zero(1 - self._entries().sum())[None]
+        return jnp.zeros(1, self.initial.dtype), at_least_zero(1 - entries(self).sum())[None]
 
     def _breakpoints(self) -> Array:
         return self.initial[:0]
@@ -133,3 +114,25 @@ class PhaseType(FromTails):
     def _landmarks(self) -> Array:
         fastest = jnp.asarray([0.9, 4.7, 23], self.initial.dtype) / -self.generator.diagonal().min()
         return jnp.concatenate([super()._landmarks(), fastest])
+
+
+def entries(dist: PhaseType) -> Array:
+    """`initial`, with no excess over 1 from its rounding."""
+    return dist.initial / lax.stop_gradient(jnp.maximum(dist.initial.sum(), 1))
+
+
+def exits(dist: PhaseType) -> Array:
+    return at_least_zero(-dist.generator.sum(-1))
+
+
+def remaining_moments(dist: PhaseType, order: int) -> tuple[Array, Array]:
+    """E(time left/mean)ᵏ/k! from each phase for k = 1..order, as rows and their log scales."""
+    holding = dist._holding() / dist._mean()
+
+    def step(vector: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        vector = holding @ vector
+        scale = lax.stop_gradient(vector.max())
+        return vector / scale, (vector / scale, jnp.log(scale))
+
+    _, (rows, scales) = lax.scan(step, jnp.ones_like(dist.initial), length=order)
+    return rows, jnp.cumsum(scales)

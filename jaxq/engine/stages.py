@@ -42,14 +42,18 @@ def run(stages: Stages, grid: Grid, columns: list) -> Any:
     return found.values if isinstance(found, Checked) else found
 
 
-def every_row(tasks: Sequence[Task]) -> Any:
-    """On a CPU, a later kernel is compiled only when a known row needs it. An accelerator gets all
-    the stages as one program, so that the data stay on the device between them."""
+def every_row(tasks: Sequence[Task], row_by_row: bool = False) -> Any:
+    """The results of the first task, refined by the later ones.
+
+    On a CPU, a later kernel is compiled only when a known row needs it, and `row_by_row` makes one
+    program serve any number of costly rows. An accelerator gets all the stages as one program, so
+    that the data stay on the device between them.
+    """
     if not all(isinstance(x, np.ndarray | np.generic) for x in tasks[0].columns):
         return _in_one_program([x[:2] for x in tasks], [x.columns for x in tasks])
     if not placement.on_cpu():
         return _in_blocks(tasks)
-    found = _in_blocks(tasks[:1])
+    found = _in_blocks(tasks[:1], block=1 if row_by_row else None)
     for task in tasks[1:]:
         if isinstance(found, Checked) and (at := np.flatnonzero(_missed(found))).size:
             merged = _merge(np, _pick(found, at), _in_blocks([task], at))
@@ -134,16 +138,18 @@ def _block_size(total: int, chunk: int) -> tuple[int, int]:
     return size, size if total <= chunk else min(size, shared_out)
 
 
-def _in_blocks(tasks: Sequence[Task], rows: np.ndarray | None = None) -> Any:
+def _in_blocks(
+    tasks: Sequence[Task], rows: np.ndarray | None = None, block: int | None = None
+) -> Any:
     """The results of `rows`, or of all, as NumPy arrays."""
     need, shapes, solving = tasks[0].needs()
     total, chunk = tasks[0].size if rows is None else len(rows), footprint.at_once(need)
-    size, length = _block_size(total, chunk)
+    size, length = (block, block) if block else _block_size(total, chunk)
     forms = tuple(
         (x.kernel, Grid((size,), tuple(own and (size,) for own in x.grid.owns))) for x in tasks
     )
     shapes = _for_rows(total, shapes)
-    large = total >= _MANY_ROWS or jax.tree.leaves(shapes)[0].size >= _MANY_RESULTS
+    large = not block and (total >= _MANY_ROWS or jax.tree.leaves(shapes)[0].size >= _MANY_RESULTS)
     program = _large_block if large else _small_block
 
     def compute(corner: np.ndarray, length: int = length) -> Any:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.distributions import Deterministic, Distribution, Pareto, Riccati, Uniform
-from jaxq.fitting.rhythm import moved
+from jaxq.distributions import Deterministic, Distribution, Lomax, Pareto, Riccati, Uniform
 from jaxq.optimization.descent import view_of
 
 
@@ -23,7 +22,8 @@ class Kind(enum.Enum):
     GENERATOR = enum.auto()
     HIGH = enum.auto()
     BETA = enum.auto()
-    RHYTHM = enum.auto()
+    LINEAR = enum.auto()
+    """A coordinate of the arrivals that may take any value."""
     THRESHOLD = enum.auto()
     """Where the distribution starts. It is bounded by the shortest period, and moves linearly."""
 
@@ -66,7 +66,7 @@ def _kind(dist: Distribution, name: str, rounded: bool) -> Kind | None:
         return Kind.THRESHOLD if rounded and outermost else None
     if outermost and (field in ("delay", "low") or (isinstance(owner, Pareto) and field == "mean")):
         return Kind.THRESHOLD
-    if owner._declaration(field).allowed.text.endswith("greater than 1"):
+    if isinstance(owner, Pareto | Lomax) and field == "shape":
         return Kind.TAIL_INDEX
     kinds = {
         "shape": Kind.SHAPE,
@@ -83,13 +83,12 @@ def _kind(dist: Distribution, name: str, rounded: bool) -> Kind | None:
 
 class Coordinates(NamedTuple):
     blocks: tuple[Block, ...]
-    estimates_rate: bool
-    rhythm: tuple[str, ...] = ()
-    """The names of the coordinates of a varying rate, which come before that of its level."""
+    of_arrivals: tuple[str, ...]
+    """The names of the coordinates that follow those of the service."""
 
     @staticmethod
     def of(
-        dist: Distribution, fixed: Collection[str], estimates_rate: bool, rounded: bool
+        dist: Distribution, fixed: Collection[str], of_arrivals: tuple[str, ...], rounded: bool
     ) -> "Coordinates":
         blocks = []
         for name, value in named_parameters(dist).items():
@@ -102,18 +101,22 @@ class Coordinates(NamedTuple):
             entries = np.flatnonzero(moves)[: -1 if kind is Kind.SHARES else None]
             if entries.size:
                 blocks.append(Block(name, kind, tuple(entries.tolist())))
-        return Coordinates(tuple(blocks), estimates_rate)
+        return Coordinates(tuple(blocks), of_arrivals)
 
     @property
     def kinds(self) -> list[Kind]:
-        """The kind of each coordinate. An estimated arrival rate comes last."""
         own = [block.kind for block in self.blocks for _ in block.entries]
-        return own + [Kind.RHYTHM] * len(self.rhythm) + [Kind.SCALE] * self.estimates_rate
+        return own + [Kind.SCALE if x == "arrival_rate" else Kind.LINEAR for x in self.of_arrivals]
 
     @property
     def names(self) -> list[str]:
         own = [block.name for block in self.blocks for _ in block.entries]
-        return own + [*self.rhythm] + ["arrival_rate"] * self.estimates_rate
+        return own + [*self.of_arrivals]
+
+    @property
+    def of_service(self) -> int:
+        """How many coordinates are the service's."""
+        return sum(len(block.entries) for block in self.blocks)
 
     @property
     def view(self) -> tuple[Any, tuple]:
@@ -121,10 +124,8 @@ class Coordinates(NamedTuple):
         names = np.array(self.names)
         return view_of({name: np.flatnonzero(names == name).squeeze() for name in self.names})
 
-    def decode(
-        self, u: Array, start: Distribution, rate: Any, unit: Array, spread: Array
-    ) -> tuple[Distribution, Any]:
-        """The distribution and the arrival rate at u. A threshold moves in steps of `unit`."""
+    def decode(self, u: Array, start: Distribution, unit: Array, spread: Array) -> Distribution:
+        """The service time at u. A threshold moves in steps of `unit`, and a mean of `spread`."""
         old = named_parameters(start)
         new, at = dict(old), 0
         for name, kind, entries in self.blocks:
@@ -153,6 +154,4 @@ class Coordinates(NamedTuple):
                     new[name] = jnp.maximum(start._support()[0] + unit * move, 0)
         if isinstance(start, Pareto) and self.blocks and self.blocks[0].kind is Kind.THRESHOLD:
             new["mean"] *= new["shape"] / (new["shape"] - 1)
-        if self.rhythm:
-            return with_parameters(start, new), moved(rate, u[at:])
-        return with_parameters(start, new), rate * jnp.exp(u[-1]) if self.estimates_rate else rate
+        return with_parameters(start, new)

@@ -9,6 +9,8 @@ from jaxq.core import Numeric, ranges
 from jaxq.io.periods.merging import merge_jobs
 
 MIN_PERIODS = 5
+TIE = 1e-9
+"""Lengths this close, relative to their size, are the same length."""
 MOST_ROWS = 1024
 """Past this many distinct lengths of one kind, neighbours are merged."""
 

@@ -10,13 +10,16 @@ from tqdm.auto import tqdm
 from jaxq.core import Numeric, ranges
 from jaxq.distributions import BatchSize, Exponential, Gamma, LogNormal, Lomax, Weibull
 from jaxq.engine.placement import in_threads
-from jaxq.fitting import inputs
+from jaxq.fitting import initial_values, inputs
+from jaxq.fitting import overdispersion as random_levels
 from jaxq.fitting.data import Sample
-from jaxq.fitting.estimation import Settings, estimate
-from jaxq.fitting.objectives import Jobs
-from jaxq.fitting.result import Comparison, Fit
-from jaxq.fitting.selection import estimate_rhythm
-from jaxq.fitting.summary import summarise
+from jaxq.fitting.harmonics import estimate_periodic
+from jaxq.fitting.inference.summary import summarise
+from jaxq.fitting.likelihoods.base import each_set
+from jaxq.fitting.problem import Settings
+from jaxq.fitting.result import Comparison, Fit, estimate_of, state_of
+from jaxq.fitting.search import estimate_steady
+from jaxq.io.times import microseconds_in, spans
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 
@@ -46,6 +49,7 @@ def fit(
     harmonics: int | None = None,
     days: int | None = None,
     unit: str = "minutes",
+    overdispersion: bool = False,
 ) -> Fit:
     """Fit a service distribution to the lengths of busy periods.
 
@@ -68,6 +72,8 @@ def fit(
         days: fit a daily shape times a factor for each of so many days of the period. The default
             is 7 for a week, in seconds, minutes or hours, and otherwise 1.
         unit: the unit of the results, in which datetimes and timedeltas are taken.
+        overdispersion: also fit a random level of the rate, for arrivals that are burstier than
+            Poisson. It needs `starts`, or `idle` in order, each after the busy period of its index.
 
     A reason to doubt the result is raised as a `FitWarning`, and kept in its `warnings`.
     """
@@ -83,9 +89,13 @@ def fit(
         raise ValueError(
             "fit: period needs starts, and takes no arrival_rate, capacity, batch or method"
         )
-    rhythm = period, harmonics, days
-    settings = inputs.settings("fit", family, fixed, resolution, optimizer, unit, rhythm)
-    settings = settings._replace(method=method, server=_server(capacity, batch))
+    if overdispersion and steady:
+        raise ValueError("fit: overdispersion takes no arrival_rate, capacity, batch or method")
+    cycle = period, harmonics, days
+    settings = inputs.settings("fit", family, fixed, resolution, optimizer, unit, cycle)
+    settings = settings._replace(
+        method=method, server=_server(capacity, batch), overdispersed=overdispersion
+    )
     columns = {"censored": censored, "idle": idle, "starts": starts, "gaps": gaps}
     samples, batched = inputs.samples("fit", busy, columns, settings, unit)
     if method == "moments" and any(sample.censored.any() for sample in samples):
@@ -113,29 +123,63 @@ def fit_jobs(
     unit: str = "minutes",
     optimizer: Any = None,
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
+    overdispersion: bool = False,
 ) -> Fit:
     """Fit a service distribution and the arrivals to the jobs themselves, as for a pool that is never empty.
 
     `censored` is true for a job that was still running. The other options are those of `fit`.
     """
-    rhythm = period, harmonics, days
-    settings = inputs.settings("fit_jobs", family, fixed, resolution, optimizer, unit, rhythm)
-    settings = settings._replace(server=Jobs())
+    cycle = period, harmonics, days
+    settings = inputs.settings("fit_jobs", family, fixed, resolution, optimizer, unit, cycle)
+    settings = settings._replace(of_jobs=True, overdispersed=overdispersion)
     columns = {"censored": censored, "idle": None, "starts": starts, "gaps": gaps}
     samples, batched = inputs.samples("fit_jobs", lengths, columns, settings, unit)
     return _fitted(samples, [None] * len(samples), settings, batched)
 
 
 def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: bool) -> Fit:
-    if settings.rhythm:
-        found, settings = estimate_rhythm(samples, settings)
+    poisson = settings._replace(overdispersed=False)
+    if settings.cycle:
+        found = estimate_periodic(samples, poisson)
     else:
-        found = estimate(samples, rates, settings)
-    state = summarise(samples, settings, found, batched)
-    result = Fit(state, settings.optimizer, settings.among_others)
+        arrivals = [initial_values.arrivals_of(*x, poisson) for x in zip(samples, rates)]
+        found = estimate_steady(samples, arrivals, poisson)
+    if settings.overdispersed and not settings.of_jobs:
+        found = random_levels.from_periods(found, random_levels.screen(found))
+    result = Fit(summarise(found, batched), settings.optimizer)
+    if settings.overdispersed and settings.of_jobs:
+        result = _with_level_of_jobs(result)
     for text in result.warnings:
         warnings.warn(f"{result.family}: {text}", FitWarning, stacklevel=3)
     return result
+
+
+def _with_level_of_jobs(poisson: Fit) -> Fit:
+    state = dict(state_of(poisson))
+    queues = each_set(poisson.queue) if state["batched"] else [poisson.queue]
+    levels = [
+        random_levels.from_jobs(Sample(**x), queue) for x, queue in zip(state["samples"], queues)
+    ]
+    for key, found in zip(
+        ("parameters", "stderr"), np.transpose(levels if state["batched"] else levels[0])
+    ):
+        state[key] = state[key] | dict(zip(("rate_cv", "rate_memory"), found))
+    return Fit(state)
+
+
+def if_bursty(poisson: Fit) -> Fit | None:
+    """The fit to the same record with a random level of the rate, if BIC prefers that."""
+    if state_of(poisson)["of_jobs"]:
+        bursty = _with_level_of_jobs(poisson)
+        # These estimates have no likelihood, so Wald's statistic for the squared cv stands in.
+        price = 2 * np.log(poisson.jobs)
+        return bursty if bursty.rate_cv**2 > price * (2 * bursty.stderr["rate_cv"]) ** 2 else None
+    found = estimate_of(poisson)
+    if not (levels := random_levels.screen(found))[0].sigma:
+        return None
+    bursty = Fit(summarise(random_levels.from_periods(found, levels), batched=False))
+    gain = bursty.log_likelihood - levels[0].poisson
+    return bursty if gain > np.log(found.likelihood.counts[0]) else None
 
 
 def _server(capacity: int | None, batch: BatchSize | None) -> Any:
@@ -164,14 +208,15 @@ def compare_fits(
     if not families:
         raise ValueError("compare_fits: families is empty")
     unit = options.get("unit", "minutes")
-    Sample.of("compare_fits", inputs.spans("compare_fits", "busy", busy, unit))
+    Sample.of(
+        "compare_fits", spans("compare_fits", "busy", busy, microseconds_in("compare_fits", unit))
+    )
     return ranked(lambda family: fit(busy, family, **options), list(families), progress)
 
 
 def ranked(fit_one: Callable[[Any], Fit], families: Sequence[Any], progress: bool) -> Comparison:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        marked = map(inputs.AmongOthers, families) if families[1:] else families
-        each = in_threads(fit_one, list(marked))
+        each = in_threads(fit_one, list(families))
         fits = list(tqdm(each, "fitting", len(families), disable=not progress, leave=False))
     return Comparison(sorted(fits, key=lambda x: np.nan_to_num(x.aic, nan=np.inf)))

@@ -1,59 +1,40 @@
 """The arguments of a fit, checked, and with every time in one unit."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxq.core import ranges
 from jaxq.fitting.data import Sample, lengths
-from jaxq.fitting.estimation import Settings
-from jaxq.fitting.rhythm import Rhythm
-from jaxq.io.times import DAY, Times, microseconds_in, monday_before
+from jaxq.fitting.periodic import Periodicity
+from jaxq.fitting.problem import Settings
+from jaxq.io.times import DAY, Times, microseconds_in, monday_before, spans
 
 _WEEKS = (168, 10_080, 604_800)
-
-
-class AmongOthers(NamedTuple):
-    """A family that is one of several in a comparison."""
-
-    family: Any
-
-
-def spans(owner: str, name: str, values: Any, unit: str) -> Any:
-    """Lengths of time as numbers. Anything else passes on to be refused."""
-    scale = microseconds_in(owner, unit)
-    if values is None or ranges.is_traced(values) or not Times.are_typed(values):
-        return values
-    times = Times.of(owner, name, values)
-    if times.kind != "span":
-        raise ValueError(f"{owner}: {name} must be lengths of time, but holds dates")
-    return times.absolute / scale
 
 
 def _one_length(owner: str, name: str, value: Any, unit: str, allowed: ranges.Range) -> float:
     if np.ndim(value):
         raise ValueError(f"{owner}: {name} must be one number")
-    return float(ranges.known(owner, name, spans(owner, name, value, unit), allowed))
+    return float(
+        ranges.known(owner, name, spans(owner, name, value, microseconds_in(owner, unit)), allowed)
+    )
 
 
 def settings(
-    owner: str, family: Any, fixed: Any, resolution: Any, optimizer: Any, unit: str, rhythm: tuple
+    owner: str, family: Any, fixed: Any, resolution: Any, optimizer: Any, unit: str, cycle: tuple
 ) -> Settings:
     ranges.require_float64(owner)
     names = [fixed] if isinstance(fixed, str) else fixed
     held = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(names)
     step = _one_length(owner, "resolution", resolution, unit, ranges.NONNEGATIVE)
-    varying = _rhythm(owner, unit, *rhythm)
-    found = Settings(family, held, step, "likelihood", None, optimizer, varying)
-    if isinstance(family, AmongOthers):
-        return found._replace(family=family.family, among_others=True)
-    return found
+    return Settings(family, held, step, optimizer, _periodicity(owner, unit, *cycle))
 
 
-def _rhythm(
+def _periodicity(
     owner: str, unit: str, period: Any, harmonics: int | None, days: int | None
-) -> Rhythm | None:
+) -> Periodicity | None:
     if period is None:
         if harmonics is not None or days is not None:
             raise ValueError(f"{owner}: harmonics and days need a period")
@@ -67,7 +48,7 @@ def _rhythm(
     usual = 7 if period in (*_WEEKS, 7 * day) else 1
     days = usual if days is None else ranges.count(owner, "days", days, 1, 31)
     count = None if harmonics is None else ranges.count(owner, "harmonics", harmonics, 0, 12)
-    return Rhythm(period, days, count)
+    return Periodicity(period, days, count, unit if period in (day, 7 * day) else None)
 
 
 def samples(
@@ -97,8 +78,17 @@ def _sample(
     starts: Any,
     gaps: Any,
 ) -> Sample:
-    busy, idle = spans(owner, "busy", busy, unit), spans(owner, "idle", idle, unit)
+    busy, idle = (
+        spans(owner, "busy", busy, microseconds_in(owner, unit)),
+        spans(owner, "idle", idle, microseconds_in(owner, unit)),
+    )
     sample = Sample.of(owner, busy, censored, idle)
+    if starts is None and settings.overdispersed and sample.idle is not None:
+        if len(sample.busy) - len(sample.idle) not in (0, 1):
+            raise ValueError(
+                f"{owner}: overdispersion needs starts, or the idle period after each busy one"
+            )
+        starts = np.append(0, np.cumsum(sample.busy[:-1] + sample.idle[: len(sample.busy) - 1]))
     if starts is None:
         if gaps is not None or settings.of_jobs:
             raise ValueError(f"{owner}: starts must be given")
@@ -107,14 +97,14 @@ def _sample(
     holes = Times.of(owner, "gaps", [] if gaps is None else gaps)
     if holes.local.size and holes.kind != begins.kind:
         raise ValueError(f"{owner}: starts and gaps must be times of one kind")
-    # A rhythm follows the clock on the wall, from a Monday's midnight; steady arrivals do not.
-    starts, gaps = (x.local if settings.rhythm else x.absolute for x in (begins, holes))
+    # A periodic rate follows the clock on the wall, from a Monday's midnight; steady arrivals do not.
+    starts, gaps = (x.local if settings.cycle else x.absolute for x in (begins, holes))
     if begins.kind != "number":
         origin = monday_before(starts) * (begins.kind == "timestamp")
         scale = microseconds_in(owner, unit)
         starts, gaps = (starts - origin) / scale, (gaps - origin) / scale
     sample = sample.placed(owner, starts, gaps, None if settings.of_jobs else settings.resolution)
-    if idle is None and not settings.rhythm:
+    if idle is None and not settings.cycle:
         waits = sample.waits(settings.of_jobs)
         return sample._replace(idle=lengths(owner, "the idle time", waits, 2))
     return sample

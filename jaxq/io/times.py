@@ -80,3 +80,13 @@ def _from_objects(array: np.ndarray) -> list[np.ndarray]:
         offsets = np.array([x.utcoffset() for x in items], "timedelta64[us]")
         return [x.reshape(array.shape) for x in (local - offsets, local)]
     return [array, array]
+
+
+def spans(owner: str, name: str, values: Any, scale: float) -> Any:
+    """Lengths of time as numbers, in units of so many microseconds. Anything else passes on to be refused."""
+    if values is None or ranges.is_traced(values) or not Times.are_typed(values):
+        return values
+    times = Times.of(owner, name, values)
+    if times.kind != "span":
+        raise ValueError(f"{owner}: {name} must be lengths of time, but holds dates")
+    return times.absolute / scale

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.chebyshev import chebvander
 
+_FLOOR = 1e-280
+
 
 def _points(count: int, closed: bool) -> np.ndarray:
     """In [-1, 1]: Lobatto's, which include both ends, or else Gauss's."""
@@ -62,17 +64,41 @@ class Panels(NamedTuple):
         """An estimate for each panel: the size of its last two terms."""
         return abs(self.coefficients[:, -2:]).sum(1)
 
-    def locate(self, x: Array) -> tuple[Array, Array]:
-        """The panel of x, and its place there, in [-1, 1]."""
+    def locate(self, x: Array, inside: Array | None = None) -> tuple[Array, Array]:
+        """The panel of x, or of a point `inside` it, and the place of x there, in [-1, 1]."""
         count = len(self.coefficients)
         if self.edges is None:
             panel = jnp.floor(jnp.nan_to_num(x * count)).clip(0, count - 1)
             return panel.astype(np.int32), 2 * (x * count - panel) - 1
-        panel = (jnp.searchsorted(self.edges, x, side="right") - 1).clip(0, count - 1)
+        panel = (
+            jnp.searchsorted(self.edges, x if inside is None else inside, side="right") - 1
+        ).clip(0, count - 1)
         low, high = self.edges[panel], self.edges[panel + 1]
-        return panel, jnp.where(high > low, (2 * x - low - high) / (high - low), 0)
+        return panel, (2 * x - low - high) / jnp.where(high > low, high - low, jnp.inf)
 
     def __call__(self, x: Array) -> Array:
         """At one x, or for one function at an array of them."""
         panel, place = self.locate(x)
         return clenshaw(jnp.moveaxis(self.coefficients, 1, 0), place, panel)
+
+
+class Falling:
+    """A positive, falling function on panels between `edges`, from its values at their nodes.
+
+    A panel holds its logarithm, unless the function runs into 0 or into noise there.
+    """
+
+    def __init__(self, edges: Array, values: Array) -> None:
+        low, high = values.min(-1), values.max(-1)
+        plain, logs = (Panels.through(x, edges) for x in (values, jnp.log(values.clip(_FLOOR))))
+        allowed = jnp.maximum(plain.error, 1e-7 * high * (low < 1e-4 * high))
+        self.in_logs = (low > _FLOOR) & (logs.error * high <= allowed)
+        self.error = lax.stop_gradient(jnp.minimum(plain.error, logs.error * high))
+        """The estimated absolute error in each panel."""
+        self.panels = Panels(jnp.where(self.in_logs[:, None], logs[0], plain[0]), edges)
+
+    def __call__(self, x: Array, inside: Array | None = None) -> Array:
+        """At x, by the panel that holds x, or that holds the point `inside`."""
+        panel, place = self.panels.locate(x, inside)
+        value = clenshaw(self.panels.coefficients.T, place.clip(-1, 1), panel)
+        return jnp.where(self.in_logs[panel], jnp.exp(value.clip(max=700)), value.clip(0))

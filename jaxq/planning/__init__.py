@@ -3,6 +3,7 @@
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
 from jaxq.planning.allocation import allocate
+from jaxq.planning.backtesting import backtest
 from jaxq.planning.buffers import size_buffer
 from jaxq.planning.costs import optimize_reserve, reserve_cost
 from jaxq.planning.measures import (
@@ -19,6 +20,7 @@ from jaxq.planning.schedules import schedule
 __all__ = [
     "Status",
     "allocate",
+    "backtest",
     "blocking_probability",
     "expected_crossings",
     "expected_overflow",

@@ -9,44 +9,60 @@ from typing import Any
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.planning.demand import demand
 from jaxq.queues.infinite import as_queue
 from jaxq.queues.overflow import occupancy
 from jaxq.queues.varying.queue import MtGInf
 
 
 @own_rules()
-def _measure(owner: str, name: str, queue: Any, servers: Numeric, t: Numeric) -> Array:
+def _measure(
+    owner: str, name: str, queue: Any, servers: Numeric, t: Numeric, rate_cv: Numeric
+) -> Array:
+    queue, level = demand(owner, queue, rate_cv)
     servers = ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
     if isinstance(queue, MtGInf):
-        return occupancy.measure(name, queue, servers, t)
-    found = occupancy.measure(name, as_queue(owner, queue, batches=name != "blocking"), servers)
+        return occupancy.measure(name, queue, servers, t, **level)
+    found = occupancy.measure(
+        name, as_queue(owner, queue, batches=name != "blocking"), servers, **level
+    )
     return found if t is None else found + 0 * ranges.argument(owner, "t", t, ranges.FINITE)
 
 
-def overflow_probability(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+def overflow_probability(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
     """The long-run probability that more than `servers` customers are present."""
-    return _measure("overflow_probability", "overflow", queue, servers, t)
+    return _measure("overflow_probability", "overflow", queue, servers, t, rate_cv)
 
 
-def expected_overflow(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+def expected_overflow(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
     """The long-run mean number of customers above `servers`."""
-    return _measure("expected_overflow", "excess", queue, servers, t)
+    return _measure("expected_overflow", "excess", queue, servers, t, rate_cv)
 
 
-def overflow_rate(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+def overflow_rate(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
     """How many times in a unit of time the number present climbs above `servers`."""
-    return _measure("overflow_rate", "rate", queue, servers, t)
+    return _measure("overflow_rate", "rate", queue, servers, t, rate_cv)
 
 
-def blocking_probability(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+def blocking_probability(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
     """Erlang's B formula: the share of customers lost, were those above `servers` turned away.
 
     It does not hold with batches. For an `MtGInf` it is taken at the offered load, which is an
     approximation that is good when few are lost.
     """
-    return _measure("blocking_probability", "blocking", queue, servers, t)
+    return _measure("blocking_probability", "blocking", queue, servers, t, rate_cv)
 
 
-def expected_crossings(queue: Any, servers: Numeric, *, t: Numeric = None) -> Array:
+def expected_crossings(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
     """The climbs above `servers` for each busy period: load^c/c! for single arrivals."""
-    return _measure("expected_crossings", "crossings", queue, servers, t)
+    return _measure("expected_crossings", "crossings", queue, servers, t, rate_cv)

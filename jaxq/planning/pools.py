@@ -1,18 +1,23 @@
 """The cheapest permanent pool, when the rest of the demand is met as it comes."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.results import Result
 from jaxq.engine import Checked, elementwise, over_batch
-from jaxq.numerics.special import log_poisson
+from jaxq.engine.placement import runs_now
+from jaxq.planning.demand import FittedQueue, demand
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
-from jaxq.queues.overflow import compound, occupancy, poisson
+from jaxq.queues.overflow import compound, mixed_poisson, occupancy
 
-_AT_ONCE = 32
+_GRID = 16
+_MOST_SERVERS = 2.0**46
 
 
 class Pool(Result):
@@ -26,44 +31,56 @@ class Pool(Result):
     """The mean length of an overflow period."""
 
 
-def _fewest_for_length(load: Array, arrivals: Array) -> Array:
+def _fewest_for_length(load: Array, arrivals: Array, sigma: Array | None) -> Array:
     """The least c at which an overflow period holds at most so many arrivals on average."""
 
     def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.ceil((ends[0] + ends[1]) / 2)
-        short = poisson.log_mean_arrivals(load, middle) <= jnp.log(arrivals) + 1e-13
+        short = mixed_poisson.log_mean_arrivals(load, middle, sigma) <= jnp.log(arrivals) + 1e-13
         return jnp.where(short, ends[0], middle), jnp.where(short, middle, ends[1])
 
-    # Above the load, that mean is less than load/(c + 1 - load).
-    enough = jnp.minimum(jnp.ceil(load * (1 + 1 / arrivals)), 2.0**52)
-    bracket = 0 * enough - 1, enough
+    # For a Poisson number above the load, that mean is less than load/(c + 1 - load).
+    enough = jnp.ceil(load * (1 + 1 / arrivals)) if sigma is None else jnp.full_like(load, jnp.inf)
+    bracket = 0 * load - 1, enough.clip(max=_MOST_SERVERS)
     return lax.while_loop(lambda ends: (ends[1] - ends[0] > 1).any(), halve, bracket)[1]
 
 
-def _cheapest(
-    load: Array, rate: Array, server: Array, overflow: Array, start: Array, longest: Array
-) -> Array:
-    """The cost need not be convex, so every size is tried at which it is not linear."""
+def _cheapest(load: Array, rate: Array, *terms: Array, names: tuple[str, ...]) -> Array:
+    """The cost is convex but for the bump of the starts, so it is least at the fewest servers that
+    are allowed or at its last local minimum, on which a grid closes in."""
+    given = dict(zip(names, terms))
+    sigma = mixed_poisson.sigma_of(given["rate_cv"]) if "rate_cv" in given else None
 
     def cost(c: Array) -> Array:
-        starting = start * rate * jnp.exp(log_poisson(c, load))
-        return server * c + overflow * poisson.excess(load, c) + starting
+        total = given["server_cost"] * c
+        total += given["overflow_cost"] * mixed_poisson.measure("excess", load, c, sigma)
+        return total + given["start_cost"] * rate * jnp.exp(mixed_poisson.log_full(load, c, sigma))
 
-    least = _fewest_for_length(load, rate * longest)
+    least = 0 * load
+    if "longest" in given:
+        least = _fewest_for_length(load, rate * given["longest"], sigma)
 
-    def is_open(state: tuple[Array, Array, Array]) -> Array:
-        return (server * state[0] < state[2]).any()  # the servers alone cost less than the best
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _, _ = state
+        step = jnp.ceil((high - low) / (_GRID - 1)).clip(1)
+        costs = cost(jnp.vstack([least, low + step * jnp.arange(_GRID)[:, None]]))
+        falls = costs[2:] < costs[1:-1] * (1 - 1e-15)
+        last = (falls * jnp.arange(1, _GRID)[:, None]).max(0)
+        place, lowest = low + step * last, jnp.take_along_axis(costs, last[None] + 1, 0)[0]
+        best = jnp.where(lowest < costs[0], place, least) + 0 * lowest
+        return jnp.maximum(place - step, least), place + step, best, step
 
-    def try_more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        first, best, lowest = state
-        costs = cost(first + jnp.arange(_AT_ONCE)[:, None])
-        better = costs.min(0) < lowest
-        best = jnp.where(better, first + costs.argmin(0), best)
-        return first + _AT_ONCE, best, jnp.minimum(costs.min(0), lowest)
+    # No more servers can pay than those that cost as much as all the overflow and starts.
+    most = (
+        least + (given["overflow_cost"] * load + given["start_cost"] * rate) / given["server_cost"]
+    )
+    start = least, most.clip(max=_MOST_SERVERS), least, least + 2
+    return lax.while_loop(lambda state: (state[3] > 1).any(), narrow, start)[2]
 
-    first = jnp.maximum(least, jnp.floor(load - 10 * jnp.sqrt(load)) - 10)
-    _, best, lowest = lax.while_loop(is_open, try_more, (first, least, cost(least)))
-    return best + 0 * lowest
+
+@functools.cache
+def _cheapest_of(names: tuple[str, ...]) -> Callable:
+    return functools.partial(_cheapest, names=names)
 
 
 def _cheapest_with_batches(queue: MGInf, table: compound.Table, *terms: Array) -> Checked:
@@ -79,36 +96,47 @@ def _cheapest_with_batches(queue: MGInf, table: compound.Table, *terms: Array) -
 
 @own_rules()
 def size_pool(
-    queue: InfiniteServer,
+    queue: InfiniteServer | FittedQueue,
     *,
     server_cost: Numeric,
     overflow_cost: Numeric,
     start_cost: Numeric = 0,
     longest: Numeric = None,
+    rate_cv: Numeric = 0,
 ) -> Pool:
     """The c with the least server_cost·c + overflow_cost·E(N - c)⁺ + start_cost·overflow_rate.
 
     With `longest`, the mean overflow period must be at most that.
     """
-    queue = as_queue("size_pool", queue, batches=True)
+    source, level = demand("size_pool", queue, rate_cv)
+    pool = as_queue("size_pool", source, batches=True)
     terms: dict[str, Any] = {
         "server_cost": ranges.argument("size_pool", "server_cost", server_cost, ranges.POSITIVE),
         "overflow_cost": ranges.argument(
             "size_pool", "overflow_cost", overflow_cost, ranges.NONNEGATIVE
         ),
         "start_cost": ranges.argument("size_pool", "start_cost", start_cost, ranges.NONNEGATIVE),
-        "longest": jnp.inf
-        if longest is None
-        else ranges.argument("size_pool", "longest", longest, ranges.POSITIVE),
     }
-    fixed, given = lax.stop_gradient((queue, terms))
-    given = {name: given[name] for name in terms}  # a pytree's keys come back sorted
-    if queue.batch is None:
-        servers = elementwise(_cheapest, queue=fixed.load, rate=fixed.arrival_rate, **given)
+    if longest is not None or pool.batch is not None:
+        limit = 1e300 if longest is None else longest
+        terms["longest"] = ranges.argument("size_pool", "longest", limit, ranges.POSITIVE)
+    # A pytree's keys come back sorted, so the terms are stopped one by one.
+    fixed, given = (
+        lax.stop_gradient(pool),
+        {x: lax.stop_gradient(y) for x, y in (terms | level).items()},
+    )
+    if pool.batch is None:
+        servers = elementwise(
+            _cheapest_of(tuple(given)), queue=fixed.load, rate=fixed.arrival_rate, **given
+        )
+        if runs_now(servers) and np.any(np.asarray(servers) >= _MOST_SERVERS):
+            raise ValueError(
+                "size_pool: no number of servers makes the overflow periods as short as longest"
+            )
     else:
         servers = over_batch(compound.in_stages(_cheapest_with_batches), fixed, wide=True, **given)
     names = "excess", "rate", "log_mean"
-    excess, rate, log_mean = (occupancy.measure(name, queue, servers) for name in names)
+    excess, rate, log_mean = (occupancy.measure(name, pool, servers, **level) for name in names)
     cost = terms["server_cost"] * servers + terms["overflow_cost"] * excess
     cost += terms["start_cost"] * rate
     return Pool(servers, cost, excess, rate, jnp.exp(log_mean))

@@ -1,7 +1,10 @@
 """The reserve that meets a target."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
@@ -10,9 +13,12 @@ from jaxq.core.results import Result, extra
 from jaxq.distributions import Exponential
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.roots import first_crossing
+from jaxq.planning.demand import FittedQueue, demand
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue, bounds
 from jaxq.queues.overflow import compound, occupancy
-from jaxq.queues.overflow.poisson import log_overflow
+from jaxq.queues.overflow.mixed_poisson import log_overflow, sigma_of
+
+_SECANT = np.array([[1], [1 + 1e-7]])
 
 
 class Reserve(Result):
@@ -30,22 +36,37 @@ class Reserve(Result):
     """For how long it then stays there, on average."""
 
 
-def fewest_servers(load: Array, target: Array) -> tuple[Array, Array]:
-    def margin(size: Array, load: Array, target: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: jnp.log(target) - log_overflow(load, x - 1), (size,), (size,))
+@jax.jit  # traced once, for the search and for the whole number
+def _margin(size: Array, load: Array, target: Array, cv: Array | None) -> Array:
+    """Above 0 where `size` - 1 servers meet the target."""
+    return jnp.log(target) - log_overflow(load, size - 1, None if cv is None else sigma_of(cv))
 
-    fixed = lax.stop_gradient((load, target))
-    start = jnp.maximum(fixed[0] + 1 - ndtri(fixed[1]) * jnp.sqrt(fixed[0]), 0.5)
-    size = first_crossing(lambda size: margin(size, *fixed), start, tolerance=1e-10)
 
-    # Newton steps from the root carry its first and second derivatives.
-    def polish(_: Array, size: Array) -> Array:
-        value, derivative = margin(size, load, target)
-        return size * jnp.exp(-value / derivative)
+@jax.custom_jvp
+def _size(load: Array, target: Array, cv: Array | None) -> Array:
+    def with_secant(size: Array) -> tuple[Array, Array]:
+        # It converges as fast as the derivative would, and compiles in half the time.
+        at, beyond = _margin(size * _SECANT, load, target, cv)
+        return at, (beyond - at) / np.log(_SECANT[1])
 
-    fractional = jnp.maximum(lax.fori_loop(0, 2, polish, size) - 1, 0)
+    spread = jnp.sqrt(load + (0 if cv is None else cv * load) ** 2)
+    return first_crossing(with_secant, jnp.maximum(load + 1 - ndtri(target) * spread, 0.5), 1e-10)
+
+
+@_size.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    size = _size(*primals)
+    _, change = jax.jvp(functools.partial(_margin, size), primals, tangents)
+    _, derivative = jax.jvp(lambda x: _margin(x, *primals), (size,), (jnp.ones_like(size),))
+    return size, -change / derivative
+
+
+def fewest_servers(load: Array, target: Array, cv: Array | None = None) -> tuple[Array, Array]:
+    """The whole number that keeps P(N > servers) within `target`, and the smooth one."""
+    fractional = jnp.maximum(_size(load, target, cv) - 1, 0)
     nearest = jnp.round(lax.stop_gradient(fractional))
-    return nearest + (log_overflow(load, nearest) > jnp.log(target) + 1e-13), fractional
+    margin, _ = _margin(jnp.stack([nearest + 1] * 2), *lax.stop_gradient((load, target, cv)))
+    return nearest + (margin < -1e-13), fractional
 
 
 def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Checked:
@@ -66,15 +87,19 @@ def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Chec
 
 
 @own_rules()
-def _reserve(owner: str, queue: MGInf, overflow: Numeric, duration: Array) -> Reserve:
+def _reserve(
+    owner: str, queue: MGInf, overflow: Numeric, duration: Array, **level: Array
+) -> Reserve:
     target = ranges.argument(owner, "overflow", overflow, ranges.OPEN_UNIT)
     if queue.batch is None:
-        whole, fractional = elementwise(fewest_servers, queue=queue.load, overflow=target)
+        whole, fractional = elementwise(fewest_servers, queue=queue.load, overflow=target, **level)
     else:
         stages = compound.in_stages(_fewest_with_batches)
         whole, fractional = over_batch(stages, queue, wide=True, overflow=target)
     whole = lax.stop_gradient(whole)
-    rate, log_mean = (occupancy.measure(name, queue, whole) for name in ("rate", "log_mean"))
+    rate, log_mean = (
+        occupancy.measure(name, queue, whole, **level) for name in ("rate", "log_mean")
+    )
     length = jnp.exp(log_mean)
     whole, fractional, duration, rate, length = jnp.broadcast_arrays(
         whole, fractional, duration, rate, length
@@ -83,7 +108,11 @@ def _reserve(owner: str, queue: MGInf, overflow: Numeric, duration: Array) -> Re
 
 
 def reserve(
-    queue: InfiniteServer, *, overflow: Numeric = 0.01, confidence: Numeric = 0.95
+    queue: InfiniteServer | FittedQueue,
+    *,
+    overflow: Numeric = 0.01,
+    confidence: Numeric = 0.95,
+    rate_cv: Numeric = 0,
 ) -> Reserve:
     """How many servers keep P(N > servers) at most `overflow`, and for how long they are needed.
 
@@ -92,8 +121,9 @@ def reserve(
     """
     ranges.checked("reserve", "overflow", overflow, ranges.OPEN_UNIT)
     confidence = ranges.argument("reserve", "confidence", confidence, ranges.OPEN_UNIT)
-    queue = as_queue("reserve", queue, batches=True)
-    return _reserve("reserve", queue, overflow, queue.busy_period().quantile(confidence))
+    given, level = demand("reserve", queue, rate_cv)
+    pool = as_queue("reserve", given, batches=True)
+    return _reserve("reserve", pool, overflow, pool.busy_period().quantile(confidence), **level)
 
 
 @own_rules()

@@ -7,8 +7,9 @@ from jax import Array
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.results import Result
 from jaxq.engine import elementwise, over_batch
+from jaxq.planning.demand import FittedQueue, demand
 from jaxq.planning.reserves import fewest_servers
-from jaxq.queues.varying import offered
+from jaxq.queues.varying.offered import OfferedLoad
 from jaxq.queues.varying.queue import MtGInf
 
 
@@ -26,12 +27,15 @@ class Schedule(Result):
 
 def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
     starts = queue.arrivals.period * np.arange(slots) / slots
-    return starts, offered.slot_peaks(queue.arrivals, queue.service, slots)
+    return starts, OfferedLoad(queue.arrivals, queue.service).slot_peaks(slots)
 
 
 @own_rules()
-def schedule(queue: MtGInf, *, overflow: Numeric = 0.01, slots: int = 24) -> Schedule:
+def schedule(
+    queue: MtGInf | FittedQueue, *, overflow: Numeric = 0.01, slots: int = 24, rate_cv: Numeric = 0
+) -> Schedule:
     """The servers that keep P(N(t) > servers) at most `overflow`, in equal slots of the period."""
+    queue, level = demand("schedule", queue, rate_cv)
     if not isinstance(queue, MtGInf):
         raise ValueError(
             f"schedule: queue must be an MtGInf, got {queue!r:.80}; "
@@ -42,5 +46,6 @@ def schedule(queue: MtGInf, *, overflow: Numeric = 0.01, slots: int = 24) -> Sch
     starts, peaks = over_batch(_peaks, queue, slots, wide=True)
     # A load so far below the target needs no server, and may be 0.
     load = jnp.maximum(peaks, target[..., None] / 2)
-    servers = elementwise(fewest_servers, queue=load, overflow=target[..., None])
+    level = {name: x[..., None] for name, x in level.items()}
+    servers = elementwise(fewest_servers, queue=load, overflow=target[..., None], **level)
     return Schedule(*jnp.broadcast_arrays(*servers, starts, peaks))

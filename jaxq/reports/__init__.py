@@ -1,1 +1,1 @@
-"""Pictures of results."""
+"""Results as pictures, as clock times and as saved files."""

@@ -7,12 +7,16 @@ import numpy as np
 
 from jaxq.distributions import Distribution
 from jaxq.engine import over_batch
+from jaxq.fitting.data import Sample
 from jaxq.fitting.recovery import recover_service
-from jaxq.fitting.result import Fit
+from jaxq.fitting.result import Fit, estimate_of, only_sample, state_of
+from jaxq.io import clock
+from jaxq.planning.backtesting import Backtest
 from jaxq.queues.infinite import MGInf
 
 _POINTS = 1024
 _MOST_DISTRIBUTIONS = 12
+_STARTS = 32
 
 
 def _figure(panels: int) -> tuple[Any, Any]:
@@ -21,7 +25,7 @@ def _figure(panels: int) -> tuple[Any, Any]:
     except ImportError as error:
         raise ImportError("plots need matplotlib: install jaxq's `plot` extra") from error
     figure = Figure(figsize=(13 / 3 * panels, 4), layout="constrained")
-    return figure, figure.subplots(1, panels)
+    return figure, figure.subplots(1, panels, squeeze=False)[0]
 
 
 def _atoms(dist: Distribution, end: float) -> tuple[np.ndarray, np.ndarray]:
@@ -73,15 +77,38 @@ def plot(law: Distribution, unit: str | None = None) -> Any:
     return figure
 
 
-def _draw_rate(axes: Any, fit: Fit, suffix: str) -> None:
-    error, period = fit._state["rate_stderr"], float(fit.arrivals.period)
+def period_axis(axes: Any, period: float, unit: str | None) -> None:
+    """Label the x axis with clock times or day names, if the period is a day or a week."""
+    axes.set(
+        xlim=(0, period), xlabel=f"time in the period ({unit})" if unit else "time in the period"
+    )
+    if day := clock.day_length(period, unit):
+        axes.set_xticks(*zip(*clock.ticks(period, day).items()))
+        axes.set(xlabel="day of the week" if period > day else "time of day")
+
+
+def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
+    """Up to the longest period. With a periodic rate, it is the mixture over the observed starts."""
+    likelihood, optimum = estimate_of(fit)
+    starts = np.zeros(1)
+    if cycle := likelihood.settings.cycle:
+        starts = np.quantile(
+            np.mod(sample.starts, cycle.period), (np.arange(_STARTS) + 0.5) / _STARTS
+        )
+    (tails,) = likelihood.tails(optimum.u, [np.tile(grid, len(starts))], [starts.repeat(len(grid))])
+    return np.minimum.accumulate(tails.reshape(len(starts), -1).mean(0))
+
+
+def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
+    error, period = state_of(fit)["rate_stderr"], float(fit.arrivals.period)
     t = period * (np.arange(len(error)) + 0.5) / len(error)
     rate = np.asarray(fit.arrivals.rate(t))
     factor = np.exp(np.minimum(1.96 * error / (rate + 1e-300), 50))
     axes.plot(t, rate, color="C1", label="fitted")
     axes.fill_between(t, rate / factor, rate * factor, color="C1", alpha=0.25, label="95% band")
-    axes.set(title="Arrival rate", xlabel=f"time in the period{suffix}", xlim=(0, period))
-    axes.set(ylim=(0, 1.4 * rate.max()))
+    axes.set(title="Arrival rate", ylim=(0, 1.4 * rate.max()))
+    axes.set(ylabel=f"jobs per {unit.removesuffix('s')}" if unit else "")
+    period_axis(axes, period, unit or state_of(fit).get("unit"))
     axes.legend()
 
 
@@ -90,17 +117,18 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
 
     A fit with a period has a fourth panel: the arrival rate, with its band.
     """
-    sample, of_jobs = fit._only_sample("plot_fit"), fit._state["of_jobs"]
+    sample, of_jobs = only_sample(fit, "plot_fit"), state_of(fit)["of_jobs"]
     suffix = f" ({unit})" if unit else ""
     figure, (tail, quantiles, service, *rate) = _figure(4 if fit.arrivals else 3)
-    dist, name = (fit.service, "job") if of_jobs else (fit.busy_period, "busy period")
+    name = "job" if of_jobs else "busy period"
     title = name.capitalize().replace(" ", "-")
     if rate:
-        _draw_rate(rate[0], fit, suffix)
+        _draw_rate(rate[0], fit, unit)
 
     times, survival = sample.survival()
-    grid = np.append(0, np.geomspace(times[times > 0][0] / 4, 4 * times[-1], _POINTS - 1))
-    fitted = np.minimum.accumulate(np.asarray(dist.sf(grid)))
+    shortest = times[times > 0][0] / 4
+    grid = np.union1d(np.geomspace(shortest, times[-1], 128), np.linspace(0, times[-1], 128))
+    fitted = _fitted_tail(fit, sample, grid)
     tail.step(np.append(0, times), np.append(1, survival), where="post", label="observed")
     tail.plot(grid, fitted, label=f"fitted, {fit.family} service")
     tail.set(title=f"{title} tail", xlabel=f"t{suffix}", ylabel=f"P({name} > t)", yscale="log")
@@ -110,13 +138,16 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     before = np.append(1, survival[:-1])
     ended = np.flatnonzero(survival < before)
     shown = ended[np.unique(len(ended) - np.geomspace(1, len(ended), 600).round().astype(int))]
-    expected = np.interp(-(before + survival)[shown] / 2, -fitted, grid)
+    # Past the longest period, the fitted tail is carried on at its last rate of decay.
+    hazards, longer = -np.log(fitted.clip(1e-300)), np.append(grid, 5 * grid[-1])
+    last = hazards[-1] + 40 * (hazards[-1] - np.interp(0.9 * grid[-1], grid, hazards))
+    expected = np.interp(-np.log((before + survival)[shown] / 2), np.append(hazards, last), longer)
     quantiles.plot(expected, times[shown], ".", markersize=4)
-    quantiles.axline((0, 0), derivative=1, color="C1")
+    quantiles.axline((0, 0), slope=1, color="C1")
     quantiles.set(title=f"{title} quantiles", xlabel=f"fitted{suffix}", ylabel=f"observed{suffix}")
 
     grid = np.linspace(0, 4 * float(fit.service.mean), _POINTS)
-    if isinstance(fit.queue, MGInf) and not (of_jobs or fit.queue.batch):
+    if isinstance(fit.queue, MGInf) and not (of_jobs or fit.queue.batch or fit.rate_cv):
         recovered = recover_service(sample.busy, fit.queue.arrival_rate, censored=sample.censored)
         service.plot(grid, recovered.sf(grid), label="recovered, no family assumed")
     service.plot(grid, fit.service.sf(grid), color="C1", label=f"fitted {fit.family}")
@@ -124,4 +155,25 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
         title="Service distribution", xlabel=f"t{suffix}", ylabel="P(service > t)", ylim=(0, 1.03)
     )
     service.legend()
+    return figure
+
+
+def plot_plan(
+    servers: Any, load: Any, period: float, found: Backtest | None, unit: str | None
+) -> Any:
+    """The servers and the load in each slot, and what a log of jobs made of them."""
+    figure, (counts, *shares) = _figure(2 if found else 1)
+    edges = np.linspace(0, period, len(servers) + 1)
+    counts.stairs(servers, edges, baseline=None, color="C0", linewidth=2, label="servers")
+    counts.stairs(load, edges, baseline=None, color="C1", label="peak load of the model")
+    if found:
+        counts.stairs(
+            found.load, edges, fill=True, color="C2", alpha=0.3, label="mean load of the log"
+        )
+        shares[0].stairs(100 * found.by_slot, edges, fill=True, color="C3")
+        shares[0].set(title="Overflow in the log", ylabel="% of the time above the servers")
+    counts.set(title="The plan", ylabel="jobs present", ylim=(0, None))
+    counts.legend()
+    for axes in figure.axes:
+        period_axis(axes, period, unit)
     return figure

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from jaxq.core import Model, ranges
-from jaxq.fitting.result import Comparison, Fit
+from jaxq.fitting.result import Comparison, Fit, restored
 
-VERSION = 1
+VERSION = 2
+"""The newest that can be read. A file has the lowest version that holds its content."""
 _DTYPES = ("float64", "float32", "float16", "bfloat16", "int64", "int32", "bool")
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 
@@ -95,7 +96,7 @@ def _decode(item: Any) -> Any:
                 raise ValueError(f"there is no class {name!r:.80}; define or import it first")
             return cls(**{key: _decode(x) for key, x in fields.items()})
         case {"fit": {"dict": dict()} as state}:
-            return Fit._restored(_decode(state))
+            return restored(_decode(state))
         case {"comparison": list(fits)} if all("fit" in x for x in fits):
             return Comparison(_decode(fits))
         case {"tuple": list(items)}:
@@ -133,8 +134,10 @@ def save(thing: Any, path: str | os.PathLike) -> None:
         )
     if ranges.is_traced(thing):
         raise ValueError("save: the parameters must be known, so it cannot run under jit or grad")
+    fits = thing if isinstance(thing, Comparison) else [thing]
+    version = 2 if any(getattr(x, "rate_memory", None) is not None for x in fits) else 1
     try:
-        text = json.dumps({"format": "jaxq", "version": VERSION, "content": _encode(thing)})
+        text = json.dumps({"format": "jaxq", "version": version, "content": _encode(thing)})
         _decode(json.loads(text)["content"])  # never write what would not open again
     except ValueError as error:
         raise ValueError(f"save: {error}") from error

@@ -14,14 +14,12 @@ from jaxq.distributions import Tails
 from jaxq.distributions.base import FromTails
 from jaxq.distributions.families import bulk_landmarks
 from jaxq.numerics import quadrature
-from jaxq.numerics.chebyshev import Panels
+from jaxq.numerics.chebyshev import Falling, Panels
 from jaxq.numerics.series import tail_sums
-from jaxq.numerics.special import safe_log
 from jaxq.solvers.problems import Solvable
 from jaxq.solvers.solver import Solver
 
 _OCTAVES = np.concatenate([np.arange(-20, -4), np.arange(-4, 6, 0.5), np.arange(6, 25)]) + 0.04
-_FLOOR = 1e-280
 
 
 class Tabulated(FromTails):
@@ -51,7 +49,7 @@ class Tabulated(FromTails):
         inner, inner_weights = quadrature.between(
             jnp.hstack([edges[:-1, None], nodes]), edges[1:, None]
         )
-        rest = (inner_weights * _read(edges, tail, inner)).sum(-1)
+        rest = (inner_weights * Falling(edges, tail)(inner)).sum(-1)
         areas = jnp.append(rest[:, 0], source._problem().far_tails(edges[-1:]).stop_loss)
         above = tail_sums(areas)
         return unchecked(
@@ -60,7 +58,7 @@ class Tabulated(FromTails):
             edges=edges,
             tail=tail,
             excess=(rest[:, 1:] + above[1:, None]) * (mean / above[0]),
-            errors=error + lax.stop_gradient(jnp.minimum(*_errors(edges, tail)))[:, None],
+            errors=error + Falling(edges, tail).error[:, None],
             atoms=source._atoms(),
             marks=marks,
             breaks=breaks,
@@ -74,8 +72,8 @@ class Tabulated(FromTails):
 
     def _tails(self, t: Array) -> Tails:
         far, beyond = self.source._problem().far_tails(t), t >= self.edges[-1]
-        sf = jnp.where(beyond, far.sf, _read(self.edges, self.tail, t))
-        left = jnp.where(beyond, far.stop_loss, _read(self.edges, self.excess, t))
+        sf = jnp.where(beyond, far.sf, Falling(self.edges, self.tail)(t))
+        left = jnp.where(beyond, far.stop_loss, Falling(self.edges, self.excess)(t))
         return Tails(1 - sf, sf, left)
 
     def tail_error(self, t: Array) -> tuple[Array, Array]:
@@ -95,19 +93,3 @@ class Tabulated(FromTails):
 
     def _landmarks(self) -> Array:
         return self.marks
-
-
-def _errors(edges: Array, values: Array) -> tuple[Array, Array]:
-    """Each panel's absolute error if the values are interpolated, and if their logarithms are."""
-    in_logs = Panels.through(jnp.log(values.clip(_FLOOR)), edges).error * values.max(-1)
-    return Panels.through(values, edges).error, in_logs
-
-
-def _read(edges: Array, values: Array, t: Array) -> Array:
-    """Interpolate a falling function: on a log scale, unless it runs into 0 or into noise."""
-    plain, in_logs = _errors(edges, values)
-    low, high = values.min(-1), values.max(-1)
-    smooth = (low > _FLOOR) & (in_logs <= jnp.maximum(plain, 1e-7 * high * (low < 1e-4 * high)))
-    table = Panels.through(jnp.where(smooth[:, None], safe_log(values), values), edges)
-    value, (panel, _) = table(jnp.minimum(t, edges[-1])), table.locate(t)
-    return jnp.where(smooth[panel], jnp.exp(value), value.clip(0))

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate, rate_at
 from jaxq.numerics import quadrature
-from jaxq.numerics.collocation import radau, running_shares
+from jaxq.numerics.collocation import radau
+from jaxq.solvers.volterra_mesh import newest_present
 
 MOST_PANELS = 2048
 FLOOR = 1e-17
@@ -56,17 +57,6 @@ class Path(NamedTuple):
     def last_periods(self, period: Array) -> Array:
         """The times at the end, and one and two periods before."""
         return (self.end - period * np.arange(3)).clip(0)
-
-
-def newest_present(staying: Array) -> tuple[Array, Array]:
-    """The chance that the newest customer present came at each lag, and that nobody is present.
-
-    `staying` holds the mean number from each Gauss node who still are, by panel and node.
-    """
-    sums = staying.sum(-1)
-    before = jnp.cumsum(sums, -1) - sums
-    within = staying @ running_shares(staying.shape[-1])
-    return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
 
 
 class _Queue(NamedTuple):

@@ -220,7 +220,7 @@ def test_piecewise_riccati_solves_its_equation():
 
 
 @pytest.mark.parametrize(
-    ("law", "twin"),
+    ("dist", "twin"),
     [
         (jq.FixedBatch(size=3), stats.randint(3, 4)),
         (jq.GeometricBatch(mean=2.5), stats.geom(0.4)),

@@ -88,7 +88,7 @@ def test_an_atom_at_zero_is_a_service_that_takes_no_time():
 
 
 @pytest.mark.parametrize(
-    ("law", "draw"),
+    ("dist", "draw"),
     [
         (jq.Deterministic(mean=1.0), lambda random, n: np.ones(n)),
         (jq.Uniform(low=0.5, high=2.0), lambda random, n: random.uniform(0.5, 2, n)),

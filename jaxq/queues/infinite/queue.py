@@ -35,7 +35,7 @@ class InfiniteServer(Model):
 
     def busy_period(self) -> Computed:
         """The time from an arrival at the empty system until it is next empty."""
-        queue = _of_stays(self._as_queue())
+        queue = of_stays(self._as_queue())
         rate, dist = queue.arrival_rate, queue.service
         if isinstance(dist, Riccati) and dist.knots is None and not ranges.is_traced(queue):
             same_rate = np.all(np.asarray(rate) == np.asarray(dist.arrival_rate))
@@ -58,7 +58,7 @@ class InfiniteServer(Model):
 
     def busy_cycle(self) -> Computed:
         """The time from the start of one busy period to the start of the next."""
-        queue = _of_stays(self._as_queue())
+        queue = of_stays(self._as_queue())
         return unchecked(BusyCycle, arrival_rate=queue.arrival_rate, service=queue.service)
 
     def empty_probability(self, t: Numeric) -> Array:
@@ -85,7 +85,7 @@ class InfiniteServer(Model):
     def _in_time(self, function: Callable, **points: Numeric) -> Array:
         queue = self._as_queue()
         costly = isinstance(queue.service, Computed)
-        queue = queue if function is transient.mean_occupancy else _of_stays(queue)
+        queue = queue if function is transient.mean_occupancy else of_stays(queue)
         return over_batch(_call, queue, function, wide=costly, **points)
 
 
@@ -94,7 +94,7 @@ def _call(queue: SteadyQueue, t: Array, *rest: Any) -> Array:
     return jnp.where(jnp.isnan(t), jnp.nan, function(queue, t, *more))
 
 
-def _of_stays(queue: "MGInf") -> "MGInf":
+def of_stays(queue: "MGInf") -> "MGInf":
     """The queue of whole batches, which is empty when this one is."""
     if queue.batch is None:
         return queue

@@ -11,37 +11,48 @@ from jax import Array
 from jaxq.core import Numeric, own_rules
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.engine.placement import runs_now
-from jaxq.numerics.special import log_poisson, log_sum_exp
-from jaxq.queues.overflow import compound, poisson
-from jaxq.queues.varying import offered
+from jaxq.numerics.special import log_sum_exp
+from jaxq.queues.overflow import compound, mixed_poisson
+from jaxq.queues.varying.offered import OfferedLoad, PeriodicQueue
 
 
-def _at_an_instant(load: Array, rate: Array, servers: Array, name: str) -> Array:
+def _at_an_instant(load: Array, rate: Array, servers: Array, *rest: Any) -> Array:
     """Nobody is present after a long closure, so a load may be 0."""
-    load = jnp.where(load == 0, 1e-300, load)
+    (*cv, name), load = rest, jnp.where(load == 0, 1e-300, load)
+    sigma = mixed_poisson.sigma_of(*cv) if cv else None
     if name == "rate":
-        return rate * jnp.exp(log_poisson(servers, load))
+        return rate * jnp.exp(mixed_poisson.log_full(load, servers, sigma))
     if name == "log_mean":
-        return poisson.log_mean_arrivals(load, servers) - jnp.log(rate)
-    return getattr(poisson, name)(load, servers)
+        return mixed_poisson.log_mean_arrivals(load, servers, sigma) - jnp.log(rate)
+    return mixed_poisson.measure(name, load, servers, sigma)
 
 
-def _over_a_period(queue: Any, servers: Array, name: str) -> Array:
-    shares, rates, loads = offered.phases(queue.arrivals, queue.service)
-    loads = jnp.maximum(loads, 1e-300)
+def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
+    (*cv, name), offered = rest, OfferedLoad(queue.arrivals, queue.service)
 
-    def log_starts(servers: Array) -> Array:
-        return log_sum_exp(log_poisson(servers, loads), weights=shares * rates)
+    def one(points: tuple[Array, ...]) -> Array:
+        servers, *cv = points
+        sigma = mixed_poisson.sigma_of(*cv) if cv else None
 
-    def one(servers: Array) -> Array:
-        if name == "log_mean":
-            log_above = log_sum_exp(poisson.log_overflow(loads, servers), weights=shares)
-            return log_above - log_starts(servers)
+        def log_starts(servers: Array) -> Array:
+            shares, rates, loads = offered.phases(servers)
+            return log_sum_exp(
+                mixed_poisson.log_full(loads, servers, sigma), weights=shares * rates
+            )
+
         if name == "crossings":
-            return jnp.exp(log_starts(servers) - log_starts(0 * servers))
-        return shares @ _at_an_instant(loads, rates, servers, name)
+            at_servers, at_zero = jax.vmap(log_starts)(jnp.append(servers, 0))
+            return jnp.exp(at_servers - at_zero)
+        shares, rates, loads = offered.phases(servers)
+        if name == "log_mean":
+            above, full = (
+                f(loads, servers, sigma)
+                for f in (mixed_poisson.log_overflow, mixed_poisson.log_full)
+            )
+            return log_sum_exp(above, weights=shares) - log_sum_exp(full, weights=shares * rates)
+        return shares @ _at_an_instant(loads, rates, servers, *cv, name)
 
-    return jax.lax.map(one, servers)
+    return jax.lax.map(one, (servers, *cv))
 
 
 @functools.cache
@@ -73,16 +84,15 @@ def within_table(results: Array) -> Array:
 
 
 @own_rules()
-def measure(name: str, queue: Any, servers: Numeric, t: Numeric = None) -> Array:
+def measure(name: str, queue: Any, servers: Numeric, t: Numeric = None, **rate_cv: Array) -> Array:
     """One of `poisson`'s measures, or the `rate` or the `log_mean` of the overflow periods."""
-    if hasattr(queue, "arrivals"):
+    if isinstance(queue, PeriodicQueue):
         if t is None:
-            return over_batch(
-                _over_a_period, queue, name, wide=True, fewest_points=1, servers=servers
-            )
+            points = {"servers": servers, **rate_cv}
+            return over_batch(_over_a_period, queue, name, wide=True, fewest_points=1, **points)
         load, rate = queue.offered_load(t), queue.arrivals.rate(t)
     elif queue.batch is not None:
         return within_table(over_batch(_with_batches(name), queue, wide=True, servers=servers))
     else:
         load, rate = queue.load, queue.arrival_rate
-    return elementwise(_at_an_instant, name, queue=load, rate=rate, servers=servers)
+    return elementwise(_at_an_instant, name, queue=load, rate=rate, servers=servers, **rate_cv)

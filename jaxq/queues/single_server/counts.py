@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution, Exponential, Gamma, PhaseType
-from jaxq.distributions.composite import Weighted
+from jaxq.distributions.composite import Weighted, each_part, part_moments, shares_of
 from jaxq.distributions.families import gamma_shape
 from jaxq.distributions.integrals import ladder, measure, missing, size_biased
+from jaxq.distributions.phase_type import entries, exits, remaining_moments
 from jaxq.numerics import special
 from jaxq.numerics.poisson_weights import poisson_edges, poisson_table
 from jaxq.numerics.special import (
@@ -69,12 +70,12 @@ def _(dist: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
 
 @poisson_counts.register
 def _(dist: Weighted, rate: Array, size: int, order: int) -> Counts:
-    shares, log_none = dist._each(lambda part: poisson_counts(part, rate, size, order))
-    logs = dist._part_moments(order) - dist._log_relative_moments(order)
+    shares, log_none = each_part(dist, lambda part: poisson_counts(part, rate, size, order))
+    logs = part_moments(dist, order) - dist._log_relative_moments(order)
     bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
-    weights = dist._shares()[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
+    weights = shares_of(dist)[:, None] * jnp.pad(bias, ((0, 0), (1, 0)), constant_values=1)
     mixed = (weights[..., None] * shares).sum(0)
-    return Counts(mixed, log_sum_exp(log_none, weights=dist._shares()))
+    return Counts(mixed, log_sum_exp(log_none, weights=shares_of(dist)))
 
 
 @poisson_counts.register
@@ -82,8 +83,8 @@ def _(dist: PhaseType, rate: Array, size: int, order: int) -> Counts:
     # Matrix-geometric, and E[Sᵏ; N = j] = (j + k)!/(j! rateᵏ)·P(N = j + k).
     shifted = rate * jnp.eye(len(dist.initial), dtype=rate.dtype) - dist.generator
     survive = rate * jnp.linalg.inv(shifted)
-    _, at = lax.scan(lambda row, _: (row @ survive, row), dist._entries(), length=size + order + 1)
-    exact = (at @ (survive @ dist._exits()) / rate).at[0].add(1 - dist._entries().sum())
+    _, at = lax.scan(lambda row, _: (row @ survive, row), entries(dist), length=size + order + 1)
+    exact = (at @ (survive @ exits(dist)) / rate).at[0].add(1 - entries(dist).sum())
     k, j = np.arange(order + 1)[:, None], np.arange(size + 1)
     factorials = log_factorials(size + order, rate)
     log_load = jnp.log(rate * dist._mean())
@@ -91,7 +92,7 @@ def _(dist: PhaseType, rate: Array, size: int, order: int) -> Counts:
     body = safe_log(exact)[j + k] + factorials[j + k] - factorials[j]
 
     # Past m = size + k arrivals, Vandermonde's identity splits the falling factorial of N.
-    rows, scales = dist._remaining(order)
+    rows, scales = remaining_moments(dist, order)
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
     scales = jnp.append(0, scales + orders(order, rate) * log_load)
     ways = np.full((order + 1, order + 1), -np.inf)

@@ -39,7 +39,9 @@ class VaryingBusyPeriod(Computed):
     def _log_mean(self) -> Array:
         if self.start is not None:
             return self._log_raw_moments(1)[0]
-        shares, rates, loads = offered.phases(self.arrivals, self.service)
+        shares, rates, loads = offered.OfferedLoad(self.arrivals, self.service).phases(
+            jnp.zeros(())
+        )
         return jnp.log(shares @ -jnp.expm1(-loads)) - log_sum_exp(-loads, weights=shares * rates)
 
     def _log_raw_moments(self, order: int) -> Array:
@@ -88,7 +90,7 @@ class _Problem(Volterra):
         if self.start is not None:
             return self.start.reshape(1, 1), jnp.ones((1, 1))
         t, weights = quadrature.gauss(self.arrivals._edges(), _STARTS_IN_A_PANEL)
-        loads = offered.offered_load(self.arrivals, self.service)(t.ravel()).reshape(t.shape)
+        loads = offered.OfferedLoad(self.arrivals, self.service)(t.ravel()).reshape(t.shape)
         weights *= rate_at(self.arrivals, t)
         weights *= jnp.exp(jnp.minimum(jnp.where(weights > 0, loads, jnp.inf).min() - loads, 0))
         return t, weights / weights.sum()

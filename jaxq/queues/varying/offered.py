@@ -1,6 +1,9 @@
-"""The offered load m(t) = ∫ λ(t - x)(1 - G(x)) dx, and averages over a period."""
+"""The offered load m(t) = ∫ λ(t - x)(1 - G(x)) dx, and averages over a period.
 
-from collections.abc import Callable
+The rate repeats, so the service tail is folded onto one period once, and each load is then an
+integral over that period alone.
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -8,65 +11,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.core import Model, Numeric, part
 from jaxq.distributions import Distribution, integrals
 from jaxq.distributions.abstract import prepared
-from jaxq.distributions.rates import Rate, mean_arrivals, rate_at
-from jaxq.engine import map_in_chunks
+from jaxq.distributions.rates import Rate, rate_at
+from jaxq.engine import map_in_chunks, over_batch
 from jaxq.numerics import quadrature
-from jaxq.numerics.series import tail_sums
+from jaxq.numerics.chebyshev import Falling, Panels
 
-_NEAR_PERIODS = 5
-_HARMONICS = 32
-_AFTER_A_STEP = np.array([0, 1e-4, 2e-3, 0.02, 0.12, 0.45])
-"""Where a panel is cut for an average: with short services the load settles soon after a step."""
-
-
-def lags_of_edges(rate: Rate, t: Array, periods: int) -> Array:
-    """How long before t the rate's edges lie, over so many periods."""
-    period = rate.period
-    return (((t - rate._edges()[:-1]) % period)[:, None] + period * np.arange(periods)).ravel()
+_FOLDS_AT_ONCE, _MOST_FOLDS = 64, 100_000
+_SHARP = 24
+"""Landmarks fewer than so many periods apart are too sharp for the Euler-Maclaurin formula."""
+_MOST_DELAYS = 8
+_AFTER_A_STEP = 1.7 * 4.0 ** np.arange(-7, 3)
+"""Edges after the rate jumps, in mean service times: the load settles on that scale."""
+_AROUND_A_PEAK = np.array([-1, 1])[:, None] * 0.5 ** np.arange(0, 18, 1.5)
+_PEAKS = 6
 
 
-def _taper(x: Array, period: Array) -> Array:
-    """From 1 at x = 0 to nothing at _NEAR_PERIODS."""
-    return jnp.exp(-(jnp.minimum(x / (2 * lax.stop_gradient(period)), 3) ** 4))
+class PeriodicQueue(Model):
+    """Poisson `arrivals` at a periodic rate, and a server for each."""
+
+    arrivals: Rate = part(Rate)
+    service: Distribution = part(Distribution)
+
+    def offered_load(self, t: Numeric) -> Array:
+        """The mean number present at t. That number is Poisson."""
+        return over_batch(_offered_load, self, wide=True, t=t)
 
 
-def offered_load(rate: Rate, service: Distribution) -> Callable[[Array], Array]:
-    """m at a vector of times. Recent arrivals are summed in time, older ones by their harmonics."""
-    dist, period = prepared(service), rate.period
-    places, masses = dist._atoms()
-    order = jnp.argsort(places)
-    above = jnp.append(tail_sums(masses[order]), 0) if places.size else None
-
-    def continuous_tail(x: Array) -> Array:
-        atomic = 0 if above is None else above[jnp.searchsorted(places[order], x, side="right")]
-        return dist._sf(x) - atomic
-
-    x, weights = integrals.filon_rule(dist)
-    old = weights * continuous_tail(x) * (1 - _taper(x, period))
-    frequencies = 2j * np.pi * np.arange(1, _HARMONICS + 1) / period
-    t, shares = (y.ravel() for y in quadrature.gauss(rate._edges()))
-    harmonics = jnp.exp(-frequencies[:, None] * t) @ (shares * rate_at(rate, t)) / period
-    harmonics *= lax.map(lambda s: (quadrature.decay(x, s)[0] * old).sum(), frequencies)
-    old_mean = old.sum() + dist._tails(integrals.ladder(dist, fine=True)[-1:]).stop_loss[0]
-
-    def at(t: Array) -> Array:
-        steps = integrals.ladder(dist, fine=False)
-        edges = integrals.edges(dist, 0, _NEAR_PERIODS * period, steps)
-        edges = jnp.sort(jnp.append(edges, lags_of_edges(rate, t, _NEAR_PERIODS)))
-        x, weights = quadrature.gauss(edges, integrals.points(dist))
-        recent = (weights * rate_at(rate, t - x) * continuous_tail(x) * _taper(x, period)).sum()
-        in_atoms = (
-            masses @ (mean_arrivals(rate, t) - mean_arrivals(rate, t - places))
-            if places.size
-            else 0
-        )
-        waves = 2 * (harmonics @ jnp.exp(frequencies * t)).real
-        total = recent + in_atoms + rate._mean() * old_mean + waves
-        return (total - lax.stop_gradient(jnp.minimum(total, 0))).astype(t.dtype)
-
-    return lambda t: map_in_chunks(at, t % period)
+def _offered_load(queue: PeriodicQueue, t: Array) -> Array:
+    return OfferedLoad(queue.arrivals, queue.service)(t)
 
 
 class Phases(NamedTuple):
@@ -77,30 +52,112 @@ class Phases(NamedTuple):
     loads: Array
 
 
-def phases(rate: Rate, service: Distribution) -> Phases:
-    edges = rate._edges()
-    cuts = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * _AFTER_A_STEP, edges[-1])
-    t, weights = (x.ravel() for x in quadrature.gauss(cuts.astype(edges.dtype), 8))
-    return Phases(weights / rate.period, rate_at(rate, t), offered_load(rate, service)(t))
+def _folded_tail(service: Distribution, period: Array) -> Falling:
+    """Σₙ P(S > x + n·period) for x in [0, period]: term by term, until the rest is smooth."""
+    marks, breaks = lax.stop_gradient(jnp.sort(service._landmarks())), service._breakpoints()
+    near = integrals.ladder(service, fine=False)[:-9].clip(max=period)
+    even = period * (np.arange(16) + 0.41) / 16
+    cuts = jnp.concatenate(
+        [lax.stop_gradient(jnp.concatenate([near, even, marks % period])), breaks % period]
+    )
+    edges = jnp.concatenate([0 * period[None], jnp.sort(cuts), period[None]])
+    x = Panels.nodes(edges, integrals.points(service))
+    sharp = jnp.append(jnp.where(jnp.diff(marks) < _SHARP * period, marks[1:], 0), breaks)
+    last = lax.stop_gradient(jnp.nan_to_num(sharp.max(initial=0) / period)).clip(0, _MOST_FOLDS)
+    gone = lax.stop_gradient(service._sf(period[None])[0]) < 1e-290
+
+    def add(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        folds = block * _FOLDS_AT_ONCE + np.append(
+            np.arange(_FOLDS_AT_ONCE + 1), _FOLDS_AT_ONCE - 0.5
+        )
+        _, sf, stop_loss = service._tails(x + period * folds[:, None, None])
+        return state[0] + sf[:-2].sum(0), stop_loss[-1] / period + (sf[-2] - sf[-3]) / 24
+
+    blocks = jnp.where(gone, 1, jnp.ceil(last / _FOLDS_AT_ONCE + 0.5)).astype(int)
+    summed, rest = lax.fori_loop(0, blocks, add, (0 * x, 0 * x))
+    return Falling(edges, summed + rest.clip(0))
 
 
-def slot_peaks(rate: Rate, service: Distribution, slots: int) -> Array:
-    """The highest load in each of so many equal slots of the period."""
-    period, load = rate.period, offered_load(*lax.stop_gradient((rate, service)))
-    bounds = period * np.arange(slots + 1) / slots
-    # The load turns where the rate jumps, and one constant service time later.
-    delays = jnp.append(0, service._breakpoints()[:4])
-    turns = (rate._breakpoints()[:, None] + delays).ravel() % period
-    count = 8 * max(slots, len(rate._edges()))
-    even = period * np.arange(count) / count
-    t = jnp.concatenate([bounds, turns, even])
-    inside = (t >= bounds[:-1, None]) & (t <= bounds[1:, None])
-    best = t[jnp.where(inside, load(lax.stop_gradient(t)), -1).argmax(-1)]
+class OfferedLoad:
+    """That of one queue, as a function of a vector of times."""
 
-    def zoom(turn: Array, best: Array) -> Array:
-        near = best[:, None] + even[1] * 0.25**turn * np.linspace(-1, 1, 9)
-        near = near.clip(bounds[:-1, None], bounds[1:, None])
-        values = load(lax.stop_gradient(near.ravel())).reshape(near.shape)
-        return jax.vmap(lambda x, y: x[y.argmax()])(near, values)
+    def __init__(self, rate: Rate, service: Distribution) -> None:
+        self.rate, self.service, self.period = rate, prepared(service), rate.period
+        self._tail = _folded_tail(self.service, self.period)
+        self._at = jax.jit(self._at_one_time)  # traced once, wherever it is used
 
-    return offered_load(rate, service)(lax.fori_loop(0, 6, zoom, best).astype(period.dtype))
+    def _at_one_time(self, t: Array) -> Array:
+        cuts = jnp.append(self._tail.panels.edges, (t - self.rate._edges()[:-1]) % self.period)  # type: ignore[arg-type]
+        x, weights = quadrature.gauss(jnp.sort(cuts), min(integrals.points(self.service), 12))
+        return (
+            weights * rate_at(self.rate, t - x) * self._tail(x, x.mean(-1, keepdims=True))
+        ).sum()
+
+    def __call__(self, t: Array) -> Array:
+        return map_in_chunks(self._at, t.ravel() % self.period).reshape(t.shape).astype(t.dtype)
+
+    def turns(self) -> Array:
+        """The times at which the load is not smooth: a jump of the rate, and a service's later."""
+        marks = jnp.append(self.service._breakpoints()[:_MOST_DELAYS], 0)
+        return (self.rate._breakpoints()[:, None] + marks).ravel() % self.period
+
+    def table(self) -> Panels:
+        """The load on panels that resolve it."""
+        mean, marks = lax.stop_gradient((self.service._mean(), self.service._landmarks()[2:-1:2]))
+        delays = jnp.append((mean * _AFTER_A_STEP).clip(max=self.period), marks)
+        after = (self.rate._breakpoints()[:, None] + delays).ravel() % self.period
+        edges = jnp.sort(jnp.concatenate([self.rate._edges(), self.turns(), after]))
+        return Panels.through(self(Panels.nodes(edges, 10)), edges)
+
+    def phases(self, servers: Array) -> Phases:
+        """For measures at so many servers, which at a high load change fast where it is near them.
+
+        With no server, that is where the load is least, and so where busy periods start.
+        """
+        table = self.table()
+        assert table.edges is not None
+        fixed = lax.stop_gradient(table)
+        t = jnp.append(quadrature.gauss(fixed.edges, 4).nodes, self.period)  # type: ignore[arg-type]
+        gap = jnp.abs(fixed(t) - lax.stop_gradient(servers))
+        dips = (gap < jnp.roll(gap, 1)) & (gap <= jnp.roll(gap, -1))
+        count = min(max(_PEAKS, self.rate._breakpoints().size), 64)
+        # A crossing counts before any place where the load only comes near.
+        crosses = jnp.roll(fixed(t) > servers, 1) != jnp.roll(fixed(t) > servers, -1)
+        _, chosen = lax.top_k(jnp.where(dips, -gap * ~crosses, -jnp.inf), count)
+        reach = jnp.maximum(jnp.diff(t, prepend=0), jnp.diff(t, append=self.period))[chosen]
+
+        def zoom(turn: Array, best: Array) -> Array:
+            near = (
+                best[:, None] + (reach * 0.25**turn)[:, None] * np.linspace(-1, 1, 9)
+            ) % self.period
+            return jax.vmap(lambda x, y: x[y.argmin()])(near, jnp.abs(fixed(near) - servers))
+
+        peaks = lax.stop_gradient(lax.fori_loop(0, 10, zoom, t[chosen]))
+        around = lax.stop_gradient(
+            (peaks[:, None] + self.period / 32 * _AROUND_A_PEAK.ravel()) % self.period
+        )
+        x, weights = (
+            y.ravel() for y in quadrature.gauss(jnp.sort(jnp.append(table.edges, around)), 8)
+        )
+        return Phases(weights / self.period, rate_at(self.rate, x), table(x).clip(1e-300))
+
+    def slot_peaks(self, slots: int) -> Array:
+        """The highest load in each of so many equal slots of the period."""
+        bounds, count = (
+            self.period * np.arange(slots + 1) / slots,
+            8 * max(slots, len(self.rate._edges())),
+        )
+        t = lax.stop_gradient(
+            jnp.concatenate([bounds, self.turns(), self.period * np.arange(count) / count])
+        )
+        inside = (t >= bounds[:-1, None]) & (t <= bounds[1:, None])
+        best = t[jnp.where(inside, self(t), -1).argmax(-1)]
+
+        def zoom(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            near = lax.stop_gradient(
+                state[0][:, None] + self.period / count * 0.25**turn * np.linspace(-1, 1, 9)
+            )
+            near = near.clip(bounds[:-1, None], bounds[1:, None])
+            return jax.vmap(lambda x, y: (x[y.argmax()], y[y.argmax()]))(near, self(near))
+
+        return lax.fori_loop(0, 6, zoom, (best, best))[1]

@@ -3,30 +3,21 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.core import Model, Numeric, part
-from jaxq.distributions import Distribution
-from jaxq.distributions.rates import Rate
+from jaxq.core import Numeric
 from jaxq.engine import over_batch
 from jaxq.queues.computed import Computed
 from jaxq.queues.overflow.period import overflow_period
-from jaxq.queues.varying import offered
 from jaxq.queues.varying.busy import VaryingBusyPeriod
+from jaxq.queues.varying.offered import PeriodicQueue
 
 
-class MtGInf(Model):
+class MtGInf(PeriodicQueue):
     """Poisson `arrivals` at a periodic rate, as there have always been, and a server for each."""
-
-    arrivals: Rate = part(Rate)
-    service: Distribution = part(Distribution)
 
     @property
     def load(self) -> Array:
         """The mean number present, averaged over the period."""
         return over_batch(type(self)._load, self)
-
-    def offered_load(self, t: Numeric) -> Array:
-        """The mean number present at t. That number is Poisson."""
-        return over_batch(_offered_load, self, wide=True, fewest_points=4, t=t)
 
     def empty_probability(self, t: Numeric) -> Array:
         """P(empty at t)."""
@@ -42,7 +33,3 @@ class MtGInf(Model):
 
     def _load(self) -> Array:
         return self.arrivals._mean() * self.service._mean()
-
-
-def _offered_load(queue: MtGInf, t: Array) -> Array:
-    return offered.offered_load(queue.arrivals, queue.service)(t)

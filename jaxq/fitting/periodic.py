@@ -1,5 +1,6 @@
 """What a record shows of a periodic rate: the starts seen, and the time spent watching."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,20 +8,22 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, replaced, unchecked
-from jaxq.distributions.rates import HarmonicRate, Rate, WeeklyRate, rate_at
+from jaxq.distributions.rates import HarmonicRate, Rate, WeeklyRate
 from jaxq.fitting.data import Sample
 
 MOST_HARMONICS = 6
 """The most that BIC may choose. Every choice up to it shares one compiled program."""
-_BINS_A_DAY = 1440
+BINS_A_DAY = 1440
 _RARELY_IDLE = 0.01
 
 
-class Rhythm(NamedTuple):
+class Periodicity(NamedTuple):
     period: float
     days: int
     """With more than 1, the harmonics are those of a day, and each day has a factor."""
     harmonics: int | None
+    unit: str | None = None
+    """That of the clock, if the period was given as a day or a week."""
 
     @property
     def size(self) -> int:
@@ -39,7 +42,7 @@ def _time_in_bins(spans: np.ndarray, period: float, bins: int) -> np.ndarray:
     return (before(spans[:, 1]) - before(spans[:, 0])).clip(0) * period / bins
 
 
-class Seen(NamedTuple):
+class Exposure(NamedTuple):
     """Totals for each narrow bin of the period."""
 
     starts: Numeric
@@ -49,50 +52,50 @@ class Seen(NamedTuple):
     """The time that the record covers."""
 
     @staticmethod
-    def of(sample: Sample, rhythm: Rhythm, jobs: bool) -> "Seen":
-        bins, (waits, arrived, watched) = _BINS_A_DAY * rhythm.days, sample.watch(jobs)
-        index = (arrived % rhythm.period * (bins / rhythm.period)).astype(int).clip(0, bins - 1)
-        times = (_time_in_bins(x, rhythm.period, bins) for x in (waits, watched))
-        return Seen(np.bincount(index, minlength=bins) * 1.0, *times)
+    def of(sample: Sample, cycle: Periodicity, jobs: bool) -> "Exposure":
+        bins, (waits, arrived, watched) = BINS_A_DAY * cycle.days, sample.watch(jobs)
+        index = (arrived % cycle.period * (bins / cycle.period)).astype(int).clip(0, bins - 1)
+        times = (_time_in_bins(x, cycle.period, bins) for x in (waits, watched))
+        return Exposure(np.bincount(index, minlength=bins) * 1.0, *times)
 
-    def rates(self, rate: Rate) -> Array:
-        return rate_at(rate, rate.period * (np.arange(len(self.starts)) + 0.5) / len(self.starts))
-
-    def log_likelihood(self, rate: Rate) -> Array:
-        rates = self.rates(rate)
-        return self.starts @ jnp.log(rates + 1e-300) - self.waiting @ rates
-
-    def blind_share(self, days: int) -> float:
+    def never_idle_share(self) -> float:
         """Of the hours of the day, those in which the system is hardly ever idle."""
         both = self.waiting, self.watched
-        waiting, watched = (x.reshape(days, 24, -1).sum((0, 2)) for x in both)
+        waiting, watched = (x.reshape(-1, 24, BINS_A_DAY // 24).sum((0, 2)) for x in both)
         return float(np.mean(waiting < _RARELY_IDLE * watched))
 
 
-def first_guess(seen: Seen, rhythm: Rhythm, harmonics: int) -> tuple[Rate, float]:
+@functools.cache
+def waves(harmonics: int) -> np.ndarray:
+    """The cosines and then the sines, with a row for each bin of a day."""
+    angles = (
+        2 * np.pi * np.outer((np.arange(BINS_A_DAY) + 0.5) / BINS_A_DAY, range(1, harmonics + 1))
+    )
+    return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+def first_guess(seen: Exposure, cycle: Periodicity, harmonics: int) -> tuple[Rate, float]:
     """The likeliest rate by the idle time alone, and its log-likelihood: a Poisson regression."""
-    starts, waiting = (x.reshape(rhythm.days, -1) for x in (seen.starts, seen.waiting))
-    middles = (np.arange(_BINS_A_DAY) + 0.5) / _BINS_A_DAY
-    angles = 2 * np.pi * np.outer(middles, np.arange(1, harmonics + 1))
-    waves, terms = np.hstack([np.cos(angles), np.sin(angles)]), np.zeros(2 * harmonics)
+    starts, waiting = (x.reshape(cycle.days, -1) for x in (seen.starts, seen.waiting))
+    design, terms = waves(harmonics), np.zeros(2 * harmonics)
     for _ in range(60):
-        shape = np.exp(waves @ terms)
+        shape = np.exp(design @ terms)
         levels = (starts.sum(1) + 0.1) / (waiting @ shape + 0.1 * waiting.sum() / starts.sum())
         expected = levels @ waiting * shape
-        centred = waves - expected @ waves / expected.sum()
+        centred = design - expected @ design / expected.sum()
         # A slight pull to 0 keeps the hours with no start at all from running off.
-        derivative = (starts.sum(0) - expected) @ waves - 0.01 * terms
+        derivative = (starts.sum(0) - expected) @ design - 0.01 * terms
         step = np.linalg.solve(
             centred.T * expected @ centred + 0.01 * np.eye(len(terms)), derivative
         )
         if (size := np.abs(step).max(initial=0)) < 1e-3:
             break
         terms += step / max(size, 1)
-    cosines, sines = np.pad(terms.reshape(2, -1), ((0, 0), (0, rhythm.size - harmonics)))
-    day = np.float64(rhythm.period / rhythm.days)
+    cosines, sines = np.pad(terms.reshape(2, -1), ((0, 0), (0, cycle.size - harmonics)))
+    day = np.float64(cycle.period / cycle.days)
     level = levels.mean()
     rate: Rate = unchecked(HarmonicRate, level=level, cosines=cosines, sines=sines, period=day)
-    if rhythm.days > 1:
+    if cycle.days > 1:
         rate = unchecked(WeeklyRate, daily=rate, factors=levels / levels.mean())
     return rate, float((starts * np.log(levels[:, None] * shape)).sum() - expected.sum())
 

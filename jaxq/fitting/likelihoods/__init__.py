@@ -1,0 +1,21 @@
+"""What a fit minimises: a class for each kind, and the order in which they are tried."""
+
+import jax
+
+from jaxq.fitting.likelihoods.base import Likelihood
+from jaxq.fitting.likelihoods.exact import Exact
+from jaxq.fitting.likelihoods.moment_matching import MomentMatching
+from jaxq.fitting.likelihoods.small import Refined, Small
+from jaxq.fitting.problem import Problem, Settings
+from jaxq.queues.finite import MXG1N
+
+
+def candidates(settings: Settings, problem: Problem) -> tuple[type[Likelihood], ...]:
+    """From the cheapest on. A data set goes on to the next if one does not resolve it."""
+    if settings.method == "moments":
+        return (MomentMatching,)
+    if settings.of_jobs or isinstance(settings.server, MXG1N):
+        return (Exact,)
+    last = Refined if settings.is_placed else Exact
+    kinked = jax.eval_shape(lambda x: x._breakpoints(), problem.service).size
+    return (last,) if kinked or problem.spread < 1 else (Small, last)

@@ -1,0 +1,67 @@
+"""A service time as its log-density on one table of times, so that one program serves any family."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from jaxq.numerics.chebyshev import Panels
+
+_PANELS, _NODES = 96, 8
+LEAST_LOG = -600.0
+
+
+def table_times(span: Array) -> Array:
+    """Equal panels in log t, from span[0] to span[1]."""
+    return span.__array_namespace__().exp(
+        span[0] + (span[1] - span[0]) * Panels.nodes(_PANELS, _NODES)
+    )
+
+
+def _running() -> np.ndarray:
+    """Takes a panel's values to its integral up to each node, for a width of 1."""
+    series = chebyshev.chebint(Panels.through(np.eye(_NODES)).coefficients.T, lbnd=-1)
+    return chebyshev.chebval(2 * Panels.nodes(1, _NODES)[0] - 1, series) / 2
+
+
+class ServiceTable:
+    """From the log-density at `table_times`. Past both ends it is taken as a power of t."""
+
+    def __init__(self, logpdf: Array, span: Array) -> None:
+        self.low, self.width = span[0], span[1] - span[0]
+        log_masses = logpdf + jnp.log(table_times(span))
+        step = self.width / _PANELS
+        running = step * jnp.exp(log_masses) @ _running()
+        each, ends = running[:, -1], jnp.stack([log_masses[0], log_masses[-1, ::-1]])
+        below, beyond = jnp.exp(ends[:, 0]) * step / (ends[:, -1] - ends[:, 0]).clip(1e-3)
+        self.mass = below + each.sum() + beyond
+        """It is 1 unless the nodes miss some of the distribution."""
+        earlier = np.triu(np.ones((_PANELS, _PANELS)), 1)
+        cdf = (below + each @ earlier)[:, None] + running
+        sf = (beyond + each @ earlier.T + each)[:, None] - running
+        self._panels = Panels.through(jnp.stack([cdf / self.mass, sf / self.mass, logpdf], -1))
+
+    def _read(self, t: Array, columns: Any) -> Array:
+        # One gather of whole rows has a far cheaper reverse pass than Clenshaw's recurrence.
+        panel, place = self._panels.locate(
+            ((jnp.log(t.clip(1e-300)) - self.low) / self.width).clip(0, 1)
+        )
+        terms = [jnp.ones_like(place), place]
+        while len(terms) < _NODES:
+            terms.append(2 * place * terms[-1] - terms[-2])
+        rows = self._panels.coefficients.swapaxes(1, 2)[:, columns][panel]
+        return (rows * jnp.stack(terms, -1)[..., None, :]).sum(-1)
+
+    def sf(self, t: Array) -> Array:
+        return self._read(t, slice(1, 2))[..., 0].clip(0)
+
+    def values(self, t: Array) -> tuple[Array, Array, Array]:
+        """The cdf, the tail and the density."""
+        cdf, sf, logpdf = jnp.moveaxis(self._read(t, slice(None)), -1, 0)
+        return (
+            jnp.where(t > 0, cdf.clip(0), 0),
+            jnp.where(t > 0, sf.clip(0), 1),
+            jnp.exp(logpdf) / self.mass,
+        )

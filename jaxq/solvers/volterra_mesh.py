@@ -1,0 +1,78 @@
+"""The Volterra equation of a busy period on one fixed mesh, for many starts at once.
+
+With E the chance that nobody who came after the start is present, and dE the distribution of the
+newest one's arrival s, the tail solves H(t)·E = (1 - G)·E + ∫(H(s) - H(t)) dE, and so does the cdf
+with G for 1 - G. This form keeps the kernel's mass exactly, so it does not drift at high load. It
+is collocated on continuous polynomials through Radau nodes. Times count from the start.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.numerics import quadrature
+from jaxq.numerics.collocation import radau, running_shares
+
+
+def newest_present(staying: Array) -> tuple[Array, Array]:
+    """The chance that the newest customer present came at each lag, and that nobody is present.
+
+    `staying` holds the mean number from each Gauss node who still are, by panel and node.
+    """
+    sums = staying.sum(-1)
+    before = sums @ np.triu(np.ones((sums.shape[-1],) * 2), 1)
+    within = staying @ running_shares(staying.shape[-1])
+    return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
+
+
+class Mesh:
+    """Panels between `edges`, and for each of their nodes a Gauss rule over the lags before it.
+
+    The lags are cut where the arrival crosses an edge, and at the `marks` that resolve the service.
+    """
+
+    def __init__(self, edges: Array, marks: Array, degree: int, points: int) -> None:
+        self.edges, self.widths, self.degree, self.rule = (
+            edges,
+            jnp.diff(edges),
+            degree,
+            radau(degree),
+        )
+        self.t = jnp.append(0, edges[:-1, None] + self.widths[:, None] * self.rule.nodes[1:])
+        t = self.t[:, None]
+        cuts = jnp.hstack([t - edges, jnp.broadcast_to(marks, (len(t), len(marks)))])
+        self.lags, self.weights = quadrature.gauss(jnp.sort(cuts.clip(0, t)), points)
+        self.arrived = t[..., None] - self.lags
+
+    def locate(self, x: Array, inside: Array | None = None) -> tuple[Array, Array]:
+        """The panel of each x, or of a point `inside` it, and the basis there."""
+        inner = self.edges[1:-1]
+        panel = ((x if inside is None else inside)[..., None] >= inner).sum(-1)
+        width = jnp.where(self.widths > 0, self.widths, 1)[panel]
+        return panel, self.rule.basis(jnp, ((x - self.edges[panel]) / width).clip(0, 1.1))
+
+    def columns(self, panel: Array | np.ndarray) -> Array | np.ndarray:
+        """The indices in `t` of each panel's nodes, on a new last axis."""
+        return self.degree * panel[..., None] + np.arange(self.degree + 1)
+
+    def solve(self, staying: Array, cdf: Array, sf: Array) -> tuple[Array, Array, Array]:
+        """The cdf and the tail of the busy period at `t`, and E, with a row for each start.
+
+        `staying` is the arrival rate times the service tail, by start and then as `lags`. `cdf` and
+        `sf` are those of the service at `t`.
+        """
+        masses, nobody = newest_present(self.weights * staying)
+        panel, basis = self.locate(self.arrived, self.arrived.mean(-1, keepdims=True))
+        count, size = len(self.widths), len(self.t)
+        inside = jax.nn.one_hot(panel[..., 0], count)
+        if len(masses) == 1:
+            by_panel = jnp.einsum("utcn,tcp->utpn", (masses[..., None] * basis).sum(-2), inside)
+        else:  # many starts repay one large matrix, at half the time
+            spread = inside[:, :, None, :, None] * basis[..., None, :]
+            by_panel = jnp.einsum("utcq,tcqpn->utpn", masses, spread)
+        placed = np.eye(size)[self.columns(np.arange(count)).ravel()]
+        matrix = jnp.eye(size) * (masses.sum((2, 3)) + nobody)[..., None]
+        matrix -= by_panel.reshape(*nobody.shape, -1) @ placed
+        found = jnp.linalg.solve(matrix, nobody[..., None] * jnp.stack([cdf, sf], -1))
+        return found[..., 0], found[..., 1], nobody
