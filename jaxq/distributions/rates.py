@@ -65,6 +65,11 @@ def rate_at(rate: Rate, t: Array) -> Array:
     return jnp.where(value >= 0, value, jnp.nan)
 
 
+def peak_rate(rate: Rate) -> Array:
+    """About the highest value of one rate."""
+    return rate_at(rate, quadrature.gauss(rate._edges(), 2).nodes).max()
+
+
 def mean_arrivals(rate: Rate, t: Array) -> Array:
     """The integral of one rate from 0 to t."""
     edges, (whole, within) = rate._edges(), jnp.divmod(t, rate.period)
@@ -77,15 +82,13 @@ def mean_arrivals(rate: Rate, t: Array) -> Array:
 
 
 def _rate_anywhere(rate: Rate, t: Array) -> Array:
-    return jnp.where(jnp.isfinite(t), rate_at(rate, t), jnp.nan)
+    """A time that is on a step's edge but for rounding takes the step that begins there."""
+    past = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + rate.period) * bool(rate._breakpoints().size)
+    return jnp.where(jnp.isfinite(t), rate_at(rate, t + lax.stop_gradient(past)), jnp.nan)
 
 
 def _arrivals_anywhere(rate: Rate, t: Array) -> Array:
     return jnp.where(jnp.isfinite(t), mean_arrivals(rate, t), t)
-
-
-def _step_of(values: Array, fraction: Array) -> Array:
-    return values[jnp.floor(fraction * len(values)).clip(0, len(values) - 1).astype(int)]
 
 
 class StepRate(Rate):
@@ -141,7 +144,8 @@ class WeeklyRate(Rate):
         return [Requirement(self.factors.sum(-1) > 0, "factors must not all be 0")]
 
     def _rate(self, t: Array) -> Array:
-        return rate_at(self.daily, t) * _step_of(self.factors, t / self.period)
+        day = jnp.round((t - t % self.daily.period) / self.daily.period).astype(int)
+        return rate_at(self.daily, t) * self.factors[day.clip(0, len(self.factors) - 1)]
 
     def _each_day(self, times: Array) -> Array:
         midnights = self.daily.period * (orders(len(self.factors), times) - 1)

@@ -40,3 +40,12 @@ def running_shares(points: int) -> np.ndarray:
     x, _ = legendre.leggauss(points)
     series = legendre.legvander(x, points - 1) * (np.arange(points) + 0.5)
     return legendre.legval(x, legendre.legint(series.T, lbnd=-1))
+
+
+def last_legendre_terms(masses: Any) -> Any:
+    """From a Gauss panel's weighted values: the size of its last two terms, as a mass."""
+    points = masses.shape[-1]
+    series = legendre.legvander(legendre.leggauss(points)[0], points - 1) * (
+        np.arange(points) + 0.5
+    )
+    return abs(masses @ series[:, -2:]).sum(-1)

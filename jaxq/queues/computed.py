@@ -206,6 +206,12 @@ def _function_of_time(dist: Computed, name: str, t: Numeric, method: Choice) -> 
     return values
 
 
+def _rounded_up(error: float) -> float:
+    """To two digits, so that the figure in a warning covers the estimate."""
+    unit = 10 ** np.floor(np.log10(min(error, 1)) - 1)
+    return np.ceil(min(error, 1) / unit) * unit
+
+
 def _warn(dist: Computed, errors: Array, method: Choice) -> None:
     if (
         isinstance(method, Auto | None)
@@ -214,7 +220,7 @@ def _warn(dist: Computed, errors: Array, method: Choice) -> None:
     ):
         limit, cause = rule
         if (error := np.nan_to_num(np.asarray(errors)).max(initial=0)) > limit:
-            text = f"{type(dist).__name__}: {cause}, so a probability may be off by {error:.1g}"
+            text = f"{type(dist).__name__}: {cause}, so a probability may be off by {_rounded_up(error):.2g}"
             warnings.warn(f"{text}; see error_estimate", RuntimeWarning, stacklevel=4)
 
 

@@ -25,6 +25,7 @@ from jaxq.solvers.closed_form import Formula, OneService
 from jaxq.solvers.constant_service import ConstantService
 from jaxq.solvers.discrete_fourier import DiscreteFourier
 from jaxq.solvers.embedded_chain import EmbeddedChain
+from jaxq.solvers.fixed_mesh import FixedMesh
 from jaxq.solvers.fixed_node_renewal import FixedNodeRenewal
 from jaxq.solvers.fixed_node_sum import FixedNodeSum
 from jaxq.solvers.lattice import Lattice
@@ -35,6 +36,7 @@ from jaxq.solvers.problems import (
     ExponentialMixture,
     FiniteRoom,
     Problem,
+    RandomStart,
     Renewal,
     Solvable,
     SumOfServices,
@@ -89,7 +91,9 @@ ROUTES = (
     Route(Renewal,            SMOOTH,            256, (_FIXED, _ADAPTIVE)),
     Route(Renewal,            SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
     Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
-    Route(Volterra,           ANY,               ALL, (TimeStepping(),)),
+    Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
+    Route(RandomStart,        ANY,               ALL, (FixedMesh(1e-6, 1e-7), TimeStepping())),
+    Route(Volterra,           ANY,               ALL, (FixedMesh(1e-6, 1e-15), TimeStepping())),
     Route(FiniteRoom,         CONSTANT,          ALL, (EmbeddedChain(),)),
     Route(FiniteRoom,         ATOMIC,            ALL, (OneService(Lattice()),)),
     Route(FiniteRoom,         SMOOTH,            4,   (FixedNodeSum(), OneService(AdaptiveSum()))),
@@ -100,8 +104,11 @@ ROUTES = (
 )
 # fmt: on
 
-TOLERANCE, DENSITY_TOLERANCE = 1e-8, 1e-7
-"""The relative errors that a solver must meet, unless it is the last of its route."""
+TOLERANCE = 1e-8
+"""The relative error that a solver must meet, unless it is the last of its route.
+
+A density may have ten times as much. `FixedMesh` has its own, and an absolute one, in its row.
+"""
 SMALLEST = 1e-280
 """A value below this has lost digits to underflow."""
 LEAST_ELASTICITY = 1e-3
@@ -178,6 +185,8 @@ def _element_kinds(structure: Any, shapes: tuple) -> tuple[type[Problem], Servic
 def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
     """The solvers for the method `name` of a batch, at so many times or levels of each element."""
     *first, last = _match(*_kinds(dist), times)
+    if isinstance(last, TimeStepping):
+        last = TimeStepping(with_stop_loss=name == "stop_loss")
     if name == "stop_loss" or (name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS):
         return (last,)
     if first == [_FIXED] and is_lean(dist, name):
@@ -189,13 +198,21 @@ def is_lean(dist: Solvable, name: str) -> bool:
     return name in ("sf", "pdf", "logpdf") and math.prod(dist.batch_shape) > LARGE_BATCH
 
 
-def meets_tolerance(answer: Answer, name: str) -> Array:
+def tolerance(solver: Solver) -> tuple[float, float]:
+    """The relative and the absolute error that it must meet."""
+    return (solver.tolerance, solver.floor) if isinstance(solver, FixedMesh) else (TOLERANCE, 0)
+
+
+def meets_tolerance(solver: Solver, answer: Answer, name: str) -> Array:
     """Whether each value of that name does. The cdf needs the tail too, as they share an error."""
-    name = name.removeprefix("log")
-    value, error = getattr(answer.values, name), getattr(answer.errors, name)
-    tolerance = DENSITY_TOLERANCE if name == "pdf" else TOLERANCE
-    met = (error == 0) & (value >= 0) | (error <= tolerance * value) & (value > SMALLEST)
-    return met & meets_tolerance(answer, "sf") if name == "cdf" else met
+    (relative, floor), own = tolerance(solver), name.removeprefix("log")
+    if own == "cdf" and floor:  # it is only 1 less the tail
+        own = "sf"
+    value, error = getattr(answer.values, own), getattr(answer.errors, own)
+    floor *= own == name  # a logarithm needs its relative digits
+    allowed = (relative * value + floor) * (10 if own == "pdf" else 1) + answer.irreducible
+    met = (error == 0) & (value >= 0) | (error <= allowed) & (value + floor > SMALLEST)
+    return met & meets_tolerance(solver, answer, "sf") if own == "cdf" else met
 
 
 def is_wide(central: Array) -> Array:

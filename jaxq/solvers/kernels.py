@@ -20,11 +20,11 @@ _ROUNDING = 1e-11
 
 
 def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
-    values, errors, method = solver.solve(dist._problem(), within_line(t))
+    values, errors, *rest = solver.solve(dist._problem(), within_line(t))
     exact = jax.tree.map(lambda x: jnp.where((t >= 0) & (t < jnp.inf), x, 0), errors)
     # Below 0 the stop-loss function follows from its value at 0.
     errors = exact._replace(stop_loss=jnp.where(t < 0, errors.stop_loss, exact.stop_loss))
-    return Answer(extended(dist, t, values), errors, method)
+    return Answer(extended(dist, t, values), errors, *rest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,9 @@ class _Values:
     def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> Any:
         answer = _on_whole_line(dist, self.solver, t)
         values = [getattr(answer.values, name) for name in self.names]
-        met = [auto.meets_tolerance(answer, name) | jnp.isnan(t) for name in self.names]
+        met = [
+            auto.meets_tolerance(self.solver, answer, name) | jnp.isnan(t) for name in self.names
+        ]
         if which is not None:
             chosen = [which == index for index in range(len(values))]
             values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))
@@ -60,8 +62,8 @@ class _Logarithm:
 
     def __call__(self, dist: Solvable, t: Array, name: str) -> Checked:
         answer = _on_whole_line(dist, self.solver, t)
-        met = auto.meets_tolerance(answer, "cdf")
-        met &= auto.meets_tolerance(answer, "pdf") | (name != "hazard")
+        met = auto.meets_tolerance(self.solver, answer, "logcdf")
+        met &= auto.meets_tolerance(self.solver, answer, "logpdf") | (name != "hazard")
         return Checked(getattr(logarithms.of_values(answer.values), name), met)
 
 
@@ -79,7 +81,7 @@ class _Quantile:
             dist, self.solver, 1 - level if name == "isf" else level
         )
         has_digits = (level > auto.LEAST_NEWTON_TAIL) | (name != "isf")
-        return Checked(t, (error <= auto.TOLERANCE) & has_digits)
+        return Checked(t, (error <= auto.tolerance(self.solver)[0]) & has_digits)
 
 
 def for_quantiles(route: tuple[Solver, ...], table: ParameterTable | None) -> Stages:

@@ -30,7 +30,9 @@ class _Solved(AbstractDistribution):
     solver: Solver = static()
 
     def at(self, t: Array) -> Answer:
-        return jax.tree.map(lambda x: x[0], self.solver.solve(self.dist._problem(), t[None]))
+        return jax.tree.map(
+            lambda x: jnp.ravel(x)[0], self.solver.solve(self.dist._problem(), t[None])
+        )
 
 
 @evaluate.register
@@ -48,17 +50,19 @@ def quantile(dist: Solvable, solver: Solver, p: Array) -> Sum:
 
         def improve(state: tuple) -> tuple:
             t, _, _, steps = state
-            at, errors, _ = known.at(t)
+            at, errors, _, irreducible = known.at(t)
             early, rise = at.cdf < 0.5, t * at.pdf
             hazard = jnp.where(early, -jnp.log1p(-at.cdf), -jnp.log(at.sf))
             move = jnp.log(target / hazard) * hazard * at.sf / rise
             error = (
-                jnp.where(early, errors.cdf, errors.sf) + jnp.abs(move) * t * errors.pdf
+                jnp.where(early, errors.cdf, errors.sf)
+                - irreducible
+                + jnp.abs(move) * t * errors.pdf
             ) / rise
             return t * jnp.exp(move.clip(-2, 2)), jnp.abs(move), error, steps + 1
 
         one = jnp.ones_like(p)
-        start = known.dist._mean() * jnp.maximum(target, 0.3), one, one, 0
+        start = known.dist._problem().typical_time() * jnp.maximum(target, 0.3), one, one, 0
         t, move, error, _ = lax.while_loop(
             lambda x: (x[1] > _LAST_STEP) & (x[3] < _STEPS), improve, start
         )

@@ -11,6 +11,7 @@ from jaxq.distributions import Deterministic, Distribution, Empirical, Mixture, 
 from jaxq.distributions.abstract import mass_at_zero, nearest_atom
 from jaxq.distributions.rates import Rate
 from jaxq.numerics.fourier import Band
+from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.roots import nearest
 from jaxq.solvers.solver import Answer
 
@@ -23,6 +24,10 @@ class Problem:
 
     def __init__(self, dist: Distribution, *services: Distribution) -> None:
         self.dist, self.services = dist, services
+
+    def typical_time(self) -> Array:
+        """Where a search for a quantile may start."""
+        return self.dist._mean()
 
     def mass_at_zero(self) -> Array:
         places, masses = self.dist._atoms()
@@ -105,19 +110,26 @@ class Cycle(Renewal):
 
 
 class Volterra(InfiniteServers):
-    """The tail of an Mt/G/∞ busy period solves a Volterra equation from each `start`.
-
-    Without one, the period is picked at random.
-    """
+    """The tail of an Mt/G/∞ busy period solves a Volterra equation from its `start`."""
 
     def __init__(
-        self, dist: Distribution, service: Distribution, arrivals: Rate, start: Array | None
+        self, dist: Distribution, service: Distribution, arrivals: Rate, start: Array
     ) -> None:
         super().__init__(dist, service)
         self.arrivals, self.start = arrivals, start
 
-    def starts(self) -> tuple[Array, Array]:
-        """The times at which periods start, and the share of each, by panel."""
+    def typical_time(self) -> Array:
+        """The mean would take a whole solution, so that of a steady queue stands in."""
+        rate = self.arrivals._mean()
+        mean = jnp.expm1(rate * self.service._mean()) / rate
+        return jnp.minimum(mean, self.service._mean() + self.arrivals.period / 2)
+
+
+class RandomStart(Volterra):
+    """That of a period picked at random: the mixture over the starts. `start` is not used."""
+
+    def start_rule(self) -> Callable[[Array, Array], Rule]:
+        """(low, high) -> times, and the share of all periods that each stands for, in that span."""
         raise NotImplementedError
 
 

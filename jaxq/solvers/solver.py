@@ -29,6 +29,7 @@ class Method(enum.IntEnum):
     EULER = 11
     DE_HOOG = 12
     PLATZMAN = 13
+    FIXED_MESH = 14
 
 
 class Solution(Result):
@@ -60,6 +61,8 @@ class Answer(NamedTuple):
     values: Values
     errors: Values
     method: Numeric
+    irreducible: Numeric = 0.0
+    """The part of the error in a probability that no later solver of the route could lower."""
 
     @staticmethod
     def of(

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution
+from jaxq.distributions.rates import Rate
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import orders, safe_log
-from jaxq.solvers.volterra import FLOOR, RULE, Path
+from jaxq.solvers.volterra_steps import FLOOR, RULE, Path, unsettled
 
 _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""
@@ -19,7 +20,11 @@ _MOMENT_ERROR = 1e-4
 class SteppedTail(NamedTuple):
     path: Path
     dist: Distribution
-    period: Array
+    rate: Rate
+
+    @property
+    def period(self) -> Array:
+        return self.rate.period
 
     def _pattern(self) -> tuple[Array, Array, Array]:
         """The log of the fall in one period; whether the tail rather follows that of one long
@@ -29,8 +34,16 @@ class SteppedTail(NamedTuple):
         falls, ratios = jnp.diff(logs), jnp.diff(logs - safe_log(self.dist._sf(t)))
         changes = jnp.stack([falls[0] - falls[1], jnp.nan_to_num(ratios[0], nan=np.inf)])
         drifts = lax.stop_gradient(jnp.abs(changes))
-        heavy = drifts[1] < drifts[0] * self.path.end / self.period
-        drift = jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0] + 1e-15), jnp.inf)
+        # Either pattern will yet change by what the first services still hold.
+        first, load = lax.stop_gradient(unsettled(self.path, self.rate, self.dist))
+        periods = self.path.end / self.period
+        drifts += jnp.stack(
+            [jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + 1e-15, load / periods]
+        )
+        heavy = drifts[1] < drifts[0] * periods
+        drift = lax.stop_gradient(
+            jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0]), jnp.inf)
+        )
         return jnp.maximum(falls[0], 1e-300), heavy, drift
 
     def _is_over(self) -> Array:
@@ -54,7 +67,7 @@ class SteppedTail(NamedTuple):
         carried = jnp.minimum(factor * (error + sf * jnp.expm1(relative_error)), last)
         later = jnp.where(self._is_over(), FLOOR, carried)
         later = jnp.where(jnp.isnan(later), last, later)
-        factor = jnp.where(turns > 0, jnp.where(self._is_over(), 0, factor), 1)
+        factor = jnp.where(turns > 0, jnp.where(self._is_over(), 0, jnp.nan_to_num(factor)), 1)
         return (sf * factor).clip(0), (pdf * factor).clip(0), jnp.where(turns > 0, later, error)
 
     def _rules(self) -> tuple[Array, Array, Array]:

@@ -1,8 +1,22 @@
-"""TODO"""
+"""The busy period of Mt/G/∞ for any service time, by stepping its Volterra equation forward.
+
+Each step is a panel of degree 7, as wide as a relative error of 2e-8 allows. The stepping ends at
+the last time asked for, at a tail of 1e-17, or when the tail falls by one factor in each period;
+`stepped_tail` carries it on from there.
+
+Cost: some tens of steps for each period of the rate, for each start.
+
+Where it fails: past 2,048 panels; with more than 16 kinks or atoms, of which only 16 are followed;
+and when a service spans more than 48 jumps of the rate. The error estimate shows each.
+
+That estimate adds, step by step, each panel's last coefficient and those of the rule over the far
+past. Past the end it adds the drift of the pattern, and for a random start the error of
+`start_mixture`.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,51 +26,82 @@ from jaxq.core import Numeric, unchecked
 from jaxq.distributions import Values
 from jaxq.distributions.abstract import AbstractDistribution, evaluate, nearest_atom, prepared
 from jaxq.numerics.special import safe_log
-from jaxq.solvers import volterra
-from jaxq.solvers.problems import Volterra
+from jaxq.solvers import start_mixture
+from jaxq.solvers.problems import RandomStart, Volterra
 from jaxq.solvers.solver import Answer, Method
 from jaxq.solvers.stepped_tail import SteppedTail
+from jaxq.solvers.volterra_steps import FLOOR, step_forward
+
+_ROUNDS = 12
+_STORED_STARTS = 5
 
 
-class Paths(AbstractDistribution):
-    """A mixture of stepped tails, which is cheap to evaluate."""
-
-    stepped: Any
-    shares: Any
-
-    def mixed(self, function: Callable[[SteppedTail], Any]) -> Any:
-        shares = self.shares.ravel()
-        return jax.tree.map(lambda x: jnp.tensordot(shares, x, 1), self.each(function))
-
-    def each(self, function: Callable[[SteppedTail], Any]) -> Any:
-        paths, dist, period = self.stepped
-        return lax.map(lambda path: function(SteppedTail(path, dist, period)), paths)
+def _stepper(
+    problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR
+) -> Callable[[Array], SteppedTail]:
+    rate, service = problem.arrivals, prepared(problem.service)
+    return lambda start: SteppedTail(
+        step_forward(rate, service, start, horizon, floor), service, rate
+    )
 
 
-@evaluate.register
-def _(dist: Paths, t: Array) -> Values:
-    sf, pdf, _ = dist.mixed(lambda one: one.at(t))
-    return Values(1 - sf, sf, jnp.nan * sf, pdf, safe_log(pdf))
+def mean_of(problem: Volterra, function: Callable[[SteppedTail], Array]) -> Array:
+    """A real vector that follows from the whole tail, such as its moments, to a relative 1e-6."""
+    tail = _stepper(problem)
 
+    def each(start: Array) -> tuple[Array, Array]:
+        return (values := function(tail(start))), jnp.zeros_like(values)
 
-nearest_atom.register(Paths, lambda dist, t: nearest_atom(dist.stepped[1], t))
-
-
-def paths(problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = volterra.FLOOR) -> Paths:
-    (starts, shares), dist = problem.starts(), prepared(problem.service)
-
-    def one(item: tuple[Array, Array]) -> volterra.Path:
-        until = jnp.where(item[1] > volterra.FLOOR, horizon, 0)
-        return volterra.step_forward(problem.arrivals, dist, item[0], until, floor)
-
-    found = lax.map(one, (starts.ravel(), shares.ravel()))
-    return unchecked(Paths, stepped=(found, dist, problem.arrivals.period), shares=shares)
+    return start_mixture.over_starts(
+        problem, each, lambda x: 1e-6 * jnp.abs(x) + 1e-12, _ROUNDS // 3
+    ).values
 
 
 @dataclasses.dataclass(frozen=True)
 class TimeStepping:
+    with_stop_loss: bool = True
+    """Only the stop-loss function needs the steps to the very end."""
+
     def solve(self, problem: Volterra, t: Array) -> Answer:
-        tail, pdf, error = paths(problem, lax.stop_gradient(t.max())).mixed(lambda x: x.at(t))
-        stop_loss = paths(problem).mixed(lambda one: one.stop_loss(t))
-        sf = tail + lax.stop_gradient(jnp.clip(tail, problem.service._sf(t), 1) - tail)
-        return Answer.of(Method.TIME_STEPPING, 1 - sf, sf, safe_log(pdf), stop_loss, error)
+        tail = _stepper(problem, lax.stop_gradient(t.max()))
+
+        def each(start: Array) -> tuple[Array, Array]:
+            sf, pdf, error = tail(start).at(t)
+            return jnp.stack([sf, pdf]), jnp.stack([error, error])
+
+        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(problem, each, _ROUNDS)
+        sf = found + lax.stop_gradient(jnp.clip(found, problem.service._sf(t), 1) - found)
+        left = mean_of(problem, lambda x: x.stop_loss(t)) if self.with_stop_loss else jnp.nan * t
+        return Answer.of(
+            Method.TIME_STEPPING, 1 - sf, sf, safe_log(pdf), left, errors[0] + rule_errors[0]
+        )
+
+
+class StoredTails(AbstractDistribution):
+    """The tails from a fixed set of starts, for a search that evaluates their mixture many times."""
+
+    tails: SteppedTail
+    weights: Array
+
+    @staticmethod
+    def of(problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR) -> "StoredTails":
+        starts, weights = problem.start.reshape(1), jnp.ones(1)
+        if isinstance(problem, RandomStart):
+            rule, edges = problem.start_rule(), problem.arrivals._edges()
+            panel = functools.partial(start_mixture.panel_rule, rule, nodes=_STORED_STARTS)
+            starts, weights = (x.ravel() for x in jax.vmap(panel)(edges[:-1], edges[1:])[0])
+        # A start that never happens is not followed far.
+        horizons = jnp.where(jnp.abs(weights) > FLOOR, horizon, 0)
+        tails = lax.map(lambda x: _stepper(problem, x[1], floor)(x[0]), (starts, horizons))
+        return unchecked(StoredTails, tails=tails, weights=jnp.where(horizons > 0, weights, 0))
+
+
+@evaluate.register
+def _(dist: StoredTails, t: Array) -> Values:
+    sf, pdf, _ = (dist.weights @ x for x in lax.map(lambda tail: tail.at(t), dist.tails))
+    return Values(1 - sf, sf, jnp.nan * sf, pdf, safe_log(pdf))
+
+
+@nearest_atom.register
+def _(dist: StoredTails, t: Array) -> tuple[Array, Array]:
+    return nearest_atom(jax.tree.map(lambda x: x[0], dist.tails.dist), t)

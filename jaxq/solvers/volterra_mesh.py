@@ -56,8 +56,9 @@ class Mesh:
         """The indices in `t` of each panel's nodes, on a new last axis."""
         return self.degree * panel[..., None] + np.arange(self.degree + 1)
 
-    def solve(self, staying: Array, cdf: Array, sf: Array) -> tuple[Array, Array, Array]:
-        """The cdf and the tail of the busy period at `t`, and E, with a row for each start.
+    def solve(self, staying: Array, cdf: Array, sf: Array) -> tuple[Array, Array, Array, Array]:
+        """At `t`, with a row for each start: the cdf and the tail of the busy period, E, and the
+        kernel's mass with E, which is 1 but for the error of the rule.
 
         `staying` is the arrival rate times the service tail, by start and then as `lags`. `cdf` and
         `sf` are those of the service at `t`.
@@ -72,7 +73,8 @@ class Mesh:
             spread = inside[:, :, None, :, None] * basis[..., None, :]
             by_panel = jnp.einsum("utcq,tcqpn->utpn", masses, spread)
         placed = np.eye(size)[self.columns(np.arange(count)).ravel()]
-        matrix = jnp.eye(size) * (masses.sum((2, 3)) + nobody)[..., None]
+        mass = masses.sum((2, 3)) + nobody
+        matrix = jnp.eye(size) * mass[..., None]
         matrix -= by_panel.reshape(*nobody.shape, -1) @ placed
         found = jnp.linalg.solve(matrix, nobody[..., None] * jnp.stack([cdf, sf], -1))
-        return found[..., 0], found[..., 1], nobody
+        return found[..., 0], found[..., 1], nobody, mass

@@ -94,7 +94,7 @@ def _log_likelihood(
         # Each start lies on the edge of a bin, so a row of this table serves all of them.
         later = rates[(np.arange(bins)[:, None] + first) % bins]
         at_lags = later[(mesh.arrived * (bins / arrivals.period)).astype(int) % bins]
-        ended, going, nobody = mesh.solve(staying * jnp.moveaxis(at_lags, -1, 0), *at_nodes)
+        ended, going, nobody, _ = mesh.solve(staying * jnp.moveaxis(at_lags, -1, 0), *at_nodes)
 
         # Early on the cdf is the service's own times a smooth factor, and later log H is smooth.
         begun = at_nodes[0] > 1e-100

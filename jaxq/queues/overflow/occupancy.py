@@ -29,13 +29,14 @@ def _at_an_instant(load: Array, rate: Array, servers: Array, *rest: Any) -> Arra
 
 def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
     (*cv, name), offered = rest, OfferedLoad(queue.arrivals, queue.service)
+    table = offered.table()
 
     def one(points: tuple[Array, ...]) -> Array:
         servers, *cv = points
         sigma = mixed_poisson.sigma_of(*cv) if cv else None
 
         def log_starts(servers: Array) -> Array:
-            shares, rates, loads = offered.phases(servers)
+            _, shares, rates, loads = offered.rule(table, offered.edges_near(table, servers))
             return log_sum_exp(
                 mixed_poisson.log_full(loads, servers, sigma), weights=shares * rates
             )
@@ -43,7 +44,7 @@ def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
         if name == "crossings":
             at_servers, at_zero = jax.vmap(log_starts)(jnp.append(servers, 0))
             return jnp.exp(at_servers - at_zero)
-        shares, rates, loads = offered.phases(servers)
+        _, shares, rates, loads = offered.rule(table, offered.edges_near(table, servers))
         if name == "log_mean":
             above, full = (
                 f(loads, servers, sigma)

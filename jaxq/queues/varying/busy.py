@@ -1,5 +1,7 @@
 """The busy period of Mt/G/∞, from a given start or picked at random."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,17 +9,15 @@ from jax import Array, lax
 from jaxq.core import Numeric, parameter, part, ranges
 from jaxq.distributions import Distribution, integrals, levels
 from jaxq.distributions.abstract import evaluate
-from jaxq.distributions.rates import Rate, rate_at
-from jaxq.numerics import quadrature
+from jaxq.distributions.rates import Rate
+from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.computed import Computed
-from jaxq.queues.varying import offered
-from jaxq.solvers import volterra as step_forward
-from jaxq.solvers.problems import Volterra
-from jaxq.solvers.time_stepping import paths
-
-_STARTS_IN_A_PANEL = 5
-_LOUD_ERROR = 1e-4
+from jaxq.queues.varying.offered import OfferedLoad
+from jaxq.solvers.problems import RandomStart, Volterra
+from jaxq.solvers.stepped_tail import SteppedTail
+from jaxq.solvers.time_stepping import StoredTails, mean_of
+from jaxq.solvers.volterra_steps import FLOOR
 
 
 class VaryingBusyPeriod(Computed):
@@ -28,7 +28,9 @@ class VaryingBusyPeriod(Computed):
     start: Numeric = parameter(ranges.FINITE, default=None)
 
     def _problem(self) -> Volterra:
-        return _Problem(self, self.service, self.arrivals, self.start)
+        if self.start is None:
+            return _AnyStart(self, self.service, self.arrivals, jnp.zeros(()))
+        return Volterra(self, self.service, self.arrivals, self.start)
 
     def _support(self) -> tuple[Numeric, Numeric]:
         return self.service._support()[0], jnp.inf
@@ -39,17 +41,13 @@ class VaryingBusyPeriod(Computed):
     def _log_mean(self) -> Array:
         if self.start is not None:
             return self._log_raw_moments(1)[0]
-        shares, rates, loads = offered.OfferedLoad(self.arrivals, self.service).phases(
-            jnp.zeros(())
-        )
+        _, shares, rates, loads = OfferedLoad(self.arrivals, self.service).phases(jnp.zeros(()))
         return jnp.log(shares @ -jnp.expm1(-loads)) - log_sum_exp(-loads, weights=shares * rates)
 
     def _log_raw_moments(self, order: int) -> Array:
         wide = jax.tree.map(lambda x: x.astype(float), self)
-        unit, found = lax.stop_gradient(wide.service._mean()), paths(wide._problem())
-        each = found.each(lambda one: one.moments(order, unit))
-        shares = found.shares.ravel()
-        moments = shares @ jnp.where(shares[:, None] > step_forward.FLOOR, each, 0)
+        unit = lax.stop_gradient(wide.service._mean())
+        moments = mean_of(wide._problem(), lambda tail: tail.moments(order, unit))
         logs = jnp.log(moments) + orders(order, unit) * jnp.log(unit)
         return jnp.where(self.service._log_relative_moments(order) == jnp.inf, jnp.inf, logs)
 
@@ -63,15 +61,18 @@ class VaryingBusyPeriod(Computed):
         return True
 
     def _lst(self, s: Array) -> Array:
+        def both_parts(tail: SteppedTail) -> Array:
+            return jnp.append((values := lax.map(tail.lst, s)).real, values.imag)
+
         return integrals.right_half_plane(
-            s, paths(self._problem()).mixed(lambda one: lax.map(one.lst, s))
+            s, lax.complex(*jnp.split(mean_of(self._problem(), both_parts), 2))
         )
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         # A mixture needs its longer tails beyond the level itself.
-        floor = lax.stop_gradient(upper.min()) / 2 if self.start is not None else step_forward.FLOOR
+        floor = lax.stop_gradient(upper.min()) / 2 if self.start is not None else FLOOR
         return levels.search(
-            paths(self._problem(), floor=floor), lower, upper, self.service._mean()
+            StoredTails.of(self._problem(), floor=floor), lower, upper, self.service._mean()
         )
 
     def _atoms(self) -> tuple[Array, Array]:
@@ -79,18 +80,23 @@ class VaryingBusyPeriod(Computed):
         if not places.size:
             return places, masses
         both_sides = jnp.concatenate([places * (1 - 1e-10), places])
-        sf = evaluate(paths(self._problem(), places.max()), both_sides).sf
+        sf = evaluate(StoredTails.of(self._problem(), places.max()), both_sides).sf
         tied = jax.vmap(lambda place: jnp.where(places == place, masses, 0).sum())(places)
         jumps = (sf[: len(places)] - sf[len(places) :]) * masses / tied
         return places, jnp.where((places > 0) & (masses > 0), jumps, masses)
 
 
-class _Problem(Volterra):
-    def starts(self) -> tuple[Array, Array]:
-        if self.start is not None:
-            return self.start.reshape(1, 1), jnp.ones((1, 1))
-        t, weights = quadrature.gauss(self.arrivals._edges(), _STARTS_IN_A_PANEL)
-        loads = offered.OfferedLoad(self.arrivals, self.service)(t.ravel()).reshape(t.shape)
-        weights *= rate_at(self.arrivals, t)
-        weights *= jnp.exp(jnp.minimum(jnp.where(weights > 0, loads, jnp.inf).min() - loads, 0))
-        return t, weights / weights.sum()
+class _AnyStart(RandomStart):
+    def start_rule(self) -> Callable[[Array, Array], Rule]:
+        """Periods start at the rate λ(t)·exp(-m(t))."""
+        offered = OfferedLoad(self.arrivals, self.service)
+        table = offered.table()
+        edges = offered.edges_near(table, jnp.zeros(()))
+        _, shares, rates, loads = offered.rule(table, edges)
+        log_total = log_sum_exp(-loads, weights=shares * rates)
+
+        def between(low: Array, high: Array) -> Rule:
+            t, shares, rates, loads = offered.rule(table, edges.clip(low, high))
+            return Rule(t, shares * rates * jnp.exp((-loads - log_total).clip(max=600)))
+
+        return between

@@ -47,6 +47,7 @@ def _offered_load(queue: PeriodicQueue, t: Array) -> Array:
 class Phases(NamedTuple):
     """A rule for the average over one period."""
 
+    times: Array
     shares: Array
     rates: Array
     loads: Array
@@ -110,11 +111,18 @@ class OfferedLoad:
         return Panels.through(self(Panels.nodes(edges, 10)), edges)
 
     def phases(self, servers: Array) -> Phases:
+        table = self.table()
+        return self.rule(table, self.edges_near(table, servers))
+
+    def rule(self, table: Panels, edges: Array) -> Phases:
+        x, weights = (y.ravel() for y in quadrature.gauss(edges, 8))
+        return Phases(x, weights / self.period, rate_at(self.rate, x), table(x).clip(1e-300))
+
+    def edges_near(self, table: Panels, servers: Array) -> Array:
         """For measures at so many servers, which at a high load change fast where it is near them.
 
         With no server, that is where the load is least, and so where busy periods start.
         """
-        table = self.table()
         assert table.edges is not None
         fixed = lax.stop_gradient(table)
         t = jnp.append(quadrature.gauss(fixed.edges, 4).nodes, self.period)  # type: ignore[arg-type]
@@ -136,10 +144,7 @@ class OfferedLoad:
         around = lax.stop_gradient(
             (peaks[:, None] + self.period / 32 * _AROUND_A_PEAK.ravel()) % self.period
         )
-        x, weights = (
-            y.ravel() for y in quadrature.gauss(jnp.sort(jnp.append(table.edges, around)), 8)
-        )
-        return Phases(weights / self.period, rate_at(self.rate, x), table(x).clip(1e-300))
+        return jnp.sort(jnp.append(table.edges, around))
 
     def slot_peaks(self, slots: int) -> Array:
         """The highest load in each of so many equal slots of the period."""

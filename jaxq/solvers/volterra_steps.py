@@ -1,9 +1,4 @@
-"""The tail H of a busy period that starts at a given time, stepped forward in adaptive panels.
-
-With E the chance that nobody who came after the start is present, and dE the distribution of the
-newest one's arrival s, H(t)·E = (1 - G)·E + ∫(H(s) - H(t)) dE. This form keeps the kernel's mass
-exactly, so it does not drift over long periods. Times count from the start.
-"""
+"""The Volterra equation of `volterra_mesh` from one start, stepped forward in adaptive panels."""
 
 import math
 from typing import NamedTuple
@@ -14,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution
-from jaxq.distributions.rates import Rate, rate_at
+from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
-from jaxq.numerics.collocation import radau
+from jaxq.numerics.collocation import last_legendre_terms, radau
 from jaxq.solvers.volterra_mesh import newest_present
 
 MOST_PANELS = 2048
 FLOOR = 1e-17
 """The stepping ends where the tail falls below this."""
 RULE = radau(7)
-_RECENT = 64
-"""How many panels back the quadrature follows the edges of H and of the rate."""
+_RECENT, _OLDER, _JUMPS = 28, 20, 48
+"""The quadrature follows the last edges of H, some of the older ones, and the rate's last jumps."""
 _MOST_BREAKPOINTS = 16
 _TOLERANCE, _SETTLED = 2e-8, 1e-7
 _HAIR = 1e-11
@@ -75,47 +70,75 @@ class _Queue(NamedTuple):
         stops = jnp.append(steps, self.kinks)
         return jnp.where(stops > ahead, stops, jnp.inf).min(initial=jnp.inf)
 
+    def last_jumps(self, x: Array) -> Array:
+        """The latest times up to x at which the rate is not smooth."""
+        period, jumps = self.rate.period, self.rate._breakpoints()
+        turns = np.arange(-(-_JUMPS // max(len(jumps), 1)))
+        ago = ((x + self.start - jumps) % period)[:, None] + period * turns
+        return x - jnp.sort(ago.ravel())[:_JUMPS]
+
     def panel(self, path: Path, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """H at the nodes of a new panel, its own error, and that from the far past."""
-        t, index = low + (high - low) * RULE.nodes, path.used - jnp.arange(_RECENT + 1)
-        recent = path.edges[index.clip(0)]
+        t, window = low + (high - low) * RULE.nodes, (path.used - _RECENT).clip(0)
+        recent = path.edges[(path.used - jnp.arange(_RECENT + 1)).clip(0)]
+        older = path.edges[window * np.arange(_OLDER) // _OLDER]
+        # Far back every cut stays at one arrival time for all the nodes. The quadrature's error is
+        # then smooth across the panel, and cannot be taken for an error of the step.
+        marks = jnp.where(
+            high - self.marks < recent[-1], self.marks - (high - t[:, None]), self.marks
+        )
         lags = [
-            t[:, None] - recent,
-            jnp.broadcast_to(self.marks, (len(t), len(self.marks))),
-            t[:, None] * np.array([0, 1]),
+            t[:, None] - jnp.concatenate([recent, older, self.last_jumps(low)]),
+            marks,
+            jnp.broadcast_to(self.kinks, (len(t), len(self.kinks))),
+            0 * t[:, None],
         ]
         cuts = jnp.sort(jnp.concatenate(lags, 1).clip(0, t[:, None]))
         x, weights = quadrature.gauss(cuts, len(t))
         came = t[:, None, None] - x
-        arrivals = weights * rate_at(self.rate, self.start + came)
-        masses, nobody = newest_present(arrivals * self.dist._sf(x))
+        staying = weights * rate_at(self.rate, self.start + came) * self.dist._sf(x)
+        masses, nobody = newest_present(staying)
 
         middles = came.mean(-1, keepdims=True)
-        own = middles > low
-        passed = jnp.searchsorted(path.edges, middles[..., 0], side="right")
-        panel = (passed - 1).clip(0, MOST_PANELS - 1)
-        left = jnp.where(own, low, path.edges[panel][..., None])
-        width = jnp.where(own, high, path.edges[panel + 1][..., None]) - left
-        basis = RULE.basis(jnp, jnp.where(width > 0, (came - left) / width, 0).clip(-1, 2))
-        by_node = (masses[..., None] * basis).sum(2)
-        past = jnp.where(own, 0, by_node * path.values[panel]).sum(-1)
-        matrix = jnp.diag(masses.sum((1, 2)) + nobody) - jnp.where(own, by_node, 0).sum(1)
+        own, far = middles > low, middles < recent[-1]
+        # Far back, one piece of the rule may span several panels.
+        panel = jnp.searchsorted(path.edges, jnp.where(far, came, middles), side="right") - 1
+        panel = panel.clip(0, MOST_PANELS - 1)
+        left = jnp.where(own, low, path.edges[panel])
+        width = jnp.where(own, high, path.edges[panel + 1]) - left
+        basis = RULE.basis(jnp, jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
+        past = jnp.where(own, 0, masses * (basis * path.values[panel]).sum(-1))
+        matrix = jnp.diag(masses.sum((1, 2)) + nobody) - ((own * masses)[..., None] * basis).sum(
+            (1, 2)
+        )
 
         # H jumps where the first customer's own tail does.
         inward = np.array([1 + _HAIR, *[1] * (len(t) - 2), 1 - _HAIR])
         sf = self.dist._sf(jnp.append(t * inward, low * (1 - _HAIR)))
         continued = path.values[path.used - 1, -1] + (sf[0] - sf[-1]) * nobody[0]
         first = jnp.where(path.used > 0, continued, sf[0])
-        known = sf[:-1] * nobody + past.sum(-1) - matrix[:, 0] * first
+        known = sf[:-1] * nobody + past.sum((1, 2)) - matrix[:, 0] * first
         values = jnp.append(first, jnp.linalg.solve(matrix[1:, 1:], known[1:]))
-        far = jnp.where(middles[-1, :, 0] < recent[-1], past[-1], 0).sum()
-        return values, jnp.abs(values @ RULE.to_series[:, -1]), 0.03 * jnp.abs(far)
+        # An error in the rule acts on H(s) - H(t), and through E on all of H.
+        unresolved = last_legendre_terms(jnp.where(far, past - masses * values[-1], 0)[-1]).sum()
+        unseen = last_legendre_terms(jnp.where(far, staying, 0)[-1]).sum() * nobody[-1] * values[-1]
+        memory = (masses[-1] * x[-1]).sum() + nobody[-1] * (high - low)
+        inherited = 0.1 * (unresolved + unseen) * jnp.maximum((high - low) / memory, 0.25)
+        return values, jnp.abs(values @ RULE.to_series[:, -1]), inherited
 
 
-def _is_settled(path: Path, period: Array) -> Array:
-    """Whether the tail now falls by one factor in each period."""
-    later, earlier = jnp.diff(jnp.log(path.tail(path.last_periods(period))))
-    return (path.end > 2 * period) & (jnp.abs(later - earlier) <= _SETTLED * later)
+def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
+    """How much of the tail, and of the load, is still owed to services from the start."""
+    _, sf, stop_loss = dist._tails(path.last_periods(rate.period)[-1:])
+    return jnp.stack([sf[0] / path.tail(path.end), rate._mean() * stop_loss[0]])
+
+
+def _is_settled(path: Path, rate: Rate, dist: Distribution) -> Array:
+    """Whether the tail now falls by one factor in each period. Under a long service it may be flat
+    for a while, and that is not enough."""
+    later, earlier = jnp.diff(jnp.log(path.tail(path.last_periods(rate.period))))
+    steady = (path.end > 2 * rate.period) & (jnp.abs(later - earlier) <= _SETTLED * later + 1e-14)
+    return steady & (unsettled(path, rate, dist).max() <= _SETTLED)
 
 
 def step_forward(
@@ -127,8 +150,7 @@ def step_forward(
 ) -> Path:
     """Until the `horizon`, a tail below `floor`, a settled tail, or the last panel."""
     period, mean = rate.period, lax.stop_gradient(dist._mean())
-    busiest = rate_at(rate, quadrature.gauss(rate._edges(), 2).nodes).max()
-    scale = lax.stop_gradient(jnp.minimum(mean, 1 / busiest))
+    scale = lax.stop_gradient(jnp.minimum(mean, 1 / peak_rate(rate)))
     kinks = jnp.sort(dist._breakpoints())
     kinks = kinks[:: math.ceil(len(kinks) / _MOST_BREAKPOINTS) or 1]
     rough = (len(kinks) < dist._breakpoints().size) / 4 / _MOST_BREAKPOINTS**2
@@ -136,7 +158,7 @@ def step_forward(
         scale * 0.71 * 4.0 ** np.arange(-7, 0),
         quadrature.geometric(0.71 * scale, 811 * mean, 11),
     ]
-    marks = jnp.concatenate([*ladder, lax.stop_gradient(dist._landmarks()), kinks])
+    marks = jnp.concatenate([*ladder, lax.stop_gradient(dist._landmarks())])
     queue = _Queue(rate, dist, start % period, kinks, marks)
     widest = lax.stop_gradient(4 * period / (len(rate._edges()) - 1))
 
@@ -147,7 +169,7 @@ def step_forward(
         values, error, inherited = queue.panel(path, path.end, high)
         outcome = values[0], values[-1], error, inherited, high - path.end
         first, last, error, inherited, used = lax.stop_gradient(outcome)
-        allowed = (_TOLERANCE + rough / 10) * first + FLOOR
+        allowed = (_TOLERANCE + rough / 10) * first + FLOOR + inherited / 10
         accepted = ~(error > allowed) | (used <= 1e-9 * jnp.maximum(path.end, scale))
         carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + error + inherited
         edges = jnp.where(jnp.arange(MOST_PANELS + 1) > path.used, high, path.edges)
@@ -158,7 +180,7 @@ def step_forward(
             jnp.where(accepted & (high == stop), jnp.maximum(width, used * factor), used * factor),
             widest,
         )
-        done = ~(last > floor) | (high > horizon) | _is_settled(longer, period)
+        done = ~(last > floor) | (high > horizon) | _is_settled(longer, rate, dist)
         path = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), longer, path)
         return path, width, tries + 1, accepted & done
 

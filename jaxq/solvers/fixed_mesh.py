@@ -1,0 +1,190 @@
+"""The busy period of Mt/G/∞ from one linear system on a mesh of 12 panels of degree 8.
+
+The mesh ends at the last time asked for, and has an edge at each jump of the rate and each kink of
+the service. If the estimate is too large, the same panels are spread anew by their errors, up to
+three times. The first customer's own term (1 - G)·E is taken exactly at each time.
+
+Cost: about 20,000 values of the rate and of a table of the service, for each start and attempt.
+The times of one distribution share that.
+
+Where it fails: past about three periods of the rate, five of its jumps or two kinks of the service.
+
+The error estimate is the sum of:
+
+- interpolation: the last coefficients of the time's own panel;
+- propagation: those of the earlier panels, each times the arrivals in it (at most 1);
+- quadrature: what the rule over the lags misses of the service's exact integral, and of the
+  kernel's exact mass, times the cumulative hazard. The nodes cannot hide these;
+- for a random start, the error of `start_mixture`.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.distributions import Distribution, Values
+from jaxq.distributions.abstract import prepared
+from jaxq.distributions.rates import Rate, peak_rate, rate_at
+from jaxq.numerics import quadrature
+from jaxq.numerics.chebyshev import Falling, Panels
+from jaxq.numerics.special import safe_log
+from jaxq.solvers import start_mixture
+from jaxq.solvers.problems import Volterra
+from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.volterra_mesh import Mesh
+
+_PANELS, _DEGREE, _POINTS, _TABLE_NODES = 12, 8, 7, 14
+_MOST_JUMPS, _MOST_KINKS = 5, 2
+_ATTEMPTS, _ROUNDS = 4, 48
+_NEXT_TERM, _PROPAGATED = 0.3, 0.003
+"""The shares of a last coefficient that show in a panel, and at its end, where Radau's rule gains."""
+_HAIR = 1e-12
+
+
+class _Attempt(NamedTuple):
+    count: Array
+    edges: Array
+    """For the next one."""
+    values: Array
+    errors: Array
+
+
+class _Equation:
+    """What the starts share."""
+
+    def __init__(self, rate: Rate, service: Distribution, t: Array) -> None:
+        self.rate, self.t, mean = rate, t, lax.stop_gradient(service._mean())
+        self.peak = lax.stop_gradient(peak_rate(rate))
+        self.scale = jnp.minimum(mean, 1 / self.peak)
+        self.end = lax.stop_gradient(jnp.maximum(1.0007 * t.max(), 1e-3 * self.scale))
+        kinks = service._breakpoints()
+        self.too_rough = len(kinks) > _MOST_KINKS
+        kinks = kinks[:_MOST_KINKS]
+        # An atom gets a panel of a hair's width, in which the tail may jump.
+        self.kinks = (
+            jnp.outer(kinks, np.array([1 - _HAIR, 1 + _HAIR])).ravel()
+            if service._atoms()[0].size
+            else kinks
+        )
+        first = 0.71 * jnp.minimum(self.scale, self.end / 3)
+        marks = [
+            first * 7.0 ** np.arange(-4, 0),
+            quadrature.geometric(first, jnp.minimum(self.end, 40 * mean), 4),
+        ]
+        marks = lax.stop_gradient([*marks, jnp.sort(service._landmarks())[-7:]])
+        self.marks = jnp.sort(jnp.concatenate([*marks, kinks])).clip(0, self.end)
+        edges = jnp.concatenate([jnp.zeros(1), self.marks, self.end[None]])
+        nodes = Panels.nodes(edges, _TABLE_NODES)
+        _, sf, stop_loss = service._tails(jnp.concatenate([nodes.ravel(), t, self.end[None]]))
+        self.tail = Falling(edges, sf[: nodes.size].reshape(nodes.shape))
+        self.sf, self.pdf = sf[nodes.size : -1], jnp.exp(service._logpdf(t))
+        self.served = service._mean() - stop_loss[-1]
+
+    def _jumps(self, start: Array) -> Array:
+        """The rate's next ones, and last the first that is not followed."""
+        period, jumps = self.rate.period, self.rate._breakpoints()
+        turns = np.arange(-(-(_MOST_JUMPS + 1) // max(len(jumps), 1)))
+        ahead = ((jumps - start - _HAIR * period) % period + _HAIR * period)[
+            :, None
+        ] + period * turns
+        return jnp.sort(ahead.ravel())[: _MOST_JUMPS + 1]
+
+    def _edges(self, old: Array, shares: Array, fixed: Array) -> Array:
+        """Panels that each get an equal part of the `shares` of the `old` ones."""
+        fixed = jnp.sort(jnp.where((fixed > 0) & (fixed < self.end), fixed, jnp.inf))
+        free = _PANELS - jnp.isfinite(fixed).sum()
+        levels = jnp.append(0, jnp.cumsum(shares)) / shares.sum()
+        spread = lax.stop_gradient(jnp.interp(np.arange(_PANELS + 1) / free, levels, old))
+        return jnp.sort(
+            jnp.append(jnp.where(np.arange(_PANELS + 1) <= free, spread, jnp.inf), fixed)
+        )[: _PANELS + 1]
+
+    def _attempt(self, start: Array, fixed: Array, last: _Attempt) -> _Attempt:
+        mesh = Mesh(last.edges, self.marks, _DEGREE, _POINTS)
+        tail, sf = self.tail(mesh.lags, mesh.lags.mean(-1, keepdims=True)), self.tail(mesh.t)
+        staying = (tail * rate_at(self.rate, start + mesh.arrived))[None]
+        _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf)
+        # By panel: H less the first customer's own term, E, and H.
+        rows = jnp.stack([going - sf * nobody, nobody, going])[:, mesh.columns(np.arange(_PANELS))]
+        panel, basis = mesh.locate(self.t)
+        width = jnp.where(mesh.widths > 0, mesh.widths, 1)[panel]
+        rest, empty = (rows[:2, panel] * basis).sum(-1)
+        rise, fall = (rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(-1) / width
+        found = rest + self.sf * empty
+        values = jnp.stack([found, self.pdf * empty - self.sf * fall - rise])
+
+        terms = jnp.abs(rows @ mesh.rule.to_series[:, -2:])
+        # The last term may vanish by chance, so the one before it counts too.
+        own, of_empty, whole = lax.stop_gradient(
+            terms[..., 1]
+            + terms[..., 0] * jnp.minimum(terms[..., 1] / (terms[..., 0] + 1e-300), 0.2).clip(0.02)
+        )
+        ends, arrivals = (
+            jnp.abs(lax.stop_gradient(rows[2, :, -1])) + 1e-300,
+            jnp.minimum(self.peak * mesh.widths, 1),
+        )
+        passed_on = _PROPAGATED * whole * arrivals
+        reading = _NEXT_TERM * (own[panel] + self.sf * of_empty[panel])
+        missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - self.served) * self.peak
+        missed += jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
+        relative = jnp.cumsum(jnp.minimum(passed_on / ends, 1))[panel] + missed * (
+            1 - safe_log(found).clip(-40)
+        )
+        error = reading + relative * jnp.abs(found)
+        errors = jnp.stack(
+            [error, 2 * _DEGREE**2 * reading / width + relative * jnp.abs(values[1])]
+        )
+
+        local = passed_on + _NEXT_TERM * own * (panel[:, None] == np.arange(_PANELS)).any(0)
+        shares = (local / jnp.maximum(ends, 1e-9) + 1e-14) ** (1 / _DEGREE) * (
+            mesh.widths > 1e-9 * self.end
+        )
+        return _Attempt(
+            last.count + 1,
+            self._edges(last.edges, shares, fixed),
+            values,
+            lax.stop_gradient(errors),
+        )
+
+    def solve(self, start: Array, tolerance: float, floor: float) -> tuple[Array, Array]:
+        """The tail and the density as two rows, and their errors."""
+        jumps, end = self._jumps(start), self.end
+        fixed = jnp.append(jumps[:_MOST_JUMPS], self.kinks)
+        grid = jnp.append(0, quadrature.geometric(jnp.minimum(self.scale, end) / 300, end, 40))
+        shares = jnp.diff(
+            0.6 * jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1]) + 0.4 * grid / end
+        )
+        hopeless = (
+            (jumps[_MOST_JUMPS:] < end).any()
+            | (end > _PANELS * self.rate.period / 4)
+            | self.too_rough
+        )
+
+        def is_open(x: _Attempt) -> Array:
+            met = (x.errors[0] <= tolerance * x.values[0] + floor).all()
+            return (x.count < _ATTEMPTS) & ~met & ~hopeless
+
+        blank = jnp.zeros((2, len(self.t)))
+        first = _Attempt(jnp.array(0), self._edges(grid, shares, fixed), blank, blank + jnp.inf)
+        return lax.while_loop(is_open, lambda x: self._attempt(start, fixed, x), first)[2:]
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedMesh:
+    tolerance: float
+    floor: float
+    """It tries for an error of `tolerance` times the tail, plus this."""
+
+    def solve(self, problem: Volterra, t: Array) -> Answer:
+        equation = _Equation(problem.arrivals, prepared(problem.service), t)
+        each = functools.partial(equation.solve, tolerance=self.tolerance, floor=self.floor)
+        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(problem, each, _ROUNDS)
+        sf = found + lax.stop_gradient(jnp.clip(found, equation.sf, 1) - found)
+        error, pdf = errors[0] + rule_errors[0], pdf.clip(0)
+        values = Values(1 - sf, sf, jnp.nan * t, pdf, safe_log(pdf))
+        all_errors = Values(error, error, jnp.inf + t, errors[1], errors[1] / pdf)
+        return Answer(values, all_errors, jnp.full_like(t, Method.FIXED_MESH), rule_errors[0])

@@ -1,0 +1,123 @@
+"""The mean of a function of the start over the starts of all busy periods, on adaptive panels.
+
+On each panel the function is a polynomial through 9 starts, which is integrated against the exact
+density of the starts. So only the function has to be resolved, and not that density, which after a
+closure is a narrow spike. The panels with the largest errors are halved, a few at a time.
+
+A panel's error is the size of the last two coefficients, times what the density makes of the next
+two polynomials, and at least 3% of its mass.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.engine import map_in_chunks
+from jaxq.numerics.chebyshev import Panels
+from jaxq.numerics.quadrature import Rule
+from jaxq.solvers.problems import RandomStart, Volterra
+
+_NODES, _AT_ONCE = 9, 4
+_NEGLIGIBLE = 1e-17
+
+
+class Mean(NamedTuple):
+    values: Array
+    errors: Array
+    """Those of the function itself, on average."""
+    rule_errors: Array
+
+
+def panel_rule(
+    starts: Callable[[Array, Array], Rule], low: Array, high: Array, nodes: int
+) -> tuple[Rule, Array]:
+    """The starts of one panel with their weights, and the factor of its error."""
+    x, shares = starts(low, high)
+    place = lax.stop_gradient(jnp.nan_to_num((2 * x - low - high) / (high - low))).clip(-1, 1)
+    moments = jnp.cos(np.arange(nodes + 2)[:, None] * jnp.arccos(place)) @ shares
+    weights = Panels.through(np.eye(nodes)).coefficients @ moments[:nodes]
+    factor = 0.03 * moments[0] + jnp.abs(moments[nodes:]).sum()
+    return Rule(low + (high - low) * Panels.nodes(1, nodes)[0], weights), factor
+
+
+def over_starts(
+    problem: Volterra,
+    function: Callable[[Array], tuple[Array, Array]],
+    allowed: Callable[[Array], Array],
+    rounds: int,
+) -> Mean:
+    """`function(start)` gives a vector and its errors, and `allowed(values)` the errors to aim for.
+
+    With a given start, that is the only one.
+    """
+    if not isinstance(problem, RandomStart):
+        values, errors = function(problem.start)
+        return Mean(values, errors, 0 * errors)
+    starts, rate = problem.start_rule(), problem.arrivals
+    even = rate.period * (np.arange(5) / 4 if rate._breakpoints().size < _AT_ONCE else np.arange(2))
+    edges = jnp.sort(jnp.append(even, rate._breakpoints()))
+    first, function = len(edges) - 1, jax.jit(function)  # traced once, for its shapes and the loop
+    rounds += -(-first // _AT_ONCE)
+    slots = first + _AT_ONCE * rounds
+
+    def on_panels(ends: Array) -> Mean:
+        (nodes, weights), factor = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
+        values, errors = (
+            x.reshape(*nodes.shape, -1) for x in map_in_chunks(function, nodes.ravel())
+        )
+        # A start that never happens must not spoil the mean, whatever its own value.
+        happens = (jnp.abs(weights).sum(-1) > _NEGLIGIBLE)[:, None, None]
+        values, errors = jnp.where(happens, values, 0), jnp.where(happens, errors, 0)
+        own = lax.stop_gradient(
+            (
+                (jnp.abs(weights)[..., None] * errors).sum(1),
+                factor[:, None] * Panels.through(values).error,
+            )
+        )
+        return Mean((weights[..., None] * values).sum(1), *own)
+
+    def urgency(found: Mean, waiting: Array) -> Array:
+        """Above 1 in sum, while the rule's error is the larger one, and is too large."""
+        limit = jnp.maximum(allowed(found.values.sum(0)), found.errors.sum(0))
+        ratios = jnp.nan_to_num(lax.stop_gradient(found.rule_errors / limit), posinf=0)
+        return jnp.where(waiting, 1e300, jnp.where(ratios.sum(0) > 1, ratios, 0).max(-1))
+
+    def halve(state: tuple) -> tuple:
+        turn, ends, found, waiting = state
+        _, chosen = lax.top_k(urgency(found, waiting), _AT_ONCE)
+        (low, high), at = (
+            ends[chosen].T,
+            jnp.append(chosen, first + _AT_ONCE * turn + np.arange(_AT_ONCE)),
+        )
+        halves = jnp.stack(
+            [jnp.append(low, (low + high) / 2), jnp.append((low + high) / 2, high)], -1
+        )
+        found = jax.tree.map(lambda x, new: x.at[at].set(new), found, on_panels(halves))
+        return turn + 1, ends.at[at].set(halves), found, waiting.at[at].set(False)
+
+    ends = jnp.pad(jnp.stack([edges[:-1], edges[1:]], -1), ((0, slots - first), (0, 0)))
+    waiting = jax.vmap(lambda x: starts(*x).weights.sum())(ends[:first]) > _NEGLIGIBLE
+    blank = jnp.zeros((slots, *jax.eval_shape(function, edges[0])[0].shape))
+    state = 0, ends, Mean(blank, blank, blank), jnp.pad(waiting, (0, slots - first))
+    _, _, found, _ = lax.while_loop(lambda x: (x[0] < rounds) & urgency(*x[2:]).any(), halve, state)
+    return Mean(*(x.sum(0) for x in found))
+
+
+def tail_and_density(
+    problem: Volterra, function: Callable[[Array], tuple[Array, Array]], rounds: int
+) -> Mean:
+    """`over_starts` for a function that gives the tail and the density as two rows."""
+
+    def allowed(values: Array) -> Array:
+        """The tails to 5e-7, and a small one to 5e-4 of itself. The density follows."""
+        sf, _ = jnp.split(values, 2)
+        return jnp.append(5e-7 * (1e3 * sf).clip(1e-6, 1), jnp.full_like(sf, jnp.inf))
+
+    found = over_starts(
+        problem, lambda start: jax.tree.map(jnp.ravel, function(start)), allowed, rounds
+    )
+    return Mean(*(x.reshape(2, -1) for x in found))
