@@ -14,7 +14,7 @@ from jax.scipy.special import erfc
 from timing import describe_machine, timed
 from workloads import WORK
 
-from jaxq.numerics.euler import fixed_nodes
+from jaxq.numerics.fixed_nodes import panels
 
 
 def ones(x):
@@ -47,7 +47,7 @@ def limits():
     """The seconds that one core would take for an element's bare special functions or products."""
     exp, normal = each(jnp.exp), each(erfc)
     product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
-    tail = fixed_nodes().nodes.size * (normal + 2 * exp)
+    tail = panels(np.zeros(0)).nodes.size * (normal + 2 * exp)
     horner = 18 * product  # for each place and count of arrivals, with four moments
     return {
         "moments": 228 * exp,

@@ -77,7 +77,7 @@ def by_block(level: Array, max_level: int, function: Callable[[Array], Any]) -> 
 
 
 def project(band: Band, block: Array, rule: Rule) -> Array:
-    """Move weighted nodes onto fixed nodes in the cells of one block, for `turn`.
+    """Move weighted nodes onto fixed nodes in the cells of one block, for `turning`.
 
     `rule.weights` has a leading axis of rows. No panel may cross the edge of a cell.
     """
@@ -100,26 +100,46 @@ def _phase_tables() -> tuple[np.ndarray, np.ndarray]:
     return np.stack([within.real, within.imag], 1), np.stack([across.real, across.imag])
 
 
-def turn(band: Band, projected: Array, terms_block: Array) -> Array:
-    """Σ weights·(1 - exp(-iωx)) for each row and one block of frequencies.
+def turning(band: Band, projected: Array, by_fft: bool = False) -> Callable[[Array], Array]:
+    """From a block of frequencies to Σ weights·(1 - exp(-iωx)) for each row.
 
-    `projected` stacks `project` over the blocks of nodes.
+    `projected` stacks `project` over the blocks of nodes. Summing over the cells directly costs the
+    square of the level. An FFT costs the same at every level, and pays from about level 8.
     """
     within, across = (jnp.asarray(table) for table in _phase_tables())
-    k = (terms_block * TERMS + jnp.arange(TERMS)) * (MAX_LEVEL // band.level)
-    local = within[k]
+    period, whole = across.shape[1], projected.sum((0, 2, 3))[:, None]
 
-    def add_block(block: Array, total: Array) -> Array:
-        weights = projected[block]
-        real, imaginary = jnp.einsum("rcn,kzn->zrck", weights, local)
-        angle = (block * CELLS + jnp.arange(CELLS))[:, None] * k % across.shape[1]
-        cosine, sine = across[0][angle], across[1][angle]
-        cells = lax.complex(real * cosine - imaginary * sine, real * sine + imaginary * cosine)
-        turned = sum(cells[:, cell] for cell in range(CELLS))  # fuses, where a reduction does not
-        return total + weights.sum((1, 2))[:, None] - turned
+    def frequencies(terms_block: Array) -> Array:
+        return (terms_block * TERMS + jnp.arange(TERMS)) * (MAX_LEVEL // band.level)
 
-    start = jnp.zeros((projected.shape[1], TERMS), complex)
-    return loops.repeat(band.level, add_block, start, len(projected))
+    def directly(terms_block: Array) -> Array:
+        k = frequencies(terms_block)
+        local = within[k]
+
+        def add_block(block: Array, total: Array) -> Array:
+            weights = projected[block]
+            real, imaginary = jnp.einsum("rcn,kzn->zrck", weights, local)
+            angle = (block * CELLS + jnp.arange(CELLS))[:, None] * k % period
+            cosine, sine = across[0][angle], across[1][angle]
+            cells = lax.complex(real * cosine - imaginary * sine, real * sine + imaginary * cosine)
+            turned = sum(cells[:, x] for x in range(CELLS))  # fuses, where a reduction does not
+            return total + weights.sum((1, 2))[:, None] - turned
+
+        start = jnp.zeros((projected.shape[1], TERMS), complex)
+        return loops.repeat(band.level, add_block, start, len(projected))
+
+    if not by_fft:
+        return directly
+    by_cell = projected.transpose(1, 3, 0, 2).reshape(len(whole), _CELL_NODES, -1)
+    spectra = jnp.fft.rfft(by_cell, period)
+
+    def from_spectra(terms_block: Array) -> Array:
+        k = frequencies(terms_block)
+        folded = spectra[..., jnp.minimum(k % period, -k % period)]
+        folded = jnp.where(k % period > period // 2, folded.conj(), folded)
+        return whole - (folded * lax.complex(*within[k].transpose(1, 2, 0))).sum(1)
+
+    return from_spectra
 
 
 class Synthesis(NamedTuple):

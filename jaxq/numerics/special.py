@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jaxq.core import Numeric
-from jaxq.engine import loops
+from jaxq.engine import loops, on_cpu
 
 _NEAR = 0.25
 _MOST_STEPS = 944
@@ -51,6 +52,24 @@ def orders(order: int, like: Array) -> Array:
 def safe_log(x: Array) -> Array:
     """log x, which is -inf with zero derivative at and below 0."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
+
+
+@jax.custom_jvp
+def vector_log(x: Array) -> Array:
+    """log x by the series of artanh. XLA's own, in float64 on a CPU, is not vectorised."""
+    if x.dtype != np.float64 or not on_cpu():
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    near_one = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (near_one - 1) / (near_one + 1)
+    series = polynomial([2 / k for k in range(1, 23, 2)], ratio**2)
+    found = exponent.astype(jnp.int32) * math.log(2) + ratio * series
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), found, edge)
+
+
+vector_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def log_power(x: Array, exponent: Numeric) -> Array:

@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from jaxq.distributions import Distribution, integrals
 from jaxq.distributions.abstract import prepared
-from jaxq.engine import map_in_chunks
+from jaxq.engine import loops, map_in_chunks
 from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.quadrature import Rule
@@ -43,6 +43,7 @@ _LOG_LATEST = 80
 _LOAD_OF_ASYMPTOTES = 600
 _NEGLIGIBLE = 1e-290
 _ROUNDING = 1e-11
+_WINDOW = 32
 
 
 class _Queue(NamedTuple):
@@ -54,6 +55,11 @@ class _Queue(NamedTuple):
     @property
     def second_term_is_direct(self) -> bool:
         return self.dist._breakpoints().size > 0 and not self.cycle
+
+    @property
+    def is_jagged(self) -> bool:
+        """With so many kinks the series is long, and most lie outside any one block of cells."""
+        return self.dist._breakpoints().size > _WINDOW
 
     def at(self, t: Array) -> "_State":
         cdf, sf, stop_loss = self.dist._tails(t)
@@ -72,10 +78,9 @@ class _Queue(NamedTuple):
         steps = quadrature.geometric(low, middle, 8), quadrature.geometric(middle, end / 9, 4)[1:]
         return lax.stop_gradient(jnp.concatenate([*steps, end[None] / 3]))
 
-    def rule(self, band: Band, block: Array | int, thinning: int = 1) -> Rule:
+    def edges(self, band: Band, block: Array | int) -> Array:
         cells = band.cell_edges(block)
-        edges = integrals.edges(self.dist, cells[0], cells[-1], cells[1:-1], self.ladder(band.cell))
-        return quadrature.log_gauss(edges, integrals.points(self.dist) // thinning)
+        return integrals.edges(self.dist, cells[0], cells[-1], cells[1:-1], self.ladder(band.cell))
 
 
 class _State(NamedTuple):
@@ -119,7 +124,8 @@ def _decay_rate(x: Array, mass: Array, target: Array) -> Array:
 def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) -> _Contour:
     """Where to put the line of inversion, from a coarse rule. Times are in units of the top."""
     coarse = Band(band.top, jnp.ones_like(band.level))
-    nodes, weights = (x.ravel() for x in queue.rule(coarse, 0, thinning=2))
+    rule = quadrature.log_gauss(queue.edges(coarse, 0), integrals.points(queue.dist) // 2)
+    nodes, weights = (x.ravel() for x in rule)
     x, mass = nodes / band.top, queue.rate * weights * queue.at(nodes).alone
     mass = jnp.where(mass > _NEGLIGIBLE, mass, 0)
     root = _decay_rate(*lax.stop_gradient((x, mass, end.empty)))
@@ -165,6 +171,19 @@ class _Rest(NamedTuple):
     end_stop_loss: Array
 
 
+def _in_windows(function: Callable[[Array], Any], edges: Array) -> Any:
+    """A sum over panels, a few at a time, without the empty ones at either end."""
+    first, last = (edges <= edges[0]).sum() - 1, (edges < edges[-1]).sum()
+    padded, function = jnp.pad(edges, (0, _WINDOW), "edge"), jax.jit(function)
+
+    def add(turn: Array, total: Any) -> Any:
+        window = lax.dynamic_slice(padded, (first + turn * _WINDOW,), (_WINDOW + 1,))
+        return jax.tree.map(jnp.add, total, function(window))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, padded[: _WINDOW + 1]))
+    return loops.repeat(-((first - last) // _WINDOW), add, blank, -(-len(edges) // _WINDOW))
+
+
 def _expand(queue: _Queue, band: Band) -> bands.Series:
     rate, length = queue.rate, band.top
     head_length = band.reach / fourier.CELLS
@@ -173,8 +192,8 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
     contour = _contour(queue, band, head, top, end)
     cut = jax.tree.map(lambda a, b: jnp.where(contour.one_jump, a, b), head, start)
 
-    def project(block: Array) -> tuple[Array, Array]:
-        nodes, weights = queue.rule(band, block)
+    def on_panels(block: Array, edges: Array) -> tuple[Array, Array]:
+        nodes, weights = quadrature.log_gauss(edges, integrals.points(queue.dist))
         at = queue.at(nodes)
         left_out = contour.one_jump & (nodes < head_length)
         long = jnp.where(left_out, 0, at.alone)
@@ -184,15 +203,19 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
         rows = grown(jnp.stack([long, other]), -contour.shift * nodes / length) * (weights / length)
         return fourier.project(band, block, Rule(nodes, rows)), rows.sum((1, 2))
 
+    def project(block: Array) -> tuple[Array, Array]:
+        one, edges = functools.partial(on_panels, block), queue.edges(band, block)
+        return _in_windows(one, edges) if queue.is_jagged else one(edges)
+
     projected, totals = fourier.by_block(band.level, fourier.MAX_LEVEL, project)
-    totals = totals.sum(0)
+    totals, turned = totals.sum(0), fourier.turning(band, projected, by_fft=queue.is_jagged)
     # At high load every transform is tiny. Scaling them keeps the quotients' derivatives in range.
     scale = lax.stop_gradient(end.empty + jnp.abs(totals).sum())
     whole = queue.fall(cut, end) / (rate * length) * jnp.expm1(-end.log_empty - cut.log_empty)
 
     def coefficients(block: Array) -> Array:
         z = band.arguments(contour.shift, block)
-        long, other = (totals[:, None] - fourier.turn(band, projected, block)) / scale
+        long, other = (totals[:, None] - turned(block)) / scale
         gap = end.empty / scale + z * (long + other)  # 1 - ĉ
         jump = rate * length * scale * long
         short = jnp.where(contour.one_jump, 1 - scale * gap - jump, 0)

@@ -28,6 +28,7 @@ from jaxq.solvers.embedded_chain import EmbeddedChain
 from jaxq.solvers.fixed_mesh import FixedMesh
 from jaxq.solvers.fixed_node_renewal import FixedNodeRenewal
 from jaxq.solvers.fixed_node_sum import FixedNodeSum
+from jaxq.solvers.heavy_traffic import HeavyTraffic
 from jaxq.solvers.lattice import Lattice
 from jaxq.solvers.parameter_table import ParameterTable
 from jaxq.solvers.problems import (
@@ -86,10 +87,14 @@ _FIXED, _ADAPTIVE = FixedNodeRenewal(), AdaptiveRenewal()
 ROUTES = (
     Route(ClosedForm,         ANY,               ALL, (Formula(),)),
     Route(ExponentialMixture, ANY,               ALL, (TalbotContour(),)),
+    Route(Cycle,              SMOOTH,            256, (_FIXED, _ADAPTIVE)),
+    Route(Cycle,              SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
+    Route(Cycle,              KINKED | ATOMIC,   4,   (_FIXED, _ADAPTIVE)),
     Route(Cycle,              ANY,               ALL, (_ADAPTIVE,)),
     Route(Renewal,            CONSTANT,          ALL, (ConstantService(),)),
-    Route(Renewal,            SMOOTH,            256, (_FIXED, _ADAPTIVE)),
+    Route(Renewal,            SMOOTH,            256, (_FIXED, HeavyTraffic(), _ADAPTIVE)),
     Route(Renewal,            SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
+    Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, HeavyTraffic(), _ADAPTIVE)),
     Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
     Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
     Route(RandomStart,        ANY,               ALL, (FixedMesh(1e-6, 1e-7), TimeStepping())),
@@ -184,13 +189,16 @@ def _element_kinds(structure: Any, shapes: tuple) -> tuple[type[Problem], Servic
 
 def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
     """The solvers for the method `name` of a batch, at so many times or levels of each element."""
-    *first, last = _match(*_kinds(dist), times)
+    kind, service = _kinds(dist)
+    *first, last = _match(kind, service, times)
     if isinstance(last, TimeStepping):
         last = TimeStepping(with_stop_loss=name == "stop_loss")
-    if name == "stop_loss" or (name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS):
+    if name == "stop_loss" and not issubclass(kind, Renewal):
         return (last,)
-    if first == [_FIXED] and is_lean(dist, name):
-        return FixedNodeRenewal(with_cdf=False), last
+    if name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS:
+        return (last,)
+    if _FIXED in first and is_lean(dist, name):
+        first[0] = FixedNodeRenewal(with_cdf=False)
     return *first, last
 
 

@@ -11,7 +11,7 @@ from jaxq.distributions import Values
 from jaxq.engine import loops, map_in_chunks, on_cpu
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.problems import InfiniteServers, Problem
+from jaxq.solvers.problems import InfiniteServers, Problem, Renewal
 from jaxq.solvers.solver import Answer, Method
 
 _AT_ONCE = 4
@@ -56,7 +56,8 @@ def with_zero(problem: Problem, t: Array, method: Method, sums: Callable[[Array]
     found = sums(jnp.where(positive, t, jnp.where(positive.any(), t[jnp.argmax(positive)], 1)))
     density = jnp.exp(problem.early_logpdf(jnp.zeros(1)))[0]
     atom = problem.mass_at_zero() if isinstance(problem, InfiniteServers) else jnp.nan
-    at_zero = atom, 1 - atom, jnp.nan, density
+    left = problem.dist._mean() - (1 - atom) * t if isinstance(problem, Renewal) else jnp.nan
+    at_zero = atom, 1 - atom, left, density
     values = [jnp.where(positive, x.value, y) for x, y in zip(found, at_zero)]
     errors = [
         jnp.where(positive, x.error, jnp.where(y >= 0, 0, jnp.inf)) for x, y in zip(found, at_zero)

@@ -1,112 +1,191 @@
-"""TODO."""
+"""The M/G/∞ busy period and busy cycle, by Euler inversion on fixed nodes.
+
+The tail is (c + c*c + ...)/λ. The first term is taken at t itself, and the rest is inverted after an
+exponential tilt that makes it level, so a tiny tail keeps its digits. There is no loop.
+
+Cost: for each time, the service's tail at 304 nodes, and a product with a constant matrix for 40
+terms. With kinks, 432 nodes and 16 more for each kink, and 64 terms. Times share nothing.
+
+Where it fails: a service that is narrow beside t, or shorter than 1e-9·t; a kink of the tail near t,
+which lies at a sum of a few of the service's; the ripples of a nearly constant service at low load.
+
+The error estimate is the sum of:
+
+- truncation: the size of the series at its cut-off;
+- rounding: 4e-16 of each part of 1 - ĉ, through the quotient and the weights of the sum;
+- aliasing: exp(-23) of the tilted function at 3t;
+- resolution: the last Legendre coefficients of each panel, and how far the nodes are from two exact
+  integrals, those of 1 - G and of c, which show a step that lies between them;
+- ripple: waves from regular renewals that are too short for the series to show.
+"""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxq.core import Numeric
 from jaxq.distributions import Distribution
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.families import if_wide
-from jaxq.numerics import euler
-from jaxq.numerics.euler import ARGUMENTS, Sum
-from jaxq.solvers.fixed_node import Sums, at_each_time, better, not_found, with_zero
-from jaxq.solvers.problems import Renewal
+from jaxq.numerics import euler, fixed_nodes
+from jaxq.numerics.euler import Sum
+from jaxq.solvers.fixed_node import Sums, at_each_time, better, with_zero
+from jaxq.solvers.problems import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method
 
-_NEWTON_STEPS = 4
 _ROUNDING = 4e-16
 
 
-def _tilt(masses: Array, last: Array) -> Array:
+def _tilt(nodes: Any, masses: Array, limit: Array) -> Array:
     """About the θ with Σ masses·exp(θu) = 1, which makes the tail level, if c falls that fast."""
-    nodes = euler.fixed_nodes().nodes
     each, moment = masses.sum(-1), (masses * nodes).sum(-1)
     each, moment = jnp.append(each, each.sum()), jnp.append(moment, moment.sum())
     # By Jensen's inequality none of these is too small, so Newton's steps come from above.
     bounds = jnp.where(each > 1e-290, -jnp.log(each) * each / moment, jnp.inf)
-    limit = jnp.minimum(-jnp.log(last) / euler.REACH, 690)
     theta = bounds.min().clip(0, limit)
-    for _ in range(_NEWTON_STEPS):
-        tilted = masses * jnp.exp(jnp.minimum(theta * nodes, 700))
+    # The first steps take each four nodes as one.
+    lumps, moments = (x.reshape(-1, 4).sum(-1) for x in (masses, masses * nodes))
+    coarse = jnp.where(lumps > 1e-290, moments / lumps, 0), lumps
+    for places, weights in coarse, coarse, coarse, (nodes, masses):
+        tilted = weights * jnp.exp(jnp.minimum(theta * places, 700))
         total = tilted.sum()
-        theta = jnp.clip(theta - jnp.log(total) * total / (tilted * nodes).sum(), 0, limit)
+        theta = jnp.clip(theta - jnp.log(total) * total / (tilted * places).sum(), 0, limit)
     return theta
 
 
-def _sums(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
-    grid, arrivals = euler.fixed_nodes(), rate * t
-    nodes, reach = grid.nodes, grid.nodes.mean(-1)
-    cdf, sf, _ = dist._tails(t * np.append(nodes, [0, 1]))
-    sf_start = sf[-2]
-    (cdf, cdf_now), (sf, sf_now) = ((x[:-2].reshape(nodes.shape), x[-1]) for x in (cdf, sf))
-    staying = arrivals * grid.weights * sf
-    present, present_now, present_last = grid.integrals(staying)
-    empty, empty_now = jnp.exp(-present), jnp.exp(-present_now)
-    masses = staying * empty
-    theta = _tilt(*lax.stop_gradient((masses, sf[-1, -1] * empty[-1, -1])))
-    growth = jnp.expm1(jnp.minimum(theta * nodes, 700))
-    tilted = masses * (1 + growth)
+class _Series(NamedTuple):
+    """A transform at the tilted arguments, its rounding, and the error that it cannot show."""
 
-    # 1 - ĉ comes from complements and the exact mass of c, so it keeps its digits at high load.
-    moved, complement = (masses * growth).sum(), grid.transform(tilted, complement=True)
-    total = tilted.sum()
-    gap, first = jnp.exp(-present_last) - moved + complement, total - complement
-    renewals = first / gap
-    size = jnp.abs(renewals)
-    gap_terms = jnp.exp(-present_last) + moved + jnp.abs(complement)
-    noise = _ROUNDING * size * (total + (size + 1) * gap_terms)
+    terms: Array
+    noise: Array
+    unseen: Array
 
-    # What the series cannot show: aliasing, a distribution that the nodes miss, and a ripple past
-    # its terms.
-    spacing = (tilted * nodes).sum() / total
-    spread = (tilted * nodes**2).sum() / total / spacing**2 - 1
-    missed = (grid.unresolved(tilted) * jnp.minimum((1 + theta) * reach, 1)).sum()
-    relative_error = (
-        missed / total * (2 + total / spacing) + (1 + theta) * grid.unresolved(staying).sum()
-    )
-    relative_error += euler.hidden_ripple(spacing, spread)
-    # So long a time may leave the distribution, or the fall of p, before the first node.
-    unaccounted = jnp.abs(masses.sum() + jnp.expm1(-present_last))
-    relative_error += arrivals * nodes[0, 0] * (sf_start - sf[0, 0]) + unaccounted
-    overshoot = jnp.maximum(moved - jnp.exp(-present_last), 0) / spacing
-    settled = total**2 / spacing * jnp.minimum(total / spacing, 1)
-    level = jnp.maximum(euler.DAMPING * size[0] * jnp.abs(first[0]), settled)
-    unseen = lax.stop_gradient(level * (euler.ALIASING * jnp.exp(3 * overshoot) + relative_error))
 
-    def untilted(direct: Array, series: Any, noise: Array, unseen: Array, unit: Any) -> Sum:
-        value, error = euler.invert(series, noise)
-        scale = jnp.exp(-theta) / unit
-        return Sum(
-            direct + value * scale, (error + unseen) * scale + relative_error * jnp.abs(direct)
+class _Expansion:
+    """The renewal equation at one time t, which is its unit. Tails are times λt, and tilted."""
+
+    def __init__(self, rate: Array, dist: Distribution, t: Array, cycle: bool) -> None:
+        grid = self.grid = fixed_nodes.panels(dist._breakpoints() / t)
+        nodes, self.arrivals = grid.nodes, rate * t
+        xp = nodes.__array_namespace__()  # fixed nodes stay one constant
+        cdf, sf, _ = dist._tails(t * xp.append(nodes, 1))
+        (cdf, self.cdf_now), (sf, self.sf_now) = (
+            (x[:-1].reshape(nodes.shape), x[-1]) for x in (cdf, sf)
         )
+        staying = self.arrivals * grid.weights * sf
+        present, present_now, self.cut_load = grid.integrals(staying)
+        empty, self.empty_now, last = (jnp.exp(-x) for x in (present, present_now, self.cut_load))
+        masses = staying * empty
+        limit = jnp.minimum(-jnp.log(sf[-1, -1] * empty[-1, -1]) / euler.REACH, 690)
+        limit = jnp.minimum(limit, self.arrivals) if cycle else limit
+        theta = self.theta = _tilt(*lax.stop_gradient((nodes, masses, limit)))
+        growth, self.s = jnp.expm1(jnp.minimum(theta * nodes, 700)), grid.arguments - theta
+        tilted, self.done = masses * (1 + growth), grid.weights * cdf * empty * (1 + growth)
 
-    # The tail is (1 - G)p + ..., and the cdf is Gp + ..., which has the digits of a short time.
-    s, alone = ARGUMENTS - theta, sf_now * empty_now
-    density = jnp.exp(dist._logpdf(t[None])[0]) * empty_now
-    tail = untilted(alone, first * renewals, noise, unseen, arrivals)
-    direct, derivative = density + rate * alone * sf_now, -s * first * renewals
-    falling = untilted(direct, derivative, jnp.abs(s) * noise, unseen * (1 + theta), arrivals * t)
-    done = grid.weights * cdf * empty * (1 + growth)
-    ended = grid.transform(done)
-    noise = _ROUNDING * (ended[0].real * size + jnp.abs(ended) * noise / _ROUNDING / size)
-    series = ended * renewals
-    level = euler.DAMPING * series[0].real
-    missed = (grid.unresolved(done) * np.exp(-euler.DAMPING * (reach - 1).clip(0))).sum()
-    aliased = euler.ALIASING * jnp.exp(3 * overshoot) * done.sum()
-    unseen = (aliased + missed) * total / spacing + level * relative_error
-    head = untilted(cdf_now * empty_now, series, noise, unseen, 1.0)
-    direct = density - rate * alone * cdf_now
-    rising = untilted(direct, s * series, jnp.abs(s) * noise, unseen * euler.DAMPING, t)
+        # 1 - ĉ comes from complements and the exact mass of c, so it keeps its digits at high load.
+        moved, complement = (masses * growth).sum(), grid.transform(tilted, complement=True)
+        total = tilted.sum()
+        self.first = total - complement
+        self.renewals = self.first / (last - moved + complement)
+        size = jnp.abs(self.renewals)
+        self.noise = _ROUNDING * size * (total + (size + 1) * (last + moved + jnp.abs(complement)))
+        self.renewal_noise = self.noise / jnp.abs(self.first)
+
+        spacing = (tilted * nodes).sum() / total
+        spread = (tilted * nodes**2).sum() / total / spacing**2 - 1
+        missed = (grid.unresolved(tilted) * jnp.minimum((1 + theta) * nodes.mean(-1), 1)).sum()
+        load = rate * dist._mean()
+        self.load_beyond = rate * dist._tails(euler.REACH * t[None]).stop_loss[0]
+        off = jnp.abs(load - self.load_beyond - self.cut_load) - 32 * _ROUNDING * load
+        self.relative_error = lax.stop_gradient(
+            missed / total * (2 + total / spacing)
+            + (1 + theta) * (grid.unresolved(staying).sum() + jnp.maximum(off, 0))
+            + jnp.abs(masses.sum() + jnp.expm1(-self.cut_load))
+            + euler.hidden_ripple(spacing, spread)
+        )
+        self.aliasing = euler.ALIASING * jnp.exp(3 * jnp.maximum(moved - last, 0) / spacing)
+        self.renewal_rate = total / spacing
+        self.settled = total * self.renewal_rate * jnp.minimum(self.renewal_rate, 1)
+
+    def series(self, terms: Array, noise: Array, settled: Numeric) -> _Series:
+        """For a tail, which tends to `settled`."""
+        level = jnp.maximum(euler.DAMPING * jnp.abs(terms[0]), settled)
+        return _Series(terms, noise, level * (self.aliasing + self.relative_error))
+
+    def head(self, whole: bool) -> _Series:
+        """Of the cdf Gp + Gp * c + ..., with its first term or without."""
+        ended, factor = self.grid.transform(self.done), self.renewals + whole
+        noise = _ROUNDING * ended[0].real * jnp.abs(factor) + jnp.abs(ended) * self.renewal_noise
+        damping = jnp.exp(-euler.DAMPING * (self.grid.nodes.mean(-1) - 1).clip(0))
+        missed = (self.grid.unresolved(self.done) * damping).sum()
+        density = self.renewal_rate + whole * self.arrivals
+        unseen = (self.aliasing * self.done.sum() + missed) * density
+        terms = ended * factor * (self.idle() if whole else 1)
+        noise *= jnp.abs(self.idle()) if whole else 1
+        return _Series(terms, noise, unseen + euler.DAMPING * terms[0].real * self.relative_error)
+
+    def idle(self) -> Array:
+        return self.arrivals / (self.s + self.arrivals)
+
+    def derivative(self, series: _Series, growth: Numeric) -> _Series:
+        terms, noise, unseen = series
+        return _Series(self.s * terms, jnp.abs(self.s) * noise, unseen * growth)
+
+    def invert(self, direct: Numeric, series: _Series, unit: Numeric) -> Sum:
+        """`direct`, plus the function of the series over `unit`."""
+        value, error = euler.invert(*series[:2], kinked=self.grid.projection is not None)
+        scale = jnp.exp(-self.theta) / unit
+        error = (error + series.unseen) * scale + self.relative_error * jnp.abs(direct)
+        return Sum(direct + value * scale, error)
+
+    def stop_loss(self, rate: Array) -> Sum:
+        """That of the queue whose services are cut at 2t, and the exact mean that this loses."""
+        whole, size = jnp.expm1(self.cut_load), jnp.abs(self.s)
+        noise = (self.renewal_noise + _ROUNDING * (1 + self.cut_load) * whole) / size
+        settled = jnp.minimum(self.settled / self.theta, whole)
+        series = self.series((whole - self.renewals) / self.s, noise, settled)
+        return self.invert(jnp.expm1(self.load_beyond) * (1 + whole) / rate, series, rate)
+
+
+def _busy_period(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
+    at = _Expansion(rate, dist, t, cycle=False)
+    alone, done = at.sf_now * at.empty_now, at.cdf_now * at.empty_now
+    density = jnp.exp(dist._logpdf(t[None])[0]) * at.empty_now
+    later, ended = at.series(at.first * at.renewals, at.noise, at.settled), at.head(whole=False)
+    tail, head = at.invert(alone, later, at.arrivals), at.invert(done, ended, 1.0)
+    falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
+    falling = at.invert(density + rate * alone * at.sf_now, falls, at.arrivals * t)
+    rising = at.invert(density - rate * alone * at.cdf_now, at.derivative(ended, euler.DAMPING), t)
     # Exact bounds, which rounding must not cross: Gp <= cdf <= G.
-    bounded = jnp.clip(tail.value, sf_now, 1 - cdf_now * empty_now)
+    bounded = jnp.clip(tail.value, at.sf_now, 1 - done)
     tail = tail._replace(value=tail.value + lax.stop_gradient(bounded - tail.value))
+    return _best(head, tail, at.stop_loss(rate), better(rising, falling), with_cdf)
+
+
+def _cycle(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
+    at = _Expansion(rate, dist, t, cycle=True)
+    idle, ended = at.idle(), at.head(whole=True)
+    # The tilted tail grows at most in step with time, so by 3t threefold.
+    later = at.series(at.renewals * idle, at.renewal_noise * jnp.abs(idle), 0.0)
+    value = jnp.abs(euler.invert(later.terms, later.noise).value)
+    later = at.series(later.terms, later.noise, 3 * value)
+    waiting = jnp.exp(-at.arrivals)
+    tail, head = at.invert(waiting, later, at.arrivals), at.invert(0.0, ended, 1.0)
+    falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
+    falling = at.invert(rate * waiting, falls, at.arrivals * t)
+    rising = at.invert(0.0, at.derivative(ended, euler.DAMPING), t)
+    tail = tail._replace(value=tail.value - lax.stop_gradient((tail.value - 1).clip(0)))
+    left = Sum(*(x + y / rate for x, y in zip(at.stop_loss(rate), tail)))
+    return _best(head, tail, left, better(rising, falling), with_cdf)
+
+
+def _best(head: Sum, tail: Sum, stop_loss: Sum, pdf: Sum, with_cdf: bool) -> Sums:
     head = better(head, Sum(1 - tail.value, tail.error))
     tail = better(Sum(1 - head.value, head.error), tail) if with_cdf else tail
-    return Sums(head, tail, not_found(t), better(rising, falling))
+    return Sums(head, tail, stop_loss, pdf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,5 +195,6 @@ class FixedNodeRenewal:
 
     def solve(self, problem: Renewal, t: Array) -> Answer:
         service = if_wide(prepared(problem.service))
-        sums = functools.partial(_sums, problem.rate, service, self.with_cdf)
+        one = _cycle if isinstance(problem, Cycle) else _busy_period
+        sums = functools.partial(one, problem.rate, service, self.with_cdf)
         return with_zero(problem, t, Method.FIXED_NODE, functools.partial(at_each_time, sums))

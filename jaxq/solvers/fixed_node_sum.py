@@ -46,12 +46,12 @@ def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Ar
 
 
 def _sums(problem: FiniteRoom, t: Array) -> Sums:
-    service, z = prepared(problem.services[0]), euler.MORE_ARGUMENTS
+    service, z = prepared(problem.services[0]), euler.ARGUMENTS
     marks = poisson_edges(service._support()[0], problem.rate, problem.size)
     nodes, masses = _service_rule(service, t, marks)
-    rows = masses * poisson_table(problem.rate * nodes, problem.size)
-    complements = lax.complex(*jnp.split(rows @ euler.complements(nodes / t), 2, -1))
-    complement, _ = problem.complement(rows.sum(1), complements)
+    rows = poisson_table(problem.rate * nodes, problem.size)
+    complements = lax.complex(*(rows @ x.T for x in euler.complements(nodes / t, masses)))
+    complement, _ = problem.complement(rows @ masses, complements)
     noise = _ROUNDING * jnp.abs(complement)
     sf = euler.invert(complement / z, noise / np.abs(z))
     pdf = euler.invert(-complement / t, noise / t)

@@ -12,8 +12,9 @@ from jaxq.distributions.base import pointwise
 from jaxq.distributions.line import extended, within_line
 from jaxq.engine import Checked, Stages
 from jaxq.solvers import auto, newton_quantile
+from jaxq.solvers.heavy_traffic import HeavyTraffic
 from jaxq.solvers.parameter_table import ParameterTable
-from jaxq.solvers.problems import Solvable
+from jaxq.solvers.problems import Renewal, Solvable
 from jaxq.solvers.solver import Answer, Origin, Solver
 
 _ROUNDING = 1e-11
@@ -77,9 +78,12 @@ class _Quantile:
     solver: Solver
 
     def __call__(self, dist: Solvable, level: Array, name: str) -> Checked:
-        t, error = newton_quantile.quantile(
-            dist, self.solver, 1 - level if name == "isf" else level
-        )
+        lower, upper = (1 - level, level) if name == "isf" else (level, 1 - level)
+        problem = dist._problem()
+        if isinstance(self.solver, HeavyTraffic) and isinstance(problem, Renewal):
+            t, error = self.solver.quantile(problem, upper)
+        else:
+            t, error = newton_quantile.quantile(dist, self.solver, lower)
         has_digits = (level > auto.LEAST_NEWTON_TAIL) | (name != "isf")
         return Checked(t, (error <= auto.tolerance(self.solver)[0]) & has_digits)
 

@@ -77,4 +77,4 @@ class RowSpectrum(NamedTuple):
     projected: Array
 
     def complements(self, band: Band, block: Array) -> Array:
-        return self.damped[:, None] + fourier.turn(band, self.projected, block)
+        return self.damped[:, None] + fourier.turning(band, self.projected)(block)

@@ -30,6 +30,7 @@ class Method(enum.IntEnum):
     DE_HOOG = 12
     PLATZMAN = 13
     FIXED_MESH = 14
+    HEAVY_TRAFFIC = 15
 
 
 class Solution(Result):

@@ -1,0 +1,136 @@
+"""Quadrature nodes that are fixed multiples of t, for transforms at Euler's arguments.
+
+On them exp(-s·x) is one constant matrix for every function and time. Its entries integrate each
+panel's polynomial exactly, so the nodes need only resolve the function, and the last Legendre
+coefficients of each panel say whether they do. A function with kinks is integrated on panels that
+are split there, and enters the matrix as its projection on each whole panel's polynomials.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from jaxq.numerics.collocation import running_shares
+from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
+
+_POINTS = 16
+_X, _W = legendre.leggauss(_POINTS)
+_SERIES = legendre.legvander(_X, _POINTS - 1) * (np.arange(_POINTS) + 0.5)
+_NEAR, _ROUGH_SHARE, _SMOOTH_SHARE = 0.6, 0.1, 3e-3
+_EVEN_FROM = 0.2
+_EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11
+_EDGES = *_EARLY, 0.2, 0.34, 0.53, 0.75, 1, 1.4, REACH
+# Up to _NEAR these resolve exp(-s·x) itself, so a projection loses nothing there.
+_NARROW_EDGES = *_EARLY, 0.155, *np.linspace(0.2, _NEAR, 9), 0.72, 0.86, 1, 1.4, REACH
+
+
+class GaussPanels(NamedTuple):
+    """Gauss panels on [0, REACH], a row for each. Masses are values times `weights`."""
+
+    nodes: Any
+    weights: Any
+    ends: Any
+    decay: np.ndarray
+    complement: np.ndarray
+    projection: tuple[Array, Array, np.ndarray] | None = None
+    """Of split panels: Legendre's polynomials at the nodes, each row's whole panel, and its end."""
+
+    @property
+    def arguments(self) -> np.ndarray:
+        return ARGUMENTS[: self.decay.shape[1] // 2]
+
+    def integrals(self, masses: Any) -> tuple[Array, Array, Array]:
+        """From 0 to each node, to 1, and to the end."""
+        sums = masses.sum(-1)
+        before = sums @ np.triu(np.ones((len(sums),) * 2), 1)
+        running = before[:, None] + masses @ running_shares(_POINTS)
+        return running, (sums * (self.ends <= 1)).sum(), sums.sum()
+
+    def _on_whole_panels(self, masses: Any) -> Array:
+        if self.projection is None:
+            return masses
+        polynomials, belongs, _ = self.projection
+        return belongs @ (polynomials * masses).sum(-1).T @ (_SERIES.T * _W)
+
+    def unresolved(self, masses: Any) -> Array:
+        """The error that each panel's polynomial may leave in an inversion."""
+        own = _unresolved(masses, self.ends)
+        if self.projection is None:
+            return own
+        _, belongs, ends = self.projection
+        return own + (_unresolved(self._on_whole_panels(masses), ends) * (ends > _NEAR)) @ belongs
+
+    def transform(self, masses: Any, complement: bool = False) -> Array:
+        """The integral against exp(-z·u), or 1 - exp(-z·u), for each z of `arguments`."""
+        matrix = self.complement if complement else self.decay
+        return lax.complex(*jnp.split(self._on_whole_panels(masses).ravel() @ matrix, 2))
+
+
+def _unresolved(masses: Any, ends: Any) -> Array:
+    # Far below 1 the result depends smoothly on the place, so Gauss's rule cancels most of the
+    # error, but only if the coefficients fall fast, which those of a hidden step do not.
+    terms = jnp.abs(lax.stop_gradient(masses) @ _SERIES[:, [-6, -5, -2, -1]])
+    earlier, last = terms[:, :2].sum(-1), terms[:, 2:].sum(-1)
+    least = jnp.where(ends > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
+    slowness = last / jnp.maximum(earlier, last + 1e-300)
+    return last * jnp.maximum(least, 2 * _ROUGH_SHARE * slowness)
+
+
+def _scales(edges: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+    """A share x of a panel lies at low·exp(ratio·x) + width·x: early panels are geometric."""
+    low, high = np.array(edges[:-1]), np.array(edges[1:])
+    even = (low == 0) | (low >= _EVEN_FROM)
+    return low, np.log(high / np.where(even, high, low)), np.where(even, high - low, 0)
+
+
+def _place(xp: Any, scales: Any, share: Any) -> tuple[Any, Any]:
+    """Where it lies, and the derivative of that."""
+    low, ratio, width = (x[:, None] for x in scales)
+    grown = low * xp.exp(ratio * share)
+    return grown + width * share, ratio * grown + width
+
+
+@functools.cache
+def _whole(edges: tuple[float, ...], terms: int) -> GaussPanels:
+    fine, fine_weights = legendre.leggauss(6 * _POINTS)
+    basis = _SERIES @ legendre.legvander(fine, _POINTS - 1).T * fine_weights
+    exponents = -_place(np, _scales(edges), (1 + fine) / 2)[0][..., None] * ARGUMENTS[:terms]
+
+    def matrix(values: np.ndarray) -> np.ndarray:
+        rows = (basis @ values).reshape(-1, terms)
+        return np.hstack([rows.real, rows.imag])
+
+    nodes, slopes = _place(np, _scales(edges), (1 + _X) / 2)
+    decay, complement = matrix(np.exp(exponents)), matrix(-np.expm1(exponents))
+    return GaussPanels(nodes, _W / 2 * slopes, np.array(edges[1:]), decay, complement)
+
+
+def panels(kinks: Array) -> GaussPanels:
+    """The fixed panels, split at these multiples of t."""
+    if not kinks.size:
+        return _whole(_EDGES, TERMS)
+    whole, scales = _whole(_NARROW_EDGES, len(ARGUMENTS)), jnp.asarray(_scales(_NARROW_EDGES))
+    count, kinks = len(whole.ends), kinks.clip(0, REACH)
+    holder = (kinks[:, None] > whole.ends).sum(1)
+    low, ratio, width = scales[:, holder]
+    even = width > 0
+    logged = jnp.log(jnp.where(even, 1, kinks) / jnp.where(even, 1, low))
+    shares = jnp.where(even, kinks - low, logged) / (ratio + width)
+    cuts = jnp.sort(jnp.append(np.arange(count + 1.0), holder + shares.clip(0, 1)))
+    owner, spans = cuts[:-1].astype(int).clip(max=count - 1), jnp.diff(cuts)[:, None]
+    share = (cuts[:-1] - owner)[:, None] + spans * (1 + _X) / 2
+    nodes, slopes = _place(jnp, scales[:, owner], share)
+    terms = [jnp.ones_like(share), 2 * share - 1]
+    for n in range(1, _POINTS - 1):
+        terms.append((2 * n + 1) / (n + 1) * terms[1] * terms[-1] - n / (n + 1) * terms[-2])
+    belongs = (np.arange(count)[:, None] == owner).astype(float)
+    return whole._replace(
+        nodes=nodes,
+        weights=spans * _W / 2 * slopes,
+        ends=jnp.asarray(whole.ends)[owner],
+        projection=(jnp.stack(terms), belongs, whole.ends),
+    )

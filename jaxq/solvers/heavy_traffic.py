@@ -1,0 +1,72 @@
+"""The M/G/∞ busy period at high load: negligible, or with probability w exponential.
+
+The first two exact moments give w = 2/(1 + cv²) and the exponential's mean, E B/w.
+
+Cost: one quadrature for each distribution, however many times are asked for.
+
+Where it fails: below a load of about 25, at times that are not far longer than a service, and with
+a third moment that is infinite.
+
+The error estimate starts from d, the relative gap between the exact third moment and that of the
+limit. At x means of the exponential it is the sum of:
+
+- the shape: d·(1 + x)² of the value, as the first correction to the pole's place and residue;
+- short periods: d·w/x, by Markov's inequality on the share of the mean that they hold;
+- one long service: exp(load) times the service's own tail.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import Values
+from jaxq.distributions.abstract import log_mean_of
+from jaxq.numerics.euler import Sum
+from jaxq.solvers.problems import Renewal
+from jaxq.solvers.solver import Answer, Method
+
+_ROUNDING = 1e-13
+
+
+class _Limit(NamedTuple):
+    log_share: Array
+    log_mean: Array
+    gap: Array
+
+    @staticmethod
+    def of(problem: Renewal) -> "_Limit":
+        _, second, third = problem.dist._log_relative_moments(3)
+        gap = jnp.abs(jnp.expm1(third - 2 * second - math.log(1.5))) + _ROUNDING
+        log_share = math.log(2) - second
+        return _Limit(log_share, log_mean_of(problem.dist) - log_share, lax.stop_gradient(gap))
+
+    def relative_error(self, problem: Renewal, t: Array, x: Array) -> Array:
+        tail = problem.service._sf(t.clip(max=1e300))
+        log_long = jnp.log(tail) + problem.rate * problem.service._mean() - self.log_share
+        others = self.gap * jnp.exp(x) / x + jnp.exp(log_long + x)
+        return lax.stop_gradient(self.gap * (1 + x) ** 2 + others)
+
+
+@dataclasses.dataclass(frozen=True)
+class HeavyTraffic:
+    def solve(self, problem: Renewal, t: Array) -> Answer:
+        limit = _Limit.of(problem)
+        x = t * jnp.exp(-limit.log_mean)
+        log_sf, error = limit.log_share - x, limit.relative_error(problem, t, x)
+        sf, logpdf = jnp.exp(log_sf), log_sf - limit.log_mean
+        stop_loss, pdf = jnp.exp(log_sf + limit.log_mean), jnp.exp(logpdf)
+        # An error of 0 would claim that a value which has underflowed is exact.
+        sizes = sf, sf, stop_loss, pdf * (1 + 1 / x), 1 + 1 / x
+        errors = Values(*(lax.stop_gradient(error * size) + 1e-300 for size in sizes))
+        values = Values(-jnp.expm1(log_sf), sf, stop_loss, pdf, logpdf)
+        return Answer(values, errors, jnp.full_like(t, Method.HEAVY_TRAFFIC))
+
+    def quantile(self, problem: Renewal, upper: Array) -> Sum:
+        """The times with these tails, and their relative errors. A time may overflow to inf."""
+        limit = _Limit.of(problem)
+        x = limit.log_share - jnp.log(upper)
+        t = jnp.exp(jnp.log(x) + limit.log_mean)
+        return Sum(t, jnp.where(x > 0, limit.relative_error(problem, t, x) / x, jnp.inf))
