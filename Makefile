@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 comma := ,
 
-.PHONY: demo test test-slow test-exhaustive census lint docs examples device bench
+.PHONY: demo test test-slow test-exhaustive test-oldest census lint docs examples device bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,13 @@ test-slow: $(VENV)/.has-dev
 
 test-exhaustive: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 -m exhaustive
+
+# The quick tests, with each declared dependency at its floor.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -v '^ *#' pyproject.toml | grep -oE '"[a-z]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/' > $(VENV)-oldest/floors.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/floors.txt --editable '.[dev]'
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive"
 
 # CUDA's compiler must match jax, and would make every other use of jax look for a GPU.
 census: $(VENV)-census/.has-cuda

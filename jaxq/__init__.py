@@ -58,6 +58,7 @@ from jaxq.solvers.auto import Auto
 from jaxq.solvers.classical import DeHoog, Euler, Talbot, invert
 from jaxq.solvers.platzman import Platzman
 from jaxq.solvers.solver import Method, Solution
+from jaxq_cli.version import __version__ as __version__
 
 __all__ = [
     "Auto",

@@ -1,12 +1,18 @@
-"""The names that pickles hold: `jaxq.Name` today, and the modules of release 0.1.0."""
+"""The names that pickles hold. None names an inner module, so classes are free to move.
 
+Today's pickles call `jaxq._rebuild("Name")`. Earlier ones name `jaxq.Name`, or a module of 0.1.0.
+"""
+
+import copyreg
 import sys
 import types
+from typing import Any
 
 from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.longest import Longest
 from jaxq.fitting.recovery import RecoveredService
 from jaxq.fitting.result import Comparison, Fit
+from jaxq.io.account import Reading
 from jaxq.io.observations import Observations
 from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
@@ -25,6 +31,7 @@ _RETURNED = [
     ExponentialOverflowPeriod,
     Longest,
     Observations,
+    Reading,
     OverflowPeriod,
     Simulated,
     VaryingBusyPeriod,
@@ -37,11 +44,23 @@ _MOVED = """queues.infinite_busy queues.finite_busy numerics.inversion numerics.
     reading.observations"""
 
 
+def _rebuild(name: str, *arguments: Any) -> Any:
+    cls = getattr(sys.modules["jaxq"], name)
+    return cls.__new__(cls, *arguments)
+
+
+def _reduce(thing: Any) -> tuple:
+    _, (cls, *arguments), *state = object.__reduce_ex__(thing, 2)
+    return _rebuild, (cls.__name__, *arguments), *state
+
+
 def register(package: types.ModuleType) -> None:
     """Make each public class a member of the package, which also answers for the moved modules."""
     exported = [vars(package)[name] for name in package.__all__]
     for cls in [*_RETURNED, *(x for x in exported if isinstance(x, type))]:
-        cls.__module__ = package.__name__
         setattr(package, cls.__name__, cls)
+        if cls.__reduce_ex__ is object.__reduce_ex__ and cls.__reduce__ is object.__reduce__:
+            copyreg.pickle(cls, _reduce)
+    _rebuild.__module__, vars(package)["_rebuild"] = package.__name__, _rebuild
     for name in _MOVED.split():
         sys.modules[f"{package.__name__}.{name}"] = package

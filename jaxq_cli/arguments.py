@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import NoReturn
 
+from jaxq_cli.version import __version__
+
 FITTED = (
     "exponential",
     "gamma",
@@ -78,6 +80,22 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_reader(parser)
 
 
+def _add_read(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", help="a list of busy periods, a log of jobs, or a record of states or readings")
+    add("--json", action="store_true", help="print the result as JSON")
+    add(
+        "--csv",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="write the periods, to FILE or the screen",
+    )
+    add("--plot", metavar="FILE", help="draw the readings, the threshold and the periods")
+    add("--by", metavar="COLUMN", help="read each value of this column, such as each site")
+    _add_reader(parser)
+
+
 def _add_reader(parser: argparse.ArgumentParser) -> None:
     rows = parser.add_argument_group("columns and rows").add_argument
     rows("--length", metavar="COLUMN", help="the lengths, in a list of busy periods")
@@ -90,6 +108,14 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     rows("--off", action="append", metavar="VALUE", help="a state that means idle; may be repeated")
     rows("--level", metavar="COLUMN", help="the readings, in a record")
     rows("--above", type=float, metavar="NUMBER", help="busy while the reading is above this")
+    rows("--silence", choices=("gap", "same", "off"), help="what a long time without a row means")
+    rows(
+        "--cumulative",
+        action=argparse.BooleanOptionalAction,
+        help="the readings are a running total",
+    )
+    rows("--bridge", type=float, metavar="LENGTH", help="join periods across pauses up to this")
+    rows("--any-of", metavar="COLUMN", help="busy while any source in this column is")
     rows(
         "--job-lengths",
         nargs="+",
@@ -115,6 +141,7 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     form = parser.add_argument_group("the file's form, where it is in doubt").add_argument
     form("--unit", choices=UNITS, help="the unit to report clock times in (default: minutes)")
     form("--clock", choices=("unix", "unix-ms", "excel"), help="read plain numbers as clock times")
+    form("--timezone", metavar="ZONE", help="of times that have none, such as Europe/Berlin")
     form("--duration-unit", choices=UNITS, help="the unit of the durations")
     form("--dayfirst", action="store_const", const=True, help="01/02 is in February")
     form(
@@ -153,8 +180,14 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = _Parser(prog="jaxq", description="Busy periods of queues: fit, evaluate and plan.")
+    parser = _Parser(
+        prog="jaxq", description="Busy periods of queues: read, fit, evaluate and plan."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxq {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    _add_read(
+        commands.add_parser("read", help="say how a file is read, and which periods it holds")
+    )
     _add_fit(commands.add_parser("fit", help="fit service distributions to observed busy periods"))
 
     evaluate = commands.add_parser("eval", help="busy-period statistics over a grid of queues")
@@ -189,7 +222,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_reader(plan)
 
     arguments = parser.parse_args(argv)
-    if arguments.command != "fit" and arguments.model is None:
+    if arguments.command in ("eval", "plan") and arguments.model is None:
         given = {"--arrival-rate": arguments.arrival_rate, "--mean": arguments.mean}
         if missing := ", ".join(flag for flag, value in given.items() if value is None):
             commands.choices[arguments.command].error(

@@ -1,17 +1,29 @@
 """Run a command."""
 
-import contextlib
 import os
 from argparse import Namespace
 
+import jax
+
 import jaxq as jq
-from jaxq_cli import fitting, grids, planning
+from jaxq_cli import fitting, grids, planning, reading
+
+_COMPUTING = {"fit": fitting.fit, "eval": grids.evaluate, "plan": planning.plan}
+
+
+def _use_cache() -> None:
+    """Without one, a run is only slower. An empty setting turns it off, and a URL is left to JAX."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if folder is None or (folder and "://" not in folder):
+        try:
+            jq.enable_cache()
+        except OSError:
+            jax.config.update("jax_compilation_cache_dir", None)
 
 
 def run(arguments: Namespace) -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError):  # without a cache, a run is only slower
-            jq.enable_cache()
-    {"fit": fitting.fit, "eval": grids.evaluate, "plan": planning.plan}[arguments.command](
-        arguments
-    )
+    if arguments.command == "read":
+        reading.show(arguments)
+    else:
+        _use_cache()
+        _COMPUTING[arguments.command](arguments)

@@ -1,21 +1,32 @@
-"""The reader, with the command line's flags for its keywords."""
+"""The reader, with the command line's flags for its keywords, and `jaxq read`."""
 
+import csv
+import json
 import re
 import sys
 import warnings
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 import jaxq as jq
+from jaxq.io.observations import Observations
+from jaxq.io.times import MICRO, SECONDS
+from jaxq.reports.plotting import plot_reading
+from jaxq_cli.output import as_text, check_target, opened
 
 _PASSED_ON = """length start end duration time state on off level above window unit duration_unit
-    clock dayfirst decimal separator encoding sheet""".split()
+    clock dayfirst decimal separator encoding sheet silence cumulative bridge any_of timezone""".split()
 
 
 def _as_flags(message: str) -> str:
     """The reader's advice, in the command line's own words."""
     problem, give, advice = message.rpartition("give ")
     advice = advice.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
+    advice = advice.replace("cumulative=True", "--cumulative").replace(
+        "cumulative=False", "--no-cumulative"
+    )
     names = "|".join({*_PASSED_ON, "where", "job_lengths"} - {"dayfirst"})
     advice = re.sub(
         rf"(?:^|(?<=or )|(?<=and )|(?<=with )|(?<=, ))({names})\b(=?)",
@@ -49,3 +60,57 @@ def read(path: str, arguments: Namespace, by: str | None = None) -> Any:
     for doubt in doubts:
         print(f"jaxq: warning: {_as_flags(str(doubt.message))}", file=sys.stderr)
     return found
+
+
+def _rows(data: Observations) -> dict[str, Any]:
+    assert data.reading
+    columns: dict[str, Any] = {}
+    if data.starts is not None:
+        columns["start"] = data.starts
+        if data.unit:
+            since = np.round(data.starts * SECONDS[data.unit] * MICRO).astype("timedelta64[us]")
+            stamps = np.datetime64(data.reading.origin) + since
+            columns["start"] = [x.isoformat(" ") for x in stamps.tolist()]
+    suffix = f"_{data.unit}" if data.unit else ""
+    columns[f"busy{suffix}"] = data.busy
+    if data.idle is not None:
+        columns[f"idle{suffix}"] = [*data.idle, *[""] * (len(data.busy) - len(data.idle))]
+    columns["censored"] = np.zeros(len(data.busy), int) + (
+        0 if data.censored is None else data.censored
+    )
+    return columns
+
+
+def summary(data: Observations) -> dict[str, Any]:
+    return {
+        "periods": len(data.busy),
+        "unit": data.unit,
+        "resolution": data.resolution,
+        "skipped": [{"line": line, "reason": reason} for line, reason in data.skipped],
+        "reading": data.reading and data.reading.as_dict(),
+    }
+
+
+def show(arguments: Namespace) -> None:
+    for flag, path in {"--plot": arguments.plot, "--csv": arguments.csv}.items():
+        check_target(flag, path, arguments.file)
+    by = arguments.by
+    if by is not None and arguments.plot:
+        raise ValueError("--plot takes one record: give --where in place of --by")
+    found = read(arguments.file, arguments, by)
+    groups = {"": found} if by is None else found
+    if arguments.json:
+        each = {name: summary(data) for name, data in groups.items()}
+        text = json.dumps(each[""] if by is None else {"groups": each}, indent=2)
+    else:
+        text = "\n\n".join(f"{name}: " * (by is not None) + str(x) for name, x in groups.items())
+    print(text, file=sys.stderr if arguments.csv == "-" else sys.stdout)  # programs read the CSV
+    if arguments.csv:
+        with opened(arguments.csv) as file:
+            writer = csv.writer(file, lineterminator="\n")
+            for index, (name, data) in enumerate(groups.items()):
+                columns = {} if by is None else {"group": [as_text(name)] * len(data.busy)}
+                columns |= _rows(data)
+                writer.writerows([columns] * (not index) + list(zip(*columns.values())))
+    if arguments.plot:
+        plot_reading(found).savefig(arguments.plot, dpi=120)

@@ -9,6 +9,7 @@ from jaxq.fitting.result import Fit, is_constant, report, state_of
 from jaxq.io import clock
 from jaxq.io.observations import Observations
 from jaxq.io.times import SECONDS
+from jaxq_cli import reading
 from jaxq_cli.choosing import LEVEL, Analysis, Choice, rejects
 from jaxq_cli.output import plain
 
@@ -85,10 +86,7 @@ def as_json(choice: Choice, data: Observations) -> dict[str, Any]:
         **each,
         "chosen": choice.arrivals,
         "bic": plain(choice.bic),
-        "periods": len(data.busy),
-        "unit": data.unit,
-        "resolution": data.resolution,
-        "skipped": [{"line": line, "reason": reason} for line, reason in data.skipped],
+        **reading.summary(data),
         "job_log": jobs and plain(jobs) | {"count": jobs["count"]},
     }
 
@@ -155,7 +153,8 @@ def answer(choice: Choice, data: Observations) -> str:
     text += [f"  {name:13}{value}" for name, value in lines.items()]
     if len(both) > 1:
         text.append(
-            f"The arrivals are bursty: their rate varies at random with a cv of {best.rate_cv:.2f}, over about "
+            "The arrivals are bursty: their rate varies at random with a cv of "
+            f"{best.rate_cv:.2f}, over about "
             f"{best.rate_memory:.3g}{unit}. A range spans the fits with and without that."
         )
     if state_of(best)["of_jobs"]:
@@ -177,7 +176,8 @@ def details(choice: Choice, data: Observations) -> str:
     ]
     if jobs := _job_log(data):
         parts.append(
-            f"The log's own {jobs['count']:,} jobs have mean {jobs['mean']:.4g} and cv {jobs['cv']:.3g}."
+            f"The log's own {jobs['count']:,} jobs have mean {jobs['mean']:.4g} and cv "
+            f"{jobs['cv']:.3g}."
         )
     return "\n\n".join(parts)
 

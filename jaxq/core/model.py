@@ -216,11 +216,21 @@ def broadcast_model(model: M, shape: tuple[int, ...]) -> M:
     )
 
 
+def _with_rank(model: M, rank: int) -> M:
+    """`vmap` puts its axis first in every leaf, so they line up only if they have one rank."""
+    with jax.ensure_compile_time_eval():
+        return map_parameters(
+            model, lambda x, leaf: jnp.expand_dims(x, range(rank + leaf.ndim - jnp.ndim(x)))
+        )
+
+
 def check_together(model: Model) -> None:
     """Raise if the parameters do not broadcast, or are known to break a requirement."""
     owner, leaves = type(model).__name__, jax.tree.leaves(model)
     if any(getattr(x, "ndim", 0) for x in leaves):
-        ranges.common_shape(owner, _batch_shapes(model))
+        rank = len(ranges.common_shape(owner, _batch_shapes(model)))
+        if any(type(x).__name__ == "BatchTracer" for x in leaves):
+            vars(model).update(vars(_with_rank(model, rank)))
     if all(map(ranges.is_traced, leaves)):
         return
     with jax.ensure_compile_time_eval(), ranges.own_rules():
@@ -246,14 +256,23 @@ def is_valid(model: Model) -> Array:
     return functools.reduce(jnp.logical_and, conditions, jnp.array(True))
 
 
+def _scipy_advice(item: Any, kind: type) -> str:
+    if not type(item).__module__.startswith("scipy."):
+        return ""
+    if kind.__name__ == "BatchSize":
+        return "; give its probabilities as DiscreteBatch(probs=dist.pmf([1, 2, ...]))"
+    if hasattr(item, "icdf"):
+        return "; SciPy's new classes do not show their family, so name it, as in jaxq.Gamma(...)"
+    return "; convert a SciPy distribution with jaxq.from_scipy"
+
+
 def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any:
     if "kind" in field.metadata:
         kind, many = field.metadata["kind"], field.metadata["many"]
         items = tuple(value) if many and isinstance(value, list | tuple) else (value,)
         if not items or not all(isinstance(item, kind) for item in items):
             wanted = f"a list of {kind.__name__} objects" if many else f"a {kind.__name__}"
-            foreign = any(type(item).__module__.startswith("scipy.") for item in items)
-            advice = "; convert a SciPy distribution with jaxq.from_scipy" * foreign
+            advice = next(filter(None, (_scipy_advice(x, kind) for x in items)), "")
             raise ValueError(f"{owner}: {field.name} must be {wanted}, got {value!r:.80}{advice}")
         return items if many else value
     array = ranges.checked(owner, field.name, value, leaf.allowed)

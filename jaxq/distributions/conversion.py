@@ -8,6 +8,7 @@ from scipy.special import gamma
 from jaxq.core import ranges
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.composite import Shifted
+from jaxq.distributions.empirical import Empirical
 from jaxq.distributions.families import (
     Exponential,
     Gamma,
@@ -27,16 +28,34 @@ _AT_ORIGIN: dict[str, Any] = {
     "lomax": lambda scale, c: Lomax(mean=scale / (c - 1), shape=c),
     "pareto": lambda scale, b: Pareto(mean=scale * b / (b - 1), shape=b),
 }
+_MOST_VALUES, _CUT_TAIL = 10_000, 1e-15
 _NAMES = (*_AT_ORIGIN, "uniform")
 _FINITE_MEAN = ranges.Range("above 1, for a finite mean", ranges.above(1).contains)
+
+
+def _from_discrete(frozen: Any) -> Empirical:
+    low, high = frozen.support()
+    if np.ndim(low) or np.ndim(frozen.mean()) or not low >= 0:
+        raise ValueError("from_scipy takes one discrete distribution at a time, of times >= 0")
+    if (table := getattr(getattr(frozen, "dist", frozen), "xk", None)) is not None:
+        weights = getattr(frozen, "dist", frozen).pk
+        return Empirical(values=table + (low - table[0]), weights=weights)
+    values = low + np.arange(min(high - low + 1, _MOST_VALUES))
+    if frozen.sf(values[-1]) > _CUT_TAIL:
+        raise ValueError(f"from_scipy: this distribution takes more than {_MOST_VALUES:,} values")
+    values = values[: np.argmax(frozen.sf(values) <= _CUT_TAIL) + 1]
+    return Empirical(values=values, weights=frozen.pmf(values))
 
 
 def from_scipy(frozen: Any) -> Distribution:
     """A frozen distribution of `scipy.stats`, with its `loc`, and its arrays as a batch.
 
-    It takes expon, gamma, erlang, lognorm, weibull_min, lomax, pareto and uniform.
+    It takes expon, gamma, erlang, lognorm, weibull_min, lomax, pareto and uniform. A discrete
+    one becomes an `Empirical`, cut where its tail is below 1e-15.
     """
     name = getattr(getattr(frozen, "dist", None), "name", None)
+    if hasattr(frozen, "pmf") and (name or hasattr(frozen, "xk")):
+        return _from_discrete(frozen)
     if name not in _NAMES:
         raise ValueError(
             f"from_scipy takes a frozen distribution, such as scipy.stats.gamma(2, scale=3), of "

@@ -35,6 +35,7 @@ from jaxq.engine import footprint, loops, placement, stages
 from jaxq.engine.compiling import compiled
 from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
+from jaxq.engine.sharding import Split
 from jaxq.engine.stages import Stages
 
 _LONGEST_TILE = 1 << 14
@@ -141,7 +142,14 @@ def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Arra
     return jax.tree.map(layout.restore, results)
 
 
+@compiled(static=4)
+def _run_split(kernel: Stages, setup: _Setup, ndims: tuple, split: Split, arguments: list) -> Any:
+    return split.run(functools.partial(_run_whole, kernel, setup, ndims), arguments)
+
+
 def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> Any:
+    if split := Split.of(arguments, ndims):
+        return _run_split(kernel, setup, ndims, split, arguments)
     lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
     if (lone and len(kernel.kernels) == 1) or not placement.runs_now(arguments):
         return _run_whole(kernel, setup, ndims, arguments)

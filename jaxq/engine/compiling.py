@@ -63,17 +63,27 @@ def compiled(static: int, quick: bool = True) -> Callable[[Callable], Callable]:
     return functools.partial(_Compiled, static, quick)
 
 
+def _default_folder() -> Path:
+    if moved := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return Path(moved)
+    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}
+    root = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform) or "~/.cache"
+    if (root := os.path.expanduser(root)).startswith("~"):
+        raise FileNotFoundError("enable_cache: there is no home folder, so give a folder")
+    return Path(root, "jaxq")
+
+
 def enable_cache(folder: str | os.PathLike | None = None) -> Path:
     """Keep compiled programs in `folder`, so that a later process starts sooner. Gives the folder.
 
-    The default is `jaxq` in the user's cache folder. Each call drops the entries that were cut off,
-    and the least used beyond 512 MiB. JAX runs what it finds there, so keep the folder private.
+    The default is $JAX_COMPILATION_CACHE_DIR, or else `jaxq` in the user's cache folder. Each call
+    drops the entries that were cut off, and the least used beyond 512 MiB. JAX runs what it finds
+    there, so keep the folder private.
     """
-    usual = {"darwin": Path.home() / "Library" / "Caches", "win32": os.environ.get("LOCALAPPDATA")}
-    root: Any = os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform)
-    path = Path(root or Path.home() / ".cache", "jaxq") if folder is None else Path(folder)
-    path = path.expanduser().absolute()
+    path = Path(_default_folder() if folder is None else folder).expanduser().absolute()
     path.mkdir(0o700, parents=True, exist_ok=True)
+    if not os.access(path, os.W_OK):
+        raise PermissionError(f"enable_cache: {path} is read-only")
     with contextlib.suppress(FileNotFoundError):  # another process is tidying it
         _tidy(path)
     jax.config.update("jax_compilation_cache_dir", str(path))

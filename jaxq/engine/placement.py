@@ -2,9 +2,12 @@
 
 import collections
 import contextlib
+import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -56,16 +59,31 @@ def runs_now(arguments: Any) -> bool:
     return not ranges.is_traced(arguments if plain else (arguments, jax.lax.stop_gradient(0.0)))
 
 
-def threads() -> int:
-    """How many calls should run at once. XLA runs a loop of small steps on about one core."""
+@functools.cache
+def _cpu_quota(root: Path = Path("/sys/fs/cgroup")) -> float:
+    """The cores' worth of time that a container allows, by either version of cgroups."""
+    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((root / x).read_text() for x in names).split())
+            if quota > 0:
+                return math.ceil(quota / period)
+    return math.inf
+
+
+def threads(need: int = 1) -> int:
+    """How many calls should run at once, if each needs so many bytes.
+
+    XLA runs a loop of small steps on about one core.
+    """
     if not on_cpu():
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(max(min(cores or 1, _cpu_quota(), budget.value // max(need, 1)), 1))
 
 
-def in_threads(function: Callable, items: Any) -> Iterator:
+def in_threads(function: Callable, items: Any, need: int = 1) -> Iterator:
     """`function` of each item in order, under the caller's settings, a few items ahead."""
-    count = min(len(items), threads()) if len(items) > 1 else 1
+    count = min(len(items), threads(need)) if len(items) > 1 else 1
     if count == 1:
         yield from map(function, items)
         return

@@ -24,11 +24,13 @@ def run_blocks(
     traced: bool,
     steps: Array | None = None,
     progress: bool = False,
+    need: int = 1,
 ) -> Any:
     """A pytree of arrays with these `shapes`: from a traced loop, or else NumPy's, from threads.
 
     `corners[step, device]` is the first index of a block. `compute(corners[step])` gives the blocks
-    of a step, stacked on a first axis. A traced loop may stop after so many `steps`.
+    of a step, stacked on a first axis. A traced loop may stop after so many `steps`. A block takes
+    `need` bytes, which limits the threads.
     """
     if traced:
 
@@ -53,7 +55,8 @@ def run_blocks(
                 whole[tuple(map(slice, corner, corner + block.shape[: len(corner)]))] = block
 
     # Devices that exchange results must all take their steps in one order.
-    done = map(store, corners) if corners.shape[1] > 1 else placement.in_threads(store, corners)
+    in_order = corners.shape[1] > 1
+    done = map(store, corners) if in_order else placement.in_threads(store, corners, need)
     for _ in tqdm(done, total=len(corners), unit="chunk") if progress else done:
         pass
     return results

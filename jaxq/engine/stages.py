@@ -165,4 +165,4 @@ def _in_blocks(
     corners = np.arange(0, total, length).reshape(-1, 1, 1)
     if len(corners) > 1 and size > chunk and placement.threads() > 1:
         compute(corners[0], 0)  # compiled once, and not in each thread
-    return run_blocks(compute, corners, shapes, traced=False)
+    return run_blocks(compute, corners, shapes, traced=False, need=need * min(chunk, size))

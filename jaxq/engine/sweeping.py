@@ -18,6 +18,7 @@ from jaxq.engine import batching, footprint, placement
 from jaxq.engine.compiling import compiled
 from jaxq.engine.jacobians import WithJacobian, differentiable, split_shape
 from jaxq.engine.runner import run_blocks
+from jaxq.engine.sharding import Split
 
 M = TypeVar("M", bound=Model)
 _CPU_BLOCK = 1 << 17
@@ -30,6 +31,7 @@ class _Plan(NamedTuple):
     closed_over: bool
     """Whether fn holds traced values of its own, so that JAX must see the whole loop."""
     solving: int
+    need: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +127,9 @@ def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Arr
         lambda x: jax.ShapeDtypeStruct(batch + x.shape[1 + len(batch) :], x.dtype),
         jax.eval_shape(compute, corners[0]),
     )
-    results = run_blocks(compute, corners, shapes, traced=traced, progress=plan.progress)
+    results = run_blocks(
+        compute, corners, shapes, traced=traced, progress=plan.progress, need=plan.need
+    )
     return results if traced else jax.tree.map(lambda x: _replicate(x, everywhere), results)
 
 
@@ -197,6 +201,22 @@ def _default_block(fn: Callable, model: Model, steps: int) -> tuple[int, ...]:
         most, before = math.prod(block) >> (need // footprint.room()).bit_length(), need
 
 
+def _in_blocks(
+    fn: Callable, model: Model, most: int | None, mesh: Mesh | None = None, progress: bool = False
+) -> tuple[_OnLeaves, Any]:
+    """The results with the batch's axes first, and the kernel that can move those back."""
+    steps = (mesh.size if mesh and mesh.size > 1 else placement.threads()) * (32 if progress else 1)
+    block = _block_shape(model.batch_shape, most) if most else _default_block(fn, model, steps)
+    program = _trace(fn, model, block)
+    closed_over = ranges.is_traced(program.consts)
+    leaves, structure = jax.tree.flatten(model)
+    kernel = _OnLeaves(fn, structure, _batch_offsets(fn, model, block), len(block))
+    costs = footprint.solving(program.jaxpr), footprint.peak_bytes(program.jaxpr)
+    plan = _Plan(block, mesh, progress, closed_over, *costs)
+    ndims = tuple(x.ndim for x in declarations(model))
+    return kernel, (_run if closed_over else _differentiable)(kernel, plan, ndims, leaves)
+
+
 def sweep(
     fn: Callable[[M], Any],
     model: M,
@@ -216,6 +236,7 @@ def sweep(
         raise ValueError(f"sweep: model must be a jaxq queue or distribution, got {model!r:.80}")
     default = jax.default_device.value
     default = jax.devices(default) if default is None or isinstance(default, str) else [default]
+    default = default[:1] if ranges.is_traced(model) else default  # its devices are not known
     home = sorted(placement.home(model), key=lambda device: device.id)
     chosen = list((home or default) if devices is None else devices)
     if not chosen:
@@ -226,18 +247,20 @@ def sweep(
         return fn(model)
 
     typed = functools.partial(batching.strongly_typed, dtype=batching.working_dtype(model))
+    flat = batching.frozen_counts(jax.tree.map(typed, model))
+    leaves, structure = jax.tree.flatten(flat)
     with placement.target(placement.platform(model) if devices is None else chosen[0].platform):
-        flat = batching.frozen_counts(jax.tree.map(typed, model))
-        steps = (len(chosen) if chosen[1:] else placement.threads()) * (32 if progress else 1)
-        given = _block_shape(flat.batch_shape, chunk_size) if chunk_size else None
-        block = given or _default_block(fn, flat, steps)
-        program = _trace(fn, flat, block)
-        closed_over = ranges.is_traced(program.consts)
-        leaves, structure = jax.tree.flatten(flat)
-        kernel = _OnLeaves(fn, structure, _batch_offsets(fn, flat, block), len(block))
+        if devices is None and (split := Split.of(leaves, [x.ndim for x in declarations(flat)])):
+            kernels = []
+
+            def own_part(leaves: list[Array]) -> Any:
+                kernel, results = _in_blocks(fn, structure.unflatten(leaves), chunk_size)
+                kernels.append(kernel)
+                return results
+
+            results = jax.jit(functools.partial(split.run, own_part))(leaves)
+            return kernels[0].move(results, to_front=False)
         in_place = chosen == default[:1] == (home or chosen)
         mesh = None if in_place else Mesh(np.array(chosen), ("blocks",))
-        plan = _Plan(block, mesh, progress, closed_over, footprint.solving(program.jaxpr))
-        ndims = [x.ndim for x in declarations(flat)]
-        results = (_run if closed_over else _differentiable)(kernel, plan, tuple(ndims), leaves)
+        kernel, results = _in_blocks(fn, flat, chunk_size, mesh, progress)
     return kernel.move(results, to_front=False)

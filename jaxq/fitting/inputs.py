@@ -97,7 +97,8 @@ def _sample(
     holes = Times.of(owner, "gaps", [] if gaps is None else gaps)
     if holes.local.size and holes.kind != begins.kind:
         raise ValueError(f"{owner}: starts and gaps must be times of one kind")
-    # A periodic rate follows the clock on the wall, from a Monday's midnight; steady arrivals do not.
+    # A periodic rate follows the clock on the wall, from a Monday's midnight; steady arrivals do
+    # not.
     starts, gaps = (x.local if settings.cycle else x.absolute for x in (begins, holes))
     if begins.kind != "number":
         origin = monday_before(starts) * (begins.kind == "timestamp")

@@ -34,6 +34,11 @@ def read_observations(
     above: float | None = None,
     job_lengths: tuple[float | None, float | None] | None = None,
     clock: str | None = None,
+    silence: str | None = None,
+    cumulative: bool | None = None,
+    bridge: Any = None,
+    any_of: Column = None,
+    timezone: str | None = None,
 ) -> Observations:
     """Read a list of busy periods, a log of jobs, or a record of states or readings.
 
@@ -41,7 +46,7 @@ def read_observations(
     cannot be used are listed in the result's `skipped`, and raise a warning.
 
     Args:
-        path: text, .xlsx, Parquet or JSON Lines, perhaps in gzip or zip; or a pandas `DataFrame`.
+        path: text, .xlsx, Parquet or JSON, perhaps in gzip, zip or tar; or a pandas `DataFrame`.
         length: the column of a list of busy periods: a name in any case, or a position from 0.
         start, end, duration: the columns of a log. A date and a time are a pair of columns.
         where: keep the rows with a value, or one of a list, in these columns. `*` is any text.
@@ -53,10 +58,25 @@ def read_observations(
         decimal: "." or ",".
         separator, encoding: of a text file. sheet: of a workbook.
         time, state: the columns of a record of changes, or of regular samples.
-        on, off: the value or values of the state that mean each. Any other is a gap.
+        on, off: the value or values of the state that mean each. With both given, any other is
+            another event, but the usual words for "unknown" are gaps.
         level, above: a column of readings, and the threshold above which the system is busy.
         job_lengths: keep the jobs with low < length <= high, in the unit of the results.
         clock: "unix", "unix-ms" or "excel", to read plain numbers as clock times.
+        silence: what a long time without a row means: "gap" (not known), "same" (no change) or
+            "off". The default is "gap" among regular samples, and else "same".
+        cumulative: whether the readings are a running total. `above` then holds for its rise from
+            one reading to the next, and is 0 by default.
+        bridge: join periods across pauses up to this length, in the unit of the results.
+        any_of: the column of the sources, in a record of several. It is busy while any of them is.
+        timezone: such as "Europe/Berlin": the zone of times that have none, so that lengths are
+            right across a change of the clocks. Times that have one are shown in it.
+
+    Returns:
+        The `Observations`, whose `reading` says how the file was read.
+
+    >>> jq.read_observations({"start": [0, 1, 7], "end": [2, 4, 9]}).busy
+    array([4., 2.])
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
     return _reader().read(path, Options.of(**keywords))

@@ -1,15 +1,19 @@
 """From the rows of a log of jobs, or of a record of states, to a timeline."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxq.io.parsing import values
-from jaxq.io.parsing.table import ParsedTable, warn
+from jaxq.io.account import Reading, shown, warn
+from jaxq.io.parsing import sources, values
+from jaxq.io.parsing.table import ParsedTable, warn_of_clock
 from jaxq.io.parsing.timestamps import NEVER, Timestamps
-from jaxq.io.periods import states
+from jaxq.io.periods import coding, states
 from jaxq.io.periods.merging import merge_jobs
+from jaxq.io.periods.signals import Rules
 from jaxq.io.periods.timeline import Timeline, rounding_step
 from jaxq.io.times import DAY, MICRO, SECONDS, Times
 
@@ -20,7 +24,7 @@ _FEW_JOBS, _LONG_JOB, _MUCH_TIME = 0.01, 20, 0.15
 
 
 def read_jobs(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
-    (starts, local), ends, clock = rows.starts_and_ends(roles)
+    (starts, local, _), ends, clock = rows.starts_and_ends(roles)
     latest = starts[starts < NEVER].max() if clock else np.inf
     running = ends > latest + _FAR_FUTURE
     ends = ends.mask(running, np.fmax(latest, ends[~running].max()))
@@ -34,9 +38,11 @@ def read_jobs(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
     if not clock and any(map(values.names_a_date, set(rows.table) - set(sum(roles.values(), [])))):
         warn("the starts are plain numbers, so the date column beside them is not used")
     jobs = rows.usable(start=starts, end=ends, local=local, running=running)
+    if not clock:
+        warn_of_clock(jobs.start)
     if rows.options.job_lengths is None:
         _warn_of_long_jobs((jobs.end - jobs.start).to_numpy())
-    return jobs, clock, lambda jobs: _merged(jobs, clock)
+    return jobs, clock, lambda jobs: _merged(jobs, clock, _bridge(rows, clock))
 
 
 def _limits(job_lengths: tuple) -> tuple[float, float]:
@@ -61,22 +67,31 @@ def _warn_of_long_jobs(lengths: np.ndarray) -> None:
             )
 
 
-def _merged(jobs: pd.DataFrame, clock: bool) -> Timeline:
+def _bridge(rows: ParsedTable, clock: bool) -> float:
+    scale = SECONDS[rows.options.unit or "minutes"] * MICRO if clock else 1
+    return states.pause(rows.options.bridge, scale)
+
+
+def _merged(jobs: pd.DataFrame, clock: bool, bridge: float) -> Timeline:
     order = np.argsort(jobs.start.to_numpy(), kind="stable")
     columns = "start", "end", "local", "running"
     first, last, local, running = (jobs[x].to_numpy()[order] for x in columns)
-    begins, finishes = merge_jobs(first, last)
+    begins, finishes = merge_jobs(first, last, bridge)
     offsets, busy = (local - first)[np.searchsorted(first, begins)], finishes - begins
     quiet = np.stack([(finishes + offsets)[:-1], begins[1:] - finishes[:-1]], -1)
     censored = finishes >= last[running].min() if running.any() else None
     step = rounding_step(np.append(first, last), busy, clock)
+    covered = shown(local[0], clock), shown(finishes[-1] + offsets[-1], clock)
+    share = float(busy.sum() / (finishes[-1] - begins[0] or np.inf))
+    reading = Reading("jobs", first=covered[0], last=covered[1], busy_share=share)
     own, no_gaps = (local, last - first, running), np.zeros((0, 2))
     return Timeline(
-        begins + offsets, busy, censored, quiet, np.arange(len(busy)), no_gaps, step, own
+        begins + offsets, busy, censored, quiet, np.arange(len(busy)), no_gaps, step, reading, own
     )
 
 
-def read_states(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
+def read_states(rows: ParsedTable, roles: dict[str, list[str]], by: list[str]) -> Parsed:
+    """`by` names the column of the groups, if there is one."""
     options, ends = rows.options, None
     if "time" in roles:
         (times,), kind = rows.times([roles["time"]], options.clock)
@@ -84,28 +99,53 @@ def read_states(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
         if kind == "clock":
             passed = DAY * (times.absolute.ffill().diff() < -DAY / 2).cumsum()  # midnights
             times = Timestamps(times.absolute + passed, times.local + passed)
+        times = rows.in_zone(times)
         rows.skip(~np.isfinite(times.absolute), "the time is not a time")
     else:
         times, ends, clock = rows.starts_and_ends(roles)
-    if "level" in roles:
-        readings = rows.numbers(roles["level"][0]).to_numpy()
-        coded = pd.Series(states.over(readings, options.above), rows.table.index)
-    else:
-        column = rows.table[roles["state"][0]]
-        distinct = column.unique()
-        coded = column.map(dict(zip(distinct, states.meanings(distinct, options.on, options.off))))
+    given = options.above, options.silence, options.cumulative, _bridge(rows, clock)
+    rules = states.rules("level" in roles, *given)
+    held, coded, taken = _values(rows, roles, rules)
     if ends is None and rows.skipped:
         # A row that is given up may have changed the state, at any time after the row before it.
         lost = pd.Series(coded.index.isin(list(rows.skipped)), coded.index)
         backwards = times.absolute.dropna().is_monotonic_decreasing
-        hidden = lost & coded.notna() & (coded != coded.shift(-1 if backwards else 1))
-        coded = coded.mask(hidden.shift(1 if backwards else -1, fill_value=False))
+        hidden = lost & coded.isin([0, 1]) & (coded != coded.shift(-1 if backwards else 1))
+        held = held.mask(hidden.shift(1 if backwards else -1, fill_value=False))
+    together = roles.get("any_of", [])
+    source = rows.table.groupby(together).ngroup() if together else 0
+    columns = {"time": times.absolute, "local": times.local, "value": held, "state": coded}
+    usable = rows.usable(**columns, end=times.absolute if ends is None else ends, source=source)
+    others = rows.table.drop(columns=sum((x for role, x in roles.items() if role != "any_of"), []))
+    sources.require_one(others, usable[usable.state.isin([0, 1])], by + together)
+    if not clock:
+        warn_of_clock(usable.time)
 
     def periods(record: pd.DataFrame) -> Timeline:
         form = "timestamp" if clock else "number"
         given = Times(record.time.to_numpy(), record.local.to_numpy(), form)
         until = None if ends is None else record.end.to_numpy()
-        return states.timeline(given, record.state.to_numpy(float), until)
+        numbered = record.source.to_numpy() if together else None
+        found = states.timeline(given, record.value.to_numpy(float), rules, until, numbered)
+        return found._replace(reading=dataclasses.replace(found.reading, **taken))
 
-    usable = rows.usable(time=times.absolute, local=times.local, state=coded, end=ends)
     return usable, clock, periods
+
+
+def _values(
+    rows: ParsedTable, roles: dict[str, list[str]], rules: Rules
+) -> tuple[pd.Series, pd.Series, dict[str, Any]]:
+    """Each row's reading or code, its code, and the values that were taken as on and as off."""
+    column = rows.table[(roles.get("level") or roles["state"])[0]]
+    if (column == "").all():
+        raise ValueError(f"the column {column.name} is empty")
+    if rules.above is None:
+        distinct = column.unique()
+        codes = coding.meanings(distinct, rows.options.on, rows.options.off)
+        coded = column.map(dict(zip(distinct, codes))).astype(float)
+        return coded, coded, coding.described(distinct, codes)
+    readings = rows.numbers(column.name, with_units=True)
+    if readings.isna().all():
+        example = column[column != ""].iloc[0]
+        raise ValueError(f"the column {column.name} holds no numbers, but such as {example!r}")
+    return readings, pd.Series(coding.over(readings.to_numpy(), rules.above), column.index), {}

@@ -5,6 +5,8 @@ import dataclasses
 
 import numpy as np
 
+from jaxq.io.account import Reading
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Observations:
@@ -23,6 +25,7 @@ class Observations:
         gaps: rows of (from, to), on the scale of `starts`, in which no start could be seen.
         job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
         job_censored: which jobs were still running, or None if none was.
+        reading: how the file was read. `print` shows it.
     """
 
     busy: np.ndarray
@@ -37,6 +40,7 @@ class Observations:
     job_starts: np.ndarray | None = None
     job_lengths: np.ndarray | None = None
     job_censored: np.ndarray | None = None
+    reading: Reading | None = None
 
     @property
     def skipped_summary(self) -> str:
@@ -50,6 +54,9 @@ class Observations:
             for reason, at in lines.items()
         ]
         return f"skipped {len(self.skipped):,} of {self.rows:,} rows: {'; '.join(parts)}"
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.reading}" if self.reading else repr(self)
 
     def __repr__(self) -> str:
         text = f"{len(self.busy):,} busy periods"

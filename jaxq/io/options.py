@@ -29,6 +29,11 @@ class Options(NamedTuple):
     above: float | None = None
     job_lengths: Any = None
     clock: str | None = None
+    silence: str | None = None
+    cumulative: bool | None = None
+    bridge: Any = None
+    any_of: Any = None
+    timezone: str | None = None
 
     @staticmethod
     def of(**keywords: Any) -> "Options":

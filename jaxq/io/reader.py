@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxq.io import logs
+from jaxq.io.account import Reading, warn
 from jaxq.io.formats import files
 from jaxq.io.observations import Observations
 from jaxq.io.options import Options
 from jaxq.io.parsing import columns, values
-from jaxq.io.parsing.table import ParsedTable, warn
+from jaxq.io.parsing.table import ParsedTable
 from jaxq.io.periods.timeline import Hours, rounding_step
 from jaxq.io.times import DAY, MICRO, SECONDS
 
@@ -26,12 +27,28 @@ def read(source: Any, options: Options) -> Observations:
     rows, usable, build = _parse(source, options, None)
     found = _with_skipped(build(usable) if len(usable) else None, rows.count, rows.skipped)
     if not len(found.busy):
-        cut = "the window and dates, or the gaps, leave none"
-        why = cut if len(usable) else found.skipped_summary
-        raise ValueError(f"no busy period is left: {why}")
+        raise ValueError(f"no busy period is left: {_why_none(found, options)}")
+    assert found.reading
+    found.reading.warn_of_losses(found.censored)
     if found.skipped:
         warn(found.skipped_summary)
     return found
+
+
+def _why_none(found: Observations, options: Options) -> str:
+    if not (reading := found.reading):
+        return found.skipped_summary
+    if reading.trace is not None and np.isfinite(levels := reading.trace[1]).any():
+        what = "rise" if reading.cumulative else "reading"
+        if (top := np.nanmax(levels)) <= reading.above:
+            return f"no {what} is above {reading.above:g}, and the greatest is {top:g}"
+        if (least := np.nanmin(levels)) > reading.above and reading.silence != "off":
+            return f"every {what} is above {reading.above:g}, and the least is {least:g}"
+    if reading.off == [] and reading.silence != "off":
+        return "the state is never off; if no row means off, give silence='off'"
+    if options.window or options.dates:
+        return "none starts within the window and dates"
+    return "none is seen to start, as the state is on only at the beginning, or right after a gap"
 
 
 def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observations]:
@@ -46,6 +63,9 @@ def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observation
         if len((own := build(group)).busy):
             skipped = {x: rows.skipped[x] for x in lines.get(name, ())}
             found[name] = _with_skipped(own, int(sizes[name]), skipped)
+    for name, own in found.items():
+        assert own.reading
+        own.reading.warn_of_losses(own.censored, f"{name}: ")
     if rows.skipped:
         warn(_with_skipped(None, rows.count, rows.skipped).skipped_summary)
     if empty := sorted(set(sizes.index) - found.keys()):
@@ -64,20 +84,27 @@ def _with_skipped(found: Observations | None, count: int, skipped: dict) -> Obse
 def _parse(source: Any, options: Options, by: Any) -> tuple[ParsedTable, pd.DataFrame, Builder]:
     table = files.read_table(source, options)
     label = [] if by is None else [columns.find(table, by)]
-    roles = columns.assign(table, options, label)
+    together = [] if options.any_of is None else columns.listed(table, options.any_of)
+    roles = columns.assign(table, options, label + together)
+    roles |= {"any_of": together} if together else {}
     rows, of_states = ParsedTable(table, options), bool({"state", "level"} & roles.keys())
     if options.job_lengths is not None and (of_states or "length" in roles):
         raise ValueError("job_lengths needs a log of jobs")
+    if not of_states and (options.silence or options.cumulative):
+        raise ValueError("silence and cumulative need a record of states or readings")
     if "length" in roles:
         usable, clock, build = _read_list(rows, roles["length"][0])
     else:
-        if of_states and not label:
-            columns.require_one_source(rows.table, roles)
-        usable, clock, periods = (logs.read_states if of_states else logs.read_jobs)(rows, roles)
+        parsed = logs.read_states(rows, roles, label) if of_states else logs.read_jobs(rows, roles)
+        usable, clock, periods = parsed
+        served = {role: " + ".join(names) for role, names in roles.items()}
         hours, unit = _hours(options, clock), (options.unit or "minutes") if clock else None
 
         def build(part: pd.DataFrame) -> Observations:
             timeline = periods(part)
+            timeline = timeline._replace(
+                reading=dataclasses.replace(timeline.reading, columns=served)
+            )
             return (timeline.within(hours) if hours else timeline).observations(unit, 0, [])
 
     if options.unit and not clock:
@@ -119,6 +146,9 @@ def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builde
             "window, dates and clock need a log with start times, not a list of lengths"
         )
 
+    if options.bridge or options.timezone or options.any_of is not None:
+        raise ValueError("bridge, timezone and any_of need times, not a list of lengths")
+
     def lengths(name: str) -> tuple[pd.Series, bool]:
         spans, clock = rows.span(name, None)
         cells = rows.table[name]
@@ -155,6 +185,13 @@ def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builde
         idle = part.idle.dropna().to_numpy() / scale if column else None
         censored = part.censored.to_numpy() == 1 if flag else None
         resolution = rounding_step(busy, busy, clock) / scale
-        return Observations(busy / scale, idle, censored, resolution, unit, 0, [])
+        served = {"length": name, "idle": column, "censored": flag}
+        cycle = 0 if idle is None or not idle.size else busy.mean() + scale * idle.mean()
+        reading = Reading(
+            "busy periods",
+            {role: x for role, x in served.items() if x},
+            busy_share=float(busy.mean() / cycle) if cycle else None,
+        )
+        return Observations(busy / scale, idle, censored, resolution, unit, 0, [], reading=reading)
 
     return rows.usable(busy=busy, idle=waits, censored=flags), clock, build

@@ -49,6 +49,9 @@ class Times(NamedTuple):
     @staticmethod
     def of(owner: str, name: str, values: Any) -> "Times":
         ranges.refuse_missing(owner, name, values)
+        arrow = getattr(getattr(values, "dtype", None), "pyarrow_dtype", None)
+        if hasattr(arrow, "unit"):  # before pandas 3, these lose their zone on the way to NumPy
+            values = values.array.__arrow_array__().to_pandas()
         zoned = getattr(values, "dt", values)
         if getattr(zoned, "tz", None) is not None and np.ndim(values):
             both = [np.asarray(x) for x in (zoned.tz_convert(None), zoned.tz_localize(None))]

@@ -105,7 +105,8 @@ def backtest(
     )
     if begins.ndim != 1 or begins.shape != lengths.shape or len(np.unique(begins)) < 2:
         raise ValueError(
-            "backtest: starts and lengths must be lists of one length, with two or more different starts"
+            "backtest: starts and lengths must be lists of one length, with two or more "
+            "different starts"
         )
 
     first, last = begins.min(), begins.max()

@@ -24,7 +24,7 @@ from jaxq.distributions.base import FromTails, at_random, uniform_pairs
 from jaxq.distributions.empirical import Simulated
 from jaxq.engine import Checked, Stages, over_batch, working_dtype
 from jaxq.engine.batching import points_of_each
-from jaxq.engine.placement import runs_now
+from jaxq.engine.placement import home, runs_now
 from jaxq.queues import moment_summary
 from jaxq.queues.moment_summary import Summary
 from jaxq.solvers import auto, kernels, lattice, platzman
@@ -239,7 +239,8 @@ def in_service_units(queue: Any) -> tuple[Any, Numeric]:
     if not isinstance(queue.service, ScaleFamily):
         return queue, 1.0
     rate, mean = queue.arrival_rate, queue.service.mean
-    if ranges.is_traced((rate, mean)) or np.size(rate) + np.size(mean) >= moment_summary.LARGE:
+    stays = ranges.is_traced((rate, mean)) or home((rate, mean))
+    if stays or np.size(rate) + np.size(mean) >= moment_summary.LARGE:
         load = _load(rate, mean)
     else:
         load = np.multiply(np.asarray(rate), np.asarray(mean), dtype=working_dtype(queue))

@@ -11,12 +11,15 @@ from jaxq.fitting.data import Sample
 from jaxq.fitting.recovery import recover_service
 from jaxq.fitting.result import Fit, estimate_of, only_sample, state_of
 from jaxq.io import clock
+from jaxq.io.observations import Observations
+from jaxq.io.times import MICRO, SECONDS
 from jaxq.planning.backtesting import Backtest
 from jaxq.queues.infinite import MGInf
 
 _POINTS = 1024
 _MOST_DISTRIBUTIONS = 12
 _STARTS = 32
+_PERIODS_UP_CLOSE = 20
 
 
 def _figure(panels: int) -> tuple[Any, Any]:
@@ -176,4 +179,41 @@ def plot_plan(
     counts.legend()
     for axes in figure.axes:
         period_axis(axes, period, unit)
+    return figure
+
+
+def plot_reading(data: Observations) -> Any:
+    """The readings with their threshold, and the periods found: all, and the first few."""
+    reading = data.reading
+    if data.starts is None or reading is None:
+        raise ValueError("a list of lengths has no times to draw")
+    figure, _ = _figure(2)
+    figure.clear()
+
+    def placed(t: Any) -> np.ndarray:
+        if not data.unit:
+            return np.asarray(t)
+        since = np.asarray(t) * SECONDS[data.unit] * MICRO
+        return np.datetime64(reading.origin) + since.astype("timedelta64[us]")
+
+    ends = data.starts + data.busy
+    for axes, count in zip(figure.subplots(2), (len(ends), min(len(ends), _PERIODS_UP_CLOSE))):
+        whole_height = {"transform": axes.get_xaxis_transform(), "linewidth": 0, "alpha": 0.3}
+        gaps = np.zeros((0, 2)) if data.gaps is None else data.gaps
+        for name, color, spans in ("busy", "C1", np.c_[data.starts, ends]), ("gap", "0.5", gaps):
+            heights = np.tile([1, 0], len(spans))
+            axes.fill_between(
+                placed(spans.ravel()), heights, step="post", color=color, label=name, **whole_height
+            )
+        if reading.trace is None:
+            axes.set_yticks([])
+        else:
+            axes.step(placed(reading.trace[0]), reading.trace[1], where="post", linewidth=0.7)
+            axes.axhline(reading.above, color="C3", linestyle="--", label="threshold")
+            axes.set(ylabel="rise of " * reading.cumulative + reading.columns.get("level", ""))
+        margin = 0.02 * (ends[count - 1] - data.starts[0]) or 1
+        axes.set_xlim(*placed([data.starts[0] - margin, ends[count - 1] + margin]))
+        axes.set_title(f"{'All' if count == len(ends) else 'The first'} {count:,} busy periods")
+        axes.tick_params(labelsize="small")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper")
     return figure

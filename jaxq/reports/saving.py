@@ -13,10 +13,16 @@ import numpy as np
 
 from jaxq.core import Model, ranges
 from jaxq.fitting.result import Comparison, Fit, restored
+from jaxq.queues.finite.busy import DefaultSize
+from jaxq.solvers.auto import Auto
+from jaxq.solvers.classical import DeHoog, Euler, Talbot
+from jaxq.solvers.platzman import Platzman
 
 VERSION = 2
 """The newest that can be read. A file has the lowest version that holds its content."""
 _DTYPES = ("float64", "float32", "float16", "bfloat16", "int64", "int32", "bool")
+_METHODS = {x.__name__: x for x in (Auto, DeHoog, Euler, Platzman, Talbot)}
+_STORED = Model, Fit, Comparison, *_METHODS.values()
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 
 
@@ -65,6 +71,10 @@ def _decode_array(array: list, shape: list, dtype: str, kind: str) -> Any:
 def _encode(value: Any) -> Any:
     if value is None or type(value) in (bool, int, str):
         return value
+    if isinstance(value, DefaultSize):
+        return None  # it is chosen anew
+    if type(value) in _METHODS.values():
+        return {"method": type(value).__name__, "fields": _encode(vars(value))}
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, Model):
@@ -95,6 +105,8 @@ def _decode(item: Any) -> Any:
             if not (cls := _defined(Model).get(name)):
                 raise ValueError(f"there is no class {name!r:.80}; define or import it first")
             return cls(**{key: _decode(x) for key, x in fields.items()})
+        case {"method": str(name), "fields": {"dict": dict()} as fields}:
+            return _METHODS[name](**_decode(fields))
         case {"fit": {"dict": dict()} as state}:
             return restored(_decode(state))
         case {"comparison": list(fits)} if all("fit" in x for x in fits):
@@ -124,18 +136,19 @@ def _replace(path: Path, text: str) -> None:
 
 
 def save(thing: Any, path: str | os.PathLike) -> None:
-    """Keep a distribution, a rate, a queue, a fit or a comparison of fits as JSON, exactly.
+    """Keep a distribution, a rate, a queue, a method, a fit or a comparison as JSON, exactly.
 
     A fit is saved with the data that it was fitted to.
     """
-    if not isinstance(thing, Model | Fit | Comparison):
+    if not isinstance(thing, _STORED):
         raise ValueError(
             f"save takes a distribution, a queue or a fit, then a path; got {thing!r:.80}"
         )
     if ranges.is_traced(thing):
         raise ValueError("save: the parameters must be known, so it cannot run under jit or grad")
     fits = thing if isinstance(thing, Comparison) else [thing]
-    version = 2 if any(getattr(x, "rate_memory", None) is not None for x in fits) else 1
+    bursty = any(getattr(x, "rate_memory", None) is not None for x in fits)
+    version = 2 if bursty or type(thing) in _METHODS.values() else 1
     try:
         text = json.dumps({"format": "jaxq", "version": version, "content": _encode(thing)})
         _decode(json.loads(text)["content"])  # never write what would not open again
@@ -176,6 +189,6 @@ def load(path: str | os.PathLike) -> Any:
         RecursionError,
     ) as error:
         raise ValueError(f"load: {path} is not valid: {error}") from error
-    if not isinstance(thing, Model | Fit | Comparison):
+    if not isinstance(thing, _STORED):
         raise ValueError(f"load: {path} holds no distribution, queue or fit")
     return thing

@@ -21,6 +21,9 @@ _VALUE = re.compile(
     r"|(PT?)?(\d[\d.,]* ?[dhms][a-z]{0,6}[ ,]*){1,4}",
     re.IGNORECASE,
 )
+_STAMPED = re.compile(
+    r"\[?(\d\d?/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ]|(\w{3} ){2}\d\d (\d{4} )?)\d\d:\d\d[^,;|\t]*$"
+)
 _NOT_NAMES = {"", "na", "n/a", "nan", "inf", "-inf", "null", "none", "-", "#n/a"}
 _LIKELY_NAME = re.compile("busy|length|dur|start|begin|end|time|minute|second|hour", re.IGNORECASE)
 
@@ -41,7 +44,9 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def is_value(cell: str) -> bool:
-    return len(cell) < 60 and bool(_VALUE.fullmatch(cell))
+    return len(cell) < 100 and bool(
+        _STAMPED.match(cell) or (len(cell) < 60 and _VALUE.fullmatch(cell))
+    )
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -100,6 +105,7 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
     In a `ragged` format, a row with more cells than the header has lost its alignment.
     """
     widths, beyond = cells.attrs.pop("widths", {}), cells.attrs.pop("beyond", [])
+    typed = cells.attrs.pop("points", ())
     cells = pd.DataFrame({name: tidy(column) for name, column in cells.items()})
     filled = cells != ""
     if not filled.all(axis=None):
@@ -122,6 +128,7 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
     lost = table.index.intersection(beyond if ragged else [])
     too_long = dict.fromkeys(lost, "the row has more cells than the header")
     table.attrs["skipped"] = Skipped(too_long | skipped)
+    table.attrs["points"] = [name for name, at in zip(table.columns, cells.columns) if at in typed]
     return table
 
 

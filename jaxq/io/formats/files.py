@@ -1,7 +1,9 @@
 """A file of any kind, or a data frame, as a table of strings that is indexed by line number."""
 
 import gzip
+import io
 import os
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -15,6 +17,7 @@ from jaxq.io.formats import cells, text, typed
 from jaxq.io.options import Options
 
 _BLOCK = 1 << 20
+_BINARY = b"PAR1", b"PK\x03\x04"
 
 
 def read_table(source: Any, options: Options) -> pd.DataFrame:
@@ -30,8 +33,8 @@ def read_table(source: Any, options: Options) -> pd.DataFrame:
     try:
         cells.check_bytes(path.stat().st_size)
         with path.open("rb") as file:
-            return _with_data(_read(_unpacked(file), options))
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+            return _with_data(_read(_out_of_tar(_unpacked(file)), options))
+    except (zipfile.BadZipFile, gzip.BadGzipFile, tarfile.TarError, zlib.error, EOFError) as error:
         raise ValueError(f"{path}: the archive is damaged or cut off: {error}") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
@@ -69,11 +72,30 @@ def _unpacked(file: IO[bytes]) -> bytes:
         raise ValueError(f"the zip archive cannot be opened: {error}") from error
 
 
+def _is_tar(raw: bytes) -> bool:
+    return raw[257:262] == b"ustar" and b"\0" in raw[:257]
+
+
+def _out_of_tar(raw: bytes) -> bytes:
+    if not _is_tar(raw):
+        return raw
+    with tarfile.open(fileobj=io.BytesIO(raw), mode="r:") as archive:
+        members = [x for x in archive if x.isfile() and not Path(x.name).name.startswith(".")]
+        if len(members) != 1:
+            names = ", ".join(member.name for member in members[:5])
+            raise ValueError(
+                f"a tar archive must hold one file, but this has {len(members)}: {names}"
+            )
+        cells.check_bytes(members[0].size)
+        return _within_limits(archive.extractfile(members[0]))
+
+
 def _within_limits(file: Any) -> bytes:
     blocks, size, breaks = [], 0, np.zeros(2, int)
     while block := file.read(_BLOCK):
         blocks.append(block)
-        breaks += [np.count_nonzero(np.frombuffer(block, np.uint8) == end) for end in b"\n\r"]
+        if not (blocks[0].startswith(_BINARY) or _is_tar(blocks[0])):
+            breaks += [np.count_nonzero(np.frombuffer(block, np.uint8) == end) for end in b"\n\r"]
         cells.check_bytes(size := size + len(block))
         cells.check_size(breaks.max() - 1, 1)
     return b"".join(blocks)
@@ -87,6 +109,6 @@ def _read(raw: bytes, options: Options) -> pd.DataFrame:
     if raw.startswith(b"PAR1"):
         return typed.from_parquet(raw)
     content = text.decode(raw, options.encoding)
-    if content[:4096].lstrip().startswith("{") and not options.separator:
-        return typed.from_json_lines(content)
+    if typed.is_json(content) and not options.separator:
+        return typed.from_json(content)
     return text.read(content, options)

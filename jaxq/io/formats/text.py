@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from jaxq.io.formats import cells
+from jaxq.io.formats import aligned, cells
 from jaxq.io.options import Options
 
 _MARKS = {
@@ -47,6 +47,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
 
 
 def read(text: str, options: Options) -> pd.DataFrame:
+    text = text if options.separator else aligned.with_one_separator(text)
     limit = csv.field_size_limit(cells.MAX_BYTES)
     try:
         separator = options.separator or _find_separator(text, options.decimal, bool(options.named))

@@ -1,9 +1,11 @@
 """Sources whose cells have types: data frames, Parquet, JSON Lines and workbooks."""
 
 import datetime
+import decimal
 import io
 import itertools
 import json
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -13,9 +15,11 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
-from openpyxl.utils.datetime import to_excel
+from openpyxl.utils.datetime import WINDOWS_EPOCH, to_excel
 
 from jaxq.io.formats import cells
+
+_COMMENT = re.compile(r"\s*((#|//).*)?")
 
 
 def _as_text(column: pd.Series) -> pd.Series:
@@ -26,6 +30,12 @@ def _as_text(column: pd.Series) -> pd.Series:
     return cells.tidy(column.astype(object).where(column.notna(), "").map(str).astype(str))
 
 
+def _has_floats(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return any(isinstance(x, float | decimal.Decimal) for x in column.dropna())
+    return column.dtype.kind == "f"
+
+
 def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     cells.check_size(*frame.shape)
     own_index = frame.index.dtype.kind in "Mm" or any(frame.index.names)
@@ -34,7 +44,7 @@ def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     columns = (_as_text(column) for _, column in frame.items())
     table = pd.DataFrame(dict(zip(names, columns)))
     table.index += 1
-    table.attrs["points"] = [name for name, kind in zip(names, frame.dtypes) if kind.kind == "f"]
+    table.attrs["points"] = [name for name, (_, x) in zip(names, frame.items()) if _has_floats(x)]
     return table
 
 
@@ -48,17 +58,43 @@ def from_parquet(raw: bytes) -> pd.DataFrame:
         for batch in file.iter_batches(4096):
             cells.check_bytes(size := size + batch.nbytes)  # a dictionary may hide the true size
             batches.append(batch)
-        frame = pa.Table.from_batches(batches, file.schema_arrow).to_pandas(ignore_metadata=True)
+        frame = pa.Table.from_batches(batches, file.schema_arrow).to_pandas(
+            ignore_metadata=True,
+            # Beside an empty cell, pandas would make floats of whole numbers.
+            types_mapper=lambda kind: pd.ArrowDtype(kind) if pa.types.is_integer(kind) else None,
+        )
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"not a whole Parquet file: {error}") from error
     return from_frame(frame)
 
 
-def from_json_lines(text: str) -> pd.DataFrame:
+def is_json(text: str) -> bool:
+    lines = (x for x in text[:65_536].split("\n") if not _COMMENT.fullmatch(x))
+    return bool(re.match(r"\s*(\[\s*){0,2}\{", "".join(lines)))
+
+
+def from_json(text: str) -> pd.DataFrame:
+    """An array of objects, an object that holds one such array, or an object on each line."""
+    try:
+        whole = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        if text.lstrip().startswith("["):
+            raise ValueError(f"not a whole JSON array: {error}") from None
+        return _from_json_lines(text)
+    if isinstance(whole, dict):
+        arrays = [x for x in whole.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
+        if len(arrays) != 1:
+            return _from_json_lines(text)
+        whole = arrays[0]
+    items = (x for item in whole for x in (item if isinstance(item, list) else [item]))
+    return _from_json_lines("\n".join(map(json.dumps, items)))
+
+
+def _from_json_lines(text: str) -> pd.DataFrame:
     records, skipped, names = {}, cells.Skipped(), {}
     for line, content in enumerate(text.split("\n"), 1):
         try:
-            record = json.loads(content) if content.strip() else None
+            record = None if _COMMENT.fullmatch(content) else json.loads(content)
         except (ValueError, RecursionError):
             record = ""
         if isinstance(record, dict):
@@ -69,7 +105,7 @@ def from_json_lines(text: str) -> pd.DataFrame:
             skipped[line] = "the line is not a JSON object"
     if skipped and not records:
         raise ValueError("not JSON Lines, which has one whole object on each line")
-    table = from_frame(pd.DataFrame.from_records(list(records.values()))).set_axis(list(records))
+    table = from_frame(pd.DataFrame(list(records.values()), dtype=object)).set_axis(list(records))
     table.attrs["skipped"] = skipped
     return table
 
@@ -84,19 +120,21 @@ def _cell(value: Any, epoch: datetime.datetime) -> str:
     return "" if value is None else str(value)
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _rows(sheet: Any, points: set[int]) -> Iterator[list[str]]:
+    """`points` gains the columns that hold typed numbers with a fraction."""
     sheet.reset_dimensions()  # or one far cell would pad every row
     seen = 0
     for count, row in enumerate(sheet.iter_rows(values_only=True)):
         cells.check_size(count, 1)
         if (seen := seen + len(row)) > cells.MAX_CELLS:
             cells.check_size(seen // 1000 + 1, 1000)
+        points.update(i for i, value in enumerate(row) if isinstance(value, float))
         yield [_cell(value, sheet.parent.epoch) for value in row]
 
 
 def _holds_data(sheet: Any) -> int:
     """2 for a table, 1 for notes, and 0 for nothing."""
-    rows = list(itertools.islice(filter(any, _rows(sheet)), cells.SAMPLE))
+    rows = list(itertools.islice(filter(any, _rows(sheet, set())), cells.SAMPLE))
     valued = sum(any(map(cells.is_value, row)) for row in rows)
     return 2 if valued >= max(3, len(rows) / 2) else bool(rows)
 
@@ -116,9 +154,13 @@ def from_workbook(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
                 chosen = [x for i, x in enumerate(sheets) if wanted in (x.title.casefold(), str(i))]
             if len(chosen) != 1:
                 raise ValueError(f"give sheet, one of {', '.join(x.title for x in sheets)}")
-            rows = cells.from_rows(_rows(chosen[0]))
+            points: set[int] = set()
+            rows = cells.from_rows(_rows(chosen[0], points))
     except ValueError:
         raise
     except Exception as error:  # openpyxl lets every kind of error out of a damaged file
         raise ValueError(f"not a whole .xlsx workbook: {error!r:.80}") from error
-    return cells.with_header(rows)
+    rows.attrs["points"] = points
+    table = cells.with_header(rows)
+    table.attrs["later_origin"] = (book.epoch - WINDOWS_EPOCH).days
+    return table

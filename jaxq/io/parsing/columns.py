@@ -8,18 +8,16 @@ import pandas as pd
 
 from jaxq.io.formats.cells import counts_rows
 from jaxq.io.options import Options
-from jaxq.io.parsing.values import kind_of, names_a_date, words
-from jaxq.io.periods import states
+from jaxq.io.parsing.values import has_units, kind_of, names_a_date, words
+from jaxq.io.periods import coding
 
 _PATTERNS = {
     "start": r"\b(start|begin|from\b|arriv)",
     "end": r"\b(end(ed|s|time|date)?\b|stop|finish|to\b|until|depart)",
     "duration": r"dur|length|elapsed|\b(busy|minutes|seconds|hours)\b",
 }
+_ENDED = _PATTERNS["end"] + "|complet|closed|done"
 _TIME_NAME = r"time|stamp|changed|when|^(t|ts|date|at)$"
-_SOURCE_NAME = (
-    r"\b(entity|sensor|device|meter|station|site|room|detector|machine|channel|id|name)\b"
-)
 _TIMES = ("timestamp", "date", "clock")
 
 
@@ -42,18 +40,18 @@ def find(table: pd.DataFrame, wanted: str | int) -> str:
 def assign(table: pd.DataFrame, options: Options, labels: list[str]) -> dict[str, list[str]]:
     """The columns for each role. `labels` name groups, and have none."""
     named = options.named
-    if "length" in named and len(named) > 1 or {"end", "duration"} <= named.keys():
+    if "length" in named and len(named) > 1 or {"start", "end", "duration"} <= named.keys():
         raise ValueError("name either length, or start with one of end and duration")
     timed_log = "time" in named and {"start", "end", "duration"} & named.keys()
     if timed_log or {"state", "level"} <= named.keys():
         raise ValueError("name either state or level, and either time or start")
-    roles = {role: _named(table, wanted) for role, wanted in named.items()}
+    roles = {role: listed(table, wanted) for role, wanted in named.items()}
     if "length" in roles:
         return roles
     kinds = {name: kind_of(table[name]) for name in table.columns if name not in labels}
     kinds |= {name: kind_of(table[name]) for names in roles.values() for name in names}
-    coding = any(x is not None for x in (options.on, options.off, options.above))
-    asked = coding or {"time", "state", "level"} & roles.keys()
+    of_record = options.on, options.off, options.above, options.silence, options.cumulative
+    asked = any(x is not None for x in of_record) or {"time", "state", "level"} & roles.keys()
     if asked or (not roles and _is_record(table, kinds)):
         return _of_record(table, kinds, roles, options)
     return _of_jobs(table, kinds, roles)
@@ -64,17 +62,23 @@ def _matching(role: str, kinds: Mapping[str, str]) -> list[str]:
     return [x for x, kind in kinds.items() if kind != "text" and re.search(pattern, words(x))]
 
 
+def _is_count(column: pd.Series) -> bool:
+    """A state may use a negative number for "not known", but no other beside 0 and 1."""
+    numbers = pd.to_numeric(pd.Series(column.unique()).map(coding.word), errors="coerce")
+    return bool(((numbers > 0) & (numbers != 1)).any())
+
+
 def _state_columns(table: pd.DataFrame, kinds: Mapping[str, str], on: Any = None) -> list[str]:
     """Those whose values are mostly the usual words, or hold the given one."""
     found = []
     for name, kind in kinds.items():
         if kind in ("text", "number") and "censored" not in words(name):
-            counts = table[name].value_counts().head(20).rename(states.word)
-            lit, dark = (counts[counts.index.isin(x)].sum() for x in (states.ON, states.OFF))
+            counts = table[name].value_counts().head(20).rename(coding.word)
+            lit, dark = (counts[counts.index.isin(x)].sum() for x in (coding.ON, coding.OFF))
             if (
-                counts.index.isin(states.listed(on)).any()
+                counts.index.isin(coding.listed(on)).any()
                 if on is not None
-                else (lit and dark and 2 * (lit + dark) > len(table))
+                else (lit and dark and 2 * (lit + dark) > len(table) and not _is_count(table[name]))
             ):
                 found.append(name)
     return [x for x in found if re.search("state|status", words(x))] or found
@@ -115,7 +119,8 @@ def _only(role: str, found: list[str], kinds: Mapping[str, str]) -> list[str]:
 def _of_record(
     table: pd.DataFrame, kinds: dict[str, str], roles: dict[str, list[str]], options: Options
 ) -> dict[str, list[str]]:
-    value = "level" if "level" in roles or options.above is not None else "state"
+    of_levels = "level" in roles or options.above is not None or options.cumulative
+    value = "level" if of_levels else "state"
     if value == "level" and "state" in roles:
         roles["level"] = roles.pop("state")
     others = {name: kind for name, kind in kinds.items() if name not in roles.get(value, ())}
@@ -129,28 +134,27 @@ def _of_record(
     if value not in roles:
         free = {name: kind for name, kind in kinds.items() if name not in sum(roles.values(), [])}
         numbers = [x for x, kind in free.items() if kind == "number" and not counts_rows(table[x])]
+        numbers = numbers or [x for x in free if has_units(table[x])]
         given = options.off if options.on is None else options.on
         found = numbers if value == "level" else _state_columns(table, free, given)
         roles[value] = _only(value, found or list(free), kinds)
+        if value == "state" and given is None and _is_count(table[roles[value][0]]):
+            raise ValueError(
+                f"{roles[value][0]} holds numbers beside 0 and 1, so it is no state: "
+                "give level with above, or on and off"
+            )
     return roles
 
 
-def require_one_source(table: pd.DataFrame, roles: Mapping[str, list[str]]) -> None:
-    """The states of several sensors, read as one record, would make nonsense of each other."""
-    for name in table.columns.difference(sum(roles.values(), [])):
-        is_source = re.search(_SOURCE_NAME, words(name))
-        names = table[name][table[name] != ""].unique() if is_source else []
-        if 1 < len(names) <= len(table) / 3:
-            raise ValueError(
-                f"the record mixes {len(names):,} values of {name}, such as {names[0]}: "
-                "give where to keep one, or read each on its own by read_groups or --by"
-            )
+def _is_time_of_day(name: str, kinds: Mapping[str, str]) -> bool:
+    """Beside a date, and not itself the duration."""
+    return "date" in kinds.values() and bool(set(_matching("duration", kinds)) - {name})
 
 
 def _of_jobs(
     table: pd.DataFrame, kinds: dict[str, str], roles: dict[str, list[str]]
 ) -> dict[str, list[str]]:
-    """The columns for `length`, or for `start` and one of `end` and `duration`."""
+    """The columns for `length`, or for two of `start`, `end` and `duration`."""
     usable = [name for name, kind in kinds.items() if kind != "text"]
 
     def guess(role: str) -> list[str]:
@@ -172,7 +176,19 @@ def _of_jobs(
     stamps = [name for name in usable if kinds[name] == "timestamp"]
     spans = [name for name in usable if kinds[name] in ("number", "clock", "span")]
     spans = [name for name in spans if not (len(usable) > 1 and counts_rows(table[name]))]
-    if start := roles.get("start") or guess("start") or (stamps[:1] if len(stamps) == 2 else []):
+    by_end = {"end", "duration"} <= roles.keys()
+    start = roles.get("start") or ([] if by_end else guess("start"))
+    times = roles.get("end") or _time_columns({x: kinds[x] for x in usable})
+    dated = len(times) == 1 and (
+        kinds[times[0]] == "timestamp"
+        or (kinds[times[0]] == "clock" and _is_time_of_day(times[0], kinds))
+    )
+    if not start and (dated or "end" in roles) and (len(stamps) < 2 or by_end):
+        role = "end" if "end" in roles or re.search(_ENDED, words(times[0])) else "start"
+        roles[role] = _with_date(times, kinds)
+        if duration := roles.get("duration") or guess("duration"):
+            return {role: roles[role], "duration": duration}
+    elif start := start or (stamps[:1] if len(stamps) == 2 else []):
         roles["start"] = start
         if not {"end", "duration"} & roles.keys():
             others = [name for name in stamps if name not in start]
@@ -195,7 +211,7 @@ def _of_jobs(
     )
 
 
-def _named(table: pd.DataFrame, wanted: Any) -> list[str]:
+def listed(table: pd.DataFrame, wanted: Any) -> list[str]:
     if isinstance(wanted, str) and wanted not in table.columns:
         wanted = wanted.split("+")
     return [find(table, name) for name in ([wanted] if isinstance(wanted, str | int) else wanted)]

@@ -1,20 +1,17 @@
 """The rows of a table that pass the filters, their cells as times, and the rows given up."""
 
 import fnmatch
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxq.io import zones
+from jaxq.io.account import warn
 from jaxq.io.options import CLOCKS, Options
 from jaxq.io.parsing import columns, timestamps, values
 from jaxq.io.parsing.timestamps import Timestamps
 from jaxq.io.times import DAY, MICRO, SECONDS
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
 
 
 class ParsedTable:
@@ -48,9 +45,15 @@ class ParsedTable:
         rows = pd.DataFrame(parsed, self.table.index, copy=False)
         return rows.drop(list(self.skipped), errors="ignore") if self.skipped else rows
 
-    def numbers(self, name: str) -> pd.Series:
-        decimal = "." if name in self.form.get("points", ()) else self.options.decimal
-        return values.numbers(self.table[name], decimal, self.form.get("separator"))
+    def numbers(self, name: str, with_units: bool = False) -> pd.Series:
+        column = values.without_units(self.table[name]) if with_units else self.table[name]
+        given = self.options.decimal, self.form.get("separator")
+        if name not in self.form.get("points", ()):
+            return values.numbers(column, *given)
+        # Typed numbers were written with a point. Only text among them can have a comma.
+        text = column.str.contains(",", regex=False)
+        typed = values.numbers(column.mask(text, ""), ".", None)
+        return typed.mask(text, values.numbers(column[text], *given)) if text.any() else typed
 
     def span(self, name: str, plain_unit: str | None) -> tuple[pd.Series, bool]:
         """Lengths of time, and whether they are in microseconds rather than plain numbers."""
@@ -65,6 +68,33 @@ class ParsedTable:
 
     def times(self, roles: list[list[str]], clock: str | None) -> tuple[list[Timestamps], str]:
         """Each role's times, and their kind: "number" if they stay plain."""
+        found, kind = self._as_written(roles, clock)
+        if self.options.timezone and kind not in ("timestamp", "date"):
+            raise ValueError(
+                f"timezone needs dates and times, but {roles[0][0]} holds none: give clock if "
+                "they are numbers"
+            )
+        return found, kind
+
+    def in_zone(self, times: Timestamps, after: pd.Series | None = None) -> Timestamps:
+        """With `timezone`: by its clocks. See `zones.in_utc` for `after`."""
+        if (zone := self.options.timezone) is None:
+            return times
+        if times.zoned:
+            wall = zones.on_the_wall(times.absolute.to_numpy(), zone)
+            return times._replace(local=pd.Series(wall, self.table.index))
+        placed = zones.in_utc(
+            times.absolute.to_numpy(), zone, None if after is None else after.to_numpy()
+        )
+        absolute = pd.Series(placed, self.table.index)
+        self.skip(
+            absolute.isna() & times.absolute.notna(), f"the clocks of {zone} skipped the time"
+        )
+        return times._replace(absolute=absolute)
+
+    def _as_written(
+        self, roles: list[list[str]], clock: str | None
+    ) -> tuple[list[Timestamps], str]:
         table, dayfirst = self.table, self.options.dayfirst
         cells = []
         for first, *time in roles:
@@ -76,9 +106,12 @@ class ParsedTable:
             plain = [self.numbers(names[0]) for names in roles]
             if clock:
                 seconds, origin = CLOCKS[clock]
+                origin += self.form.get("later_origin", 0) * (clock == "excel")
                 digits = 3 if seconds > 1 else 6
                 plain = [((x + origin) * seconds).round(digits) * MICRO for x in plain]
-            return [Timestamps(x, x) for x in plain], "timestamp" if clock else kind
+            return [
+                Timestamps(x, x, clock != "excel") for x in plain
+            ], "timestamp" if clock else kind
         if clock:
             raise ValueError(f"clock is for plain numbers, but {roles[0][0]} holds none")
         if kind == "span":
@@ -91,22 +124,48 @@ class ParsedTable:
 
     def starts_and_ends(self, roles: dict[str, list[str]]) -> tuple[Timestamps, pd.Series, bool]:
         """The starts, the ends, and whether they are clock times."""
-        if "end" in roles:
-            both = [roles["start"], roles["end"]]
-            (starts, (ends, _)), kind = self.times(both, self.options.clock)
+        if "duration" not in roles:
+            (starts, last), kind = self.times([roles["start"], roles["end"]], self.options.clock)
+            if kind != "number":
+                self._skip_fillers(starts.local, last.local)
             if kind == "clock" or (len(roles["end"]) == 2 and roles["end"][0] == roles["start"][0]):
-                ends = ends.mask(ends < starts.absolute, ends + DAY)  # it passed midnight
+                passed = DAY * (last.absolute < starts.absolute)  # midnight
+                last = last._replace(absolute=last.absolute + passed)
+            starts = self.in_zone(starts)
+            ends = self.in_zone(last, starts.absolute).absolute
             if self.options.duration_unit:
                 warn("duration_unit does not apply, as the ends are read: name the duration column")
         else:
-            starts, ends, kind = self._by_durations(roles["start"], roles["duration"][0])
+            time = roles.get("start") or roles["end"]
+            times, spans, kind = self._with_durations(time, roles["duration"][0])
+            starts, ends = times, times.absolute + spans
+            if "end" in roles:
+                self.skip(~np.isfinite(times.absolute), "the end is not a time")
+                self.skip(~np.isfinite(spans), "the duration is not a time")
+                starts, ends = (
+                    Timestamps(times.absolute - spans, times.local - spans),
+                    times.absolute,
+                )
         self.skip(~np.isfinite(starts.absolute), "the start is not a time")
         what = "end" if "end" in roles else "duration"
         self.skip(~np.isfinite(ends), f"the {what} is not a time")
         self.skip(ends < starts.absolute, "the job ends before it starts")
         return starts, ends, kind != "number"
 
-    def _by_durations(self, start: list[str], name: str) -> tuple[Timestamps, pd.Series, str]:
+    def _skip_fillers(self, starts: pd.Series, ends: pd.Series) -> None:
+        """A program may write 0:00:00 where it has no time."""
+        first, last = starts % DAY == 0, ends % DAY == 0
+        if (first & last).mean() > 0.9 and (ends > starts).mean() > 0.5:
+            return  # whole days
+        self.skip(first & (starts == ends), "both times are zero, a filler")
+        for name, own, other in ("start", starts, ends), ("end", ends, starts):
+            lone = (
+                (own % DAY == 0) & (other % DAY != 0) & ~own.isin(other) & (own < timestamps.NEVER)
+            )
+            if lone.sum() >= 3 and lone.sum() > 3 * (own % DAY)[~lone].value_counts().max():
+                warn(f"{lone.sum():,} jobs {name} at time zero, 0:00:00, which may be a filler")
+
+    def _with_durations(self, start: list[str], name: str) -> tuple[Timestamps, pd.Series, str]:
         unit = self.options.duration_unit or values.unit_in(name)
         (starts,), kind = self.times([start], self.options.clock)
         spans, in_microseconds = self.span(name, None)
@@ -115,7 +174,7 @@ class ParsedTable:
             if (own := self._unit_of_starts(start[0], starts.absolute, name, wanted)) in CLOCKS:
                 (starts,), kind = self.times([start], own)
             elif own != wanted:
-                starts, kind = Timestamps(*[self.span(start[0], own)[0]] * 2), "span"
+                starts, kind = Timestamps(placed := self.span(start[0], own)[0], placed), "span"
         if kind != "number" and not in_microseconds:
             if unit is None:
                 raise ValueError(
@@ -123,7 +182,7 @@ class ParsedTable:
                     f"give duration_unit, one of {', '.join(SECONDS)}"
                 )
             spans, _ = self.span(name, unit)
-        return starts, starts.absolute + spans, kind
+        return self.in_zone(starts), spans, kind
 
     @staticmethod
     def _unit_of_starts(start: str, plain: pd.Series, name: str, unit: str | None) -> str | None:
@@ -144,3 +203,13 @@ class ParsedTable:
             )
         warn(f"the starts are plain numbers, and are taken to be in {unit} too; if not, give clock")
         return unit
+
+
+def warn_of_clock(plain: pd.Series) -> None:
+    """Plain numbers may be a program's clock times."""
+    low, high = plain.quantile([0.05, 0.95])
+    ranges = {"unix": (6e8, 4e9), "unix-ms": (6e11, 4e12)}
+    ranges |= {"excel": (3e4, 6e4)} if (plain % 1 > 0).any() and high - low < low / 4 else {}
+    for name, (least, most) in ranges.items():
+        if least < low <= high < most:
+            warn(f"the times are read as plain numbers; if they are dates, give clock={name!r}")

@@ -10,6 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxq.io.times import DAY
+
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _SPELLED = (
     rf"(?i)\b(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[ /-]?{_MONTH}[.,]?[ /-]?\d\d"
@@ -24,6 +26,14 @@ _ZONED = (
     r"(?i)^(.*:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(Z|[A-Z]{3,5}|[A-Z]+/[\w/+-]+|"
     r"(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?)(?: \(?[A-Z]{3,5}\)?)?$"
 )
+_DECORATED = (
+    (r"^\[(.*:\d\d.*)\]$", r"\1"),
+    (r"^(\d\d?)/([A-Za-z]{3})/(\d{4}):", r"\1 \2 \3 "),  # Apache
+    (r"(GMT[+-]\d{4}) \(.*\)$", r"\1"),  # JavaScript
+    (r"(Z|[+-]\d\d:\d\d)\[[\w/+:-]+\]$", r"\1"),  # Java
+    (r"(\d{4}),? at (\d)", r"\1 \2"),
+)
+_END_OF_DAY = r"([ T])24:00((?::00(?:\.0+)?)?(?:$|[^\d:.]))"
 _ZONES = {
     name: hours
     for hours, names in {
@@ -46,6 +56,7 @@ class Timestamps(NamedTuple):
 
     absolute: pd.Series
     local: pd.Series
+    zoned: bool = False
 
 
 def without_midnight(column: pd.Series) -> pd.Series:
@@ -58,9 +69,12 @@ def joined(date: pd.Series, clock: pd.Series) -> pd.Series:
 
 
 def spelled_out(cells: pd.Series, is_date: bool, dayfirst: bool | None) -> pd.Series:
-    """With marks put into 20240314T015200 and the like, if the column is made of such."""
+    """In a standard form: with marks put into 20240314T015200, and without a server's extras."""
     sample = cells.head(2000)
     sample = sample[sample.str.contains(r"\d")]
+    for pattern, text in _DECORATED:
+        if sample.str.contains(re.sub(r"(?<!\\)\((?!\?)", "(?:", pattern)).any():
+            cells, sample = (x.str.replace(pattern, text, regex=True) for x in (cells, sample))
     if sample.str.contains("年").any():
         dashed = cells.str.replace("[年月]", "-", regex=True)
         return dashed.str.replace("日 ?", " ", regex=True).str.strip()
@@ -176,13 +190,19 @@ def parse(columns: list[pd.Series], dayfirst: bool | None) -> list[Timestamps]:
     if strict := _all_iso(cells):
         absolute, local = strict
     else:
-        wall, zones = _normalised(cells, dayfirst)
-        local, zoned = _on_the_wall(wall), (zones != "").to_numpy(bool)
+        early = cells.str.replace(_END_OF_DAY, r"\1 00:00\2", regex=True)
+        next_day = (early != cells).to_numpy(bool)
+        wall, zones = _normalised(early.str.replace("T 00", "T00"), dayfirst)
+        local, zoned = _on_the_wall(wall) + next_day * DAY, (zones != "").to_numpy(bool)
         # Among times with an offset, one without cannot be placed, and the other way round.
         usual = zoned == (2 * zoned[~np.isnan(local)].sum() > (~np.isnan(local)).sum())
         absolute = np.where(usual | (local > NEVER), local - _offsets(zones, local), np.nan)
     pieces = zip(columns, *(np.split(x, len(columns)) for x in (absolute, local)))
-    return [Timestamps(*(pd.Series(x, column.index) for x in both)) for column, *both in pieces]
+    has_zone = absolute is not local if strict else bool(zoned[np.isfinite(absolute)].any())
+    return [
+        Timestamps(pd.Series(x, column.index), pd.Series(y, column.index), has_zone)
+        for column, x, y in pieces
+    ]
 
 
 def _normalised(cells: pd.Series, dayfirst: bool | None) -> tuple[pd.Series, pd.Series]:

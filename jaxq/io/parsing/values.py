@@ -15,10 +15,11 @@ _UNIT_WORDS = {
     "days": "days?",
 }
 _CLOCK = (
-    r"(?i)-?(\d+ days?,? |\d+-)?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?"
+    r"(?i)-?(\d+ days?,? |\d+[-.])?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?"
     r"( ?[AP]M)?( ?([A-Z]{1,5}|[+-]\d\d:?\d\d))?"
 )
 _SUFFIXES = {
+    "w|weeks?": 7 * 86400,
     "d|days?": 86400,
     "h|hrs?|hours?": 3600,
     "m|mins?|minutes?": 60,
@@ -29,6 +30,7 @@ _WITH_UNITS = "(?i)P?" + "".join(
     rf"T?(?:(\d+(?:[.,]\d+)?(?:e-?\d+)?) ?(?:{words})[ ,]*)?" for words in _SUFFIXES
 )
 _NUMBER = "[-+−']?(\\d{1,3}([ \xa0\u202f'.,]\\d{3})+|\\d*)([.,]\\d*)?([eE][-+]?\\d+)?"
+_READING = r"([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+eE-][^\s]{0,11})"
 
 
 def words(name: str) -> str:
@@ -50,7 +52,7 @@ def kind_of(column: pd.Series) -> str:
         cells = column[column.str.contains(r"\d")].head(500)
     if cells.empty:
         return "text"
-    for kind, pattern in (("clock", _CLOCK), ("span", _WITH_UNITS)):
+    for kind, pattern in (("clock", _CLOCK), ("span", rf"{_WITH_UNITS}|P\d+[YM][\dYMDTHS.]*")):
         if cells.str.fullmatch(pattern).mean() > 0.5:
             return kind
     cells = timestamps.spelled_out(cells, names_a_date(str(column.name)), None)
@@ -78,6 +80,23 @@ def numbers(column: pd.Series, decimal: str | None, separator: str | None) -> pd
     return pd.to_numeric(cells.str.replace(",", "."), errors="coerce").astype(float)
 
 
+def has_units(column: pd.Series) -> bool:
+    return bool(column.head(2000).str.fullmatch(_READING).mean() > 0.5)
+
+
+def without_units(column: pd.Series) -> pd.Series:
+    """Readings such as 34 % or 1.2 kW, as their numbers."""
+    if not column.str.contains(r"^[-+−]?[.,]?\d.*[^\d.,]").any():
+        return column
+    cells = pd.Series(column.unique())
+    numbers, units = (cells.str.extract(f"^{_READING}$")[i] for i in (0, 1))
+    # 0 is the same in any unit.
+    used = units[numbers.str.contains("[1-9]", na=False)].dropna().unique()
+    if len(used) > 1:
+        raise ValueError(f"{column.name} mixes the units {', '.join(used[:5])}: convert it to one")
+    return column.map(dict(zip(cells, numbers.fillna(cells)))).astype(column.dtype)
+
+
 def _find_decimal(cells: pd.Series, separator: str | None) -> str:
     marked = cells[cells.str.fullmatch(r"[-+]?[\d.,]*[.,]\d+([eE][-+]?\d+)?")]
     if marked.empty:
@@ -99,9 +118,15 @@ def _find_decimal(cells: pd.Series, separator: str | None) -> str:
 
 
 def seconds(column: pd.Series, unit: str | None) -> pd.Series:
-    """From h:mm:ss, Slurm's d-hh:mm:ss, or 1h 5m. Of two parts, the first is in `unit`."""
+    """From h:mm:ss, Slurm's d-hh:mm:ss, .NET's d.hh:mm:ss, or 1h 5m. Of two parts, the first is in `unit`."""
     cells = column.drop_duplicates()
     texts = cells.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
+    texts = texts.str.replace(r"^P(0Y)?(0M)?(.)", r"P\3", regex=True)
+    if (calendar := texts.str.match(r"-?P[\d.]+[YM]")).any():
+        raise ValueError(
+            f"line {calendar.idxmax()}: {cells[calendar].iloc[0]!r} is in months or years, "
+            "which have no fixed length"
+        )
     texts = texts.str.replace(r"^(\d+)-(\d+:\d+)$", r"\1-\2:00", regex=True)
     short = texts.str.fullmatch(r"\d+:\d{1,2}(\.\d+)?")
     if short.any():
@@ -117,7 +142,7 @@ def seconds(column: pd.Series, unit: str | None) -> pd.Series:
         return (parts * sizes).sum(axis=1, min_count=1)
 
     found = total(
-        r"-?(?:(\d+)(?: days? |-))?(\d+):(\d+):(\d+(?:\.\d+)?)", list(SECONDS.values())[::-1]
+        r"-?(?:(\d+)(?: days? |[-.]))?(\d+):(\d+):(\d+(?:\.\d+)?)", list(SECONDS.values())[::-1]
     )
     found = found.fillna(total(_WITH_UNITS, list(_SUFFIXES.values())))
     return column.map(dict(zip(cells, found.mask(texts.str.startswith("-"), -found)))).astype(float)

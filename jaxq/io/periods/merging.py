@@ -16,11 +16,13 @@ class Periods(Result):
     idle: np.ndarray
 
 
-def merge_jobs(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """When each busy period starts and ends."""
+def merge_jobs(
+    starts: np.ndarray, ends: np.ndarray, bridge: float = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each busy period starts and ends. A pause up to `bridge` does not end one."""
     order = np.argsort(starts, kind="stable")
     starts, reach = starts[order], np.maximum.accumulate(ends[order])
-    gaps = starts[1:] > reach[:-1]
+    gaps = starts[1:] > reach[:-1] + bridge
     return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
 
 

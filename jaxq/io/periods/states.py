@@ -1,101 +1,105 @@
 """Busy periods from a record of when something was on: changes of state, samples or readings."""
 
-import re
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxq.core import ranges
+from jaxq.io import zones
+from jaxq.io.account import Reading, shown
 from jaxq.io.observations import Observations
+from jaxq.io.periods import coding, signals
+from jaxq.io.periods.signals import GAP, Rules
 from jaxq.io.periods.timeline import Timeline, rounding_step
-from jaxq.io.times import Times, microseconds_in
+from jaxq.io.times import Times, microseconds_in, spans
 
-ON = frozenset("on true 1 open busy yes occupied active running detected present high".split())
-OFF = frozenset(
-    "off false 0 closed idle no vacant free unoccupied inactive stopped clear absent low".split()
-)
-_UNKNOWN = frozenset(["", "unavailable", "unknown", "nan", "na", "n/a", "<na>", "none", "null"])
-_LONG_HOLE = 5
-"""Among regular samples, a hole of more steps than this is a gap."""
-_JITTER = 0.25
+_TRACED_BINS = 20_000
 
 
-def word(value: Any) -> str:
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", str(value).strip().casefold())
+def pause(bridge: Any, scale: float) -> float:
+    """`bridge` in the record's own unit, of which there are `scale` in that of the results."""
+    length = spans("reading", "bridge", bridge or 0, scale)
+    if np.ndim(length):
+        raise ValueError("bridge must be one length of time")
+    return scale * float(ranges.known("reading", "bridge", length, ranges.NONNEGATIVE))
 
 
-def listed(values: Any) -> set[str]:
-    return set(map(word, values if np.ndim(values) or isinstance(values, set) else [values]))
+def rules(
+    of_levels: bool, above: Any, silence: str | None, cumulative: bool | None, bridge: float
+) -> Rules:
+    if silence not in (None, "gap", "same", "off"):
+        raise ValueError(f"silence must be one of 'gap', 'same', 'off', got {silence!r}")
+    if of_levels:
+        above = 0 if cumulative and above is None else above
+        if np.ndim(above) or above is None:
+            raise ValueError("readings need one threshold: give above")
+        above = float(ranges.known("readings", "above", above, ranges.FINITE))
+    return Rules(above, silence, cumulative, bridge)
 
 
-def meanings(values: Any, on: Any, off: Any) -> list[float]:
-    """For each distinct value: 1 if it says on, 0 if off, and NaN if neither."""
-    words = list(map(word, values))
-    lit, dark = (None if x is None else listed(x) for x in (on, off))
-
-    def rest(given: set[str], usual: frozenset[str], name: str) -> set[str]:
-        others = set(words) - given - _UNKNOWN
-        usual = (ON | OFF) - usual if given & usual else usual
-        if len(others) > 1 and not others & usual:
-            raise ValueError(f"the state may also be {', '.join(sorted(others)[:6])}: give {name}")
-        return others & usual or others
-
-    if lit is None:
-        lit = set(ON) if dark is None else rest(dark, ON, "on")
-    if not lit & set(words):
-        raise ValueError(
-            f"the state is never on, and its values include {', '.join(words[:6])}: give on and off"
-        )
-    if dark is None:
-        dark = set(OFF) if on is None else rest(lit, OFF, "off")
-    if lit & dark:
-        raise ValueError(f"on and off both hold {', '.join(sorted(lit & dark))}")
-    return [1.0 if x in lit else 0.0 if x in dark else np.nan for x in words]
+def _thinned(trace: np.ndarray | None) -> np.ndarray | None:
+    """The least and the greatest reading in each of so many bins."""
+    if trace is None:
+        return None
+    t, values = trace[:, np.argsort(trace[0], kind="stable")]
+    if len(t) <= 2 * _TRACED_BINS:
+        return np.stack([t, values])
+    at = np.linspace(0, len(t), _TRACED_BINS, endpoint=False).astype(int)
+    extremes = np.stack([x.reduceat(values, at) for x in (np.fmin, np.fmax)], -1)
+    return np.stack([t[at].repeat(2), extremes.ravel()])
 
 
-def over(levels: np.ndarray, above: Any) -> np.ndarray:
-    if np.ndim(above) or above is None:
-        raise ValueError("readings need one threshold: give above")
-    threshold = ranges.known("readings", "above", above, ranges.FINITE)
-    return np.where(np.isfinite(levels), levels > threshold, np.nan)
+def timeline(
+    times: Times, values: np.ndarray, given: Rules, ends: Any = None, sources: Any = None
+) -> Timeline:
+    """From readings, or the codes of states. `sources` numbers that of each row, for `any_of`."""
+    rows = np.flatnonzero((values != coding.OTHER_EVENT) | (given.above is not None))
+    groups = [rows]
+    if sources is not None:
+        rows = rows[np.argsort(sources[rows], kind="stable")]
+        groups = np.split(rows, np.flatnonzero(np.diff(sources[rows])) + 1)
 
+    def of_rows(at: np.ndarray) -> signals.Signal:
+        own = times._replace(absolute=times.absolute[at], local=times.local[at])
+        return signals.of_source(own, values[at], None if ends is None else ends[at], given)
 
-def _sampling_step(times: np.ndarray, states: np.ndarray) -> float:
-    """0 for a record of changes, whose times are uneven or whose rows seldom repeat a state."""
-    waits = np.diff(times)
-    waits = waits[waits > 0]
-    step = np.median(waits) if len(waits) else 0
-    even = np.abs(waits - step) <= _JITTER * step
-    sampled = step and even.mean() >= 0.7 and (np.diff(states) == 0).mean() > 0.25
-    return float(step) if sampled else 0
-
-
-def timeline(times: Times, states: np.ndarray, ends: np.ndarray | None = None) -> Timeline:
-    """A state of 1, 0 or NaN holds until the next time, or with `ends` until its own end."""
-    order = np.arange(len(states))
-    moves = np.diff(times.absolute)
-    order = order[::-1] if (moves < 0).sum() > (moves > 0).sum() else order
-    order = order[np.argsort(times.absolute[order], kind="stable")]
-    t, offsets, states = times.absolute[order], (times.local - times.absolute)[order], states[order]
-    if ends is None:
-        step = _sampling_step(t, states)
-        until, holes = t, np.append(np.diff(t) > (_LONG_HOLE * step or np.inf), True)
-    else:
-        step, until = float(np.median(ends - times.absolute)), ends[order]
-        holes = np.append(t[1:] - until[:-1] > _JITTER * step, True)
-    at = np.flatnonzero(holes)
-    t, offsets = np.insert(t, at + 1, until[at]), np.insert(offsets, at + 1, offsets[at])
-    states = np.insert(np.nan_to_num(states, nan=-1), at + 1, -1)
-
-    changes = np.flatnonzero(np.diff(states, prepend=-1))
-    kinds, lengths, begins = states[changes], np.diff(t[changes]), (t + offsets)[changes]
-    now, before, following = kinds[:-1], np.append(-1, kinds)[: len(lengths)], kinds[1:]
+    signal = signals.any_of(list(map(of_rows, groups)))
+    runs, clock = signal.bridged(given.bridge), times.kind != "number"
+    kinds, lengths, begins = runs.states, np.diff(runs.t), runs.t + runs.offsets
+    now, before, following = kinds[:-1], np.append(GAP, kinds)[: len(lengths)], kinds[1:]
     kept = (now == 1) & (before == 0) & ((following == 0) | (lengths > 0))
-    spans = np.stack([begins[:-1], lengths], -1)
-    step = step or rounding_step(t, lengths[kept], times.kind != "number")
-    gaps = np.cumsum(spans[(now != 0) & ~kept], -1)
+    stretches = np.stack([begins[:-1], lengths], -1)
+    step = signal.step or rounding_step(signal.t, lengths[kept], clock)
+    gaps = np.cumsum(stretches[(now != 0) & ~kept], -1)
+    wall = signal.t + signal.offsets if len(signal.t) else times.local
+    whole = (np.ptp(signal.t) if len(signal.t) else 0) or np.inf
+    reading = Reading(
+        "states" if given.above is None else "readings",
+        above=given.above,
+        cumulative=bool(given.cumulative),
+        silence=signal.silence,
+        first=shown(wall[0], clock),
+        last=shown(wall[-1], clock),
+        busy_share=float(lengths[now == 1].sum() / whole),
+        gap_share=float(np.clip(1 - lengths[now != GAP].sum() / whole, 0, 1)),
+        trace=_thinned(signal.trace),
+    )
     busy = begins[:-1][kept], lengths[kept], following[kept] < 0
-    return Timeline(*busy, spans[now == 0], np.cumsum(now == 0)[kept], gaps, step)
+    return Timeline(*busy, stretches[now == 0], np.cumsum(now == 0)[kept], gaps, step, reading)
+
+
+def _in_zone(times: Times, timezone: str | None) -> Times:
+    if timezone is None:
+        return times
+    if times.kind != "timestamp":
+        raise ValueError("state_periods: timezone needs datetimes")
+    if times.zoned:
+        return times._replace(local=zones.on_the_wall(times.absolute, timezone))
+    if np.isnan(absolute := zones.in_utc(times.local, timezone)).any():
+        skipped = shown(times.local[np.isnan(absolute)][0], True)
+        raise ValueError(f"state_periods: the clocks of {timezone} never showed {skipped}")
+    return times._replace(absolute=absolute)
 
 
 def state_periods(
@@ -106,18 +110,32 @@ def state_periods(
     off: Any = None,
     above: float | None = None,
     unit: str = "minutes",
+    silence: str | None = None,
+    cumulative: bool | None = None,
+    bridge: Any = None,
+    any_of: Any = None,
+    timezone: str | None = None,
 ) -> Observations:
     """The busy periods of a record that is already in memory, as `read_observations` finds them.
 
     Args:
         times: numbers, or datetimes of NumPy or pandas, in any order.
-        states: the state from each time on, or with `above` a reading. Any value that is neither on
-            nor off, or is masked or missing, is a gap.
-        on, off: the value or values that mean each, if they are not the usual words.
+        states: the state from each time on, or with `above` a reading. A value that is masked or
+            missing is a gap.
+        on, off: the value or values that mean each, if they are not the usual words. With both
+            given, any other is another event, and is passed over.
         above: the system is busy while the reading is above this.
         unit: the unit in which datetimes are returned.
+        silence, cumulative, bridge, timezone: as for `read_observations`.
+        any_of: the source of each row. The system is busy while any source is.
+
+    Returns:
+        The `Observations`.
+
+    >>> jq.state_periods([0, 2, 5, 9, 10], ["off", "on", "off", "on", "off"]).busy
+    array([3., 1.])
     """
-    microseconds_in("state_periods", unit)
+    scale = microseconds_in("state_periods", unit)
     given = Times.of("state_periods", "times", times)
     hidden = np.ma.getmaskarray(states) if np.ma.isMaskedArray(states) else False
     values = np.asarray(states)
@@ -126,12 +144,20 @@ def state_periods(
         raise ValueError(
             f"state_periods: times and states must be lists of one length, got {shapes}"
         )
-    if above is None:
+    if any_of is not None:
+        if np.shape(any_of) != values.shape:
+            raise ValueError("state_periods: any_of must name the source of each row")
+        any_of = np.unique(np.asarray(any_of).astype(str), return_inverse=True)[1]
+    clock, of_levels, taken = given.kind != "number", above is not None or bool(cumulative), {}
+    how = rules(of_levels, above, silence, cumulative, pause(bridge, scale if clock else 1))
+    if of_levels:
+        coded = np.asarray(states.astype(float) if hasattr(states, "isna") else values, float)
+    else:
         comparable = values if values.dtype.kind in "biuf" else values.astype(str)
         distinct, index = np.unique(comparable, return_inverse=True)
-        coded = np.array(meanings(distinct, on, off))[index]
-    else:
-        levels = states.astype(float) if hasattr(states, "isna") else values
-        coded = over(np.asarray(levels, float), above)
-    found = timeline(given, np.where(hidden, np.nan, coded))
-    return found.observations(None if given.kind == "number" else unit, len(values), [])
+        codes = coding.meanings(distinct, on, off)
+        coded, taken = np.array(codes)[index], coding.described(distinct, codes)
+    found = timeline(_in_zone(given, timezone), np.where(hidden, np.nan, coded), how, None, any_of)
+    found.reading.warn_of_losses(found.censored)
+    found = found._replace(reading=dataclasses.replace(found.reading, **taken))  # type: ignore[arg-type]
+    return found.observations(unit if clock else None, len(values), [])

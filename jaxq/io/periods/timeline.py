@@ -1,9 +1,11 @@
 """Busy periods in time, on their way from jobs or states to `Observations`."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxq.io.account import Reading, shown
 from jaxq.io.observations import Observations
 from jaxq.io.times import DAY, MICRO, SECONDS, monday_before
 
@@ -54,6 +56,7 @@ class Timeline(NamedTuple):
     """How many of those come before each busy period."""
     gaps: np.ndarray
     step: float
+    reading: Reading
     jobs: tuple | None = None
     """Their starts, their lengths and whether they are still running."""
 
@@ -84,7 +87,13 @@ class Timeline(NamedTuple):
         if self.jobs:
             starts, lengths, running = self.jobs
             jobs = (starts - origin) / scale, lengths / scale, running if running.any() else None
-        return Observations(
+        reading = dataclasses.replace(
+            self.reading, origin=str(shown(origin, True)) if unit else None
+        )
+        if reading.trace is not None:
+            trace = np.stack([(reading.trace[0] - origin) / scale, reading.trace[1]])
+            reading = dataclasses.replace(reading, trace=trace)
+        return Observations(  # type: ignore[misc]
             self.busy / scale, idle / scale, self.censored, self.step / scale, unit, rows, skipped,
-            (self.begins - origin) / scale, (self.gaps - origin) / scale, *jobs,
+            (self.begins - origin) / scale, (self.gaps - origin) / scale, *jobs, reading=reading,
         )  # fmt: skip

@@ -1,10 +1,12 @@
 """The number present when customers come in batches: compound Poisson, by Panjer's recursion."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import integrals
@@ -15,8 +17,8 @@ from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import orders, safe_log
 from jaxq.queues.steady import SteadyQueue, load_of
 
-SIZES = (128, 1024, 16_384)
-_WIDEST_BATCH = 2048
+SIZES = (128, 128), (1024, 1024), (16_384, 2048), (16_384, 16_384), (65_536, 65_536)
+"""The most customers present, and the most of them from one batch, in each stage."""
 _LOST = 1e-11
 _RESCALED_AT = 1e200
 
@@ -45,17 +47,24 @@ class Table(NamedTuple):
         return Checked(jnp.where(inside, value, outside), inside | gone | jnp.isnan(servers))
 
 
-def table(queue: SteadyQueue, size: int) -> Table:
+def table(queue: SteadyQueue, size: int, width: int) -> Table:
     assert queue.batch
     dist, batch = prepared(queue.service), queue.batch
     steps = integrals.ladder(dist, fine=True)
     marks = quadrature.halved(jnp.sort(jnp.append(dist._landmarks(), steps[44])))
+    if width > SIZES[0][1]:  # a large batch thins out in narrow binomial peaks
+        angles = np.linspace(0, np.pi / 2, math.isqrt(width) // 2)[1:-1]
+        marks = jnp.append(marks, dist._quantile(jnp.sin(angles) ** 2, jnp.cos(angles) ** 2))
     edges = integrals.edges(dist, 0, steps[-1], steps, marks)
-    x, weights = (y.ravel() for y in quadrature.log_gauss(edges, integrals.points(dist)))
+    x, weights = quadrature.log_gauss(edges, integrals.points(dist))
     cdf, sf, _ = dist._tails(x)
-    counts = orders(min(size, _WIDEST_BATCH), x)
+    counts = orders(width, x)
+
+    def add_panel(total: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
+        return total + panel[0] @ batch._thinned(*panel[1:], counts), None
+
     # The mean number of batches of which so many customers are present.
-    groups = weights @ batch._thinned(sf, cdf, counts)
+    groups, _ = lax.scan(add_panel, jnp.zeros_like(counts), (weights, sf, cdf))
     past_the_end = batch._mean() * dist._tails(steps[-1:]).stop_loss[0]
     groups = queue.arrival_rate * groups.at[0].add(past_the_end)
 
@@ -78,8 +87,8 @@ def table(queue: SteadyQueue, size: int) -> Table:
     return Table(safe_log(overflow), safe_log(tail_sums(overflow)), safe_log(starts), trusted)
 
 
-def _on_table(queue: SteadyQueue, *points: Array, function: Callable, size: int) -> Any:
-    return function(queue, table(queue, size), *points)
+def _on_table(queue: SteadyQueue, *points: Array, function: Callable, size: tuple[int, int]) -> Any:
+    return function(queue, table(queue, *size), *points)
 
 
 @functools.cache

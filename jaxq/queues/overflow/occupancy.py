@@ -78,7 +78,7 @@ def within_table(results: Array) -> Array:
     if runs_now(results) and np.isnan(np.asarray(results)).any():
         raise ValueError(
             f"with batches, the distribution of the number present must lie "
-            f"within the limit of {compound.SIZES[-1]:,} "
+            f"within the limit of {compound.SIZES[-1][0]:,} "
             "and the servers within its reach: the load, the batches or the servers are too large"
         )
     return results

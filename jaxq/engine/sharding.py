@@ -1,0 +1,53 @@
+"""Arguments that are sharded over a mesh: each device computes its own part of the batch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def _sharding(x: Any) -> NamedSharding | None:
+    """Under a trace, only explicit axes are known. XLA splits the work over the others."""
+    if isinstance(x, jax.core.Tracer):
+        typed = jax.typeof(x).sharding
+        return typed if typed.mesh.explicit_axes else None
+    own = getattr(x, "sharding", None)
+    if isinstance(own, NamedSharding) and (own.mesh.explicit_axes or any(own.spec)):
+        return own
+    return None
+
+
+class Split(NamedTuple):
+    """How a batch lies on a mesh."""
+
+    mesh: Any
+    batch: PartitionSpec
+    arguments: tuple[PartitionSpec, ...]
+
+    @staticmethod
+    def of(arguments: Sequence[Any], ndims: Sequence[int]) -> "Split | None":
+        """An axis of the batch is split as it is in the first argument that splits it."""
+        shardings = list(map(_sharding, arguments))
+        if not any(shardings):
+            return None
+        ranks = [x.ndim - ndim for x, ndim in zip(arguments, ndims)]
+        batch: list[Any] = [None] * max(ranks)
+        for own, rank in zip(shardings, ranks):
+            for axis, names in enumerate(own.spec[:rank] if own else (), -rank):
+                if not batch[axis] and not {*jax.tree.leaves(names)} & {*jax.tree.leaves(batch)}:
+                    batch[axis] = names
+        specs = (
+            [batch[axis] if n > 1 else None for axis, n in enumerate(x.shape[:rank], -rank)]
+            for x, rank in zip(arguments, ranks)
+        )
+        mesh = next(filter(None, shardings)).mesh
+        return Split(mesh, PartitionSpec(*batch), tuple(PartitionSpec(*x) for x in specs))
+
+    def run(self, function: Callable[[list], Any], arguments: list) -> Any:
+        """`function` of each device's arguments. Its results have the batch's axes first."""
+        if self.mesh.explicit_axes:
+            shardings = [NamedSharding(self.mesh, x) for x in self.arguments]
+            arguments = jax.reshard(arguments, shardings)
+        specs: dict[str, Any] = {"in_specs": (list(self.arguments),), "out_specs": self.batch}
+        return jax.shard_map(function, mesh=self.mesh, **specs, check_vma=False)(arguments)

@@ -1,0 +1,87 @@
+"""How a file was read, so that a user can see whether that is what it holds."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+_LARGE_PART = 0.2
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
+
+
+def shown(t: float, clock: bool) -> str | float:
+    """A plain number, or microseconds since 1970 as a date and a time."""
+    return str(np.datetime64(int(t // 1e6), "s")).replace("T", " ") if clock else float(t)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How a file was read. What does not apply to its kind is None.
+
+    Attributes:
+        kind: "busy periods", "jobs", "states" or "readings".
+        columns: the column that served for each role, such as {"time": "ts", "level": "watts"}.
+        on, off: the values of the state that were taken for each.
+        above: the threshold of the readings, or with `cumulative` of their rise.
+        silence: what a long time without a row was taken for: "gap", "same" or "off".
+        first, last: the times that the file covers, as text if they are clock times.
+        busy_share, gap_share: the shares of that time that were busy, and that are not known.
+        origin: the clock time from which `Observations.starts` count.
+        trace: times on that scale and the readings there, thinned out for a plot.
+    """
+
+    kind: str
+    columns: dict[str, str] = dataclasses.field(default_factory=dict)
+    on: list[str] | None = None
+    off: list[str] | None = None
+    above: float | None = None
+    cumulative: bool = False
+    silence: str | None = None
+    first: str | float | None = None
+    last: str | float | None = None
+    busy_share: float | None = None
+    gap_share: float | None = None
+    origin: str | None = None
+    trace: np.ndarray | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """For JSON: every field but the trace."""
+        return {name: x for name, x in vars(self).items() if name != "trace"}
+
+    def __str__(self) -> str:
+        noun = {"busy periods": "list", "jobs": "log"}.get(self.kind, "record")
+        lines = {role: f"column {name}" for role, name in self.columns.items()}
+        for name, values in {"on": self.on, "off": self.off}.items():
+            if values is not None:
+                lines[name] = ", ".join(values[:10]) + ", ..." * (len(values) > 10) or "no value"
+        if self.above is not None:
+            what = "the rise between readings" if self.cumulative else "the reading"
+            lines["on"] = f"while {what} is above {self.above:g}"
+        if self.silence:
+            lines["silence"] = {"gap": "a gap", "same": "no change", "off": "off"}[self.silence]
+        if self.first is not None:
+            lines["covers"] = f"{self.first} to {self.last}"
+        if self.busy_share is not None:
+            lines["busy"] = f"{self.busy_share:.1%} of the time"
+        if self.gap_share is not None:
+            lines["gaps"] = f"{self.gap_share:.1%} of the time"
+        rows = (f"  {name:10}{text}" for name, text in lines.items())
+        return "\n".join([f"Read as a {noun} of {self.kind}:", *rows])
+
+    def warn_of_losses(self, censored: np.ndarray | None, group: str = "") -> None:
+        """If gaps, or periods that were cut short, are a large part."""
+        if (self.gap_share or 0) > _LARGE_PART:
+            warn(
+                f"{group}{self.gap_share:.0%} of the time is lost to gaps, where the state is "
+                "not known"
+            )
+        if censored is None or self.kind == "busy periods":
+            return
+        if censored.sum() > max(_LARGE_PART * len(censored), 1):
+            warn(
+                f"{group}{censored.sum():,} of {len(censored):,} busy periods are cut short by gaps"
+            )
