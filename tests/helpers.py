@@ -115,3 +115,29 @@ def assert_mean_matches(mean, values, blocks=40):
     """Within 4.5 standard errors, by block means, as neighbours may be correlated."""
     means = np.array([part.mean() for part in np.array_split(np.asarray(values), blocks)])
     assert abs(means.mean() - mean) <= 4.5 * means.std(ddof=1) / blocks**0.5, (mean, means.mean())
+
+
+def simulate_steps(random, rates, draw, horizon, start, runs):
+    """Busy periods of Mt/G/∞ with equal steps over 24 hours; those past `horizon` may be cut.
+
+    There are `runs` of them from `start`, or with no start all those of so many days.
+    """
+    hours = np.linspace(0, 24, len(rates) + 1)
+    expected = np.append(0, np.cumsum(rates)) * hours[1]
+
+    def time_of(count):
+        days, rest = np.divmod(count, expected[-1])
+        return 24 * days + np.interp(rest, expected, hours)
+
+    if start is None:
+        starts = time_of(np.cumsum(random.exponential(1, int(runs * expected[-1]))))
+        return above(starts, draw(random, len(starts)))[1][1:-1]
+    counts, ends = np.full(runs, np.interp(start, hours, expected)), start + draw(random, runs)
+    going = np.arange(runs)
+    while going.size:
+        counts[going] += random.exponential(1, going.size)
+        going = going[
+            (time_of(counts[going]) < ends[going]) & (ends[going] <= start + 1.01 * horizon)
+        ]
+        ends[going] = np.maximum(ends[going], time_of(counts[going]) + draw(random, going.size))
+    return ends - start

@@ -48,7 +48,10 @@ def _why_none(found: Observations, options: Options) -> str:
         return "the state is never off; if no row means off, give silence='off'"
     if options.window or options.dates:
         return "none starts within the window and dates"
-    return "none is seen to start, as the state is on only at the beginning, or right after a gap"
+    return (
+        "none is seen to start, as it is on only at the beginning or right after a gap; "
+        "if a long time without a row is no gap, give silence"
+    )
 
 
 def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observations]:

@@ -16,7 +16,7 @@ from jaxq.planning.demand import FittedQueue, demand
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
 from jaxq.queues.overflow import compound, mixed_poisson, occupancy
 
-_GRID = 16
+_GRID = 32
 _MOST_SERVERS = 2.0**46
 
 
@@ -46,8 +46,10 @@ def _fewest_for_length(load: Array, arrivals: Array, sigma: Array | None) -> Arr
 
 
 def _cheapest(load: Array, rate: Array, *terms: Array, names: tuple[str, ...]) -> Array:
-    """The cost is convex but for the bump of the starts, so it is least at the fewest servers that
-    are allowed or at its last local minimum, on which a grid closes in."""
+    """The cost is convex but for the bump of the starts, so it has at most two local minima.
+
+    A grid in standard deviations finds them, and finer ones close in on both.
+    """
     given = dict(zip(names, terms))
     sigma = mixed_poisson.sigma_of(given["rate_cv"]) if "rate_cv" in given else None
 
@@ -61,21 +63,29 @@ def _cheapest(load: Array, rate: Array, *terms: Array, names: tuple[str, ...]) -
         least = _fewest_for_length(load, rate * given["longest"], sigma)
 
     def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, _, _ = state
-        step = jnp.ceil((high - low) / (_GRID - 1)).clip(1)
-        costs = cost(jnp.vstack([least, low + step * jnp.arange(_GRID)[:, None]]))
-        falls = costs[2:] < costs[1:-1] * (1 - 1e-15)
-        last = (falls * jnp.arange(1, _GRID)[:, None]).max(0)
-        place, lowest = low + step * last, jnp.take_along_axis(costs, last[None] + 1, 0)[0]
-        best = jnp.where(lowest < costs[0], place, least) + 0 * lowest
-        return jnp.maximum(place - step, least), place + step, best, step
+        grid, best, lowest, _, is_whole = state
+        costs = cost(grid)
+        found = jnp.take_along_axis(grid, costs.argmin(0)[None], 0)[0]
+        best = jnp.where(costs.min(0) < lowest, found, best)
+        moves, slack = jnp.diff(costs, axis=0), 1e-14 * costs[1:]
+        first = jnp.where(moves > slack, grid[:-1], grid[-1]).min(0)
+        last = jnp.where(moves < -slack, grid[1:], grid[0]).max(0)
+        minima = jnp.stack([first, last])[:, None]
+        low = jnp.where(grid < minima, grid, grid[0]).max(1)
+        high = jnp.where(grid > minima, grid, grid[-1]).min(1)
+        finer = jnp.round(jnp.linspace(low, high, _GRID)).reshape(grid.shape)
+        lowest, is_open = jnp.minimum(costs.min(0), lowest), high - low >= _GRID
+        return jnp.sort(finer, 0), best, lowest, is_whole, ~is_open.any()
 
     # No more servers can pay than those that cost as much as all the overflow and starts.
-    most = (
-        least + (given["overflow_cost"] * load + given["start_cost"] * rate) / given["server_cost"]
-    )
-    start = least, most.clip(max=_MOST_SERVERS), least, least + 2
-    return lax.while_loop(lambda state: (state[3] > 1).any(), narrow, start)[2]
+    most = (given["overflow_cost"] * load + given["start_cost"] * rate) / given["server_cost"]
+    most = jnp.minimum(least + most, _MOST_SERVERS)
+    variance = 1 / (load + 1) + (0 if sigma is None else sigma**2)
+    scores = np.r_[-np.inf, np.linspace(-8, 10, 2 * _GRID - 2), np.inf][:, None]
+    grid = jnp.clip((load + 1) * jnp.exp(jnp.sqrt(variance) * scores) - 1, least, most).round()
+    start = grid, least, least + jnp.inf, jnp.array(False), jnp.array(False)
+    _, best, lowest, *_ = lax.while_loop(lambda state: ~state[3], narrow, start)
+    return best + 0 * lowest
 
 
 @functools.cache

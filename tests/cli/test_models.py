@@ -44,7 +44,8 @@ def test_a_rhythm_is_found_saved_and_planned(capsys):
     assert_allclose(report["rhythm"]["jobs"], report["job_log"]["count"], rtol=0.06)
     assert_allclose(report["job_log"]["mean"], lengths.mean(), rtol=1e-3)
     plan = table("plan --model fit.json")
-    assert_allclose(plan["servers"], stats.poisson.isf(0.01, plan["peak_load"]))
+    # The uncertainty of the load may cost a server.
+    assert set(plan["servers"] - stats.poisson.isf(0.01, plan["peak_load"])) <= {0, 1}
     assert len(plan) == 24 and plan["peak_load"].idxmax() == 12
 
 

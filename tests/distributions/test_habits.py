@@ -134,3 +134,12 @@ def test_plot_shows_atoms_as_stems():
     stems = [np.ravel(x.markerline.get_xydata()) for x in jq.plot(busy).axes[2].containers]
     assert_allclose(stems, [[2, np.exp(-1)], [2, np.exp(-2)]])
     assert len(jq.plot(jq.Exponential(mean=1.0)).axes) == 2
+
+
+def test_scipys_discrete_distributions_convert_and_its_new_classes_get_true_advice():
+    for frozen in stats.poisson(3, loc=1), stats.rv_discrete(values=([1, 4], [0.3, 0.7])):
+        found = jq.from_scipy(frozen)
+        assert_allclose([found.mean, found.variance], [frozen.mean(), frozen.var()], rtol=1e-12)
+    if hasattr(stats, "Uniform"):
+        with pytest.raises(ValueError, match="name it, as in jaxq.Gamma"):
+            jq.MGInf(arrival_rate=1, service=stats.Uniform(a=0, b=1))

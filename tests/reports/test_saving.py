@@ -10,6 +10,7 @@ from helpers import simulate_infinite
 from numpy.testing import assert_allclose, assert_equal
 
 import jaxq as jq
+from jaxq.core import Model, submodels
 
 GAMMA = jq.Gamma(mean=np.float32([0.1, 2]), shape=1 / 3)
 ONE = jq.LogNormal(mean=1.0, sigma=np.float64(0.7))
@@ -22,6 +23,21 @@ THINGS = [
     jq.PiecewiseHazard(rates=2.0),
     jq.Riccati(arrival_rate=1, mean=1, beta=0.1),
     jq.PhaseType(initial=[1, 0], generator=[[-1, 1], [0, -2]]),
+    jq.Deterministic(mean=1),
+    *(family(mean=1, shape=3) for family in (jq.Weibull, jq.Pareto, jq.Lomax)),
+    jq.Exponential(mean=1),
+    jq.Uniform(low=0, high=1),
+    jq.HyperExponential(weights=[1, 2], means=[1, 5]),
+    jq.Empirical(values=[1, 2]),
+    jq.Empirical(values=[1, 2], weights=[2, 1]),
+    jq.PiecewiseHazard(rates=[1, 2], knots=[1], atom=0.1),
+    jq.HarmonicRate(level=1, cosines=[0.1], sines=[0], period=24),
+    jq.MXG1N(arrival_rate=0.3, service=ONE, capacity=20, batch=jq.FixedBatch(size=2)),
+    jq.MXG1N(arrival_rate=0.3, service=ONE, capacity=20).batch_busy_period(),
+    jq.MXG1(arrival_rate=0.3, service=ONE, batch=jq.GeometricBatch(mean=2)),
+    jq.MtGInf(arrivals=RATE, service=ONE).busy_period(start=3),
+    NETWORK.sojourn(),
+    jq.MtGInf(arrivals=RATE, service=ONE),
     POOL,
     POOL.busy_cycle(),
     POOL.overflow_period(2),
@@ -56,6 +72,23 @@ def test_models_come_back_exactly(thing, tmp_path):
         assert jax.typeof(old) == jax.typeof(new) and np.array_equal(old, new)
 
 
+def test_every_public_model_is_among_them():
+    public = {
+        x for x in map(vars(jq).get, jq.__all__) if isinstance(x, type) and issubclass(x, Model)
+    }
+    assert public - {type(x) for thing in THINGS for x in submodels(thing)} == {
+        jq.Distribution,
+        jq.Rate,
+    }
+
+
+@pytest.mark.parametrize(
+    "method", [jq.Auto(), jq.Euler(), jq.Talbot(30), jq.DeHoog(), jq.Platzman(0.1, 0.01)]
+)
+def test_methods_come_back(method, tmp_path):
+    assert saved_and_loaded(method, tmp_path) == method == pickle.loads(pickle.dumps(method))
+
+
 def test_a_fit_is_saved_and_pickled(fit, tmp_path):
     fit = pickle.loads(pickle.dumps(fit))
     fit.stderr["shape"] = np.float64(np.inf)
@@ -73,7 +106,7 @@ def test_a_notebook_escapes_text(fit):
 
 def test_version_1_still_opens():
     old = jq.load(Path(__file__).with_name("version-1.json"))
-    assert old.family == "Gamma" and old.harmonics == 1
+    assert old.family == "Gamma" and old.harmonics == 1 and old.rate_cv == 0
     assert_allclose(
         [old.service.mean, old.jobs, old.aic],
         [45.45550628134876, 241.75999495521765, 1222.3307734566984],
@@ -87,7 +120,7 @@ def test_version_1_still_opens():
         (lambda text: text[:-9], "cut off"),
         (lambda text: "[" * 100_000, "cut off"),
         (lambda text: "{}", "not written by"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer format version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer format version 3"),
         (lambda text: text.replace("0.7", "-0.7"), "sigma must be finite and greater than 0"),
         (lambda text: text.replace("0.7", '"x"'), "does not hold that many numbers"),
         (lambda text: text.replace("LogNormal", "os.system"), "no class 'os.system'"),

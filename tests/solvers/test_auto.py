@@ -26,8 +26,10 @@ def link(service, rate=0.5):
 @pytest.mark.parametrize(
     ("busy", "times", "names"),
     [
-        (pool(UNIT).busy_period(), 256, "FixedNodeRenewal AdaptiveRenewal"),
+        (pool(UNIT).busy_period(), 256, "FixedNodeRenewal HeavyTraffic AdaptiveRenewal"),
         (pool(UNIT).busy_period(), 257, "TimeTable AdaptiveRenewal"),
+        (pool(UNIT).busy_cycle(), 1, "FixedNodeRenewal AdaptiveRenewal"),
+        (pool(jq.Uniform(low=0.0, high=1.0)).busy_period(), 5, "AdaptiveRenewal"),
         (pool(CONSTANT).busy_period(), 1, "ConstantService"),
         (pool(RICCATI).busy_period(), 1, "Formula"),
         (pool(UNIT).overflow_period(2), 1, "TalbotContour"),
@@ -69,3 +71,17 @@ def test_an_invalid_element_has_no_method():
         return pool(jq.Deterministic(mean=mean)).busy_period().solve(2.0)
 
     assert list(jax.jit(solve)(np.array([1.0, -1])).method_name) == ["closed_form", "invalid"]
+
+
+def test_a_high_load_is_answered_by_the_limit():
+    # With this service time the busy period is 0, or else exactly exponential.
+    load, beta = 60.0, -20.0
+    service = jq.Mixture(
+        components=[jq.Riccati(arrival_rate=load, mean=1.0, beta=beta)], weights=[1.0]
+    )
+    busy = jq.MGInf(arrival_rate=load, service=service).busy_period()
+    decay, share, x = (load + beta) * np.exp(-load), 1 + beta / load, np.array([0.1, 3])
+    found = busy.solve(x / decay)
+    assert set(found.method_name) == {"heavy_traffic"}
+    assert_allclose(found.sf, share * np.exp(-x), rtol=1e-8)
+    assert_allclose(busy.quantile(1 - share * np.exp(-x)), x / decay, rtol=1e-8)

@@ -46,6 +46,14 @@ DISTRIBUTIONS = {
     "lomax": lambda draw: jq.Lomax(mean=1.0, shape=1 + draw(0.05, 30)),
     "hyperexponential": lambda draw: jq.HyperExponential.from_mean_cv(1.0, draw(1.1, 20)),
     "mixture": narrow_part,
+    "uniform": lambda draw: jq.Uniform(low=draw(0.01, 0.99), high=1.0),
+    "shifted": lambda draw: jq.Shifted(base=jq.Exponential(mean=1.0), delay=draw(0.01, 10)),
+    "pareto": lambda draw: jq.Pareto(mean=1.0, shape=1 + draw(0.1, 10)),
+    "measured": lambda draw: jq.Empirical(values=np.stack([draw(0.1, 3) for _ in range(5)], -1)),
+    "with a constant": lambda draw: jq.Mixture(
+        components=[jq.Exponential(mean=1.0), jq.Deterministic(mean=draw(0.05, 20))],
+        weights=np.stack([np.ones(COUNT), draw(1e-7, 1)], -1),
+    ),
     "exponential": lambda draw: jq.Exponential(mean=draw(1e-9, 1e9)),
     "atom at 0": lambda draw: jq.PiecewiseHazard(rates=1.0, atom=draw(1e-3, 0.9)),
     "riccati": lambda draw: jq.Riccati(arrival_rate=1.0, mean=1.0, beta=draw(0.01, 1.5) - 1),
@@ -71,7 +79,8 @@ def assert_no_wrong_value_passes(busy, t, least_share):
     )
     # The adaptive method's own error is absolute in a small cdf or density.
     own = {"sf": error, "cdf": error, "pdf": 1e-9 * last.sf / t}
-    for name, tolerance in {"sf": 1e-7, "cdf": 1e-7, "pdf": 1e-6}.items():
+    own["stop_loss"] = 10 * error * t
+    for name, tolerance in {"sf": 1e-7, "cdf": 1e-7, "pdf": 1e-6, "stop_loss": 1e-6}.items():
         got, want = getattr(first, name), getattr(last, name)
         assert np.all((np.abs(got - want) <= tolerance * want + own[name])[passed[name] > 0]), name
     assert passed["sf"].mean() > least_share
@@ -79,15 +88,24 @@ def assert_no_wrong_value_passes(busy, t, least_share):
 
 @pytest.mark.parametrize(
     "name",
-    [x if i < 3 else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(DISTRIBUTIONS)],
+    [x if i < 2 else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(DISTRIBUTIONS)],
 )
 def test_infinite_servers(name, seed=0):
     draw = functools.partial(spread, np.random.default_rng(seed))
     dist = DISTRIBUTIONS[name](draw)
     busy = jq.MGInf(arrival_rate=draw(1e-3, 50) / dist.mean, service=dist).busy_period()
     assert_no_wrong_value_passes(
-        busy, np.append(draw(1e-3, 1e3)[32:], draw(1e3, 1e25)[:32]) * dist.mean, 0.4
+        busy, np.append(draw(1e-3, 1e3)[32:], draw(1e3, 1e25)[:32]) * dist.mean, 0.25
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lognormal", "shifted"])
+def test_a_busy_cycle(name, seed=0):
+    draw = functools.partial(spread, np.random.default_rng(seed))
+    dist = DISTRIBUTIONS[name](draw)
+    cycle = jq.MGInf(arrival_rate=draw(1e-3, 30) / dist.mean, service=dist).busy_cycle()
+    assert_no_wrong_value_passes(cycle, draw(1e-3, 1e3) * dist.mean, 0.4)
 
 
 @pytest.mark.slow

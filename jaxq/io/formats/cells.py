@@ -18,7 +18,7 @@ _BLOCK = 2000
 _VALUE = re.compile(
     r"[-+−']?[.,]?\d[\d\s.,:/'+\-TZeE年月日]*(\s*[AP]M)?(\s*[a-z]{3,5}|\s\w+/\w+)?|\d+ days?,? .*"
     r"|(\w{3,9},? )?(\d{1,2}[ -]\w{3,9}\.?[ -]|\w{3,9}\.? +\d{1,2},? )\d{2,4}\b.*"
-    r"|(PT?)?(\d[\d.,]* ?[dhms][a-z]{0,6}[ ,]*){1,4}",
+    r"|(PT?)?(\d[\d.,]* ?[dhms][a-z]{0,6}[ ,]*){1,4}|P(\d+[YMWD])+(T[\d.HMS]+)?",
     re.IGNORECASE,
 )
 _STAMPED = re.compile(

@@ -72,7 +72,8 @@ def require_one(table: pd.DataFrame, record: pd.DataFrame, labels: list[str]) ->
     whole = _symptoms(record, together(labels))
     few = [x for x in table if x not in labels and 1 <= numbered[x].max() < len(record) / 2]
     few.sort(key=lambda x: not re.search(_NAME, words(x)))
-    for names in [[x] for x in few] + [few] * (len(few) > 1 and whole.clashes > len(record) / 4):
+    jointly = [few] if len(few) > 1 and whole.clashes > len(record) / 4 else []
+    for names in [[x] for x in few] + jointly:
         sources, name = together([*labels, *names]), names[0]
         values = table[name][table[name] != ""].unique()
         by_name = re.search(_NAME, words(name)) and 1 < len(values) <= len(table) / 3

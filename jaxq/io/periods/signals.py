@@ -85,7 +85,7 @@ def _of_points(t: np.ndarray, states: np.ndarray, silence: str | None) -> tuple:
     if silence == "off":
         lit = states == 1
         step = _typical(waits[lit[:-1] & lit[1:]]) or _typical(waits)
-        return waits > _MISSED_READING * step, np.append(t[:-1] + step, t[-1]), step, silence
+        return waits > _MISSED_READING * step, t + step, step, silence
     longest = _LONG_HOLE * (step or _typical(waits)) if silence == "gap" else np.inf
     return waits > longest, t, step, silence
 
