@@ -58,7 +58,9 @@ bench: device
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/pools.py
-	$(BIN)/python benchmarks/rhythm.py
+	$(BIN)/python benchmarks/periodic.py
+	$(BIN)/python benchmarks/overdispersion.py
+	$(BIN)/python benchmarks/tricks.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

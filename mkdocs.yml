@@ -4,6 +4,10 @@ theme:
   highlightjs: false  # the pages fetch no script from elsewhere
 extra_css: [tables.css]
 markdown_extensions: [tables, pymdownx.superfences]
+hooks: [docs/formulas.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
@@ -21,17 +25,24 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
-  - tutorial.md
-  - laws.md
-  - queues.md
-  - pools.md
-  - planning.md
-  - fitting.md
-  - command-line.md
-  - saving.md
-  - scaling.md
-  - methods.md
-  - performance.md
-  - reference.md
-  - code.md
-  - errata.md
+  - Guides: [guide-million.md, guide-sizing.md, guide-record.md]
+  - Topics:
+      - distributions.md
+      - queues.md
+      - pools.md
+      - planning.md
+      - fitting.md
+      - reading.md
+      - command-line.md
+      - saving.md
+      - scaling.md
+  - Reference:
+      - reference/distributions.md
+      - reference/queues.md
+      - reference/planning.md
+      - reference/fitting.md
+      - reference/files.md
+      - reference/inversion.md
+      - reference/batches.md
+      - reference/bounds.md
+  - Background: [methods.md, solvers.md, performance.md, alternatives.md, code.md, errata.md]

@@ -1,4 +1,4 @@
-"""This checkout against release 9d7e60d, in turns in one run: python race.py [NAME ...]"""
+"""This checkout against the last release, in turns in one run: python race.py [NAME ...]"""
 
 import multiprocessing
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, RELEASE, ROUNDS = Path(__file__).parents[1], "9d7e60d", 4
+ROOT, RELEASE, ROUNDS = Path(__file__).parents[1], "b1911af", 4
 
 
 def serve(folder, cache, name, pipe):
@@ -34,7 +34,7 @@ def race(name, release):
         context.Process(target=serve, args=arguments, daemon=True).start()
         theirs.close()
         pipes.append(ours)
-    for seed in range(2 if name == "command" else ROUNDS):
+    for seed in range(2 if name in ("command", "varying-any-start") else ROUNDS):
         (then, old), (now, new) = (pipe.send(seed) or pipe.recv() for pipe in pipes)
         times.append((then, now))
         gap = np.maximum(gap, (np.abs(new - old) / (np.abs(old) + 1e-12)).max())
@@ -53,5 +53,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-xC", release], input=archive, check=True)
-        for name in sys.argv[1:] or [*(x for x in WORK if WORK[x].released), *SCRIPTS]:
+        for name in sys.argv[1:] or [*WORK, *SCRIPTS]:
             print(f"{name:20}{race(name, release)}", flush=True)

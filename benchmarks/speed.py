@@ -31,7 +31,7 @@ RIVALS = {
         ("tail_numpy", None, lambda r: baselines.tail_numpy(r, 0.8 * ones(r), 4 * ones(r))),
         ("sf_quad", 20, lambda r: np.concatenate([baselines.sf_quad(x, 1.0, [4.0]) for x in r])),
     ],
-    "tail-own-distribution": [("tail_numpy", None, baselines.tail_numpy)],
+    "tail-own-sigma": [("tail_numpy", None, baselines.tail_numpy)],
     "finite": [("finite_numba", None, lambda r: baselines.finite_numba(r, ones(r), 100))],
 }
 
@@ -48,14 +48,17 @@ def limits():
     exp, normal = each(jnp.exp), each(erfc)
     product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
     tail = panels(np.zeros(0)).nodes.size * (normal + 2 * exp)
+    mesh = 20_000 * (5 * exp + 25 * product)
     horner = 18 * product  # for each place and count of arrivals, with four moments
     return {
         "moments": 228 * exp,
         "moments-own-shape": 228 * 2 * exp,
-        **dict.fromkeys(
-            ["tail", "tail-own-distribution", "quantile", "quantile-own-distribution"], tail
-        ),
-        "tail-gradient": tail,
+        **dict.fromkeys(["tail", "tail-own-sigma", "quantile", "quantile-own-sigma"], tail),
+        **dict.fromkeys(["tail-gradient", "cycle-tail", "cost-gradient", "cheapest-reserve"], tail),
+        **dict.fromkeys(["tail-uniform", "tail-shifted"], (2 * exp + 128 * product) * 448),
+        "tail-measured": (2 * exp + 32 * product) * 3632,
+        "varying-tail": mesh,
+        "varying-any-start": 72 * mesh,
         **dict.fromkeys(["finite", "finite-own-shape"], horner * 100**2 / 2),
         "finite-1000": horner * 1000**2 / 2,
         "finite-quantile": 4 * 40 * product * 50**2 / 2,
@@ -66,7 +69,7 @@ def main():
     describe_machine()
     bare = limits()
     small = sys.argv[1:] == ["--small"]
-    for name in ["tail-own-distribution"] if small else sys.argv[1:] or WORK:
+    for name in ["tail-own-sigma"] if small else sys.argv[1:] or WORK:
         work = WORK[name]
         size = 64 if small else work.on_cpu if jax.default_backend() == "cpu" else work.on_gpu
         given = work.arguments(0, size)

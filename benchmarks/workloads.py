@@ -13,6 +13,8 @@ import numpy as np
 import jaxq as jq
 
 LOAD, SIGMA, SHAPE, TIME, NEAR_ONE = (0.1, 6), (0.3, 1.5), (0.4, 8), (0.2, 30), (0.3, 1.2)
+PRICES = {"holding": 1.0, "overtime": 4.0, "overflow": 20.0}
+SAMPLE = np.random.default_rng(0).gamma(2, 0.5, 200)
 
 
 class Work(NamedTuple):
@@ -23,15 +25,22 @@ class Work(NamedTuple):
     on_gpu: int
     launches: int
     """The budget that census.py holds it to."""
-    released: bool = True
 
     def arguments(self, seed, size=None):
         random = np.random.default_rng(seed)
         return [random.uniform(*bounds, size or self.on_cpu) for bounds in self.ranges]
 
 
+def pool(rate, service):
+    return jq.MGInf(arrival_rate=rate, service=service)
+
+
+def lognormal_pool(rate, sigma=0.8):
+    return pool(rate, jq.LogNormal(mean=1.0, sigma=sigma))
+
+
 def lognormal(rate, sigma=0.8):
-    return jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=1.0, sigma=sigma)).busy_period()
+    return lognormal_pool(rate, sigma).busy_period()
 
 
 def shaped(rate, shape, family=jq.Gamma):
@@ -47,14 +56,19 @@ def empirical(values):
     return jq.MGInf(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period().variance
 
 
-def varying(level, start):
-    rate = jq.HarmonicRate(level=level, cosines=[-0.9], sines=[0.4], period=24.0)
-    return jq.MtGInf(arrivals=rate, service=jq.LogNormal(mean=1.0, sigma=0.8)).busy_period(start)
+def daily(level, shape):
+    rate = jq.HarmonicRate(level=level, cosines=[-0.8, 0.1], sines=[-0.3, 0.2], period=24.0)
+    return jq.MtGInf(arrivals=rate, service=jq.Gamma(mean=1.0, shape=shape))
+
+
+def cost(rate, sigma, duration):
+    return jq.planning.reserve_cost(
+        lognormal_pool(rate, sigma), 5.0, duration, **PRICES
+    ).total.sum()
 
 
 def overflow(rate, servers):
-    pool = jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=1.0, sigma=0.8))
-    return pool.overflow_period(servers)
+    return lognormal_pool(rate).overflow_period(servers)
 
 
 def overflow_draws(rate):
@@ -67,7 +81,7 @@ WORK = {
         lambda r, k: shaped(r, k).moments(4), [LOAD, SHAPE], 2**15, 2**20, 300
     ),
     "tail": Work(lambda r: lognormal(r).sf(4.0), [LOAD], 2**13, 2**16, 2000),
-    "tail-own-distribution": Work(
+    "tail-own-sigma": Work(
         lambda r, s, t: lognormal(r, s).sf(t), [LOAD, SIGMA, TIME], 2**13, 2**16, 2000
     ),
     "cdf-own-gamma": Work(
@@ -91,7 +105,7 @@ WORK = {
         2000,
     ),
     "quantile": Work(lambda r: lognormal(r).quantile(0.99), [LOAD], 2**12, 2**16, 2000),
-    "quantile-own-distribution": Work(
+    "quantile-own-sigma": Work(
         lambda r, s: lognormal(r, s).quantile(0.99), [LOAD, SIGMA], 2**11, 2**16, 2000
     ),
     "finite": Work(lambda r: finite(r, 100).moments(4), [NEAR_ONE], 2**15, 2**16, 3000),
@@ -105,13 +119,62 @@ WORK = {
         lambda r, k: finite(r, 50, k).quantile(0.99), [NEAR_ONE, SHAPE], 2**6, 2**12, 12_000
     ),
     "many-parameters": Work(jax.grad(empirical), [(0.1, 3)], 1000, 1000, 2000),
+    "tail-uniform": Work(
+        lambda r, s, t: pool(r, jq.Uniform(low=s / 2, high=2.0)).busy_period().sf(t),
+        [LOAD, SIGMA, TIME],
+        2**9,
+        2**16,
+        2000,
+    ),
+    "tail-shifted": Work(
+        lambda r, s, t: (
+            pool(r, jq.Shifted(base=jq.Exponential(mean=0.5), delay=s)).busy_period().sf(t)
+        ),
+        [LOAD, SIGMA, TIME],
+        2**9,
+        2**16,
+        2000,
+    ),
+    "tail-measured": Work(
+        lambda r, t: pool(r, jq.Empirical(values=SAMPLE)).busy_period().sf(t),
+        [LOAD, TIME],
+        2**5,
+        2**12,
+        2000,
+    ),
+    "cycle-tail": Work(
+        lambda r, s, t: lognormal_pool(r, s).busy_cycle().sf(t),
+        [LOAD, SIGMA, TIME],
+        2**11,
+        2**16,
+        2000,
+    ),
+    "cost-gradient": Work(jax.grad(cost, (0, 1, 2)), [LOAD, SIGMA, TIME], 2**10, 2**16, 2000),
+    "cheapest-reserve": Work(
+        lambda r, s: jq.planning.optimize_reserve(lognormal_pool(r, s), **PRICES).cost.total,
+        [LOAD, SIGMA],
+        2**10,
+        2**14,
+        2000,
+    ),
     "varying-tail": Work(
-        lambda r, s: varying(r, s).sf(4.0), [(0.3, 2), (0, 24)], 2**6, 2**10, 2000, False
+        lambda r, k, t: daily(r, k).busy_period(9.0).sf(t),
+        [(0.1, 2), SHAPE, TIME],
+        2**6,
+        2**12,
+        2000,
+    ),
+    "varying-any-start": Work(
+        lambda r, k: daily(r[0], k[0]).busy_period().sf(np.linspace(0.2, 20, 50)),
+        [(0.8, 1.2), (1.5, 3)],
+        1,
+        1,
+        2000,
     ),
     "overflow-mean": Work(
-        lambda r, c: overflow(r, c).mean, [(150, 250), (150, 300)], 2**20, 2**20, 300, False
+        lambda r, c: overflow(r, c).mean, [(150, 250), (150, 300)], 2**20, 2**20, 300
     ),
-    "overflow-draws": Work(overflow_draws, [(195, 205)], 4, 16, 2000, False),
+    "overflow-draws": Work(overflow_draws, [(195, 205)], 4, 16, 2000),
 }
 
 
@@ -128,6 +191,10 @@ def small(seed):
     return [float(shaped(1 + (seed + i) / 100, 2.0).variance) for i in range(100)]
 
 
+def small_tails(seed):
+    return [float(shaped(1 + (seed + i) / 100, 2.0).sf(3.0)) for i in range(100)]
+
+
 def command(seed):
     """`jaxq fit` on about 1,100 simulated periods: five families, and 99 replicates."""
     from jaxq_cli import main
@@ -141,7 +208,33 @@ def command(seed):
     return json.loads(out.getvalue())["fits"][0]["log_likelihood"]
 
 
-SCRIPTS = {script.__name__: script for script in (notebook, small, command)}
+def plans(seed):
+    """A planner's first four questions."""
+    large, little = (pool(x + seed / 100, jq.Gamma(mean=1.0, shape=2.0)) for x in (200, 2))
+    return [
+        jq.planning.reserve(large).fractional_servers,
+        jq.planning.size_pool(large, server_cost=1.0, overflow_cost=5.0).cost,
+        jq.planning.optimize_reserve(little, **PRICES).cost.total,
+        jq.planning.schedule(daily(3.0, 2.0)).fractional_servers,
+    ]
+
+
+def periodic_fit(seed):
+    """A gamma fit with a daily rate, to about 10,000 simulated periods."""
+    random = np.random.default_rng(seed)
+    offered = np.cumsum(random.exponential(0.5, 52_000))
+    jobs = offered[
+        random.uniform(0, 2, len(offered)) < 0.75 * np.exp(-0.9 * np.cos(np.pi * offered / 12))
+    ]
+    busy, idle = jq.busy_periods(jobs, jobs + random.gamma(3, 0.7 / 3, len(jobs)))
+    starts = jobs[0] + np.append(0, np.cumsum(busy[:-1] + idle))
+    return jq.fit(busy, jq.Gamma, starts=starts, period=24).service.mean
+
+
+SCRIPTS = {
+    script.__name__: script
+    for script in (notebook, small, small_tails, command, plans, periodic_fit)
+}
 
 
 def prepared(name, seed):

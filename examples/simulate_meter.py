@@ -1,6 +1,6 @@
 """Write simulated_meter.csv: a simulated power meter that six weeks of car chargers share.
 
-Cars come with a daily rhythm, and stay for a gamma time of mean 40 minutes and cv 0.58. The meter
+Cars come at a daily rate, and stay for a gamma time of mean 40 minutes and cv 0.58. The meter
 only logs when the site turns from idle to charging, and back.
 """
 

@@ -12,7 +12,7 @@ _COMPUTING = {"fit": fitting.fit, "eval": grids.evaluate, "plan": planning.plan}
 
 
 def _use_cache() -> None:
-    """Without one, a run is only slower. An empty setting turns it off, and a URL is left to JAX."""
+    """Without one, a run is only slower. An empty setting means none, and JAX handles a URL."""
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if folder is None or (folder and "://" not in folder):
         try:

@@ -17,7 +17,8 @@ from jaxq.reports.plotting import plot_reading
 from jaxq_cli.output import as_text, check_target, opened
 
 _PASSED_ON = """length start end duration time state on off level above window unit duration_unit
-    clock dayfirst decimal separator encoding sheet silence cumulative bridge any_of timezone""".split()
+    clock dayfirst decimal separator encoding sheet silence cumulative bridge any_of
+    timezone""".split()
 
 
 def _as_flags(message: str) -> str:

@@ -25,7 +25,7 @@ def verdict(analysis: Analysis) -> str:
         if state_of(best)["of_jobs"]
         else ("busy periods", "idle periods")
     )
-    arrivals = "Poisson with this rhythm" if best.arrivals else "steady and Poisson"
+    arrivals = "Poisson at this periodic rate" if best.arrivals else "steady and Poisson"
     reasons = {
         f"the {lengths} are not like those of the best fit": analysis.goodness_of_fit,
         f"the {waits} are not exponential, so arrivals are not {arrivals}": analysis.idle_test,

@@ -43,7 +43,23 @@ def parameter(
     discrete: bool = False,
     default: Any = dataclasses.MISSING,
 ) -> Any:
-    """Declare a numeric field, its range, and how many trailing axes one element of it has."""
+    """Declare a numeric field, its range, and how many trailing axes one element of it has.
+
+    Args:
+        allowed: its range; by default finite and above 0.
+        ndim: 1 for a vector, and 2 for a matrix.
+        discrete: whether it is a whole number, with no derivative.
+        default: its value if none is given.
+
+    Returns:
+        A dataclass field, whose value is checked and is a leaf of the pytree.
+
+    Examples:
+        >>> class Steps(jq.Distribution):
+        ...     heights: list = jq.parameter(ndim=1)
+        >>> Steps(heights=[[1, 2], [3, 4], [5, 6]]).batch_shape
+        (3,)
+    """
     return dataclasses.field(default=default, metadata={"leaf": Leaf(allowed, ndim, discrete)})
 
 

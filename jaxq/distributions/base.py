@@ -39,14 +39,25 @@ class Distribution(AbstractDistribution):
     A new distribution declares its parameters and defines `_sf`, with a `mean` parameter or
     `_mean`; every other hook has a fallback. A hook sees one distribution, with no batch axes, and
     an array of times.
+
+    Examples:
+        >>> class Rayleigh(jq.Distribution):
+        ...     mean: float = jq.parameter()
+        ...
+        ...     def _sf(self, t):
+        ...         return jax.numpy.exp(-np.pi / 4 * (t / self.mean) ** 2)
+        >>> print(f"{Rayleigh(mean=1.0).sf(1.0):.4f}")
+        0.4559
     """
 
     @Derived
     def mean(self) -> Array:
+        """E X."""
         return self._statistic("mean")
 
     @Derived
     def median(self) -> Array:
+        """The least t with P(X <= t) >= 1/2."""
         return self.quantile(0.5)
 
     @Derived
@@ -56,10 +67,12 @@ class Distribution(AbstractDistribution):
 
     @property
     def variance(self) -> Array:
+        """E(X - mean)²."""
         return self._statistic("variance")
 
     @property
     def std(self) -> Array:
+        """The square root of the variance."""
         return self._statistic("std")
 
     @property
@@ -69,6 +82,7 @@ class Distribution(AbstractDistribution):
 
     @property
     def skewness(self) -> Array:
+        """E(X - mean)³/std³."""
         return self._statistic("skewness")
 
     @property
@@ -102,6 +116,7 @@ class Distribution(AbstractDistribution):
         return self._evaluate("pdf", t=t)
 
     def logpdf(self, t: Numeric) -> Array:
+        """The logarithm of `pdf`, also where that underflows."""
         return self._evaluate("logpdf", t=t)
 
     def logcdf(self, t: Numeric) -> Array:

@@ -19,10 +19,12 @@ class BatchSize(Model):
 
     @Derived
     def mean(self) -> Array:
+        """E X."""
         return over_batch(type(self)._mean, self)
 
     @property
     def variance(self) -> Array:
+        """E(X - mean)²."""
         return over_batch(type(self)._variance, self)
 
     def pmf(self, k: Numeric) -> Array:
@@ -119,7 +121,15 @@ def _binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
 
 
 class FixedBatch(BatchSize):
-    """Always `size` customers."""
+    """Always `size` customers.
+
+    Args:
+        size: a whole number from 1.
+
+    Examples:
+        >>> print(f"{jq.FixedBatch(size=3).mean:g}")
+        3
+    """
 
     size: Numeric = parameter(ranges.whole(1), discrete=True)
 
@@ -158,7 +168,15 @@ class FixedBatch(BatchSize):
 
 
 class GeometricBatch(BatchSize):
-    """P(X = k) = (1 - 1/mean)^(k - 1)/mean."""
+    """P(X = k) = (1 - 1/mean)^(k - 1)/mean.
+
+    Args:
+        mean: the mean size, at least 1.
+
+    Examples:
+        >>> print(f"{jq.GeometricBatch(mean=4.0).pmf(1):.4f}")
+        0.2500
+    """
 
     mean: Numeric = parameter(ranges.AT_LEAST_ONE)
 
@@ -205,7 +223,15 @@ class GeometricBatch(BatchSize):
 
 
 class DiscreteBatch(BatchSize):
-    """P(X = k) in proportion to `probs[k - 1]`."""
+    """P(X = k) in proportion to `probs[k - 1]`.
+
+    Args:
+        probs: the weights of the sizes 1, 2, ..., on the last axis.
+
+    Examples:
+        >>> print(f"{jq.DiscreteBatch(probs=[3, 1]).mean:.4f}")
+        1.2500
+    """
 
     probs: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
 

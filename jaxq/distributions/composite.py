@@ -84,7 +84,17 @@ class Weighted(FromTails):
 
 
 class Mixture(Weighted):
-    """One of the `components`, chosen with probability in proportion to `weights`."""
+    """One of the `components`, chosen with probability in proportion to `weights`.
+
+    Args:
+        weights: their relative probabilities, on the last axis.
+        components: a list of distributions.
+
+    Examples:
+        >>> parts = [jq.Deterministic(mean=1.0), jq.Exponential(mean=5.0)]
+        >>> print(f"{jq.Mixture(components=parts, weights=[3, 1]).mean:.4f}")
+        2.0000
+    """
 
     components: Sequence[Distribution] = part(Distribution, many=True)
 
@@ -104,7 +114,19 @@ class Mixture(Weighted):
 
 
 class HyperExponential(Weighted):
-    """A mixture of exponential distributions with these `means`."""
+    """A mixture of exponential distributions with these `means`.
+
+    P(X > t) = Σ weights·exp(-t/means), over the sum of the weights.
+
+    Args:
+        weights: their relative probabilities, on the last axis.
+        means: those of the phases, on the last axis.
+
+    Examples:
+        >>> time = jq.HyperExponential(weights=[3, 1], means=[1.0, 5.0])
+        >>> print(f"{time.mean:.4f}")
+        2.0000
+    """
 
     means: Numeric = parameter(ndim=1)
 
@@ -125,7 +147,19 @@ class HyperExponential(Weighted):
 
 
 class Shifted(FromTails):
-    """A time of distribution `base`, plus a constant `delay`."""
+    """A time of distribution `base`, plus a constant `delay`.
+
+    P(X > t) = P(base > t - delay).
+
+    Args:
+        base: any distribution.
+        delay: at least 0.
+
+    Examples:
+        >>> time = jq.Shifted(base=jq.Exponential(mean=1.0), delay=2.0)
+        >>> print(f"{time.mean:.4f}")
+        3.0000
+    """
 
     base: Distribution = part(Distribution)
     delay: Numeric = parameter(ranges.NONNEGATIVE)

@@ -52,6 +52,17 @@ def from_scipy(frozen: Any) -> Distribution:
 
     It takes expon, gamma, erlang, lognorm, weibull_min, lomax, pareto and uniform. A discrete
     one becomes an `Empirical`, cut where its tail is below 1e-15.
+
+    Args:
+        frozen: such as `scipy.stats.gamma(2, scale=3)`.
+
+    Returns:
+        The same distribution, by its mean.
+
+    Examples:
+        >>> from scipy import stats
+        >>> jq.from_scipy(stats.gamma(2, scale=3))
+        Gamma(mean=6., shape=2.)
     """
     name = getattr(getattr(frozen, "dist", None), "name", None)
     if hasattr(frozen, "pmf") and (name or hasattr(frozen, "xk")):

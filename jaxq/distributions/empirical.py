@@ -27,7 +27,17 @@ class _Steps(NamedTuple):
 
 
 class Empirical(FromTails):
-    """One of `values`, chosen evenly or with probability in proportion to `weights`."""
+    """One of `values`, chosen evenly or with probability in proportion to `weights`.
+
+    Args:
+        values: the times, on the last axis.
+        weights: their relative probabilities, on the last axis.
+
+    Examples:
+        >>> time = jq.Empirical(values=[0.5, 2.0, 3.0, 4.0])
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.7500
+    """
 
     values: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
     weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1, default=None)

@@ -62,7 +62,18 @@ class ScaleFamily(FromTails):
 
 
 class Deterministic(ScaleFamily):
-    """A constant time."""
+    """A constant time.
+
+    P(X = mean) = 1.
+
+    Args:
+        mean: the mean time, above 0.
+
+    Examples:
+        >>> time = jq.Deterministic(mean=2.0)
+        >>> print(f"{time.stop_loss(0.5):.4f}")
+        1.5000
+    """
 
     def _log_relative_moments(self, order: int) -> Array:
         return jnp.zeros(order, self.mean.dtype)
@@ -91,7 +102,19 @@ class Deterministic(ScaleFamily):
 
 
 class Gamma(ScaleFamily):
-    """The gamma distribution, with cv² = 1/shape. A whole shape gives the Erlang distribution."""
+    """The gamma distribution, with cv² = 1/shape. A whole shape gives the Erlang distribution.
+
+    The density is in proportion to t^(shape - 1)·exp(-shape·t/mean).
+
+    Args:
+        mean: the mean time, above 0.
+        shape: above 0; SciPy's `a`, with scale = mean/shape.
+
+    Examples:
+        >>> time = jq.Gamma(mean=1.0, shape=2.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.4060
+    """
 
     _expansion: ClassVar[special.Expansion] = special.SHORT
 
@@ -100,6 +123,7 @@ class Gamma(ScaleFamily):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """The one with this mean, and this standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, shape=cv**-2)
 
@@ -157,7 +181,18 @@ def if_wide(dist: Distribution) -> Distribution:
 
 
 class Exponential(ScaleFamily):
-    """The memoryless distribution."""
+    """The memoryless distribution.
+
+    P(X > t) = exp(-t/mean).
+
+    Args:
+        mean: the mean time, above 0.
+
+    Examples:
+        >>> time = jq.Exponential(mean=1.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.3679
+    """
 
     def _log_relative_moments(self, order: int) -> Array:
         return log_factorials(order, self.mean)[1:]
@@ -182,13 +217,26 @@ def gamma_shape(dist: Gamma | Exponential) -> Array:
 
 
 class LogNormal(ScaleFamily):
-    """exp of a normal variable whose standard deviation is `sigma`. `mean` is that of the time."""
+    """exp of a normal variable whose standard deviation is `sigma`. `mean` is that of the time.
+
+    log X has the mean log(mean) - sigma²/2.
+
+    Args:
+        mean: the mean time, above 0.
+        sigma: above 0; SciPy's `s`.
+
+    Examples:
+        >>> time = jq.LogNormal(mean=1.0, sigma=0.5)
+        >>> print(f"{time.median:.4f}")
+        0.8825
+    """
 
     sigma: Numeric = parameter()
 
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """The one with this mean, and this standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, sigma=jnp.sqrt(jnp.log1p(cv**2)))
 
@@ -222,13 +270,26 @@ class LogNormal(ScaleFamily):
 
 
 class Weibull(ScaleFamily):
-    """The distribution with tail exp(-(t/scale)^shape)."""
+    """The distribution with tail exp(-(t/scale)^shape).
+
+    scale = mean/Γ(1 + 1/shape).
+
+    Args:
+        mean: the mean time, above 0.
+        shape: above 0; SciPy's `c`.
+
+    Examples:
+        >>> time = jq.Weibull(mean=1.0, shape=2.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.4559
+    """
 
     shape: Numeric = parameter()
 
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """The one with this mean, and this standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
 
         def gap(log_shape: Array) -> Array:
@@ -281,13 +342,24 @@ class Weibull(ScaleFamily):
 
 
 class Pareto(ScaleFamily):
-    """The distribution with tail (start/t)^shape from start = mean·(shape - 1)/shape."""
+    """The distribution with tail (start/t)^shape from start = mean·(shape - 1)/shape.
+
+    Args:
+        mean: the mean time, above 0.
+        shape: the index of the tail, above 1. Moments of that order and higher are inf.
+
+    Examples:
+        >>> time = jq.Pareto(mean=1.0, shape=2.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.2500
+    """
 
     shape: Numeric = parameter(ranges.above(1))
 
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """The one with this mean, and this standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, shape=1 + jnp.sqrt(1 + cv**-2))
 
@@ -335,13 +407,26 @@ class Pareto(ScaleFamily):
 
 
 class Lomax(ScaleFamily):
-    """The distribution with tail (1 + t/scale)^-shape: `Pareto`, moved to start at 0."""
+    """The distribution with tail (1 + t/scale)^-shape: `Pareto`, moved to start at 0.
+
+    scale = mean·(shape - 1).
+
+    Args:
+        mean: the mean time, above 0.
+        shape: the index of the tail, above 1. Moments of that order and higher are inf.
+
+    Examples:
+        >>> time = jq.Lomax(mean=1.0, shape=2.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.2500
+    """
 
     shape: Numeric = parameter(ranges.above(1))
 
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """The one with this mean, and this standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
         return cls(mean=mean, shape=2 / (1 - cv**-2))
 
@@ -366,7 +451,17 @@ class Lomax(ScaleFamily):
 
 
 class Uniform(FromTails):
-    """The uniform distribution on [low, high]."""
+    """The uniform distribution on [low, high].
+
+    Args:
+        low: the least time, at least 0.
+        high: the greatest, above `low`.
+
+    Examples:
+        >>> time = jq.Uniform(low=0.0, high=4.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.7500
+    """
 
     low: Numeric = parameter(ranges.NONNEGATIVE)
     high: Numeric = parameter()
@@ -374,6 +469,7 @@ class Uniform(FromTails):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
+        """The one with this mean, and this standard deviation over the mean."""
         allowed = Range(
             "in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 4 * jnp.finfo(x.dtype).eps)
         )

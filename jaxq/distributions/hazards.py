@@ -83,7 +83,20 @@ class _Piecewise(FromTails):
 
 
 class PiecewiseHazard(_Piecewise):
-    """A time that is 0 with probability `atom`, or else has hazard `rates` between `knots`."""
+    """A time that is 0 with probability `atom`, or else has hazard `rates` between `knots`.
+
+    P(X > t) = (1 - atom)·exp(-∫₀ᵗ hazard).
+
+    Args:
+        knots: the rising times at which the hazard changes.
+        rates: one more than there are knots.
+        atom: P(X = 0).
+
+    Examples:
+        >>> time = jq.PiecewiseHazard(rates=[1.0, 2.0], knots=[0.5])
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.2231
+    """
 
     rates: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
     atom: Numeric = parameter(ranges.BELOW_ONE, default=0.0)
@@ -128,6 +141,20 @@ class Riccati(_Piecewise):
 
     `beta` is one number, or one for each piece between `knots`. With one number, the M/G/∞ busy
     period at that arrival rate is exponential but for an atom at 0.
+
+    Source: Ferreira, "Laplace transform effectiveness in the M|G|∞ queue busy period probabilistic
+    study".
+
+    Args:
+        knots: the rising times at which β changes.
+        arrival_rate: λ.
+        mean: the mean time, above 0.
+        beta: β. A constant one lies in (-λ, λ/(exp(λ·mean) - 1)].
+
+    Examples:
+        >>> time = jq.Riccati(arrival_rate=1.0, mean=1.0, beta=0.0)
+        >>> print(f"{time.sf(1.0):.4f}")
+        0.3873
     """
 
     arrival_rate: Numeric = parameter()

@@ -18,6 +18,19 @@ class PhaseType(FromTails):
 
     What `initial` lacks of 1 is an atom at 0. What a row of `generator` lacks of 0 is the rate of
     leaving from that phase.
+
+    P(X > t) = initial·exp(generator·t)·1.
+
+    Source: Neuts, "Matrix-geometric solutions in stochastic models".
+
+    Args:
+        initial: the probability of starting in each phase, on the last axis.
+        generator: the rates between the phases, on the last two axes.
+
+    Examples:
+        >>> time = jq.PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]])
+        >>> print(f"{time.mean:.4f}")
+        1.0000
     """
 
     initial: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)

@@ -20,6 +20,15 @@ class Rate(Model):
 
     A new rate declares its parameters, `period` among them, and defines `_rate`; if it has jumps or
     kinks, also `_breakpoints`. A hook sees one rate, with no batch axes.
+
+    Examples:
+        >>> class Wave(jq.Rate):
+        ...     period: float = jq.parameter()
+        ...
+        ...     def _rate(self, t):
+        ...         return 2 + jax.numpy.sin(2 * np.pi * t / self.period)
+        >>> print(f"{Wave(period=24.0).rate(6.0):.4f}")
+        3.0000
     """
 
     if TYPE_CHECKING:  # a parameter or a property of every rate
@@ -92,7 +101,16 @@ def _arrivals_anywhere(rate: Rate, t: Array) -> Array:
 
 
 class StepRate(Rate):
-    """`rates` in equal steps from time 0, and again each `period`. A rate may be 0."""
+    """`rates` in equal steps from time 0, and again each `period`. A rate may be 0.
+
+    Args:
+        rates: arrivals per unit of time in each step, on the last axis.
+        period: the time after which the rate repeats.
+
+    Examples:
+        >>> print(f"{jq.StepRate(rates=[0, 4.0], period=24.0).rate(12.0):g}")
+        4
+    """
 
     rates: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
     period: Numeric = parameter()
@@ -112,7 +130,19 @@ class StepRate(Rate):
 
 
 class HarmonicRate(Rate):
-    """level·exp(Σ cosines[k - 1]·cos(2πkt/period) + sines[k - 1]·sin(2πkt/period))."""
+    """level·exp(Σ cosines[k - 1]·cos(2πkt/period) + sines[k - 1]·sin(2πkt/period)).
+
+    Args:
+        level: the geometric mean of the rate.
+        cosines: a coefficient for each harmonic, on the last axis.
+        sines: likewise.
+        period: the time after which the rate repeats.
+
+    Examples:
+        >>> rate = jq.HarmonicRate(level=2.0, cosines=[-1.0], sines=[0.0], period=24.0)
+        >>> print(f"{rate.rate(12.0):.4f}")
+        5.4366
+    """
 
     level: Numeric = parameter()
     cosines: Numeric = parameter(ranges.FINITE, ndim=1)
@@ -131,13 +161,24 @@ class HarmonicRate(Rate):
 
 
 class WeeklyRate(Rate):
-    """The rate `daily` times one of `factors` on each day, from day 0."""
+    """The rate `daily` times one of `factors` on each day, from day 0.
+
+    Args:
+        daily: a rate whose period is a day.
+        factors: one for each day, on the last axis.
+
+    Examples:
+        >>> day = jq.StepRate(rates=[0, 4.0], period=24.0)
+        >>> print(f"{jq.WeeklyRate(daily=day, factors=[1] * 5 + [0.5] * 2).rate(140.0):g}")
+        2
+    """
 
     daily: Rate = part(Rate)
     factors: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
 
     @property
     def period(self) -> Array:
+        """The day's period times the number of factors."""
         return self.factors.shape[-1] * self.daily.period
 
     def _requirements(self) -> list[Requirement]:

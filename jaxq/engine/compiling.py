@@ -74,11 +74,21 @@ def _default_folder() -> Path:
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path:
-    """Keep compiled programs in `folder`, so that a later process starts sooner. Gives the folder.
+    """Keep compiled programs in `folder`, so that a later process starts sooner.
 
     The default is $JAX_COMPILATION_CACHE_DIR, or else `jaxq` in the user's cache folder. Each call
     drops the entries that were cut off, and the least used beyond 512 MiB. JAX runs what it finds
     there, so keep the folder private.
+
+    Args:
+        folder: where to keep the programs.
+
+    Returns:
+        The folder, which it has made.
+
+    Examples:
+        >>> jq.enable_cache("compiled").name  # doctest: +SKIP
+        'compiled'
     """
     path = Path(_default_folder() if folder is None else folder).expanduser().absolute()
     path.mkdir(0o700, parents=True, exist_ok=True)

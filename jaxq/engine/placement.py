@@ -32,6 +32,17 @@ def memory_budget(size: int) -> contextlib.AbstractContextManager:
     """A context in which a call takes about `size` bytes of scratch memory at most.
 
     The default is 2 GiB. Inputs and results come on top, and one element is never split.
+
+    Args:
+        size: in bytes.
+
+    Returns:
+        The context manager.
+
+    Examples:
+        >>> with jq.memory_budget(256 << 20):
+        ...     print(f"{jq.Exponential(mean=1.0).sf(1.0):.4f}")
+        0.3679
     """
     return budget(ranges.count("memory_budget", "size", size, 1))
 

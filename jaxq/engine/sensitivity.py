@@ -50,10 +50,35 @@ def sensitivities(fn: Callable[[M], Array], model: M) -> M:
 
     Each leaf has the shape of `fn(model)`, followed by the axes of a vector parameter. An element
     of `fn`'s result must depend on its own element of the batch alone.
+
+    Args:
+        fn: a function of the model, with a result for each element of its batch.
+        model: a distribution or a queue.
+
+    Returns:
+        An object like `model`, whose parameters hold the derivatives.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.sensitivities(lambda x: x.busy_period().mean, queue).service.mean:.4f}")
+        2.7183
     """
     return _derivatives("sensitivities", fn, model, relative=False)
 
 
 def elasticities(fn: Callable[[M], Array], model: M) -> M:
-    """∂log fn/∂log parameter: the percentage change for a change of 1%. See `sensitivities`."""
+    """∂log fn/∂log parameter: the percentage change for a change of 1%. See `sensitivities`.
+
+    Args:
+        fn: a function of the model, with a result for each element of its batch.
+        model: a distribution or a queue.
+
+    Returns:
+        An object like `model`, whose parameters hold the elasticities.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.elasticities(lambda x: x.busy_period().mean, queue).service.mean:.4f}")
+        1.5820
+    """
     return _derivatives("elasticities", fn, model, relative=True)

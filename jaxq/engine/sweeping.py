@@ -231,6 +231,21 @@ def sweep(
     shared among the cores of a CPU, or among `devices` (by default the model's, or all, those of
     other processes included; every process must then make the same call, and gets the whole
     result). Without `chunk_size`, a block keeps within `memory_budget`.
+
+    Args:
+        fn: a function of the model, with a result for each element of its batch.
+        model: a distribution or a queue.
+        chunk_size: the most elements in a block.
+        devices: those to share the blocks among.
+        progress: whether to show a bar.
+
+    Returns:
+        What `fn(model)` gives. If the model is sharded, so is that.
+
+    Examples:
+        >>> times = jq.Exponential(mean=[1.0, 2.0, 3.0])
+        >>> print(jq.sweep(lambda x: x.variance, times, chunk_size=2))
+        [1. 4. 9.]
     """
     if not isinstance(model, Model):
         raise ValueError(f"sweep: model must be a jaxq queue or distribution, got {model!r:.80}")

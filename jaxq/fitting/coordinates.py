@@ -1,4 +1,4 @@
-"""The free parameters of a distribution, as a vector of numbers of order 1 that is 0 at the start."""
+"""A distribution's free parameters, as a vector of numbers of order 1 that starts at 0."""
 
 import enum
 from collections.abc import Collection
@@ -36,7 +36,7 @@ class Block(NamedTuple):
 
 
 def named_parameters(dist: Distribution) -> dict[str, Any]:
-    """The leaves of a distribution, under names such as `shape`, `base.mean` and `components.0.mean`."""
+    """Its leaves, under names such as `shape`, `base.mean` and `components.0.mean`."""
     leaves = jax.tree.flatten_with_path(dist)[0]
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
 

@@ -27,7 +27,15 @@ USUAL_FAMILIES = (Exponential, Gamma, LogNormal, Weibull, Lomax)
 
 
 class FitWarning(UserWarning):
-    """A reason to doubt a fit."""
+    """A reason to doubt a fit.
+
+    The fit's `warnings` has the same text.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jq.FitWarning):
+        ...     warnings.warn("this one is not shown", jq.FitWarning)
+    """
 
 
 def fit(
@@ -53,6 +61,8 @@ def fit(
 ) -> Fit:
     """Fit a service distribution to the lengths of busy periods.
 
+    By default this is maximum likelihood, with gradients from JAX and steps from optax.
+
     Args:
         busy: the lengths, or a list of such lists to fit each on its own.
         family: a class of distributions, or a distribution to start from.
@@ -76,6 +86,17 @@ def fit(
             Poisson. It needs `starts`, or `idle` in order, each after the busy period of its index.
 
     A reason to doubt the result is raised as a `FitWarning`, and kept in its `warnings`.
+
+    Returns:
+        A `Fit`, with the estimates, their standard errors and the fitted queue.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts, lengths = random.exponential(1, 1000).cumsum(), random.gamma(2, 0.5, 1000)
+        >>> busy, idle = jq.busy_periods(starts, starts + lengths)
+        >>> fit = jq.fit(busy, jq.Gamma, idle=idle)
+        >>> print(f"{fit.service.mean:.2f} ± {fit.stderr['mean']:.2f}")
+        1.00 ± 0.04
     """
     if method not in ("likelihood", "moments"):
         raise ValueError(f'fit: method must be "likelihood" or "moments", got {method!r}')
@@ -125,9 +146,33 @@ def fit_jobs(
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
     overdispersion: bool = False,
 ) -> Fit:
-    """Fit a service distribution and the arrivals to the jobs themselves, as for a pool that is never empty.
+    """Fit a service distribution and the arrivals to the jobs themselves, by maximum likelihood.
 
-    `censored` is true for a job that was still running. The other options are those of `fit`.
+    This serves a pool that is never empty.
+
+    Args:
+        starts: when each job starts.
+        lengths: how long it takes.
+        family: a class of distributions, or a distribution to start from.
+        period: as for `fit`.
+        censored: true for a job that was still running.
+        resolution: as for `fit`.
+        gaps: as for `fit`.
+        harmonics: as for `fit`.
+        days: as for `fit`.
+        unit: as for `fit`.
+        optimizer: as for `fit`.
+        fixed: as for `fit`.
+        overdispersion: also estimate `rate_cv` and `rate_memory`, from the number present.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts, lengths = random.exponential(1, 1000).cumsum(), random.gamma(2, 0.5, 1000)
+        >>> print(f"{jq.fit_jobs(starts, lengths, jq.Gamma).service.mean:.2f}")
+        1.02
     """
     cycle = period, harmonics, days
     settings = inputs.settings("fit_jobs", family, fixed, resolution, optimizer, unit, cycle)
@@ -204,6 +249,23 @@ def compare_fits(
 
     Without a `resolution`, the likelihood of a distribution with atoms cannot be compared with that
     of a distribution without. The warnings of each fit stay in its `warnings`.
+
+    Args:
+        busy: the lengths of the busy periods.
+        families: by default exponential, gamma, lognormal, Weibull and Lomax.
+        progress: whether to show a bar.
+        **options: those of `fit`.
+
+    Returns:
+        A list of fits from the lowest AIC up, which prints as a table.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts, lengths = random.exponential(1, 1000).cumsum(), random.gamma(2, 0.5, 1000)
+        >>> busy, idle = jq.busy_periods(starts, starts + lengths)
+        >>> fits = jq.compare_fits(busy, [jq.Exponential, jq.Gamma], idle=idle)
+        >>> print(fits[0].family)
+        Gamma
     """
     if not families:
         raise ValueError("compare_fits: families is empty")

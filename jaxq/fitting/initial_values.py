@@ -79,7 +79,7 @@ def _usual(
 
 
 def _narrow(family: Any, sample: Sample, load: float, resolution: float) -> Distribution | None:
-    """A distribution for the shortest periods, if they are nearly one length: that of a lone service."""
+    """One for the shortest periods, if they are nearly one length: that of a lone service."""
     lengths = np.sort(sample.complete)
     alone = lengths[: max(round(len(lengths) * np.exp(-load)), 5)]
     low, middle, high = np.quantile(alone, [0.2, 0.4, 0.6])

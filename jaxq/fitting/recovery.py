@@ -1,4 +1,4 @@
-"""From a busy-period distribution, or a sample of it, back to the service distribution, with no family assumed.
+"""From busy periods back to the service distribution, with no family assumed.
 
 With H the busy period's tail, c = λH - λH * c. Then p = 1 - ∫c, and the service tail is c/(λp).
 """
@@ -32,12 +32,15 @@ class RecoveredService(Model):
     @property
     @own_rules()
     def mean(self) -> Array:
+        """The mean service time that the busy period implies."""
         return jnp.log1p(self.arrival_rate * self.distribution.mean) / self.arrival_rate
 
     def sf(self, t: Numeric) -> Array:
+        """The recovered P(S > t)."""
         return over_batch(_tail, self, wide=True, t=t)[0]
 
     def cdf(self, t: Numeric) -> Array:
+        """The recovered P(S <= t)."""
         return 1 - self.sf(t)
 
     def error_estimate(self, t: Numeric) -> Array:
@@ -93,6 +96,24 @@ def recover_service(
     For a `Distribution`, the result has the exact tail and the verdict `is_busy_period`. For a
     sample of lengths, some of which may be `censored`, it is an `Empirical` distribution: the
     nearest non-increasing tail, cut off so as to have the mean that the sample implies.
+
+    Source: Ferreira, "Laplace transform effectiveness in the M|G|∞ queue busy period probabilistic
+    study".
+
+    Args:
+        distribution: that of the busy period, or a sample of its lengths.
+        arrival_rate: arrivals per unit of time.
+        censored: true where a period of the sample was cut short.
+
+    Returns:
+        The service distribution.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts, lengths = random.exponential(1, 1000).cumsum(), random.gamma(2, 0.5, 1000)
+        >>> busy, idle = jq.busy_periods(starts, starts + lengths)
+        >>> print(f"{jq.recover_service(busy, 1.0).sf(1.0):.1f}")
+        0.4
     """
     if isinstance(distribution, Distribution):
         mean = distribution.mean

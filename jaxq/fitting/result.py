@@ -79,6 +79,7 @@ class Fit:
 
     @property
     def family(self) -> str:
+        """The name of the service distribution's class."""
         return type(self.service).__name__
 
     @property
@@ -232,7 +233,7 @@ def is_constant(fit: Fit) -> bool:
 
 
 def estimate_of(fit: Fit) -> Estimate:
-    """The likelihood of a fit to one data set, at its optimum. A saved fit holds all that it takes."""
+    """The likelihood of a fit to one data set, at its optimum. A saved fit can rebuild it."""
     if fit._found:
         return fit._found
     state, sample, queue = fit._state, only_sample(fit, "estimate_of"), fit.queue

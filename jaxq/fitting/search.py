@@ -191,7 +191,7 @@ def estimate_steady(
 
 
 def _as_limit(constant: Estimate, family: Any) -> Optimum:
-    """The fit of a constant, as that of a mean and a shape that is too narrow for the data to show."""
+    """The fit of a constant, as a mean and a shape that is too narrow for the data to show."""
     likelihood, found = constant
     first, step = likelihood.coordinates.of_service, likelihood.settings.resolution
     mean = found.problems.service._mean() + found.problems.unit * found.u[:, :first].sum(1)

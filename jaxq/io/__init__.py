@@ -75,8 +75,9 @@ def read_observations(
     Returns:
         The `Observations`, whose `reading` says how the file was read.
 
-    >>> jq.read_observations({"start": [0, 1, 7], "end": [2, 4, 9]}).busy
-    array([4., 2.])
+    Examples:
+        >>> print(jq.read_observations({"start": [0, 1, 7], "end": [2, 4, 9]}).busy)
+        [4. 2.]
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
     return _reader().read(path, Options.of(**keywords))
@@ -86,6 +87,19 @@ def read_groups(path: Any, by: str | int, **options: Any) -> dict[str, Observati
     """`read_observations` for each value of the column `by`, such as each site or sensor.
 
     The file is read once, and `options` hold for every group. One with no period raises a warning.
+
+    Args:
+        path: as for `read_observations`.
+        by: the name or the position of a column.
+        **options: those of `read_observations`.
+
+    Returns:
+        A dict of `Observations`, by the text of the value.
+
+    Examples:
+        >>> log = {"site": ["a", "b", "a"], "start": [0, 1, 7], "end": [2, 4, 9]}
+        >>> print(jq.read_groups(log, "site")["a"].busy)
+        [2. 2.]
     """
     return _reader().read_groups(path, by, Options.of(**options))
 

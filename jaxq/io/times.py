@@ -86,7 +86,7 @@ def _from_objects(array: np.ndarray) -> list[np.ndarray]:
 
 
 def spans(owner: str, name: str, values: Any, scale: float) -> Any:
-    """Lengths of time as numbers, in units of so many microseconds. Anything else passes on to be refused."""
+    """Timedeltas as numbers, in units of so many microseconds. Anything else passes on."""
     if values is None or ranges.is_traced(values) or not Times.are_typed(values):
         return values
     times = Times.of(owner, name, values)

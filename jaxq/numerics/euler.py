@@ -55,7 +55,7 @@ def hidden_ripple(spacing: Array, square_cv: Array, terms: int = TERMS) -> Array
 
 
 def complements(u: Array, masses: Array) -> tuple[Array, Array]:
-    """masses·(1 - exp(-z·u)), with a row for each z of ARGUMENTS: real parts, and imaginary ones."""
+    """masses·(1 - exp(-z·u)), with a row for each z of ARGUMENTS: real and imaginary parts."""
 
     def joined(a: tuple, b: tuple, mass: Numeric) -> tuple:
         """From mass·(1 - x) and 1 - y to mass·(1 - xy), which keeps the digits of a tiny u."""

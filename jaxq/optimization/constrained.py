@@ -213,6 +213,25 @@ def minimize(
     `optax.multi_transform` and `optax.masked` can tell its parts apart. A problem has converged
     when |gradient|·max(|x|, 1) is below `tolerance` times the objective (or, near an objective of
     0, the first gradient). It is differentiable in `args`, `bounds` and closed-over values.
+
+    Args:
+        objective: a JAX function that gives one number.
+        start: the initial x.
+        args: further arguments of the functions.
+        bounds: (lower, upper).
+        constraints: functions that must be at most 0, by name or as a list.
+        batch_ndim: how many leading axes run over separate problems.
+        optimizer: an optax optimiser, in place of L-BFGS.
+        tolerance: of the gradient.
+        max_steps: the most that the search takes.
+
+    Returns:
+        `x` and `value`, and for each problem `status`, `converged` and `message`.
+
+    Examples:
+        >>> found = jq.planning.minimize(lambda x: (x - 3) ** 2, 1.0, bounds=(0, 2))
+        >>> print(f"{found.x:.3f}", found.converged)
+        2.000 True
     """
     ranges.checked("minimize", "tolerance", tolerance, ranges.POSITIVE)
     if max_steps is None:

@@ -21,7 +21,12 @@ _PROBE_STEPS = 1000
 
 
 class Status(enum.IntEnum):
-    """How a problem ended."""
+    """How a problem ended.
+
+    Examples:
+        >>> jq.planning.Status(0).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1

@@ -35,6 +35,20 @@ def allocate(
     The answer is exact for equal prices, and for whole-number prices up to 100 times their common
     divisor (or more, with a small budget) that are not traced. Otherwise it may fall short by its
     `gap`. Servers that would be needed with a probability below 1e-300 are not bought.
+
+    Args:
+        queues: a batch of pools.
+        budget: the most to spend.
+        weights: the cost of each pool's overflow.
+        prices: of a server in each pool.
+
+    Returns:
+        `servers`, `expected_overflow`, `spent`, `marginal_value` and `gap`.
+
+    Examples:
+        >>> pools = jq.MGInf(arrival_rate=[1.0, 4.0], service=jq.Exponential(mean=1.0))
+        >>> print(jq.planning.allocate(pools, budget=8).servers)
+        [2. 6.]
     """
     load = ranges.argument("allocate", "load", as_queue("allocate", queues).load, _COUNTABLE)
     budget = ranges.argument("allocate", "budget", budget, ranges.NONNEGATIVE)

@@ -83,7 +83,7 @@ def backtest(
         The share of time above the plan, overall and by slot, and the number and mean length of the
         overflows.
 
-    Example:
+    Examples:
         >>> found = jq.planning.backtest(1, starts=[0, 1, 8, 10], lengths=[3, 1, 1, 1])
         >>> print(found.overflow, found.overflows)
         0.1 1

@@ -76,6 +76,24 @@ def size_buffer(
     share `loss` of customers may be lost. `busy` limits the mean of the busy period that a batch
     starts, or its `confidence` quantile. Both fall as the speed rises, so the least speed of every
     capacity is found at once by Newton steps on their gradients.
+
+    Args:
+        queue: an `MXG1N`.
+        loss: the greatest share of customers lost.
+        busy: the longest busy period.
+        confidence: the probability with which that must hold; by default it holds for the mean.
+        speed_cost: of a unit of speed.
+        place_cost: of a place.
+        max_speed: the greatest to consider.
+
+    Returns:
+        `speed`, `capacity` and `cost`, which are NaN if no design meets the targets, and the tables
+        `speeds` and `costs` by capacity.
+
+    Examples:
+        >>> queue = jq.MXG1N(arrival_rate=1.0, service=jq.Exponential(mean=1.0), capacity=4)
+        >>> print(f"{jq.planning.size_buffer(queue, loss=0.2).speed:.3f}")
+        1.000
     """
     if not isinstance(queue, MXG1N):
         raise ValueError(f"size_buffer: queue must be an MXG1N, got {queue!r:.80}")

@@ -108,6 +108,24 @@ def reserve_cost(
 
     For each server, a busy period costs call_up + holding·duration + overtime·(B - duration)⁺ +
     risk·std(B). Each customer above the reserve costs `overflow` per unit time.
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        servers: a number of servers, which need not be whole.
+        duration: for how long they are committed.
+        call_up: the cost of each server that a busy period calls up.
+        holding: the cost of a server for a unit of committed time.
+        overtime: its cost for a unit of time past the commitment.
+        overflow: the cost of a customer above the reserve, for a unit of time.
+        risk: its cost for each unit of the standard deviation of the busy period.
+
+    Returns:
+        `total`, and its parts by the names of the prices.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> print(f"{jq.planning.reserve_cost(queue, 3, 2.0, holding=1, overflow=20).total:.4f}")
+        2.6740
     """
     queue = as_queue("reserve_cost", queue)
     prices = _Prices.of("reserve_cost", queue, call_up, holding, overtime, overflow, risk)
@@ -140,6 +158,24 @@ def optimize_reserve(
     The cost separates. The best duration is the 1 - holding/overtime quantile of the busy period,
     or 0 if holding costs no less than overtime. The servers are found by `minimize`, and the whole
     number beside that optimum is checked against the exact condition for a minimum.
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        call_up: the cost of each server that a busy period calls up.
+        holding: the cost of a server for a unit of committed time.
+        overtime: its cost for a unit of time past the commitment.
+        overflow: the cost of a customer above the reserve, for a unit of time.
+        risk: its cost for each unit of the standard deviation of the busy period.
+        optimizer: an optax optimiser, in place of L-BFGS.
+
+    Returns:
+        `servers`, `fractional_servers`, `duration`, the `cost` by parts, and `status`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> best = jq.planning.optimize_reserve(queue, holding=1, overtime=4, overflow=20)
+        >>> print(f"{best.servers:g} servers for {best.duration:.2f}")
+        3 servers for 2.06
     """
     queue = as_queue("optimize_reserve", queue)
     prices = _Prices.of("optimize_reserve", queue, call_up, holding, overtime, overflow, risk)

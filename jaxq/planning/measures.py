@@ -32,21 +32,69 @@ def _measure(
 def overflow_probability(
     queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """The long-run probability that more than `servers` customers are present."""
+    """The long-run probability that more than `servers` customers are present.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the mean over its period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        P(N > servers), for N the number present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.overflow_probability(queue, 2):.4f}")
+        0.0803
+    """
     return _measure("overflow_probability", "overflow", queue, servers, t, rate_cv)
 
 
 def expected_overflow(
     queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """The long-run mean number of customers above `servers`."""
+    """The long-run mean number of customers above `servers`.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the mean over its period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        E(N - servers)⁺, for N the number present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.expected_overflow(queue, 2):.4f}")
+        0.1036
+    """
     return _measure("expected_overflow", "excess", queue, servers, t, rate_cv)
 
 
 def overflow_rate(
     queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """How many times in a unit of time the number present climbs above `servers`."""
+    """How many times in a unit of time the number present climbs above `servers`.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the mean over its period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        The arrival rate times P(N = servers), for single arrivals, for N the number present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.overflow_rate(queue, 2):.4f}")
+        0.1839
+    """
     return _measure("overflow_rate", "rate", queue, servers, t, rate_cv)
 
 
@@ -57,6 +105,21 @@ def blocking_probability(
 
     It does not hold with batches. For an `MtGInf` it is taken at the offered load, which is an
     approximation that is good when few are lost.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the mean over its period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        P(N = servers)/P(N <= servers), for N the number present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.blocking_probability(queue, 2):.4f}")
+        0.2000
     """
     return _measure("blocking_probability", "blocking", queue, servers, t, rate_cv)
 
@@ -64,5 +127,21 @@ def blocking_probability(
 def expected_crossings(
     queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """The climbs above `servers` for each busy period: load^c/c! for single arrivals."""
+    """The climbs above `servers` for each busy period: load^c/c! for single arrivals.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the mean over its period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        `overflow_rate` at `servers`, over that at 0.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.expected_crossings(queue, 2):.4f}")
+        0.5000
+    """
     return _measure("expected_crossings", "crossings", queue, servers, t, rate_cv)

@@ -117,6 +117,24 @@ def size_pool(
     """The c with the least server_cost·c + overflow_cost·E(N - c)⁺ + start_cost·overflow_rate.
 
     With `longest`, the mean overflow period must be at most that.
+
+    Args:
+        queue: an `MGInf`, a `Network` or a `Fit`.
+        server_cost: of a server, for a unit of time.
+        overflow_cost: of a customer above the pool, for a unit of time.
+        start_cost: of each overflow period.
+        longest: the greatest mean length of an overflow period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        `servers`, the differentiable `cost`, `expected_overflow`, `overflow_rate` and
+        `overflow_length`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(jq.planning.size_pool(queue, server_cost=1, overflow_cost=20).servers)
+        3.0
     """
     source, level = demand("size_pool", queue, rate_cv)
     pool = as_queue("size_pool", source, batches=True)

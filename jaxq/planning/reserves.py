@@ -118,6 +118,25 @@ def reserve(
 
     The duration is the `confidence` quantile of the busy period. It grows as exp(load), and is inf
     from a load of about 700.
+
+    With `rate_cv`, the duration stays that of the queue with Poisson arrivals.
+
+    Args:
+        queue: an `MGInf`, a `Network` or a `Fit`.
+        overflow: the greatest probability that more customers are present than servers.
+        confidence: the probability with which the duration covers a busy period.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        `servers`, the differentiable `fractional_servers` and `duration`, as which it unpacks, and
+        `overflow_rate` and `overflow_length`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> servers, _, duration = jq.planning.reserve(queue, overflow=0.01, confidence=0.95)
+        >>> print(f"{servers:g} servers for {duration:.2f}")
+        4 servers for 3.69
     """
     ranges.checked("reserve", "overflow", overflow, ranges.OPEN_UNIT)
     confidence = ranges.argument("reserve", "confidence", confidence, ranges.OPEN_UNIT)
@@ -138,6 +157,20 @@ def reserve_from_cv(
     """`reserve` for every service distribution with this mean and cv.
 
     The duration is enough for each of them, by Cantelli's inequality on the variance bound.
+
+    Args:
+        arrival_rate: arrivals per unit of time.
+        mean: the mean service time.
+        cv: the standard deviation of the service time over its mean.
+        overflow: the greatest probability that more customers are present than servers.
+        confidence: the probability with which the duration covers a busy period.
+
+    Returns:
+        As `reserve` does.
+
+    Examples:
+        >>> print(f"{jq.planning.reserve_from_cv(1.0, 1.0, 0.5).duration:.2f}")
+        7.77
     """
     confidence = ranges.argument("reserve_from_cv", "confidence", confidence, ranges.OPEN_UNIT)
     queue = MGInf(arrival_rate=arrival_rate, service=Exponential(mean=mean))

@@ -34,7 +34,25 @@ def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
 def schedule(
     queue: MtGInf | FittedQueue, *, overflow: Numeric = 0.01, slots: int = 24, rate_cv: Numeric = 0
 ) -> Schedule:
-    """The servers that keep P(N(t) > servers) at most `overflow`, in equal slots of the period."""
+    """The servers that keep P(N(t) > servers) at most `overflow`, in equal slots of the period.
+
+    Args:
+        queue: an `MtGInf`, or a `Fit` with a period.
+        overflow: the greatest probability that more customers are present than servers.
+        slots: how many the period has.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        `servers`, the differentiable `fractional_servers`, `starts` and `peak_load`, with the slots
+        on a new last axis.
+
+    Examples:
+        >>> day = jq.StepRate(rates=[1.0, 4.0], period=24.0)
+        >>> queue = jq.MtGInf(arrivals=day, service=jq.Exponential(mean=1.0))
+        >>> print(jq.planning.schedule(queue, slots=4).servers)
+        [9. 4. 9. 9.]
+    """
     queue, level = demand("schedule", queue, rate_cv)
     if not isinstance(queue, MtGInf):
         raise ValueError(

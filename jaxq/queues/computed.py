@@ -220,8 +220,12 @@ def _warn(dist: Computed, errors: Array, method: Choice) -> None:
     ):
         limit, cause = rule
         if (error := np.nan_to_num(np.asarray(errors)).max(initial=0)) > limit:
-            text = f"{type(dist).__name__}: {cause}, so a probability may be off by {_rounded_up(error):.2g}"
-            warnings.warn(f"{text}; see error_estimate", RuntimeWarning, stacklevel=4)
+            warnings.warn(
+                f"{type(dist).__name__}: {cause}, so a probability may be off by "
+                f"{_rounded_up(error):.2g}; see error_estimate",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 @jax.jit

@@ -281,6 +281,20 @@ class Network(_Routed, InfiniteServer):
     `routing[i, j]` is the probability of going from node i to node j; the rest of a row leaves.
     `services` is a list with one distribution for each node, or one distribution whose last batch
     axis runs over the nodes. Nodes are numbered from 0.
+
+    Args:
+        arrival_rates: from outside to each node, on the last axis.
+        routing: a matrix of probabilities, on the last two axes.
+        services: the service times of the nodes.
+
+    Examples:
+        >>> network = jq.Network(
+        ...     arrival_rates=[1.0, 0.0],
+        ...     routing=[[0, 0.5], [0, 0]],
+        ...     services=[jq.Exponential(mean=1.0)] * 2,
+        ... )
+        >>> print(f"{network.load:.4f}")
+        1.5000
     """
 
     def __post_init__(self) -> None:

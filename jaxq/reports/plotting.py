@@ -43,6 +43,18 @@ def plot(law: Distribution, unit: str | None = None) -> Any:
     """A matplotlib figure of the density and the tail of a distribution, or of a batch of up to 12.
 
     An atom is a stem, whose height is its probability on the right-hand axis.
+
+    Args:
+        law: the distribution.
+        unit: the unit of time, for the labels.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = jq.plot(jq.Gamma(mean=1.0, shape=2.0))
+        >>> [axes.get_title() for axes in figure.axes]
+        ['Density', 'Tail']
     """
     dist = law
     if not isinstance(dist, Distribution):
@@ -91,7 +103,7 @@ def period_axis(axes: Any, period: float, unit: str | None) -> None:
 
 
 def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
-    """Up to the longest period. With a periodic rate, it is the mixture over the observed starts."""
+    """Up to the longest period. With a periodic rate, it is mixed over the observed starts."""
     likelihood, optimum = estimate_of(fit)
     starts = np.zeros(1)
     if cycle := likelihood.settings.cycle:
@@ -119,6 +131,21 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     """A matplotlib figure: the observed and fitted tails, a quantile plot, and the service time.
 
     A fit with a period has a fourth panel: the arrival rate, with its band.
+
+    Args:
+        fit: a fit to one data set.
+        unit: the unit of time, for the labels.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts, lengths = random.exponential(1, 1000).cumsum(), random.gamma(2, 0.5, 1000)
+        >>> busy, idle = jq.busy_periods(starts, starts + lengths)
+        >>> figure = jq.plot_fit(jq.fit(busy, jq.Gamma, idle=idle))
+        >>> len(figure.axes)
+        3
     """
     sample, of_jobs = only_sample(fit, "plot_fit"), state_of(fit)["of_jobs"]
     suffix = f" ({unit})" if unit else ""

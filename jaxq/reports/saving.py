@@ -139,6 +139,13 @@ def save(thing: Any, path: str | os.PathLike) -> None:
     """Keep a distribution, a rate, a queue, a method, a fit or a comparison as JSON, exactly.
 
     A fit is saved with the data that it was fitted to.
+
+    Args:
+        thing: what to keep.
+        path: the file, which is replaced in one step.
+
+    Examples:
+        >>> jq.save(jq.Gamma(mean=1.0, shape=2.0), "service.json")
     """
     if not isinstance(thing, _STORED):
         raise ValueError(
@@ -163,7 +170,19 @@ def save(thing: Any, path: str | os.PathLike) -> None:
 
 
 def load(path: str | os.PathLike) -> Any:
-    """What `save` wrote. It is checked as by its constructor, and no code in the file is run."""
+    """What `save` wrote. It is checked as by its constructor, and no code in the file is run.
+
+    Args:
+        path: the file.
+
+    Returns:
+        What was saved, with its dtypes.
+
+    Examples:
+        >>> jq.save(jq.Gamma(mean=1.0, shape=2.0), "service.json")
+        >>> jq.load("service.json")
+        Gamma(mean=1., shape=2.)
+    """
     try:
         saved = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:

@@ -53,7 +53,15 @@ from jaxq.solvers.time_table import TimeTable
 
 @dataclasses.dataclass(frozen=True)
 class Auto:
-    """The default `method=`: the cheapest solver whose error estimate meets the tolerance."""
+    """The default `method=`: the cheapest solver whose error estimate meets the tolerance.
+
+    `solvers/auto.py` has the table of routes, and `solve` says which solver answered.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> print(f"{queue.busy_period().sf(1.0, method=jq.Auto()):.4f}")
+        0.6321
+    """
 
 
 class Service(enum.Flag):

@@ -39,6 +39,19 @@ class Euler:
     """Abate and Whitt's Fourier series on the line Re s = damping/t, with Euler summation.
 
     About 1e-10 on smooth functions. Steep ones need more `terms`; a jump nearby defeats it.
+
+    Source: Abate and Whitt, "Numerical inversion of Laplace transforms of probability
+    distributions".
+
+    Args:
+        terms: how many are summed as they are.
+        averaged: how many more are averaged with binomial weights.
+        damping: aliasing is exp(-2·damping), and rounding grows by exp(damping).
+
+    Examples:
+        >>> found = jq.invert(lambda s: 1 / (s + 1), 1.0, jq.Euler())
+        >>> print(f"{found:.4f}")
+        0.3679
     """
 
     terms: int = 32
@@ -65,6 +78,16 @@ class Talbot:
 
     About 1e-12, if the transform is analytic off the negative real axis and can be evaluated left
     of the imaginary axis. It fails on delays and on functions that oscillate.
+
+    Source: Abate and Valkó, "Multi-precision Laplace transform inversion".
+
+    Args:
+        terms: the points on the contour, up to 64.
+
+    Examples:
+        >>> found = jq.invert(lambda s: 1 / (s + 1), 1.0, jq.Talbot())
+        >>> print(f"{found:.4f}")
+        0.3679
     """
 
     terms: int = 24
@@ -85,6 +108,18 @@ class DeHoog:
     """De Hoog, Knight and Stokes's continued fraction for 2·terms + 1 Fourier terms.
 
     About 1e-10 on smooth functions, and better than Euler near a jump.
+
+    Source: De Hoog, Knight and Stokes, "An improved method for numerical inversion of Laplace
+    transforms".
+
+    Args:
+        terms: half the depth of the continued fraction.
+        damping: the line of inversion is Re s = damping/t.
+
+    Examples:
+        >>> found = jq.invert(lambda s: 1 / (s + 1), 1.0, jq.DeHoog())
+        >>> print(f"{found:.4f}")
+        0.3679
     """
 
     terms: int = 20
@@ -156,6 +191,19 @@ def invert(transform: Transform, t: Numeric, method: Inverter = Euler()) -> Arra
     `transform` is a JAX function. It gets complex s shaped like `t`, and may broadcast that against
     a batch of its own. The result is 0 for t < 0, the limit from the right at t = 0, and NaN at
     t = inf.
+
+    Args:
+        transform: a function of complex s.
+        t: times.
+        method: `Euler()`, `Talbot()` or `DeHoog()`.
+
+    Returns:
+        f(t), with the shape of `t` broadcast against the batch of the transform.
+
+    Examples:
+        >>> found = jq.invert(lambda s: 1 / (s + 1), 1.0)
+        >>> print(f"{found:.4f}")
+        0.3679
     """
     if not isinstance(method, Inverter):
         raise ValueError(

@@ -41,7 +41,7 @@ _PANELS, _DEGREE, _POINTS, _TABLE_NODES = 12, 8, 7, 14
 _MOST_JUMPS, _MOST_KINKS = 5, 2
 _ATTEMPTS, _ROUNDS = 4, 48
 _NEXT_TERM, _PROPAGATED = 0.3, 0.003
-"""The shares of a last coefficient that show in a panel, and at its end, where Radau's rule gains."""
+"""The shares of a last coefficient that show in a panel, and at its Radau end."""
 _HAIR = 1e-12
 
 

@@ -33,6 +33,18 @@ class Platzman:
 
     It is the tail smoothed by a narrow normal distribution, so at an atom it gives about half the
     jump.
+
+    Source: Platzman, Ammons and Bartholdi, "A simple and efficient algorithm to compute tail
+    probabilities from transforms".
+
+    Args:
+        accuracy: the allowed error in time.
+        precision: the allowed error in probability.
+
+    Examples:
+        >>> method = jq.Platzman(accuracy=0.01, precision=1e-3)
+        >>> print(f"{method.sf(lambda s: 1 / (s + 1), 1.0, lower=0, upper=30):.2f}")
+        0.37
     """
 
     accuracy: float

@@ -13,7 +13,13 @@ from jaxq.distributions import Values
 
 
 class Method(enum.IntEnum):
-    """What answered an element of a `Solution`."""
+    """What answered an element of a `Solution`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> print(queue.busy_period().solve(1.0).method == jq.Method.CLOSED_FORM)
+        True
+    """
 
     INVALID = 0
     CLOSED_FORM = 1
@@ -42,6 +48,12 @@ class Solution(Result):
         pdf: the density of the continuous part.
         error: the estimated absolute error of `sf` and `cdf`.
         method: the `Method` that answered, as an integer.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> found = queue.busy_period().solve(1.0)
+        >>> print(f"{found.sf:.4f}", found.method_name)
+        0.6321 closed_form
     """
 
     sf: Array

@@ -78,7 +78,7 @@ class TimeStepping:
 
 
 class StoredTails(AbstractDistribution):
-    """The tails from a fixed set of starts, for a search that evaluates their mixture many times."""
+    """The tails from a fixed set of starts, for a search that mixes them many times."""
 
     tails: SteppedTail
     weights: Array

@@ -100,6 +100,20 @@ CASES = {
             [jq.invert(q.service.lst, 2.0, method) for method in (jq.Euler(), jq.Talbot())],
         ],
     ),
+    "varying": (
+        jq.MtGInf(arrivals=jq.StepRate(rates=[0, 1.0], period=24.0), service=UNIT),
+        lambda q: [
+            q.busy_period(13.0).sf(1.0),
+            planning.schedule(q, rate_cv=0.2).fractional_servers,
+        ],
+    ),
+    "overflow": (
+        jq.MGInf(arrival_rate=2.0, service=UNIT),
+        lambda q: [
+            q.overflow_period(3).sf(1.0),
+            planning.size_pool(q, server_cost=1, overflow_cost=5).cost,
+        ],
+    ),
     "buffer": (LINK, lambda q: planning.size_buffer(q, loss=0.2).cost),
     "sweep": (
         POOL,

@@ -1,6 +1,7 @@
 """Plans with a random level of the rate, and backtests."""
 
 import jax
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +18,7 @@ def pool(load):
 
 
 def mixed(measure, load, servers, cv):
-    """The mean over the level, by adaptive quadrature that is told where the load is the servers."""
+    """The mean over the level, by adaptive quadrature with edges where load = servers."""
     sigma = np.sqrt(np.log1p(cv**2))
     crossing = (np.log((servers + 1) / load) + sigma**2 / 2) / sigma
     marks = crossing + np.array([-30, -8, -3, -1, 0, 1, 3, 8, 30]) / sigma / np.sqrt(servers + 1)
@@ -29,10 +30,16 @@ def mixed(measure, load, servers, cv):
     return integrate.quad(integrand, -20, 20, points=marks, epsabs=0, epsrel=1e-10, limit=400)[0]
 
 
+@mpmath.workdps(25)
+def poisson_pmf(count, mean):
+    """SciPy's loses 8 digits at a count of 1e7."""
+    return float(mpmath.exp(count * mpmath.log(mean) - mean - mpmath.loggamma(count + 1)))
+
+
 MEASURES = {
     planning.overflow_probability: special.pdtrc,
     planning.expected_overflow: lambda c, m: m * special.gammainc(c, m) - c * special.pdtrc(c, m),
-    planning.overflow_rate: lambda c, m: m * stats.poisson.pmf(c, m),
+    planning.overflow_rate: lambda c, m: m * poisson_pmf(c, m),
 }
 
 
@@ -62,8 +69,8 @@ def test_a_reserve_is_the_least_that_holds_and_is_differentiable():
 def test_the_cheapest_pool_against_enumeration():
     load, server, start, cv = np.random.default_rng(0).uniform(0.02, [60, 1.2, 5, 1], (40, 4)).T
     sizes = np.arange(600.0)[:, None]
-    costs = server * sizes + planning.expected_overflow(pool(load), sizes, rate_cv=cv)
-    costs += start * planning.overflow_rate(pool(load), sizes, rate_cv=cv)
+    costs = server * sizes + np.asarray(planning.expected_overflow(pool(load), sizes, rate_cv=cv))
+    costs += start * np.asarray(planning.overflow_rate(pool(load), sizes, rate_cv=cv))
     found = planning.size_pool(
         pool(load), server_cost=server, overflow_cost=1, start_cost=start, rate_cv=cv
     )
@@ -78,6 +85,7 @@ def test_a_backtest_against_a_count_of_the_jobs():
         planning.backtest(4, starts, lengths, unit="hours"),
         above(starts, lengths, 4),
     )
+    spells = spells[spells > 0]
     assert_allclose(found.overflow, spells.sum() / np.ptp(starts))
     assert_allclose([found.overflows, found.overflow_length], [len(spells), spells.mean()])
     assert found.low < stats.poisson.sf(4, 10_000 / 4800) < found.high < 1.5 * found.low

@@ -1,46 +1,132 @@
-"""Every Python snippet and `jaxq` command of the README and docs/ runs."""
+"""The manual says what the code does: snippets and examples print what they show."""
 
+import doctest
+import inspect
 import json
 import re
 import shlex
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
+import jaxq as jq
+from jaxq.solvers import auto
 from jaxq_cli import main
 from jaxq_cli.arguments import parse
 
 ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"(\d+\.\d+)")
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jq, jq.planning, jq.bounds)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
-def test_page(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    text, names = page.read_text(encoding="utf-8"), {}
-    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(snippet, str(page), "exec"), names)
-    for command in map(
-        shlex.split, re.findall(r"^jaxq ((?:fit|eval|plan) .*)", text, re.MULTILINE)
-    ):
+def run_block(language, code, names):
+    if language == "python":
+        exec(code, names)
+    for command in map(shlex.split, re.findall(r"(?m)^jaxq (.*)", code)):
         if command[0] == "fit" and not Path(command[1]).exists():
             parse(command)  # its file is the reader's own
         else:
             assert main(command) == 0
-    for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
-        assert (page.parent / target).exists()
+
+
+def assert_reads_alike(printed, shown):
+    """A last decimal may differ by 1."""
+    ours, theirs = (NUMBER.split(" ".join(x.split())) for x in (printed, shown))
+    assert ours[::2] == theirs[::2], printed
+    for got, want in zip(ours[1::2], theirs[1::2]):
+        assert abs(float(got) - float(want)) < 1.5 * 10 ** -len(want.split(".")[1]), printed
 
 
 @pytest.mark.slow
-def test_the_gpu_notebook_runs_on_a_cpu(monkeypatch, capsys):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    names = {}
+    for language, code, shown in BLOCK.findall(page.read_text(encoding="utf-8")):
+        with jax.numpy_rank_promotion("allow"):
+            run_block(language, code, names)
+        printed = capsys.readouterr().out
+        if shown or language == "python":
+            assert_reads_alike(printed, shown)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_public_name_is_in_the_reference_with_its_arguments_and_an_example():
+    listed = "".join(x.read_text(encoding="utf-8") for x in ROOT.glob("docs/reference/*.md"))
+    for name, thing in PUBLIC.items():
+        assert f"::: {name}\n" in listed and ">>>" in thing.__doc__, name
+        if inspect.isfunction(thing):
+            arguments = thing.__doc__.split("Args:")[1]
+            assert all(x in arguments for x in inspect.signature(thing).parameters), name
+        else:
+            members = (inspect.getattr_static(thing, x) for x in dir(thing) if x[0] != "_")
+            own = [x for x in members if isinstance(x, property) or inspect.isfunction(x)]
+            assert all(map(inspect.getdoc, own)), name
+
+
+@pytest.mark.slow
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for name, thing in PUBLIC.items():
+        names = {"jax": jax, "np": np, "jq": jq, "__name__": "example"}
+        runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, names, name, None, 0))
+    assert runner.failures == 0 and runner.tries > len(PUBLIC)
+
+
+def table_of_routes():
+    lines = ["| problem | service | times | solvers |", "| --- | --- | --- | --- |"]
+    for problem, service, times, solvers in auto.ROUTES:
+        names = ", then ".join(
+            re.sub(r"\(\)|\w+=([^A-Z)]|True)*(?=\))|inner=|otherwise=", "", repr(x))
+            for x in solvers
+        )
+        kinds = service.name.lower().replace("|", " or ")
+        lines.append(f"| `{problem.__name__}` | {kinds} | {times:g} | {names.replace('()', '')} |")
+    return "\n".join(lines).replace("| inf |", "| any |")
+
+
+def test_the_table_of_methods_is_that_of_the_code():
+    assert table_of_routes() in (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxq {jq.__version__}\n"
+
+
+def notebook_code():
+    cells = json.loads((ROOT / "examples/gpu.ipynb").read_text(encoding="utf-8"))["cells"]
+    return ["".join(x["source"]) for x in cells if x["cell_type"] == "code"]
+
+
+def test_the_gpu_notebook_has_the_code_of_the_first_guide():
+    guide = BLOCK.findall((ROOT / "docs/guide-million.md").read_text(encoding="utf-8"))
+    assert notebook_code()[1:-2] == [code.rstrip() for _, code, _ in guide]
+
+
+@pytest.mark.slow
+def test_the_benchmarks_of_the_gpu_notebook_run_on_a_cpu(monkeypatch, capsys):
     monkeypatch.chdir(ROOT / "examples")
     monkeypatch.setenv("JAXQ_SMALL", "1")
-    names = {}
-    for cell in json.loads(Path("gpu.ipynb").read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
+    cells, names = notebook_code(), {}
+    for code in cells[0], *cells[-2:]:
+        exec(code, names)
     output = capsys.readouterr().out
     assert "moments, relative" in output and "x tail_numpy" in output

@@ -8,7 +8,7 @@ from jaxq.distributions.rates import Rate
 from jaxq.fitting.data import Sample, lengths
 
 MOST_SIMULATED = 5000
-"""The scaled distance has the same distribution for any larger sample, so none larger is simulated."""
+"""The scaled distance is distributed alike in any larger sample, so none is simulated."""
 
 
 class TestResult(Result):
@@ -45,6 +45,22 @@ def idle_test(
 
     This is Lilliefors's test. With a `resolution`, periods of 0 are left out, as a log cannot show
     them, and the others are compared with a geometric distribution.
+
+    Source: Lilliefors, "On the Kolmogorov-Smirnov test for the exponential distribution with mean
+    unknown".
+
+    Args:
+        idle: the lengths of the idle periods.
+        resolution: the step that they were rounded to.
+        replicates: how many samples are simulated for the p-value.
+        seed: of that simulation.
+
+    Returns:
+        Kolmogorov's distance as `statistic`, and its `p_value`.
+
+    Examples:
+        >>> print(jq.idle_test(np.linspace(1, 2, 50)).p_value < 0.01)
+        True
     """
     idle = lengths("idle_test", "idle", idle, 2)
     ranges.known("idle_test", "resolution", resolution, ranges.NONNEGATIVE)

@@ -1,4 +1,4 @@
-"""A service time as its log-density on one table of times, so that one program serves any family."""
+"""A service time as its log-density on one table, so that one program serves any family."""
 
 from typing import Any
 

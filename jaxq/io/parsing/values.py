@@ -118,7 +118,10 @@ def _find_decimal(cells: pd.Series, separator: str | None) -> str:
 
 
 def seconds(column: pd.Series, unit: str | None) -> pd.Series:
-    """From h:mm:ss, Slurm's d-hh:mm:ss, .NET's d.hh:mm:ss, or 1h 5m. Of two parts, the first is in `unit`."""
+    """From h:mm:ss, Slurm's d-hh:mm:ss, .NET's d.hh:mm:ss, or 1h 5m.
+
+    Of two parts, the first is in `unit`.
+    """
     cells = column.drop_duplicates()
     texts = cells.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
     texts = texts.str.replace(r"^P(0Y)?(0M)?(.)", r"P\3", regex=True)

@@ -31,6 +31,19 @@ def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
 
     The times are numbers, or datetimes or timedeltas of NumPy or pandas, with or without a zone,
     for which the periods are in `unit`. Beside datetimes, timedeltas as `ends` are lengths.
+
+    Args:
+        starts: when each job starts.
+        ends: when it ends.
+        unit: "seconds", "minutes", "hours" or "days".
+
+    Returns:
+        The lengths `busy` and `idle`, in order of time.
+
+    Examples:
+        >>> busy, idle = jq.busy_periods([0, 1, 7], [2, 4, 9])
+        >>> print(busy, idle)
+        [4. 2.] [3.]
     """
     first, last = Times.of("busy_periods", "starts", starts), Times.of("busy_periods", "ends", ends)
     starts, ends, scale = first.absolute, last.absolute, microseconds_in("busy_periods", unit)

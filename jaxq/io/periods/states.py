@@ -132,8 +132,9 @@ def state_periods(
     Returns:
         The `Observations`.
 
-    >>> jq.state_periods([0, 2, 5, 9, 10], ["off", "on", "off", "on", "off"]).busy
-    array([3., 1.])
+    Examples:
+        >>> print(jq.state_periods([0, 2, 5, 9, 10], ["off", "on", "off", "on", "off"]).busy)
+        [3. 1.]
     """
     scale = microseconds_in("state_periods", unit)
     given = Times.of("state_periods", "times", times)

@@ -33,6 +33,21 @@ class MXG1N(Finite):
     A batch that does not fit fills the free places, and the rest of it is lost. Any load is
     allowed. `capacity` may be an array; it is held as floats so that `jax.grad` accepts the queue.
     `max_capacity` sizes the arrays, and is needed only when `capacity` is traced.
+
+    Source: Pacheco and Ribeiro, "Algorithms for computing moments of the length of busy periods of
+    single-server systems".
+
+    Args:
+        arrival_rate: batches per unit of time.
+        service: the distribution of the service time.
+        batch: the distribution of the batch size; by default customers come alone.
+        capacity: a whole number from 1 to 10,000.
+        max_capacity: the greatest capacity, if that is traced.
+
+    Examples:
+        >>> queue = jq.MXG1N(arrival_rate=1.0, service=jq.Exponential(mean=1.0), capacity=4)
+        >>> print(f"{queue.loss_probability:.4f}")
+        0.2000
     """
 
     @property

@@ -73,12 +73,43 @@ def _variance_from_cv(queue: MGInf, cv: Array) -> Bounds:
 
 
 def variance(queue: InfiniteServer) -> Bounds:
-    """(lower, upper) for Var B, from the load and the service cv alone. Equal for cv = 0."""
+    """(lower, upper) for Var B, from the load and the service cv alone. Equal for cv = 0.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        (lower, upper).
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> low, high = jq.bounds.variance(queue)
+        >>> print(f"{low:.4f} {high:.4f}")
+        3.6708 4.8575
+    """
     return _for_each(_variance, queue)
 
 
 def variance_from_cv(arrival_rate: Numeric, mean: Numeric, cv: Numeric) -> Bounds:
-    """`variance` for any service distribution with this mean and cv."""
+    """`variance` for any service distribution with this mean and cv.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        arrival_rate: arrivals per unit of time.
+        mean: the mean service time.
+        cv: the standard deviation of the service time over its mean.
+
+    Returns:
+        (lower, upper).
+
+    Examples:
+        >>> low, high = jq.bounds.variance_from_cv(1.0, 1.0, 1.0)
+        >>> print(f"{low:.4f} {high:.4f}")
+        3.6708 4.8575
+    """
     queue = MGInf(arrival_rate=arrival_rate, service=Exponential(mean=mean))
     cv = ranges.argument("variance_from_cv", "cv", cv, ranges.NONNEGATIVE)
     return over_batch(_variance_from_cv, queue, cv=cv)
@@ -99,7 +130,22 @@ def _coefficients(queue: MGInf, terms: int) -> Array:
 
 
 def series_coefficients(queue: InfiniteServer, terms: int) -> Array:
-    """b₁..b_terms of the variance series, on a new last axis. Each lies in [2/(1 + cv²), 2]."""
+    """b₁..b_terms of the variance series, on a new last axis. Each lies in [2/(1 + cv²), 2].
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        terms: how many terms of the series.
+
+    Returns:
+        The coefficients.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(np.round(jq.bounds.series_coefficients(queue, 2), 4))
+        [1.5    1.3333]
+    """
     return _for_each(_coefficients, queue, ranges.count("bounds", "terms", terms, 1, _MOST_TERMS))
 
 
@@ -115,7 +161,23 @@ def _series(queue: MGInf, terms: int) -> Bounds:
 
 
 def variance_series(queue: InfiniteServer, terms: int) -> Bounds:
-    """(lower, upper) for Var B from b₁..b_terms. They meet once `terms` is well above the load."""
+    """(lower, upper) for Var B from b₁..b_terms. They meet once `terms` is well above the load.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        terms: how many terms of the series.
+
+    Returns:
+        (lower, upper).
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> low, high = jq.bounds.variance_series(queue, 3)
+        >>> print(f"{low:.4f} {high:.4f}")
+        4.2107 4.2194
+    """
     return _for_each(_series, queue, ranges.count("bounds", "terms", terms, 1, _MOST_TERMS))
 
 
@@ -130,7 +192,21 @@ def _exponential(queue: MGInf) -> Array:
 
 
 def exponential_variance(queue: InfiniteServer) -> Array:
-    """Var B, were the service exponential with the same mean."""
+    """Var B, were the service exponential with the same mean.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        The variance.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.exponential_variance(queue):.4f}")
+        4.2124
+    """
     return _for_each(_exponential, queue)
 
 
@@ -141,17 +217,60 @@ def _truncated(queue: MGInf, terms: int) -> Array:
 
 
 def exponential_truncated(queue: InfiniteServer, terms: int) -> Array:
-    """An upper bound on `exponential_variance` from its series, cut after `terms` >= 2."""
+    """An upper bound on `exponential_variance` from its series, cut after `terms` >= 2.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        terms: how many terms of the series.
+
+    Returns:
+        The bound.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.exponential_truncated(queue, 3):.4f}")
+        4.2174
+    """
     return _for_each(_truncated, queue, ranges.count("bounds", "terms", terms, 2, _MOST_TERMS))
 
 
 def nbue(queue: InfiniteServer) -> Array:
-    """An upper bound on Var B, if the service time is new better than used in expectation."""
+    """An upper bound on Var B, if the service time is new better than used in expectation.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        The bound, which is `exponential_variance`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.nbue(queue):.4f}")
+        4.2124
+    """
     return exponential_variance(queue)
 
 
 def nwue(queue: InfiniteServer) -> Array:
-    """A lower bound on Var B, if the service distribution is new worse than used in expectation."""
+    """A lower bound on Var B, if the service distribution is new worse than used in expectation.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        The bound, which is `exponential_variance`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.nwue(queue):.4f}")
+        4.2124
+    """
     return exponential_variance(queue)
 
 
@@ -171,7 +290,21 @@ def _dfr(queue: MGInf) -> Array:
 
 
 def dfr(queue: InfiniteServer) -> Array:
-    """A lower bound on Var B, if the service time has a falling hazard. It never beats `nwue`."""
+    """A lower bound on Var B, if the service time has a falling hazard. It never beats `nwue`.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        The bound.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.dfr(queue):.4f}")
+        4.2124
+    """
     return _for_each(_dfr, queue)
 
 
@@ -182,7 +315,21 @@ def _imrl(queue: MGInf) -> Array:
 
 
 def imrl(queue: InfiniteServer) -> Array:
-    """A lower bound on Var B, if the service distribution has a rising mean residual life."""
+    """A lower bound on Var B, if the service distribution has a rising mean residual life.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        The bound.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.imrl(queue):.4f}")
+        4.2124
+    """
     return _for_each(_imrl, queue)
 
 
@@ -208,13 +355,42 @@ def less_variable(first: Distribution, second: Distribution) -> Array:
 
     Its busy period then has the smaller variance at every arrival rate. The test is on a grid of
     about 2,000 times. Against an exponential distribution, it tests for NBUE and NWUE.
+
+    Source: Ferreira, "Considerations on M/G/∞ queue busy period variance".
+
+    Args:
+        first: a service distribution.
+        second: another.
+
+    Returns:
+        True or false for each element.
+
+    Examples:
+        >>> print(jq.bounds.less_variable(jq.Deterministic(mean=1.0), jq.Exponential(mean=1.0)))
+        True
     """
     return over_batch(_ordered, _Pair(first=first, second=second)) == 1
 
 
 @own_rules()
 def cdf(queue: InfiniteServer, t: Numeric) -> Bounds:
-    """exp(-load)·G(t) <= P(B <= t) <= G(t), for G the service cdf."""
+    """exp(-load)·G(t) <= P(B <= t) <= G(t), for G the service cdf.
+
+    Source: Ferreira, "M|D|∞ queue busy period distribution".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        t: times, which broadcast against the batch.
+
+    Returns:
+        (lower, upper).
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> low, high = jq.bounds.cdf(queue, 1.0)
+        >>> print(f"{low:.4f} {high:.4f}")
+        0.2325 0.6321
+    """
     upper = as_queue("bounds.cdf", queue).service.cdf(t)
     lower = jnp.exp(-queue.load) * upper
     return Bounds(lower, jnp.where(jnp.isnan(lower), jnp.nan, upper))
@@ -227,12 +403,41 @@ def _chebyshev(busy: Distribution, t: Array) -> Array:
 
 
 def chebyshev(queue: InfiniteServer, t: Numeric) -> Array:
-    """A lower bound on P(B <= t) from the mean and variance of B; 0 where it says nothing."""
+    """A lower bound on P(B <= t) from the mean and variance of B; 0 where it says nothing.
+
+    Source: Ferreira, "M|D|∞ queue busy period distribution".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        t: times, which broadcast against the batch.
+
+    Returns:
+        The bound.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.bounds.chebyshev(queue, 6.0):.4f}")
+        0.7702
+    """
     return over_batch(_chebyshev, as_queue("bounds.chebyshev", queue).busy_period(), t=t)
 
 
 def heavy_traffic(queue: InfiniteServer) -> Distribution:
-    """The exponential distribution of rate λ·exp(-load), which B tends to for constant service."""
+    """The exponential distribution of rate λ·exp(-load), which B tends to for constant service.
+
+    Source: Ferreira, "M|D|∞ queue busy period distribution".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        An `Exponential`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> print(f"{jq.bounds.heavy_traffic(queue).mean:.4f}")
+        2.7183
+    """
     return unchecked(Exponential, mean=as_queue("bounds.heavy_traffic", queue).busy_cycle().mean)
 
 
@@ -258,7 +463,19 @@ def _distance(queue: MGInf) -> Array:
 
 
 def heavy_traffic_distance(queue: InfiniteServer) -> Array:
-    """The largest gap between the cdf of B and that of `heavy_traffic`, found on a refined grid."""
+    """The largest gap between the cdf of B and that of `heavy_traffic`, found on a refined grid.
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+
+    Returns:
+        Kolmogorov's distance between the two.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> print(f"{jq.bounds.heavy_traffic_distance(queue):.3f}")
+        0.308
+    """
     return over_batch(_distance, as_queue("bounds", queue), wide=True)
 
 
@@ -271,19 +488,74 @@ def _renewal(queue: InfiniteServer, start: Array, t: Numeric) -> Bounds:
 
 
 def renewal(queue: InfiniteServer, t: Numeric) -> Bounds:
-    """p + λ·exp(-load)·t <= R(t) <= p + λt, for p = `empty_probability(t)`."""
+    """p + λ·exp(-load)·t <= R(t) <= p + λt, for p = `empty_probability(t)`.
+
+    R(t) is the mean number of busy periods that start in [0, t].
+
+    Source: Ferreira, "M|G|∞ queue busy cycle renewal function for some particular service time
+    distributions".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        t: times, which broadcast against the batch.
+
+    Returns:
+        (lower, upper).
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> low, high = jq.bounds.renewal(queue, 2.0)
+        >>> print(f"{low:.4f} {high:.4f}")
+        1.1570 2.4212
+    """
     return _renewal(queue, as_queue("bounds.renewal", queue).empty_probability(t), t)
 
 
 def renewal_linear(queue: InfiniteServer, t: Numeric) -> Bounds:
-    """exp(-load)(1 + λt) <= R(t) <= 1 + λt."""
+    """exp(-load)(1 + λt) <= R(t) <= 1 + λt.
+
+    R(t) is the mean number of busy periods that start in [0, t].
+
+    Source: Ferreira, "M|G|∞ queue busy cycle renewal function for some particular service time
+    distributions".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        t: times, which broadcast against the batch.
+
+    Returns:
+        (lower, upper).
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> low, high = jq.bounds.renewal_linear(queue, 2.0)
+        >>> print(f"{low:.4f} {high:.4f}")
+        1.1036 3.0000
+    """
     limit = jnp.exp(-as_queue("bounds.renewal_linear", queue).load)
     return Bounds(_renewal(queue, limit, t).lower, _renewal(queue, 1 + 0 * limit, t).upper)
 
 
 @own_rules()
 def riccati_renewal(queue: InfiniteServer, t: Numeric) -> Array:
-    """A lower bound on R(t) for `Riccati` service whose β never exceeds λ/(exp(load) - 1)."""
+    """A lower bound on R(t) for `Riccati` service whose β never exceeds λ/(exp(load) - 1).
+
+    Source: Ferreira, "M|G|∞ queue busy cycle renewal function for some particular service time
+    distributions".
+
+    Args:
+        queue: an `MGInf` or a `Network`.
+        t: times, which broadcast against the batch.
+
+    Returns:
+        The bound.
+
+    Examples:
+        >>> service = jq.Riccati(arrival_rate=1.0, mean=1.0, beta=0.0)
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=service)
+        >>> print(f"{jq.bounds.riccati_renewal(queue, 2.0):.4f}")
+        1.5130
+    """
     limit, busy = jnp.exp(-as_queue("bounds.riccati_renewal", queue).load), -jnp.expm1(-queue.load)
     decay = jnp.exp(-as_queue("bounds", queue).arrival_rate * jnp.maximum(jnp.asarray(t), 0) / busy)
     return _renewal(queue, limit + busy * (busy + limit * decay), t).lower

@@ -110,6 +110,22 @@ class MGInf(SteadyQueue, InfiniteServer):
     """Poisson arrivals, independent service times, and a server for every customer.
 
     With a `batch`, `arrival_rate` is that of the batches, whose customers are served independently.
+
+    This is M/G/∞. The number present is Poisson with the mean `load`, and the mean busy period is
+    (exp(load) - 1)/arrival_rate.
+
+    Source: Takács, "Introduction to the theory of queues"; Ferreira, "Laplace transform
+    effectiveness in the M|G|∞ queue busy period probabilistic study".
+
+    Args:
+        arrival_rate: arrivals per unit of time.
+        service: the distribution of the service time.
+        batch: the distribution of the batch size; by default customers come alone.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{queue.busy_period().mean:.4f}")
+        1.7183
     """
 
     def _as_queue(self) -> "MGInf":

@@ -2,7 +2,7 @@
 
 A period starts with c stays that are partly over, and one fresh one. It ends at the first j-th
 departure that comes before the j-th new arrival. Each draw gets a few arrivals, and the draws that
-have not ended by then get several times as many, so the work is dense and its total is small.
+have not ended by then get several times as many, so little work is wasted.
 """
 
 import functools
@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxq.distributions import Distribution, integrals, levels
+from jaxq.distributions import Distribution, integrals
 from jaxq.distributions.abstract import prepared
 from jaxq.numerics import quadrature
 
@@ -46,11 +45,6 @@ def _last_at_most(table: Array, x: Array) -> Array:
         return jnp.where(below, middle, low)
 
     return lax.fori_loop(0, bits, halve, jnp.zeros(x.shape, jnp.int32))
-
-
-def _exponential(key: Array, count: int) -> Array:
-    """A third sooner than JAX's own, which takes log1p."""
-    return -jnp.log(levels.open_uniform(key, count, np.dtype(float)))
 
 
 def _or_inf(needed: Array, times: Callable[[], Any]) -> Any:
@@ -95,12 +89,14 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
 
         def first_to_leave() -> tuple[Array, Array]:
             left = servers - jnp.arange(known, size)
-            spacings = _exponential(stay, new).reshape(rows, -1) / left
+            spacings = jax.random.exponential(stay, (new,)).reshape(rows, -1) / left
             hazards = events.hazard + jnp.cumsum(jnp.where(left > 0, spacings, jnp.inf), 1)
             return remaining_time(hazards.ravel()), hazards[:, -1:]
 
         def newcomers() -> tuple[Array, Array]:
-            return _exponential(wait, new) / rate, dist._draw(serve, new + rows * fresh)
+            return jax.random.exponential(wait, (new,)) / rate, dist._draw(
+                serve, new + rows * fresh
+            )
 
         remaining, hazard = _or_inf(servers > known, first_to_leave)
         # The rate is always positive, but XLA cannot know that.

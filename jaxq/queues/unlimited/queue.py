@@ -76,7 +76,20 @@ class UnlimitedBusyPeriod(SingleServerBusy):
 
 
 class MXG1(SteadyQueue):
-    """Poisson batches at one server with unlimited room. Moments are inf from a load of 1."""
+    """Poisson batches at one server with unlimited room. Moments are inf from a load of 1.
+
+    This is M^X/G/1. Its mean busy period from one customer is the mean service time over 1 - load.
+
+    Args:
+        arrival_rate: batches per unit of time.
+        service: the distribution of the service time.
+        batch: the distribution of the batch size; by default customers come alone.
+
+    Examples:
+        >>> queue = jq.MXG1(arrival_rate=0.5, service=jq.Exponential(mean=1.0))
+        >>> print(f"{queue.busy_period().mean:.4f}")
+        2.0000
+    """
 
     @property
     def load(self) -> Array:

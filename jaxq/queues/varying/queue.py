@@ -12,7 +12,22 @@ from jaxq.queues.varying.offered import PeriodicQueue
 
 
 class MtGInf(PeriodicQueue):
-    """Poisson `arrivals` at a periodic rate, as there have always been, and a server for each."""
+    """Poisson `arrivals` at a periodic rate, as there have always been, and a server for each.
+
+    This is Mt/G/∞. The number present at t is Poisson, with the mean ∫ rate(t - u)·P(S > u) du.
+
+    Source: Eick, Massey and Whitt, "The physics of the Mt/G/∞ queue".
+
+    Args:
+        arrivals: a `Rate`.
+        service: the distribution of the service time.
+
+    Examples:
+        >>> day = jq.StepRate(rates=[0, 4.0], period=24.0)
+        >>> queue = jq.MtGInf(arrivals=day, service=jq.Exponential(mean=1.0))
+        >>> print(f"{queue.offered_load(13.0):.4f}")
+        2.5285
+    """
 
     @property
     def load(self) -> Array:

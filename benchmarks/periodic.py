@@ -1,4 +1,4 @@
-"""The time, bias and coverage of fits with a daily rhythm, on simulated records."""
+"""The time, bias and coverage of fits with a daily arrival rate, on simulated records."""
 
 import sys
 from pathlib import Path
