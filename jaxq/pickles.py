@@ -50,7 +50,8 @@ def _rebuild(name: str, *arguments: Any) -> Any:
 
 
 def _reduce(thing: Any) -> tuple:
-    _, (cls, *arguments), *state = object.__reduce_ex__(thing, 2)
+    usual: Any = object.__reduce_ex__(thing, 2)
+    _, (cls, *arguments), *state = usual
     return _rebuild, (cls.__name__, *arguments), *state
 
 

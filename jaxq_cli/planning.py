@@ -166,7 +166,8 @@ def plan(arguments: Namespace) -> None:
     if isinstance(first[1], jq.MtGInf):
         _schedule(arguments, first[1], rate_cv, unit)
         return
-    emptiest, servers = [], []
+    emptiest: list[float] = []
+    servers: list[Any] = []
 
     def rows(columns: dict[str, Any], queue: Any) -> dict[str, Any]:
         found = columns | {"load": queue.load} | _reserve(arguments, queue, rate_cv)

@@ -190,7 +190,8 @@ def _with_jacobian(
     kernels = [WithJacobian(x, active, ndims, kernel.least_elasticity) for x in kernel.kernels]
     directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
     if directions > (FEW_DIRECTIONS if len(arguments) == setup.leaves else _REVERSED_AT_POINTS):
-        kernels = [dataclasses.replace(kernels[0], try_reverse=True), kernels[-1]]
+        ends = kernels[:1] + kernels[1:][-1:]
+        kernels = [*(dataclasses.replace(x, try_reverse=True) for x in ends), kernels[-1]]
     return Stages(tuple(kernels), kernel.shortcut)
 
 

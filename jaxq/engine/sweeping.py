@@ -269,7 +269,7 @@ def sweep(
             kernels = []
 
             def own_part(leaves: list[Array]) -> Any:
-                kernel, results = _in_blocks(fn, structure.unflatten(leaves), chunk_size)
+                kernel, results = _in_blocks(fn, jax.tree.unflatten(structure, leaves), chunk_size)
                 kernels.append(kernel)
                 return results
 

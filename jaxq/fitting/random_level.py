@@ -1,7 +1,7 @@
 """Overdispersed arrivals: the rate times a lognormal level of mean 1 that is redrawn now and then.
 
-The level takes a few values, and is hidden. It is taken as constant through each busy period and
-each part of an idle one, and the forward recursion of its Markov chain sums over its paths.
+The level takes a few values, and is hidden. It is held through each busy period, and may change
+at any time in an idle one. The forward recursion of its Markov chain sums over its paths.
 """
 
 from typing import Any, NamedTuple
@@ -18,18 +18,19 @@ from jaxq.fitting.likelihoods.terms import padded_length
 
 _SCORES, _SHARES = np.polynomial.hermite_e.hermegauss(5)
 _SHARES /= _SHARES.sum()
-_IDLE_PARTS = 2
+_SQUARINGS = 4
+"""An idle period is split into 2 to this power of steps."""
 _MEMORY_REACH = 4
 """The memory stays within e to this power of its initial value, as the data may not bound it."""
 
 
-def levels_of(sigma: Array) -> Array:
+def levels_of(sigma: Numeric) -> Array:
     levels = sigma.__array_namespace__().exp(sigma * _SCORES)
     return levels / (_SHARES @ levels)
 
 
 class Stretches(NamedTuple):
-    """The busy periods and the parts of the idle ones, in order of time."""
+    """The busy periods and the idle ones, in order of time."""
 
     ends: Numeric
     """Rows of (from, to)."""
@@ -38,30 +39,29 @@ class Stretches(NamedTuple):
     seen: Numeric
     """Whether the arrival that began it ended an idle time that was watched."""
     elapsed: Numeric
-    """Since the middle of the stretch before."""
+    """Since the start of the busy period before, or the end of the idle one."""
 
     @staticmethod
     def of(sample: Sample, length: int) -> "Stretches":
         assert sample.starts is not None
         idle, arrived, _ = sample.watch(jobs=False)
         idle = idle[idle[:, 1] > idle[:, 0]]
-        cuts = idle[:, :1] + np.diff(idle) * np.linspace(0, 1, _IDLE_PARTS + 1)
-        idle = np.stack([cuts[:, :-1], cuts[:, 1:]], -1).reshape(-1, 2)
         ends = np.vstack([np.stack([sample.starts, sample.starts + sample.busy], -1), idle])
         row = np.append(np.arange(len(sample.busy)), np.full(len(idle), -1))
         order, extra = np.argsort(ends.mean(1), kind="stable"), length - len(row)
-        seen, middles = (row >= 0) & np.isin(ends[:, 0], arrived), ends[order].mean(1)
+        seen, last_known = (row >= 0) & np.isin(ends[:, 0], arrived), np.where(row >= 0, *ends.T)
+        elapsed = (ends[order[1:], 0] - last_known[order[:-1]]).clip(0)
         return Stretches(
             np.pad(ends[order], ((0, extra), (0, 0))),
             np.pad(row[order], (0, extra), constant_values=-1),
             np.pad(seen[order], (0, extra)),
-            np.pad(np.diff(middles, prepend=middles[0]), (0, extra)),
+            np.pad(elapsed, (1, extra)),
         )
 
     @staticmethod
     def length_for(samples: list[Sample]) -> int:
-        most = max(len(x.busy) + np.size(x.gaps) // 2 for x in samples)
-        return (1 + _IDLE_PARTS) * padded_length(most + 2)
+        most = max(len(x.busy) + (0 if x.gaps is None else len(x.gaps)) for x in samples)
+        return 2 * padded_length(most + 2)
 
 
 class RandomLevel(NamedTuple):
@@ -130,11 +130,19 @@ class RandomLevel(NamedTuple):
         logs = jnp.where(row[:, None] >= 0, terms.T[row] + start, -expected) + u[-1] * expected
         top = lax.stop_gradient(logs.max(-1, keepdims=True))
 
-        def forward(chances: Array, stretch: tuple[Array, Array]) -> tuple[Array, Array]:
-            stays, factors = stretch
-            joint = (stays * chances + (1 - stays) * _SHARES) * factors
+        def moves(time: Array) -> Array:
+            redrawn = -jnp.expm1(-time / memory)[:, None, None] + 1e-14
+            return (1 - redrawn) * np.eye(len(_SHARES)) + redrawn * _SHARES
+
+        # Strang's splitting of the matrix exponential. For a busy period it stays diagonal.
+        half = jnp.exp((logs - top) / 2 ** (_SQUARINGS + 1))
+        waited = jnp.where(row < 0, ends[:, 1] - ends[:, 0], 0)
+        through = half[:, :, None] * moves(waited / 2**_SQUARINGS) * half[:, None]
+        through, _ = lax.scan(lambda x, _: (x @ x, None), through, length=_SQUARINGS)
+
+        def forward(chances: Array, step: Array) -> tuple[Array, Array]:
+            joint = chances @ step
             return joint / joint.sum(), joint.sum()
 
-        each = jnp.exp(-elapsed / memory).clip(max=1 - 1e-12), jnp.exp(logs - top)
-        _, evidence = lax.scan(forward, jnp.asarray(_SHARES), each)
+        _, evidence = lax.scan(forward, jnp.asarray(_SHARES), moves(elapsed) @ through)
         return jnp.log(evidence).sum() + top.sum()

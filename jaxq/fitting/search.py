@@ -81,8 +81,8 @@ def _search(
     u, status = np.zeros((len(problems), len(coordinates.kinds))), np.zeros(len(problems))
     if most > 1 and any(problem.spread < 1 for problem in problems):
         # A search from the wrong one of a wide and a narrow initial value is long, and futile.
-        best = [[problems[i]] for i in best_of(likelihood(u)[0])]
-        return _search(kind, settings, coordinates, best, samples, errors)
+        likeliest = [[problems[i]] for i in best_of(likelihood(u)[0])]
+        return _search(kind, settings, coordinates, likeliest, samples, errors)
 
     step, held = settings.resolution, np.zeros(u.shape, bool)
     held[:, coordinates.of_service :] = [problem.arrivals.held for problem in problems]
@@ -144,8 +144,10 @@ def estimate(
     kind, *later = kinds or likelihoods.candidates(settings, first)
     found = _search(kind, settings, coordinates, choices, samples, errors)
     if later and (missed := np.flatnonzero(~found.resolved)).size:
-        (kind,), others = later, [samples[i] for i in missed]
-        better = _search(kind, settings, coordinates, [choices[i] for i in missed], others, errors)
+        (kind,), others = later, [samples[i] for i in missed.tolist()]
+        better = _search(
+            kind, settings, coordinates, [choices[i] for i in missed.tolist()], others, errors
+        )
         found = _with_rows(found, missed, better)
     return Estimate(kind(settings, coordinates, each_set(found.problems), samples), found)
 
@@ -178,7 +180,7 @@ def estimate_steady(
         return estimate(samples, arrivals, settings)
 
     def subset(chosen: np.ndarray, settings: Settings) -> Estimate:
-        rows = np.flatnonzero(chosen)
+        rows = np.flatnonzero(chosen).tolist()
         return estimate([samples[i] for i in rows], [arrivals[i] for i in rows], settings)
 
     limit = _as_limit(subset(constant, settings._replace(family=Deterministic)), family)

@@ -62,7 +62,7 @@ def _cheapest(load: Array, rate: Array, *terms: Array, names: tuple[str, ...]) -
     if "longest" in given:
         least = _fewest_for_length(load, rate * given["longest"], sigma)
 
-    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(state: tuple) -> tuple:
         grid, best, lowest, _, is_whole = state
         costs = cost(grid)
         found = jnp.take_along_axis(grid, costs.argmin(0)[None], 0)[0]
@@ -162,7 +162,7 @@ def size_pool(
                 "size_pool: no number of servers makes the overflow periods as short as longest"
             )
     else:
-        servers = over_batch(compound.in_stages(_cheapest_with_batches), fixed, wide=True, **given)
+        servers = over_batch(compound.in_stages(_cheapest_with_batches), fixed, wide=True, **given)  # type: ignore[arg-type]
     names = "excess", "rate", "log_mean"
     excess, rate, log_mean = (occupancy.measure(name, pool, servers, **level) for name in names)
     cost = terms["server_cost"] * servers + terms["overflow_cost"] * excess

@@ -108,7 +108,7 @@ def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
     starts = np.zeros(1)
     if cycle := likelihood.settings.cycle:
         starts = np.quantile(
-            np.mod(sample.starts, cycle.period), (np.arange(_STARTS) + 0.5) / _STARTS
+            np.mod(np.asarray(sample.starts), cycle.period), (np.arange(_STARTS) + 0.5) / _STARTS
         )
     (tails,) = likelihood.tails(optimum.u, [np.tile(grid, len(starts))], [starts.repeat(len(grid))])
     return np.minimum.accumulate(tails.reshape(len(starts), -1).mean(0))

@@ -46,7 +46,7 @@ _HAIR = 1e-12
 
 
 class _Attempt(NamedTuple):
-    count: Array
+    number: Array
     edges: Array
     """For the next one."""
     values: Array
@@ -66,7 +66,7 @@ class _Equation:
         kinks = kinks[:_MOST_KINKS]
         # An atom gets a panel of a hair's width, in which the tail may jump.
         self.kinks = (
-            jnp.outer(kinks, np.array([1 - _HAIR, 1 + _HAIR])).ravel()
+            jnp.outer(kinks, jnp.array([1 - _HAIR, 1 + _HAIR])).ravel()
             if service._atoms()[0].size
             else kinks
         )
@@ -144,7 +144,7 @@ class _Equation:
             mesh.widths > 1e-9 * self.end
         )
         return _Attempt(
-            last.count + 1,
+            last.number + 1,
             self._edges(last.edges, shares, fixed),
             values,
             lax.stop_gradient(errors),
@@ -166,7 +166,7 @@ class _Equation:
 
         def is_open(x: _Attempt) -> Array:
             met = (x.errors[0] <= tolerance * x.values[0] + floor).all()
-            return (x.count < _ATTEMPTS) & ~met & ~hopeless
+            return (x.number < _ATTEMPTS) & ~met & ~hopeless
 
         blank = jnp.zeros((2, len(self.t)))
         first = _Attempt(jnp.array(0), self._edges(grid, shares, fixed), blank, blank + jnp.inf)

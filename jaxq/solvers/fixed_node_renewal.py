@@ -139,7 +139,9 @@ class _Expansion:
         """`direct`, plus the function of the series over `unit`."""
         value, error = euler.invert(*series[:2], kinked=self.grid.projection is not None)
         scale = jnp.exp(-self.theta) / unit
-        error = (error + series.unseen) * scale + self.relative_error * jnp.abs(direct)
+        error += series.unseen
+        # An error of 0 would claim that a value which has underflowed is exact.
+        error = error * scale + 1e-300 * (error > 0) + self.relative_error * jnp.abs(direct)
         return Sum(direct + value * scale, error)
 
     def stop_loss(self, rate: Array) -> Sum:

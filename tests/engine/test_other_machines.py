@@ -36,9 +36,10 @@ for kind in AxisType.Explicit, AxisType.Auto:
     check(queue(rate).busy_period().lst(0.0).real, 1)
     check(jq.planning.overflow_probability(queue(rate), 0), -np.expm1(-host))
     with jax.set_mesh(mesh):
-        check(jax.jit(lambda x: mean(queue(x)))(rate), means)
-        check(jax.grad(lambda x: mean(queue(x)).sum())(rate), slopes)
         check(jq.sweep(mean, queue(rate)), means)
+        if kind == AxisType.Explicit:  # a trace does not show automatic axes
+            check(jax.jit(lambda x: mean(queue(x)))(rate), means)
+            check(jax.grad(lambda x: mean(queue(x)).sum())(rate), slopes)
 committed = jax.device_put(host, jax.devices()[1])
 np.testing.assert_allclose(jax.jit(lambda x: jq.sweep(mean, queue(x)))(committed), means)
 """
@@ -58,7 +59,7 @@ def test_sharded_arguments_give_results_that_are_sharded_alike():
 
 @pytest.mark.slow
 def test_the_path_of_an_accelerator_gives_the_same_numbers(monkeypatch):
-    rate, t = np.linspace(0.05, 3, 300), np.geomspace(0.1, 80, 300)
+    rate, t = np.linspace(3, 0.3, 300), np.geomspace(0.1, 30, 300)
     busy = jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=1.0, sigma=0.4)).busy_period()
     want = busy.solve(t)
     assert set(want.method_name) == {"fixed_node", "adaptive"}

@@ -62,6 +62,9 @@ def test_a_module_uses_no_private_name_of_another_but_the_hooks():
     for name, path in MODULES.items():
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)} | allowed
+        own |= {
+            x.attr for x in nodes if isinstance(x, ast.Attribute) and isinstance(x.ctx, ast.Store)
+        }
         for x in nodes:
             private = isinstance(x, ast.Attribute) and re.match("_[a-z]", x.attr)
             if (

@@ -62,6 +62,10 @@ def models(jq):
     ]
     queues = [pool, link, open_link, network, jq.MGInf(arrival_rate=1.0, service=riccati)]
     periods = [pool.busy_cycle(), link.batch_busy_period(), network.sojourn()]
+    if hasattr(jq, "MtGInf"):
+        day = jq.HarmonicRate(level=0.5, cosines=[0.4], sines=[0.1], period=24.0)
+        week = jq.WeeklyRate(daily=jq.StepRate(rates=[0, 1.0], period=24.0), factors=[1, 2])
+        periods += [day, week, jq.MtGInf(arrivals=day, service=unit), pool.overflow_period(2)]
     return [*laws, *queues, *(queue.busy_period() for queue in queues), *periods]
 
 

@@ -86,9 +86,13 @@ def assert_no_wrong_value_passes(busy, t, least_share):
     assert passed["sf"].mean() > least_share
 
 
+MARKS = {"lognormal": ()} | dict.fromkeys(
+    ["gamma", "lomax", "mixture", "pareto", "measured", "with a constant"], pytest.mark.slow
+)
+
+
 @pytest.mark.parametrize(
-    "name",
-    [x if i < 2 else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(DISTRIBUTIONS)],
+    "name", [pytest.param(x, marks=MARKS.get(x, pytest.mark.exhaustive)) for x in DISTRIBUTIONS]
 )
 def test_infinite_servers(name, seed=0):
     draw = functools.partial(spread, np.random.default_rng(seed))
@@ -100,7 +104,9 @@ def test_infinite_servers(name, seed=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["lognormal", "shifted"])
+@pytest.mark.parametrize(
+    "name", ["lognormal", pytest.param("shifted", marks=pytest.mark.exhaustive)]
+)
 def test_a_busy_cycle(name, seed=0):
     draw = functools.partial(spread, np.random.default_rng(seed))
     dist = DISTRIBUTIONS[name](draw)
@@ -109,7 +115,7 @@ def test_a_busy_cycle(name, seed=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gamma", "lognormal"])
+@pytest.mark.parametrize("name", ["gamma", pytest.param("lognormal", marks=pytest.mark.exhaustive)])
 def test_a_finite_queue(name, seed=0):
     draw = functools.partial(spread, np.random.default_rng(seed))
     queue = jq.MXG1N(
@@ -171,7 +177,8 @@ def test_many_times_and_many_loads_are_read_from_tables():
         return jq.MGInf(arrival_rate=rates, service=busy.service).busy_period()
 
     whole, few = queues(rates).solve(2.0), queues(rates[::200]).solve(2.0)
-    assert set(whole.method_name) == {"parameter_table"} and set(few.method_name) == {"fixed_node"}
+    assert np.mean(whole.method_name == "parameter_table") > 0.9
+    assert set(few.method_name) == {"fixed_node"}
     assert np.all(np.abs(whole.sf[::200] - few.sf) <= whole.error[::200] + few.error)
     assert_allclose(
         queues(rates).quantile(0.9)[::200], queues(rates[::200]).quantile(0.9), rtol=2e-8

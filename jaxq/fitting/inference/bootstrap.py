@@ -81,7 +81,7 @@ def _simulated_records(
         turns, within = np.divmod(clock, expected[-1])
         starts = turns * period + np.interp(within, expected, grid)
         ends = starts + services(seed * replicates + index, count)
-        begins, finishes = merge_jobs(*(_rounded(x, settings.resolution) for x in (starts, ends)))
+        begins, finishes = merge_jobs(*(_rounded(x, settings.resolution) for x in (starts, ends)))  # type: ignore[arg-type]
         kept = begins >= min(
             period, begins[-1] / 10
         )  # the start from an empty queue is not typical

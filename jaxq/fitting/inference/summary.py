@@ -209,11 +209,11 @@ def summarise(found: Estimate, batched: bool) -> dict[str, Any]:
         settings.server.batch.mean if settings.server and settings.server.batch else 1
     )
     return {
-        "queue": queue_of(*jax.device_put((fitted.service, rate)), settings.server),
+        "queue": queue_of(*jax.device_put((fitted.service, rate)), settings.server),  # type: ignore[call-arg]
         "parameters": parameters,
         "stderr": stderr,
         "ranges": ranges,
-        "at_bound": optimum.at_bound.any(-1)[sets],
+        "at_bound": optimum.at_bound.any(-1)[sets],  # type: ignore[index]
         "converged": optimum.converged if batched else bool(optimum.converged[0]),
         "log_likelihood": lambda: _log_likelihood(found)[sets],
         "free_parameters": int((~optimum.held.all(0)).sum()) + len(placed),

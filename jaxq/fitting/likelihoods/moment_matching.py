@@ -51,7 +51,7 @@ class MomentMatching(Likelihood):
             spread, powers = np.zeros((len(own), len(own))), sample.powers(order)
             spread[:order, :order] = np.cov(powers / powers.mean(0), rowvar=False) / len(powers)
             if isinstance(self.problems.arrivals, SteadyRate):
-                spread[-1, -1] = 1 / np.size(sample.idle)
+                spread[-1, -1] = 1 / np.size(sample.idle)  # type: ignore[arg-type]
             if own.size and np.isfinite(own).all():
                 inverse = np.linalg.pinv(own, rcond=0)
                 found[index] = inverse @ spread @ inverse.T

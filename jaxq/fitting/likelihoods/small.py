@@ -180,10 +180,8 @@ class Small(Likelihood):
         self, u: np.ndarray, problems: Problem, data: _Data
     ) -> tuple[np.ndarray, np.ndarray]:
         """Without the arrivals, so that one program serves a family whatever they are."""
-        coordinates, family = (
-            self.coordinates._replace(of_arrivals=()),
-            problems._replace(arrivals=None),
-        )  # type: ignore[arg-type]
+        coordinates = self.coordinates._replace(of_arrivals=())
+        family = problems._replace(arrivals=None)  # type: ignore[arg-type]
         return for_each_set(
             _tabulate, (coordinates,), u[:, : coordinates.of_service], family, data.span
         )

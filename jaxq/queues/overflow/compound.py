@@ -61,7 +61,8 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
     counts = orders(width, x)
 
     def add_panel(total: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
-        return total + panel[0] @ batch._thinned(*panel[1:], counts), None
+        weights, sf, cdf = panel
+        return total + weights @ batch._thinned(sf, cdf, counts), None
 
     # The mean number of batches of which so many customers are present.
     groups, _ = lax.scan(add_panel, jnp.zeros_like(counts), (weights, sf, cdf))
