@@ -1,4 +1,44 @@
 """Bounds on the M/G/∞ busy period."""
 
-from jaxq.queues.infinite.bounds import *  # noqa: F403
-from jaxq.queues.infinite.bounds import Bounds, __all__  # noqa: F401
+from jaxq.queues.infinite.bounds import Bounds as Bounds
+from jaxq.queues.infinite.bounds import (
+    cdf,
+    chebyshev,
+    dfr,
+    exponential_truncated,
+    exponential_variance,
+    heavy_traffic,
+    heavy_traffic_distance,
+    imrl,
+    less_variable,
+    nbue,
+    nwue,
+    renewal,
+    renewal_linear,
+    riccati_renewal,
+    series_coefficients,
+    variance,
+    variance_from_cv,
+    variance_series,
+)
+
+__all__ = [
+    "cdf",
+    "chebyshev",
+    "dfr",
+    "exponential_truncated",
+    "exponential_variance",
+    "heavy_traffic",
+    "heavy_traffic_distance",
+    "imrl",
+    "less_variable",
+    "nbue",
+    "nwue",
+    "renewal",
+    "renewal_linear",
+    "riccati_renewal",
+    "series_coefficients",
+    "variance",
+    "variance_from_cv",
+    "variance_series",
+]

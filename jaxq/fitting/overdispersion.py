@@ -10,7 +10,7 @@ from jax import Array
 from jaxq.fitting import initial_values
 from jaxq.fitting.data import Sample
 from jaxq.fitting.inference.summary import decode
-from jaxq.fitting.likelihoods import Refined, Small
+from jaxq.fitting.likelihoods import Fine, Refined, Small
 from jaxq.fitting.likelihoods.base import each_set, for_each_set, stack
 from jaxq.fitting.problem import Queue
 from jaxq.fitting.random_level import RandomLevel, Stretches, levels_of
@@ -47,7 +47,7 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
         cycle = np.ptp(np.asarray(sample.starts)) / len(sample.busy)
         levels.append(RandomLevel(base, Stretches.of(sample, length), 0.0, cycle, own.load))
         problems.append(problem._replace(service=own.service, arrivals=base))
-    kind = Small if type(likelihood) is Small else Refined
+    kind = type(likelihood) if isinstance(likelihood, Small) else Refined
     placed, stacked = kind(settings, likelihood.coordinates, problems, samples), stack(levels)
 
     def terms_at(level: float) -> np.ndarray:
@@ -78,7 +78,10 @@ def from_periods(poisson: Estimate, levels: list[RandomLevel]) -> Estimate:
     """The search from the Poisson fit and the `levels` of `screen`."""
     samples, settings = poisson.likelihood.samples, poisson.likelihood.settings
     services = each_set(decode(poisson)[0].service)
-    return estimate(samples, levels, settings._replace(overdispersed=True), services=services)
+    # A mesh that was too coarse without the level is so with it too.
+    kinds = (Fine, Refined) if type(poisson.likelihood) is Fine else ()
+    settings = settings._replace(overdispersed=True)
+    return estimate(samples, levels, settings, services=services, kinds=kinds)
 
 
 def from_jobs(sample: Sample, queue: Queue) -> np.ndarray:

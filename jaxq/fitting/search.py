@@ -67,6 +67,7 @@ def _search(
     choices: Sequence[list[Problem]],
     samples: Sequence[Sample],
     errors: bool,
+    start: Any = 0,
 ) -> Optimum:
     """From each of the `choices` of initial values, to the best end for each data set."""
     most = max(map(len, choices))
@@ -90,7 +91,7 @@ def _search(
     if u.size:
         descent = choose_descent(settings.optimizer, coordinates, kind.tolerance)
         held |= np.asarray(descent.held(jnp.zeros(u.shape[1]))) if descent.optimizer else False
-        u, status = descend(likelihood, descent, boxes, held)
+        u, status = descend(likelihood, descent, boxes, held, u + start)
     values, gradients = likelihood(u)
     if most > 1:
         best = best_of(values)
@@ -141,14 +142,17 @@ def estimate(
     coordinates = Coordinates.of(
         first.service, settings.fixed, first.arrivals.names, settings.resolution > 0
     )
-    kind, *later = kinds or likelihoods.candidates(settings, first)
+    longest = max(x.busy.max() / float(own[0].unit) for x, own in zip(samples, choices))
+    kind, *later = kinds or likelihoods.candidates(settings, first, longest)
     found = _search(kind, settings, coordinates, choices, samples, errors)
-    if later and (missed := np.flatnonzero(~found.resolved)).size:
-        (kind,), others = later, [samples[i] for i in missed.tolist()]
-        better = _search(
-            kind, settings, coordinates, [choices[i] for i in missed.tolist()], others, errors
-        )
-        found = _with_rows(found, missed, better)
+    while later and (missed := np.flatnonzero(~found.resolved).tolist()):
+        kind, others = later.pop(0), [samples[i] for i in missed]
+        # An estimate that has stayed near its initial value is worth going on from.
+        near = (np.abs(found.u[missed]) < 1).all() and np.isfinite(found.objective[missed]).all()
+        again = [[pick(found.problems, i)] if near else choices[i] for i in missed]
+        start = found.u[missed] if near else 0
+        better = _search(kind, settings, coordinates, again, others, errors, start)
+        found = _with_rows(found, np.array(missed), better)
     return Estimate(kind(settings, coordinates, each_set(found.problems), samples), found)
 
 

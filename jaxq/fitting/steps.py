@@ -6,7 +6,6 @@ The costly program is then compiled once, for the descent, the Hessian and the b
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,8 +20,8 @@ _PADDED_TO = 24
 
 
 @compiled(static=1)
-def _begin(descent: Descent, lower: Array, upper: Array) -> tuple[State, Array]:
-    state = jax.vmap(descent.start)(out_of_box(jnp.zeros_like(lower), lower, upper))
+def _begin(descent: Descent, start: Array, lower: Array, upper: Array) -> tuple[State, Array]:
+    state = jax.vmap(descent.start)(out_of_box(start, lower, upper))
     return state, into_box(state.trial, lower, upper)
 
 
@@ -36,9 +35,9 @@ def _advance(
 
 
 def descend(
-    likelihood: Likelihood, descent: Descent, box: np.ndarray, held: np.ndarray
+    likelihood: Likelihood, descent: Descent, box: np.ndarray, held: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From u = 0, within the lower and upper bounds `box`: the last u, and the `Status`."""
+    """From `start`, within the lower and upper bounds `box`: the last u, and the `Status`."""
     size = held.shape[1]
     padding = (0, 0), (0, 0 if descent.optimizer else -size % _PADDED_TO)
     bounds = tuple(
@@ -46,7 +45,7 @@ def descend(
     )
     # A shape that runs off to 0 or infinity is given up before its evaluations grow slow.
     reach = np.where([x is Kind.SHAPE for x in likelihood.coordinates.kinds], _SHAPE_REACH, np.inf)
-    state, u = _begin(descent, *bounds)
+    state, u = _begin(descent, np.pad(start, padding), *bounds)
     while (running := np.asarray(state.status) == Status.RUNNING).any():
         values, gradients = likelihood(np.asarray(u)[:, :size], running)
         state, u = _advance(

@@ -203,7 +203,7 @@ def plot_plan(
         shares[0].stairs(100 * found.by_slot, edges, fill=True, color="C3")
         shares[0].set(title="Overflow in the log", ylabel="% of the time above the servers")
     counts.set(title="The plan", ylabel="jobs present", ylim=(0, None))
-    counts.legend()
+    counts.legend(loc="upper left")
     for axes in figure.axes:
         period_axis(axes, period, unit)
     return figure
@@ -224,7 +224,8 @@ def plot_reading(data: Observations) -> Any:
         return np.datetime64(reading.origin) + since.astype("timedelta64[us]")
 
     ends = data.starts + data.busy
-    for axes, count in zip(figure.subplots(2), (len(ends), min(len(ends), _PERIODS_UP_CLOSE))):
+    counts = dict.fromkeys([len(ends), min(len(ends), _PERIODS_UP_CLOSE)])
+    for axes, count in zip(figure.subplots(len(counts), squeeze=False)[:, 0], counts):
         whole_height = {"transform": axes.get_xaxis_transform(), "linewidth": 0, "alpha": 0.3}
         gaps = np.zeros((0, 2)) if data.gaps is None else data.gaps
         for name, color, spans in ("busy", "C1", np.c_[data.starts, ends]), ("gap", "0.5", gaps):

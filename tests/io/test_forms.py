@@ -88,6 +88,7 @@ def test_forms(tmp_path, name):
         ("excel", lambda x: unix(x) / 86400 + 25569),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the times are read as plain")
 def test_numbers_as_clock_times(tmp_path, name, number):
     text = log("start,end", lambda a, b: f"{number(a)},{number(b)}")
     found = read(tmp_path, text, clock=name)

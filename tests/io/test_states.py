@@ -8,6 +8,9 @@ from test_reading import read
 
 import jaxq as jq
 
+# These records are tiny, so one gap is a large part of them.
+pytestmark = pytest.mark.filterwarnings("ignore:.*gaps")
+
 MONDAY = pd.Timestamp("2024-03-11")
 # On at the start; a whole period with a repeat; one cut by a gap; one after a gap; one at the end.
 CHANGES = [

@@ -283,10 +283,16 @@ def _from_own_values(
     return found, gradient, tails, jnp.ones(())
 
 
-class Refined(Small):
-    """Where there is no exact likelihood: a finer mesh, and the service's own values on it."""
+class Fine(Small):
+    """A finer mesh, for periods far out in the tail, where there is no exact likelihood."""
 
-    steady, periodic = Size(32, 6, 16, 5, 1, 0.5), Size(24, 5, 12, 4, 24, 0.5)
+    steady, periodic = Size(32, 6, 16, 5, 1, 0.5), Size(24, 5, 10, 3, 24, 0.5)
+
+
+class Refined(Fine):
+    """The service's own values in place of the table, which misses a kink or a narrow one."""
+
+    periodic = Size(24, 5, 12, 4, 24, 0.5)
 
     def _evaluate(self, u: np.ndarray, problems: Problem, data: _Data) -> tuple[np.ndarray, ...]:
         return for_each_set(_from_own_values, (self.size, self.coordinates), u, problems, data)

@@ -20,10 +20,6 @@ from jaxq.numerics.special import exp_remainder, incomplete_gamma, log_poisson
 from jaxq.queues.infinite.queue import InfiniteServer, MGInf, as_queue
 from jaxq.queues.steady import load_of
 
-__all__ = """cdf chebyshev dfr exponential_truncated exponential_variance heavy_traffic
-    heavy_traffic_distance imrl less_variable nbue nwue renewal renewal_linear riccati_renewal
-    series_coefficients variance variance_from_cv variance_series""".split()
-
 _MOST_TERMS = 10_000
 
 
