@@ -177,6 +177,7 @@ def test_timestamps_of_programs(form, tmp_path):
         "start,end\n2025-06-03 22:00,2025-06-03 22:17\n2025-06-03 23:46,2025-06-03 24:00",
         "created,duration\n2025-06-03 22:00,00:17:00\n2025-06-03 23:00,0.00:14:00",
         "finished,duration\n2025-06-03 22:00,PT17M\n2025-06-03 22:15,P0Y0M0DT0H14M",
+        "end,duration\n18,17\n34,14",
         "job  start  end\n---  -----  ---\na b      1   18\n        20   34",
         "start    end    note\n1        18     a b\n20       34     c",
         "| start | end |\n|---|---|\n| 1 | 18 |\n| 20 | 34 |",
@@ -190,6 +191,13 @@ def test_ordinary_forms(text, tmp_path):
     with tarfile.open(tmp_path / "log.tgz", "w:gz") as archive:
         archive.add(tmp_path / "log", "logs/log")
     assert_allclose(busy(tmp_path / "log.tgz"), [17, 14])
+
+
+def test_a_unix_time_with_a_duration_is_a_log():
+    log = {"timestamp": 1.7e9 + np.array([0, 60, 600]), "duration_s": [120, 120, 60]}
+    assert_allclose(busy(log, clock="unix"), [3, 1])
+    with pytest.warns(UserWarning, match="clock='unix'"):
+        assert_allclose(busy(log), [180, 60])
 
 
 def test_a_month_is_not_a_minute():

@@ -54,7 +54,7 @@ def assign(table: pd.DataFrame, options: Options, labels: list[str]) -> dict[str
     asked = any(x is not None for x in of_record) or {"time", "state", "level"} & roles.keys()
     if asked or (not roles and _is_record(table, kinds)):
         return _of_record(table, kinds, roles, options)
-    return _of_jobs(table, kinds, roles)
+    return _of_jobs(table, kinds, roles, bool(options.clock))
 
 
 def _matching(role: str, kinds: Mapping[str, str]) -> list[str]:
@@ -146,13 +146,20 @@ def _of_record(
     return roles
 
 
-def _is_time_of_day(name: str, kinds: Mapping[str, str]) -> bool:
-    """Beside a date, and not itself the duration."""
-    return "date" in kinds.values() and bool(set(_matching("duration", kinds)) - {name})
+def _lone_time(table: pd.DataFrame, kinds: Mapping[str, str], clock: bool) -> list[str]:
+    """The one column of times in a log with durations, if there is one."""
+    times = _time_columns(kinds) or _matching("end", kinds)
+    durations = set(_matching("duration", kinds)) - set(times)
+    if len(times) != 1 or kinds[times[0]] == "timestamp":
+        return times if len(times) == 1 else []
+    if kinds[times[0]] == "number":  # a list of lengths may have a column called time too
+        unix = pd.to_numeric(table[times[0]].head(100), errors="coerce").median() > 3e8
+        return times if durations and (clock or unix or re.search(_ENDED, words(times[0]))) else []
+    return times if durations and kinds[times[0]] == "clock" and "date" in kinds.values() else []
 
 
 def _of_jobs(
-    table: pd.DataFrame, kinds: dict[str, str], roles: dict[str, list[str]]
+    table: pd.DataFrame, kinds: dict[str, str], roles: dict[str, list[str]], clock: bool = False
 ) -> dict[str, list[str]]:
     """The columns for `length`, or for two of `start`, `end` and `duration`."""
     usable = [name for name, kind in kinds.items() if kind != "text"]
@@ -178,12 +185,8 @@ def _of_jobs(
     spans = [name for name in spans if not (len(usable) > 1 and counts_rows(table[name]))]
     by_end = {"end", "duration"} <= roles.keys()
     start = roles.get("start") or ([] if by_end else guess("start"))
-    times = roles.get("end") or _time_columns({x: kinds[x] for x in usable})
-    dated = len(times) == 1 and (
-        kinds[times[0]] == "timestamp"
-        or (kinds[times[0]] == "clock" and _is_time_of_day(times[0], kinds))
-    )
-    if not start and (dated or "end" in roles) and (len(stamps) < 2 or by_end):
+    times = roles.get("end") or _lone_time(table, {x: kinds[x] for x in usable}, clock)
+    if not start and times and (len(stamps) < 2 or by_end):
         role = "end" if "end" in roles or re.search(_ENDED, words(times[0])) else "start"
         roles[role] = _with_date(times, kinds)
         if duration := roles.get("duration") or guess("duration"):

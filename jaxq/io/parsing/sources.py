@@ -50,7 +50,7 @@ def _sorts_out(whole: _Symptoms, split: _Symptoms, sources: np.ndarray) -> bool:
         return apart or whole.clashes > len(sources) / 4 or whole.repeats > len(sources) / 2
     events = whole.repeats >= 4 and split.repeats <= _LEFT * whole.repeats
     in_turn = (np.diff(sources) != 0).mean() > 0.8 and 2 * split.flips < whole.flips
-    return apart and (events or in_turn)
+    return (apart and events) or (in_turn and split.changing > 0)
 
 
 def require_one(table: pd.DataFrame, record: pd.DataFrame, labels: list[str]) -> None:

@@ -13,6 +13,8 @@ from jaxq.io.parsing import columns, timestamps, values
 from jaxq.io.parsing.timestamps import Timestamps
 from jaxq.io.times import DAY, MICRO, SECONDS
 
+_FILLER = "both times are zero, a filler"
+
 
 class ParsedTable:
     def __init__(self, table: pd.DataFrame, options: Options) -> None:
@@ -139,6 +141,8 @@ class ParsedTable:
             time = roles.get("start") or roles["end"]
             times, spans, kind = self._with_durations(time, roles["duration"][0])
             starts, ends = times, times.absolute + spans
+            if kind != "number":
+                self.skip((times.local % DAY == 0) & (spans == 0), _FILLER)
             if "end" in roles:
                 self.skip(~np.isfinite(times.absolute), "the end is not a time")
                 self.skip(~np.isfinite(spans), "the duration is not a time")
@@ -157,7 +161,7 @@ class ParsedTable:
         first, last = starts % DAY == 0, ends % DAY == 0
         if (first & last).mean() > 0.9 and (ends > starts).mean() > 0.5:
             return  # whole days
-        self.skip(first & (starts == ends), "both times are zero, a filler")
+        self.skip(first & (starts == ends), _FILLER)
         for name, own, other in ("start", starts, ends), ("end", ends, starts):
             lone = (
                 (own % DAY == 0) & (other % DAY != 0) & ~own.isin(other) & (own < timestamps.NEVER)

@@ -19,7 +19,7 @@ _CLOCK = (
     r"( ?[AP]M)?( ?([A-Z]{1,5}|[+-]\d\d:?\d\d))?"
 )
 _SUFFIXES = {
-    "w|weeks?": 7 * 86400,
+    "weeks?": 7 * 86400,
     "d|days?": 86400,
     "h|hrs?|hours?": 3600,
     "m|mins?|minutes?": 60,
@@ -30,7 +30,7 @@ _WITH_UNITS = "(?i)P?" + "".join(
     rf"T?(?:(\d+(?:[.,]\d+)?(?:e-?\d+)?) ?(?:{words})[ ,]*)?" for words in _SUFFIXES
 )
 _NUMBER = "[-+−']?(\\d{1,3}([ \xa0\u202f'.,]\\d{3})+|\\d*)([.,]\\d*)?([eE][-+]?\\d+)?"
-_READING = r"([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+eE-][^\s]{0,11})"
+_READING = r"([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+eE-][^\s]{0,11}(?: / \w+)?)"
 
 
 def words(name: str) -> str:
@@ -52,7 +52,7 @@ def kind_of(column: pd.Series) -> str:
         cells = column[column.str.contains(r"\d")].head(500)
     if cells.empty:
         return "text"
-    for kind, pattern in (("clock", _CLOCK), ("span", rf"{_WITH_UNITS}|P\d+[YM][\dYMDTHS.]*")):
+    for kind, pattern in (("clock", _CLOCK), ("span", rf"{_WITH_UNITS}|P\d+[YMW][\dYMDTHS.]*")):
         if cells.str.fullmatch(pattern).mean() > 0.5:
             return kind
     cells = timestamps.spelled_out(cells, names_a_date(str(column.name)), None)
@@ -125,6 +125,7 @@ def seconds(column: pd.Series, unit: str | None) -> pd.Series:
     cells = column.drop_duplicates()
     texts = cells.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
     texts = texts.str.replace(r"^P(0Y)?(0M)?(.)", r"P\3", regex=True)
+    texts = texts.str.replace(r"^P(\d+)W$", r"\1 weeks", regex=True)
     if (calendar := texts.str.match(r"-?P[\d.]+[YM]")).any():
         raise ValueError(
             f"line {calendar.idxmax()}: {cells[calendar].iloc[0]!r} is in months or years, "
