@@ -277,7 +277,8 @@ def over_batch(
     run = _differentiable if traced else _run
     plan = kernel if isinstance(kernel, Stages) else Stages((kernel,))
     plan = plan._replace(kernels=tuple(_Guarded(x, settings, structure) for x in plan.kernels))
-    return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
+    with own_rules():  # JAX keys its programs on these, and a caller's own would only compile anew
+        return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
 
 
 class _Nothing(Model):

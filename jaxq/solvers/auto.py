@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import declarations, own_rules, parts, submodels
-from jaxq.distributions import Deterministic, Distribution, Empirical
+from jaxq.core import declarations, own_rules, parts, ranges, submodels
+from jaxq.distributions import Deterministic, Distribution, Empirical, ScaleFamily, Shifted, Uniform
+from jaxq.engine.placement import runs_now
 from jaxq.solvers.adaptive_renewal import AdaptiveRenewal
 from jaxq.solvers.adaptive_sum import AdaptiveSum
 from jaxq.solvers.closed_form import Formula, OneService
@@ -88,7 +89,7 @@ class Route(NamedTuple):
 
 CONSTANT, ATOMIC, KINKED, COMPUTED, SMOOTH = Service
 ANY, ALL = Service.ANY, math.inf
-_FIXED, _ADAPTIVE = FixedNodeRenewal(), AdaptiveRenewal()
+_FIXED, _HEAVY, _ADAPTIVE = FixedNodeRenewal(), HeavyTraffic(least_load=15), AdaptiveRenewal()
 
 # The first row that matches is taken.
 # fmt: off
@@ -100,9 +101,9 @@ ROUTES = (
     Route(Cycle,              KINKED | ATOMIC,   4,   (_FIXED, _ADAPTIVE)),
     Route(Cycle,              ANY,               ALL, (_ADAPTIVE,)),
     Route(Renewal,            CONSTANT,          ALL, (ConstantService(),)),
-    Route(Renewal,            SMOOTH,            256, (_FIXED, HeavyTraffic(), _ADAPTIVE)),
+    Route(Renewal,            SMOOTH,            256, (_FIXED, _HEAVY, _ADAPTIVE)),
     Route(Renewal,            SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
-    Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, HeavyTraffic(), _ADAPTIVE)),
+    Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, _HEAVY, _ADAPTIVE)),
     Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
     Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
     Route(RandomStart,        ANY,               ALL, (FixedMesh(1e-6, 1e-7), TimeStepping())),
@@ -205,9 +206,22 @@ def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
         return (last,)
     if name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS:
         return (last,)
+    if _HEAVY in first and _is_known_to_be_light(dist):
+        first.remove(_HEAVY)  # it would answer nothing, so it is not worth compiling
     if _FIXED in first and is_lean(dist, name):
         first[0] = FixedNodeRenewal(with_cdf=False)
     return *first, last
+
+
+def _is_known_to_be_light(dist: Any) -> bool:
+    if not isinstance(dist.service, ScaleFamily | Uniform | Shifted | Empirical):
+        return False  # its mean may be costly
+    rate, service = dist.arrival_rate, dist.service
+    if ranges.is_traced(dist):
+        rate, service = jax.lax.stop_gradient((rate, service))
+    if not runs_now((rate, service)):
+        return False
+    return bool(np.all(np.asarray(rate) * np.asarray(service.mean) < _HEAVY.least_load))
 
 
 def is_lean(dist: Solvable, name: str) -> bool:

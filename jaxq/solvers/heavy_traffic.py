@@ -37,9 +37,10 @@ class _Limit(NamedTuple):
     gap: Array
 
     @staticmethod
-    def of(problem: Renewal) -> "_Limit":
+    def of(problem: Renewal, least_load: float) -> "_Limit":
         _, second, third = problem.dist._log_relative_moments(3)
         gap = jnp.abs(jnp.expm1(third - 2 * second - math.log(1.5))) + _ROUNDING
+        gap = jnp.where(problem.rate * problem.service._mean() < least_load, jnp.inf, gap)
         log_share = math.log(2) - second
         return _Limit(log_share, log_mean_of(problem.dist) - log_share, lax.stop_gradient(gap))
 
@@ -52,8 +53,11 @@ class _Limit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HeavyTraffic:
+    least_load: float
+    """Below this it does not answer."""
+
     def solve(self, problem: Renewal, t: Array) -> Answer:
-        limit = _Limit.of(problem)
+        limit = _Limit.of(problem, self.least_load)
         x = t * jnp.exp(-limit.log_mean)
         log_sf, error = limit.log_share - x, limit.relative_error(problem, t, x)
         sf, logpdf = jnp.exp(log_sf), log_sf - limit.log_mean
@@ -66,7 +70,7 @@ class HeavyTraffic:
 
     def quantile(self, problem: Renewal, upper: Array) -> Sum:
         """The times with these tails, and their relative errors. A time may overflow to inf."""
-        limit = _Limit.of(problem)
+        limit = _Limit.of(problem, self.least_load)
         x = limit.log_share - jnp.log(upper)
         t = jnp.exp(jnp.log(x) + limit.log_mean)
         return Sum(t, jnp.where(x > 0, limit.relative_error(problem, t, x) / x, jnp.inf))

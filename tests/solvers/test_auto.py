@@ -26,7 +26,12 @@ def link(service, rate=0.5):
 @pytest.mark.parametrize(
     ("busy", "times", "names"),
     [
-        (pool(UNIT).busy_period(), 256, "FixedNodeRenewal HeavyTraffic AdaptiveRenewal"),
+        (pool(UNIT).busy_period(), 256, "FixedNodeRenewal AdaptiveRenewal"),
+        (
+            pool(jq.Exponential(mean=20.0)).busy_period(),
+            1,
+            "FixedNodeRenewal HeavyTraffic AdaptiveRenewal",
+        ),
         (pool(UNIT).busy_period(), 257, "TimeTable AdaptiveRenewal"),
         (pool(UNIT).busy_cycle(), 1, "FixedNodeRenewal AdaptiveRenewal"),
         (pool(jq.Uniform(low=0.0, high=1.0)).busy_period(), 5, "AdaptiveRenewal"),
