@@ -57,7 +57,7 @@ SERVICES = {
         either(EXPONENTIAL, constant),
     ),
 }
-QUICK = 4
+QUICK = 3
 
 
 @pytest.mark.parametrize(
