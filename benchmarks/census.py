@@ -6,11 +6,13 @@ dearest arm. These are counts, not times. The exit status is 1 if one is over bu
 """
 
 import functools
+import multiprocessing
 import os
 import re
 import sys
 import sysconfig
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -102,16 +104,17 @@ def census(work):
     )
 
 
-if __name__ == "__main__":
+def report(name):
+    """A line of counts, and whether they are within the budget."""
     jax.default_backend = lambda: "gpu"  # a traced call has nothing else to tell it the target
-    failed = False
-    for name in sys.argv[1:] or WORK:
-        counts, budget = (
-            census(WORK[name]),
-            {"launches": WORK[name].launches, "waits": 50, "MiB": 4096},
-        )
-        over = [key for key in budget if counts[key] > budget[key]]
-        failed |= bool(over) or not counts["launches"]
-        listed = ", ".join(f"{counts[key]:,} {key}" for key in budget)
-        print(f"{name:20}{listed}" + f"; OVER BUDGET in {', '.join(over)}" * bool(over), flush=True)
-    sys.exit(failed)
+    counts = census(WORK[name])
+    budget = {"launches": WORK[name].launches, "waits": 50, "MiB": 4096}
+    over = [key for key in budget if counts[key] > budget[key]]
+    listed = ", ".join(f"{counts[key]:,} {key}" for key in budget)
+    print(f"{name:20}{listed}" + f"; OVER BUDGET in {', '.join(over)}" * bool(over), flush=True)
+    return bool(counts["launches"]) and not over
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        sys.exit(not all(list(pool.map(report, sys.argv[1:] or WORK))))

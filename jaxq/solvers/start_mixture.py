@@ -23,6 +23,7 @@ from jaxq.solvers.problems import RandomStart, Volterra
 
 _NODES, _AT_ONCE = 9, 4
 _NEGLIGIBLE = 1e-17
+_LAST_TERMS = Panels.through(np.eye(_NODES)).coefficients[:, -2:]
 
 
 class Mean(NamedTuple):
@@ -72,10 +73,12 @@ def over_starts(
         # A start that never happens must not spoil the mean, whatever its own value.
         happens = (jnp.abs(weights).sum(-1) > _NEGLIGIBLE)[:, None, None]
         values, errors = jnp.where(happens, values, 0), jnp.where(happens, errors, 0)
+        # As a matrix product, XLA fails to compile this for a GPU.
+        last_terms = (_LAST_TERMS[..., None] * values[:, :, None]).sum(1)
         own = lax.stop_gradient(
             (
                 (jnp.abs(weights)[..., None] * errors).sum(1),
-                factor[:, None] * Panels.through(values).error,
+                factor[:, None] * jnp.abs(last_terms).sum(1),
             )
         )
         return Mean((weights[..., None] * values).sum(1), *own)

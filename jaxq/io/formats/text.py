@@ -89,8 +89,7 @@ def _regular(text: str, separator: str) -> pd.DataFrame | None:
         return None
     if len(table) != lines or not width:
         return None
-    frame = table.to_pandas(use_threads=False)  # pyarrow 18 has crashed here with threads
-    return frame.set_axis(range(width), axis=1).set_axis(range(1, lines + 1))
+    return table.to_pandas().set_axis(range(width), axis=1).set_axis(range(1, lines + 1))
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:
