@@ -70,9 +70,11 @@ class Panels(NamedTuple):
         if self.edges is None:
             panel = jnp.floor(jnp.nan_to_num(x * count)).clip(0, count - 1)
             return panel.astype(np.int32), 2 * (x * count - panel) - 1
-        panel = (
-            jnp.searchsorted(self.edges, x if inside is None else inside, side="right") - 1
-        ).clip(0, count - 1)
+        method = "compare_all" if count <= 32 else "scan"  # among few edges, a loop is the dearer
+        after = jnp.searchsorted(
+            self.edges, x if inside is None else inside, "right", method=method
+        )
+        panel = (after - 1).clip(0, count - 1)
         low, high = self.edges[panel], self.edges[panel + 1]
         return panel, (2 * x - low - high) / jnp.where(high > low, high - low, jnp.inf)
 
