@@ -14,7 +14,7 @@ _FAR_OUT = 35
 
 
 def candidates(
-    settings: Settings, problem: Problem, longest: float
+    settings: Settings, problem: Problem, longest: float = 0
 ) -> tuple[type[Likelihood], ...]:
     """From the cheapest on. A data set goes on to the next if one does not resolve it.
 
