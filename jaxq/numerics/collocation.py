@@ -34,18 +34,20 @@ def radau(degree: int) -> Collocation:
     return Collocation((x + 1) / 2, to_series, 2 * legendre.legval(x, legendre.legder(to_series.T)))
 
 
+def gauss_to_series(points: int) -> np.ndarray:
+    """Takes a Gauss panel's weighted values to its Legendre coefficients."""
+    x, _ = legendre.leggauss(points)
+    return legendre.legvander(x, points - 1) * (np.arange(points) + 0.5)
+
+
 @functools.cache
 def running_shares(points: int) -> np.ndarray:
     """Takes a Gauss panel's weighted values to its integral up to each of its nodes."""
     x, _ = legendre.leggauss(points)
-    series = legendre.legvander(x, points - 1) * (np.arange(points) + 0.5)
-    return legendre.legval(x, legendre.legint(series.T, lbnd=-1))
+    return legendre.legval(x, legendre.legint(gauss_to_series(points).T, lbnd=-1))
 
 
 def last_legendre_terms(masses: Any) -> Any:
     """From a Gauss panel's weighted values: the size of its last two terms, as a mass."""
-    points = masses.shape[-1]
-    series = legendre.legvander(legendre.leggauss(points)[0], points - 1) * (
-        np.arange(points) + 0.5
-    )
+    series = gauss_to_series(masses.shape[-1])
     return abs(masses @ series[:, -2:]).sum(-1)

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxq.numerics.collocation import running_shares
+from jaxq.numerics.collocation import gauss_to_series, running_shares
 from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
 
 _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)
-_SERIES = legendre.legvander(_X, _POINTS - 1) * (np.arange(_POINTS) + 0.5)
+_SERIES = gauss_to_series(_POINTS)
 _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE = 0.6, 0.1, 3e-3
 _EVEN_FROM = 0.2
 _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11

@@ -59,17 +59,23 @@ def _unpacked(file: IO[bytes]) -> bytes:
         if "[Content_Types].xml" in archive.namelist():
             file.seek(0)
             return file.read()
-        files = (x for x in archive.infolist() if not x.is_dir())
-        members = [x for x in files if not Path(x.filename).name.startswith(".")]
-        if len(members) != 1:
-            names = ", ".join(member.filename for member in members[:5])
-            raise ValueError(
-                f"a zip archive must hold one file, but this has {len(members)}: {names}"
-            )
-        cells.check_bytes(members[0].file_size)
-        return _within_limits(archive.open(members[0]))
+        files = [(x.filename, x.file_size, x) for x in archive.infolist() if not x.is_dir()]
+        return _within_limits(archive.open(_only_member("zip", files)))
     except (RuntimeError, OSError) as error:  # a password, an unknown method, or a bad offset
         raise ValueError(f"the zip archive cannot be opened: {error}") from error
+
+
+def _only_member(kind: str, files: list[tuple[str, int, Any]]) -> Any:
+    """From each file's name, size and entry: the entry of the one that is not hidden."""
+    members = [x for x in files if not Path(x[0]).name.startswith(".")]
+    if len(members) != 1:
+        names = ", ".join(x[0] for x in members[:5])
+        raise ValueError(
+            f"a {kind} archive must hold one file, but this has {len(members)}: {names}"
+        )
+    _, size, entry = members[0]
+    cells.check_bytes(size)
+    return entry
 
 
 def _is_tar(raw: bytes) -> bool:
@@ -80,14 +86,8 @@ def _out_of_tar(raw: bytes) -> bytes:
     if not _is_tar(raw):
         return raw
     with tarfile.open(fileobj=io.BytesIO(raw), mode="r:") as archive:
-        members = [x for x in archive if x.isfile() and not Path(x.name).name.startswith(".")]
-        if len(members) != 1:
-            names = ", ".join(member.name for member in members[:5])
-            raise ValueError(
-                f"a tar archive must hold one file, but this has {len(members)}: {names}"
-            )
-        cells.check_bytes(members[0].size)
-        return _within_limits(archive.extractfile(members[0]))
+        files = [(x.name, x.size, x) for x in archive if x.isfile()]
+        return _within_limits(archive.extractfile(_only_member("tar", files)))
 
 
 def _within_limits(file: Any) -> bytes:
