@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxq.fitting.coordinates import Kind
 from jaxq.fitting.likelihoods import Likelihood
 
 
@@ -17,7 +18,8 @@ def from_likelihood(
     """The inverse Hessian, whether no neighbour is likelier, and what a Newton step would gain.
 
     The Hessian is a central difference of exact gradients, over less than a standard error. That
-    needs no second compilation, and sees past the small kinks that a threshold leaves.
+    needs no second compilation, and sees past the small kinks that a threshold leaves. In the many
+    smooth coordinates of the arrivals, one short step does.
     """
     size, counts = u.shape[1], likelihood.counts
     steps = np.minimum(0.3 / np.sqrt(counts)[:, None], np.minimum(u - boxes[0], boxes[1] - u) / 2)
@@ -25,11 +27,12 @@ def from_likelihood(
     steps = np.where(at_bound, 0, steps)
     hessian, highest = np.zeros((*u.shape, size)), np.ones(len(u), bool)
     for i in np.flatnonzero(~held.all(0)):
-        move = steps * np.eye(size)[i]
-        (up, up_derivative), (down, down_derivative) = likelihood(u + move), likelihood(u - move)
-        hessian[:, i] = (up_derivative - down_derivative) / (
-            2 * np.where(at_bound, 1, steps)[:, i, None]
-        )
+        one_sided = likelihood.coordinates.kinds[i] is Kind.LINEAR
+        move = steps * np.eye(size)[i] / (8 if one_sided else 1)
+        up, up_derivative = likelihood(u + move)
+        down, down_derivative = (values, gradients) if one_sided else likelihood(u - move)
+        span = np.where(at_bound, 1, move)[:, i, None] * (1 if one_sided else 2)
+        hessian[:, i] = (up_derivative - down_derivative) / span
         highest &= ~(counts * (values - np.fmin(up, down)) > 1e-3)
     hessian = counts[:, None, None] * (hessian + hessian.swapaxes(1, 2)) / 2
     # At its bound a threshold errs by an exponential amount, whose rate is the score.

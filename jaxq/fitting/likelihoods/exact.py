@@ -34,7 +34,7 @@ def _total(
         at = on_whole_line(
             queue.service if of_jobs else observed_period(queue), terms.times.ravel()
         )
-        cdf, sf, logpdf = (x.reshape(-1, 2) for x in (at.cdf, at.sf, at.logpdf))
+        cdf, sf, logpdf = (x.reshape(terms.times.shape) for x in (at.cdf, at.sf, at.logpdf))
         logs = terms.logs(cdf, sf, logpdf, problem.unit)
         found, _ = problem.arrivals.log_likelihood(
             u[coordinates.of_service :], lambda _: (logs, sf)

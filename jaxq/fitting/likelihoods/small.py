@@ -88,6 +88,11 @@ def _log_likelihood(
     panel, basis = mesh.locate(times)
     bases = jnp.stack([basis, basis @ mesh.rule.derivatives.T / mesh.widths[panel][..., None]])
 
+    # The two forms below are blended, as a search would stall on the small jump of a switch.
+    late = (4 * served - 2).clip(0, 1)
+    late = late**2 * (3 - 2 * late)
+    early = 1 - late
+
     def busy_terms(rates: Array) -> tuple[Array, Array]:
         bins = len(rates)
         count = max(size.starts_a_day * bins // BINS_A_DAY, 1)
@@ -114,11 +119,11 @@ def _log_likelihood(
             near = by_panel[rows[:, None], panel[..., None]]
             near = (_cubic(place % 1)[:, None, :, None, None] * near).sum(2)
         values, changes = jnp.moveaxis((bases[..., None] * near).sum(-2), -1, 1)
-        (factor, tail), (rise, fall), early = jnp.exp(values.clip(max=0)), changes, served < 0.5
-        pdf = jnp.where(early, factor * (density + served * rise), -tail * fall)
+        (factor, tail), (rise, fall) = jnp.exp(values.clip(max=0)), changes
+        pdf = early * factor * (density + served * rise) - late * tail * fall
         least = 1e-3 * density * factor * early + 1e-9 * tail * served / data.edges[-1] + 1e-200
-        cdf = jnp.where(early, served * factor, 1 - tail)
-        sf = jnp.where(early, 1 - cdf, tail)
+        cdf = early * served * factor + late * (1 - tail)
+        sf = early * (1 - served * factor) + late * tail
         logs = data.terms.logs(cdf, sf, jnp.log(jnp.maximum(pdf, least)), data.unit)
         return logs, jnp.stack([sf[:, 0], logs])
 
@@ -215,8 +220,9 @@ class Small(Likelihood):
         times, begins = (np.stack([np.resize(x, size) for x in own]) for own in (lengths, starts))
         found = []
         for at in np.arange(size).reshape(-1, rows):
-            pairs = np.stack([np.minimum(times[:, at], self.data.edges[:, -1:])] * 2, -1)
-            data = self.data._replace(terms=terms._replace(times=pairs, starts=begins[:, at]))
+            within = np.minimum(times[:, at], self.data.edges[:, -1:])[..., None]
+            moved = terms._replace(times=within + 0 * terms.times, starts=begins[:, at])
+            data = self.data._replace(terms=moved)
             found.append(self._evaluate(u, self.problems, data)[2][:, 0])
         return [own[: len(x)] for own, x in zip(np.hstack(found), lengths)]
 

@@ -15,7 +15,7 @@ FEWEST_ROWS = 1024
 
 class Terms(NamedTuple):
     times: Numeric
-    """A row for each term: the two ends of an interval, or one time twice."""
+    """A row for each term. If any can be an interval, each has two ends."""
     kinds: Numeric
     weights: Numeric
     starts: Numeric
@@ -27,7 +27,7 @@ class Terms(NamedTuple):
         on_atom = np.full(len(complete), atoms is None and not width)
         for atom in () if atoms is None or width else atoms:
             on_atom |= np.abs(complete - atom) <= TIE * atom
-        parts = []
+        parts, sides = [], [-1, 1] if width or atoms is None or len(atoms) else [0]
         for values, kind in (
             (complete[~on_atom], _INTERVAL if width else _DENSITY),
             (complete[on_atom], _INTERVAL),
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
         ):
             times, weights = condense(values)
             half = (kind == _INTERVAL) * (width / 2 if width else 2 * TIE * times + 1e-300)
-            ends = np.stack([times - half, times + half], -1)
+            ends = times[:, None] + np.outer(half, sides)
             parts.append((ends, np.full(len(times), kind), weights, 0 * times))
         return Terms(*map(np.concatenate, zip(*parts)))
 
@@ -43,7 +43,8 @@ class Terms(NamedTuple):
     def placed(sample: Sample, width: float) -> "Terms":
         """A term for each period, as each has a distribution of its own."""
         kinds = np.where(sample.censored, _CENSORED, _INTERVAL if width else _DENSITY)
-        times = sample.busy[:, None] + np.outer(kinds == _INTERVAL, [-width / 2, width / 2])
+        reach = [-width / 2, width / 2] if width else [0]
+        times = sample.busy[:, None] + np.outer(kinds == _INTERVAL, reach)
         return Terms(times, kinds, np.ones(len(times)), sample.starts)
 
     def padded(self, length: int) -> "Terms":
@@ -53,14 +54,14 @@ class Terms(NamedTuple):
 
     def logs(self, cdf: Array, sf: Array, logpdf: Array, unit: Array) -> Array:
         """Each term times its weight, from the distribution's values at `times`."""
-        within = jnp.where(cdf[:, 0] < 0.5, cdf[:, 1] - cdf[:, 0], sf[:, 0] - sf[:, 1])
+        within = jnp.where(cdf[:, 0] < 0.5, cdf[:, -1] - cdf[:, 0], sf[:, 0] - sf[:, -1])
         chance, interval = (
             jnp.where(self.kinds == _CENSORED, sf[:, 0], within),
             self.kinds == _INTERVAL,
         )
         # Where the difference is lost to rounding, the density still says how unlikely a length is.
         lost = (chance <= 1e-290) | (interval & (chance < 1e-11 * jnp.minimum(cdf, sf)[:, 0]))
-        span = jnp.where(interval, self.times[:, 1] - self.times[:, 0], unit)
+        span = jnp.where(interval, self.times[:, -1] - self.times[:, 0], unit)
         logs = jnp.where(lost, logpdf.max(-1) + jnp.log(span), jnp.log(jnp.where(lost, 1, chance)))
         logs = jnp.where(self.kinds == _DENSITY, logpdf[:, 0], logs)
         return jnp.where(self.weights > 0, self.weights * logs, 0)
