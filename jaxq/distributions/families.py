@@ -255,8 +255,7 @@ class LogNormal(ScaleFamily):
 
     def _tails(self, t: Array) -> Tails:
         z = self._score(t)
-        # One call for both keeps XLA from fusing either into a loop that it cannot vectorise.
-        smaller, biased = normal_tail(jnp.stack([jnp.where(z > 0, z, -z), z - self.sigma]))
+        smaller, biased = normal_tail(jnp.where(z > 0, z, -z)), normal_tail(z - self.sigma)
         cdf, sf = jnp.where(z > 0, 1 - smaller, smaller), jnp.where(z > 0, smaller, 1 - smaller)
         return Tails(cdf, sf, self.mean * biased - t * sf)
 

@@ -32,7 +32,7 @@ def ladder(dist: AbstractDistribution, fine: bool) -> Array:
 def points(dist: AbstractDistribution) -> int:
     """The nodes in each panel of `edges`: fewer when breakpoints make the panels narrow."""
     count = dist._breakpoints().size
-    return quadrature.POINTS if count < 256 else 8 if count < 2048 else 4
+    return quadrature.POINTS if count < 64 else 8 if count < 2048 else 4
 
 
 def edges(dist: AbstractDistribution, low: Numeric, high: Numeric, *more: Array) -> Array:

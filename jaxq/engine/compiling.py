@@ -20,6 +20,7 @@ _CACHE_BYTES = 512 << 20
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # as fast on these programs, and compiled sooner
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the engine has its own threads
+    "xla_cpu_prefer_vector_width": 512,  # where the CPU has it, exp and erfc take a third less
 }
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 

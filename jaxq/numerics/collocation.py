@@ -7,8 +7,29 @@ the kernel. A place in a panel runs from 0 to 1.
 import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial import legendre
+
+
+def product_basis(place: Any, count: int) -> Any:
+    """Polynomials of the degrees below `count` at places in a panel, on a new first axis.
+
+    Each is a product of Chebyshev's of degree 1, 2, 4, ..., which needs no recurrence.
+    """
+    x, terms, degrees = 2 * place - 1, 1, np.arange(count).reshape(-1, *[1] * place.ndim)
+    for bit in range((count - 1).bit_length()):
+        x, terms = (
+            2 * x * x - 1,
+            terms * place.__array_namespace__().where(degrees >> bit & 1, x, 1),
+        )
+    return terms
+
+
+def lagrange_matrix(nodes: np.ndarray) -> np.ndarray:
+    """Takes `product_basis` to Lagrange's polynomials through these places."""
+    return np.linalg.inv(product_basis(nodes, len(nodes))).T
 
 
 class Collocation(NamedTuple):
@@ -18,12 +39,11 @@ class Collocation(NamedTuple):
     derivatives: np.ndarray
     """Takes them to the derivatives at the nodes."""
 
-    def basis(self, xp: Any, place: Any) -> Any:
+    def basis(self, place: Array) -> Array:
         """What each node's value counts for at these places, on a new last axis."""
-        x, terms = 2 * place - 1, [xp.ones_like(place), 2 * place - 1]
-        for n in range(1, len(self.nodes) - 1):
-            terms.append(((2 * n + 1) * x * terms[-1] - n * terms[-2]) / (n + 1))
-        return xp.stack(terms, -1) @ self.to_series.T
+        return jnp.tensordot(
+            product_basis(place, len(self.nodes)), lagrange_matrix(self.nodes), (0, 0)
+        )
 
 
 @functools.cache

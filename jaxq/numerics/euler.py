@@ -11,15 +11,14 @@ from jaxq.core import Numeric
 
 DAMPING = 11.5
 """Aliasing is exp(-2·DAMPING), and rounding grows by exp(DAMPING)."""
-TERMS = 40
-"""Enough for a smooth tail of M/G/∞."""
-ARGUMENTS = DAMPING + 1j * np.pi * np.arange(64)
-"""All 64 serve a function with kinks, and a sum of service times, which ripples for longer."""
+TERMS, SUM_TERMS, KINKED_TERMS = 40, 64, 128
+"""For a smooth tail of M/G/∞; a sum of service times, which ripples for longer; and kinks."""
+ARGUMENTS = DAMPING + 1j * np.pi * np.arange(KINKED_TERMS)
 ALIASING = math.exp(-2 * DAMPING)
 REACH = 2.0
 """What a function does past REACH·t is damped, and lies where Euler's averaging removes it best."""
 
-_AVERAGED, _AVERAGED_WITH_KINKS = 16, 40
+_AVERAGED, _KINKED_WIDTH = 16, 12
 
 
 class Sum(NamedTuple):
@@ -31,12 +30,15 @@ def invert(transform: Array, noise: Array, kinked: bool = False) -> Sum:
     """f(t), from f's transform over t at the arguments, whose terms are off by up to `noise`.
 
     The truncation error is the size of what the series holds at its cut-off, whatever its phase.
-    Averaging more terms damps the waves from kinks before t. One next to t stops the terms from
-    alternating, so that many more of them would count.
+    With kinks, a wide Gaussian takes the place of Euler's binomial weights, and damps the waves
+    from those that are a quarter of t away. One next to t stops the terms from alternating, so that
+    many more of them would count.
     """
-    count = _AVERAGED_WITH_KINKS if kinked else _AVERAGED
-    window = np.array([math.comb(count, j) for j in range(count + 1)]) / 2**count
-    window, index = np.pad(window, (len(transform) - len(window), 0)), np.arange(len(transform))
+    index = np.arange(len(transform))
+    window = np.array([float(math.comb(_AVERAGED, j)) for j in index[::-1]])
+    if kinked:
+        window = np.exp(-((_KINKED_WIDTH * (index / len(index) - 0.5)) ** 2))
+    window /= window.sum()
     signs = math.exp(DAMPING) * (-1.0) ** index
     kept = signs * np.cumsum(window[::-1])[::-1] / np.where(index, 1, 2)
     at_cut_off = ((part * signs * window).sum() for part in (transform.real, transform.imag))
@@ -55,7 +57,7 @@ def hidden_ripple(spacing: Array, square_cv: Array, terms: int = TERMS) -> Array
 
 
 def complements(u: Array, masses: Array) -> tuple[Array, Array]:
-    """masses·(1 - exp(-z·u)), with a row for each z of ARGUMENTS: real and imaginary parts."""
+    """masses·(1 - exp(-z·u)), with a row for each of SUM_TERMS arguments z: real and imaginary."""
 
     def joined(a: tuple, b: tuple, mass: Numeric) -> tuple:
         """From mass·(1 - x) and 1 - y to mass·(1 - xy), which keeps the digits of a tiny u."""

@@ -14,8 +14,14 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxq.numerics.collocation import gauss_to_series, running_shares
+from jaxq.numerics.collocation import (
+    gauss_to_series,
+    lagrange_matrix,
+    product_basis,
+    running_shares,
+)
 from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
+from jaxq.numerics.special import short_sum
 
 _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)
@@ -24,8 +30,8 @@ _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE = 0.6, 0.1, 3e-3
 _EVEN_FROM = 0.2
 _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11
 _EDGES = *_EARLY, 0.2, 0.34, 0.53, 0.75, 1, 1.4, REACH
-# Up to _NEAR these resolve exp(-s·x) itself, so a projection loses nothing there.
-_NARROW_EDGES = *_EARLY, 0.155, *np.linspace(0.2, _NEAR, 9), 0.72, 0.86, 1, 1.4, REACH
+# Up to 1 these resolve exp(-s·x) itself, so a projection loses nothing that the time t depends on.
+_NARROW_EDGES = *_EARLY, 0.155, *np.linspace(0.2, 0.95, 15), 1, 1.06, 1.2, 1.4, REACH
 
 
 class GaussPanels(NamedTuple):
@@ -36,8 +42,8 @@ class GaussPanels(NamedTuple):
     ends: Any
     decay: np.ndarray
     complement: np.ndarray
-    projection: tuple[Array, Array, np.ndarray] | None = None
-    """Of split panels: Legendre's polynomials at the nodes, each row's whole panel, and its end."""
+    projection: tuple[Array, Array] | None = None
+    """Of split panels: `product_basis` at the nodes, and each row's whole panel."""
 
     @property
     def arguments(self) -> np.ndarray:
@@ -53,31 +59,23 @@ class GaussPanels(NamedTuple):
     def _on_whole_panels(self, masses: Any) -> Array:
         if self.projection is None:
             return masses
-        polynomials, belongs, _ = self.projection
-        return belongs @ (polynomials * masses).sum(-1).T @ (_SERIES.T * _W)
+        polynomials, belongs = self.projection
+        return belongs @ short_sum(polynomials * masses).T @ lagrange_matrix((1 + _X) / 2)
 
     def unresolved(self, masses: Any) -> Array:
         """The error that each panel's polynomial may leave in an inversion."""
-        own = _unresolved(masses, self.ends)
-        if self.projection is None:
-            return own
-        _, belongs, ends = self.projection
-        return own + (_unresolved(self._on_whole_panels(masses), ends) * (ends > _NEAR)) @ belongs
+        # Far below 1 the result depends smoothly on the place, so Gauss's rule cancels most of the
+        # error, but only if the coefficients fall fast, which those of a hidden step do not.
+        terms = jnp.abs(lax.stop_gradient(masses) @ _SERIES[:, [-6, -5, -2, -1]])
+        earlier, last = terms[:, :2].sum(-1), terms[:, 2:].sum(-1)
+        least = jnp.where(self.ends > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
+        slowness = last / jnp.maximum(earlier, last + 1e-300)
+        return last * jnp.maximum(least, 2 * _ROUGH_SHARE * slowness)
 
     def transform(self, masses: Any, complement: bool = False) -> Array:
         """The integral against exp(-z·u), or 1 - exp(-z·u), for each z of `arguments`."""
         matrix = self.complement if complement else self.decay
         return lax.complex(*jnp.split(self._on_whole_panels(masses).ravel() @ matrix, 2))
-
-
-def _unresolved(masses: Any, ends: Any) -> Array:
-    # Far below 1 the result depends smoothly on the place, so Gauss's rule cancels most of the
-    # error, but only if the coefficients fall fast, which those of a hidden step do not.
-    terms = jnp.abs(lax.stop_gradient(masses) @ _SERIES[:, [-6, -5, -2, -1]])
-    earlier, last = terms[:, :2].sum(-1), terms[:, 2:].sum(-1)
-    least = jnp.where(ends > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
-    slowness = last / jnp.maximum(earlier, last + 1e-300)
-    return last * jnp.maximum(least, 2 * _ROUGH_SHARE * slowness)
 
 
 def _scales(edges: tuple[float, ...]) -> tuple[np.ndarray, ...]:
@@ -124,13 +122,10 @@ def panels(kinks: Array) -> GaussPanels:
     owner, spans = cuts[:-1].astype(int).clip(max=count - 1), jnp.diff(cuts)[:, None]
     share = (cuts[:-1] - owner)[:, None] + spans * (1 + _X) / 2
     nodes, slopes = _place(jnp, scales[:, owner], share)
-    terms = [jnp.ones_like(share), 2 * share - 1]
-    for n in range(1, _POINTS - 1):
-        terms.append((2 * n + 1) / (n + 1) * terms[1] * terms[-1] - n / (n + 1) * terms[-2])
     belongs = (np.arange(count)[:, None] == owner).astype(float)
     return whole._replace(
         nodes=nodes,
         weights=spans * _W / 2 * slopes,
         ends=jnp.asarray(whole.ends)[owner],
-        projection=(jnp.stack(terms), belongs, whole.ends),
+        projection=(product_basis(share, _POINTS), belongs),
     )

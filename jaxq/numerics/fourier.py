@@ -18,6 +18,7 @@ from jax.scipy.special import erfc
 
 from jaxq.engine import loops
 from jaxq.numerics.quadrature import Rule
+from jaxq.numerics.special import short_sum
 
 TERMS = 128
 MAX_LEVEL = 32
@@ -86,9 +87,9 @@ def project(band: Band, block: Array, rule: Rule) -> Array:
     gap = jnp.clip(position - (cell + block * CELLS)[:, None], -0.01, 1.01)[..., None] - _CHEBYSHEV
     basis = _BARYCENTRIC / jnp.where(gap == 0, 1e-30, gap)
     # Interpolating (1 - exp(-iωx))/x keeps the digits of nodes far below the cell's size.
-    scaled = rule.weights * (position / basis.sum(-1))
-    by_panel = jnp.einsum("rpx,pxn->rpn", scaled, basis)
-    by_cell = jnp.einsum("cp,rpn->rcn", (cell == jnp.arange(CELLS)[:, None]) * 1.0, by_panel)
+    scaled = rule.weights * (position / (basis @ np.ones(_CELL_NODES)))
+    by_panel = scaled.swapaxes(0, 1) @ basis
+    by_cell = jnp.einsum("cp,prn->rcn", (cell == jnp.arange(CELLS)[:, None]) * 1.0, by_panel)
     return by_cell / (block * CELLS + jnp.arange(CELLS)[:, None] + _CHEBYSHEV)
 
 
@@ -122,8 +123,7 @@ def turning(band: Band, projected: Array, by_fft: bool = False) -> Callable[[Arr
             angle = (block * CELLS + jnp.arange(CELLS))[:, None] * k % period
             cosine, sine = across[0][angle], across[1][angle]
             cells = lax.complex(real * cosine - imaginary * sine, real * sine + imaginary * cosine)
-            turned = sum(cells[:, x] for x in range(CELLS))  # fuses, where a reduction does not
-            return total + weights.sum((1, 2))[:, None] - turned
+            return total + weights.sum((1, 2))[:, None] - short_sum(cells, 1)
 
         start = jnp.zeros((projected.shape[1], TERMS), complex)
         return loops.repeat(band.level, add_block, start, len(projected))

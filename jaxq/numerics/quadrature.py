@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxq.numerics.collocation import gauss_to_series
+
 POINTS = 16
 
 
@@ -57,8 +59,7 @@ def geometric(low: Array, high: Array, panels: int) -> Array:
 @functools.cache
 def _end_derivatives(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Row m: the m-th derivative at -1 and at 1 of each Lagrange polynomial, over its weight."""
-    x, _ = _legendre(points)
-    series = (legendre.legvander(x, points - 1) * (np.arange(points) + 0.5)).T
+    series = gauss_to_series(points).T
     left, right = (
         np.stack([legendre.legval(end, legendre.legder(series, m)) for m in range(points)])
         for end in (-1.0, 1.0)

@@ -29,7 +29,7 @@ from jaxq.engine import loops, map_in_chunks
 from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.quadrature import Rule
-from jaxq.numerics.special import log_add_exp, safe_log
+from jaxq.numerics.special import log_add_exp, safe_log, vector_stack
 from jaxq.solvers import bands
 from jaxq.solvers.bands import nearest_within
 from jaxq.solvers.problems import Cycle, Renewal
@@ -53,8 +53,12 @@ class _Queue(NamedTuple):
     cycle: bool
 
     @property
+    def is_kinked(self) -> bool:
+        return self.dist._breakpoints().size > 0
+
+    @property
     def second_term_is_direct(self) -> bool:
-        return self.dist._breakpoints().size > 0 and not self.cycle
+        return self.is_kinked and not self.cycle
 
     @property
     def is_jagged(self) -> bool:
@@ -200,15 +204,20 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
         # The two rows add up to p - p(reach).
         early = (at.cdf < 0.5) & ~left_out
         other = jnp.where(early, at.done - end.empty, queue.fall(at, end) - long)
-        rows = grown(jnp.stack([long, other]), -contour.shift * nodes / length) * (weights / length)
+        rows = grown(vector_stack(long, other), -contour.shift * nodes / length) * (
+            weights / length
+        )
         return fourier.project(band, block, Rule(nodes, rows)), rows.sum((1, 2))
 
     def project(block: Array) -> tuple[Array, Array]:
         one, edges = functools.partial(on_panels, block), queue.edges(band, block)
         return _in_windows(one, edges) if queue.is_jagged else one(edges)
 
-    projected, totals = fourier.by_block(band.level, fourier.MAX_LEVEL, project)
-    totals, turned = totals.sum(0), fourier.turning(band, projected, by_fft=queue.is_jagged)
+    # Past the longest service both rows are 0.
+    longest = lax.stop_gradient(queue.dist._support()[1]) / band.reach
+    blocks = jnp.minimum(jnp.floor(longest * band.level) + 1, band.level).astype(int)
+    projected, totals = fourier.by_block(blocks, fourier.MAX_LEVEL, project)
+    totals, turned = totals.sum(0), fourier.turning(band, projected, by_fft=queue.is_kinked)
     # At high load every transform is tiny. Scaling them keeps the quotients' derivatives in range.
     scale = lax.stop_gradient(end.empty + jnp.abs(totals).sum())
     whole = queue.fall(cut, end) / (rate * length) * jnp.expm1(-end.log_empty - cut.log_empty)
@@ -237,10 +246,12 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
 
 
 def _invert(queue: _Queue, t: Array) -> _Rest:
-    kinked = queue.dist._breakpoints().size
+    kinked = queue.is_kinked
     tolerances = (1e-8, None, None, None) if kinked else (2e-9, 3e-8, None, None)
     expand, unit = functools.partial(_expand, queue), queue.mean
-    found = bands.invert(t, unit, expand, tolerances, fourier.MAX_LEVEL, constants=5)
+    # Each round integrates over every kink anew, so the short series are not worth trying.
+    first_level = 4 if queue.is_jagged else 2 if kinked else 1
+    found = bands.invert(t, unit, expand, tolerances, fourier.MAX_LEVEL, 5, first_level)
     (sf, pdf, stop_loss, cdf), top = found.values, found.top
     left = queue.rate * found.constants[-1]
     beyond = jnp.expm1(left) * jnp.exp(queue.rate * queue.mean - left) / queue.rate
@@ -258,7 +269,7 @@ def _convolve(queue: _Queue, kernel: Callable[[Array, _State], Array], t: Array)
     x, weights = quadrature.log_gauss(jnp.sort(edges), integrals.points(dist))
     both = jnp.stack([x, t - x])
     at = queue.at(both)
-    return (jnp.stack([at.alone, at.done]) * kernel(both, at)[::-1] * weights).sum((1, 2, 3))
+    return (vector_stack(at.alone, at.done) * kernel(both, at)[::-1] * weights).sum((1, 2, 3))
 
 
 def _for_each(function: Callable[[Array], Any], t: Array) -> Any:

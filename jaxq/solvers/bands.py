@@ -1,7 +1,7 @@
 """The driver of every adaptive inversion: times in one band (top/2, top] share a Fourier series.
 
-A band starts with 128 terms, and doubles them for the times whose error estimate asks for it. A
-time's result depends on its own band and estimate alone. The estimate is the sum of:
+A band starts with 128 terms for each level, and doubles them for the times whose error estimate
+asks for it. A time's result depends on its own band and estimate alone. The estimate is the sum of:
 
 - truncation: the size of what the series holds near t, at the filter's cut-off;
 - rounding: 4e-15 of the sum of the terms' sizes, and the caller's `noise`;
@@ -83,6 +83,7 @@ def invert(
     tolerances: tuple[float | None, ...],
     max_level: int,
     constants: int = 0,
+    first_level: int = 1,
 ) -> Inverted:
     """At a vector of positive times. Each row of the series has a relative tolerance, or None."""
     count, tile = len(t), min(_CPU_TILE if on_cpu() else _WIDE_TILE, len(t))
@@ -91,7 +92,7 @@ def invert(
     t = jnp.pad(t[order], (0, tile), mode="edge")
     exponents = jnp.ceil(jnp.log2(lax.stop_gradient(t)) - jnp.log2(unit))
     # A level of 0 marks a time that is finished, or that has no band.
-    levels = jnp.where((jnp.arange(len(t)) < count) & jnp.isfinite(exponents), 1, 0)
+    levels = jnp.where((jnp.arange(len(t)) < count) & jnp.isfinite(exponents), first_level, 0)
     blank = jnp.full(len(t), jnp.nan)
     rows = (blank,) * len(tolerances)
     results = Inverted(rows, rows, blank, blank, (blank,) * constants)

@@ -110,7 +110,8 @@ class _Equation:
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf)
         # By panel: H less the first customer's own term, E, and H.
         rows = jnp.stack([going - sf * nobody, nobody, going])[:, mesh.columns(np.arange(_PANELS))]
-        panel, basis = mesh.locate(self.t)
+        panel, place = mesh.locate(self.t)
+        basis = mesh.rule.basis(place)
         width = jnp.where(mesh.widths > 0, mesh.widths, 1)[panel]
         rest, empty = (rows[:2, panel] * basis).sum(-1)
         rise, fall = (rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(-1) / width

@@ -46,7 +46,7 @@ def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Ar
 
 
 def _sums(problem: FiniteRoom, t: Array) -> Sums:
-    service, z = prepared(problem.services[0]), euler.ARGUMENTS
+    service, z = prepared(problem.services[0]), euler.ARGUMENTS[: euler.SUM_TERMS]
     marks = poisson_edges(service._support()[0], problem.rate, problem.size)
     nodes, masses = _service_rule(service, t, marks)
     rows = poisson_table(problem.rate * nodes, problem.size)

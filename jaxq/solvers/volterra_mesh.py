@@ -9,10 +9,11 @@ is collocated on continuous polynomials through Radau nodes. Times count from th
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxq.numerics import quadrature
-from jaxq.numerics.collocation import radau, running_shares
+from jaxq.numerics.collocation import lagrange_matrix, product_basis, radau, running_shares
+from jaxq.numerics.special import short_sum
 
 
 def newest_present(staying: Array) -> tuple[Array, Array]:
@@ -46,11 +47,11 @@ class Mesh:
         self.arrived = t[..., None] - self.lags
 
     def locate(self, x: Array, inside: Array | None = None) -> tuple[Array, Array]:
-        """The panel of each x, or of a point `inside` it, and the basis there."""
+        """The panel of each x, or of a point `inside` it, and the place in that panel."""
         inner = self.edges[1:-1]
         panel = ((x if inside is None else inside)[..., None] >= inner).sum(-1)
         width = jnp.where(self.widths > 0, self.widths, 1)[panel]
-        return panel, self.rule.basis(jnp, ((x - self.edges[panel]) / width).clip(0, 1.1))
+        return panel, ((x - self.edges[panel]) / width).clip(0, 1.1)
 
     def columns(self, panel: Array | np.ndarray) -> Array | np.ndarray:
         """The indices in `t` of each panel's nodes, on a new last axis."""
@@ -64,17 +65,36 @@ class Mesh:
         `sf` are those of the service at `t`.
         """
         masses, nobody = newest_present(self.weights * staying)
-        panel, basis = self.locate(self.arrived, self.arrived.mean(-1, keepdims=True))
+        panel, place = self.locate(self.arrived, self.arrived.mean(-1, keepdims=True))
+        basis = product_basis(place, self.degree + 1)
         count, size = len(self.widths), len(self.t)
         inside = jax.nn.one_hot(panel[..., 0], count)
         if len(masses) == 1:
-            by_panel = jnp.einsum("utcn,tcp->utpn", (masses[..., None] * basis).sum(-2), inside)
+            by_panel = jnp.einsum("ntc,tcp->tpn", short_sum(masses * basis), inside)
         else:  # many starts repay one large matrix, at half the time
-            spread = inside[:, :, None, :, None] * basis[..., None, :]
+            spread = inside[:, :, None, :, None] * jnp.moveaxis(basis, 0, -1)[..., None, :]
             by_panel = jnp.einsum("utcq,tcqpn->utpn", masses, spread)
-        placed = np.eye(size)[self.columns(np.arange(count)).ravel()]
+        placed = lagrange_matrix(self.rule.nodes) @ np.eye(size)[self.columns(np.arange(count))]
         mass = masses.sum((2, 3)) + nobody
         matrix = jnp.eye(size) * mass[..., None]
-        matrix -= by_panel.reshape(*nobody.shape, -1) @ placed
-        found = jnp.linalg.solve(matrix, nobody[..., None] * jnp.stack([cdf, sf], -1))
+        matrix -= by_panel.reshape(*nobody.shape, -1) @ placed.reshape(-1, size)
+        known = nobody[..., None] * jnp.stack([cdf, sf], -1)
+        found = jax.vmap(self._panel_by_panel)(matrix, known)
         return found[..., 0], found[..., 1], nobody, mass
+
+    def _panel_by_panel(self, matrix: Array, known: Array) -> Array:
+        """Forward substitution in blocks, as a node depends on no later panel."""
+        count, degree = len(self.widths), self.degree
+        rows, sides = (x[1:].reshape(count, degree, -1) for x in (matrix, known))
+        inverses = jnp.linalg.inv(
+            jnp.einsum("pipj->pij", rows[..., 1:].reshape((count, degree) * 2))
+        )
+
+        def advance(found: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
+            first, row, side, inverse = panel
+            return lax.dynamic_update_slice_in_dim(
+                found, inverse @ (side - row @ found), first, 0
+            ), None
+
+        start = jnp.zeros_like(known).at[0].set(known[0] / matrix[0, 0])
+        return lax.scan(advance, start, (1 + degree * np.arange(count), rows, sides, inverses))[0]

@@ -43,7 +43,7 @@ class Path(NamedTuple):
         last_used = jnp.maximum(self.used - 1, 0)
         panel = (jnp.searchsorted(self.edges, x, side="right") - 1).clip(0, last_used)
         low, high = self.edges[panel], self.edges[panel + 1]
-        return panel, RULE.basis(jnp, ((x - low) / (high - low)).clip(-1, 2))
+        return panel, RULE.basis(((x - low) / (high - low)).clip(-1, 2))
 
     def tail(self, x: Array) -> Array:
         panel, basis = self.locate(x)
@@ -106,7 +106,7 @@ class _Queue(NamedTuple):
         panel = panel.clip(0, MOST_PANELS - 1)
         left = jnp.where(own, low, path.edges[panel])
         width = jnp.where(own, high, path.edges[panel + 1]) - left
-        basis = RULE.basis(jnp, jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
+        basis = RULE.basis(jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
         past = jnp.where(own, 0, masses * (basis * path.values[panel]).sum(-1))
         matrix = jnp.diag(masses.sum((1, 2)) + nobody) - ((own * masses)[..., None] * basis).sum(
             (1, 2)

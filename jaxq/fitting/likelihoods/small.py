@@ -85,7 +85,8 @@ def _log_likelihood(
     staying, (cdf, sf, pdf) = service.sf(mesh.lags), service.values(jnp.append(times, mesh.t))
     served, density = (x[: times.size].reshape(times.shape) for x in (cdf, pdf))
     at_nodes = cdf[times.size :], sf[times.size :]
-    panel, basis = mesh.locate(times)
+    panel, place = mesh.locate(times)
+    basis = mesh.rule.basis(place)
     bases = jnp.stack([basis, basis @ mesh.rule.derivatives.T / mesh.widths[panel][..., None]])
 
     # The two forms below are blended, as a search would stall on the small jump of a switch.
