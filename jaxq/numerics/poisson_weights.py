@@ -24,3 +24,10 @@ def poisson_table(mean: Array, size: int) -> Array:
     exact = jnp.exp(scaled + (counts - mean) + log_poisson(counts, counts))
     rest = incomplete_gamma(jnp.asarray(size, mean.dtype), mean)[0]
     return jnp.where(counts < size, exact, rest)  # a CPU would not vectorise a concatenation
+
+
+def log_negative_binomial(shape: Array, odds: Array, count: int) -> Array:
+    """log P(N = 0..count - 1), for a Poisson N whose mean is gamma with the scale `odds`."""
+    j = jnp.arange(count, dtype=odds.dtype)
+    ratios = jnp.where(j > 0, jnp.log1p((shape - 1) / j.clip(1)), 0)
+    return jnp.cumsum(ratios) - j * jnp.log1p(1 / odds) - shape * jnp.log1p(odds)

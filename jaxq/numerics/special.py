@@ -209,12 +209,14 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
     steps = jnp.where(large | (expansion is LONG), expansion.steps_elsewhere, steps)
     rounds = jnp.ceil(jnp.max(steps, initial=0) / unroll).astype(int)
 
+    def step(value: Array, n: Array) -> tuple[Array, None]:
+        """Of either one, with a single division."""
+        top = jnp.where(below, shape + n + value * low, n * (shape - n))
+        return top / jnp.where(below, shape + n, high + 2 * n + 1 - shape + value), None
+
     def descend(done: Array, value: Array) -> Array:
-        for step in range(unroll):  # either one, with a single division
-            n = ((rounds - done) * unroll - step).astype(low.dtype)
-            top = jnp.where(below, shape + n + value * low, n * (shape - n))
-            value = top / jnp.where(below, shape + n, high + 2 * n + 1 - shape + value)
-        return value
+        n = ((rounds - done) * unroll - np.arange(unroll)).astype(low.dtype)
+        return lax.scan(step, value, n, unroll=True)[0]
 
     value = loops.repeat(rounds, descend, below.astype(low.dtype), _MOST_STEPS // unroll)
     ratio = jnp.where(below, value, shape / (high - shape + 1 + value))

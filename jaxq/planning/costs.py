@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.results import Result
-from jaxq.engine import compiled, elementwise
+from jaxq.engine import elementwise
 from jaxq.optimization.constrained import minimize
 from jaxq.optimization.descent import Status
+from jaxq.planning.reserves import fewest_servers, least_size
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
-from jaxq.queues.overflow import poisson
+from jaxq.queues.overflow import occupancy, poisson
 
 _ENDLESS_LOAD = 600
 """Above this, times of the order of the busy period leave float64, and limits take over."""
@@ -85,10 +86,9 @@ def _shares(queue: MGInf, duration: Array) -> tuple[Array, Array, Array]:
     return cycles, duration * cycles, over
 
 
-def _cost(each: _Prices, price: Array, load: Array, servers: Array) -> ReserveCost:
+def _cost(each: _Prices, price: Array, queue: MGInf, servers: Array) -> ReserveCost:
     parts = _Prices(*(jnp.where(jnp.isinf(x) & (servers == 0), 0, servers * x) for x in each))
-    above = elementwise(poisson.excess, queue=load, servers=servers)
-    parts = parts._replace(overflow=price * above)
+    parts = parts._replace(overflow=price * occupancy.measure("excess", queue, servers))
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
 
@@ -132,7 +132,7 @@ def reserve_cost(
     servers = ranges.argument("reserve_cost", "servers", servers, ranges.NONNEGATIVE)
     duration = ranges.argument("reserve_cost", "duration", duration, ranges.NONNEGATIVE)
     each = _per_server(prices, queue.load, *_shares(queue, duration), _spread(queue, prices.risk))
-    return _cost(each, prices.overflow, queue.load, servers)
+    return _cost(each, prices.overflow, queue, servers)
 
 
 def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Array:
@@ -156,8 +156,8 @@ def optimize_reserve(
     """The servers and duration with the least `reserve_cost`, for each element of a batch.
 
     The cost separates. The best duration is the 1 - holding/overtime quantile of the busy period,
-    or 0 if holding costs no less than overtime. The servers are found by `minimize`, and the whole
-    number beside that optimum is checked against the exact condition for a minimum.
+    or 0 if holding costs no less than overtime. The servers are the fewest at which one more
+    would not pay. `fractional_servers` is where the derivative of the smooth cost is 0.
 
     Args:
         queue: an `MGInf` or a `Network`.
@@ -166,7 +166,7 @@ def optimize_reserve(
         overtime: its cost for a unit of time past the commitment.
         overflow: the cost of a customer above the reserve, for a unit of time.
         risk: its cost for each unit of the standard deviation of the busy period.
-        optimizer: an optax optimiser, in place of L-BFGS.
+        optimizer: an optax optimiser, to find `fractional_servers` by `minimize`.
 
     Returns:
         `servers`, `fractional_servers`, `duration`, the `cost` by parts, and `status`.
@@ -193,23 +193,30 @@ def optimize_reserve(
         held, over = jnp.where(endless, -jnp.log(left) / long, held), jnp.where(endless, left, over)
     each = _per_server(prices, load, cycles, held, over, cv)
     servers, fractional, status = _best_servers(optimizer, load, sum(each), prices.overflow)
-    cost = _cost(each, prices.overflow, load, servers)
+    cost = _cost(each, prices.overflow, queue, servers)
     duration = jnp.broadcast_to(duration, servers.shape)
     return OptimalReserve(servers, fractional, duration, cost, status)
 
 
-@compiled(static=1)
-def _best_servers(
-    optimizer: Any, load: Array, each: Array, price: Array
-) -> tuple[Array, Array, Array]:
-    # A server pays while the chance that it is needed is above this ratio, which is capped where
-    # none pays by far.
-    load, ratio = jnp.broadcast_arrays(load, each / jnp.maximum(price, 1e-300))
-    ratio = jnp.clip(ratio, 1e-290, 4)
-    score = -ndtri(jnp.minimum(ratio, 1 - 1e-9))
-    start = lax.stop_gradient(jnp.maximum(load + score * jnp.sqrt(load) + (score**2 - 1) / 6, 0.1))
-    unit = jnp.sqrt(load + 1)
-    solution = minimize(
+def _gain_margin(size: Array, load: Array, ratio: Array, _: None) -> Array:
+    """Above 0 where more than `size` - 1 servers no longer pay. It goes on below 0 servers."""
+    # A difference of fourth order is right to 1e-10, and compiles in half a derivative's time.
+    servers, step = jnp.maximum(size - 1, 0), 0.01 * jnp.sqrt(jnp.maximum(size, 1))
+    near = servers + step * np.arange(-2, 3).reshape(-1, *[1] * size.ndim)
+    logs = jnp.log(poisson.excess(load, near))
+    fall = (8 * (logs[1] - logs[3]) - (logs[0] - logs[4])) / (12 * step)
+    gain = jnp.where(logs[4] == -jnp.inf, -jnp.inf, logs[2] + jnp.log(fall))
+    return jnp.log(ratio) - gain + jnp.log(jnp.minimum(size, 1))
+
+
+def _smooth_optimum(load: Array, ratio: Array) -> Array:
+    return jnp.maximum(least_size(_gain_margin, load, ratio, None) - 1, 0)
+
+
+def _by_descent(optimizer: Any, load: Array, ratio: Array, whole: Array) -> tuple[Array, Array]:
+    """It has converged if it ends beside the best whole number."""
+    unit, start = jnp.sqrt(load + 1), jnp.maximum(whole, 0.1)
+    found = minimize(
         _relaxed_cost,
         jnp.zeros_like(load),
         args=(load, ratio, start),
@@ -217,12 +224,31 @@ def _best_servers(
         batch_ndim=load.ndim,
         optimizer=optimizer,
     )
-    fractional = start + unit * solution.x
-    around = jnp.floor(lax.stop_gradient(fractional))[..., None] + jnp.arange(-2, 3)
-    needed = elementwise(poisson.overflow, queue=load[..., None], servers=around.clip(0))
-    pays = (around < 0) | (needed > ratio[..., None])
-    servers = around[..., 0] + pays.sum(-1)
-    exact = pays[..., 0] & ~pays[..., -1]
-    status = jnp.where(exact, Status.CONVERGED, jnp.maximum(solution.status, Status.MAX_STEPS))
-    valid = jnp.where(jnp.isnan(ratio * load), jnp.nan, 1)
-    return servers * valid, fractional * valid, jnp.where(valid == 1, status, Status.NOT_FINITE)
+    failed, fractional = jnp.maximum(found.status, Status.MAX_STEPS), start + unit * found.x
+    return fractional, jnp.where(jnp.abs(fractional - whole) <= 2, Status.CONVERGED, failed)
+
+
+def _best_servers(
+    optimizer: Any, load: Array, each: Array, price: Array
+) -> tuple[Array, Array, Array]:
+    load, ratio, pays = _price_ratio(load, each, price)
+    whole, _ = elementwise(fewest_servers, **lax.stop_gradient({"load": load, "ratio": ratio}))
+    if optimizer is None:
+        fractional = elementwise(_smooth_optimum, queue=load, ratio=ratio)
+        return _unless_none_pays(pays, whole, fractional, Status.CONVERGED)
+    return _unless_none_pays(pays, whole, *_by_descent(optimizer, load, ratio, whole))
+
+
+@jax.jit
+def _price_ratio(load: Array, each: Array, price: Array) -> tuple[Array, Array, Array]:
+    """A server pays while the chance that it is needed is above this ratio."""
+    load, ratio = jnp.broadcast_arrays(load, each / jnp.maximum(price, 1e-300))
+    return load, jnp.where(ratio >= 1, 0.5, ratio.clip(1e-290)), ~(ratio >= 1)
+
+
+@jax.jit
+def _unless_none_pays(
+    pays: Array, whole: Array, fractional: Array, status: Numeric
+) -> tuple[Array, Array, Array]:
+    servers = (jnp.where(pays, x, 0 * x) for x in (whole, fractional))
+    return *servers, jnp.where(jnp.isnan(whole), Status.NOT_FINITE, status).astype(int)

@@ -1,6 +1,7 @@
 """The reserve that meets a target."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -42,28 +43,30 @@ def _margin(size: Array, load: Array, target: Array, cv: Array | None) -> Array:
     return jnp.log(target) - log_overflow(load, size - 1, None if cv is None else sigma_of(cv))
 
 
-@jax.custom_jvp
-def _size(load: Array, target: Array, cv: Array | None) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def least_size(margin: Callable, load: Array, target: Array, cv: Array | None) -> Array:
+    """One more than the servers at which `margin(size, load, target, cv)` rises through 0."""
+
     def with_secant(size: Array) -> tuple[Array, Array]:
         # It converges as fast as the derivative would, and compiles in half the time.
-        at, beyond = _margin(size * _SECANT, load, target, cv)
+        at, beyond = margin(size * _SECANT, load, target, cv)
         return at, (beyond - at) / np.log(_SECANT[1])
 
     spread = jnp.sqrt(load + (0 if cv is None else cv * load) ** 2)
     return first_crossing(with_secant, jnp.maximum(load + 1 - ndtri(target) * spread, 0.5), 1e-10)
 
 
-@_size.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    size = _size(*primals)
-    _, change = jax.jvp(functools.partial(_margin, size), primals, tangents)
-    _, derivative = jax.jvp(lambda x: _margin(x, *primals), (size,), (jnp.ones_like(size),))
+@least_size.defjvp
+def _(margin: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    size = least_size(margin, *primals)
+    _, change = jax.jvp(functools.partial(margin, size), primals, tangents)
+    _, derivative = jax.jvp(lambda x: margin(x, *primals), (size,), (jnp.ones_like(size),))
     return size, -change / derivative
 
 
 def fewest_servers(load: Array, target: Array, cv: Array | None = None) -> tuple[Array, Array]:
     """The whole number that keeps P(N > servers) within `target`, and the smooth one."""
-    fractional = jnp.maximum(_size(load, target, cv) - 1, 0)
+    fractional = jnp.maximum(least_size(_margin, load, target, cv) - 1, 0)
     nearest = jnp.round(lax.stop_gradient(fractional))
     margin, _ = _margin(jnp.stack([nearest + 1] * 2), *lax.stop_gradient((load, target, cv)))
     return nearest + (margin < -1e-13), fractional

@@ -19,15 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.distributions import Distribution, integrals
+from jaxq.distributions import Distribution, Exponential, Gamma, integrals
 from jaxq.distributions.abstract import prepared
+from jaxq.distributions.families import gamma_shape
 from jaxq.numerics import euler, quadrature
 from jaxq.numerics.euler import Sum
-from jaxq.numerics.poisson_weights import poisson_edges, poisson_table
+from jaxq.numerics.poisson_weights import log_negative_binomial, poisson_edges, poisson_table
 from jaxq.solvers.fixed_node import Sums, at_each_time, not_found, with_zero
 from jaxq.solvers.problems import FiniteRoom
 from jaxq.solvers.solver import Answer, Method
 
+_ARGUMENTS = euler.ARGUMENTS[: euler.SUM_TERMS]
 _CELLS = 22
 _ROUNDING = 2e-15
 
@@ -45,13 +47,28 @@ def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Ar
     return nodes, masses
 
 
+@functools.singledispatch
+def _by_arrivals(service: Distribution, rate: Array, size: int, t: Array) -> tuple[Array, Array]:
+    """The arguments of `FiniteRoom.complement`."""
+    nodes, masses = _service_rule(service, t, poisson_edges(service._support()[0], rate, size))
+    rows = poisson_table(rate * nodes, size)
+    return rows @ masses, lax.complex(*(rows @ x.T for x in euler.complements(nodes / t, masses)))
+
+
+@_by_arrivals.register
+def _(service: Gamma | Exponential, rate: Array, size: int, t: Array) -> tuple[Array, Array]:
+    """The arrivals are negative binomial, and given j of them the service has j more in shape."""
+    shape, j = gamma_shape(service), np.arange(size)
+    speed, s = shape / service.mean, _ARGUMENTS / t
+    plain = jnp.exp(log_negative_binomial(shape, rate / speed, size))
+    each = -plain[:, None] * jnp.expm1(-jnp.outer(shape + j, jnp.log1p(s / (speed + rate))))
+    rest = -jnp.expm1(-shape * jnp.log1p(s / speed)) - each.sum(0)
+    return jnp.append(plain, 1 - plain.sum()), jnp.vstack([each, rest])
+
+
 def _sums(problem: FiniteRoom, t: Array) -> Sums:
-    service, z = prepared(problem.services[0]), euler.ARGUMENTS[: euler.SUM_TERMS]
-    marks = poisson_edges(service._support()[0], problem.rate, problem.size)
-    nodes, masses = _service_rule(service, t, marks)
-    rows = poisson_table(problem.rate * nodes, problem.size)
-    complements = lax.complex(*(rows @ x.T for x in euler.complements(nodes / t, masses)))
-    complement, _ = problem.complement(rows @ masses, complements)
+    service, z = prepared(problem.services[0]), _ARGUMENTS
+    complement, _ = problem.complement(*_by_arrivals(service, problem.rate, problem.size, t))
     noise = _ROUNDING * jnp.abs(complement)
     sf = euler.invert(complement / z, noise / np.abs(z))
     pdf = euler.invert(-complement / t, noise / t)

@@ -47,7 +47,8 @@ class _Values:
             values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))
         rounding = (not self.is_last) * (answer.errors.sf > 0) * _ROUNDING * answer.values.sf
         origin = jax.lax.stop_gradient(Origin(answer.errors.sf + rounding, answer.method))
-        found = values[0], origin, values[1:]
+        # Only a probability is ever warned of, so other programs need not work out the tail.
+        found = values[0], origin if {"cdf", "sf"} & {*self.names} else None, values[1:]
         return found if self.is_last else Checked(found, jnp.stack(met).all(0))
 
 

@@ -97,10 +97,12 @@ def one_busy_periods(
     if size > 64 and order <= 4 and not width:
         # Two compile sooner than four, but take more launches on an accelerator.
         stages = 2 if size <= 160 and on_cpu() else 4
+    unroll = 7 if order == 1 and not on_cpu() else 1  # the mean's few scalars then share launches
     lengths = [(size - 1) * stage // stages for stage in range(stages, -1, -1)]
     for length, left in itertools.pairwise(lengths):
         state = [row[-length:] for row in rows], place
-        (rows, place), (period, growth) = lax.scan(add_place, state, jnp.arange(length - left))
+        places = jnp.arange(length - left)
+        (rows, place), (period, growth) = lax.scan(add_place, state, places, unroll=unroll)
         periods.append(period)
         growths.append(growth)
     steps = jnp.append(log_spread, jnp.log(jnp.concatenate(growths)) - counts.log_none)

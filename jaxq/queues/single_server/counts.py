@@ -15,7 +15,7 @@ from jaxq.distributions.families import gamma_shape
 from jaxq.distributions.integrals import ladder, measure, missing, size_biased
 from jaxq.distributions.phase_type import entries, exits, remaining_moments
 from jaxq.numerics import special
-from jaxq.numerics.poisson_weights import poisson_edges, poisson_table
+from jaxq.numerics.poisson_weights import log_negative_binomial, poisson_edges, poisson_table
 from jaxq.numerics.special import (
     log_factorials,
     log_sum_exp,
@@ -57,8 +57,7 @@ def _(dist: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
     log_stop = -jnp.log1p(odds)
     shapes = shape + jnp.arange(order + 1, dtype=odds.dtype)
     j = jnp.arange(size + 1, dtype=odds.dtype)
-    ratios = jnp.where(j > 0, jnp.log1p((shape - 1) / j.clip(1)), 0)
-    plain = jnp.exp(jnp.cumsum(ratios) - j * jnp.log1p(1 / odds) + shape * log_stop)
+    plain = jnp.exp(log_negative_binomial(shape, odds, size + 1))
     lifts = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
     shares = plain * lifts * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
     go_on, limit = odds / (1 + odds), (size + 1) / (size + shape + 2)
