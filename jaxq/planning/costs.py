@@ -78,17 +78,18 @@ def _per_server(
     return _Prices(prices.call_up * cycles, *timed, 0 * load, risk)
 
 
-def _shares(queue: MGInf, duration: Array) -> tuple[Array, Array, Array]:
+@jax.jit
+def _shares(rate: Array, load: Array, duration: Array, left: Array) -> tuple[Array, Array, Array]:
     """Busy periods per unit time, and the shares of time committed and in overtime."""
-    cycles = queue.arrival_rate * jnp.exp(-queue.load)
-    left = queue.busy_period().stop_loss(duration)
+    cycles = rate * jnp.exp(-load)
     over = jnp.where(jnp.isinf(left), 1, jnp.where(jnp.isinf(left), 0, left) * cycles)
     return cycles, duration * cycles, over
 
 
-def _cost(each: _Prices, price: Array, queue: MGInf, servers: Array) -> ReserveCost:
+@jax.jit
+def _cost(each: _Prices, price: Array, servers: Array, above: Array) -> ReserveCost:
     parts = _Prices(*(jnp.where(jnp.isinf(x) & (servers == 0), 0, servers * x) for x in each))
-    parts = parts._replace(overflow=price * occupancy.measure("excess", queue, servers))
+    parts = parts._replace(overflow=price * above)
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
 
@@ -131,8 +132,10 @@ def reserve_cost(
     prices = _Prices.of("reserve_cost", queue, call_up, holding, overtime, overflow, risk)
     servers = ranges.argument("reserve_cost", "servers", servers, ranges.NONNEGATIVE)
     duration = ranges.argument("reserve_cost", "duration", duration, ranges.NONNEGATIVE)
-    each = _per_server(prices, queue.load, *_shares(queue, duration), _spread(queue, prices.risk))
-    return _cost(each, prices.overflow, queue, servers)
+    rate, load = queue.arrival_rate, queue.load
+    shares = _shares(rate, load, duration, queue.busy_period().stop_loss(duration))
+    each = _per_server(prices, load, *shares, _spread(queue, prices.risk))
+    return _cost(each, prices.overflow, servers, occupancy.at_load("excess", load, rate, servers))
 
 
 def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Array:
@@ -183,7 +186,8 @@ def optimize_reserve(
     load, commits = queue.load, prices.holding < prices.overtime
     share = jnp.where(commits, prices.holding / jnp.where(commits, prices.overtime, 1), 0.5)
     duration = jnp.where(commits, queue.busy_period().quantile(1 - share), 0)
-    cycles, held, over = _shares(queue, jnp.where(jnp.isinf(duration), 0, duration))
+    rate, finite = queue.arrival_rate, jnp.where(jnp.isinf(duration), 0, duration)
+    cycles, held, over = _shares(rate, load, finite, queue.busy_period().stop_loss(finite))
     cv: Numeric = _spread(queue, prices.risk)
     if ranges.is_traced(load) or (load > _ENDLESS_LOAD).any():
         # There a busy period is either negligible, or exponential with this probability.
@@ -193,7 +197,7 @@ def optimize_reserve(
         held, over = jnp.where(endless, -jnp.log(left) / long, held), jnp.where(endless, left, over)
     each = _per_server(prices, load, cycles, held, over, cv)
     servers, fractional, status = _best_servers(optimizer, load, sum(each), prices.overflow)
-    cost = _cost(each, prices.overflow, queue, servers)
+    cost = _cost(each, prices.overflow, servers, occupancy.at_load("excess", load, rate, servers))
     duration = jnp.broadcast_to(duration, servers.shape)
     return OptimalReserve(servers, fractional, duration, cost, status)
 

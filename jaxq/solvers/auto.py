@@ -107,7 +107,7 @@ ROUTES = (
     Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
     Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
     Route(RandomStart,        ANY,               ALL, (FixedMesh(1e-6, 1e-7), TimeStepping())),
-    Route(Volterra,           ANY,               ALL, (FixedMesh(1e-6, 1e-15), TimeStepping())),
+    Route(Volterra,           ANY,               ALL, (FixedMesh(1e-6, 1e-18), TimeStepping())),
     Route(FiniteRoom,         CONSTANT,          ALL, (EmbeddedChain(),)),
     Route(FiniteRoom,         ATOMIC,            ALL, (OneService(Lattice()),)),
     Route(FiniteRoom,         SMOOTH,            4,   (FixedNodeSum(), OneService(AdaptiveSum()))),

@@ -2,7 +2,8 @@
 
 The mesh ends at the last time asked for, and has an edge at each jump of the rate and each kink of
 the service. If the estimate is too large, the same panels are spread anew by their errors, up to
-three times. The first customer's own term (1 - G)·E is taken exactly at each time.
+three times, and each takes out the exponential fall that the last attempt showed. The first
+customer's own term (1 - G)·E is taken exactly at each time.
 
 Cost: about 20,000 values of the rate and of a table of the service, for each start and attempt.
 The times of one distribution share that.
@@ -42,13 +43,14 @@ _MOST_JUMPS, _MOST_KINKS = 5, 2
 _ATTEMPTS, _ROUNDS = 4, 48
 _NEXT_TERM, _PROPAGATED = 0.3, 0.003
 """The shares of a last coefficient that show in a panel, and at its Radau end."""
-_HAIR = 1e-12
+_HAIR, _LEAST_TAIL, _STEEPEST = 1e-12, 1e-13, 12
 
 
 class _Attempt(NamedTuple):
     number: Array
     edges: Array
-    """For the next one."""
+    falls: Array
+    """For the next one: its panels, and how far log H falls in each."""
     values: Array
     errors: Array
 
@@ -107,14 +109,19 @@ class _Equation:
         mesh = Mesh(last.edges, self.marks, _DEGREE, _POINTS)
         tail, sf = self.tail(mesh.lags, mesh.lags.mean(-1, keepdims=True)), self.tail(mesh.t)
         staying = (tail * rate_at(self.rate, start + mesh.arrived))[None]
-        _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf)
+        _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, last.falls)
         # By panel: H less the first customer's own term, E, and H.
         rows = jnp.stack([going - sf * nobody, nobody, going])[:, mesh.columns(np.arange(_PANELS))]
+        hazards = lax.cummax(-jnp.log(jnp.abs(lax.stop_gradient(going[::_DEGREE])) + 1e-300))
+        falls = last.falls * np.array([1, 0, 1])[:, None]
+        rows *= jnp.exp(falls[..., None] * mesh.rule.nodes)
         panel, place = mesh.locate(self.t)
+        fallen = jnp.exp(-last.falls[panel] * place)
         basis = mesh.rule.basis(place)
         width = jnp.where(mesh.widths > 0, mesh.widths, 1)[panel]
         rest, empty = (rows[:2, panel] * basis).sum(-1)
         rise, fall = (rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(-1) / width
+        rest, rise = fallen * rest, fallen * (rise - last.falls[panel] * rest / width)
         found = rest + self.sf * empty
         values = jnp.stack([found, self.pdf * empty - self.sf * fall - rise])
 
@@ -129,7 +136,7 @@ class _Equation:
             jnp.minimum(self.peak * mesh.widths, 1),
         )
         passed_on = _PROPAGATED * whole * arrivals
-        reading = _NEXT_TERM * (own[panel] + self.sf * of_empty[panel])
+        reading = _NEXT_TERM * (fallen * own[panel] + self.sf * of_empty[panel])
         missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - self.served) * self.peak
         missed += jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
         relative = jnp.cumsum(jnp.minimum(passed_on / ends, 1))[panel] + missed * (
@@ -141,14 +148,13 @@ class _Equation:
         )
 
         local = passed_on + _NEXT_TERM * own * (panel[:, None] == np.arange(_PANELS)).any(0)
-        shares = (local / jnp.maximum(ends, 1e-9) + 1e-14) ** (1 / _DEGREE) * (
-            mesh.widths > 1e-9 * self.end
+        shares = (local / jnp.maximum(ends, _LEAST_TAIL) + 1e-14) ** (1 / _DEGREE)
+        edges = self._edges(last.edges, shares * (mesh.widths > 1e-9 * self.end), fixed)
+        falls = jnp.diff(
+            jnp.interp(lax.stop_gradient(edges), lax.stop_gradient(last.edges), hazards)
         )
         return _Attempt(
-            last.number + 1,
-            self._edges(last.edges, shares, fixed),
-            values,
-            lax.stop_gradient(errors),
+            last.number + 1, edges, falls.clip(0, _STEEPEST), values, lax.stop_gradient(errors)
         )
 
     def solve(self, start: Array, tolerance: float, floor: float) -> tuple[Array, Array]:
@@ -170,8 +176,9 @@ class _Equation:
             return (x.number < _ATTEMPTS) & ~met & ~hopeless
 
         blank = jnp.zeros((2, len(self.t)))
-        first = _Attempt(jnp.array(0), self._edges(grid, shares, fixed), blank, blank + jnp.inf)
-        return lax.while_loop(is_open, lambda x: self._attempt(start, fixed, x), first)[2:]
+        edges = self._edges(grid, shares, fixed)
+        first = _Attempt(jnp.array(0), edges, jnp.zeros(_PANELS), blank, blank + jnp.inf)
+        return lax.while_loop(is_open, lambda x: self._attempt(start, fixed, x), first)[3:]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -57,25 +57,32 @@ class Mesh:
         """The indices in `t` of each panel's nodes, on a new last axis."""
         return self.degree * panel[..., None] + np.arange(self.degree + 1)
 
-    def solve(self, staying: Array, cdf: Array, sf: Array) -> tuple[Array, Array, Array, Array]:
+    def solve(
+        self, staying: Array, cdf: Array, sf: Array, falls: Array | None = None
+    ) -> tuple[Array, Array, Array, Array]:
         """At `t`, with a row for each start: the cdf and the tail of the busy period, E, and the
         kernel's mass with E, which is 1 but for the error of the rule.
 
         `staying` is the arrival rate times the service tail, by start and then as `lags`. `cdf` and
-        `sf` are those of the service at `t`.
+        `sf` are those of the service at `t`. With `falls`, a panel holds a polynomial times
+        exp(-fall·place), which follows a steep tail.
         """
         masses, nobody = newest_present(self.weights * staying)
         panel, place = self.locate(self.arrived, self.arrived.mean(-1, keepdims=True))
         basis = product_basis(place, self.degree + 1)
         count, size = len(self.widths), len(self.t)
         inside = jax.nn.one_hot(panel[..., 0], count)
+        mass = masses.sum((2, 3)) + nobody
+        placed = np.eye(size)[self.columns(np.arange(count))]
+        if falls is not None:
+            masses *= jnp.exp(-falls[panel] * place)
+            placed = placed * jnp.exp(jnp.outer(falls, self.rule.nodes))[..., None]
+        placed = lagrange_matrix(self.rule.nodes) @ placed
         if len(masses) == 1:
             by_panel = jnp.einsum("ntc,tcp->tpn", short_sum(masses * basis), inside)
         else:  # many starts repay one large matrix, at half the time
             spread = inside[:, :, None, :, None] * jnp.moveaxis(basis, 0, -1)[..., None, :]
             by_panel = jnp.einsum("utcq,tcqpn->utpn", masses, spread)
-        placed = lagrange_matrix(self.rule.nodes) @ np.eye(size)[self.columns(np.arange(count))]
-        mass = masses.sum((2, 3)) + nobody
         matrix = jnp.eye(size) * mass[..., None]
         matrix -= by_panel.reshape(*nobody.shape, -1) @ placed.reshape(-1, size)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)

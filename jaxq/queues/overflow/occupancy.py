@@ -96,4 +96,9 @@ def measure(name: str, queue: Any, servers: Numeric, t: Numeric = None, **rate_c
         return within_table(over_batch(_with_batches(name), queue, wide=True, servers=servers))
     else:
         load, rate = queue.load, queue.arrival_rate
+    return at_load(name, load, rate, servers, **rate_cv)
+
+
+def at_load(name: str, load: Array, rate: Array, servers: Numeric, **rate_cv: Array) -> Array:
+    """`measure` for single arrivals."""
     return elementwise(_at_an_instant, name, queue=load, rate=rate, servers=servers, **rate_cv)
