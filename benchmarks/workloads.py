@@ -116,7 +116,7 @@ WORK = {
         lambda r, k: finite(r, 1000, k).log_moments(4), [NEAR_ONE, SHAPE], 2**8, 2**12, 12_000
     ),
     "finite-quantile": Work(
-        lambda r, k: finite(r, 50, k).quantile(0.99), [NEAR_ONE, SHAPE], 2**6, 2**12, 12_000
+        lambda r, k: finite(r, 50, k).quantile(0.99), [NEAR_ONE, SHAPE], 2**6, 2**12, 2000
     ),
     "many-parameters": Work(jax.grad(empirical), [(0.1, 3)], 1000, 1000, 2000),
     "tail-uniform": Work(

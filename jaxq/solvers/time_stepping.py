@@ -1,13 +1,13 @@
 """The busy period of Mt/G/∞ for any service time, by stepping its Volterra equation forward.
 
-Each step is a panel of degree 7, as wide as a relative error of 2e-8 allows. The stepping ends at
-the last time asked for, at a tail of 1e-17, or when the tail falls by one factor in each period;
-`stepped_tail` carries it on from there.
+Each step is a panel of degree 7, as wide as a relative error of 2e-8 allows, or 1e-6 with more than
+16 kinks. The stepping ends at the last time asked for, at a tail of 1e-17, or when the tail falls
+by one factor in each period; `stepped_tail` carries it on from there.
 
 Cost: some tens of steps for each period of the rate, for each start.
 
-Where it fails: past 2,048 panels; with more than 16 kinks or atoms, of which only 16 are followed;
-and when a service spans more than 48 jumps of the rate. The error estimate shows each.
+Where it fails: past 2,048 panels; with more than 256 kinks or atoms, of which only 256 are
+followed; and when a service spans more than 48 jumps of the rate. The error estimate shows each.
 
 That estimate adds, step by step, each panel's last coefficient and those of the rule over the far
 past. Past the end it adds the drift of the pattern, and for a random start the error of

@@ -19,9 +19,10 @@ FLOOR = 1e-17
 """The stepping ends where the tail falls below this."""
 RULE = radau(7)
 _RECENT, _OLDER, _JUMPS = 28, 20, 48
-"""The quadrature follows the last edges of H, some of the older ones, and the rate's last jumps."""
-_MOST_BREAKPOINTS = 16
-_TOLERANCE, _SETTLED = 2e-8, 1e-7
+"""The quadrature follows the last edges of H, some older ones, its kinks, and the rate's last jumps."""
+_FEW_KINKS, _MOST_KINKS = 16, 256
+_TOLERANCE, _KINKED_TOLERANCE, _SETTLED = 2e-8, 1e-6, 1e-7
+"""H bends at every sum of two kinks, so with more than a few the first could not be met."""
 _HAIR = 1e-11
 
 
@@ -88,7 +89,8 @@ class _Queue(NamedTuple):
             high - self.marks < recent[-1], self.marks - (high - t[:, None]), self.marks
         )
         lags = [
-            t[:, None] - jnp.concatenate([recent, older, self.last_jumps(low)]),
+            t[:, None]
+            - jnp.concatenate([recent, older, self.last_jumps(low), self.kinks.clip(max=low)]),
             marks,
             jnp.broadcast_to(self.kinks, (len(t), len(self.kinks))),
             0 * t[:, None],
@@ -124,7 +126,9 @@ class _Queue(NamedTuple):
         unseen = last_legendre_terms(jnp.where(far, staying, 0)[-1]).sum() * nobody[-1] * values[-1]
         memory = (masses[-1] * x[-1]).sum() + nobody[-1] * (high - low)
         inherited = 0.1 * (unresolved + unseen) * jnp.maximum((high - low) / memory, 0.25)
-        return values, jnp.abs(values @ RULE.to_series[:, -1]), inherited
+        # The far rule has changed since the last step, and no narrower panel would close that gap.
+        gap = jnp.abs(known[0])
+        return values, (jnp.abs(values @ RULE.to_series[:, -1]) - gap).clip(0), inherited + gap
 
 
 def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
@@ -152,8 +156,10 @@ def step_forward(
     period, mean = rate.period, lax.stop_gradient(dist._mean())
     scale = lax.stop_gradient(jnp.minimum(mean, 1 / peak_rate(rate)))
     kinks = jnp.sort(dist._breakpoints())
-    kinks = kinks[:: math.ceil(len(kinks) / _MOST_BREAKPOINTS) or 1]
-    rough = (len(kinks) < dist._breakpoints().size) / 4 / _MOST_BREAKPOINTS**2
+    tolerance = _TOLERANCE if len(kinks) <= _FEW_KINKS else _KINKED_TOLERANCE
+    skipped = max(math.ceil(len(kinks) / _MOST_KINKS) - 1, 0)
+    # A panel smooths over the jumps that are not followed, and no narrower one would do better.
+    rough, kinks = skipped / max(len(kinks), 1), kinks[:: skipped + 1]
     ladder = [
         scale * 0.71 * 4.0 ** np.arange(-7, 0),
         quadrature.geometric(0.71 * scale, 811 * mean, 11),
@@ -169,11 +175,12 @@ def step_forward(
         values, error, inherited = queue.panel(path, path.end, high)
         outcome = values[0], values[-1], error, inherited, high - path.end
         first, last, error, inherited, used = lax.stop_gradient(outcome)
-        allowed = (_TOLERANCE + rough / 10) * first + FLOOR + inherited / 10
+        allowed = (tolerance + rough) * first + FLOOR + inherited / 10
         accepted = ~(error > allowed) | (used <= 1e-9 * jnp.maximum(path.end, scale))
-        carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + error + inherited
+        passed_on = error * (jnp.minimum(used / scale, 1) if rough else 1) + inherited
+        carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + passed_on
         edges = jnp.where(jnp.arange(MOST_PANELS + 1) > path.used, high, path.edges)
-        errors = path.errors.at[path.used].set(jnp.maximum(carried, rough * first))
+        errors = path.errors.at[path.used].set(jnp.maximum(carried, (tolerance + rough) * first))
         longer = Path(edges, path.values.at[path.used].set(values), errors, path.used + 1)
         factor = jnp.clip(0.8 * (allowed / error) ** (1 / 7), 0.15, 4)
         width = jnp.minimum(
