@@ -35,7 +35,7 @@ from jaxq.engine import footprint, loops, placement, stages
 from jaxq.engine.compiling import compiled
 from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
-from jaxq.engine.sharding import Split
+from jaxq.engine.sharding import Split, sharded_alike
 from jaxq.engine.stages import Stages
 
 _LONGEST_TILE = 1 << 14
@@ -151,7 +151,9 @@ def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list)
     if split := Split.of(arguments, ndims):
         return _run_split(kernel, setup, ndims, split, arguments)
     lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
-    if (lone and len(kernel.kernels) == 1) or not placement.runs_now(arguments):
+    if not placement.runs_now(arguments):
+        return sharded_alike(_run_whole(kernel, setup, ndims, arguments), arguments, ndims)
+    if lone and len(kernel.kernels) == 1:
         return _run_whole(kernel, setup, ndims, arguments)
     if len(devices := placement.home(arguments)) > 1:
         return _run_whole(kernel, setup, ndims, arguments)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax import lax
+from jax.experimental.shard_alike import shard_alike
 from jax.sharding import NamedSharding, PartitionSpec
 
 
@@ -16,6 +18,21 @@ def _sharding(x: Any) -> NamedSharding | None:
     if isinstance(own, NamedSharding) and (own.mesh.explicit_axes or any(own.spec)):
         return own
     return None
+
+
+def sharded_alike(results: Any, arguments: Sequence[Any], ndims: Sequence[int]) -> Any:
+    """Under a trace, ask XLA to lay the results out as it does the largest argument."""
+    traced = [x for x, ndim in zip(arguments, ndims) if isinstance(x, jax.core.Tracer) and not ndim]
+    if not traced or jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
+        return results
+    like = max(traced, key=lambda x: x.size)
+
+    def follow(x: Any) -> Any:
+        if x.shape[: like.ndim] != like.shape:
+            return x
+        return shard_alike(x, lax.broadcast_in_dim(like, x.shape, tuple(range(like.ndim))))[0]
+
+    return jax.tree.map(follow, results)
 
 
 class Split(NamedTuple):

@@ -131,10 +131,8 @@ class PeriodicRate(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...]:
-        size, days = (
-            len(periodic.daily(self.rate).cosines),
-            len(self.exposure.starts) // periodic.BINS_A_DAY,
-        )
+        size = len(periodic.daily(self.rate).cosines)
+        days = len(self.exposure.starts) // periodic.BINS_A_DAY
         return (
             ("cosines",) * size + ("sines",) * size + ("factors",) * (days - 1) + ("arrival_rate",)
         )

@@ -78,10 +78,8 @@ def _sample(
     starts: Any,
     gaps: Any,
 ) -> Sample:
-    busy, idle = (
-        spans(owner, "busy", busy, microseconds_in(owner, unit)),
-        spans(owner, "idle", idle, microseconds_in(owner, unit)),
-    )
+    busy = spans(owner, "busy", busy, microseconds_in(owner, unit))
+    idle = spans(owner, "idle", idle, microseconds_in(owner, unit))
     sample = Sample.of(owner, busy, censored, idle)
     if starts is None and settings.overdispersed and sample.idle is not None:
         if len(sample.busy) - len(sample.idle) not in (0, 1):

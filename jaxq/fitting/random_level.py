@@ -116,11 +116,9 @@ class RandomLevel(NamedTuple):
 
     def over_paths(self, u: Array, terms: Array) -> Array:
         """The log-likelihood, from the terms of the busy periods at each of the levels."""
-        (sigma, memory), rates, (ends, row, seen, elapsed) = (
-            self.level(u),
-            self.in_bins(u),
-            self.stretches,
-        )
+        sigma, memory = self.level(u)
+        rates = self.in_bins(u)
+        ends, row, seen, elapsed = self.stretches
         levels = levels_of(sigma)
         turns, place = jnp.divmod(ends * (len(rates) / self.period), len(rates))
         bins, running = place.astype(int).clip(0, len(rates) - 1), jnp.append(0, jnp.cumsum(rates))

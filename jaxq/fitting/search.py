@@ -96,10 +96,8 @@ def _search(
     if most > 1:
         best = best_of(values)
         u, status, values, gradients, held = (x[best] for x in (u, status, values, gradients, held))
-        likelihood, boxes = (
-            likelihood.of_other_data([problems[i] for i in best], samples),
-            boxes[:, best],
-        )
+        likelihood = likelihood.of_other_data([problems[i] for i in best], samples)
+        boxes = boxes[:, best]
 
     at_bound = np.minimum(u - boxes[0], boxes[1] - u) < 1e-7
     converged = (status == Status.CONVERGED) & np.isfinite(values)

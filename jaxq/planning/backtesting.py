@@ -43,16 +43,12 @@ class Backtest(Result):
 
 def _in_unit(starts: Any, gaps: Any, scale: float) -> tuple[np.ndarray, np.ndarray]:
     """Clock times count from a Monday's midnight on the wall, as those of a fit do."""
-    begins, holes = (
-        Times.of("backtest", "starts", starts),
-        Times.of("backtest", "gaps", [] if gaps is None else gaps),
-    )
+    begins = Times.of("backtest", "starts", starts)
+    holes = Times.of("backtest", "gaps", [] if gaps is None else gaps)
     if holes.local.size and (holes.kind != begins.kind or holes.local.shape[1:] != (2,)):
         raise ValueError("backtest: gaps must be rows of (from, to), of the same kind as starts")
-    origin, scale = (
-        monday_before(begins.local) * (begins.kind == "timestamp"),
-        1 if begins.kind == "number" else scale,
-    )
+    origin = monday_before(begins.local) * (begins.kind == "timestamp")
+    scale = 1 if begins.kind == "number" else scale
     return (begins.local - origin) / scale, (holes.local.reshape(-1, 2) - origin) / scale
 
 

@@ -149,10 +149,8 @@ def size_pool(
         limit = 1e300 if longest is None else longest
         terms["longest"] = ranges.argument("size_pool", "longest", limit, ranges.POSITIVE)
     # A pytree's keys come back sorted, so the terms are stopped one by one.
-    fixed, given = (
-        lax.stop_gradient(pool),
-        {x: lax.stop_gradient(y) for x, y in (terms | level).items()},
-    )
+    fixed = lax.stop_gradient(pool)
+    given = {x: lax.stop_gradient(y) for x, y in (terms | level).items()}
     if pool.batch is None:
         servers = elementwise(
             _cheapest_of(tuple(given)), queue=fixed.load, rate=fixed.arrival_rate, **given

@@ -131,10 +131,8 @@ class _Equation:
             terms[..., 1]
             + terms[..., 0] * jnp.minimum(terms[..., 1] / (terms[..., 0] + 1e-300), 0.2).clip(0.02)
         )
-        ends, arrivals = (
-            jnp.abs(lax.stop_gradient(rows[2, :, -1])) + 1e-300,
-            jnp.minimum(self.peak * mesh.widths, 1),
-        )
+        ends = jnp.abs(lax.stop_gradient(rows[2, :, -1])) + 1e-300
+        arrivals = jnp.minimum(self.peak * mesh.widths, 1)
         passed_on = _PROPAGATED * whole * arrivals
         reading = _NEXT_TERM * (fallen * own[panel] + self.sf * of_empty[panel])
         missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - self.served) * self.peak
@@ -190,7 +188,9 @@ class FixedMesh:
     def solve(self, problem: Volterra, t: Array) -> Answer:
         equation = _Equation(problem.arrivals, prepared(problem.service), t)
         each = functools.partial(equation.solve, tolerance=self.tolerance, floor=self.floor)
-        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(problem, each, _ROUNDS)
+        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(
+            problem, each, t, _ROUNDS
+        )
         sf = found + lax.stop_gradient(jnp.clip(found, equation.sf, 1) - found)
         error, pdf = errors[0] + rule_errors[0], pdf.clip(0)
         values = Values(1 - sf, sf, jnp.nan * t, pdf, safe_log(pdf))

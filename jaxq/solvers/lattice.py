@@ -94,10 +94,8 @@ class Lattice:
         step = jnp.nan_to_num(grid.step)
         passed = step * jnp.cumsum(table)[index] - sf * ((index + 1) * step - t)
         stop_loss = jnp.where(exact, problem.dist._mean() - passed, at.stop_loss).clip(0)
-        method, error = (
-            jnp.where(exact, Method.LATTICE, method),
-            jnp.where(exact, _ERROR, errors.sf),
-        )
+        method = jnp.where(exact, Method.LATTICE, method)
+        error = jnp.where(exact, _ERROR, errors.sf)
         return Answer.of(method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error)
 
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.core import Numeric
 from jaxq.engine import map_in_chunks
 from jaxq.numerics.chebyshev import Panels
 from jaxq.numerics.quadrature import Rule
@@ -50,10 +51,11 @@ def over_starts(
     function: Callable[[Array], tuple[Array, Array]],
     allowed: Callable[[Array], Array],
     rounds: int,
+    horizon: Numeric = np.inf,
 ) -> Mean:
     """`function(start)` gives a vector and its errors, and `allowed(values)` the errors to aim for.
 
-    With a given start, that is the only one.
+    The function looks no further than `horizon` past the start. A given start is the only one.
     """
     if not isinstance(problem, RandomStart):
         values, errors = function(problem.start)
@@ -92,13 +94,12 @@ def over_starts(
     def halve(state: tuple) -> tuple:
         turn, ends, found, waiting = state
         _, chosen = lax.top_k(urgency(found, waiting), _AT_ONCE)
-        (low, high), at = (
-            ends[chosen].T,
-            jnp.append(chosen, first + _AT_ONCE * turn + np.arange(_AT_ONCE)),
-        )
-        halves = jnp.stack(
-            [jnp.append(low, (low + high) / 2), jnp.append((low + high) / 2, high)], -1
-        )
+        low, high = ends[chosen].T
+        at = jnp.append(chosen, first + _AT_ONCE * turn + np.arange(_AT_ONCE))
+        # Only the last starts before a jump see it, so the first cut sets those apart.
+        before_jump = waiting[chosen] & bool(rate._breakpoints().size)
+        cut = jnp.maximum((low + high) / 2, high - jnp.where(before_jump, horizon, np.inf))
+        halves = jnp.stack([jnp.append(low, cut), jnp.append(cut, high)], -1)
         found = jax.tree.map(lambda x, new: x.at[at].set(new), found, on_panels(halves))
         return turn + 1, ends.at[at].set(halves), found, waiting.at[at].set(False)
 
@@ -111,7 +112,7 @@ def over_starts(
 
 
 def tail_and_density(
-    problem: Volterra, function: Callable[[Array], tuple[Array, Array]], rounds: int
+    problem: Volterra, function: Callable[[Array], tuple[Array, Array]], t: Array, rounds: int
 ) -> Mean:
     """`over_starts` for a function that gives the tail and the density as two rows."""
 
@@ -121,6 +122,10 @@ def tail_and_density(
         return jnp.append(5e-7 * (1e3 * sf).clip(1e-6, 1), jnp.full_like(sf, jnp.inf))
 
     found = over_starts(
-        problem, lambda start: jax.tree.map(jnp.ravel, function(start)), allowed, rounds
+        problem,
+        lambda start: jax.tree.map(jnp.ravel, function(start)),
+        allowed,
+        rounds,
+        lax.stop_gradient(t.max()),
     )
     return Mean(*(x.reshape(2, -1) for x in found))

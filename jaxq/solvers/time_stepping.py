@@ -69,7 +69,9 @@ class TimeStepping:
             sf, pdf, error = tail(start).at(t)
             return jnp.stack([sf, pdf]), jnp.stack([error, error])
 
-        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(problem, each, _ROUNDS)
+        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(
+            problem, each, t, _ROUNDS
+        )
         sf = found + lax.stop_gradient(jnp.clip(found, problem.service._sf(t), 1) - found)
         left = mean_of(problem, lambda x: x.stop_loss(t)) if self.with_stop_loss else jnp.nan * t
         return Answer.of(

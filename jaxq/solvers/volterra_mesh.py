@@ -34,12 +34,10 @@ class Mesh:
     """
 
     def __init__(self, edges: Array, marks: Array, degree: int, points: int) -> None:
-        self.edges, self.widths, self.degree, self.rule = (
-            edges,
-            jnp.diff(edges),
-            degree,
-            radau(degree),
-        )
+        self.edges = edges
+        self.widths = jnp.diff(edges)
+        self.degree = degree
+        self.rule = radau(degree)
         self.t = jnp.append(0, edges[:-1, None] + self.widths[:, None] * self.rule.nodes[1:])
         t = self.t[:, None]
         cuts = jnp.hstack([t - edges, jnp.broadcast_to(marks, (len(t), len(marks)))])

@@ -19,7 +19,7 @@ FLOOR = 1e-17
 """The stepping ends where the tail falls below this."""
 RULE = radau(7)
 _RECENT, _OLDER, _JUMPS = 28, 20, 48
-"""The quadrature follows the last edges of H, some older ones, its kinks, and the rate's last jumps."""
+"""The quadrature follows so many of H's last edges, of its older ones, and of the rate's jumps."""
 _FEW_KINKS, _MOST_KINKS = 16, 256
 _TOLERANCE, _KINKED_TOLERANCE, _SETTLED = 2e-8, 1e-6, 1e-7
 """H bends at every sum of two kinks, so with more than a few the first could not be met."""

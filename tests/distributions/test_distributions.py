@@ -152,10 +152,8 @@ def test_gradient(dist, tail, breaks):
 
 
 def test_shape_statistics():
-    dist, twin = (
-        jq.Gamma(mean=2, shape=np.array([0.5, 1e4])),
-        stats.gamma([0.5, 1e4], scale=[4, 2e-4]),
-    )
+    dist = jq.Gamma(mean=2, shape=np.array([0.5, 1e4]))
+    twin = stats.gamma([0.5, 1e4], scale=[4, 2e-4])
     assert_allclose([dist.variance, dist.skewness, dist.kurtosis - 3], twin.stats("vsk"), rtol=1e-6)
     assert_allclose([dist.moment(0), dist.cv * 2], [[1, 1], dist.std])
 

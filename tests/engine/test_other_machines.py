@@ -37,8 +37,8 @@ for kind in AxisType.Explicit, AxisType.Auto:
     check(jq.planning.overflow_probability(queue(rate), 0), -np.expm1(-host))
     with jax.set_mesh(mesh):
         check(jq.sweep(mean, queue(rate)), means)
-        if kind == AxisType.Explicit:  # a trace does not show automatic axes
-            check(jax.jit(lambda x: mean(queue(x)))(rate), means)
+        check(jax.jit(lambda x: mean(queue(x)))(rate), means)
+        if kind == AxisType.Explicit:
             check(jax.grad(lambda x: mean(queue(x)).sum())(rate), slopes)
 committed = jax.device_put(host, jax.devices()[1])
 np.testing.assert_allclose(jax.jit(lambda x: jq.sweep(mean, queue(x)))(committed), means)

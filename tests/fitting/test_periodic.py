@@ -7,6 +7,7 @@ from helpers import above, varying_arrivals
 from numpy.testing import assert_allclose
 
 import jaxq as jq
+from jaxq.fitting.result import estimate_of
 
 WEEK = np.array([1.2, 1.2, 1.2, 1.2, 1.2, 0.5, 0.5])
 
@@ -39,6 +40,16 @@ def test_a_daily_rhythm():
     assert fit.idle_test().p_value > 0.01 > jq.idle_test(starts[1:] - (starts + busy)[:-1]).p_value
     assert fit.goodness_of_fit(9).p_value > 0.1
     assert jq.plot_fit(fit).axes[3].get_title() == "Arrival rate"
+
+
+@pytest.mark.slow
+def test_the_likelihood_has_no_jump_for_a_search_to_stall_on():
+    starts, busy = above(*jobs(0, 200))
+    likelihood, optimum = estimate_of(jq.fit(busy, jq.Gamma, starts=starts, period=24))
+    means = np.linspace(0, 2e-3, 9)
+    values, slopes = zip(*(likelihood(optimum.u + x * np.eye(1, optimum.u.size)) for x in means))
+    rises = np.convolve(np.array(slopes)[:, 0, 0], [0.5, 0.5], "valid") * means[1]
+    assert_allclose(np.diff(np.ravel(values)), rises, rtol=0, atol=1e-10)
 
 
 @pytest.mark.slow

@@ -81,10 +81,8 @@ def test_a_backtest_against_a_count_of_the_jobs():
     random = np.random.default_rng(0)
     starts, lengths = np.sort(random.uniform(0, 24 * 200, 10_000)), random.exponential(1, 10_000)
     lengths = np.minimum(lengths, starts[-1] - starts)
-    found, (_, spells) = (
-        planning.backtest(4, starts, lengths, unit="hours"),
-        above(starts, lengths, 4),
-    )
+    found = planning.backtest(4, starts, lengths, unit="hours")
+    _, spells = above(starts, lengths, 4)
     spells = spells[spells > 0]
     assert_allclose(found.overflow, spells.sum() / np.ptp(starts))
     assert_allclose([found.overflows, found.overflow_length], [len(spells), spells.mean()])

@@ -2,8 +2,9 @@ import heapq
 
 import jax
 import numpy as np
+import optax
 import pytest
-from helpers import simulate_infinite
+from helpers import central_difference, simulate_infinite
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -75,6 +76,22 @@ def test_the_cheapest_reserve_against_a_grid_a_search_and_a_simulation():
 
 
 @pytest.mark.slow
+def test_fractional_servers_are_the_optimum_of_the_smooth_cost():
+    def servers(load, **options):
+        return planning.optimize_reserve(pools(load), **PRICES, **options).fractional_servers
+
+    best = planning.optimize_reserve(pools(2.0), **PRICES)
+    search = optimize.minimize_scalar(
+        lambda c: planning.reserve_cost(pools(2.0), c, best.duration, **PRICES).total,
+        bounds=(0, 12),
+        options={"xatol": 1e-9},
+    )
+    assert_allclose([servers(2.0), servers(2.0, optimizer=optax.sgd(0.3))], search.x, rtol=1e-5)
+    slope = central_difference(lambda h: servers(2 + h))
+    assert_allclose(jax.grad(servers)(2.0), slope, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_the_cheapest_reserve_at_the_extremes():
     load = np.array([1e-3, 2, 2, 500, 1e4])
     best = planning.optimize_reserve(
@@ -136,11 +153,9 @@ def test_size_buffer_against_exhaustive_search():
 def test_allocate_with_unequal_prices_against_enumeration():
     random, grid = np.random.default_rng(0), np.indices((23, 23, 23)).reshape(3, -1).T
     for _ in range(20):
-        loads, weights, budget = (
-            random.uniform(0.5, 6, 3),
-            random.uniform(0.5, 2, 3),
-            random.uniform(64, 127),
-        )
+        loads = random.uniform(0.5, 6, 3)
+        weights = random.uniform(0.5, 2, 3)
+        budget = random.uniform(64, 127)
         pools = jq.MGInf(arrival_rate=loads, service=jq.Exponential(mean=1.0))
         excess = np.cumsum(stats.poisson(loads).sf(np.arange(80)[::-1, None]), 0)[::-1]
         totals = excess[grid, np.arange(3)] @ weights

@@ -26,11 +26,9 @@ def assert_ordered(*values):
 @pytest.mark.slow
 def test_variance_bounds(shapes):
     queue = gamma_queue(shapes)
-    variance, wide, narrow = (
-        queue.busy_period().variance,
-        bounds.variance(queue),
-        bounds.variance_series(queue, 3),
-    )
+    variance = queue.busy_period().variance
+    wide = bounds.variance(queue)
+    narrow = bounds.variance_series(queue, 3)
     assert_ordered(wide.lower, narrow.lower, variance, narrow.upper, wide.upper)
     assert_allclose(bounds.variance_series(queue, 150).lower, variance, rtol=1e-8)
     assert_allclose(bounds.variance_from_cv(LOADS / 2, 2.0, shapes**-0.5), wide)

@@ -166,10 +166,8 @@ def constant_tail(load, t):
 
 @pytest.mark.parametrize("load", [1e-3, 0.4, 1.0, 1 + 1e-9, 2.0, 2.1, 8.0])
 def test_constant_service_is_exact(load):
-    period, t = (
-        busy(load, jq.Deterministic(mean=1.0)),
-        np.array([0.99, 1, 1.5, 2, 7.3, 15.99, 16.01, 40.5]),
-    )
+    period = busy(load, jq.Deterministic(mean=1.0))
+    t = np.array([0.99, 1, 1.5, 2, 7.3, 15.99, 16.01, 40.5])
     assert_allclose(period.sf(t), [constant_tail(load, x) for x in t], rtol=1e-10)
     assert_allclose(period.stop_loss(T)[0], period.mean - T[0], rtol=1e-11)
     atom = math.exp(-load)
@@ -190,10 +188,8 @@ def test_a_steep_distribution_and_a_large_sample():
 
 
 def test_functions_of_time():
-    queue, t = (
-        jq.MGInf(arrival_rate=2.0, service=jq.Exponential(mean=0.5)),
-        np.array([0, 1e-12, 1, 5, np.inf]),
-    )
+    queue = jq.MGInf(arrival_rate=2.0, service=jq.Exponential(mean=0.5))
+    t = np.array([0, 1e-12, 1, 5, np.inf])
     assert_allclose(queue.empty_probability(t), np.exp(np.expm1(-2 * t)))
     assert_allclose(queue.mean_occupancy(t), -np.expm1(-2 * t))
     assert_allclose(queue.mean_occupancy(t, initial=3), 1 + 2 * np.exp(-2 * t))

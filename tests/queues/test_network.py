@@ -47,10 +47,8 @@ def test_a_network_without_feedback(onward):
 
 @pytest.mark.slow
 def test_lognormal_nodes_with_feedback_against_simulation():
-    net, random = (
-        network([jq.LogNormal(mean=mean, sigma=0.8) for mean in MEANS]),
-        np.random.default_rng(0),
-    )
+    net = network([jq.LogNormal(mean=mean, sigma=0.8) for mean in MEANS])
+    random = np.random.default_rng(0)
 
     def draw(node):
         return MEANS[node] * random.lognormal(-0.32, 0.8, len(node))

@@ -180,10 +180,8 @@ def test_identities(dist, queue):
         scale, cv, load = dtype(scale), dtype(cv), dtype(load)
         # Rounding the parameters moves a narrow distribution by much of its width.
         rounding = 1e-9 if dtype is np.float64 else 1e-4 + 3e-7 / min(cv, 1 / cv) ** (1 + (cv > 1))
-        scaled, unit = (
-            build(scale, cv, load),
-            build(np.float64(1), np.float64(cv), np.float64(load)),
-        )
+        scaled = build(scale, cv, load)
+        unit = build(np.float64(1), np.float64(cv), np.float64(load))
         check_moments(scaled, unit, float(scale), rounding * (1 if queue == "itself" else 30))
         check_distribution(scaled, unit, float(scale), rounding)
         if dtype is np.float64:

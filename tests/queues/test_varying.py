@@ -71,6 +71,21 @@ def test_services_of_seconds_see_the_rate_of_the_moment():
     assert_allclose(shop(1000 * SHOP, brief).busy_period(14.0).sf(t), steady.sf(t), atol=1e-6)
 
 
+def test_a_tiny_tail_keeps_its_digits():
+    t = np.array([8.0, 16, 24])
+    steady = jq.MGInf(arrival_rate=0.2, service=SERVICE).busy_period().sf(t)
+    assert steady[-1] < 1e-12
+    assert_allclose(shop(np.full(4, 0.2)).busy_period(1.0).sf(t), steady, rtol=1e-6, atol=1e-18)
+
+
+@slow
+def test_measured_service_is_stepped_through_to_the_end():
+    measured, t = jq.Empirical(values=np.random.default_rng(0).gamma(2, 0.5, 30)), [0.3, 2, 7, 12]
+    busy = shop(np.full(4, 0.25), measured).busy_period(0.1)
+    steady = jq.MGInf(arrival_rate=0.25, service=measured).busy_period().sf(t)
+    assert np.all(np.abs(busy.sf(t) - steady) <= np.minimum(busy.error_estimate(t), 1e-6))
+
+
 @slow
 def test_gradient_of_the_tail():
     def tail(scale, mean):

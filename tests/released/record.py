@@ -40,10 +40,8 @@ def signatures(jq):
 def models(jq):
     gamma, unit = jq.Gamma(mean=[1.0, 2.0], shape=2.0), jq.Exponential(mean=1.0)
     riccati = jq.Riccati(arrival_rate=1.0, mean=1.0, beta=0.1)
-    pool, open_link = (
-        jq.MGInf(arrival_rate=0.7, service=gamma),
-        jq.MXG1(arrival_rate=0.2, service=gamma, batch=jq.FixedBatch(size=2)),
-    )
+    pool = jq.MGInf(arrival_rate=0.7, service=gamma)
+    open_link = jq.MXG1(arrival_rate=0.2, service=gamma, batch=jq.FixedBatch(size=2))
     link = jq.MXG1N(arrival_rate=0.4, service=gamma, capacity=9, batch=jq.GeometricBatch(mean=1.5))
     network = jq.Network(arrival_rates=[1, 0], routing=[[0, 0.5], [0, 0]], services=[unit, unit])
     laws = [

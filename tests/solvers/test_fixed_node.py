@@ -115,7 +115,7 @@ def test_a_busy_cycle(name, seed=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gamma", pytest.param("lognormal", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("name", ["gamma", "lognormal"])
 def test_a_finite_queue(name, seed=0):
     draw = functools.partial(spread, np.random.default_rng(seed))
     queue = jq.MXG1N(

@@ -47,10 +47,8 @@ def test_twenty_values(capacity):
 def test_ten_thousand_rounded_values_in_float32():
     counts = np.random.default_rng(0).gamma(2, 150, 10_000).round().astype(int) + 1
     dist = jq.Empirical(values=np.float32(counts / 100))
-    want, steps = (
-        chain_cdf(0.25, 0.01, np.bincount(counts) / 10_000, 4, 5000),
-        np.array([7, 300, 2047, 5000]),
-    )
+    want = chain_cdf(0.25, 0.01, np.bincount(counts) / 10_000, 4, 5000)
+    steps = np.array([7, 300, 2047, 5000])
     busy = jq.MXG1N(arrival_rate=0.25, service=dist, capacity=4).busy_period()
     assert_allclose(busy.cdf(steps / 100), want[steps], atol=1e-7)
 

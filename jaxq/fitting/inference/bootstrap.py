@@ -37,10 +37,8 @@ def _simulated_lengths(
     limits, watched = Sample(sample.busy, ~sample.censored).survival()
     drawn = found.likelihood.draws(found.optimum.u, (replicates, size), seed)
     for busy, unfinished in zip(drawn.busy, drawn.censored):
-        limit, idle = (
-            np.append(limits, np.inf)[np.searchsorted(-watched, -random.random(size))],
-            None,
-        )
+        limit = np.append(limits, np.inf)[np.searchsorted(-watched, -random.random(size))]
+        idle = None
         if sample.idle is not None:
             count = max(2, len(sample.idle) * size // len(sample.busy))
             idle = _rounded(random.exponential(1 / fitted.mean_rate, count), step)
@@ -59,10 +57,8 @@ def _simulated_records(
     span = (
         np.diff(sample.watch(False)[2]).sum() * min(1, MOST_SIMULATED / len(sample.busy)) + period
     )
-    grid, expected = (
-        np.linspace(0, period, len(rates) + 1),
-        np.append(0, rates.cumsum()) * period / len(rates),
-    )
+    grid = np.linspace(0, period, len(rates) + 1)
+    expected = np.append(0, rates.cumsum()) * period / len(rates)
     if (count := int(span * fitted.mean_rate)) > _MOST_JOBS:
         raise ValueError(
             f"goodness_of_fit: each replicate would hold more than the limit of {_MOST_JOBS:,} jobs"
@@ -95,11 +91,9 @@ def _refitted(
 ) -> tuple[Likelihood, np.ndarray]:
     """By one Newton step from the fit, if that lies at a regular optimum, and else by a search."""
     likelihood, optimum = found
-    settings, coordinates, problem = (
-        likelihood.settings,
-        likelihood.coordinates,
-        pick(optimum.problems, 0),
-    )
+    settings = likelihood.settings
+    coordinates = likelihood.coordinates
+    problem = pick(optimum.problems, 0)
     rate = None if coordinates.of_arrivals and not settings.cycle else fitted.rate
     arrivals: list[Any] = [initial_values.arrivals_of(x, rate, settings) for x in samples]
     if isinstance(problem.arrivals, RandomLevel):
@@ -146,10 +140,8 @@ def test(found: Estimate, replicates: int, seed: int, progress: bool) -> TestRes
     """Of the fit to one data set."""
     likelihood, fitted = found.likelihood, pick(decode(found)[0], 0)
     simulated = _simulated_records if likelihood.settings.is_placed else _simulated_lengths
-    samples, at_once = (
-        list(simulated(found, fitted, replicates, seed)),
-        _AT_ONCE if on_cpu() else replicates,
-    )
+    samples = list(simulated(found, fitted, replicates, seed))
+    at_once = _AT_ONCE if on_cpu() else replicates
     distances = [
         _distances(*_refitted(found, fitted, samples[first : first + at_once]), seed)
         for first in tqdm(

@@ -49,11 +49,9 @@ class Fitted(NamedTuple):
 
 def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Problem) -> tuple:
     def fitted(u: Array) -> Fitted:
-        service, own, arrivals = (
-            problem.service_at(coordinates, u),
-            u[coordinates.of_service :],
-            problem.arrivals,
-        )
+        service = problem.service_at(coordinates, u)
+        own = u[coordinates.of_service :]
+        arrivals = problem.arrivals
         rates = arrivals.in_bins(own)
         found = Fitted(
             service,
@@ -174,11 +172,9 @@ def _doubts(found: Estimate, fitted: Fitted, errors: Fitted, load: float) -> lis
 def summarise(found: Estimate, batched: bool) -> dict[str, Any]:
     """The state of a `Fit`. Only the log-likelihood, which may be costly, is left as a function."""
     (likelihood, optimum), decoded = found, decode(found)
-    settings, coordinates, cycle = (
-        likelihood.settings,
-        likelihood.coordinates,
-        likelihood.settings.cycle,
-    )
+    settings = likelihood.settings
+    coordinates = likelihood.coordinates
+    cycle = likelihood.settings.cycle
     sets = slice(None) if batched else 0
     fitted, errors = pick(decoded, sets)
     parameters, stderr = named_parameters(fitted.service), named_parameters(errors.service)

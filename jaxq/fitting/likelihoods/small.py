@@ -194,10 +194,8 @@ class Small(Likelihood):
 
     def _evaluate(self, u: np.ndarray, problems: Problem, data: _Data) -> tuple[np.ndarray, ...]:
         """The log-likelihood, its gradient, the tails and the terms, and the table's mass."""
-        (logpdf, derivatives), rest = (
-            self._table(u, problems, data),
-            u[:, self.coordinates.of_service :],
-        )
+        logpdf, derivatives = self._table(u, problems, data)
+        rest = u[:, self.coordinates.of_service :]
         (total, (tails, mass)), (pull, gradient) = for_each_set(
             _from_table, (self.size,), logpdf, rest, problems.arrivals, data
         )

@@ -55,10 +55,8 @@ class Terms(NamedTuple):
     def logs(self, cdf: Array, sf: Array, logpdf: Array, unit: Array) -> Array:
         """Each term times its weight, from the distribution's values at `times`."""
         within = jnp.where(cdf[:, 0] < 0.5, cdf[:, -1] - cdf[:, 0], sf[:, 0] - sf[:, -1])
-        chance, interval = (
-            jnp.where(self.kinds == _CENSORED, sf[:, 0], within),
-            self.kinds == _INTERVAL,
-        )
+        chance = jnp.where(self.kinds == _CENSORED, sf[:, 0], within)
+        interval = self.kinds == _INTERVAL
         # Where the difference is lost to rounding, the density still says how unlikely a length is.
         lost = (chance <= 1e-290) | (interval & (chance < 1e-11 * jnp.minimum(cdf, sf)[:, 0]))
         span = jnp.where(interval, self.times[:, -1] - self.times[:, 0], unit)

@@ -146,10 +146,8 @@ class ParsedTable:
             if "end" in roles:
                 self.skip(~np.isfinite(times.absolute), "the end is not a time")
                 self.skip(~np.isfinite(spans), "the duration is not a time")
-                starts, ends = (
-                    Timestamps(times.absolute - spans, times.local - spans),
-                    times.absolute,
-                )
+                starts = Timestamps(times.absolute - spans, times.local - spans)
+                ends = times.absolute
         self.skip(~np.isfinite(starts.absolute), "the start is not a time")
         what = "end" if "end" in roles else "duration"
         self.skip(~np.isfinite(ends), f"the {what} is not a time")

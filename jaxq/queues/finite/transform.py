@@ -31,10 +31,8 @@ class FiniteProblem(SingleServerProblem, FiniteRoom):
 
     def complement(self, plain: Array, complements: Array) -> tuple[Array, Array]:
         """By Horner's scheme. Complements keep the digits of an overloaded queue at a tiny s."""
-        plain, complements = (
-            compound(self.dist.batch, plain),
-            compound(self.dist.batch, complements),
-        )
+        plain = compound(self.dist.batch, plain)
+        complements = compound(self.dist.batch, complements)
         reached, lacking = series.tail_sums(plain), series.tail_sums(complements, 0)
 
         def add_place(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

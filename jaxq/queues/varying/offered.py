@@ -148,10 +148,8 @@ class OfferedLoad:
 
     def slot_peaks(self, slots: int) -> Array:
         """The highest load in each of so many equal slots of the period."""
-        bounds, count = (
-            self.period * np.arange(slots + 1) / slots,
-            8 * max(slots, len(self.rate._edges())),
-        )
+        bounds = self.period * np.arange(slots + 1) / slots
+        count = 8 * max(slots, len(self.rate._edges()))
         t = lax.stop_gradient(
             jnp.concatenate([bounds, self.turns(), self.period * np.arange(count) / count])
         )
