@@ -27,7 +27,7 @@ test-oldest:
 
 # CUDA's compiler must match jax, and would make every other use of jax look for a GPU.
 census: $(VENV)-census/.has-cuda
-	$(VENV)-census/bin/python benchmarks/census.py
+	$(VENV)-census/bin/python benchmarks/census.py $(WORK)
 
 $(VENV)-census/.has-cuda: pyproject.toml
 	$(PYTHON) -m venv $(@D)

@@ -10,15 +10,6 @@ import numpy as np
 from timing import describe_machine, in_fresh_process, once
 from workloads import prepared
 
-from jaxq.distributions import Tails
-from jaxq.numerics.special import normal_tail
-
-
-def separate_tails(self, t):
-    z = self._score(t)
-    sf = normal_tail(z)
-    return Tails(normal_tail(-z), sf, self.mean * normal_tail(z - self.sigma) - t * sf)
-
 
 def masked(needed, times):
     return jax.tree.map(lambda x: jnp.where(needed, x, jnp.inf), times())
@@ -27,7 +18,8 @@ def masked(needed, times):
 # What is replaced: the plain form, and the work that shows the difference.
 TRICKS = {
     "numerics.special.vector_log": (jnp.log, "quantile-own-sigma"),
-    "distributions.families.LogNormal._tails": (separate_tails, "quantile-own-sigma"),
+    "solvers.adaptive_renewal.vector_stack": (lambda *x: jnp.stack(x), "tail-measured"),
+    "solvers.volterra_mesh.short_sum": (lambda x: x.sum(-1), "varying-tail"),
     "solvers.fixed_node_renewal.if_wide": (lambda x: x, "notebook"),
     "solvers.fixed_node._AT_ONCE": (1 << 30, "small_tails"),
     "core.ranges._scalar_to_device": (jax.device_put, "small"),

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxq as jq
-from jaxq.io.observations import Observations
-from jaxq.io.times import MICRO, SECONDS
+from jaxq.io.observations import Observations, on_the_clock
 from jaxq.reports.plotting import plot_reading
 from jaxq_cli.output import as_text, check_target, opened
 
@@ -64,14 +63,10 @@ def read(path: str, arguments: Namespace, by: str | None = None) -> Any:
 
 
 def _rows(data: Observations) -> dict[str, Any]:
-    assert data.reading
     columns: dict[str, Any] = {}
     if data.starts is not None:
-        columns["start"] = data.starts
-        if data.unit:
-            since = np.round(data.starts * SECONDS[data.unit] * MICRO).astype("timedelta64[us]")
-            stamps = np.datetime64(data.reading.origin) + since
-            columns["start"] = [x.isoformat(" ") for x in stamps.tolist()]
+        starts = on_the_clock(data, data.starts).tolist()
+        columns["start"] = [x.isoformat(" ") for x in starts] if data.unit else starts
     suffix = f"_{data.unit}" if data.unit else ""
     columns[f"busy{suffix}"] = data.busy
     if data.idle is not None:

@@ -154,10 +154,16 @@ class HarmonicRate(Rate):
 
     def _rate(self, t: Array) -> Array:
         angle = 2 * np.pi * t / self.period
-        twice, last, before = 2 * jnp.cos(angle), (0, 0), (0, 0)
-        for terms in zip(self.cosines[::-1], self.sines[::-1]):  # Clenshaw's recurrence
-            last, before = tuple(x + twice * y - z for x, y, z in zip(terms, last, before)), last  # type: ignore[assignment]
-        return self.level * jnp.exp(last[0] * twice / 2 - before[0] + last[1] * jnp.sin(angle))
+        cosine = jnp.cos(angle)
+
+        def clenshaw(terms: Array) -> tuple[Numeric, Numeric]:
+            last, before = 0, 0
+            for term in terms[::-1]:
+                last, before = term + 2 * cosine * last - before, last
+            return last, before
+
+        (even, before), (odd, _) = clenshaw(self.cosines), clenshaw(self.sines)
+        return self.level * jnp.exp(even * cosine - before + odd * jnp.sin(angle))
 
 
 class WeeklyRate(Rate):

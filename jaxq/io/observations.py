@@ -5,7 +5,9 @@ import dataclasses
 
 import numpy as np
 
+from jaxq.core import Numeric
 from jaxq.io.account import Reading
+from jaxq.io.times import MICRO, SECONDS
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -66,3 +68,11 @@ class Observations:
         text += f" from {self.rows:,} rows" + (f", in {self.unit}" if self.unit else "")
         text += f", rounded to {self.resolution:g}" if self.resolution else ""
         return f"{text}\n{self.skipped_summary}" if self.skipped else text
+
+
+def on_the_clock(data: Observations, t: Numeric) -> np.ndarray:
+    """Times of a record as datetimes, if it has a clock."""
+    if not data.unit or data.reading is None:
+        return np.asarray(t)
+    since = np.round(np.asarray(t) * SECONDS[data.unit] * MICRO).astype("timedelta64[us]")
+    return np.datetime64(data.reading.origin) + since

@@ -233,7 +233,7 @@ def _by_descent(optimizer: Any, load: Array, ratio: Array, whole: Array) -> tupl
 
 
 def _best_servers(
-    optimizer: Any, load: Array, each: Array, price: Array
+    optimizer: Any, load: Array, each: Numeric, price: Array
 ) -> tuple[Array, Array, Array]:
     load, ratio, pays = _price_ratio(load, each, price)
     whole, _ = elementwise(fewest_servers, **lax.stop_gradient({"load": load, "ratio": ratio}))
@@ -254,5 +254,5 @@ def _price_ratio(load: Array, each: Array, price: Array) -> tuple[Array, Array, 
 def _unless_none_pays(
     pays: Array, whole: Array, fractional: Array, status: Numeric
 ) -> tuple[Array, Array, Array]:
-    servers = (jnp.where(pays, x, 0 * x) for x in (whole, fractional))
-    return *servers, jnp.where(jnp.isnan(whole), Status.NOT_FINITE, status).astype(int)
+    ended = jnp.where(jnp.isnan(whole), Status.NOT_FINITE, status).astype(int)
+    return pays * whole, pays * fractional, ended

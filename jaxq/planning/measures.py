@@ -88,7 +88,7 @@ def overflow_rate(
             `Fit` brings its own, and the uncertainty of its load.
 
     Returns:
-        The arrival rate times P(N = servers), for single arrivals, for N the number present.
+        For single arrivals, their rate times the probability that exactly `servers` are present.
 
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))

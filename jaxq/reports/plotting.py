@@ -1,5 +1,6 @@
 """Pictures of distributions and fits. They need the `plot` extra."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,8 +12,7 @@ from jaxq.fitting.data import Sample
 from jaxq.fitting.recovery import recover_service
 from jaxq.fitting.result import Fit, estimate_of, only_sample, state_of
 from jaxq.io import clock
-from jaxq.io.observations import Observations
-from jaxq.io.times import MICRO, SECONDS
+from jaxq.io.observations import Observations, on_the_clock
 from jaxq.planning.backtesting import Backtest
 from jaxq.queues.infinite import MGInf
 
@@ -22,13 +22,13 @@ _STARTS = 32
 _PERIODS_UP_CLOSE = 20
 
 
-def _figure(panels: int) -> tuple[Any, Any]:
+def _figure(panels: int, stacked: bool = False) -> tuple[Any, Any]:
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
         raise ImportError("plots need matplotlib: install jaxq's `plot` extra") from error
-    figure = Figure(figsize=(13 / 3 * panels, 4), layout="constrained")
-    return figure, figure.subplots(1, panels, squeeze=False)[0]
+    figure = Figure(figsize=(13 / 3 * (2 if stacked else panels), 4), layout="constrained")
+    return figure, figure.subplots(*(panels, 1) if stacked else (1, panels), squeeze=False).ravel()
 
 
 def _atoms(dist: Distribution, end: float) -> tuple[np.ndarray, np.ndarray]:
@@ -214,18 +214,10 @@ def plot_reading(data: Observations) -> Any:
     reading = data.reading
     if data.starts is None or reading is None:
         raise ValueError("a list of lengths has no times to draw")
-    figure, _ = _figure(2)
-    figure.clear()
-
-    def placed(t: Any) -> np.ndarray:
-        if not data.unit:
-            return np.asarray(t)
-        since = np.asarray(t) * SECONDS[data.unit] * MICRO
-        return np.datetime64(reading.origin) + since.astype("timedelta64[us]")
-
-    ends = data.starts + data.busy
+    placed, ends = functools.partial(on_the_clock, data), data.starts + data.busy
     counts = dict.fromkeys([len(ends), min(len(ends), _PERIODS_UP_CLOSE)])
-    for axes, count in zip(figure.subplots(len(counts), squeeze=False)[:, 0], counts):
+    figure, panels = _figure(len(counts), stacked=True)
+    for axes, count in zip(panels, counts):
         whole_height = {"transform": axes.get_xaxis_transform(), "linewidth": 0, "alpha": 0.3}
         gaps = np.zeros((0, 2)) if data.gaps is None else data.gaps
         for name, color, spans in ("busy", "C1", np.c_[data.starts, ends]), ("gap", "0.5", gaps):

@@ -251,7 +251,9 @@ def _invert(queue: _Queue, t: Array) -> _Rest:
     expand, unit = functools.partial(_expand, queue), queue.mean
     # Each round integrates over every kink anew, so the short series are not worth trying.
     first_level = 4 if queue.is_jagged else 2 if kinked else 1
-    found = bands.invert(t, unit, expand, tolerances, fourier.MAX_LEVEL, 5, first_level)
+    found = bands.invert(
+        t, unit, expand, tolerances, fourier.MAX_LEVEL, constants=5, first_level=first_level
+    )
     (sf, pdf, stop_loss, cdf), top = found.values, found.top
     left = queue.rate * found.constants[-1]
     beyond = jnp.expm1(left) * jnp.exp(queue.rate * queue.mean - left) / queue.rate

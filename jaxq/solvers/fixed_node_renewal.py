@@ -4,7 +4,7 @@ The tail is (c + c*c + ...)/λ. The first term is taken at t itself, and the res
 an exponential tilt that makes it level, so a tiny tail keeps its digits. There is no loop.
 
 Cost: for each time, the service's tail at 304 nodes, and a product with a constant matrix for 40
-terms. With kinks, 432 nodes and 16 more for each kink, and 128 terms. Times share nothing.
+terms. With kinks, 528 nodes and 16 more for each kink, and 128 terms. Times share nothing.
 
 Where it fails: a service that is narrow beside t, or shorter than 1e-9·t; a kink of the tail near
 t, which lies at a sum of a few of the service's; the ripples of a nearly constant service at low

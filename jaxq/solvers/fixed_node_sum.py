@@ -1,6 +1,7 @@
 """The busy period of M^X/G/1/n for a smooth service time, by Euler inversion with 64 terms.
 
-Cost: one pass of Horner's scheme on 64 arguments for each time. Times share nothing.
+Cost: one pass of Horner's scheme on 64 arguments for each time. Unless the service is gamma or
+exponential, a quadrature at about 1,000 nodes comes first. Times share nothing.
 
 Where it fails: there is no tilt, so the error is absolute and a small tail misses the tolerance.
 

@@ -74,7 +74,7 @@ class Mesh:
         placed = np.eye(size)[self.columns(np.arange(count))]
         if falls is not None:
             masses *= jnp.exp(-falls[panel] * place)
-            placed = placed * jnp.exp(jnp.outer(falls, self.rule.nodes))[..., None]
+            placed = placed * jnp.exp(falls[:, None] * self.rule.nodes)[..., None]
         placed = lagrange_matrix(self.rule.nodes) @ placed
         if len(masses) == 1:
             by_panel = jnp.einsum("ntc,tcp->tpn", short_sum(masses * basis), inside)
@@ -102,4 +102,4 @@ class Mesh:
             ), None
 
         start = jnp.zeros_like(known).at[0].set(known[0] / matrix[0, 0])
-        return lax.scan(advance, start, (1 + degree * np.arange(count), rows, sides, inverses))[0]
+        return lax.scan(advance, start, (1 + degree * jnp.arange(count), rows, sides, inverses))[0]

@@ -77,10 +77,10 @@ def _simulated_records(
         turns, within = np.divmod(clock, expected[-1])
         starts = turns * period + np.interp(within, expected, grid)
         ends = starts + services(seed * replicates + index, count)
-        begins, finishes = merge_jobs(*(_rounded(x, settings.resolution) for x in (starts, ends)))  # type: ignore[arg-type]
-        kept = begins >= min(
-            period, begins[-1] / 10
-        )  # the start from an empty queue is not typical
+        step = settings.resolution
+        begins, finishes = merge_jobs(_rounded(starts, step), _rounded(ends, step))
+        # The start from an empty queue is not typical.
+        kept = begins >= min(period, begins[-1] / 10)
         record = Sample.of("goodness_of_fit", (finishes - begins)[kept])
         record = record.placed("goodness_of_fit", begins[kept], None, np.inf)
         yield record._replace(idle=record.waits(jobs=False))

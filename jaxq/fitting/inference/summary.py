@@ -205,7 +205,7 @@ def summarise(found: Estimate, batched: bool) -> dict[str, Any]:
         settings.server.batch.mean if settings.server and settings.server.batch else 1
     )
     return {
-        "queue": queue_of(*jax.device_put((fitted.service, rate)), settings.server),  # type: ignore[call-arg]
+        "queue": queue_of(jax.device_put(fitted.service), jax.device_put(rate), settings.server),
         "parameters": parameters,
         "stderr": stderr,
         "ranges": ranges,

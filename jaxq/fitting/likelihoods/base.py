@@ -91,10 +91,8 @@ class Likelihood:
         values, gradients = np.full(len(u), np.nan), np.zeros(u.shape)
         given = u, self.problems, self.data
         total, gradient = self._total(*(given if len(rows) == len(u) else pick(given, rows)))
-        values[rows], gradients[rows] = (
-            -total / self.counts[rows],
-            -gradient / self.counts[rows, None],
-        )
+        values[rows] = -total / self.counts[rows]
+        gradients[rows] = -gradient / self.counts[rows, None]
         return values, gradients
 
     def tails(self, u: np.ndarray, lengths: Sequence[np.ndarray], starts: Any) -> list[np.ndarray]:

@@ -88,7 +88,7 @@ class OfferedLoad:
         self._at = jax.jit(self._at_one_time)  # traced once, wherever it is used
 
     def _at_one_time(self, t: Array) -> Array:
-        cuts = jnp.append(self._tail.panels.edges, (t - self.rate._edges()[:-1]) % self.period)  # type: ignore[arg-type]
+        cuts = jnp.append(self._tail.edges, (t - self.rate._edges()[:-1]) % self.period)
         x, weights = quadrature.gauss(jnp.sort(cuts), min(integrals.points(self.service), 12))
         return (
             weights * rate_at(self.rate, t - x) * self._tail(x, x.mean(-1, keepdims=True))
@@ -125,7 +125,7 @@ class OfferedLoad:
         """
         assert table.edges is not None
         fixed = lax.stop_gradient(table)
-        t = jnp.append(quadrature.gauss(fixed.edges, 4).nodes, self.period)  # type: ignore[arg-type]
+        t = jnp.append(quadrature.gauss(lax.stop_gradient(table.edges), 4).nodes, self.period)
         gap = jnp.abs(fixed(t) - lax.stop_gradient(servers))
         dips = (gap < jnp.roll(gap, 1)) & (gap <= jnp.roll(gap, -1))
         count = min(max(_PEAKS, self.rate._breakpoints().size), 64)
