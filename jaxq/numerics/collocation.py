@@ -5,6 +5,7 @@ the kernel. A place in a panel runs from 0 to 1.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,15 +17,19 @@ from numpy.polynomial import legendre
 def product_basis(place: Any, count: int) -> Any:
     """Polynomials of the degrees below `count` at places in a panel, on a new first axis.
 
-    Each is a product of Chebyshev's of degree 1, 2, 4, ..., which needs no recurrence.
+    Each is a product Tᵢ·Tₖⱼ of two of Chebyshev's, so the recurrences have only k = √count steps.
     """
-    x, terms, degrees = 2 * place - 1, 1, np.arange(count).reshape(-1, *[1] * place.ndim)
-    for bit in range((count - 1).bit_length()):
-        x, terms = (
-            2 * x * x - 1,
-            terms * place.__array_namespace__().where(degrees >> bit & 1, x, 1),
-        )
-    return terms
+    side = math.isqrt(count - 1) + 1
+    degrees = np.arange(side).reshape(-1, *[1] * place.ndim)
+
+    def chebyshev(x: Any) -> tuple[Any, Any]:
+        terms = [1 + 0 * x, x]
+        while len(terms) <= side:
+            terms.append(2 * x * terms[-1] - terms[-2])
+        return sum((degrees == n) * terms[n] for n in range(side)), terms[side]
+
+    low, stride = chebyshev(2 * place - 1)
+    return (chebyshev(stride)[0][:, None] * low).reshape(-1, *place.shape)[:count]
 
 
 def lagrange_matrix(nodes: np.ndarray) -> np.ndarray:
@@ -41,9 +46,10 @@ class Collocation(NamedTuple):
 
     def basis(self, place: Array) -> Array:
         """What each node's value counts for at these places, on a new last axis."""
-        return jnp.tensordot(
-            product_basis(place, len(self.nodes)), lagrange_matrix(self.nodes), (0, 0)
-        )
+        own = np.eye(len(self.nodes))
+        slopes = (1 - own) / (self.nodes - self.nodes[:, None] + own)
+        factors = ((place[..., None] - x) * a + b for x, a, b in zip(self.nodes, slopes, own))
+        return functools.reduce(jnp.multiply, factors)
 
 
 @functools.cache

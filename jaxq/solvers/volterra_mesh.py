@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import lagrange_matrix, product_basis, radau, running_shares
 from jaxq.numerics.special import short_sum
@@ -84,7 +85,8 @@ class Mesh:
         matrix = jnp.eye(size) * mass[..., None]
         matrix -= by_panel.reshape(*nobody.shape, -1) @ placed.reshape(-1, size)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)
-        found = jax.vmap(self._panel_by_panel)(matrix, known)
+        # One dense solve is more work, and fewer launches.
+        found = jax.vmap(self._panel_by_panel if on_cpu() else jnp.linalg.solve)(matrix, known)
         return found[..., 0], found[..., 1], nobody, mass
 
     def _panel_by_panel(self, matrix: Array, known: Array) -> Array:
