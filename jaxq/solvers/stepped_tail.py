@@ -62,7 +62,8 @@ class SteppedTail(NamedTuple):
         back = (t - turns * self.period).clip(0, end)
         sf, pdf, error = self._within(back)
         factor = jnp.where(heavy, self.dist._sf(t) / self.dist._sf(back), jnp.exp(-turns * fall))
-        relative_error = drift * jnp.where(heavy, end / self.period, turns * (turns + 1) / 2)
+        # A tail that has followed the service's so far may yet outlast it.
+        relative_error = jnp.where(heavy, jnp.inf, drift * turns * (turns + 1) / 2)
         last = self.path.tail(end)
         carried = jnp.minimum(factor * (error + sf * jnp.expm1(relative_error)), last)
         later = jnp.where(self._is_over(), FLOOR, carried)

@@ -83,14 +83,14 @@ class _Queue(NamedTuple):
         t, window = low + (high - low) * RULE.nodes, (path.used - _RECENT).clip(0)
         recent = path.edges[(path.used - jnp.arange(_RECENT + 1)).clip(0)]
         older = path.edges[window * np.arange(_OLDER) // _OLDER]
+        jumps = self.last_jumps(low)
         # Far back every cut stays at one arrival time for all the nodes. The quadrature's error is
         # then smooth across the panel, and cannot be taken for an error of the step.
         marks = jnp.where(
             high - self.marks < recent[-1], self.marks - (high - t[:, None]), self.marks
         )
         lags = [
-            t[:, None]
-            - jnp.concatenate([recent, older, self.last_jumps(low), self.kinks.clip(max=low)]),
+            t[:, None] - jnp.concatenate([recent, older, jumps, self.kinks.clip(max=low)]),
             marks,
             jnp.broadcast_to(self.kinks, (len(t), len(self.kinks))),
             0 * t[:, None],
@@ -128,7 +128,13 @@ class _Queue(NamedTuple):
         inherited = 0.1 * (unresolved + unseen) * jnp.maximum((high - low) / memory, 0.25)
         # The far rule has changed since the last step, and no narrower panel would close that gap.
         gap = jnp.abs(known[0])
-        return values, (jnp.abs(values @ RULE.to_series[:, -1]) - gap).clip(0), inherited + gap
+        # Nor would it remove the noise from nodes that cross a jump which is not followed.
+        noise = jnp.where((jumps[-1:] > 0).any(), 0.1 * (unresolved + unseen), 0)
+        return (
+            values,
+            (jnp.abs(values @ RULE.to_series[:, -1]) - gap - noise).clip(0),
+            inherited + gap,
+        )
 
 
 def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:

@@ -57,13 +57,14 @@ SERVICES = {
         either(EXPONENTIAL, constant),
     ),
 }
-QUICK = 3
+QUICK = 0, 1, 2, 106
+"""The last has measured services that outlast the jumps which the stepping follows."""
 
 
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(x, marks=pytest.mark.slow if x < QUICK else pytest.mark.exhaustive)
+        pytest.param(x, marks=pytest.mark.slow if x in QUICK else pytest.mark.exhaustive)
         for x in range(200)
     ],
 )
