@@ -140,9 +140,10 @@ def check_distribution(scaled, unit, scale, rounding):
     # The tail falls, so sums from the left and from the right enclose its integral.
     left = np.ravel(scaled.stop_loss(np.append(0, t * scale))) / scale
     areas, widths = -np.diff(left), np.diff(t, prepend=0)
-    room = widths * slack + (1e-6 + rounding) * mean
+    room = (1e-6 + rounding) * mean
     assert_allclose(left[0], mean, rtol=1e-7 + rounding)
-    assert ((areas >= widths * sf - room) & (areas <= widths * np.append(1, sf[:-1]) + room)).all()
+    assert (areas >= widths * (sf - slack) - room).all()
+    assert (areas <= widths * np.append(1, (sf + slack)[:-1]) + room).all()
 
     levels = np.array([0.0137, 0.4871, 0.9913])
     found = np.ravel(scaled.quantile(levels))
