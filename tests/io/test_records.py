@@ -16,7 +16,8 @@ from openpyxl.utils.datetime import MAC_EPOCH
 import jaxq as jq
 from jaxq_cli import main
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# The oldest matplotlib warns of its own use of pyparsing.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 STARTS, BUSY = np.array([20, 70, 130, 200, 260]), np.array([17, 14, 9, 30, 12])
 MINUTES = np.arange(300)
 ON = ((MINUTES[:, None] >= STARTS) & (MINUTES[:, None] < STARTS + BUSY)).any(1)
