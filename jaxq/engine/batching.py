@@ -151,10 +151,10 @@ def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list)
     if split := Split.of(arguments, ndims):
         return _run_split(kernel, setup, ndims, split, arguments)
     lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
-    if not placement.runs_now(arguments):
-        return sharded_alike(_run_whole(kernel, setup, ndims, arguments), arguments, ndims)
     if lone and len(kernel.kernels) == 1:
         return _run_whole(kernel, setup, ndims, arguments)
+    if not placement.runs_now(arguments):
+        return sharded_alike(_run_whole(kernel, setup, ndims, arguments), arguments, ndims)
     if len(devices := placement.home(arguments)) > 1:
         return _run_whole(kernel, setup, ndims, arguments)
     device = next(iter(devices), None)

@@ -35,9 +35,10 @@ def invert(transform: Array, noise: Array, kinked: bool = False) -> Sum:
     many more of them would count.
     """
     index = np.arange(len(transform))
-    window = np.array([float(math.comb(_AVERAGED, j)) for j in index[::-1]])
     if kinked:
         window = np.exp(-((_KINKED_WIDTH * (index / len(index) - 0.5)) ** 2))
+    else:
+        window = np.array([float(math.comb(_AVERAGED, j)) for j in index[::-1]])
     window /= window.sum()
     signs = math.exp(DAMPING) * (-1.0) ** index
     kept = signs * np.cumsum(window[::-1])[::-1] / np.where(index, 1, 2)

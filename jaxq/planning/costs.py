@@ -236,7 +236,8 @@ def _best_servers(
     optimizer: Any, load: Array, each: Numeric, price: Array
 ) -> tuple[Array, Array, Array]:
     load, ratio, pays = _price_ratio(load, each, price)
-    whole, _ = elementwise(fewest_servers, **lax.stop_gradient({"load": load, "ratio": ratio}))
+    fixed_load, fixed_ratio = lax.stop_gradient((load, ratio))
+    whole, _ = elementwise(fewest_servers, load=fixed_load, ratio=fixed_ratio)
     if optimizer is None:
         fractional = elementwise(_smooth_optimum, queue=load, ratio=ratio)
         return _unless_none_pays(pays, whole, fractional, Status.CONVERGED)
