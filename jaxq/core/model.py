@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from jaxq.core import ranges
 from jaxq.core.ranges import Range
@@ -34,6 +36,18 @@ class Requirement(NamedTuple):
     holds: Array
     message: str
     each: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Built:
+    """Of a traced model whose parameters differ in rank. It never tells two structures apart."""
+
+    rank: int = dataclasses.field(compare=False)
+    trace: Any = dataclasses.field(compare=False)
+
+
+_ALIGNED = _Built(0, None)
+_UNALIGNED: "weakref.WeakKeyDictionary[Model, _Built]" = weakref.WeakKeyDictionary()
 
 
 def parameter(
@@ -90,8 +104,8 @@ class Model:
         keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
         def flatten(model: Model) -> tuple[list, tuple]:
-            values = vars(model)
-            return [values[name] for name in dynamic], tuple([values[name] for name in fixed])
+            values, built = vars(model), _UNALIGNED.get(model, _ALIGNED)
+            return [values[name] for name in dynamic], (*[values[name] for name in fixed], built)
 
         def with_keys(model: Model) -> tuple[list, tuple]:
             children, settings = flatten(model)
@@ -99,8 +113,11 @@ class Model:
 
         def unflatten(settings: tuple, children: Any) -> Model:
             # No validation: gradients and placeholders travel in the same class.
-            values = zip([*fixed, *dynamic], [*settings, *children], strict=True)
-            return unchecked(cls, **dict(values))
+            values = zip([*fixed, *dynamic], [*settings[:-1], *children], strict=True)
+            model = unchecked(cls, **dict(values))
+            if settings[-1].rank:
+                _align_if_stacked(model, settings[-1])
+            return model
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
@@ -232,12 +249,32 @@ def broadcast_model(model: M, shape: tuple[int, ...]) -> M:
     )
 
 
-def _with_rank(model: M, rank: int) -> M:
-    """`vmap` puts its axis first in every leaf, so they line up only if they have one rank."""
+def _align(model: Model, rank: int, stacked: int) -> None:
+    """Give every leaf `rank` batch axes after its first `stacked` ones.
+
+    `vmap` and `scan` put their axis first in every leaf, so leaves line up only at one rank.
+    """
+
+    def widened(x: Array, leaf: Leaf) -> Array:
+        return jnp.expand_dims(x, range(stacked, 2 * stacked + rank + leaf.ndim - jnp.ndim(x)))
+
     with jax.ensure_compile_time_eval():
-        return map_parameters(
-            model, lambda x, leaf: jnp.expand_dims(x, range(rank + leaf.ndim - jnp.ndim(x)))
-        )
+        vars(model).update(vars(map_parameters(model, widened)))
+
+
+def _align_if_stacked(model: Model, built: _Built) -> None:
+    """A `scan` cannot be told from a `jit` inside, so leaves keep their shapes until they leave."""
+    leaves = jax.tree.leaves(model)
+    if not leaves or not all(isinstance(x, Array) for x in leaves):
+        return  # placeholders
+    shapes = _batch_shapes(model).values()
+    stacked = max(map(len, shapes)) - built.rank
+    if stacked == 0 and ranges.is_traced(leaves):
+        _UNALIGNED[model] = built
+    # Axes that are gained within the trace that built it are those of a Jacobian.
+    has_left = get_opaque_trace_state() != built.trace
+    if stacked > 0 and has_left and len({x[:stacked] for x in shapes}) == 1:
+        _align(model, built.rank, stacked)
 
 
 def check_together(model: Model) -> None:
@@ -246,7 +283,9 @@ def check_together(model: Model) -> None:
     if any(getattr(x, "ndim", 0) for x in leaves):
         rank = len(ranges.common_shape(owner, _batch_shapes(model)))
         if any(type(x).__name__ == "BatchTracer" for x in leaves):
-            vars(model).update(vars(_with_rank(model, rank)))
+            _align(model, rank, 0)
+        elif ranges.is_traced(leaves) and min(map(len, _batch_shapes(model).values())) < rank:
+            _UNALIGNED[model] = _Built(rank, get_opaque_trace_state())
     if all(map(ranges.is_traced, leaves)):
         return
     with jax.ensure_compile_time_eval(), ranges.own_rules():

@@ -219,7 +219,7 @@ def minimize(
         start: the initial x.
         args: further arguments of the functions.
         bounds: (lower, upper).
-        constraints: functions that must be at most 0, by name or as a list.
+        constraints: functions that must be at most 0, by name.
         batch_ndim: how many leading axes run over separate problems.
         optimizer: an optax optimiser, in place of L-BFGS.
         tolerance: of the gradient.

@@ -87,14 +87,40 @@ def test_a_narrow_service_between_the_nodes():
     assert_allclose([at, np.exp(at)], [(before + after) / 2, 0.0242279166], rtol=1e-7)
 
 
-def test_a_model_out_of_vmap_keeps_its_axes_apart():
-    means, shapes = np.array([1.0, 2, 4]), np.array([1.0, 2, 3])
-    services = jax.vmap(lambda mean: jq.Gamma(mean=mean, shape=shapes))(means)
-    assert_allclose(services.variance, means[:, None] ** 2 / shapes)
-    queues = jax.vmap(lambda x: jq.MGInf(arrival_rate=shapes, service=jq.Exponential(mean=x)))(
-        means
-    )
-    assert_allclose(queues.load, np.outer(means, shapes))
+MAPS = {
+    "vmap": jax.vmap,
+    "vmap of jit": lambda build: jax.vmap(jax.jit(build)),
+    "jit of vmap": lambda build: jax.jit(jax.vmap(build)),
+    "map": lambda build: lambda x: jax.lax.map(build, x),
+    "map in batches": lambda build: lambda x: jax.lax.map(build, x, batch_size=2),
+    "scan": lambda build: lambda x: jax.lax.scan(lambda _, y: (None, build(y)), None, x)[1],
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_a_mapped_model_keeps_its_axes_apart(name):
+    means, shapes = jax.numpy.array([1.0, 2, 4]), np.array([1.0, 2, 3])
+
+    def build(mean):
+        service = jq.Gamma(mean=mean, shape=shapes)
+        return jq.MGInf(arrival_rate=shapes[:, None], service=service)
+
+    queues = MAPS[name](build)(means)
+    assert_allclose(queues.service.variance[:, 0], np.outer(means**2, 1 / shapes))
+    assert_allclose(queues.load[..., 0], np.outer(means, shapes))
+
+
+def test_a_model_that_is_not_mapped_keeps_its_shapes_and_its_structure():
+    def build(mean):
+        return jq.Gamma(mean=mean, shape=np.array([1.0, 2, 3]))
+
+    assert jax.jit(build)(1.0).mean.shape == ()
+    assert jax.tree.structure(jax.eval_shape(build, 1.0)) == jax.tree.structure(build(1.0))
+    doubled, _ = jax.lax.scan(lambda x, _: (build(2 * x.mean), None), build(np.ones(())), length=3)
+    assert doubled.mean.tolist() == 8
+    for jacobian in jax.jacfwd, jax.jacrev:
+        derivatives = jax.jit(lambda x, of=jacobian: of(lambda y: y.variance)(build(x)))(1.0)
+        assert_allclose(derivatives.mean, [2, 1, 2 / 3], strict=True)
 
 
 @pytest.mark.slow
