@@ -84,25 +84,14 @@ def _steady(arguments: Namespace, data: Observations, families: list) -> Analysi
 
 def _fitter(data: Observations, of_jobs: bool) -> Callable[..., Fit]:
     """`fit(family, **options)` for the periods or the jobs, with their starts."""
-    common: dict[str, Any] = {
-        "resolution": data.resolution,
-        "gaps": data.gaps,
-        "unit": data.unit or "minutes",
-    }
+    unit = data.unit or "minutes"
 
     def fit(family: Any, **options: Any) -> Fit:
+        options |= {"resolution": data.resolution, "gaps": data.gaps, "unit": unit}
         if of_jobs:
-            return jq.fit_jobs(
-                data.job_starts,
-                data.job_lengths,
-                family,
-                censored=data.job_censored,
-                **common,
-                **options,
-            )
-        return jq.fit(
-            data.busy, family, starts=data.starts, censored=data.censored, **common, **options
-        )
+            jobs = data.job_starts, data.job_lengths
+            return jq.fit_jobs(*jobs, family, censored=data.job_censored, **options)
+        return jq.fit(data.busy, family, starts=data.starts, censored=data.censored, **options)
 
     return fit
 
@@ -122,11 +111,9 @@ def _weekly_may_pay(daily: Fit, day: float) -> bool:
 def _patterns(fit: Callable[..., Fit], family: Any, day: float) -> dict[str, Fit]:
     """One likelihood serves for all of them, so that their BICs compare."""
     daily = fit(family, period="day")
-    found = (
-        {"steady": fit(family, period="day", harmonics=0), "daily": daily}
-        if daily.harmonics
-        else {"steady": daily}
-    )
+    found = {"steady": daily}
+    if daily.harmonics:
+        found = {"steady": fit(family, period="day", harmonics=0), "daily": daily}
     return found | {"weekly": fit(family, period="week")} if _weekly_may_pay(daily, day) else found
 
 

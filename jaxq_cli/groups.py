@@ -65,9 +65,8 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
     groups, left_out = _usable(groups, arguments.arrival_rate is None)
     sets = list(groups.values())
     # A small group may look rounded to a coarser step by chance.
-    resolution = (
-        min(x.resolution for x in sets) if arguments.resolution is None else arguments.resolution
-    )
+    finest = min(x.resolution for x in sets)
+    resolution = finest if arguments.resolution is None else arguments.resolution
     options: dict[str, Any] = {
         "arrival_rate": arguments.arrival_rate,
         "idle": [x.idle for x in sets] if arguments.arrival_rate is None else None,
@@ -91,9 +90,8 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
     rows = [[row[name] for name in _COLUMNS] for row in best]
     if arguments.csv:
         with opened(arguments.csv) as file:
-            csv.writer(file, lineterminator="\n").writerows(
-                [_COLUMNS, *([as_text(name), *rest] for name, *rest in rows)]
-            )
+            named = ([as_text(name), *rest] for name, *rest in rows)
+            csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *named])
     if arguments.json:
         listed = [
             {key: plain(x) if type(x) is float else x for key, x in row.items()} for row in best

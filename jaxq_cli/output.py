@@ -46,9 +46,8 @@ def check_target(flag: str, path: str | None, *sources: str | None) -> None:
         return
     if not Path(path).parent.is_dir():
         raise ValueError(f"{flag}: there is no folder {Path(path).parent}")
-    if Path(path).exists() and any(
-        x and Path(x).exists() and Path(path).samefile(x) for x in sources
-    ):
+    existing = (x for x in sources if x and Path(x).exists())
+    if Path(path).exists() and any(map(Path(path).samefile, existing)):
         raise ValueError(f"{flag} would write over the data in {path}")
     if flag == "--plot" and importlib.util.find_spec("matplotlib") is None:
         raise ImportError("--plot needs matplotlib: install jaxq's `plot` extra")

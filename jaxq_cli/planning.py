@@ -61,19 +61,16 @@ def _rate_cv(arguments: Namespace, fit: Fit | None) -> Any:
     if fit is None or arguments.batch_mean is not None or getattr(fit.queue, "batch", None):
         return given or 0
     if fit.rate_cv and _prices(arguments):
-        print(
-            "jaxq: warning: costs take the arrivals as Poisson, and these are bursty",
-            file=sys.stderr,
-        )
+        warning = "costs take the arrivals as Poisson, and these are bursty"
+        print(f"jaxq: warning: {warning}", file=sys.stderr)
     return with_uncertainty(fit, fit.rate_cv if given is None else given)
 
 
 def _backtest(arguments: Namespace, plan: Any, foretold: Any, unit: str | None) -> Backtest:
     if unit and arguments.unit not in (None, unit):
         raise ValueError(f"the model is in {unit}, so --unit must not be {arguments.unit}")
-    data = reading.read(
-        arguments.backtest, Namespace(**vars(arguments) | {"unit": arguments.unit or unit})
-    )
+    flags = Namespace(**vars(arguments) | {"unit": arguments.unit or unit})
+    data = reading.read(arguments.backtest, flags)
     if data.job_starts is None:
         raise ValueError(
             "--backtest needs a log of jobs, with a start and an end or a duration for each"
@@ -81,9 +78,8 @@ def _backtest(arguments: Namespace, plan: Any, foretold: Any, unit: str | None) 
     found = jq.planning.backtest(
         plan, data.job_starts, data.job_lengths, gaps=data.gaps, unit=data.unit
     )
-    length = f", of {found.overflow_length:.3g} {data.unit or 'units'} on average" * bool(
-        found.overflows
-    )
+    length = f", of {found.overflow_length:.3g} {data.unit or 'units'} on average"
+    length = length if found.overflows else ""
     print(
         f"\nAgainst the {len(data.job_starts):,} jobs of {arguments.backtest}: above the plan "
         f"{found.overflow:.3%} of the time (95%: {found.low:.3%} to {found.high:.3%}), where "
@@ -120,23 +116,16 @@ def _schedule(arguments: Namespace, queue: jq.MtGInf, rate_cv: Any, unit: str | 
     else:
         show(columns)
     if arguments.backtest:
-        within = (
-            (np.arange(_TIMES_IN_A_SLOT)[:, None] + 0.5)
-            / _TIMES_IN_A_SLOT
-            * period
-            / arguments.slots
-        )
-        t = columns["from"] + within
-        foretold = np.mean(
-            jq.planning.overflow_probability(queue, plan.servers, t=t, rate_cv=rate_cv), 0
-        )
+        shares = (np.arange(_TIMES_IN_A_SLOT)[:, None] + 0.5) / _TIMES_IN_A_SLOT
+        t = columns["from"] + shares * period / arguments.slots
+        chances = jq.planning.overflow_probability(queue, plan.servers, t=t, rate_cv=rate_cv)
+        foretold = np.mean(chances, 0)
         found = _backtest(arguments, plan, foretold, unit)
         if not arguments.csv:
             show({"from": columns["from"], "foretold": foretold, "observed": found.by_slot})
     if arguments.plot:
-        plot_plan(plan.servers, plan.peak_load, period, found, unit).savefig(
-            arguments.plot, dpi=120
-        )
+        figure = plot_plan(plan.servers, plan.peak_load, period, found, unit)
+        figure.savefig(arguments.plot, dpi=120)
 
 
 def _check_reserve(
@@ -150,9 +139,8 @@ def _check_reserve(
     found = None
     if arguments.backtest:
         plan: Any = Schedule(hours, hours, np.arange(24) * day / 24, load)  # type: ignore[arg-type]
-        found = _backtest(
-            arguments, plan, jq.planning.overflow_probability(queue, servers, rate_cv=rate_cv), unit
-        )
+        foretold = jq.planning.overflow_probability(queue, servers, rate_cv=rate_cv)
+        found = _backtest(arguments, plan, foretold, unit)
     if arguments.plot:
         plot_plan(hours, load, day, found, unit).savefig(arguments.plot, dpi=120)
 

@@ -71,9 +71,8 @@ def _rows(data: Observations) -> dict[str, Any]:
     columns[f"busy{suffix}"] = data.busy
     if data.idle is not None:
         columns[f"idle{suffix}"] = [*data.idle, *[""] * (len(data.busy) - len(data.idle))]
-    columns["censored"] = np.zeros(len(data.busy), int) + (
-        0 if data.censored is None else data.censored
-    )
+    censored = 0 if data.censored is None else data.censored
+    columns["censored"] = np.zeros(len(data.busy), int) + censored
     return columns
 
 

@@ -20,11 +20,9 @@ def verdict(analysis: Analysis) -> str:
     best = analysis.best
     if is_constant(best):
         return "The service time is constant: give --family deterministic."
-    lengths, waits = (
-        ("jobs", "times between jobs")
-        if state_of(best)["of_jobs"]
-        else ("busy periods", "idle periods")
-    )
+    lengths, waits = "busy periods", "idle periods"
+    if state_of(best)["of_jobs"]:
+        lengths, waits = "jobs", "times between jobs"
     arrivals = "Poisson at this periodic rate" if best.arrivals else "steady and Poisson"
     reasons = {
         f"the {lengths} are not like those of the best fit": analysis.goodness_of_fit,
@@ -45,18 +43,9 @@ def _tests(analysis: Analysis) -> dict[str, Any]:
 
 
 def _describe(fit: Fit) -> dict[str, Any]:
-    numbers = {
-        "parameters": fit.parameters,
-        "stderr": fit.stderr,
-        "aic": fit.aic,
-        "log_likelihood": fit.log_likelihood,
-    }
-    return {
-        "family": fit.family,
-        **plain(numbers),
-        "converged": fit.converged,
-        "warnings": fit.warnings,
-    }
+    numbers = {x: getattr(fit, x) for x in ("parameters", "stderr", "aic", "log_likelihood")}
+    doubts = {"converged": fit.converged, "warnings": fit.warnings}
+    return {"family": fit.family} | plain(numbers) | doubts
 
 
 def _job_log(data: Observations) -> dict[str, Any] | None:
@@ -101,25 +90,18 @@ def _mean_length(fit: Fit) -> tuple[float, float, float]:
 def _job_count(fit: Fit, data: Observations) -> tuple[float, float, float]:
     if fit.jobs is not None:
         return float(fit.jobs), *fit.intervals()["jobs"]
-    rate, cycles = float(fit.queue.arrival_rate), len(data.busy)
+    rate, cycles, busy = float(fit.queue.arrival_rate), len(data.busy), data.busy.sum()
     # One job begins each period, and the others arrive unseen while it lasts.
     low, high = fit.intervals().get("arrival_rate", (rate, rate))
-    return (
-        cycles + rate * data.busy.sum(),
-        cycles + low * data.busy.sum(),
-        cycles + high * data.busy.sum(),
-    )
+    return cycles + rate * busy, cycles + low * busy, cycles + high * busy
 
 
 def _estimate(fits: list[tuple[float, float, float]], form: str, unit: str) -> str:
     """One value, or the range over several fits, and an interval that holds all of theirs."""
     values, lows, highs = np.transpose(fits)
     text = " to ".join(dict.fromkeys(format(x, form) for x in sorted(values))) + unit
-    return (
-        text
-        if min(lows) == max(highs)
-        else f"{text} (95%: {min(lows):{form}} to {max(highs):{form}})"
-    )
+    low, high = min(lows), max(highs)
+    return text if low == high else f"{text} (95%: {low:{form}} to {high:{form}})"
 
 
 def _extremes(fit: Fit, unit: str) -> dict[str, str]:
@@ -135,19 +117,17 @@ def _extremes(fit: Fit, unit: str) -> dict[str, str]:
 def answer(choice: Choice, data: Observations) -> str:
     """The chosen model in a user's terms."""
     best, unit = choice.chosen.best, f" {data.unit}" if data.unit else ""
-    both = [
-        choice.analyses[name].best for name in (choice.poisson, "bursty") if name in choice.analyses
-    ]
-    pattern = (
-        "at a steady rate" if choice.arrivals == "steady" else f"in a {choice.arrivals} pattern"
-    )
+    names = choice.poisson, "bursty"
+    both = [choice.analyses[name].best for name in names if name in choice.analyses]
+    is_steady = choice.arrivals == "steady"
+    pattern = "at a steady rate" if is_steady else f"in a {choice.arrivals} pattern"
     means, cv = list(map(_mean_length, both)), float(best.service.cv)
     lines = {
         "mean length": _estimate(means, ".4g" if means[0][0] < 1e3 else ",.0f", unit),
         "spread": f"a standard deviation of {cv * means[-1][0]:.3g}{unit} (cv {cv:.2f})",
         "jobs": _estimate([_job_count(x, data) for x in both], ",.0f", ""),
     }
-    if best.arrivals and data.unit and choice.arrivals != "steady":
+    if best.arrivals and data.unit and not is_steady:
         lines |= _extremes(best, data.unit)
     text = [f"{best.family} jobs that arrive {pattern}{', and in bursts' * (len(both) > 1)}:"]
     text += [f"  {name:13}{value}" for name, value in lines.items()]

@@ -13,6 +13,7 @@ from jaxq.distributions import integrals, levels, logarithms, statistics
 from jaxq.distributions.abstract import AbstractDistribution, Tails, Values, mass_at_zero
 from jaxq.distributions.line import on_whole_line
 from jaxq.engine import over_batch, working_dtype
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import safe_log
 
 MAX_ORDER = 32
@@ -166,9 +167,8 @@ class Distribution(AbstractDistribution):
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape `shape + batch_shape`. Their derivatives hold the level cdf(X) fixed."""
-        return over_batch(
-            at_random, self, wide=self._is_computed, **uniform_pairs(self, key, shape)
-        )
+        pairs = uniform_pairs(self, key, shape)
+        return over_batch(at_random, self, wide=self._is_computed, **pairs)
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
         """The property of that name, for the whole batch."""
@@ -181,7 +181,7 @@ class Distribution(AbstractDistribution):
     # The fallbacks of the hooks.
 
     def _logpdf(self, t: Array) -> Array:
-        return safe_log(-jax.jvp(self._sf, (t,), (jnp.ones_like(t),))[1])
+        return safe_log(-value_and_derivative(self._sf, t)[1])
 
     def _stop_loss(self, t: Array) -> Array:
         return integrals.stop_loss(self, t)

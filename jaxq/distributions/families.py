@@ -14,6 +14,7 @@ from jaxq.core import Numeric, Range, Requirement, own_rules, parameter, ranges,
 from jaxq.distributions.base import Distribution, FromTails, Tails
 from jaxq.distributions.levels import SCORES
 from jaxq.numerics import series, special
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import (
     log_factorial,
     log_factorials,
@@ -296,7 +297,7 @@ class Weibull(ScaleFamily):
             return jnp.log(_log_gamma_excess(2.0, inverse) / jnp.log1p(cv**2))
 
         def newton(_: Array, log_shape: Array) -> Array:
-            value, derivative = jax.jvp(gap, (log_shape,), (jnp.ones_like(log_shape),))
+            value, derivative = value_and_derivative(gap, log_shape)
             return log_shape - value / derivative
 
         start = -jnp.log(jnp.log1p(cv**2)) / 2

@@ -74,9 +74,8 @@ def central_moments(dist: AbstractDistribution, order: int) -> Array:
     mean, steps = dist._mean(), ladder(dist, fine=True)
     offsets = np.outer([-1, 1], 0.97 * 0.5 ** np.arange(30)).ravel()
     near = mean * jnp.asarray(1 + offsets, mean.dtype)
-    t, weights = quadrature.gauss(
-        jnp.sort(jnp.append(edges(dist, 0, steps[-1], steps, near), mean))
-    )
+    cuts = jnp.append(edges(dist, 0, steps[-1], steps, near), mean)
+    t, weights = quadrature.gauss(jnp.sort(cuts))
     at, gap = dist._tails(t), t / mean - 1
     beyond = weights / mean * jnp.where(t < mean, -at.cdf, at.sf)
     gap = jnp.where(beyond == 0, 0, gap)

@@ -46,9 +46,7 @@ def _level_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     finite = jnp.where(jnp.isfinite(t), t, 0)
     at, moves = jax.jvp(lambda dist: evaluate(dist, finite), (dist,), (dist_move,))
     rise = jnp.where(at.cdf < 0.5, moves.cdf, -moves.sf)
-    (on_atom, _), (_, atom_move) = jax.jvp(
-        lambda dist: nearest_atom(dist, t), (dist,), (dist_move,)
-    )
+    (on_atom, _), (_, atom_move) = jax.jvp(lambda x: nearest_atom(x, t), (dist,), (dist_move,))
     smooth = jnp.where((t > 0) & (t < jnp.inf), (level_move - rise) / at.pdf, 0)
     return t, jnp.where(on_atom, atom_move, smooth)
 

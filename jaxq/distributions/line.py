@@ -17,6 +17,7 @@ from jaxq.distributions.abstract import (
     mass_at_infinity,
 )
 from jaxq.engine import loops
+from jaxq.numerics.derivatives import clip_value, value_and_derivative
 
 
 def on_whole_line(dist: AbstractDistribution, t: Array) -> Values:
@@ -32,14 +33,13 @@ def within_line(t: Array) -> Array:
 def extended(dist: AbstractDistribution, t: Array, at: Values) -> Values:
     """From the values at `within_line(t)`."""
     at, endless = _with_derivatives_at_zero(dist, t, at), mass_at_infinity(dist)
-    cdf, sf = (x - lax.stop_gradient(x - jnp.clip(x, 0, 1)) for x in (at.cdf, at.sf))
+    cdf, sf = (clip_value(x, 0, 1) for x in (at.cdf, at.sf))
     before: tuple[Numeric, ...] = 0, 1, at.stop_loss - t, 0, -np.inf
     beyond: tuple[Numeric, ...] = 1 - endless, endless, 0, 0, -np.inf
     where = [t < 0, t == jnp.inf, jnp.isnan(t)]
     rows = zip(at._replace(cdf=cdf, sf=sf), before, beyond)
-    return Values(
-        *(jnp.select(where, [*limits, jnp.nan], x).astype(x.dtype) for x, *limits in rows)
-    )
+    values = (jnp.select(where, [*limits, jnp.nan], x).astype(x.dtype) for x, *limits in rows)
+    return Values(*values)
 
 
 @jax.custom_jvp
@@ -67,7 +67,7 @@ def _density_derivative(dist: AbstractDistribution, dtype: np.dtype) -> Array:
     """The limit of the derivatives at two tiny times: theirs if they agree, else 0 or infinite."""
     eps = float(jnp.finfo(dtype).eps)
     t = jnp.asarray([eps**3, eps**2], dtype) * dist._mean()
-    logs, derivatives = jax.jvp(lambda t: early_logpdf(dist, t), (t,), (jnp.ones_like(t),))
+    logs, derivatives = value_and_derivative(lambda t: early_logpdf(dist, t), t)
     near, far = jnp.where(logs == -jnp.inf, 0, derivatives * jnp.exp(logs))
     unsettled = jnp.where(jnp.abs(near) > jnp.abs(far), near * jnp.inf, 0 * near)
     return jnp.where(jnp.abs(near - far) <= eps**0.5 * jnp.abs(far), far, unsettled)

@@ -10,6 +10,7 @@ from jaxq.distributions.abstract import Tails, prepared
 from jaxq.distributions.base import Distribution
 from jaxq.distributions.batch_sizes import BatchSize
 from jaxq.numerics import quadrature
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import safe_log
 
 
@@ -43,7 +44,7 @@ class Longest(Distribution):
 
     def _logpdf(self, t: Array) -> Array:
         cdf = self.base._tails(t).cdf
-        _, derivative = jax.jvp(self.batch._generating, (cdf,), (jnp.ones_like(cdf),))
+        _, derivative = value_and_derivative(self.batch._generating, cdf)
         return self.base._logpdf(t) + safe_log(derivative)
 
     def _support(self) -> tuple[Numeric, Numeric]:

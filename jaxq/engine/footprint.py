@@ -36,9 +36,8 @@ def peak_bytes(program: Jaxpr, varying: list[bool] | None = None) -> int:
         if varying is None or any(x in alive for x in read):
             called = step.primitive.name == "jit" and varying is not None
             flags = [not isinstance(x, Literal) and x in alive for x in step.invars]
-            inner = [
-                peak_bytes(x, flags if called else None) for x in jaxprs_in_params(step.params)
-            ]
+            called_with = flags if called else None
+            inner = [peak_bytes(x, called_with) for x in jaxprs_in_params(step.params)]
             made = {x: size(x) for x in step.outvars if x in last_read}
             alive |= made
             total += sum(made.values())

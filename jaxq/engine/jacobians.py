@@ -75,16 +75,14 @@ class WithJacobian:
         if self.least_elasticity and accurate is not None:
             value, *leading = (jax.tree.leaves(x)[0] for x in (values, *derivatives))
             for i, x, derivative in zip(self.active, primals, leading):
-                change = jnp.abs(derivative * x.reshape((1, -1) if self.ndims[i] else (-1, 1))).max(
-                    -1
-                )
+                parameters = x.reshape((1, -1) if self.ndims[i] else (-1, 1))
+                change = jnp.abs(derivative * parameters).max(-1)
                 accurate &= (change == 0) | (change >= self.least_elasticity * jnp.abs(value))
         if backward:
             finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(derivatives)]).all()
             accurate = finite if accurate is None else accurate & finite
-        return (
-            (values, derivatives) if accurate is None else Checked((values, derivatives), accurate)
-        )
+        found = values, derivatives
+        return found if accurate is None else Checked(found, accurate)
 
 
 def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple:

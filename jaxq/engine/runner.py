@@ -42,9 +42,7 @@ def run_blocks(
 
         def fill(step: Array, results: Any) -> Any:
             at = jnp.asarray(corners)[step]
-            return jax.tree.map(
-                lambda whole, blocks: update(whole, blocks, at), results, compute(at)
-            )
+            return jax.tree.map(lambda whole, new: update(whole, new, at), results, compute(at))
 
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return lax.fori_loop(0, len(corners) if steps is None else steps, fill, blank)

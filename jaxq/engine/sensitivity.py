@@ -24,9 +24,8 @@ def _derivatives(owner: str, fn: Callable[[M], Array], model: M, relative: bool)
         tuple(range(len(leaves))),
         tuple(ndims),
     )(leaves)
-    derivatives = [
-        x.reshape(value.shape + split_shape(*own)[1]) for x, *own in zip(columns, leaves, ndims)
-    ]
+    events = (split_shape(x, ndim)[1] for x, ndim in zip(leaves, ndims))
+    derivatives = [x.reshape(value.shape + event) for x, event in zip(columns, events)]
     batch = model.batch_shape
     extra = value.ndim - len(batch)
     leads = value.shape[: len(batch)] == batch

@@ -145,9 +145,8 @@ def _in_blocks(
     need, shapes, solving = tasks[0].needs()
     total, chunk = tasks[0].size if rows is None else len(rows), footprint.at_once(need)
     size, length = (block, block) if block else _block_size(total, chunk)
-    forms = tuple(
-        (x.kernel, Grid((size,), tuple(own and (size,) for own in x.grid.owns))) for x in tasks
-    )
+    grids = (Grid((size,), tuple(own and (size,) for own in x.grid.owns)) for x in tasks)
+    forms = tuple((task.kernel, grid) for task, grid in zip(tasks, grids))
     shapes = _for_rows(total, shapes)
     large = not block and (total >= _MANY_ROWS or jax.tree.leaves(shapes)[0].size >= _MANY_RESULTS)
     program = _large_block if large else _small_block
@@ -158,9 +157,8 @@ def _in_blocks(
         at[count:] = start + max(count - 1, 0)
         columns = [x.grid.take(x.columns, at if rows is None else rows[at]) for x in tasks]
         with footprint.turn(solving * min(chunk, size)):
-            return jax.tree.map(
-                lambda x: np.asarray(x)[None, :count], program(forms, columns, count)
-            )
+            found = program(forms, columns, count)
+            return jax.tree.map(lambda x: np.asarray(x)[None, :count], found)
 
     corners = np.arange(0, total, length).reshape(-1, 1, 1)
     if len(corners) > 1 and size > chunk and placement.threads() > 1:

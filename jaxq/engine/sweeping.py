@@ -134,11 +134,8 @@ def _run(kernel: Callable, plan: _Plan, ndims: tuple[int, ...], leaves: list[Arr
 
 
 def _replicate(x: Array, sharding: NamedSharding | None) -> Array:
-    if (
-        not sharding
-        or sharding.is_fully_addressable
-        or not getattr(x, "is_fully_addressable", True)
-    ):
+    is_local = getattr(x, "is_fully_addressable", True)
+    if not sharding or sharding.is_fully_addressable or not is_local:
         return jax.device_put(x, sharding)
     host = np.asarray(x)
     return jax.make_array_from_callback(x.shape, sharding, lambda index: host[index])

@@ -133,9 +133,8 @@ class PeriodicRate(NamedTuple):
     def names(self) -> tuple[str, ...]:
         size = len(periodic.daily(self.rate).cosines)
         days = len(self.exposure.starts) // periodic.BINS_A_DAY
-        return (
-            ("cosines",) * size + ("sines",) * size + ("factors",) * (days - 1) + ("arrival_rate",)
-        )
+        factors = ("factors",) * (days - 1)
+        return ("cosines",) * size + ("sines",) * size + factors + ("arrival_rate",)
 
     @property
     def period(self) -> Numeric:

@@ -1,7 +1,7 @@
 """Observed periods: checked, and condensed for a likelihood."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,15 +57,14 @@ class Sample(NamedTuple):
             )
         return Sample(busy, flags, None if idle is None else lengths(owner, "idle", idle, 2))
 
-    def placed(self, owner: str, starts: np.ndarray, gaps: Any, slack: float | None) -> "Sample":
+    def placed(
+        self, owner: str, starts: np.ndarray, gaps: np.ndarray, slack: float | None
+    ) -> "Sample":
         """In order of its `starts`. Busy periods may overlap by `slack`, and jobs by any time."""
         if starts.shape != self.busy.shape:
             raise ValueError(
                 f"{owner}: starts must have one time for each of the {len(self.busy)} lengths"
             )
-        gaps = np.zeros((0, 2)) if gaps is None or not np.size(gaps) else np.asarray(gaps)
-        if gaps.shape[1:] != (2,) or (gaps[:, 1] < gaps[:, 0]).any():
-            raise ValueError(f"{owner}: gaps must be rows of (from, to), with from <= to")
         order = np.argsort(starts, kind="stable")
         unseen = np.stack(merge_jobs(*gaps.T), -1)
         placed = Sample(self.busy[order], self.censored[order], self.idle, starts[order], unseen)
@@ -83,15 +82,15 @@ class Sample(NamedTuple):
         """The spans in which an arrival would have been seen, the arrivals that were, and the spans
         that the record covers. It begins with its first start, which so tells nothing."""
         assert self.starts is not None and self.gaps is not None
-        starts, ends = self.starts, self.starts + (0 if jobs else self.busy)
+        starts, ends, gaps = self.starts, self.starts + (0 if jobs else self.busy), self.gaps
         unseen = np.stack([ends[:-1], starts[1:]], -1)
         # After a period that was cut short, nothing is known until its gap ends or the next starts.
-        opened, closed = self.gaps.T
+        opened, closed = gaps.T
         in_gap = np.searchsorted(opened, starts[1:]) > np.searchsorted(closed, ends[:-1])
         lost = self.censored[:-1] & ~in_gap & (not jobs)
 
         def outside(spans: np.ndarray) -> np.ndarray:
-            spans = np.concatenate([spans, self.gaps, unseen[lost]]).clip(starts[0], ends.max())  # type: ignore[arg-type]
+            spans = np.concatenate([spans, gaps, unseen[lost]]).clip(starts[0], ends.max())
             begins, finishes = merge_jobs(*spans.T)
             return np.stack([np.append(starts[0], finishes), np.append(begins, ends.max())], -1)
 

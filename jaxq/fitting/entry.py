@@ -114,9 +114,8 @@ def fit(
         raise ValueError("fit: overdispersion takes no arrival_rate, capacity, batch or method")
     cycle = period, harmonics, days
     settings = inputs.settings("fit", family, fixed, resolution, optimizer, unit, cycle)
-    settings = settings._replace(
-        method=method, server=_server(capacity, batch), overdispersed=overdispersion
-    )
+    server = _server(capacity, batch)
+    settings = settings._replace(method=method, server=server, overdispersed=overdispersion)
     columns = {"censored": censored, "idle": idle, "starts": starts, "gaps": gaps}
     samples, batched = inputs.samples("fit", busy, columns, settings, unit)
     if method == "moments" and any(sample.censored.any() for sample in samples):
@@ -202,12 +201,10 @@ def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: boo
 def _with_level_of_jobs(poisson: Fit) -> Fit:
     state = dict(state_of(poisson))
     queues = each_set(poisson.queue) if state["batched"] else [poisson.queue]
-    levels = [
-        random_levels.from_jobs(Sample(**x), queue) for x, queue in zip(state["samples"], queues)
-    ]
-    for key, found in zip(
-        ("parameters", "stderr"), np.transpose(levels if state["batched"] else levels[0])
-    ):
+    samples = (Sample(**x) for x in state["samples"])
+    levels = list(map(random_levels.from_jobs, samples, queues))
+    estimates = np.transpose(levels if state["batched"] else levels[0])
+    for key, found in zip(("parameters", "stderr"), estimates):
         state[key] = state[key] | dict(zip(("rate_cv", "rate_memory"), found))
     return Fit(state)
 

@@ -21,7 +21,8 @@ def _foretold_gains(found: Estimate, rates: np.ndarray, size: int) -> np.ndarray
     """
     first, counts = found.likelihood.coordinates.of_service, found.likelihood.counts
     scores = found.optimum.gradient[:, first : first + 2 * size] * counts[:, None]
-    expected = found.optimum.problems.arrivals.exposure.waiting * rates  # type: ignore[attr-defined]
+    assert isinstance(arrivals := found.optimum.problems.arrivals, PeriodicRate)
+    expected = arrivals.exposure.waiting * rates
     held, gains = found.optimum.held[0, first : first + size], np.zeros((len(counts), size))
     waves = np.hstack([periodic.waves(size), np.ones((periodic.BINS_A_DAY, 1))])
     for index, weights in enumerate(expected.reshape(len(counts), -1, periodic.BINS_A_DAY).sum(1)):

@@ -170,20 +170,14 @@ def _spread(dist: Any) -> np.float64:
 
 def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
     """`rate` is known, or None, or with a period the `Rate` to start from."""
-    step = settings.resolution
-    if settings.cycle:
-        exposure = Exposure.of(sample, settings.cycle, settings.of_jobs)
-        return PeriodicRate(
-            cut_to(jax.device_get(rate), settings.cycle.harmonics or 0, settings.cycle.size),
-            exposure,
-            np.float64(step),
-            np.int64(settings.cycle.harmonics or 0),
-        )
-    return (
-        SteadyRate.of(np.asarray(sample.idle), step)
-        if rate is None
-        else KnownRate(np.float64(rate))
-    )
+    step, cycle = settings.resolution, settings.cycle
+    if cycle:
+        exposure, harmonics = Exposure.of(sample, cycle, settings.of_jobs), cycle.harmonics or 0
+        rate = cut_to(jax.device_get(rate), harmonics, cycle.size)
+        return PeriodicRate(rate, exposure, np.float64(step), np.int64(harmonics))
+    if rate is None:
+        return SteadyRate.of(np.asarray(sample.idle), step)
+    return KnownRate(np.float64(rate))
 
 
 def initial_problems(sample: Sample, arrivals: Arrivals, settings: Settings) -> list[Problem]:

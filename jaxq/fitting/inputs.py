@@ -9,7 +9,7 @@ from jaxq.core import ranges
 from jaxq.fitting.data import Sample, lengths
 from jaxq.fitting.periodic import Periodicity
 from jaxq.fitting.problem import Settings
-from jaxq.io.times import DAY, Times, microseconds_in, monday_before, spans
+from jaxq.io.times import DAY, microseconds_in, spans, starts_and_gaps
 
 _WEEKS = (168, 10_080, 604_800)
 
@@ -17,9 +17,8 @@ _WEEKS = (168, 10_080, 604_800)
 def _one_length(owner: str, name: str, value: Any, unit: str, allowed: ranges.Range) -> float:
     if np.ndim(value):
         raise ValueError(f"{owner}: {name} must be one number")
-    return float(
-        ranges.known(owner, name, spans(owner, name, value, microseconds_in(owner, unit)), allowed)
-    )
+    length = spans(owner, name, value, microseconds_in(owner, unit))
+    return float(ranges.known(owner, name, length, allowed))
 
 
 def settings(
@@ -78,8 +77,8 @@ def _sample(
     starts: Any,
     gaps: Any,
 ) -> Sample:
-    busy = spans(owner, "busy", busy, microseconds_in(owner, unit))
-    idle = spans(owner, "idle", idle, microseconds_in(owner, unit))
+    scale = microseconds_in(owner, unit)
+    busy, idle = spans(owner, "busy", busy, scale), spans(owner, "idle", idle, scale)
     sample = Sample.of(owner, busy, censored, idle)
     if starts is None and settings.overdispersed and sample.idle is not None:
         if len(sample.busy) - len(sample.idle) not in (0, 1):
@@ -91,17 +90,8 @@ def _sample(
         if gaps is not None or settings.of_jobs:
             raise ValueError(f"{owner}: starts must be given")
         return sample
-    begins = Times.of(owner, "starts", starts)
-    holes = Times.of(owner, "gaps", [] if gaps is None else gaps)
-    if holes.local.size and holes.kind != begins.kind:
-        raise ValueError(f"{owner}: starts and gaps must be times of one kind")
-    # A periodic rate follows the clock on the wall, from a Monday's midnight; steady arrivals do
-    # not.
-    starts, gaps = (x.local if settings.cycle else x.absolute for x in (begins, holes))
-    if begins.kind != "number":
-        origin = monday_before(starts) * (begins.kind == "timestamp")
-        scale = microseconds_in(owner, unit)
-        starts, gaps = (starts - origin) / scale, (gaps - origin) / scale
+    # A periodic rate follows the clock on the wall, and steady arrivals do not.
+    starts, gaps = starts_and_gaps(owner, starts, gaps, scale, on_the_wall=bool(settings.cycle))
     sample = sample.placed(owner, starts, gaps, None if settings.of_jobs else settings.resolution)
     if idle is None and not settings.cycle:
         waits = sample.waits(settings.of_jobs)

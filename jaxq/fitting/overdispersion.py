@@ -15,6 +15,7 @@ from jaxq.fitting.likelihoods.base import each_set, for_each_set, stack
 from jaxq.fitting.problem import Queue
 from jaxq.fitting.random_level import RandomLevel, Stretches, levels_of
 from jaxq.fitting.search import Estimate, estimate
+from jaxq.io.periods.merging import number_present
 from jaxq.queues.varying.queue import MtGInf
 
 _SIGMAS, _CYCLES = np.array([0, 0.1, 0.2, 0.4, 0.8]), np.array([2, 10, 50, 250.0])
@@ -41,9 +42,8 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
     samples, settings = list(likelihood.samples), likelihood.settings._replace(overdispersed=True)
     problems, levels, length = [], [], Stretches.length_for(samples)
     for problem, sample, own in zip(each_set(likelihood.problems), samples, fitted):
-        base: Any = initial_values.arrivals_of(
-            sample, own.rate if settings.cycle else None, settings
-        )
+        rate = own.rate if settings.cycle else None
+        base: Any = initial_values.arrivals_of(sample, rate, settings)
         cycle = np.ptp(np.asarray(sample.starts)) / len(sample.busy)
         levels.append(RandomLevel(base, Stretches.of(sample, length), 0.0, cycle, own.load))
         problems.append(problem._replace(service=own.service, arrivals=base))
@@ -97,9 +97,7 @@ def from_jobs(sample: Sample, queue: Queue) -> np.ndarray:
     span = (np.searchsorted(spans[:, 0], t, side="right") - 1).clip(0)
     settling = min(np.quantile(lengths, 0.99), np.median(np.diff(spans)) / 4)
     used = (t >= spans[span, 0] + settling) & (t < spans[span, 1])
-    present = np.searchsorted(starts, t, "right") - np.searchsorted(
-        np.sort(starts + sample.busy), t, "right"
-    )
+    present = number_present(starts, starts + sample.busy, t)
     if isinstance(queue, MtGInf):
         phases = np.linspace(0, float(queue.arrivals.period), 1024)
         load = np.interp(t % phases[-1], phases, np.asarray(queue.offered_load(phases)))
@@ -113,15 +111,12 @@ def from_jobs(sample: Sample, queue: Queue) -> np.ndarray:
         spectra = np.fft.rfft(used * np.stack([present - load, load]), 2 * _GRID)
         covariance, squares = np.fft.irfft(np.abs(spectra) ** 2)[:, : len(lags)]
         # With Poisson arrivals, the covariance is that of the jobs that are present at both times.
-        excess = (covariance - used @ load * still / lengths.sum()) / np.maximum(
-            squares, 1e-3 * squares[0]
-        )
+        poisson = used @ load * still / lengths.sum()
+        excess = (covariance - poisson) / np.maximum(squares, 1e-3 * squares[0])
         fading = excess[np.minimum.accumulate(excess) > 0]
-        return (
-            (np.sqrt(fading[0]), step * (fading.sum() / fading[0] - 0.5))
-            if len(fading)
-            else (0, step)
-        )
+        if not len(fading):
+            return 0, step
+        return np.sqrt(fading[0]), step * (fading.sum() / fading[0] - 0.5)
 
     part = np.cumsum(used) * _BLOCKS // (used.sum() + 1)
     without = np.array([level(used & (part != index)) for index in range(_BLOCKS)])

@@ -68,9 +68,8 @@ class Exposure(NamedTuple):
 @functools.cache
 def waves(harmonics: int) -> np.ndarray:
     """The cosines and then the sines, with a row for each bin of a day."""
-    angles = (
-        2 * np.pi * np.outer((np.arange(BINS_A_DAY) + 0.5) / BINS_A_DAY, range(1, harmonics + 1))
-    )
+    middles = (np.arange(BINS_A_DAY) + 0.5) / BINS_A_DAY
+    angles = 2 * np.pi * np.outer(middles, range(1, harmonics + 1))
     return np.hstack([np.cos(angles), np.sin(angles)])
 
 
@@ -85,9 +84,8 @@ def first_guess(seen: Exposure, cycle: Periodicity, harmonics: int) -> tuple[Rat
         centred = design - expected @ design / expected.sum()
         # A slight pull to 0 keeps the hours with no start at all from running off.
         derivative = (starts.sum(0) - expected) @ design - 0.01 * terms
-        step = np.linalg.solve(
-            centred.T * expected @ centred + 0.01 * np.eye(len(terms)), derivative
-        )
+        information = centred.T * expected @ centred + 0.01 * np.eye(len(terms))
+        step = np.linalg.solve(information, derivative)
         if (size := np.abs(step).max(initial=0)) < 1e-3:
             break
         terms += step / max(size, 1)

@@ -104,9 +104,8 @@ class RandomLevel(NamedTuple):
 
     def level(self, u: Array) -> tuple[Array, Array]:
         """`sigma` and `memory` at u."""
-        return self.sigma + u[-3], self.memory * jnp.exp(
-            _MEMORY_REACH * jnp.tanh(u[-2] / _MEMORY_REACH)
-        )
+        log_factor = _MEMORY_REACH * jnp.tanh(u[-2] / _MEMORY_REACH)
+        return self.sigma + u[-3], self.memory * jnp.exp(log_factor)
 
     def log_likelihood(self, u: Array, busy: BusyTerms) -> tuple[Array, Array]:
         levels, rates = levels_of(self.level(u)[0]), self.in_bins(u)

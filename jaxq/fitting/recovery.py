@@ -144,9 +144,8 @@ def _from_sample(sample: Sample, rate: float) -> Empirical:
     served = np.minimum(-np.log(empty) / rate, mean)
     hull = [0]
     while served[hull[-1]] < served.max():
-        derivatives = (served[hull[-1] + 1 :] - served[hull[-1]]) / np.arange(
-            1, _GRID + 1 - hull[-1]
-        )
+        rises = served[hull[-1] + 1 :] - served[hull[-1]]
+        derivatives = rises / np.arange(1, _GRID + 1 - hull[-1])
         hull.append(hull[-1] + 1 + int(np.argmax(derivatives)))
     knots = width * np.array(hull)
     levels = np.minimum(np.diff(served[hull]) / np.diff(knots), 1)

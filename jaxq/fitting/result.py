@@ -196,10 +196,8 @@ def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list
 
 def restored(state: dict[str, Any]) -> Fit:
     """From a file, which may hold anything."""
-    if not isinstance(state.get("load_stderr", 0.0), _NUMBERS) or state.get("unit") not in (
-        None,
-        *SECONDS,
-    ):
+    has_unit = state.get("unit") in (None, *SECONDS)
+    if not has_unit or not isinstance(state.get("load_stderr", 0.0), _NUMBERS):
         raise ValueError("Fit: load_stderr or unit is of the wrong type")
     for name, kind in _STATE.items():
         if not isinstance(state.get(name, ...), kind):

@@ -55,9 +55,8 @@ def _run_off(
         if kind is Kind.TAIL_INDEX:
             start = named_parameters(problems.service)[name]
             gone[:, index] |= np.log(start - 1) + u[:, index] < np.log(_LEAST_TAIL_EXCESS)
-    return gone & np.array(
-        [x not in (Kind.THRESHOLD, Kind.LINEAR) for x in coordinates.kinds], bool
-    )
+    in_logs = [x not in (Kind.THRESHOLD, Kind.LINEAR) for x in coordinates.kinds]
+    return gone & np.array(in_logs, bool)
 
 
 def _search(
@@ -112,9 +111,8 @@ def _search(
         # A search that stalls on a kink has converged too, if nothing is left to gain.
         converged = highest & (converged | (gain < 0.05)) & np.isfinite(values) & ~gone.any(1)
     # A threshold on the shortest period is the usual optimum; one on 0 is the family's end.
-    on_floor = (
-        (u - boxes[0] < 1e-7) & [x is Kind.THRESHOLD for x in coordinates.kinds] if u.size else gone
-    )
+    thresholds = np.array([x is Kind.THRESHOLD for x in coordinates.kinds], bool)
+    on_floor = (u - boxes[0] < 1e-7) & thresholds
     at_limit = gone | (on_floor & (not isinstance(problems[0].service, Deterministic)))
     resolved = likelihood.resolves(u, covariance) if errors else np.ones(len(u), bool)
     found = u, values, gradients, converged, covariance, at_bound, at_limit
@@ -137,9 +135,8 @@ def estimate(
     own = (settings._replace(family=x) for x in services or [settings.family] * len(samples))
     choices = list(map(initial_values.initial_problems, samples, arrivals, own))
     first = min((x for problems in choices for x in problems), key=lambda x: x.spread)
-    coordinates = Coordinates.of(
-        first.service, settings.fixed, first.arrivals.names, settings.resolution > 0
-    )
+    rounded = settings.resolution > 0
+    coordinates = Coordinates.of(first.service, settings.fixed, first.arrivals.names, rounded)
     longest = max(x.busy.max() / float(own[0].unit) for x, own in zip(samples, choices))
     kind, *later = kinds or likelihoods.candidates(settings, first, longest)
     found = _search(kind, settings, coordinates, choices, samples, errors)
@@ -170,15 +167,10 @@ def estimate_steady(
     """
     family = type(settings.family) if isinstance(settings.family, Distribution) else settings.family
     rates = (x.typical_rate for x in arrivals)
-    constant = np.array(
-        [bool(initial_values.constant_service(*x, settings)) for x in zip(samples, rates)]
-    )
-    free = (
-        initial_values.can_be_narrow(family)
-        and settings.method == "likelihood"
-        and not settings.fixed
-    )
-    if not (free and constant.any()):
+    constants = (initial_values.constant_service(*x, settings) for x in zip(samples, rates))
+    constant = np.array(list(map(bool, constants)))
+    free = initial_values.can_be_narrow(family) and not settings.fixed
+    if not (free and settings.method == "likelihood" and constant.any()):
         return estimate(samples, arrivals, settings)
 
     def subset(chosen: np.ndarray, settings: Settings) -> Estimate:
@@ -200,9 +192,8 @@ def _as_limit(constant: Estimate, family: Any) -> Optimum:
     first, step = likelihood.coordinates.of_service, likelihood.settings.resolution
     mean = found.problems.service._mean() + found.problems.unit * found.u[:, :first].sum(1)
     cv = np.maximum(step / mean / 12, 1e-6)
-    problems = found.problems._replace(
-        service=jax.device_get(family.from_mean_cv(mean, cv)), spread=cv
-    )
+    service = jax.device_get(family.from_mean_cv(mean, cv))
+    problems = found.problems._replace(service=service, spread=cv)
 
     def widened(x: np.ndarray, of_mean: Any = 0, of_shape: Any = 0) -> np.ndarray:
         return np.hstack([np.full((len(x), 2), [of_mean, of_shape], x.dtype), x[:, first:]])

@@ -40,17 +40,14 @@ def descend(
     """From `start`, within the lower and upper bounds `box`: the last u, and the `Status`."""
     size = held.shape[1]
     padding = (0, 0), (0, 0 if descent.optimizer else -size % _PADDED_TO)
-    bounds = tuple(
-        np.pad(x, padding, constant_values=end) for x, end in zip(box, (-np.inf, np.inf))
-    )
+    bounds = tuple(np.pad(x, padding, constant_values=y) for x, y in zip(box, (-np.inf, np.inf)))
     # A shape that runs off to 0 or infinity is given up before its evaluations grow slow.
     reach = np.where([x is Kind.SHAPE for x in likelihood.coordinates.kinds], _SHAPE_REACH, np.inf)
     state, u = _begin(descent, np.pad(start, padding), *bounds)
     while (running := np.asarray(state.status) == Status.RUNNING).any():
         values, gradients = likelihood(np.asarray(u)[:, :size], running)
-        state, u = _advance(
-            descent, state, values, np.pad(np.where(held, 0, gradients), padding), bounds
-        )
+        gradients = np.pad(np.where(held, 0, gradients), padding)
+        state, u = _advance(descent, state, values, gradients, bounds)
         if (gone := (np.abs(np.asarray(state.x))[:, :size] > reach).any(-1)).any():
             status = np.where(gone, Status.STALLED, state.status)
             state = state._replace(status=jax.device_put(status))

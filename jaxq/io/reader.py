@@ -105,9 +105,8 @@ def _parse(source: Any, options: Options, by: Any) -> tuple[ParsedTable, pd.Data
 
         def build(part: pd.DataFrame) -> Observations:
             timeline = periods(part)
-            timeline = timeline._replace(
-                reading=dataclasses.replace(timeline.reading, columns=served)
-            )
+            reading = dataclasses.replace(timeline.reading, columns=served)
+            timeline = timeline._replace(reading=reading)
             return (timeline.within(hours) if hours else timeline).observations(unit, 0, [])
 
     if options.unit and not clock:

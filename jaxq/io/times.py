@@ -22,9 +22,9 @@ def microseconds_in(owner: str, unit: str) -> float:
 
 def monday_before(local: np.ndarray) -> float:
     """The last Monday's midnight that is not after any of these microseconds since 1970."""
-    return (
-        float((np.min(local) - 4 * DAY) // (7 * DAY) * 7 * DAY + 4 * DAY) if np.size(local) else 0.0
-    )
+    if not np.size(local):
+        return 0.0
+    return float((np.min(local) - 4 * DAY) // (7 * DAY) * 7 * DAY + 4 * DAY)
 
 
 class Times(NamedTuple):
@@ -39,9 +39,8 @@ class Times(NamedTuple):
 
     @staticmethod
     def are_typed(values: Any) -> bool:
-        boxed = isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(
-            object
-        )
+        dtype = getattr(values, "dtype", None)
+        boxed = isinstance(values, list | tuple) or dtype == np.dtype(object)
         first = next(iter(values), None) if boxed else values
         kind = getattr(getattr(first, "dtype", None), "kind", None)
         return kind in ("m", "M") or isinstance(first, datetime.date | datetime.timedelta)
@@ -93,3 +92,19 @@ def spans(owner: str, name: str, values: Any, scale: float) -> Any:
     if times.kind != "span":
         raise ValueError(f"{owner}: {name} must be lengths of time, but holds dates")
     return times.absolute / scale
+
+
+def starts_and_gaps(
+    owner: str, starts: Any, gaps: Any, scale: float, on_the_wall: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers as they are. Clock times count from a Monday's midnight, in so many microseconds."""
+    begins = Times.of(owner, "starts", starts)
+    holes = Times.of(owner, "gaps", [] if gaps is None else gaps)
+    if holes.local.size and holes.kind != begins.kind:
+        raise ValueError(f"{owner}: starts and gaps must be times of one kind")
+    if holes.local.size and (holes.local.shape[1:] != (2,) or (np.diff(holes.absolute) < 0).any()):
+        raise ValueError(f"{owner}: gaps must be rows of (from, to), with from <= to")
+    starts, gaps = (x.local if on_the_wall else x.absolute for x in (begins, holes))
+    origin = monday_before(starts) * (begins.kind == "timestamp")
+    scale = 1 if begins.kind == "number" else scale
+    return (starts - origin) / scale, (gaps.reshape(-1, 2) - origin) / scale

@@ -22,6 +22,14 @@ def _to_series(count: int, closed: bool) -> np.ndarray:
     return np.linalg.inv(chebvander(_points(count, closed), count - 1))
 
 
+def polynomials(place: Any, count: int) -> list:
+    """Tₙ(place) for each n below `count`."""
+    terms = [1 + 0 * place, place]
+    while len(terms) < count:
+        terms.append(2 * place * terms[-1] - terms[-2])
+    return terms
+
+
 def clenshaw(terms: Array, place: Array, index: Any = ...) -> Array:
     """Σ terms[n][index]·Tₙ(place)."""
 
@@ -71,9 +79,8 @@ class Panels(NamedTuple):
             panel = jnp.floor(jnp.nan_to_num(x * count)).clip(0, count - 1)
             return panel.astype(np.int32), 2 * (x * count - panel) - 1
         method = "compare_all" if count <= 32 else "scan"  # among few edges, a loop is the dearer
-        after = jnp.searchsorted(
-            self.edges, x if inside is None else inside, "right", method=method
-        )
+        point = x if inside is None else inside
+        after = jnp.searchsorted(self.edges, point, "right", method=method)
         panel = (after - 1).clip(0, count - 1)
         low, high = self.edges[panel], self.edges[panel + 1]
         return panel, (2 * x - low - high) / jnp.where(high > low, high - low, jnp.inf)

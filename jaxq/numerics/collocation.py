@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxq.numerics.chebyshev import polynomials
+
 
 def product_basis(place: Any, count: int) -> Any:
     """Polynomials of the degrees below `count` at places in a panel, on a new first axis.
@@ -23,9 +25,7 @@ def product_basis(place: Any, count: int) -> Any:
     degrees = np.arange(side).reshape(-1, *[1] * place.ndim)
 
     def chebyshev(x: Any) -> tuple[Any, Any]:
-        terms = [1 + 0 * x, x]
-        while len(terms) <= side:
-            terms.append(2 * x * terms[-1] - terms[-2])
+        terms = polynomials(x, side + 1)
         return sum((degrees == n) * terms[n] for n in range(side)), terms[side]
 
     low, stride = chebyshev(2 * place - 1)

@@ -82,8 +82,8 @@ def about_the_mean(
     found = []
     for n in range(2, order + 1):
         terms, endless = gaps**n, jnp.array(False)
-        for k in range(2, n + 1) if own is not None else ():
-            moment = own[:, k - 2] / (origin + centre) ** k  # type: ignore[index]
+        for k, column in enumerate(() if own is None else own.T[: n - 1], 2):
+            moment = column / (origin + centre) ** k
             endless |= (used & jnp.isinf(moment)).any()
             terms += math.comb(n, k) * jnp.where(jnp.isinf(moment), 0, moment) * gaps ** (n - k)
         total = (shares * jnp.where(used | jnp.isfinite(terms), terms, 0)).sum()

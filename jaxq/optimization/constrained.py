@@ -179,9 +179,7 @@ def _solve(
     leaves = [spread(x, ndim) if x.ndim > ndim else x for x, ndim in zip(leaves, ndims)]
     start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
     minima = jax.vmap(
-        lambda start, box, leaves: _solve_one(
-            problem, start, box, jax.tree.unflatten(structure, leaves)
-        ),
+        lambda start, box, own: _solve_one(problem, start, box, structure.unflatten(own)),
         in_axes=(0, 0, in_axes),
     )(start, box, leaves)
     return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), minima)

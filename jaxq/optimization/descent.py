@@ -123,9 +123,8 @@ class Descent:
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         derivative = jnp.abs(gradient * jnp.maximum(jnp.abs(state.trial), 1)).max(initial=0)
         first_derivative = jnp.where(first, derivative, state.first_derivative)
-        flat = derivative <= self.tolerance * jnp.maximum(
-            jnp.abs(value), jnp.minimum(first_derivative, 1)
-        )
+        size = jnp.maximum(jnp.abs(value), jnp.minimum(first_derivative, 1))
+        flat = derivative <= self.tolerance * size
         here = state._replace(x=state.trial, value=value, gradient=gradient, extra=extra)
         if self.optimizer is None:
             following, accepted, stuck = self._search(state, here, finite, flat)

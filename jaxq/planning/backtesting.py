@@ -7,8 +7,8 @@ import numpy as np
 from jaxq.core import ranges
 from jaxq.core.results import Result
 from jaxq.io import clock
-from jaxq.io.periods.merging import merge_jobs
-from jaxq.io.times import DAY, Times, microseconds_in, monday_before, spans
+from jaxq.io.periods.merging import merge_jobs, number_present
+from jaxq.io.times import DAY, Times, microseconds_in, spans, starts_and_gaps
 from jaxq.planning.schedules import Schedule
 
 _RESAMPLES, _BLOCKS = 2000, 20
@@ -39,17 +39,6 @@ class Backtest(Result):
     def interval(self) -> tuple[float, float]:
         """(`low`, `high`)."""
         return self.low, self.high
-
-
-def _in_unit(starts: Any, gaps: Any, scale: float) -> tuple[np.ndarray, np.ndarray]:
-    """Clock times count from a Monday's midnight on the wall, as those of a fit do."""
-    begins = Times.of("backtest", "starts", starts)
-    holes = Times.of("backtest", "gaps", [] if gaps is None else gaps)
-    if holes.local.size and (holes.kind != begins.kind or holes.local.shape[1:] != (2,)):
-        raise ValueError("backtest: gaps must be rows of (from, to), of the same kind as starts")
-    origin = monday_before(begins.local) * (begins.kind == "timestamp")
-    scale = 1 if begins.kind == "number" else scale
-    return (begins.local - origin) / scale, (holes.local.reshape(-1, 2) - origin) / scale
 
 
 def backtest(
@@ -84,9 +73,8 @@ def backtest(
         >>> print(found.overflow, found.overflows)
         0.1 1
     """
-    servers = ranges.known(
-        "backtest", "servers", getattr(plan, "servers", plan), ranges.NONNEGATIVE
-    )
+    servers = getattr(plan, "servers", plan)
+    servers = ranges.known("backtest", "servers", servers, ranges.NONNEGATIVE)
     if servers.ndim != isinstance(plan, Schedule):
         raise ValueError(f"backtest: plan must be one plan, got servers of shape {servers.shape}")
     servers = servers.ravel()
@@ -95,10 +83,9 @@ def backtest(
     day = clock.day_length(period) if unit is None else DAY / microseconds_in("backtest", unit)
     day = day or (1440 if Times.are_typed(starts) else None)
     scale = DAY / (day or 1440)
-    begins, holes = _in_unit(starts, gaps, scale)
-    lengths = ranges.known(
-        "backtest", "lengths", spans("backtest", "lengths", lengths, scale), ranges.NONNEGATIVE
-    )
+    begins, holes = starts_and_gaps("backtest", starts, gaps, scale, on_the_wall=True)
+    lengths = spans("backtest", "lengths", lengths, scale)
+    lengths = ranges.known("backtest", "lengths", lengths, ranges.NONNEGATIVE)
     if begins.ndim != 1 or begins.shape != lengths.shape or len(np.unique(begins)) < 2:
         raise ValueError(
             "backtest: starts and lengths must be lists of one length, with two or more "
@@ -111,19 +98,12 @@ def backtest(
     if (last - first) / min(slot, block) > _MOST_SLOTS:
         raise ValueError("backtest: the log spans too many slots; are it and the plan in one unit?")
     edges = [x * np.arange(first // x, last // x + 1) for x in (slot, block) if x < np.inf]
-    t = np.unique(
-        np.concatenate([begins, begins + lengths, holes.ravel(), *edges]).clip(first, last)
-    )
+    events = np.concatenate([begins, begins + lengths, holes.ravel(), *edges])
+    t = np.unique(events.clip(first, last))
     middles, unseen = (t[1:] + t[:-1]) / 2, np.column_stack(merge_jobs(*holes.T)).ravel()
     widths = np.diff(t) * (np.searchsorted(unseen, middles) % 2 == 0)
-    present = np.searchsorted(np.sort(begins), middles) - np.searchsorted(
-        np.sort(begins + lengths), middles
-    )
-    slots = (
-        (middles // slot).astype(int) % len(servers)
-        if slot < np.inf
-        else np.zeros(len(middles), int)
-    )
+    present = number_present(begins, begins + lengths, middles)
+    slots = (middles // slot).astype(int) % len(servers)
     above = (present > servers[slots]) & (widths > 0)
     count = int(np.count_nonzero(np.diff(above.astype(int), prepend=0) > 0))
 
@@ -140,6 +120,5 @@ def backtest(
             np.bincount(slots, widths * x, len(servers)) / np.bincount(slots, widths, len(servers))
             for x in (above, present)
         )
-    return Backtest(
-        over.sum() / covered.sum(), by_slot, count, over.sum() / max(count, 1), low, high, load
-    )
+    share, length = over.sum() / covered.sum(), over.sum() / max(count, 1)
+    return Backtest(share, by_slot, count, length, low, high, load)

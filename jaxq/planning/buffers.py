@@ -12,6 +12,7 @@ from jaxq.core import Numeric, is_valid, own_rules, ranges, replaced
 from jaxq.core.results import Result
 from jaxq.distributions import Deterministic
 from jaxq.engine import compiled
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.roots import first_crossing
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
@@ -136,6 +137,10 @@ def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     return jnp.stack([lost, margin])
 
 
+def _least(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
+    return _margins(queue, terms, speed).min(0)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _least_speeds(
     queue: MXG1N, terms: dict[str, Array], shape: tuple[int, ...]
@@ -145,9 +150,7 @@ def _least_speeds(
 
     def margin(speed: Array) -> tuple[Array, Array]:
         capped = jnp.minimum(speed, limit)
-        value, derivative = jax.jvp(
-            lambda v: _margins(queue, terms, v).min(0), (capped,), (capped,)
-        )
+        value, derivative = jax.jvp(functools.partial(_least, queue, terms), (capped,), (capped,))
         # Past the limit the search is let through, and ends just there.
         past = speed > limit
         return jnp.where(past & (value < 0), 1, value), jnp.where(past, 0, derivative)
@@ -161,15 +164,10 @@ def _least_speeds(
 @own_rules()
 def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     speed, margins = _least_speeds(*primals, shape)
-    _, rise = jax.jvp(lambda queue, terms: _margins(queue, terms, speed).min(0), primals, tangents)
-    faster = jnp.ones_like(speed)
-    _, derivative = jax.jvp(
-        lambda v: _margins(primals[0], primals[1], v).min(0), (speed,), (faster,)
-    )
-    return (speed, margins), (
-        -rise / jnp.where(derivative > 0, derivative, jnp.inf),
-        jnp.zeros_like(margins),
-    )
+    _, rise = jax.jvp(functools.partial(_least, speed=speed), primals, tangents)
+    _, derivative = value_and_derivative(functools.partial(_least, *primals), speed)
+    change = -rise / jnp.where(derivative > 0, derivative, jnp.inf)
+    return (speed, margins), (change, jnp.zeros_like(margins))
 
 
 @compiled(static=1)

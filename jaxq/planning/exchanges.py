@@ -53,9 +53,10 @@ class Exchanges(NamedTuple):
             worth = jnp.where(at >= 0, worth, -jnp.inf)
 
             def of_price(price: Array, worth: Array = worth) -> tuple[Array, Array]:
-                return tuple(
-                    lax.top_k(jnp.where(prices[:, None] == price, worth, -jnp.inf).ravel(), most)
-                )  # type: ignore[return-value]
+                gain, place = lax.top_k(
+                    jnp.where(prices[:, None] == price, worth, -jnp.inf).ravel(), most
+                )
+                return gain, place
 
             gain, place = lax.map(of_price, self.unit * jnp.array(self.prices, float))
             kept = np.nonzero(np.arange(most) < np.array(self.counts)[:, None])

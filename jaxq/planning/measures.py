@@ -23,9 +23,8 @@ def _measure(
     servers = ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
     if isinstance(queue, MtGInf):
         return occupancy.measure(name, queue, servers, t, **level)
-    found = occupancy.measure(
-        name, as_queue(owner, queue, batches=name != "blocking"), servers, **level
-    )
+    queue = as_queue(owner, queue, batches=name != "blocking")
+    found = occupancy.measure(name, queue, servers, **level)
     return found if t is None else found + 0 * ranges.argument(owner, "t", t, ranges.FINITE)
 
 

@@ -138,29 +138,27 @@ def size_pool(
     """
     source, level = demand("size_pool", queue, rate_cv)
     pool = as_queue("size_pool", source, batches=True)
-    terms: dict[str, Any] = {
-        "server_cost": ranges.argument("size_pool", "server_cost", server_cost, ranges.POSITIVE),
-        "overflow_cost": ranges.argument(
-            "size_pool", "overflow_cost", overflow_cost, ranges.NONNEGATIVE
-        ),
-        "start_cost": ranges.argument("size_pool", "start_cost", start_cost, ranges.NONNEGATIVE),
+    argument = functools.partial(ranges.argument, "size_pool")
+    terms = {
+        "server_cost": argument("server_cost", server_cost, ranges.POSITIVE),
+        "overflow_cost": argument("overflow_cost", overflow_cost, ranges.NONNEGATIVE),
+        "start_cost": argument("start_cost", start_cost, ranges.NONNEGATIVE),
     }
     if longest is not None or pool.batch is not None:
         limit = 1e300 if longest is None else longest
-        terms["longest"] = ranges.argument("size_pool", "longest", limit, ranges.POSITIVE)
+        terms["longest"] = argument("longest", limit, ranges.POSITIVE)
     # A pytree's keys come back sorted, so the terms are stopped one by one.
     fixed = lax.stop_gradient(pool)
-    given = {x: lax.stop_gradient(y) for x, y in (terms | level).items()}
+    given: dict[str, Any] = {x: lax.stop_gradient(y) for x, y in (terms | level).items()}
     if pool.batch is None:
-        servers = elementwise(
-            _cheapest_of(tuple(given)), queue=fixed.load, rate=fixed.arrival_rate, **given
-        )
+        cheapest = _cheapest_of(tuple(given))
+        servers = elementwise(cheapest, queue=fixed.load, rate=fixed.arrival_rate, **given)
         if runs_now(servers) and np.any(np.asarray(servers) >= _MOST_SERVERS):
             raise ValueError(
                 "size_pool: no number of servers makes the overflow periods as short as longest"
             )
     else:
-        servers = over_batch(compound.in_stages(_cheapest_with_batches), fixed, wide=True, **given)  # type: ignore[arg-type]
+        servers = over_batch(compound.in_stages(_cheapest_with_batches), fixed, wide=True, **given)
     names = "excess", "rate", "log_mean"
     excess, rate, log_mean = (occupancy.measure(name, pool, servers, **level) for name in names)
     cost = terms["server_cost"] * servers + terms["overflow_cost"] * excess

@@ -13,6 +13,7 @@ from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.results import Result, extra
 from jaxq.distributions import Exponential
 from jaxq.engine import Checked, elementwise, over_batch
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.roots import first_crossing
 from jaxq.planning.demand import FittedQueue, demand
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue, bounds
@@ -60,7 +61,7 @@ def least_size(margin: Callable, load: Array, target: Array, cv: Array | None) -
 def _(margin: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     size = least_size(margin, *primals)
     _, change = jax.jvp(functools.partial(margin, size), primals, tangents)
-    _, derivative = jax.jvp(lambda x: margin(x, *primals), (size,), (jnp.ones_like(size),))
+    _, derivative = value_and_derivative(lambda x: margin(x, *primals), size)
     return size, -change / derivative
 
 
@@ -77,9 +78,8 @@ def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Chec
     whole = (table.overflow > lax.stop_gradient(level)[:, None] + 1e-13).sum(-1).astype(float)
 
     def polish(_: Array, servers: Array) -> Array:
-        one = jnp.ones_like(servers)
-        value, derivative = jax.jvp(
-            lambda c: table.read(table.overflow, c).values, (servers,), (one,)
+        value, derivative = value_and_derivative(
+            lambda c: table.read(table.overflow, c)[0], servers
         )
         return jnp.clip(servers - (value - level) / derivative, whole - 1, whole).clip(0)
 
@@ -100,14 +100,10 @@ def _reserve(
         stages = compound.in_stages(_fewest_with_batches)
         whole, fractional = over_batch(stages, queue, wide=True, overflow=target)
     whole = lax.stop_gradient(whole)
-    rate, log_mean = (
-        occupancy.measure(name, queue, whole, **level) for name in ("rate", "log_mean")
-    )
+    rate, log_mean = (occupancy.measure(x, queue, whole, **level) for x in ("rate", "log_mean"))
     length = jnp.exp(log_mean)
-    whole, fractional, duration, rate, length = jnp.broadcast_arrays(
-        whole, fractional, duration, rate, length
-    )
-    return Reserve(whole, fractional, duration, overflow_rate=rate, overflow_length=length)
+    *fields, rate, length = jnp.broadcast_arrays(whole, fractional, duration, rate, length)
+    return Reserve(*fields, overflow_rate=rate, overflow_length=length)
 
 
 def reserve(

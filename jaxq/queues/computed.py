@@ -110,9 +110,8 @@ class Computed(Solvable, FromTails):
         lone = not any(getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in leaves)
         if lone and needed == (order or needed):
             wide = self._has_wide_moments(needed)
-            return over_batch(moment_summary.every_statistic, self, needed, central, wide=wide)[
-                name
-            ]
+            every = over_batch(moment_summary.every_statistic, self, needed, central, wide=wide)
+            return every[name]
         return moment_summary.statistic(self._summary(needed, central), name, order)
 
     def _has_wide_moments(self, order: int) -> bool:
@@ -184,9 +183,8 @@ def _run(stages: Any, dist: Computed, *settings: Any, padded: bool = True, **poi
     # With many breakpoints, each time needs a long rule of its own, so padding would be costly.
     declared = zip(jax.tree.leaves(dist), declarations(dist))
     padded &= all(np.shape(x)[-1] <= 64 for x, leaf in declared if leaf.ndim)
-    return over_batch(
-        stages, dist, *settings, wide=True, fewest_points=64 if padded else 1, **points
-    )
+    fewest = 64 if padded else 1
+    return over_batch(stages, dist, *settings, wide=True, fewest_points=fewest, **points)
 
 
 def _with_origin(dist: Computed, name: str, t: Numeric, method: Choice) -> tuple[Array, Any]:
@@ -213,19 +211,14 @@ def _rounded_up(error: float) -> float:
 
 
 def _warn(dist: Computed, errors: Array, method: Choice) -> None:
-    if (
-        isinstance(method, Auto | None)
-        and runs_now((dist, errors))
-        and (rule := auto.warning(dist))
-    ):
-        limit, cause = rule
-        if (error := np.nan_to_num(np.asarray(errors)).max(initial=0)) > limit:
-            warnings.warn(
-                f"{type(dist).__name__}: {cause}, so a probability may be off by "
-                f"{_rounded_up(error):.2g}; see error_estimate",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+    is_known = isinstance(method, Auto | None) and runs_now((dist, errors))
+    if not (is_known and (rule := auto.warning(dist))):
+        return
+    limit, cause = rule
+    if (error := np.nan_to_num(np.asarray(errors)).max(initial=0)) > limit:
+        message = f"{cause}, so a probability may be off by {_rounded_up(error):.2g}"
+        owner = type(dist).__name__
+        warnings.warn(f"{owner}: {message}; see error_estimate", RuntimeWarning, stacklevel=4)
 
 
 @jax.jit

@@ -228,9 +228,8 @@ class _SojournProblem(SumOfServices):
 
     def _single_visits(self) -> Array:
         """The probability of each route of one node, where those are taken directly."""
-        kinked = (
-            any(dist._breakpoints().size for dist in self.services) and not self.dist._node_atoms()
-        )
+        kinked = any(dist._breakpoints().size for dist in self.services)
+        kinked = kinked and not self.dist._node_atoms()
         return self.dist._entries() * self.dist._exits() * kinked
 
     def first_term(self, t: Array) -> tuple[Array, Array]:

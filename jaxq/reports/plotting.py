@@ -94,9 +94,8 @@ def plot(law: Distribution, unit: str | None = None) -> Any:
 
 def period_axis(axes: Any, period: float, unit: str | None) -> None:
     """Label the x axis with clock times or day names, if the period is a day or a week."""
-    axes.set(
-        xlim=(0, period), xlabel=f"time in the period ({unit})" if unit else "time in the period"
-    )
+    suffix = f" ({unit})" if unit else ""
+    axes.set(xlim=(0, period), xlabel=f"time in the period{suffix}")
     if day := clock.day_length(period, unit):
         axes.set_xticks(*zip(*clock.ticks(period, day).items()))
         axes.set(xlabel="day of the week" if period > day else "time of day")
@@ -107,9 +106,8 @@ def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
     likelihood, optimum = estimate_of(fit)
     starts = np.zeros(1)
     if cycle := likelihood.settings.cycle:
-        starts = np.quantile(
-            np.mod(np.asarray(sample.starts), cycle.period), (np.arange(_STARTS) + 0.5) / _STARTS
-        )
+        phases = np.mod(np.asarray(sample.starts), cycle.period)
+        starts = np.quantile(phases, (np.arange(_STARTS) + 0.5) / _STARTS)
     (tails,) = likelihood.tails(optimum.u, [np.tile(grid, len(starts))], [starts.repeat(len(grid))])
     return np.minimum.accumulate(tails.reshape(len(starts), -1).mean(0))
 

@@ -137,9 +137,8 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     derivative = (mass * x) @ (growth + 1)
     size = lax.stop_gradient(derivative)  # keeps the derivative of the quotient in range
     decay = root + (end.empty - mass @ growth) / size / (derivative / size)
-    log_decay = jnp.where(
-        end.empty > _NEGLIGIBLE, safe_log(decay), end.log_empty - jnp.log(derivative)
-    )
+    underflown = end.log_empty - jnp.log(derivative)
+    log_decay = jnp.where(end.empty > _NEGLIGIBLE, safe_log(decay), underflown)
 
     # Lundberg's bound on the busy periods whose services are all shorter than the head.
     head_length = fourier.REACH / fourier.CELLS
@@ -204,9 +203,8 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
         # The two rows add up to p - p(reach).
         early = (at.cdf < 0.5) & ~left_out
         other = jnp.where(early, at.done - end.empty, queue.fall(at, end) - long)
-        rows = grown(vector_stack(long, other), -contour.shift * nodes / length) * (
-            weights / length
-        )
+        rows = grown(vector_stack(long, other), -contour.shift * nodes / length)
+        rows *= weights / length
         return fourier.project(band, block, Rule(nodes, rows)), rows.sum((1, 2))
 
     def project(block: Array) -> tuple[Array, Array]:

@@ -85,9 +85,8 @@ class AdaptiveSum:
         inside = jnp.where(t > 1e-40 * unit, jnp.minimum(t, 1e306), 1e-40 * unit)
         tolerances = (4e-9, None, 1e-7) if dist._breakpoints().size else (4e-9, 1e-7, None)
         expand = functools.partial(_expand, problem, (places, masses))
-        rest, errors, exponent, top, (cut_mean,) = bands.invert(
-            inside, unit, expand, tolerances, MAX_LEVEL, constants=1
-        )
+        found = bands.invert(inside, unit, expand, tolerances, MAX_LEVEL, constants=1)
+        rest, errors, exponent, top, (cut_mean,) = found
         growth, (sf, pdf) = jnp.exp(exponent), problem.first_term(t)
         # An atom is a sum of times, so t has reached it if it has but for rounding.
         sf += (places > t[:, None] * (1 + 1e-14)) @ masses

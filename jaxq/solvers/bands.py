@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxq.core import Numeric
 from jaxq.engine import loops, on_cpu
 from jaxq.numerics import fourier
+from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import hidden_ripple
 from jaxq.numerics.fourier import Band, grown
 
@@ -112,9 +113,8 @@ def invert(
                 return lax.dynamic_slice(x, (start,), (tile,))
 
             mine = (cut(state[0]) > 0) & (cut(exponents) == exponent)
-            values, accurate = _read(
-                band, series, spectrum, tolerances, jnp.where(mine, cut(t), band.top)
-            )
+            times = jnp.where(mine, cut(t), band.top)
+            values, accurate = _read(band, series, spectrum, tolerances, times)
             next_level = jnp.where(accurate | (level >= max_level), 0, 2 * level)
 
             def store(old: Array, new: Array) -> Array:
@@ -135,6 +135,6 @@ def nearest_within(guess: Array, value: Array, error: Array, absolute: Array) ->
     `absolute` is the error as a probability.
     """
     # The guess keeps its own derivative: that of a swamped value is noise.
-    allowed = guess + lax.stop_gradient(jnp.clip(guess, value - error, value + error) - guess)
+    allowed = clip_value(guess, value - error, value + error)
     allowed = jnp.where(guess > 1e6 * error, value + error, allowed)
     return jnp.where((error > 1e-3 * value) & (absolute < 1e-9), allowed, value)

@@ -32,10 +32,11 @@ from jaxq.distributions.abstract import prepared
 from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
+from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.special import safe_log
-from jaxq.solvers import start_mixture
 from jaxq.solvers.problems import Volterra
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.start_mixture import tail_and_density
 from jaxq.solvers.volterra_mesh import Mesh
 
 _PANELS, _DEGREE, _POINTS, _TABLE_NODES = 12, 8, 7, 14
@@ -67,17 +68,12 @@ class _Equation:
         self.too_rough = len(kinks) > _MOST_KINKS
         kinks = kinks[:_MOST_KINKS]
         # An atom gets a panel of a hair's width, in which the tail may jump.
-        self.kinks = (
-            jnp.outer(kinks, jnp.array([1 - _HAIR, 1 + _HAIR])).ravel()
-            if service._atoms()[0].size
-            else kinks
-        )
+        sides = [1 - _HAIR, 1 + _HAIR] if service._atoms()[0].size else [1.0]
+        self.kinks = jnp.outer(kinks, np.array(sides)).ravel()
         first = 0.71 * jnp.minimum(self.scale, self.end / 3)
-        marks = [
-            first * 7.0 ** np.arange(-4, 0),
-            quadrature.geometric(first, jnp.minimum(self.end, 40 * mean), 4),
-        ]
-        marks = lax.stop_gradient([*marks, jnp.sort(service._landmarks())[-7:]])
+        early = first * 7.0 ** np.arange(-4, 0)
+        later = quadrature.geometric(first, jnp.minimum(self.end, 40 * mean), 4)
+        marks = lax.stop_gradient([early, later, jnp.sort(service._landmarks())[-7:]])
         self.marks = jnp.sort(jnp.concatenate([*marks, kinks])).clip(0, self.end)
         edges = jnp.concatenate([jnp.zeros(1), self.marks, self.end[None]])
         nodes = Panels.nodes(edges, _TABLE_NODES)
@@ -90,9 +86,8 @@ class _Equation:
         """The rate's next ones, and last the first that is not followed."""
         period, jumps = self.rate.period, self.rate._breakpoints()
         turns = np.arange(-(-(_MOST_JUMPS + 1) // max(len(jumps), 1)))
-        ahead = ((jumps - start - _HAIR * period) % period + _HAIR * period)[
-            :, None
-        ] + period * turns
+        first = (jumps - start - _HAIR * period) % period + _HAIR * period
+        ahead = first[:, None] + period * turns
         return jnp.sort(ahead.ravel())[: _MOST_JUMPS + 1]
 
     def _edges(self, old: Array, shares: Array, fixed: Array) -> Array:
@@ -101,9 +96,8 @@ class _Equation:
         free = _PANELS - jnp.isfinite(fixed).sum()
         levels = jnp.append(0, jnp.cumsum(shares)) / shares.sum()
         spread = lax.stop_gradient(jnp.interp(np.arange(_PANELS + 1) / free, levels, old))
-        return jnp.sort(
-            jnp.append(jnp.where(np.arange(_PANELS + 1) <= free, spread, jnp.inf), fixed)
-        )[: _PANELS + 1]
+        spread = jnp.where(np.arange(_PANELS + 1) <= free, spread, jnp.inf)
+        return jnp.sort(jnp.append(spread, fixed))[: _PANELS + 1]
 
     def _attempt(self, start: Array, fixed: Array, last: _Attempt) -> _Attempt:
         mesh = Mesh(last.edges, self.marks, _DEGREE, _POINTS)
@@ -127,47 +121,35 @@ class _Equation:
 
         terms = jnp.abs(rows @ mesh.rule.to_series[:, -2:])
         # The last term may vanish by chance, so the one before it counts too.
-        own, of_empty, whole = lax.stop_gradient(
-            terms[..., 1]
-            + terms[..., 0] * jnp.minimum(terms[..., 1] / (terms[..., 0] + 1e-300), 0.2).clip(0.02)
-        )
+        share = (terms[..., 1] / (terms[..., 0] + 1e-300)).clip(0.02, 0.2)
+        own, of_empty, whole = lax.stop_gradient(terms[..., 1] + share * terms[..., 0])
         ends = jnp.abs(lax.stop_gradient(rows[2, :, -1])) + 1e-300
         arrivals = jnp.minimum(self.peak * mesh.widths, 1)
         passed_on = _PROPAGATED * whole * arrivals
         reading = _NEXT_TERM * (fallen * own[panel] + self.sf * of_empty[panel])
         missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - self.served) * self.peak
         missed += jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
-        relative = jnp.cumsum(jnp.minimum(passed_on / ends, 1))[panel] + missed * (
-            1 - safe_log(found).clip(-40)
-        )
+        relative = jnp.cumsum(jnp.minimum(passed_on / ends, 1))[panel]
+        relative += missed * (1 - safe_log(found).clip(-40))
         error = reading + relative * jnp.abs(found)
-        errors = jnp.stack(
-            [error, 2 * _DEGREE**2 * reading / width + relative * jnp.abs(values[1])]
-        )
+        of_density = 2 * _DEGREE**2 * reading / width + relative * jnp.abs(values[1])
+        errors = lax.stop_gradient(jnp.stack([error, of_density]))
 
         local = passed_on + _NEXT_TERM * own * (panel[:, None] == np.arange(_PANELS)).any(0)
         shares = (local / jnp.maximum(ends, _LEAST_TAIL) + 1e-14) ** (1 / _DEGREE)
         edges = self._edges(last.edges, shares * (mesh.widths > 1e-9 * self.end), fixed)
-        falls = jnp.diff(
-            jnp.interp(lax.stop_gradient(edges), lax.stop_gradient(last.edges), hazards)
-        )
-        return _Attempt(
-            last.number + 1, edges, falls.clip(0, _STEEPEST), values, lax.stop_gradient(errors)
-        )
+        falls = jnp.diff(jnp.interp(*lax.stop_gradient((edges, last.edges)), hazards))
+        return _Attempt(last.number + 1, edges, falls.clip(0, _STEEPEST), values, errors)
 
     def solve(self, start: Array, tolerance: float, floor: float) -> tuple[Array, Array]:
         """The tail and the density as two rows, and their errors."""
         jumps, end = self._jumps(start), self.end
         fixed = jnp.append(jumps[:_MOST_JUMPS], self.kinks)
         grid = jnp.append(0, quadrature.geometric(jnp.minimum(self.scale, end) / 300, end, 40))
-        shares = jnp.diff(
-            0.6 * jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1]) + 0.4 * grid / end
-        )
-        hopeless = (
-            (jumps[_MOST_JUMPS:] < end).any()
-            | (end > _PANELS * self.rate.period / 4)
-            | self.too_rough
-        )
+        in_logs = jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1])
+        shares = jnp.diff(0.6 * in_logs + 0.4 * grid / end)
+        too_long = (jumps[_MOST_JUMPS:] < end).any() | (end > _PANELS * self.rate.period / 4)
+        hopeless = too_long | self.too_rough
 
         def is_open(x: _Attempt) -> Array:
             met = (x.errors[0] <= tolerance * x.values[0] + floor).all()
@@ -188,10 +170,8 @@ class FixedMesh:
     def solve(self, problem: Volterra, t: Array) -> Answer:
         equation = _Equation(problem.arrivals, prepared(problem.service), t)
         each = functools.partial(equation.solve, tolerance=self.tolerance, floor=self.floor)
-        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(
-            problem, each, t, _ROUNDS
-        )
-        sf = found + lax.stop_gradient(jnp.clip(found, equation.sf, 1) - found)
+        (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
+        sf = clip_value(found, equation.sf, 1)
         error, pdf = errors[0] + rule_errors[0], pdf.clip(0)
         values = Values(1 - sf, sf, jnp.nan * t, pdf, safe_log(pdf))
         all_errors = Values(error, error, jnp.inf + t, errors[1], errors[1] / pdf)

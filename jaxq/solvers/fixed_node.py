@@ -59,8 +59,7 @@ def with_zero(problem: Problem, t: Array, method: Method, sums: Callable[[Array]
     left = problem.dist._mean() - (1 - atom) * t if isinstance(problem, Renewal) else jnp.nan
     at_zero = atom, 1 - atom, left, density
     values = [jnp.where(positive, x.value, y) for x, y in zip(found, at_zero)]
-    errors = [
-        jnp.where(positive, x.error, jnp.where(y >= 0, 0, jnp.inf)) for x, y in zip(found, at_zero)
-    ]
+    errors_at_zero = (jnp.where(y >= 0, 0, jnp.inf) for y in at_zero)
+    errors = [jnp.where(positive, x.error, y) for x, y in zip(found, errors_at_zero)]
     values, errors = [*values, safe_log(values[-1])], [*errors, errors[-1] / values[-1]]
     return Answer(Values(*values), lax.stop_gradient(Values(*errors)), jnp.full_like(t, method))

@@ -32,6 +32,7 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.families import if_wide
 from jaxq.numerics import euler, fixed_nodes
+from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import Sum
 from jaxq.solvers.fixed_node import Sums, at_each_time, better, with_zero
 from jaxq.solvers.problems import Cycle, Renewal
@@ -73,9 +74,8 @@ class _Expansion:
         nodes, self.arrivals = grid.nodes, rate * t
         xp = nodes.__array_namespace__()  # fixed nodes stay one constant
         cdf, sf, _ = dist._tails(t * xp.append(nodes, 1))
-        (cdf, self.cdf_now), (sf, self.sf_now) = (
-            (x[:-1].reshape(nodes.shape), x[-1]) for x in (cdf, sf)
-        )
+        cdf, self.cdf_now = cdf[:-1].reshape(nodes.shape), cdf[-1]
+        sf, self.sf_now = sf[:-1].reshape(nodes.shape), sf[-1]
         staying = self.arrivals * grid.weights * sf
         present, present_now, self.cut_load = grid.integrals(staying)
         empty, self.empty_now, last = (jnp.exp(-x) for x in (present, present_now, self.cut_load))
@@ -163,8 +163,7 @@ def _busy_period(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> S
     falling = at.invert(density + rate * alone * at.sf_now, falls, at.arrivals * t)
     rising = at.invert(density - rate * alone * at.cdf_now, at.derivative(ended, euler.DAMPING), t)
     # Exact bounds, which rounding must not cross: Gp <= cdf <= G.
-    bounded = jnp.clip(tail.value, at.sf_now, 1 - done)
-    tail = tail._replace(value=tail.value + lax.stop_gradient(bounded - tail.value))
+    tail = tail._replace(value=clip_value(tail.value, at.sf_now, 1 - done))
     return _best(head, tail, at.stop_loss(rate), better(rising, falling), with_cdf)
 
 
@@ -180,7 +179,7 @@ def _cycle(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
     falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
     falling = at.invert(rate * waiting, falls, at.arrivals * t)
     rising = at.invert(0.0, at.derivative(ended, euler.DAMPING), t)
-    tail = tail._replace(value=tail.value - lax.stop_gradient((tail.value - 1).clip(0)))
+    tail = tail._replace(value=clip_value(tail.value, None, 1))
     left = Sum(*(x + y / rate for x, y in zip(at.stop_loss(rate), tail)))
     return _best(head, tail, left, better(rising, falling), with_cdf)
 

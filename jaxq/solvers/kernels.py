@@ -39,9 +39,7 @@ class _Values:
     def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> Any:
         answer = _on_whole_line(dist, self.solver, t)
         values = [getattr(answer.values, name) for name in self.names]
-        met = [
-            auto.meets_tolerance(self.solver, answer, name) | jnp.isnan(t) for name in self.names
-        ]
+        met = [auto.meets_tolerance(self.solver, answer, x) | jnp.isnan(t) for x in self.names]
         if which is not None:
             chosen = [which == index for index in range(len(values))]
             values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))

@@ -30,9 +30,8 @@ class _Solved(AbstractDistribution):
     solver: Solver = static()
 
     def at(self, t: Array) -> Answer:
-        return jax.tree.map(
-            lambda x: jnp.ravel(x)[0], self.solver.solve(self.dist._problem(), t[None])
-        )
+        found = self.solver.solve(self.dist._problem(), t[None])
+        return jax.tree.map(lambda x: jnp.ravel(x)[0], found)
 
 
 @evaluate.register

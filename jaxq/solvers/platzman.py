@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxq.core import Numeric, Range, own_rules, ranges
 from jaxq.distributions import Distribution, statistics
 from jaxq.engine import over_batch
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.classical import Transform
 from jaxq.solvers.problems import Problem
@@ -133,7 +134,7 @@ class PlatzmanSum:
         def tail(t: Array) -> Array:
             return method._sum(lambda s: dist._lst(s.ravel()).reshape(s.shape), t, *limits)
 
-        sf, change = jax.jvp(tail, (t,), (jnp.ones_like(t),))
+        sf, change = value_and_derivative(tail, t)
         error = method.precision + jnp.abs(change) * method.accuracy
         return Answer.of(Method.PLATZMAN, 1 - sf, sf, safe_log(-change), jnp.nan * sf, error)
 

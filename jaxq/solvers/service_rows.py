@@ -28,13 +28,11 @@ class ServiceRows(NamedTuple):
         mean = lax.stop_gradient(self.dist._mean())
         floor = 1e-10 * jnp.minimum(jnp.minimum(mean, band.cell), self.marks.min(initial=jnp.inf))
         middle = jnp.minimum(1.3e3 * mean, band.cell / 9)
-        steps = [
-            quadrature.geometric(floor, middle, 12),
-            quadrature.geometric(middle, band.cell / 9, 6),
-        ]
+        early = quadrature.geometric(floor, middle, 12)
+        later = quadrature.geometric(middle, band.cell / 9, 6)
         cells = band.cell_edges(block)
         edges = jnp.sort(jnp.append(cells, self.marks.clip(cells[0], cells[-1])))
-        ladder = jnp.concatenate([*steps, band.cell[None] / 3])
+        ladder = jnp.concatenate([early, later, band.cell[None] / 3])
         *rules, (end, beyond) = integrals.truncated(self.dist, edges, ladder)
         rules.append(Rule(end, jnp.where(block == band.level - 1, beyond, 0)))
         return [Rule(nodes, masses * self.rows(nodes)) for nodes, masses in rules]

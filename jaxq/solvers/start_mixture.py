@@ -69,21 +69,16 @@ def over_starts(
 
     def on_panels(ends: Array) -> Mean:
         (nodes, weights), factor = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
-        values, errors = (
-            x.reshape(*nodes.shape, -1) for x in map_in_chunks(function, nodes.ravel())
-        )
+        found = map_in_chunks(function, nodes.ravel())
+        values, errors = (x.reshape(*nodes.shape, -1) for x in found)
         # A start that never happens must not spoil the mean, whatever its own value.
         happens = (jnp.abs(weights).sum(-1) > _NEGLIGIBLE)[:, None, None]
         values, errors = jnp.where(happens, values, 0), jnp.where(happens, errors, 0)
         # As a matrix product, XLA fails to compile this for a GPU.
         last_terms = (_LAST_TERMS[..., None] * values[:, :, None]).sum(1)
-        own = lax.stop_gradient(
-            (
-                (jnp.abs(weights)[..., None] * errors).sum(1),
-                factor[:, None] * jnp.abs(last_terms).sum(1),
-            )
-        )
-        return Mean((weights[..., None] * values).sum(1), *own)
+        own = (jnp.abs(weights)[..., None] * errors).sum(1)
+        of_rule = factor[:, None] * jnp.abs(last_terms).sum(1)
+        return Mean((weights[..., None] * values).sum(1), *lax.stop_gradient((own, of_rule)))
 
     def urgency(found: Mean, waiting: Array) -> Array:
         """Above 1 in sum, while the rule's error is the larger one, and is too large."""
@@ -121,11 +116,8 @@ def tail_and_density(
         sf, _ = jnp.split(values, 2)
         return jnp.append(5e-7 * (1e3 * sf).clip(1e-6, 1), jnp.full_like(sf, jnp.inf))
 
-    found = over_starts(
-        problem,
-        lambda start: jax.tree.map(jnp.ravel, function(start)),
-        allowed,
-        rounds,
-        lax.stop_gradient(t.max()),
-    )
+    def flat(start: Array) -> tuple[Array, Array]:
+        return jax.tree.map(jnp.ravel, function(start))
+
+    found = over_starts(problem, flat, allowed, rounds, lax.stop_gradient(t.max()))
     return Mean(*(x.reshape(2, -1) for x in found))

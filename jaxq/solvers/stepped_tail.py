@@ -37,13 +37,11 @@ class SteppedTail(NamedTuple):
         # Either pattern will yet change by what the first services still hold.
         first, load = lax.stop_gradient(unsettled(self.path, self.rate, self.dist))
         periods = self.path.end / self.period
-        drifts += jnp.stack(
-            [jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + 1e-15, load / periods]
-        )
+        to_come = jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + 1e-15, load / periods
+        drifts += jnp.stack(to_come)
         heavy = drifts[1] < drifts[0] * periods
-        drift = lax.stop_gradient(
-            jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0]), jnp.inf)
-        )
+        drift = jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0]), jnp.inf)
+        drift = lax.stop_gradient(drift)
         return jnp.maximum(falls[0], 1e-300), heavy, drift
 
     def _is_over(self) -> Array:
@@ -97,9 +95,8 @@ class SteppedTail(NamedTuple):
         rest = jnp.where(self._is_over() & ~heavy, 0, rest)
         relative_error = rest * drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
         total = powers.sum((1, 2)) + rest
-        return jnp.where(
-            (rest == 0) | (relative_error <= _MOMENT_ERROR * total), k.ravel() * total, jnp.nan
-        )
+        is_sure = (rest == 0) | (relative_error <= _MOMENT_ERROR * total)
+        return jnp.where(is_sure, k.ravel() * total, jnp.nan)
 
     def stop_loss(self, t: Array) -> Array:
         x, weights = quadrature.gauss(self.path.edges, len(RULE.nodes))

@@ -46,9 +46,8 @@ class Tabulated(FromTails):
         at = solver.solve(source._problem(), nodes.ravel())
         tail, error = (x.sf.reshape(nodes.shape).clip(0) for x in (at.values, at.errors))
         # The excess is the integral of the table itself, so the two agree however far out.
-        inner, inner_weights = quadrature.between(
-            jnp.hstack([edges[:-1, None], nodes]), edges[1:, None]
-        )
+        starts = jnp.hstack([edges[:-1, None], nodes])
+        inner, inner_weights = quadrature.between(starts, edges[1:, None])
         rest = (inner_weights * Falling(edges, tail)(inner)).sum(-1)
         areas = jnp.append(rest[:, 0], source._problem().far_tails(edges[-1:]).stop_loss)
         above = tail_sums(areas)

@@ -25,10 +25,11 @@ from jax import Array, lax
 from jaxq.core import Numeric, unchecked
 from jaxq.distributions import Values
 from jaxq.distributions.abstract import AbstractDistribution, evaluate, nearest_atom, prepared
+from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.special import safe_log
-from jaxq.solvers import start_mixture
 from jaxq.solvers.problems import RandomStart, Volterra
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.start_mixture import over_starts, panel_rule, tail_and_density
 from jaxq.solvers.stepped_tail import SteppedTail
 from jaxq.solvers.volterra_steps import FLOOR, step_forward
 
@@ -40,9 +41,8 @@ def _stepper(
     problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR
 ) -> Callable[[Array], SteppedTail]:
     rate, service = problem.arrivals, prepared(problem.service)
-    return lambda start: SteppedTail(
-        step_forward(rate, service, start, horizon, floor), service, rate
-    )
+    path_from = functools.partial(step_forward, rate, service, horizon=horizon, floor=floor)
+    return lambda start: SteppedTail(path_from(start), service, rate)
 
 
 def mean_of(problem: Volterra, function: Callable[[SteppedTail], Array]) -> Array:
@@ -52,9 +52,7 @@ def mean_of(problem: Volterra, function: Callable[[SteppedTail], Array]) -> Arra
     def each(start: Array) -> tuple[Array, Array]:
         return (values := function(tail(start))), jnp.zeros_like(values)
 
-    return start_mixture.over_starts(
-        problem, each, lambda x: 1e-6 * jnp.abs(x) + 1e-12, _ROUNDS // 3
-    ).values
+    return over_starts(problem, each, lambda x: 1e-6 * jnp.abs(x) + 1e-12, _ROUNDS // 3).values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,14 +67,11 @@ class TimeStepping:
             sf, pdf, error = tail(start).at(t)
             return jnp.stack([sf, pdf]), jnp.stack([error, error])
 
-        (found, pdf), errors, rule_errors = start_mixture.tail_and_density(
-            problem, each, t, _ROUNDS
-        )
-        sf = found + lax.stop_gradient(jnp.clip(found, problem.service._sf(t), 1) - found)
+        (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
+        sf = clip_value(found, problem.service._sf(t), 1)
         left = mean_of(problem, lambda x: x.stop_loss(t)) if self.with_stop_loss else jnp.nan * t
-        return Answer.of(
-            Method.TIME_STEPPING, 1 - sf, sf, safe_log(pdf), left, errors[0] + rule_errors[0]
-        )
+        error = errors[0] + rule_errors[0]
+        return Answer.of(Method.TIME_STEPPING, 1 - sf, sf, safe_log(pdf), left, error)
 
 
 class StoredTails(AbstractDistribution):
@@ -90,7 +85,7 @@ class StoredTails(AbstractDistribution):
         starts, weights = problem.start.reshape(1), jnp.ones(1)
         if isinstance(problem, RandomStart):
             rule, edges = problem.start_rule(), problem.arrivals._edges()
-            panel = functools.partial(start_mixture.panel_rule, rule, nodes=_STORED_STARTS)
+            panel = functools.partial(panel_rule, rule, nodes=_STORED_STARTS)
             starts, weights = (x.ravel() for x in jax.vmap(panel)(edges[:-1], edges[1:])[0])
         # A start that never happens is not followed far.
         horizons = jnp.where(jnp.abs(weights) > FLOOR, horizon, 0)

@@ -34,9 +34,8 @@ class TimeTable:
 def _read(solver: Solver, problem: Problem, t: Array) -> Sums:
     y = jnp.log(t)
     low, high = lax.stop_gradient((y.min(), y.max()))
-    width = jnp.maximum(
-        high - low, _PANELS / 16
-    )  # narrow panels would turn rounding into derivative
+    # Narrow panels would turn rounding into derivative.
+    width = jnp.maximum(high - low, _PANELS / 16)
     at = solver.solve(problem, jnp.exp(low + width * Panels.nodes(_PANELS, _NODES).ravel()))
 
     def read(values: Array, errors: Array) -> Sum:

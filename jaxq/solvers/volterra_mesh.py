@@ -93,15 +93,13 @@ class Mesh:
         """Forward substitution in blocks, as a node depends on no later panel."""
         count, degree = len(self.widths), self.degree
         rows, sides = (x[1:].reshape(count, degree, -1) for x in (matrix, known))
-        inverses = jnp.linalg.inv(
-            jnp.einsum("pipj->pij", rows[..., 1:].reshape((count, degree) * 2))
-        )
+        blocks = jnp.einsum("pipj->pij", rows[..., 1:].reshape((count, degree) * 2))
+        inverses = jnp.linalg.inv(blocks)
 
         def advance(found: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
             first, row, side, inverse = panel
-            return lax.dynamic_update_slice_in_dim(
-                found, inverse @ (side - row @ found), first, 0
-            ), None
+            values = inverse @ (side - row @ found)
+            return lax.dynamic_update_slice_in_dim(found, values, first, 0), None
 
         start = jnp.zeros_like(known).at[0].set(known[0] / matrix[0, 0])
         return lax.scan(advance, start, (1 + degree * jnp.arange(count), rows, sides, inverses))[0]

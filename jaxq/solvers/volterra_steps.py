@@ -86,9 +86,8 @@ class _Queue(NamedTuple):
         jumps = self.last_jumps(low)
         # Far back every cut stays at one arrival time for all the nodes. The quadrature's error is
         # then smooth across the panel, and cannot be taken for an error of the step.
-        marks = jnp.where(
-            high - self.marks < recent[-1], self.marks - (high - t[:, None]), self.marks
-        )
+        is_far = high - self.marks < recent[-1]
+        marks = jnp.where(is_far, self.marks - (high - t[:, None]), self.marks)
         lags = [
             t[:, None] - jnp.concatenate([recent, older, jumps, self.kinks.clip(max=low)]),
             marks,
@@ -110,9 +109,8 @@ class _Queue(NamedTuple):
         width = jnp.where(own, high, path.edges[panel + 1]) - left
         basis = RULE.basis(jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
         past = jnp.where(own, 0, masses * (basis * path.values[panel]).sum(-1))
-        matrix = jnp.diag(masses.sum((1, 2)) + nobody) - ((own * masses)[..., None] * basis).sum(
-            (1, 2)
-        )
+        within = ((own * masses)[..., None] * basis).sum((1, 2))
+        matrix = jnp.diag(masses.sum((1, 2)) + nobody) - within
 
         # H jumps where the first customer's own tail does.
         inward = np.array([1 + _HAIR, *[1] * (len(t) - 2), 1 - _HAIR])
@@ -130,11 +128,8 @@ class _Queue(NamedTuple):
         gap = jnp.abs(known[0])
         # Nor would it remove the noise from nodes that cross a jump which is not followed.
         noise = jnp.where((jumps[-1:] > 0).any(), 0.1 * (unresolved + unseen), 0)
-        return (
-            values,
-            (jnp.abs(values @ RULE.to_series[:, -1]) - gap - noise).clip(0),
-            inherited + gap,
-        )
+        last_term = jnp.abs(values @ RULE.to_series[:, -1])
+        return values, (last_term - gap - noise).clip(0), inherited + gap
 
 
 def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
@@ -166,11 +161,9 @@ def step_forward(
     skipped = max(math.ceil(len(kinks) / _MOST_KINKS) - 1, 0)
     # A panel smooths over the jumps that are not followed, and no narrower one would do better.
     rough, kinks = skipped / max(len(kinks), 1), kinks[:: skipped + 1]
-    ladder = [
-        scale * 0.71 * 4.0 ** np.arange(-7, 0),
-        quadrature.geometric(0.71 * scale, 811 * mean, 11),
-    ]
-    marks = jnp.concatenate([*ladder, lax.stop_gradient(dist._landmarks())])
+    early = scale * 0.71 * 4.0 ** np.arange(-7, 0)
+    later = quadrature.geometric(0.71 * scale, 811 * mean, 11)
+    marks = jnp.concatenate([early, later, lax.stop_gradient(dist._landmarks())])
     queue = _Queue(rate, dist, start % period, kinks, marks)
     widest = lax.stop_gradient(4 * period / (len(rate._edges()) - 1))
 
@@ -189,10 +182,8 @@ def step_forward(
         errors = path.errors.at[path.used].set(jnp.maximum(carried, (tolerance + rough) * first))
         longer = Path(edges, path.values.at[path.used].set(values), errors, path.used + 1)
         factor = jnp.clip(0.8 * (allowed / error) ** (1 / 7), 0.15, 4)
-        width = jnp.minimum(
-            jnp.where(accepted & (high == stop), jnp.maximum(width, used * factor), used * factor),
-            widest,
-        )
+        # A panel that a stop cut short says nothing against the last width.
+        width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
         done = ~(last > floor) | (high > horizon) | _is_settled(longer, rate, dist)
         path = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), longer, path)
         return path, width, tries + 1, accepted & done

@@ -54,9 +54,8 @@ def _simulated_records(
     services = found.likelihood.service_sampler(found.optimum.u)
     random, rates = np.random.default_rng([seed, 1]), fitted.in_bins
     period = settings.cycle.period if settings.cycle else 10 / fitted.mean_rate
-    span = (
-        np.diff(sample.watch(False)[2]).sum() * min(1, MOST_SIMULATED / len(sample.busy)) + period
-    )
+    watched = np.diff(sample.watch(jobs=False)[2]).sum()
+    span = watched * min(1, MOST_SIMULATED / len(sample.busy)) + period
     grid = np.linspace(0, period, len(rates) + 1)
     expected = np.append(0, rates.cumsum()) * period / len(rates)
     if (count := int(span * fitted.mean_rate)) > _MOST_JOBS:
@@ -67,9 +66,8 @@ def _simulated_records(
         clock = random.exponential(1, count).cumsum()
         if fitted.rate_cv:
             sigma = np.sqrt(np.log1p(fitted.rate_cv**2))
-            changes = random.exponential(
-                fitted.rate_memory, int(3 * span / fitted.rate_memory) + 99
-            )
+            enough = int(3 * span / fitted.rate_memory) + 99
+            changes = random.exponential(fitted.rate_memory, enough)
             turns, within = np.divmod(np.append(0, changes.cumsum()), period)
             steady = turns * expected[-1] + np.interp(within, grid, expected)
             levels = random.lognormal(-(sigma**2) / 2, sigma, len(changes))
@@ -82,7 +80,7 @@ def _simulated_records(
         # The start from an empty queue is not typical.
         kept = begins >= min(period, begins[-1] / 10)
         record = Sample.of("goodness_of_fit", (finishes - begins)[kept])
-        record = record.placed("goodness_of_fit", begins[kept], None, np.inf)
+        record = record.placed("goodness_of_fit", begins[kept], np.zeros((0, 2)), None)
         yield record._replace(idle=record.waits(jobs=False))
 
 
@@ -123,9 +121,8 @@ def _distances(likelihood: Likelihood, u: np.ndarray, seed: int) -> np.ndarray:
         lengths = [(x.busy + step * jitter[: len(x.busy)]).clip(0) for x in samples]
         tails = likelihood.tails(u, lengths, [x.starts for x in samples])
         curves = (Sample(1 - sf, x.censored).survival() for sf, x in zip(tails, samples))
-        return np.array(
-            [np.abs(np.stack([sf, np.append(1, sf[:-1])]) - (1 - x)).max() for x, sf in curves]
-        )
+        gaps = (np.stack([sf, np.append(1, sf[:-1])]) - (1 - x) for x, sf in curves)
+        return np.array([np.abs(x).max() for x in gaps])
     places, observed = [], []
     for sample in samples:  # on both sides of up to 512 of the observed lengths
         times, after = sample.survival()

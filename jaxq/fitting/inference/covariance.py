@@ -45,7 +45,6 @@ def from_likelihood(
     curvatures, axes = np.linalg.eigh(np.where(usable[:, None, None], hessian, np.eye(size)))
     covariance = (axes / np.maximum(curvatures, 1e-12)[:, None]) @ axes.swapaxes(1, 2)
     free = np.where(at_bound, 0, score)
-    covariance = np.where(usable[:, None, None], covariance, np.nan) * ~(
-        held[:, :, None] | held[:, None]
-    )
+    moving = ~(held[:, :, None] | held[:, None])
+    covariance = np.where(usable[:, None, None], covariance, np.nan) * moving
     return covariance, highest, np.einsum("di,dij,dj->d", free, covariance, free) / 2

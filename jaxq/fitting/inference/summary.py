@@ -53,27 +53,16 @@ def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Prob
         own = u[coordinates.of_service :]
         arrivals = problem.arrivals
         rates = arrivals.in_bins(own)
-        found = Fitted(
-            service,
-            arrivals.decode(own),
-            rates,
-            service._mean(),
-            rates.mean(),
-            rates.mean() * service._mean(),
-        )
+        mean, rate = service._mean(), rates.mean()
+        found = Fitted(service, arrivals.decode(own), rates, mean, rate, rate * mean)
         if isinstance(arrivals, RandomLevel):
             sigma, memory = arrivals.level(own)
             watched, arrivals = jnp.diff(arrivals.stretches.ends).sum(), arrivals.base
-            found = found._replace(
-                jobs=watched * rates.mean(),
-                rate_cv=jnp.sqrt(jnp.expm1(sigma**2)),
-                rate_memory=memory,
-            )
-        return (
-            found._replace(jobs=arrivals.exposure.watched @ rates)
-            if isinstance(arrivals, PeriodicRate)
-            else found
-        )
+            cv = jnp.sqrt(jnp.expm1(sigma**2))
+            found = found._replace(jobs=watched * rate, rate_cv=cv, rate_memory=memory)
+        if isinstance(arrivals, PeriodicRate):
+            found = found._replace(jobs=arrivals.exposure.watched @ rates)
+        return found
 
     def error(derivatives: Array) -> Array:
         variance = jnp.einsum("...i,ij,...j->...", derivatives, covariance, derivatives)
@@ -86,9 +75,8 @@ def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Prob
 def decode(found: Estimate) -> tuple[Fitted, Fitted]:
     """The values and their standard errors, with a first axis over the data sets."""
     likelihood, optimum = found
-    return for_each_set(
-        _decode, (likelihood.coordinates,), optimum.u, optimum.covariance, optimum.problems
-    )
+    given = optimum.u, optimum.covariance, optimum.problems
+    return for_each_set(_decode, (likelihood.coordinates,), *given)
 
 
 def _log_likelihood(found: Estimate) -> np.ndarray:
@@ -98,9 +86,8 @@ def _log_likelihood(found: Estimate) -> np.ndarray:
     if likelihood.settings.method == "moments" or has_jumps(optimum.problems.service):
         problems = each_set(optimum.problems)
         kind = likelihoods.candidates(settings, problems[0])[-1]
-        values, _ = kind(
-            settings, likelihood.coordinates, problems, likelihood.samples, smoothed=False
-        )(optimum.u)
+        plain = kind(settings, likelihood.coordinates, problems, likelihood.samples, smoothed=False)
+        values, _ = plain(optimum.u)
     return -values * likelihood.counts
 
 
@@ -114,9 +101,8 @@ def _constants(found: Estimate, fitted: Fitted) -> list[float]:
     settings, constants = found.likelihood.settings, []
     for sample, rates in zip(found.likelihood.samples, fitted.in_bins):
         if cycle := settings.cycle:
-            rates = rates[
-                (np.asarray(sample.starts) / cycle.period % 1 * len(rates)).astype(int) % len(rates)
-            ]
+            phases = np.asarray(sample.starts) / cycle.period % 1
+            rates = rates[(phases * len(rates)).astype(int) % len(rates)]
         constants.append(initial_values.constant_service(sample, rates, settings))
     return [x for x in constants if x and not isinstance(fitted.service, Deterministic)]
 
@@ -155,9 +141,8 @@ def _doubts(found: Estimate, fitted: Fitted, errors: Fitted, load: float) -> lis
             "so the shape of the service distribution is barely determined"
         )
     cycle, samples = settings.cycle, likelihood.samples
-    if cycle and (
-        share := max(periodic.Exposure.of(x, cycle, False).never_idle_share() for x in samples)
-    ):
+    exposures = [periodic.Exposure.of(x, cycle, jobs=False) for x in samples] if cycle else []
+    if share := max((x.never_idle_share() for x in exposures), default=0):
         doubts.append(
             f"for {share:.0%} of the day the system is hardly ever idle, "
             "so the rate then rests on its smooth form alone"
@@ -201,9 +186,8 @@ def summarise(found: Estimate, batched: bool) -> dict[str, Any]:
     if settings.of_jobs:
         jobs = likelihood.counts[sets]
         stderr["jobs"] = 0 * jobs
-    size = np.asarray(
-        settings.server.batch.mean if settings.server and settings.server.batch else 1
-    )
+    batch = settings.server and settings.server.batch
+    size = np.asarray(batch.mean if batch else 1)
     return {
         "queue": queue_of(jax.device_put(fitted.service), jax.device_put(rate), settings.server),
         "parameters": parameters,

@@ -51,9 +51,8 @@ def for_each_set(function: Callable, settings: tuple, *arguments: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(arguments)
     shape = leaves[0].shape[:1]
-    task = Task(
-        _OnLeaves(function, settings, structure), Grid(shape, (shape,) * len(leaves)), leaves
-    )
+    grid = Grid(shape, (shape,) * len(leaves))
+    task = Task(_OnLeaves(function, settings, structure), grid, leaves)
     with placement.target(placement.platform()):
         return every_row([task], row_by_row=True)
 

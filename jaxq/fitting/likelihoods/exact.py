@@ -31,14 +31,12 @@ def _total(
 ) -> tuple[Array, Array]:
     def total(u: Array) -> Array:
         queue = problem.queue_at(coordinates, u)
-        at = on_whole_line(
-            queue.service if of_jobs else observed_period(queue), terms.times.ravel()
-        )
+        observed = queue.service if of_jobs else observed_period(queue)
+        at = on_whole_line(observed, terms.times.ravel())
         cdf, sf, logpdf = (x.reshape(terms.times.shape) for x in (at.cdf, at.sf, at.logpdf))
         logs = terms.logs(cdf, sf, logpdf, problem.unit)
-        found, _ = problem.arrivals.log_likelihood(
-            u[coordinates.of_service :], lambda _: (logs, sf)
-        )
+        of_arrivals = u[coordinates.of_service :]
+        found, _ = problem.arrivals.log_likelihood(of_arrivals, lambda _: (logs, sf))
         return jnp.where(is_valid(queue), found, jnp.nan)
 
     return with_derivatives(total, u)

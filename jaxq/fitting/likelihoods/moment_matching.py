@@ -50,8 +50,8 @@ class MomentMatching(Likelihood):
         for index, (sample, own) in enumerate(zip(self.samples, derivatives)):
             spread, powers = np.zeros((len(own), len(own))), sample.powers(order)
             spread[:order, :order] = np.cov(powers / powers.mean(0), rowvar=False) / len(powers)
-            if isinstance(self.problems.arrivals, SteadyRate):
-                spread[-1, -1] = 1 / np.size(sample.idle)  # type: ignore[arg-type]
+            if isinstance(self.problems.arrivals, SteadyRate) and sample.idle is not None:
+                spread[-1, -1] = 1 / len(sample.idle)
             if own.size and np.isfinite(own).all():
                 inverse = np.linalg.pinv(own, rcond=0)
                 found[index] = inverse @ spread @ inverse.T

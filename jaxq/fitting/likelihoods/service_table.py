@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxq.numerics.chebyshev import Panels
+from jaxq.numerics.chebyshev import Panels, polynomials
 
 _PANELS, _NODES = 96, 8
 LEAST_LOG = -600.0
@@ -15,9 +15,8 @@ LEAST_LOG = -600.0
 
 def table_times(span: Array) -> Array:
     """Equal panels in log t, from span[0] to span[1]."""
-    return span.__array_namespace__().exp(
-        span[0] + (span[1] - span[0]) * Panels.nodes(_PANELS, _NODES)
-    )
+    logs = span[0] + (span[1] - span[0]) * Panels.nodes(_PANELS, _NODES)
+    return span.__array_namespace__().exp(logs)
 
 
 def _running() -> np.ndarray:
@@ -45,14 +44,10 @@ class ServiceTable:
 
     def _read(self, t: Array, columns: Any) -> Array:
         # One gather of whole rows has a far cheaper reverse pass than Clenshaw's recurrence.
-        panel, place = self._panels.locate(
-            ((jnp.log(t.clip(1e-300)) - self.low) / self.width).clip(0, 1)
-        )
-        terms = [jnp.ones_like(place), place]
-        while len(terms) < _NODES:
-            terms.append(2 * place * terms[-1] - terms[-2])
+        share = (jnp.log(t.clip(1e-300)) - self.low) / self.width
+        panel, place = self._panels.locate(share.clip(0, 1))
         rows = self._panels.coefficients.swapaxes(1, 2)[:, columns][panel]
-        return (rows * jnp.stack(terms, -1)[..., None, :]).sum(-1)
+        return (rows * jnp.stack(polynomials(place, _NODES), -1)[..., None, :]).sum(-1)
 
     def sf(self, t: Array) -> Array:
         return self._read(t, slice(1, 2))[..., 0].clip(0)
@@ -60,8 +55,5 @@ class ServiceTable:
     def values(self, t: Array) -> tuple[Array, Array, Array]:
         """The cdf, the tail and the density."""
         cdf, sf, logpdf = jnp.moveaxis(self._read(t, slice(None)), -1, 0)
-        return (
-            jnp.where(t > 0, cdf.clip(0), 0),
-            jnp.where(t > 0, sf.clip(0), 1),
-            jnp.exp(logpdf) / self.mass,
-        )
+        cdf, sf = jnp.where(t > 0, cdf.clip(0), 0), jnp.where(t > 0, sf.clip(0), 1)
+        return cdf, sf, jnp.exp(logpdf) / self.mass

@@ -105,12 +105,10 @@ def _log_likelihood(
 
         # Early on the cdf is the service's own times a smooth factor, and later log H is smooth.
         begun = at_nodes[0] > 1e-100
-        factor = jnp.where(
-            begun, (ended / jnp.where(begun, at_nodes[0], 1)).clip(nobody, 1), nobody
-        )
-        logs = jnp.log(
-            jnp.stack([factor, jnp.maximum(going, at_nodes[1] * nobody)], -1).clip(1e-200)
-        )
+        ratio = ended / jnp.where(begun, at_nodes[0], 1)
+        factor = jnp.where(begun, ratio.clip(nobody, 1), nobody)
+        going = jnp.maximum(going, at_nodes[1] * nobody)
+        logs = jnp.log(jnp.stack([factor, going], -1).clip(1e-200))
         by_panel = logs[:, mesh.columns(np.arange(size.panels))]
         if count == 1:
             near = by_panel[0, panel]
@@ -134,11 +132,9 @@ def _log_likelihood(
 def _stay(problem: Problem, service: Distribution) -> Distribution:
     """With batches, the longest service of one."""
     server = problem.server
-    return (
-        of_stays(replaced(server, service=service)).service
-        if isinstance(server, MGInf)
-        else service
-    )
+    if not isinstance(server, MGInf):
+        return service
+    return of_stays(replaced(server, service=service)).service
 
 
 def _tabulate(coordinates: Coordinates, u: Array, problem: Problem, span: Array) -> tuple:
@@ -188,23 +184,17 @@ class Small(Likelihood):
         """Without the arrivals, so that one program serves a family whatever they are."""
         coordinates = self.coordinates._replace(of_arrivals=())
         family = problems._replace(arrivals=None)  # type: ignore[arg-type]
-        return for_each_set(
-            _tabulate, (coordinates,), u[:, : coordinates.of_service], family, data.span
-        )
+        of_service = u[:, : coordinates.of_service]
+        return for_each_set(_tabulate, (coordinates,), of_service, family, data.span)
 
     def _evaluate(self, u: np.ndarray, problems: Problem, data: _Data) -> tuple[np.ndarray, ...]:
         """The log-likelihood, its gradient, the tails and the terms, and the table's mass."""
         logpdf, derivatives = self._table(u, problems, data)
         rest = u[:, self.coordinates.of_service :]
-        (total, (tails, mass)), (pull, gradient) = for_each_set(
-            _from_table, (self.size,), logpdf, rest, problems.arrivals, data
-        )
-        return (
-            total,
-            np.hstack([np.einsum("dpn,dpnk->dk", pull, derivatives), gradient]),
-            tails,
-            mass,
-        )
+        found = for_each_set(_from_table, (self.size,), logpdf, rest, problems.arrivals, data)
+        (total, (tails, mass)), (pull, gradient) = found
+        of_service = np.einsum("dpn,dpnk->dk", pull, derivatives)
+        return total, np.hstack([of_service, gradient]), tails, mass
 
     def _total(
         self, u: np.ndarray, problems: Problem, data: _Data
@@ -245,17 +235,15 @@ class Small(Likelihood):
         grid = np.append(np.geomspace(low / 1e3, low, 128), np.geomspace(low, high, 896))
         hazards = -np.log(np.minimum.accumulate(self.tails(u, [grid], [grid])[0]))
         drawn = np.random.default_rng(seed).exponential(1, shape)
-        return Sample(
-            np.interp(drawn, np.append(0, hazards), np.append(0, grid)), drawn > hazards[-1]
-        )
+        lengths = np.interp(drawn, np.append(0, hazards), np.append(0, grid))
+        return Sample(lengths, drawn > hazards[-1])
 
     def resolves(self, u: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         second = copy.copy(self)
         second.offset = 0.4
         second.data = second._prepare(each_set(self.problems))
-        (total, gradient, _, mass), other = (
-            x._evaluate(u, x.problems, x.data) for x in (self, second)
-        )
+        total, gradient, _, mass = self._evaluate(u, self.problems, self.data)
+        other = second._evaluate(u, second.problems, second.data)
         # A direction in which the likelihood is flat has no estimate to move.
         flat = ~(covariance.diagonal(0, 1, 2) < 9)
         change = np.where(flat, 0, gradient - other[1])

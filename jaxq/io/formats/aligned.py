@@ -17,9 +17,8 @@ def with_one_separator(text: str) -> str:
     """Any other text passes as it is. Each line keeps its number."""
     head = text[:200_000].split("\n")[:SAMPLE]
     rule = next((i for i, line in enumerate(head[:30]) if _RULE.fullmatch(line)), None)
-    lines = [
-        x.strip() for x in head[max((rule or 0) - 1, 0) :] if x.strip() and not _RULE.fullmatch(x)
-    ]
+    first = max((rule or 0) - 1, 0)
+    lines = [x.strip() for x in head[first:] if x.strip() and not _RULE.fullmatch(x)]
     if rule is not None:
         text = _RULE.sub("", text)
     if len(lines) < 2:

@@ -85,13 +85,11 @@ class ParsedTable:
         if times.zoned:
             wall = zones.on_the_wall(times.absolute.to_numpy(), zone)
             return times._replace(local=pd.Series(wall, self.table.index))
-        placed = zones.in_utc(
-            times.absolute.to_numpy(), zone, None if after is None else after.to_numpy()
-        )
+        later = None if after is None else after.to_numpy()
+        placed = zones.in_utc(times.absolute.to_numpy(), zone, later)
         absolute = pd.Series(placed, self.table.index)
-        self.skip(
-            absolute.isna() & times.absolute.notna(), f"the clocks of {zone} skipped the time"
-        )
+        skipped = absolute.isna() & times.absolute.notna()
+        self.skip(skipped, f"the clocks of {zone} skipped the time")
         return times._replace(absolute=absolute)
 
     def _as_written(
@@ -111,15 +109,13 @@ class ParsedTable:
                 origin += self.form.get("later_origin", 0) * (clock == "excel")
                 digits = 3 if seconds > 1 else 6
                 plain = [((x + origin) * seconds).round(digits) * MICRO for x in plain]
-            return [
-                Timestamps(x, x, clock != "excel") for x in plain
-            ], "timestamp" if clock else kind
+            kind = "timestamp" if clock else kind
+            return [Timestamps(x, x, clock != "excel") for x in plain], kind
         if clock:
             raise ValueError(f"clock is for plain numbers, but {roles[0][0]} holds none")
         if kind == "span":
-            return [
-                Timestamps(x, x) for x, _ in (self.span(names[0], None) for names in roles)
-            ], kind
+            spans = (self.span(names[0], None) for names in roles)
+            return [Timestamps(x, x) for x, _ in spans], kind
         if kind == "clock":
             cells = [("1970-01-05 " + x).where(x != "", "") for x in cells]
         return timestamps.parse(cells, dayfirst), kind
@@ -161,9 +157,8 @@ class ParsedTable:
             return  # whole days
         self.skip(first & (starts == ends), _FILLER)
         for name, own, other in ("start", starts, ends), ("end", ends, starts):
-            lone = (
-                (own % DAY == 0) & (other % DAY != 0) & ~own.isin(other) & (own < timestamps.NEVER)
-            )
+            lone = (own % DAY == 0) & (other % DAY != 0) & ~own.isin(other)
+            lone &= own < timestamps.NEVER
             if lone.sum() >= 3 and lone.sum() > 3 * (own % DAY)[~lone].value_counts().max():
                 warn(f"{lone.sum():,} jobs {name} at time zero, 0:00:00, which may be a filler")
 

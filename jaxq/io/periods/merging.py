@@ -26,6 +26,11 @@ def merge_jobs(
     return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
 
 
+def number_present(starts: np.ndarray, ends: np.ndarray, t: np.ndarray) -> np.ndarray:
+    begun, ended = (np.searchsorted(np.sort(x), t, side="right") for x in (starts, ends))
+    return begun - ended
+
+
 def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
     """Merge jobs, in any order, into (busy, idle) periods. Jobs that touch share a busy period.
 

@@ -87,9 +87,8 @@ class Timeline(NamedTuple):
         if self.jobs:
             starts, lengths, running = self.jobs
             jobs = (starts - origin) / scale, lengths / scale, running if running.any() else None
-        reading = dataclasses.replace(
-            self.reading, origin=str(shown(origin, True)) if unit else None
-        )
+        first = str(shown(origin, True)) if unit else None
+        reading = dataclasses.replace(self.reading, origin=first)
         if reading.trace is not None:
             trace = np.stack([(reading.trace[0] - origin) / scale, reading.trace[1]])
             reading = dataclasses.replace(reading, trace=trace)

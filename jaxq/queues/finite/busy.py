@@ -107,9 +107,8 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
         table = auto.CENTRAL_MOMENT_TABLE if central else auto.RAW_MOMENT_TABLE
         kernels: list[Any] = [*map(_BANDED.__getitem__, widths), _with_counts, *[_NARROW] * central]
         stages = Stages(tuple(kernels), dataclasses.replace(table, sharpness=sharpness))
-        found = busy._for_every_capacity(
-            FiniteBusyPeriod._staged_moments, order, central, stages=stages
-        )
+        kernel = FiniteBusyPeriod._staged_moments
+        found = busy._for_every_capacity(kernel, order, central, stages=stages)
         return Summary.of(found, unit)
 
     def _staged_moments(
@@ -143,16 +142,14 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
 
         def mixed(capacity: Array, initial: Array | None) -> Array:
             rows = (capacity.astype(int) - 1 - below).clip(0)
-            above = jnp.where(
-                below < capacity, starts_above(replaced(self, initial=initial), below), 0
-            )
+            above = starts_above(replaced(self, initial=initial), below)
+            above = jnp.where(below < capacity, above, 0)
             means = jnp.exp(log_means[rows] - lax.stop_gradient(log_means[rows[0]])) * (above > 0)
             scaled = cumulants[rows] * means[:, None] ** orders(order, own)[1:]
             sums = jnp.cumsum(jnp.where(means[:, None] > 0, scaled, 0), 0)
             origin, weights = lax.stop_gradient(means @ above), above - jnp.append(above[1:], 0)
-            found = series.about_the_mean(
-                jnp.cumsum(means) - origin, weights, order, origin, series.to_cumulants(sums, 1)
-            )
+            offsets, central = jnp.cumsum(means) - origin, series.to_cumulants(sums, 1)
+            found = series.about_the_mean(offsets, weights, order, origin, central)
             return jnp.where(own == jnp.inf, jnp.inf, found)
 
         return (jax.vmap(mixed) if self.capacity.ndim else mixed)(self.capacity, self.initial)

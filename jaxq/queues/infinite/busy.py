@@ -10,6 +10,7 @@ from jaxq.core import Numeric, parameter, part, replaced
 from jaxq.distributions import Deterministic, Distribution, Riccati, integrals, statistics
 from jaxq.distributions.abstract import no_atoms, prepared
 from jaxq.numerics import quadrature, series
+from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import low_load
 from jaxq.queues.computed import SIMULATED_EVENTS, Computed, EventDriven, in_service_units
@@ -147,7 +148,7 @@ class RiccatiBusyPeriod(Computed):
         dist = self.service
         load, speed = dist.arrival_rate * dist.mean, dist.arrival_rate + dist.beta
         log_weight = jnp.log(-jnp.expm1(-load) * speed / dist.arrival_rate)
-        return log_weight - lax.stop_gradient(log_weight.clip(0)), jnp.log(speed) - load
+        return clip_value(log_weight, None, 0), jnp.log(speed) - load
 
     def _log_mean(self) -> Array:
         log_weight, log_rate = self._log_weight_and_rate()

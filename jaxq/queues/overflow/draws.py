@@ -94,9 +94,8 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
             return remaining_time(hazards.ravel()), hazards[:, -1:]
 
         def newcomers() -> tuple[Array, Array]:
-            return jax.random.exponential(wait, (new,)) / rate, dist._draw(
-                serve, new + rows * fresh
-            )
+            gaps = jax.random.exponential(wait, (new,)) / rate
+            return gaps, dist._draw(serve, new + rows * fresh)
 
         remaining, hazard = _or_inf(servers > known, first_to_leave)
         # The rate is always positive, but XLA cannot know that.

@@ -53,9 +53,8 @@ def _log_mean(
     load, servers, sigma = jnp.broadcast_arrays(load, servers, sigma)
     x, weights = _scores(*lax.stop_gradient((load, servers + 1, sigma)))
     log_level = (sigma[..., None] * x - sigma[..., None] ** 2 / 2).clip(-300, 300)
-    logs = log_measure(
-        (load[..., None] * jnp.exp(log_level)).clip(1e-300), servers[..., None] + 0 * x
-    )
+    loads = (load[..., None] * jnp.exp(log_level)).clip(1e-300)
+    logs = log_measure(loads, servers[..., None] + 0 * x)
     return log_sum_exp(logs + power * log_level - x**2 / 2, weights=weights / np.sqrt(2 * np.pi))
 
 
@@ -90,6 +89,5 @@ def measure(name: str, load: Array, servers: Array, sigma: Array | None) -> Arra
     if name == "crossings":
         return jnp.exp(log_full(load, servers, sigma) - log_full(load, 0 * servers, sigma))
     # Blocking is a share of the arrivals, of which a high level brings more.
-    return jnp.exp(
-        _log_mean(lambda *x: safe_log(own(*x)), load, servers, sigma, name == "blocking")
-    )
+    power = int(name == "blocking")
+    return jnp.exp(_log_mean(lambda *x: safe_log(own(*x)), load, servers, sigma, power))

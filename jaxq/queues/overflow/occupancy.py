@@ -37,19 +37,16 @@ def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
 
         def log_starts(servers: Array) -> Array:
             _, shares, rates, loads = offered.rule(table, offered.edges_near(table, servers))
-            return log_sum_exp(
-                mixed_poisson.log_full(loads, servers, sigma), weights=shares * rates
-            )
+            full = mixed_poisson.log_full(loads, servers, sigma)
+            return log_sum_exp(full, weights=shares * rates)
 
         if name == "crossings":
             at_servers, at_zero = jax.vmap(log_starts)(jnp.append(servers, 0))
             return jnp.exp(at_servers - at_zero)
         _, shares, rates, loads = offered.rule(table, offered.edges_near(table, servers))
         if name == "log_mean":
-            above, full = (
-                f(loads, servers, sigma)
-                for f in (mixed_poisson.log_overflow, mixed_poisson.log_full)
-            )
+            above = mixed_poisson.log_overflow(loads, servers, sigma)
+            full = mixed_poisson.log_full(loads, servers, sigma)
             return log_sum_exp(above, weights=shares) - log_sum_exp(full, weights=shares * rates)
         return shares @ _at_an_instant(loads, rates, servers, *cv, name)
 

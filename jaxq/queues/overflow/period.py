@@ -83,9 +83,8 @@ class ExponentialOverflowPeriod(OverflowPeriod):
     """That of M/M/∞, whose whole distribution is exact."""
 
     def _problem(self) -> Problem:
-        return exponential.BirthDeath(
-            self, load_of(self.queue), self.servers, self.queue.service.mean
-        )
+        load, unit = load_of(self.queue), self.queue.service.mean
+        return exponential.BirthDeath(self, load, self.servers, unit)
 
     def _lst(self, s: Array) -> Array:  # type: ignore[override]
         unit = self.queue.service.mean

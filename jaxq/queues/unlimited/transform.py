@@ -13,6 +13,7 @@ from jaxq.distributions import BatchSize, Distribution, Exponential, FixedBatch,
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.families import gamma_shape
 from jaxq.numerics import quadrature
+from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.fourier import Band
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.single_server.period import SingleServerBusy, SingleServerProblem
@@ -71,7 +72,7 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             u, settled, steps = state
-            arrived, arrived_derivative = jax.jvp(batch._complement, (u,), (jnp.ones_like(u),))
+            arrived, arrived_derivative = value_and_derivative(batch._complement, u)
             value, derivative = service(s + rate * arrived)
             derivative = 1 - derivative * rate * arrived_derivative
             # In this form a root far below the last iterate is not lost to rounding.
@@ -110,7 +111,7 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
             """The transform at each argument plus `loss`, as a polynomial in 1 - loss/λ."""
             kept = 1 - loss / self.rate
             polynomial = functools.partial(jnp.polyval, rows[::-1], unroll=4)
-            value, derivative = jax.jvp(polynomial, (kept,), (jnp.ones_like(kept),))
+            value, derivative = value_and_derivative(polynomial, kept)
             return 1 - value, derivative / self.rate
 
         return self.complement(service, jnp.zeros_like(rows[0]))

@@ -64,16 +64,14 @@ class VaryingBusyPeriod(Computed):
         def both_parts(tail: SteppedTail) -> Array:
             return jnp.append((values := lax.map(tail.lst, s)).real, values.imag)
 
-        return integrals.right_half_plane(
-            s, lax.complex(*jnp.split(mean_of(self._problem(), both_parts), 2))
-        )
+        parts = jnp.split(mean_of(self._problem(), both_parts), 2)
+        return integrals.right_half_plane(s, lax.complex(*parts))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         # A mixture needs its longer tails beyond the level itself.
         floor = lax.stop_gradient(upper.min()) / 2 if self.start is not None else FLOOR
-        return levels.search(
-            StoredTails.of(self._problem(), floor=floor), lower, upper, self.service._mean()
-        )
+        tails = StoredTails.of(self._problem(), floor=floor)
+        return levels.search(tails, lower, upper, self.service._mean())
 
     def _atoms(self) -> tuple[Array, Array]:
         places, masses = self.service._atoms()

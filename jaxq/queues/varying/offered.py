@@ -58,9 +58,8 @@ def _folded_tail(service: Distribution, period: Array) -> Falling:
     marks, breaks = lax.stop_gradient(jnp.sort(service._landmarks())), service._breakpoints()
     near = integrals.ladder(service, fine=False)[:-9].clip(max=period)
     even = period * (np.arange(16) + 0.41) / 16
-    cuts = jnp.concatenate(
-        [lax.stop_gradient(jnp.concatenate([near, even, marks % period])), breaks % period]
-    )
+    fixed = lax.stop_gradient(jnp.concatenate([near, even, marks % period]))
+    cuts = jnp.concatenate([fixed, breaks % period])
     edges = jnp.concatenate([0 * period[None], jnp.sort(cuts), period[None]])
     x = Panels.nodes(edges, integrals.points(service))
     sharp = jnp.append(jnp.where(jnp.diff(marks) < _SHARP * period, marks[1:], 0), breaks)
@@ -68,9 +67,8 @@ def _folded_tail(service: Distribution, period: Array) -> Falling:
     gone = lax.stop_gradient(service._sf(period[None])[0]) < 1e-290
 
     def add(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        folds = block * _FOLDS_AT_ONCE + np.append(
-            np.arange(_FOLDS_AT_ONCE + 1), _FOLDS_AT_ONCE - 0.5
-        )
+        in_block = np.append(np.arange(_FOLDS_AT_ONCE + 1), _FOLDS_AT_ONCE - 0.5)
+        folds = block * _FOLDS_AT_ONCE + in_block
         _, sf, stop_loss = service._tails(x + period * folds[:, None, None])
         return state[0] + sf[:-2].sum(0), stop_loss[-1] / period + (sf[-2] - sf[-3]) / 24
 
@@ -90,9 +88,8 @@ class OfferedLoad:
     def _at_one_time(self, t: Array) -> Array:
         cuts = jnp.append(self._tail.edges, (t - self.rate._edges()[:-1]) % self.period)
         x, weights = quadrature.gauss(jnp.sort(cuts), min(integrals.points(self.service), 12))
-        return (
-            weights * rate_at(self.rate, t - x) * self._tail(x, x.mean(-1, keepdims=True))
-        ).sum()
+        tail = self._tail(x, x.mean(-1, keepdims=True))
+        return (weights * rate_at(self.rate, t - x) * tail).sum()
 
     def __call__(self, t: Array) -> Array:
         return map_in_chunks(self._at, t.ravel() % self.period).reshape(t.shape).astype(t.dtype)
@@ -135,31 +132,27 @@ class OfferedLoad:
         reach = jnp.maximum(jnp.diff(t, prepend=0), jnp.diff(t, append=self.period))[chosen]
 
         def zoom(turn: Array, best: Array) -> Array:
-            near = (
-                best[:, None] + (reach * 0.25**turn)[:, None] * np.linspace(-1, 1, 9)
-            ) % self.period
+            offsets = (reach * 0.25**turn)[:, None] * np.linspace(-1, 1, 9)
+            near = (best[:, None] + offsets) % self.period
             return jax.vmap(lambda x, y: x[y.argmin()])(near, jnp.abs(fixed(near) - servers))
 
         peaks = lax.stop_gradient(lax.fori_loop(0, 10, zoom, t[chosen]))
-        around = lax.stop_gradient(
-            (peaks[:, None] + self.period / 32 * _AROUND_A_PEAK.ravel()) % self.period
-        )
+        offsets = self.period / 32 * _AROUND_A_PEAK.ravel()
+        around = lax.stop_gradient((peaks[:, None] + offsets) % self.period)
         return jnp.sort(jnp.append(table.edges, around))
 
     def slot_peaks(self, slots: int) -> Array:
         """The highest load in each of so many equal slots of the period."""
         bounds = self.period * np.arange(slots + 1) / slots
         count = 8 * max(slots, len(self.rate._edges()))
-        t = lax.stop_gradient(
-            jnp.concatenate([bounds, self.turns(), self.period * np.arange(count) / count])
-        )
+        even = self.period * np.arange(count) / count
+        t = lax.stop_gradient(jnp.concatenate([bounds, self.turns(), even]))
         inside = (t >= bounds[:-1, None]) & (t <= bounds[1:, None])
         best = t[jnp.where(inside, self(t), -1).argmax(-1)]
 
         def zoom(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            near = lax.stop_gradient(
-                state[0][:, None] + self.period / count * 0.25**turn * np.linspace(-1, 1, 9)
-            )
+            offsets = self.period / count * 0.25**turn * np.linspace(-1, 1, 9)
+            near = lax.stop_gradient(state[0][:, None] + offsets)
             near = near.clip(bounds[:-1, None], bounds[1:, None])
             return jax.vmap(lambda x, y: (x[y.argmax()], y[y.argmax()]))(near, self(near))
 
