@@ -256,7 +256,8 @@ class LogNormal(ScaleFamily):
 
     def _tails(self, t: Array) -> Tails:
         z = self._score(t)
-        smaller, biased = normal_tail(jnp.where(z > 0, z, -z)), normal_tail(z - self.sigma)
+        smaller, biased = normal_tail(z), normal_tail(z - self.sigma)
+        biased = jnp.where(z - self.sigma > 0, biased, 1 - biased)
         cdf, sf = jnp.where(z > 0, 1 - smaller, smaller), jnp.where(z > 0, smaller, 1 - smaller)
         return Tails(cdf, sf, self.mean * biased - t * sf)
 

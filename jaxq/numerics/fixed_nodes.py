@@ -34,8 +34,15 @@ _EDGES = *_EARLY, 0.2, 0.34, 0.53, 0.75, 1, 1.4, REACH
 _NARROW_EDGES = *_EARLY, 0.155, *np.linspace(0.2, 0.95, 15), 1, 1.06, 1.2, 1.4, REACH
 
 
+def by_panel(x: Any) -> Any:
+    return x.reshape(-1, _POINTS)
+
+
 class GaussPanels(NamedTuple):
-    """Gauss panels on [0, REACH], a row for each. Masses are values times `weights`."""
+    """Gauss panels on [0, REACH]. Masses are values times `weights`.
+
+    The nodes of all panels are one vector, as a CPU does not vectorise a loop over a short row.
+    """
 
     nodes: Any
     weights: Any
@@ -51,22 +58,22 @@ class GaussPanels(NamedTuple):
 
     def integrals(self, masses: Any) -> tuple[Array, Array, Array]:
         """From 0 to each node, to 1, and to the end."""
-        sums = masses.sum(-1)
+        sums = by_panel(masses).sum(-1)
         before = sums @ np.triu(np.ones((len(sums),) * 2), 1)
-        running = before[:, None] + masses @ running_shares(_POINTS)
+        running = jnp.repeat(before, _POINTS) + (by_panel(masses) @ running_shares(_POINTS)).ravel()
         return running, (sums * (self.ends <= 1)).sum(), sums.sum()
 
     def _on_whole_panels(self, masses: Any) -> Array:
         if self.projection is None:
             return masses
         polynomials, belongs = self.projection
-        return belongs @ short_sum(polynomials * masses).T @ lagrange_matrix((1 + _X) / 2)
+        return belongs @ short_sum(polynomials * by_panel(masses)).T @ lagrange_matrix((1 + _X) / 2)
 
     def unresolved(self, masses: Any) -> Array:
         """The error that each panel's polynomial may leave in an inversion."""
         # Far below 1 the result depends smoothly on the place, so Gauss's rule cancels most of the
         # error, but only if the coefficients fall fast, which those of a hidden step do not.
-        terms = jnp.abs(lax.stop_gradient(masses) @ _SERIES[:, [-6, -5, -2, -1]])
+        terms = jnp.abs(by_panel(lax.stop_gradient(masses)) @ _SERIES[:, [-6, -5, -2, -1]])
         earlier, last = terms[:, :2].sum(-1), terms[:, 2:].sum(-1)
         least = jnp.where(self.ends > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
         slowness = last / jnp.maximum(earlier, last + 1e-300)
@@ -104,7 +111,9 @@ def _whole(edges: tuple[float, ...], terms: int) -> GaussPanels:
 
     nodes, slopes = _place(np, _scales(edges), (1 + _X) / 2)
     decay, complement = matrix(np.exp(exponents)), matrix(-np.expm1(exponents))
-    return GaussPanels(nodes, _W / 2 * slopes, np.array(edges[1:]), decay, complement)
+    return GaussPanels(
+        nodes.ravel(), (_W / 2 * slopes).ravel(), np.array(edges[1:]), decay, complement
+    )
 
 
 def panels(kinks: Array) -> GaussPanels:
@@ -124,8 +133,8 @@ def panels(kinks: Array) -> GaussPanels:
     nodes, slopes = _place(jnp, scales[:, owner], share)
     belongs = (np.arange(count)[:, None] == owner).astype(float)
     return whole._replace(
-        nodes=nodes,
-        weights=spans * _W / 2 * slopes,
+        nodes=nodes.ravel(),
+        weights=(spans * _W / 2 * slopes).ravel(),
         ends=jnp.asarray(whole.ends)[owner],
         projection=(product_basis(share, _POINTS), belongs),
     )

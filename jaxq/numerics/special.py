@@ -16,6 +16,18 @@ from jaxq.core import Numeric
 from jaxq.engine import loops, on_cpu
 
 _NEAR = 0.25
+_PIVOT = 5.0
+# (z + 5)·exp(z²/2)·P(Z > z) in powers of (z - 5)/(z + 5), through 24 Chebyshev nodes by mpmath.
+# fmt: off
+_SCALED_TAIL = (
+    0.769193049750063, -0.6653825028900568, 0.49530561596998063, -0.31353315667128584,
+    0.16502036617018967, -0.06911863870695671, 0.02079506680331947, -0.002993376760347635,
+    -0.0007978694284287862, 0.0005448989774454366, -5.9375585163440916e-05, -4.976236467507681e-05,
+    1.6680843519640492e-05, 3.979457180792049e-06, -2.768861633372941e-06, -3.337060350835977e-07,
+    4.334561019475754e-07, 3.87533092243584e-08, -6.740161179772032e-08, -7.068045653980906e-09,
+    9.268659037027118e-09, 1.322102962781694e-09, -7.842796363635921e-10, -1.4191921893580604e-10,
+)
+# fmt: on
 _MOST_STEPS = 944
 """Of `gamma_ratios`, at the largest shape that it does not expand."""
 
@@ -120,8 +132,18 @@ def exp_remainder(x: Array, terms: int) -> Array:
     return jnp.where(jnp.abs(x) < 1, series, direct)
 
 
+@jax.custom_jvp
 def normal_tail(z: Array) -> Array:
-    return erfc(z * math.sqrt(0.5)) / 2
+    """P(Z > |z|), by Shepherd and Laframboise's one formula. XLA's `erfc` computes three."""
+    inverse = 1 / (jnp.abs(z) + _PIVOT)
+    return jnp.exp(-(z**2) / 2) * inverse * polynomial(_SCALED_TAIL, 1 - 2 * _PIVOT * inverse)
+
+
+@normal_tail.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,), (move,) = primals, tangents
+    density = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    return normal_tail(z), move * jnp.where(z > 0, -density, density)
 
 
 def _log_remainder(x: Array) -> Array:

@@ -243,12 +243,12 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
     return bands.Series(coefficients, contour.shift, top.alone, contour.renewals, noise, constants)
 
 
-def _invert(queue: _Queue, t: Array) -> _Rest:
+def _invert(queue: _Queue, t: Array, least_level: int) -> _Rest:
     kinked = queue.is_kinked
     tolerances = (1e-8, None, None, None) if kinked else (2e-9, 3e-8, None, None)
     expand, unit = functools.partial(_expand, queue), queue.mean
     # Each round integrates over every kink anew, so the short series are not worth trying.
-    first_level = 4 if queue.is_jagged else 2 if kinked else 1
+    first_level = 4 if queue.is_jagged else 2 if kinked else least_level
     found = bands.invert(
         t, unit, expand, tolerances, fourier.MAX_LEVEL, constants=5, first_level=first_level
     )
@@ -336,13 +336,12 @@ def _error(queue: _Queue, t: Array, at: _State, rest: _Rest) -> Array:
     return error + local + queue.rate * overall * (1 + jnp.minimum(queue.rate * t, 1 / at.empty))
 
 
-def _answer(rate: Array, service: Distribution, t: Array, cycle: bool) -> Answer:
-    dist = prepared(service)
-    queue = _Queue(rate, dist, dist._mean(), cycle)
+def _answer(queue: _Queue, t: Array, least_level: int) -> Answer:
+    rate, cycle = queue.rate, queue.cycle
     mean, load = lax.stop_gradient((queue.mean, rate * queue.mean))
     last = jnp.minimum(mean * jnp.exp(load + _LOG_LATEST), 1e280)
     inside, late = _between(t, _EARLIEST * mean, last), t >= last
-    rest = _invert(queue, inside)
+    rest = _invert(queue, inside, least_level)
     at, tilted = queue.at(t), rest.tilted > 0
     direct = (_cycle_terms if cycle else _busy_terms)(queue, t, inside, at, tilted)
     sf_guess, pdf_guess, stop_loss_guess = _asymptotes(queue, t, at, rest)
@@ -370,5 +369,10 @@ def _answer(rate: Array, service: Distribution, t: Array, cycle: bool) -> Answer
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveRenewal:
+    least_level: int = 1
+    """The first series has 128 terms for each level."""
+
     def solve(self, problem: Renewal, t: Array) -> Answer:
-        return _answer(problem.rate, problem.service, t, isinstance(problem, Cycle))
+        dist = prepared(problem.service)
+        queue = _Queue(problem.rate, dist, dist._mean(), isinstance(problem, Cycle))
+        return _answer(queue, t, self.least_level)

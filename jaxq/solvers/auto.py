@@ -90,20 +90,21 @@ class Route(NamedTuple):
 CONSTANT, ATOMIC, KINKED, COMPUTED, SMOOTH = Service
 ANY, ALL = Service.ANY, math.inf
 _FIXED, _HEAVY, _ADAPTIVE = FixedNodeRenewal(), HeavyTraffic(least_load=15), AdaptiveRenewal()
+_LONGER = AdaptiveRenewal(least_level=2)  # the shortest series misses most of what fixed nodes do
 
 # The first row that matches is taken.
 # fmt: off
 ROUTES = (
     Route(ClosedForm,         ANY,               ALL, (Formula(),)),
     Route(ExponentialMixture, ANY,               ALL, (TalbotContour(),)),
-    Route(Cycle,              SMOOTH,            256, (_FIXED, _ADAPTIVE)),
+    Route(Cycle,              SMOOTH,            256, (_FIXED, _LONGER)),
     Route(Cycle,              SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
-    Route(Cycle,              KINKED | ATOMIC,   4,   (_FIXED, _ADAPTIVE)),
+    Route(Cycle,              KINKED | ATOMIC,   4,   (_FIXED, _LONGER)),
     Route(Cycle,              ANY,               ALL, (_ADAPTIVE,)),
     Route(Renewal,            CONSTANT,          ALL, (ConstantService(),)),
-    Route(Renewal,            SMOOTH,            256, (_FIXED, _HEAVY, _ADAPTIVE)),
+    Route(Renewal,            SMOOTH,            256, (_FIXED, _HEAVY, _LONGER)),
     Route(Renewal,            SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
-    Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, _HEAVY, _ADAPTIVE)),
+    Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, _HEAVY, _LONGER)),
     Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
     Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
     Route(RandomStart,        ANY,               ALL, (FixedMesh(1e-6, 1e-7), TimeStepping())),

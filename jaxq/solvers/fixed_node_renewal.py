@@ -25,6 +25,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric
@@ -34,6 +35,7 @@ from jaxq.distributions.families import if_wide
 from jaxq.numerics import euler, fixed_nodes
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import Sum
+from jaxq.numerics.fixed_nodes import by_panel
 from jaxq.solvers.fixed_node import Sums, at_each_time, better, with_zero
 from jaxq.solvers.problems import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method
@@ -43,14 +45,14 @@ _ROUNDING = 4e-16
 
 def _tilt(nodes: Any, masses: Array, limit: Array) -> Array:
     """About the θ with Σ masses·exp(θu) = 1, which makes the tail level, if c falls that fast."""
-    each, moment = masses.sum(-1), (masses * nodes).sum(-1)
+    # The first steps take each four nodes as one.
+    lumps, moments = (by_panel(x) @ np.eye(4).repeat(4, 0) for x in (masses, masses * nodes))
+    each, moment = lumps.sum(-1), moments.sum(-1)
     each, moment = jnp.append(each, each.sum()), jnp.append(moment, moment.sum())
     # By Jensen's inequality none of these is too small, so Newton's steps come from above.
     bounds = jnp.where(each > 1e-290, -jnp.log(each) * each / moment, jnp.inf)
     theta = bounds.min().clip(0, limit)
-    # The first steps take each four nodes as one.
-    lumps, moments = (x.reshape(-1, 4).sum(-1) for x in (masses, masses * nodes))
-    coarse = jnp.where(lumps > 1e-290, moments / lumps, 0), lumps
+    coarse = jnp.where(lumps > 1e-290, moments / lumps, 0).ravel(), lumps.ravel()
     for places, weights in coarse, coarse, coarse, (nodes, masses):
         tilted = weights * jnp.exp(jnp.minimum(theta * places, 700))
         total = tilted.sum()
@@ -74,13 +76,13 @@ class _Expansion:
         nodes, self.arrivals = grid.nodes, rate * t
         xp = nodes.__array_namespace__()  # fixed nodes stay one constant
         cdf, sf, _ = dist._tails(t * xp.append(nodes, 1))
-        cdf, self.cdf_now = cdf[:-1].reshape(nodes.shape), cdf[-1]
-        sf, self.sf_now = sf[:-1].reshape(nodes.shape), sf[-1]
+        cdf, self.cdf_now = cdf[:-1], cdf[-1]
+        sf, self.sf_now = sf[:-1], sf[-1]
         staying = self.arrivals * grid.weights * sf
         present, present_now, self.cut_load = grid.integrals(staying)
         empty, self.empty_now, last = (jnp.exp(-x) for x in (present, present_now, self.cut_load))
         masses = staying * empty
-        limit = jnp.minimum(-jnp.log(sf[-1, -1] * empty[-1, -1]) / euler.REACH, 690)
+        limit = jnp.minimum(-jnp.log(sf[-1] * empty[-1]) / euler.REACH, 690)
         limit = jnp.minimum(limit, self.arrivals) if cycle else limit
         theta = self.theta = _tilt(*lax.stop_gradient((nodes, masses, limit)))
         growth, self.s = jnp.expm1(jnp.minimum(theta * nodes, 700)), grid.arguments - theta
@@ -97,7 +99,9 @@ class _Expansion:
 
         spacing = (tilted * nodes).sum() / total
         spread = (tilted * nodes**2).sum() / total / spacing**2 - 1
-        missed = (grid.unresolved(tilted) * jnp.minimum((1 + theta) * nodes.mean(-1), 1)).sum()
+        missed = (
+            grid.unresolved(tilted) * jnp.minimum((1 + theta) * by_panel(nodes).mean(-1), 1)
+        ).sum()
         load = rate * dist._mean()
         self.load_beyond = rate * dist._tails(euler.REACH * t[None]).stop_loss[0]
         off = jnp.abs(load - self.load_beyond - self.cut_load) - 32 * _ROUNDING * load
@@ -120,7 +124,7 @@ class _Expansion:
         """Of the cdf Gp + Gp * c + ..., with its first term or without."""
         ended, factor = self.grid.transform(self.done), self.renewals + whole
         noise = _ROUNDING * ended[0].real * jnp.abs(factor) + jnp.abs(ended) * self.renewal_noise
-        damping = jnp.exp(-euler.DAMPING * (self.grid.nodes.mean(-1) - 1).clip(0))
+        damping = jnp.exp(-euler.DAMPING * (by_panel(self.grid.nodes).mean(-1) - 1).clip(0))
         missed = (self.grid.unresolved(self.done) * damping).sum()
         density = self.renewal_rate + whole * self.arrivals
         unseen = (self.aliasing * self.done.sum() + missed) * density
