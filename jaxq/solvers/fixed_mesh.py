@@ -44,6 +44,8 @@ _MOST_JUMPS, _MOST_KINKS = 5, 2
 _ATTEMPTS, _ROUNDS = 4, 48
 _NEXT_TERM, _PROPAGATED = 0.3, 0.003
 """The shares of a last coefficient that show in a panel, and at its Radau end."""
+_QUIET = 1e-3
+"""The first mesh shrinks towards 0 until a customer is this unlikely to have come and gone."""
 _HAIR, _LEAST_TAIL, _STEEPEST = 1e-12, 1e-13, 12
 
 
@@ -81,6 +83,10 @@ class _Equation:
         self.tail = Falling(edges, sf[: nodes.size].reshape(nodes.shape))
         self.sf, self.pdf = sf[nodes.size : -1], jnp.exp(service._logpdf(t))
         self.served = service._mean() - stop_loss[-1]
+        x, longest = nodes.ravel(), jnp.minimum(self.scale, self.end)
+        is_quiet = self.peak * x * (1 - sf[: nodes.size]) < _QUIET
+        quiet = jnp.where(is_quiet, x, 0).max().clip(longest / 300, longest / 2)
+        self.quiet = lax.stop_gradient(quiet)
 
     def _jumps(self, start: Array) -> Array:
         """The rate's next ones, and last the first that is not followed."""
@@ -145,7 +151,7 @@ class _Equation:
         """The tail and the density as two rows, and their errors."""
         jumps, end = self._jumps(start), self.end
         fixed = jnp.append(jumps[:_MOST_JUMPS], self.kinks)
-        grid = jnp.append(0, quadrature.geometric(jnp.minimum(self.scale, end) / 300, end, 40))
+        grid = jnp.append(0, quadrature.geometric(self.quiet, end, 40))
         in_logs = jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1])
         shares = jnp.diff(0.6 * in_logs + 0.4 * grid / end)
         too_long = (jumps[_MOST_JUMPS:] < end).any() | (end > _PANELS * self.rate.period / 4)
