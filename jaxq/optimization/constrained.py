@@ -178,10 +178,11 @@ def _solve(
     in_axes = [0 if x.ndim > ndim else None for x, ndim in zip(leaves, ndims)]
     leaves = [spread(x, ndim) if x.ndim > ndim else x for x, ndim in zip(leaves, ndims)]
     start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
-    minima = jax.vmap(
-        lambda start, box, own: _solve_one(problem, start, box, structure.unflatten(own)),
-        in_axes=(0, 0, in_axes),
-    )(start, box, leaves)
+
+    def solve(start: Any, box: Any, own: list) -> Minimum:
+        return _solve_one(problem, start, box, jax.tree.unflatten(structure, own))
+
+    minima = jax.vmap(solve, in_axes=(0, 0, in_axes))(start, box, leaves)
     return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), minima)
 
 

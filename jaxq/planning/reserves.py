@@ -101,9 +101,9 @@ def _reserve(
         whole, fractional = over_batch(stages, queue, wide=True, overflow=target)
     whole = lax.stop_gradient(whole)
     rate, log_mean = (occupancy.measure(x, queue, whole, **level) for x in ("rate", "log_mean"))
-    length = jnp.exp(log_mean)
-    *fields, rate, length = jnp.broadcast_arrays(whole, fractional, duration, rate, length)
-    return Reserve(*fields, overflow_rate=rate, overflow_length=length)
+    fields = whole, fractional, duration, rate, jnp.exp(log_mean)
+    whole, fractional, duration, rate, length = jnp.broadcast_arrays(*fields)
+    return Reserve(whole, fractional, duration, overflow_rate=rate, overflow_length=length)
 
 
 def reserve(

@@ -71,7 +71,7 @@ class _Equation:
         kinks = kinks[:_MOST_KINKS]
         # An atom gets a panel of a hair's width, in which the tail may jump.
         sides = [1 - _HAIR, 1 + _HAIR] if service._atoms()[0].size else [1.0]
-        self.kinks = jnp.outer(kinks, np.array(sides)).ravel()
+        self.kinks = jnp.outer(kinks, jnp.array(sides)).ravel()
         first = 0.71 * jnp.minimum(self.scale, self.end / 3)
         early = first * 7.0 ** np.arange(-4, 0)
         later = quadrature.geometric(first, jnp.minimum(self.end, 40 * mean), 4)
