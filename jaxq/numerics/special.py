@@ -28,8 +28,8 @@ _SCALED_TAIL = (
     9.268659037027118e-09, 1.322102962781694e-09, -7.842796363635921e-10, -1.4191921893580604e-10,
 )
 # fmt: on
-_MOST_STEPS = 944
-"""Of `gamma_ratios`, at the largest shape that it does not expand."""
+_LEAST_STEPS, _MOST_STEPS, _STEPS_AT_ONCE = 40, 328, 8
+"""Of `gamma_ratios`, from a shape near 0 to the largest that it does not expand."""
 
 
 class Expansion(NamedTuple):
@@ -40,14 +40,13 @@ class Expansion(NamedTuple):
     """The largest |x/shape - 1|."""
     terms: tuple[int, ...]
     """The powers of η in each power of 1/shape."""
-    steps_elsewhere: int
 
 
-SHORT = Expansion(1e4, _NEAR, (9, 5, 2), 168)
+SHORT = Expansion(1e4, _NEAR, (9, 5, 2))
 """Little to compile."""
 NONE = SHORT._replace(terms=())
 """Nothing to compile, and NaN for a large shape."""
-LONG = Expansion(20, 0.6, (22, 19, 17, 15, 13, 11, 9, 7, 4), 56)
+LONG = Expansion(20, 0.6, (22, 19, 17, 15, 13, 11, 9, 7, 4))
 """The least to run when shapes are large, as numbers of servers are."""
 
 
@@ -222,27 +221,25 @@ def _by_asymptote(shape: Array, x: Array, below: Array, expansion: Expansion) ->
 def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[Array, Array]:
     """Whether x is below the bulk of Gamma(shape), and the smaller tail over exp(`log_poisson`).
 
-    Below, that is P(shape, x) by its series; above, Q(shape, x) by Legendre's continued fraction.
+    Below, that is P(shape, x) by Perron's continued fraction, and above Q(shape, x) by Legendre's.
     """
-    below = x < shape + 3
-    low, high = jnp.where(below, x, shape), jnp.where(below, 2 * shape + 3, x)
-    large, unroll = shape > expansion.least_shape, 8
-    steps = 36 + 9 * jnp.sqrt(jnp.nan_to_num(shape))
-    steps = jnp.where(large | (expansion is LONG), expansion.steps_elsewhere, steps)
-    rounds = jnp.ceil(jnp.max(steps, initial=0) / unroll).astype(int)
+    below, large = x < shape + 3, shape > expansion.least_shape
+    top, above = jnp.where(below, x, shape), (~below).astype(x.dtype)
+    base = 1 + jnp.where(below, shape - x, x - shape)
+    hardest = jnp.where(shape <= expansion.least_shape, shape, 0).max(initial=0)
+    steps = jnp.maximum(12 + 14.5 * jnp.cbrt(lax.stop_gradient(hardest)), _LEAST_STEPS)
+    rounds = jnp.ceil(steps / _STEPS_AT_ONCE).astype(int)
 
-    def step(value: Array, n: Array) -> tuple[Array, None]:
-        """Of either one, with a single division."""
-        top = jnp.where(below, shape + n + value * low, n * (shape - n))
-        return top / jnp.where(below, shape + n, high + 2 * n + 1 - shape + value), None
+    def step(rest: Array, n: Array) -> tuple[Array, None]:
+        """Of either one. It reads `rest` once, so XLA fuses the steps of a round."""
+        return n * (top - n * above) / (base + n * (1 + above) + rest), None
 
-    def descend(done: Array, value: Array) -> Array:
-        n = ((rounds - done) * unroll - np.arange(unroll)).astype(low.dtype)
-        return lax.scan(step, value, n, unroll=True)[0]
+    def descend(done: Array, rest: Array) -> Array:
+        n = (rounds - done) * _STEPS_AT_ONCE - np.arange(_STEPS_AT_ONCE)
+        return lax.scan(step, rest, n.astype(rest.dtype), unroll=True)[0]
 
-    value = loops.repeat(rounds, descend, below.astype(low.dtype), _MOST_STEPS // unroll)
-    ratio = jnp.where(below, value, shape / (high - shape + 1 + value))
-
+    rest = loops.repeat(rounds, descend, jnp.zeros_like(base), _MOST_STEPS // _STEPS_AT_ONCE)
+    ratio = 1 - above + top / (base + rest)
     if not expansion.terms:
         return below, jnp.where(large, jnp.nan, ratio)
 
