@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import cheb2poly, chebvander
 
 _FLOOR = 1e-280
 
@@ -30,16 +30,28 @@ def polynomials(place: Any, count: int) -> list:
     return terms
 
 
-def clenshaw(terms: Array, place: Array, index: Any = ...) -> Array:
-    """Σ terms[n][index]·Tₙ(place)."""
+@functools.cache
+def _to_powers(count: int) -> np.ndarray:
+    return np.array([np.pad(cheb2poly([0] * n + [1]), (0, count - n - 1)) for n in range(count)]).T
 
-    def step(later: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
-        return (term[index] + 2 * place * later[0] - later[1], later[0]), None
 
-    zero = jnp.zeros_like(terms[0][index] * place)
-    # Unrolled, it is one fused loop, and it is still traced only once.
-    (first, second), _ = lax.scan(step, (zero, zero), terms, reverse=True, unroll=True)
-    return first - place * second
+def in_powers(terms: Any) -> Any:
+    """From Chebyshev coefficients on the first axis to those of the powers, for `horner`.
+
+    Rounding grows by 2.4 for each term, so up to 16 it stays far below the last terms' own size.
+    """
+    matrix = _to_powers(len(terms)).astype(terms.real.dtype)
+    return terms.__array_namespace__().tensordot(matrix, terms, 1)
+
+
+def horner(powers: Array, place: Array, index: Array) -> Array:
+    """Σ powers[n][index]·placeⁿ. Unlike Clenshaw's recurrence, XLA fuses it into one loop."""
+
+    def step(total: Array, term: Array) -> tuple[Array, None]:
+        return total * place + term[index], None
+
+    zero = jnp.zeros_like(powers[0][index] * place)
+    return lax.scan(step, zero, powers, reverse=True, unroll=True)[0]  # it is traced only once
 
 
 class Panels(NamedTuple):
@@ -88,7 +100,7 @@ class Panels(NamedTuple):
     def __call__(self, x: Array) -> Array:
         """At one x, or for one function at an array of them."""
         panel, place = self.locate(x)
-        return clenshaw(jnp.moveaxis(self.coefficients, 1, 0), place, panel)
+        return horner(in_powers(jnp.moveaxis(self.coefficients, 1, 0)), place, panel)
 
 
 class Falling:
@@ -109,5 +121,5 @@ class Falling:
     def __call__(self, x: Array, inside: Array | None = None) -> Array:
         """At x, by the panel that holds x, or that holds the point `inside`."""
         panel, place = self.panels.locate(x, inside)
-        value = clenshaw(self.panels.coefficients.T, place.clip(-1, 1), panel)
+        value = horner(in_powers(self.panels.coefficients.T), place.clip(-1, 1), panel)
         return jnp.where(self.in_logs[panel], jnp.exp(value.clip(max=700)), value.clip(0))

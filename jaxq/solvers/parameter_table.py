@@ -26,7 +26,7 @@ from jaxq.engine import footprint, placement
 from jaxq.engine.grid import Grid, Task, one_row
 from jaxq.engine.jacobians import Checked
 from jaxq.engine.stages import every_row
-from jaxq.numerics.chebyshev import Panels, clenshaw
+from jaxq.numerics.chebyshev import Panels, horner, in_powers, polynomials
 from jaxq.solvers.solver import Method, Origin
 
 _SHAPES = {1: (64, 10, 1), 2: (12, 14, 26)}
@@ -99,14 +99,14 @@ class _Panel:
         )
 
 
-def _is_entry(x: Any) -> bool:
-    return isinstance(x, Origin | Panels)
+def _is_origin(x: Any) -> bool:
+    return isinstance(x, Origin)
 
 
 @own_rules()
 @np.errstate(all="ignore")
 def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any) -> Checked:
-    """The panels of each result, and whether each panel is accurate."""
+    """Each result's coefficients, by power, panel and term across; and which panels are good."""
 
     def on_nodes(x: Array) -> Array:
         return x.reshape(-1, shape[2], *x.shape[1:]).swapaxes(1, 2).reshape(*shape, *x.shape[2:])
@@ -114,8 +114,8 @@ def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any
     found = jax.tree.map(on_nodes, found)
     values, accurate = found if isinstance(found, Checked) else (found, xp.ones(shape, bool))
     accurate, errors = accurate.all((1, 2)), list[Array]()
-    leaves, structure = jax.tree.flatten(values, _is_entry)
-    constant = np.arange(shape[1] * shape[2]).reshape(1, *shape[1:]) == 0
+    leaves, structure = jax.tree.flatten(values, _is_origin)
+    constant = np.arange(shape[1] * shape[2]).reshape(shape[1], 1, shape[2]) == 0
     for index, x in enumerate(leaves):
         if isinstance(x, Origin):
             error = errors[-1] + 2 * x.error.max((1, 2))
@@ -132,8 +132,9 @@ def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any
         allowed = max(table.tolerance, 64 * float(eps)) * scale
         good = (errors[-1] <= allowed + 64 * eps * size) & (errors[-1] < np.inf)
         accurate = accurate & good.all(tuple(range(accurate.ndim, good.ndim)))
+        powers = in_powers(series.swapaxes(0, 1))
         first = constant.reshape(constant.shape + (1,) * (x.ndim - 3))
-        leaves[index] = Panels(xp.where(first, series + base, series))
+        leaves[index] = xp.where(first, powers + base.swapaxes(0, 1), powers)
     return Checked(jax.tree.unflatten(structure, leaves), accurate)
 
 
@@ -148,12 +149,15 @@ class _Read:
         table, accurate = self.structure.unflatten(arguments[2 * count :])
         spans = zip(arguments, arguments[count:], self.sharpness)
         first, *second = ((_warp(jnp, x, sharp) - span[0]) / span[1] for x, span, sharp in spans)
-        panel, _ = Panels(accurate).locate(first)
+        panel, place = Panels(accurate).locate(first)
 
-        def read(entry: Origin | Panels) -> Any:
+        def read(entry: Origin | Array) -> Any:
             if isinstance(entry, Origin):
                 return Origin(*(x[panel] for x in entry))
-            return clenshaw(entry(first), 2 * second[0] - 1) if second else entry(first)[0]
+            across = horner(entry, place, panel)
+            if not second:
+                return across[0]
+            return sum(x * y for x, y in zip(across, polynomials(2 * second[0] - 1, len(across))))
 
         valid = jnp.isfinite(sum(second, first))
-        return Checked(jax.tree.map(read, table, is_leaf=_is_entry), accurate[panel] & valid)
+        return Checked(jax.tree.map(read, table, is_leaf=_is_origin), accurate[panel] & valid)
