@@ -145,6 +145,31 @@ def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Arra
     return score + excess / (unit * ratio)
 
 
+@jax.jit
+def _best_cover(prices: _Prices) -> tuple[Array, Array, Array]:
+    """Whether a commitment pays, and the shares of busy periods that it covers and does not."""
+    commits = prices.holding < prices.overtime
+    share = jnp.where(commits, prices.holding / jnp.where(commits, prices.overtime, 1), 0.5)
+    return commits, 1 - share, share
+
+
+@jax.jit
+def _if_it_commits(commits: Array, quantile: Array) -> tuple[Array, Array]:
+    """The duration, and the same with 0 for inf."""
+    return jnp.where(commits, quantile, 0), jnp.where(commits & ~jnp.isinf(quantile), quantile, 0)
+
+
+@jax.jit
+def _if_endless(
+    load: Array, cv: Array, commits: Array, uncovered: Array, held: Array, over: Array
+) -> tuple[Array, Array]:
+    """At such a load a busy period is either negligible, or with the chance `long` exponential."""
+    endless = load > _ENDLESS_LOAD
+    long = 2 / (1 + jnp.where(endless, jnp.minimum(cv, 1e8), 1) ** 2)
+    left = jnp.where(commits, jnp.minimum(uncovered / long, 1), 1)
+    return jnp.where(endless, -jnp.log(left) / long, held), jnp.where(endless, left, over)
+
+
 @own_rules()
 def optimize_reserve(
     queue: InfiniteServer,
@@ -183,20 +208,14 @@ def optimize_reserve(
     queue = as_queue("optimize_reserve", queue)
     prices = _Prices.of("optimize_reserve", queue, call_up, holding, overtime, overflow, risk)
     ranges.checked("optimize_reserve", "holding", holding, ranges.POSITIVE)
-    load, commits = queue.load, prices.holding < prices.overtime
-    share = jnp.where(commits, prices.holding / jnp.where(commits, prices.overtime, 1), 0.5)
-    duration = jnp.where(commits, queue.busy_period().quantile(1 - share), 0)
-    rate, finite = queue.arrival_rate, jnp.where(jnp.isinf(duration), 0, duration)
-    cycles, held, over = _shares(rate, load, finite, queue.busy_period().stop_loss(finite))
-    cv: Numeric = _spread(queue, prices.risk)
-    if ranges.is_traced(load) or (load > _ENDLESS_LOAD).any():
-        # There a busy period is either negligible, or exponential with this probability.
-        endless = load > _ENDLESS_LOAD
-        long = 2 / (1 + jnp.where(endless, jnp.minimum(queue.busy_period().cv, 1e8), 1) ** 2)
-        left = jnp.where(commits, jnp.minimum(share / long, 1), 1)
-        held, over = jnp.where(endless, -jnp.log(left) / long, held), jnp.where(endless, left, over)
-    each = _per_server(prices, load, cycles, held, over, cv)
-    servers, fractional, status = _best_servers(optimizer, load, sum(each), prices.overflow)
+    load, rate, busy = queue.load, queue.arrival_rate, queue.busy_period()
+    commits, covered, uncovered = _best_cover(prices)
+    duration, finite = _if_it_commits(commits, busy.quantile(covered))
+    cycles, held, over = _shares(rate, load, finite, busy.stop_loss(finite))
+    if ranges.is_traced(load) or np.any(np.asarray(load) > _ENDLESS_LOAD):
+        held, over = _if_endless(load, busy.cv, commits, uncovered, held, over)
+    each = _per_server(prices, load, cycles, held, over, _spread(queue, prices.risk))
+    servers, fractional, status = _best_servers(optimizer, load, each, prices.overflow)
     cost = _cost(each, prices.overflow, servers, occupancy.at_load("excess", load, rate, servers))
     duration = jnp.broadcast_to(duration, servers.shape)
     return OptimalReserve(servers, fractional, duration, cost, status)
@@ -233,7 +252,7 @@ def _by_descent(optimizer: Any, load: Array, ratio: Array, whole: Array) -> tupl
 
 
 def _best_servers(
-    optimizer: Any, load: Array, each: Numeric, price: Array
+    optimizer: Any, load: Array, each: _Prices, price: Array
 ) -> tuple[Array, Array, Array]:
     load, ratio, pays = _price_ratio(load, each, price)
     fixed_load, fixed_ratio = lax.stop_gradient((load, ratio))
@@ -245,9 +264,9 @@ def _best_servers(
 
 
 @jax.jit
-def _price_ratio(load: Array, each: Array, price: Array) -> tuple[Array, Array, Array]:
+def _price_ratio(load: Array, each: _Prices, price: Array) -> tuple[Array, Array, Array]:
     """A server pays while the chance that it is needed is above this ratio."""
-    load, ratio = jnp.broadcast_arrays(load, each / jnp.maximum(price, 1e-300))
+    load, ratio = jnp.broadcast_arrays(load, sum(each) / jnp.maximum(price, 1e-300))
     return load, jnp.where(ratio >= 1, 0.5, ratio.clip(1e-290)), ~(ratio >= 1)
 
 

@@ -67,6 +67,7 @@ def _(margin: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def fewest_servers(load: Array, target: Array, cv: Array | None = None) -> tuple[Array, Array]:
     """The whole number that keeps P(N > servers) within `target`, and the smooth one."""
+    load = jnp.maximum(load, target / 2)  # a load so far below it needs no server, and may be 0
     fractional = jnp.maximum(least_size(_margin, load, target, cv) - 1, 0)
     nearest = jnp.round(lax.stop_gradient(fractional))
     margin, _ = _margin(jnp.stack([nearest + 1] * 2), *lax.stop_gradient((load, target, cv)))

@@ -62,8 +62,6 @@ def schedule(
     target = ranges.argument("schedule", "overflow", overflow, ranges.OPEN_UNIT)
     slots = ranges.count("schedule", "slots", slots, 1, 10_000)
     starts, peaks = over_batch(_peaks, queue, slots, wide=True)
-    # A load so far below the target needs no server, and may be 0.
-    load = jnp.maximum(peaks, target[..., None] / 2)
-    level = {name: x[..., None] for name, x in level.items()}
-    servers = elementwise(fewest_servers, queue=load, overflow=target[..., None], **level)
+    terms = {name: x[..., None] for name, x in ({"overflow": target} | level).items()}
+    servers = elementwise(fewest_servers, queue=peaks, **terms)
     return Schedule(*jnp.broadcast_arrays(*servers, starts, peaks))

@@ -250,3 +250,24 @@ def test_replace_keeps_only_a_limit_that_was_given():
     assert_allclose(dataclasses.replace(link.busy_period(), capacity=50).mean, 10 * (1 - 0.9**50))
     with pytest.raises(ValueError, match="at most max_capacity"):
         dataclasses.replace(dataclasses.replace(link, max_capacity=16), capacity=50)
+
+
+def test_the_lognormal_tails_keep_their_digits():
+    z = np.linspace(-37, 37, 297)
+    dist = jq.LogNormal(mean=np.exp(0.5), sigma=1.0)
+    with mpmath.workdps(40):
+        want = [float(mpmath.ncdf(-abs(mpmath.log(t)))) for t in np.exp(z)]
+    found = np.where(z < 0, dist.cdf(np.exp(z)), dist.sf(np.exp(z)))
+    assert (np.abs(found / want - 1) < 1e-15 * (2 + z**2)).all()
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.4, 3.0, 7.5, 21.0, 300.0, 9999.0])
+def test_the_gamma_tails_keep_their_digits(shape):
+    near = shape + 3 + np.array([-1e-9, 0])  # where the two continued fractions meet
+    t = np.append(shape * np.exp(np.linspace(-3, 3, 31) / np.sqrt(max(shape, 1))), near)
+    with mpmath.workdps(40):
+        lower = [mpmath.gammainc(shape, 0, x, regularized=True) for x in t]
+        cdf, sf = np.array([[float(x), float(1 - x)] for x in lower]).T
+    dist = jq.Gamma(mean=shape, shape=shape)
+    assert_allclose(dist.cdf(t), cdf, rtol=3e-14)
+    assert_allclose(dist.sf(t), sf, rtol=3e-14, atol=1e-14)

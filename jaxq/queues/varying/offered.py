@@ -19,7 +19,9 @@ from jaxq.engine import map_in_chunks, over_batch
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
 
-_FOLDS_AT_ONCE, _MOST_FOLDS = 64, 100_000
+_FOLDS_AT_ONCE, _MOST_FOLDS = 16, 100_000
+_SMOOTH_FOLDS, _NEGLIGIBLE = 56, 1e-290
+"""So many are summed past the last sharp one, unless what is left is below this."""
 _SHARP = 24
 """Landmarks fewer than so many periods apart are too sharp for the Euler-Maclaurin formula."""
 _MOST_DELAYS = 8
@@ -64,16 +66,20 @@ def _folded_tail(service: Distribution, period: Array) -> Falling:
     x = Panels.nodes(edges, integrals.points(service))
     sharp = jnp.append(jnp.where(jnp.diff(marks) < _SHARP * period, marks[1:], 0), breaks)
     last = lax.stop_gradient(jnp.nan_to_num(sharp.max(initial=0) / period)).clip(0, _MOST_FOLDS)
-    gone = lax.stop_gradient(service._sf(period[None])[0]) < 1e-290
 
-    def add(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add(state: tuple) -> tuple:
+        block, summed, _ = state
         in_block = np.append(np.arange(_FOLDS_AT_ONCE + 1), _FOLDS_AT_ONCE - 0.5)
         folds = block * _FOLDS_AT_ONCE + in_block
         _, sf, stop_loss = service._tails(x + period * folds[:, None, None])
-        return state[0] + sf[:-2].sum(0), stop_loss[-1] / period + (sf[-2] - sf[-3]) / 24
+        rest = stop_loss[-1] / period + (sf[-2] - sf[-3]) / 24
+        return block + 1, summed + sf[:-2].sum(0), rest
 
-    blocks = jnp.where(gone, 1, jnp.ceil(last / _FOLDS_AT_ONCE + 0.5)).astype(int)
-    summed, rest = lax.fori_loop(0, blocks, add, (0 * x, 0 * x))
+    def goes_on(state: tuple) -> Array:
+        block, _, rest = state
+        return (block * _FOLDS_AT_ONCE < last + _SMOOTH_FOLDS) & (rest > _NEGLIGIBLE).any()
+
+    _, summed, rest = lax.while_loop(goes_on, add, (0, 0 * x, 1 + 0 * x))
     return Falling(edges, summed + rest.clip(0))
 
 
