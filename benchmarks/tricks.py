@@ -7,6 +7,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erfc
 from timing import describe_machine, in_fresh_process, once
 from workloads import prepared
 
@@ -18,6 +19,7 @@ def masked(needed, times):
 # What is replaced: the plain form, and the work that shows the difference.
 TRICKS = {
     "numerics.special.vector_log": (jnp.log, "quantile-own-sigma"),
+    "distributions.families.normal_tail": (lambda z: erfc(abs(z) / 2**0.5) / 2, "tail-own-sigma"),
     "solvers.adaptive_renewal.vector_stack": (lambda *x: jnp.stack(x), "tail-measured"),
     "solvers.volterra_mesh.short_sum": (lambda x: x.sum(-1), "varying-tail"),
     "solvers.fixed_node_renewal.if_wide": (lambda x: x, "notebook"),
@@ -25,6 +27,7 @@ TRICKS = {
     "core.ranges._scalar_to_device": (jax.device_put, "small"),
     "engine.runner._aligned": (np.empty, "moments"),
     "engine.compiling._options": (lambda *_: {}, "notebook"),
+    "engine.stages._TINY_ROW_BYTES": (0, "plans"),
     "queues.overflow.draws._or_inf": (masked, "overflow-draws"),
     "queues.overflow.draws._last_at_most": (
         lambda table, x: (jnp.searchsorted(table, x, side="right") - 1).clip(0),

@@ -20,24 +20,19 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: plain(item) for name, item in value.items()}
     array = np.asarray(value, float)
-    return np.where(np.isfinite(array), array.astype(object), None).tolist()  # type: ignore[call-overload]
+    return np.ma.masked_invalid(array).tolist()
 
 
 def opened(path: str) -> Any:
-    return (
-        contextlib.nullcontext(sys.stdout)
-        if path == "-"
-        else open(path, "w", encoding="utf-8", newline="")
-    )  # noqa: SIM115
+    if path == "-":
+        return contextlib.nullcontext(sys.stdout)
+    return open(path, "w", encoding="utf-8", newline="")
 
 
 def as_text(name: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
-    return (
-        "'" + name
-        if name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name[:1] in "\t\r"
-        else name
-    )
+    is_formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name[:1] in "\t\r"
+    return "'" + name if is_formula else name
 
 
 def check_target(flag: str, path: str | None, *sources: str | None) -> None:

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxq as jq
@@ -138,7 +139,7 @@ def _check_reserve(
     hours, load = (np.full(24, np.ravel(x)[0]) for x in (servers, queue.load))
     found = None
     if arguments.backtest:
-        plan: Any = Schedule(hours, hours, np.arange(24) * day / 24, load)  # type: ignore[arg-type]
+        plan = Schedule(*jnp.array([hours, hours, np.arange(24) * day / 24, load]))
         foretold = jq.planning.overflow_probability(queue, servers, rate_cv=rate_cv)
         found = _backtest(arguments, plan, foretold, unit)
     if arguments.plot:

@@ -1,6 +1,7 @@
 """`jax.jit` for the costly entry points, and a cache of compiled programs on disk."""
 
 import contextlib
+import enum
 import functools
 import os
 import sys
@@ -17,12 +18,27 @@ from jaxq.engine import placement
 _CACHE_BYTES = 512 << 20
 
 
+class Effort(enum.Enum):
+    """How hard a CPU's compiler works on a program."""
+
+    LEAST = enum.auto()
+    """Two fifths sooner than QUICK, and it runs half as fast."""
+    QUICK = enum.auto()
+    """A third sooner than FULL, and its special functions run slower."""
+    FULL = enum.auto()
+
+
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # as fast on these programs, and compiled sooner
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the engine has its own threads
     "xla_cpu_prefer_vector_width": 512,  # where the CPU has it, exp and erfc take a third less
 }
 _QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS_FOR: dict[Effort, dict[str, Any]] = {
+    Effort.LEAST: _QUICK_OPTIONS | {"xla_backend_optimization_level": 0},
+    Effort.QUICK: _QUICK_OPTIONS,
+    Effort.FULL: {},
+}
 
 
 @functools.cache
@@ -35,18 +51,18 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def _options(platform: str, quick: bool) -> dict[str, Any]:
-    wanted = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {}) if platform == "cpu" else {}
+def _options(platform: str, effort: Effort) -> dict[str, Any]:
+    wanted = _CPU_OPTIONS | _OPTIONS_FOR[effort] if platform == "cpu" else {}
     every = (_CPU_OPTIONS | _QUICK_OPTIONS).items()
     return dict(x for x in wanted.items() if _are_known(*every) or _are_known(x))
 
 
 class _Compiled:
-    def __init__(self, static: int, quick: bool, function: Callable) -> None:
+    def __init__(self, static: int, effort: Effort, function: Callable) -> None:
         jit = functools.partial(jax.jit, function, static_argnums=range(static))
         self._static, self._inner = static, jit()
         # JAX takes compiler settings only from the outermost `jit`.
-        self._outermost = functools.cache(lambda on: jit(compiler_options=_options(on, quick)))
+        self._outermost = functools.cache(lambda on: jit(compiler_options=_options(on, effort)))
 
     def __call__(self, *arguments: Any) -> Any:
         arrays = arguments[self._static :]
@@ -56,12 +72,9 @@ class _Compiled:
             return program(*arguments)
 
 
-def compiled(static: int, quick: bool = True) -> Callable[[Callable], Callable]:
-    """Compile a function for where it will run, with its first `static` arguments compiled in.
-
-    On a CPU, a `quick` program compiles a third sooner, and its special functions run slower.
-    """
-    return functools.partial(_Compiled, static, quick)
+def compiled(static: int, effort: Effort = Effort.QUICK) -> Callable[[Callable], Callable]:
+    """Compile a function for where it will run, with its first `static` arguments compiled in."""
+    return functools.partial(_Compiled, static, effort)
 
 
 def _default_folder() -> Path:

@@ -118,8 +118,7 @@ def _backward(call: Callable, primals: list[Array], events: list[tuple[int, ...]
         values, pull_back, accurate = jax.vjp(call, *primals, has_aux=True)
         flat, unravel = ravel_pytree(values)
         rows = jax.vmap(lambda x: pull_back(unravel(x)))(jnp.eye(flat.size, dtype=flat.dtype))
-        # A result depends on its own point alone, so the sum over points is its derivative in that
-        # one.
+        # A result depends on its own point alone, so the sum over points is its derivative.
         rows = [x.reshape(flat.size, -1, size).sum(1) for x, size in zip(rows, sizes)]
         return values, list(map(jax.vmap(unravel, -1, -1), rows)), accurate
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.engine import footprint, placement
-from jaxq.engine.compiling import compiled
+from jaxq.engine.compiling import Effort, compiled
 from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import Checked
 from jaxq.engine.runner import run_blocks
@@ -21,6 +21,8 @@ _SIZE_STEP = 16
 _WIDEST_BLOCK = 1 << 20
 _MANY_ROWS, _MANY_RESULTS = 1 << 11, 1 << 18
 """So many repay the program that takes longer to compile."""
+_TINY_ROW_BYTES = 32 << 10
+"""A lone row this small takes less time than the call around it, however it is compiled."""
 
 
 class Stages(NamedTuple):
@@ -124,7 +126,13 @@ def _refine(found: Checked, task: Task, count: Array | None) -> Checked:
     return lax.fori_loop(0, (misses + length - 1) // length, improve, found)
 
 
-_small_block, _large_block = (compiled(1, quick)(_in_one_program) for quick in (True, False))
+_BLOCK_PROGRAMS = {effort: compiled(1, effort)(_in_one_program) for effort in Effort}
+
+
+def _effort(rows: int, results: int, need: int) -> Effort:
+    if rows >= _MANY_ROWS or results >= _MANY_RESULTS:
+        return Effort.FULL
+    return Effort.LEAST if rows == 1 and need <= _TINY_ROW_BYTES else Effort.QUICK
 
 
 def _block_size(total: int, chunk: int) -> tuple[int, int]:
@@ -148,8 +156,7 @@ def _in_blocks(
     grids = (Grid((size,), tuple(own and (size,) for own in x.grid.owns)) for x in tasks)
     forms = tuple((task.kernel, grid) for task, grid in zip(tasks, grids))
     shapes = _for_rows(total, shapes)
-    large = not block and (total >= _MANY_ROWS or jax.tree.leaves(shapes)[0].size >= _MANY_RESULTS)
-    program = _large_block if large else _small_block
+    effort = Effort.QUICK if block else _effort(total, jax.tree.leaves(shapes)[0].size, need)
 
     def compute(corner: np.ndarray, length: int = length) -> Any:
         start = corner.item()
@@ -157,7 +164,7 @@ def _in_blocks(
         at[count:] = start + max(count - 1, 0)
         columns = [x.grid.take(x.columns, at if rows is None else rows[at]) for x in tasks]
         with footprint.turn(solving * min(chunk, size)):
-            found = program(forms, columns, count)
+            found = _BLOCK_PROGRAMS[effort](forms, columns, count)
             return jax.tree.map(lambda x: np.asarray(x)[None, :count], found)
 
     corners = np.arange(0, total, length).reshape(-1, 1, 1)

@@ -270,8 +270,7 @@ class EventDriven(Computed):
         raise NotImplementedError
 
     def _draw(self, key: Array, count: int) -> Array:
-        # Whatever outlasts the horizon is drawn from the distribution beyond it, so the cost is
-        # bounded.
+        # To bound the cost, whatever outlasts the horizon is drawn from the tail beyond it.
         run, redraw = jax.random.split(key)
         lengths, horizon = self._simulate(run, count)
         unfinished = lengths > horizon

@@ -9,7 +9,7 @@ from jax import Array
 from jaxq.core import Numeric, own_rules, parameter, ranges, unchecked
 from jaxq.distributions import Distribution, statistics
 from jaxq.distributions.abstract import log_mean_of
-from jaxq.engine import Checked, Stages, compiled, over_batch, working_dtype
+from jaxq.engine import Checked, Effort, Stages, compiled, over_batch, working_dtype
 from jaxq.numerics.special import orders
 from jaxq.solvers import auto
 
@@ -42,7 +42,7 @@ class Summary(Distribution):
         return self.terms[: order - 1]
 
 
-@compiled(static=2, quick=False)
+@compiled(static=2, effort=Effort.FULL)
 @own_rules()
 def _raw_moments(logs: bool, order: int, summary: Summary) -> Array:
     """Plain JAX differentiates this far faster than a Jacobian for each element would."""

@@ -29,7 +29,9 @@ def _tail(problem: UnlimitedRoom, served: Array) -> Array:
     def service(s: Array) -> tuple[Array, Array]:
         return -jnp.expm1(-s * mean), mean * jnp.exp(-s * mean)
 
-    real = lambda s: lax.stop_gradient(problem.complement(service, s / mean + 0j, real=True))  # noqa: E731
+    def real(s: Array) -> Array:
+        return lax.stop_gradient(problem.complement(service, s / mean + 0j, real=True))
+
     tilt = jnp.where(served < 4, 0, best_tilt(real, 2 * top) / 2)
     shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
     terms = jnp.minimum(2 * top, _MOST_TERMS)

@@ -193,7 +193,7 @@ def summarise(found: Estimate, batched: bool) -> dict[str, Any]:
         "parameters": parameters,
         "stderr": stderr,
         "ranges": ranges,
-        "at_bound": optimum.at_bound.any(-1)[sets],  # type: ignore[index]
+        "at_bound": optimum.at_bound[sets].any(-1),
         "converged": optimum.converged if batched else bool(optimum.converged[0]),
         "log_likelihood": lambda: _log_likelihood(found)[sets],
         "free_parameters": int((~optimum.held.all(0)).sum()) + len(placed),

@@ -43,7 +43,7 @@ class ServiceTable:
         self._panels = Panels.through(jnp.stack([cdf / self.mass, sf / self.mass, logpdf], -1))
 
     def _read(self, t: Array, columns: Any) -> Array:
-        # One gather of whole rows has a far cheaper reverse pass than Clenshaw's recurrence.
+        # One gather of whole rows has a far cheaper reverse pass than a gather for each term.
         share = (jnp.log(t.clip(1e-300)) - self.low) / self.width
         panel, place = self._panels.locate(share.clip(0, 1))
         rows = self._panels.coefficients.swapaxes(1, 2)[:, columns][panel]

@@ -59,8 +59,7 @@ def _edges(lengths: np.ndarray, unit: float, panels: int, offset: float) -> np.n
     """Spread by the data's own distribution, and evenly in the length and in its logarithm."""
     x = np.unique(lengths[lengths > 0])
     share = np.searchsorted(np.sort(lengths), x, side="right") / len(lengths)
-    # The first panel cannot follow a steep cdf, so it holds only periods too short for that to
-    # count.
+    # The first panel cannot follow a steep cdf, so it holds only the very shortest periods.
     low, high = min(max(0.6 * x[0], min(np.quantile(x, 0.01), unit / 300)), unit / 8), 1.001 * x[-1]
     grid = np.unique(np.append(np.geomspace(low, high, 200), x[x > low]))
     scale = 0.35 * np.interp(grid, x, share) + 0.3 * np.log(grid / low) / np.log(high / low)

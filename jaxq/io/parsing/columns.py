@@ -75,11 +75,12 @@ def _state_columns(table: pd.DataFrame, kinds: Mapping[str, str], on: Any = None
         if kind in ("text", "number") and "censored" not in words(name):
             counts = table[name].value_counts().head(20).rename(coding.word)
             lit, dark = (counts[counts.index.isin(x)].sum() for x in (coding.ON, coding.OFF))
-            if (
-                counts.index.isin(coding.listed(on)).any()
-                if on is not None
-                else (lit and dark and 2 * (lit + dark) > len(table) and not _is_count(table[name]))
-            ):
+            if on is None:
+                mostly_words = lit and dark and 2 * (lit + dark) > len(table)
+                is_state = mostly_words and not _is_count(table[name])
+            else:
+                is_state = counts.index.isin(coding.listed(on)).any()
+            if is_state:
                 found.append(name)
     return [x for x in found if re.search("state|status", words(x))] or found
 

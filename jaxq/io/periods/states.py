@@ -149,7 +149,8 @@ def state_periods(
         if np.shape(any_of) != values.shape:
             raise ValueError("state_periods: any_of must name the source of each row")
         any_of = np.unique(np.asarray(any_of).astype(str), return_inverse=True)[1]
-    clock, of_levels, taken = given.kind != "number", above is not None or bool(cumulative), {}
+    clock, of_levels = given.kind != "number", above is not None or bool(cumulative)
+    taken: dict[str, Any] = {}
     how = rules(of_levels, above, silence, cumulative, pause(bridge, scale if clock else 1))
     if of_levels:
         coded = np.asarray(states.astype(float) if hasattr(states, "isna") else values, float)
@@ -160,5 +161,5 @@ def state_periods(
         coded, taken = np.array(codes)[index], coding.described(distinct, codes)
     found = timeline(_in_zone(given, timezone), np.where(hidden, np.nan, coded), how, None, any_of)
     found.reading.warn_of_losses(found.censored)
-    found = found._replace(reading=dataclasses.replace(found.reading, **taken))  # type: ignore[arg-type]
+    found = found._replace(reading=dataclasses.replace(found.reading, **taken))
     return found.observations(unit if clock else None, len(values), [])

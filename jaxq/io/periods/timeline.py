@@ -65,15 +65,14 @@ class Timeline(NamedTuple):
         that span a night would not."""
         kept, (start, length) = hours.hold(self.begins), self.quiet.T
         begins = self.begins[kept]
+        nights = [hours.closed(*begins[[0, -1]])] if len(begins) else []
         return self._replace(
             begins=begins,
             busy=self.busy[kept],
             censored=None if self.censored is None else self.censored[kept],
             quiet=np.stack([start, hours.elapsed(start + length) - hours.elapsed(start)], -1),
             after=self.after[kept],
-            gaps=np.concatenate([self.gaps, hours.closed(*begins[[0, -1]])])
-            if len(begins)
-            else self.gaps,
+            gaps=np.concatenate([self.gaps, *nights]),
             jobs=self.jobs and tuple(x[hours.hold(self.jobs[0])] for x in self.jobs),
         )
 
@@ -83,16 +82,16 @@ class Timeline(NamedTuple):
         # A single stretch is taken as it is, free of the rounding in the running sum.
         single = np.append(self.quiet[:, 1], 0)[self.after[:-1]]
         idle = np.where(np.diff(self.after) == 1, single, np.diff(waited))
-        jobs: Any = ()
+        jobs: dict[str, Any] = {}
         if self.jobs:
             starts, lengths, running = self.jobs
-            jobs = (starts - origin) / scale, lengths / scale, running if running.any() else None
+            jobs = {"job_starts": (starts - origin) / scale, "job_lengths": lengths / scale}
+            jobs["job_censored"] = running if running.any() else None
         first = str(shown(origin, True)) if unit else None
         reading = dataclasses.replace(self.reading, origin=first)
         if reading.trace is not None:
             trace = np.stack([(reading.trace[0] - origin) / scale, reading.trace[1]])
             reading = dataclasses.replace(reading, trace=trace)
-        return Observations(  # type: ignore[misc]
-            self.busy / scale, idle / scale, self.censored, self.step / scale, unit, rows, skipped,
-            (self.begins - origin) / scale, (self.gaps - origin) / scale, *jobs, reading=reading,
-        )  # fmt: skip
+        periods = self.busy / scale, idle / scale, self.censored, self.step / scale
+        starts, gaps = (self.begins - origin) / scale, (self.gaps - origin) / scale
+        return Observations(*periods, unit, rows, skipped, starts, gaps, **jobs, reading=reading)

@@ -36,9 +36,8 @@ class OverflowPeriod(Computed):
         found = super().sample(key, shape)
         if runs_now(found) and np.isnan(np.asarray(found)).any():
             raise ValueError(
-                f"OverflowPeriod.sample: so few servers are below the "
-                f"load that a period practically never "
-                f"ends: the limit is {_LONGEST_MEAN:,} arrivals on average, and "
+                "OverflowPeriod.sample: so few servers are below the load that a period "
+                f"practically never ends: the limit is {_LONGEST_MEAN:,} arrivals on average, and "
                 f"{draws.ARRIVALS[-1]:,} in one"
             )
         return found
@@ -51,7 +50,14 @@ class OverflowPeriod(Computed):
             f"OverflowPeriod: only the mean is exact, unless service is exponential; {advice}"
         )
 
-    _lst = _quantile = _log_relative_moments = _refuse  # type: ignore[assignment]
+    def _lst(self, s: Array) -> Array:
+        self._refuse()
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        self._refuse()
+
+    def _log_relative_moments(self, order: int) -> Array:
+        self._refuse()
 
     def _problem(self) -> Problem:
         return ClosedForm(self, self._refuse)
@@ -86,15 +92,15 @@ class ExponentialOverflowPeriod(OverflowPeriod):
         load, unit = load_of(self.queue), self.queue.service.mean
         return exponential.BirthDeath(self, load, self.servers, unit)
 
-    def _lst(self, s: Array) -> Array:  # type: ignore[override]
+    def _lst(self, s: Array) -> Array:
         unit = self.queue.service.mean
         _, value = exponential.complement(load_of(self.queue), self.servers, s * unit)
         return integrals.right_half_plane(s, value)
 
-    def _quantile(self, lower: Array, upper: Array) -> Array:  # type: ignore[override]
+    def _quantile(self, lower: Array, upper: Array) -> Array:
         return levels.search(self, lower, upper, jnp.minimum(self._mean(), self.queue.service.mean))
 
-    def _log_relative_moments(self, order: int) -> Array:  # type: ignore[override]
+    def _log_relative_moments(self, order: int) -> Array:
         return exponential.log_relative_moments(load_of(self.queue), self.servers, order)
 
 
