@@ -51,7 +51,11 @@ class SteppedTail(NamedTuple):
         panel, basis = self.path.locate(t)
         values, width = self.path.values[panel], jnp.diff(self.path.edges)[panel]
         derivatives = (values - values[..., :1]) @ RULE.derivatives / width[..., None]
-        return (basis * values).sum(-1), -(basis * derivatives).sum(-1), self.path.errors[panel]
+        sf, errors = (basis * values).sum(-1), jnp.append(0, self.path.errors)
+        # What a panel inherits falls with the tail, so early in it there is more than at its end.
+        inherited = errors[panel] * jnp.nan_to_num(sf / values[..., 0]).clip(0, 1)
+        error = jnp.maximum(errors[panel + 1], lax.stop_gradient(inherited))
+        return sf, -(basis * derivatives).sum(-1), error
 
     def at(self, t: Array) -> tuple[Array, Array, Array]:
         """The tail, the density and the tail's error."""

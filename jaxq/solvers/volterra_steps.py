@@ -33,6 +33,7 @@ class Path(NamedTuple):
     values: Array
     """At the nodes of each panel."""
     errors: Array
+    """At the end of each."""
     used: Array
 
     @property

@@ -80,7 +80,8 @@ def test_a_tiny_tail_keeps_its_digits():
 
 @slow
 def test_measured_service_is_stepped_through_to_the_end():
-    measured, t = jq.Empirical(values=np.random.default_rng(0).gamma(2, 0.5, 30)), [0.3, 2, 7, 12]
+    measured = jq.Empirical(values=np.random.default_rng(0).gamma(2, 0.5, 30))
+    t = np.linspace(0.3, 12, 40)
     busy = shop(np.full(4, 0.25), measured).busy_period(0.1)
     steady = jq.MGInf(arrival_rate=0.25, service=measured).busy_period().sf(t)
     assert np.all(np.abs(busy.sf(t) - steady) <= np.minimum(busy.error_estimate(t), 1e-6))
