@@ -185,6 +185,8 @@ def step_forward(
         factor = jnp.clip(0.8 * (allowed / error) ** (1 / 7), 0.15, 4)
         # A panel that a stop cut short says nothing against the last width.
         width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
+        if len(kinks) > _FEW_KINKS:  # its last term does not show the many slight bends in a panel
+            width = jnp.minimum(width, lax.stop_gradient(jnp.maximum(high, scale)) / 10)
         done = ~(last > floor) | (high > horizon) | _is_settled(longer, rate, dist)
         path = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), longer, path)
         return path, width, tries + 1, accepted & done
