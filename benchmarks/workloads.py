@@ -61,6 +61,11 @@ def daily(level, shape):
     return jq.MtGInf(arrivals=rate, service=jq.Gamma(mean=1.0, shape=shape))
 
 
+def stepped(level, shape):
+    rate = jq.StepRate(rates=level[..., None] * np.array([0.3, 1, 2, 0.8]), period=24.0)
+    return jq.MtGInf(arrivals=rate, service=jq.Gamma(mean=1.0, shape=shape))
+
+
 def cost(rate, sigma, duration):
     return jq.planning.reserve_cost(
         lognormal_pool(rate, sigma), 5.0, duration, **PRICES
@@ -159,6 +164,13 @@ WORK = {
     ),
     "varying-tail": Work(
         lambda r, k, t: daily(r, k).busy_period(9.0).sf(t),
+        [(0.1, 2), SHAPE, TIME],
+        2**6,
+        2**12,
+        2000,
+    ),
+    "varying-steps": Work(
+        lambda r, k, t: stepped(r, k).busy_period(9.0).sf(t),
         [(0.1, 2), SHAPE, TIME],
         2**6,
         2**12,

@@ -1,14 +1,15 @@
-"""The busy period of Mt/G/∞ from one linear system on a mesh of 12 panels of degree 8.
+"""The busy period of Mt/G/∞ from one linear system on a mesh of panels of degree 8.
 
-The mesh ends at the last time asked for, and has an edge at each jump of the rate and each kink of
-the service. If the estimate is too large, the same panels are spread anew by their errors, up to
-three times, and each takes out the exponential fall that the last attempt showed. The first
-customer's own term (1 - G)·E is taken exactly at each time.
+The mesh ends at the last time asked for. It has 12 panels, and one more for each kink of the
+service and each jump of the rate. If the estimate is too large, the same panels are spread anew by
+their errors, up to three times, and each takes out the exponential fall that the last attempt
+showed. The first customer's own term (1 - G)·E is taken exactly at each time.
 
-Cost: about 20,000 values of the rate and of a table of the service, for each start and attempt.
-The times of one distribution share that.
+Cost: with 12 panels, about 20,000 values of the rate and of a table of the service, for each start
+and attempt. That grows as the square of the panels. The times of one distribution share it.
 
-Where it fails: past about three periods of the rate, five of its jumps or two kinks of the service.
+Where it fails: past about three periods of a smooth rate, or two kinks of the service. With steps,
+past the jumps of one and a half periods, or 32.
 
 The error estimate is the sum of:
 
@@ -21,6 +22,7 @@ The error estimate is the sum of:
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,13 +41,15 @@ from jaxq.solvers.solver import Answer, Method
 from jaxq.solvers.start_mixture import tail_and_density
 from jaxq.solvers.volterra_mesh import Mesh
 
-_PANELS, _DEGREE, _POINTS, _TABLE_NODES = 12, 8, 7, 14
-_MOST_JUMPS, _MOST_KINKS = 5, 2
+_FREE_PANELS, _DEGREE, _POINTS, _TABLE_NODES = 12, 8, 7, 14
+_MOST_JUMPS, _MOST_KINKS, _MOST_PERIODS = 32, 2, 3
 _ATTEMPTS, _ROUNDS = 4, 48
 _NEXT_TERM, _PROPAGATED = 0.3, 0.003
 """The shares of a last coefficient that show in a panel, and at its Radau end."""
 _QUIET = 1e-3
 """The first mesh shrinks towards 0 until a customer is this unlikely to have come and gone."""
+_ALLOWANCES = np.array([[1], [10]])
+"""Of the tolerance: for the tail, and for the density."""
 _HAIR, _LEAST_TAIL, _STEEPEST = 1e-12, 1e-13, 12
 
 
@@ -72,6 +76,8 @@ class _Equation:
         # An atom gets a panel of a hair's width, in which the tail may jump.
         sides = [1 - _HAIR, 1 + _HAIR] if service._atoms()[0].size else [1.0]
         self.kinks = jnp.outer(kinks, jnp.array(sides)).ravel()
+        self.jump_count = min(math.ceil(1.5 * len(rate._breakpoints())), _MOST_JUMPS)
+        self.panels = _FREE_PANELS + self.jump_count + len(self.kinks)
         first = 0.71 * jnp.minimum(self.scale, self.end / 3)
         early = first * 7.0 ** np.arange(-4, 0)
         later = quadrature.geometric(first, jnp.minimum(self.end, 40 * mean), 4)
@@ -91,19 +97,19 @@ class _Equation:
     def _jumps(self, start: Array) -> Array:
         """The rate's next ones, and last the first that is not followed."""
         period, jumps = self.rate.period, self.rate._breakpoints()
-        turns = np.arange(-(-(_MOST_JUMPS + 1) // max(len(jumps), 1)))
+        turns = np.arange(-(-(self.jump_count + 1) // max(len(jumps), 1)))
         first = (jumps - start - _HAIR * period) % period + _HAIR * period
         ahead = first[:, None] + period * turns
-        return jnp.sort(ahead.ravel())[: _MOST_JUMPS + 1]
+        return jnp.sort(ahead.ravel())[: self.jump_count + 1]
 
     def _edges(self, old: Array, shares: Array, fixed: Array) -> Array:
         """Panels that each get an equal part of the `shares` of the `old` ones."""
         fixed = jnp.sort(jnp.where((fixed > 0) & (fixed < self.end), fixed, jnp.inf))
-        free = _PANELS - jnp.isfinite(fixed).sum()
+        free, index = self.panels - jnp.isfinite(fixed).sum(), np.arange(self.panels + 1)
         levels = jnp.append(0, jnp.cumsum(shares)) / shares.sum()
-        spread = lax.stop_gradient(jnp.interp(np.arange(_PANELS + 1) / free, levels, old))
-        spread = jnp.where(np.arange(_PANELS + 1) <= free, spread, jnp.inf)
-        return jnp.sort(jnp.append(spread, fixed))[: _PANELS + 1]
+        spread = lax.stop_gradient(jnp.interp(index / free, levels, old))
+        spread = jnp.where(index <= free, spread, jnp.inf)
+        return jnp.sort(jnp.append(spread, fixed))[: self.panels + 1]
 
     def _attempt(self, start: Array, fixed: Array, last: _Attempt) -> _Attempt:
         mesh = Mesh(last.edges, self.marks, _DEGREE, _POINTS)
@@ -111,7 +117,9 @@ class _Equation:
         staying = (tail * rate_at(self.rate, start + mesh.arrived))[None]
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, last.falls)
         # By panel: H less the first customer's own term, E, and H.
-        rows = jnp.stack([going - sf * nobody, nobody, going])[:, mesh.columns(np.arange(_PANELS))]
+        rows = jnp.stack([going - sf * nobody, nobody, going])[
+            :, mesh.columns(np.arange(self.panels))
+        ]
         hazards = lax.cummax(-jnp.log(jnp.abs(lax.stop_gradient(going[::_DEGREE])) + 1e-300))
         falls = last.falls * np.array([1, 0, 1])[:, None]
         rows *= jnp.exp(falls[..., None] * mesh.rule.nodes)
@@ -141,29 +149,30 @@ class _Equation:
         of_density = 2 * _DEGREE**2 * reading / width + relative * jnp.abs(values[1])
         errors = lax.stop_gradient(jnp.stack([error, of_density]))
 
-        local = passed_on + _NEXT_TERM * own * (panel[:, None] == np.arange(_PANELS)).any(0)
+        local = passed_on + _NEXT_TERM * own * (panel[:, None] == np.arange(self.panels)).any(0)
         shares = (local / jnp.maximum(ends, _LEAST_TAIL) + 1e-14) ** (1 / _DEGREE)
         edges = self._edges(last.edges, shares * (mesh.widths > 1e-9 * self.end), fixed)
         falls = jnp.diff(jnp.interp(*lax.stop_gradient((edges, last.edges)), hazards))
         return _Attempt(last.number + 1, edges, falls.clip(0, _STEEPEST), values, errors)
 
-    def solve(self, start: Array, tolerance: float, floor: float) -> tuple[Array, Array]:
+    def solve(self, aim: "FixedMesh", start: Array) -> tuple[Array, Array]:
         """The tail and the density as two rows, and their errors."""
         jumps, end = self._jumps(start), self.end
-        fixed = jnp.append(jumps[:_MOST_JUMPS], self.kinks)
+        fixed = jnp.append(jumps[: self.jump_count], self.kinks)
         grid = jnp.append(0, quadrature.geometric(self.quiet, end, 40))
         in_logs = jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1])
         shares = jnp.diff(0.6 * in_logs + 0.4 * grid / end)
-        too_long = (jumps[_MOST_JUMPS:] < end).any() | (end > _PANELS * self.rate.period / 4)
+        too_long = (jumps[self.jump_count :] < end).any() | (end > _MOST_PERIODS * self.rate.period)
         hopeless = too_long | self.too_rough
 
         def is_open(x: _Attempt) -> Array:
-            met = (x.errors[0] <= tolerance * x.values[0] + floor).all()
+            sf_met, pdf_met = x.errors <= _ALLOWANCES * (aim.tolerance * x.values + aim.floor)
+            met = (sf_met & (pdf_met | (not aim.with_density))).all()
             return (x.number < _ATTEMPTS) & ~met & ~hopeless
 
         blank = jnp.zeros((2, len(self.t)))
         edges = self._edges(grid, shares, fixed)
-        first = _Attempt(jnp.array(0), edges, jnp.zeros(_PANELS), blank, blank + jnp.inf)
+        first = _Attempt(jnp.array(0), edges, jnp.zeros(self.panels), blank, blank + jnp.inf)
         return lax.while_loop(is_open, lambda x: self._attempt(start, fixed, x), first)[3:]
 
 
@@ -172,10 +181,12 @@ class FixedMesh:
     tolerance: float
     floor: float
     """It tries for an error of `tolerance` times the tail, plus this."""
+    with_density: bool = False
+    """Whether it refines the mesh for the density too."""
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
         equation = _Equation(problem.arrivals, prepared(problem.service), t)
-        each = functools.partial(equation.solve, tolerance=self.tolerance, floor=self.floor)
+        each = functools.partial(equation.solve, self)
         (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
         sf = clip_value(found, equation.sf, 1)
         error, pdf = errors[0] + rule_errors[0], pdf.clip(0)

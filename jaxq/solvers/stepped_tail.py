@@ -15,6 +15,8 @@ from jaxq.solvers.volterra_steps import FLOOR, RULE, Path, unsettled
 
 _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""
+_UNKNOWN_REST = 100
+"""The factor by which that part may be off when there is no pattern to go by."""
 
 
 class SteppedTail(NamedTuple):
@@ -97,9 +99,11 @@ class SteppedTail(NamedTuple):
         level = (masses * last).sum() / (widths * self.dist._sf(x) * last).sum()
         rest = jnp.where(heavy, level * (spread / unit * jnp.exp(logs)).sum((1, 2)), by_periods)
         rest = jnp.where(self._is_over() & ~heavy, 0, rest)
-        relative_error = rest * drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
+        unsure = drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
+        # A tail that ends within two periods shows no pattern, and what is left of it is slight.
+        unsure = jnp.where(self._is_over(), jnp.fmin(unsure, _UNKNOWN_REST), unsure)
         total = powers.sum((1, 2)) + rest
-        is_sure = (rest == 0) | (relative_error <= _MOMENT_ERROR * total)
+        is_sure = (rest == 0) | (rest * unsure <= _MOMENT_ERROR * total)
         return jnp.where(is_sure, k.ravel() * total, jnp.nan)
 
     def stop_loss(self, t: Array) -> Array:

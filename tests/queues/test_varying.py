@@ -15,6 +15,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxq as jq
+from jaxq.core import own_rules
+from jaxq.solvers.solver import Method
+from jaxq.solvers.time_stepping import TimeStepping
 
 SERVICE = jq.Gamma(mean=1.0, shape=2.0)
 SHOP = np.array([0, 0, 2.5, 1.0])
@@ -133,3 +136,30 @@ def test_gradient_of_a_schedule():
         return jq.planning.schedule(shop(scale * (SHOP + 1))).fractional_servers.sum()
 
     assert_allclose(jax.grad(hours)(5.0), central_difference(lambda h: hours(5 + h)), rtol=1e-5)
+
+
+def daily_pool(level, shape):
+    rate = jq.HarmonicRate(level=level, cosines=[-0.8, 0.1], sines=[-0.3, 0.2], period=24.0)
+    return jq.MtGInf(arrivals=rate, service=jq.Gamma(mean=1.0, shape=shape))
+
+
+@slow
+def test_a_tail_that_ends_within_two_periods_has_its_moments():
+    level, shape = np.array([0.13, 0.18, 0.43]), np.array([3.61, 2.68, 3.36])
+    busy = daily_pool(level, shape).busy_period(9.0)
+    x, weights = np.polynomial.legendre.leggauss(100)
+    area = 16 * weights @ busy.sf(18 + 16 * x[:, None])
+    assert_allclose(busy.stop_loss(2.0), area, rtol=1e-5)
+
+
+@slow
+def test_an_hourly_rate_is_answered_on_the_mesh():
+    rate = jq.StepRate(rates=np.exp(-0.8 * np.cos(np.arange(24) * np.pi / 12)), period=24.0)
+    busy = jq.MtGInf(arrivals=rate, service=jq.Gamma(mean=1.0, shape=2.0)).busy_period(9.0)
+    t = np.array([2.5, 11.3, 20.7])
+    with own_rules():
+        stepped = TimeStepping(with_stop_loss=False).solve(busy._problem(), jnp.array(t))
+    found = busy.solve(t)
+    assert (found.method == Method.FIXED_MESH).all()
+    assert_allclose(found.sf, stepped.values.sf, rtol=1e-6)
+    assert_allclose(found.pdf, stepped.values.pdf, rtol=1e-5)
