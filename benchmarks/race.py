@@ -1,5 +1,6 @@
 """This checkout against the last release, in turns in one run: python race.py [NAME ...]"""
 
+import functools
 import multiprocessing
 import os
 import subprocess
@@ -12,11 +13,11 @@ import numpy as np
 ROOT, RELEASE, ROUNDS = Path(__file__).parents[1], "b1911af", 4
 
 
-def serve(folder, cache, name, pipe):
+def serve(setup, cache, name, pipe):
     """One side, in a process of its own with nothing compiled."""
-    sys.path.insert(0, folder)
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     os.environ["XDG_CACHE_HOME"] = cache
+    setup()
     import jax
     import workloads
     from timing import once
@@ -26,20 +27,32 @@ def serve(folder, cache, name, pipe):
         pipe.send((seconds, np.concatenate([np.ravel(x) for x in jax.tree.leaves(values)])))
 
 
-def race(name, release):
+def in_turns(name, setups, rounds):
+    """The seconds of each round on two sides, and the largest relative gap between their values."""
     context, pipes, times, gap = multiprocessing.get_context("spawn"), [], [], 0
-    for folder in (release, str(ROOT)):
-        ours, theirs = context.Pipe()
-        arguments = folder, tempfile.mkdtemp(dir=release), name, theirs
-        context.Process(target=serve, args=arguments, daemon=True).start()
-        theirs.close()
-        pipes.append(ours)
-    for seed in range(2 if name in ("command", "varying-any-start") else ROUNDS):
-        (then, old), (now, new) = (pipe.send(seed) or pipe.recv() for pipe in pipes)
-        times.append((then, now))
-        gap = np.maximum(gap, (np.abs(new - old) / (np.abs(old) + 1e-12)).max())
-    for pipe in pipes:
-        pipe.send(None)
+    with tempfile.TemporaryDirectory() as caches:
+        for setup in setups:
+            ours, theirs = context.Pipe()
+            arguments = setup, tempfile.mkdtemp(dir=caches), name, theirs
+            context.Process(target=serve, args=arguments, daemon=True).start()
+            theirs.close()
+            pipes.append(ours)
+        for seed in range(rounds):
+            (then, old), (now, new) = (pipe.send(seed) or pipe.recv() for pipe in pipes)
+            times.append((then, now))
+            gap = np.maximum(gap, (np.abs(new - old) / (np.abs(old) + 1e-12)).max())
+        for pipe in pipes:
+            pipe.send(None)
+    return np.array(times), gap
+
+
+def import_from(folder):
+    sys.path.insert(0, folder)
+
+
+def race(name, release):
+    setups = [functools.partial(import_from, folder) for folder in (release, str(ROOT))]
+    times, gap = in_turns(name, setups, 2 if name in ("command", "varying-any-start") else ROUNDS)
     first, warm = times[0], np.min(times[1:], 0)
     return (
         f"warm {warm[1]:.3f} s, {warm[0] / warm[1]:.1f} x; "

@@ -207,6 +207,13 @@ def small_tails(seed):
     return [float(shaped(1 + (seed + i) / 100, 2.0).sf(3.0)) for i in range(100)]
 
 
+def service_tails(seed):
+    """A million times, for each of three distributions that take their logarithm."""
+    t = np.linspace(0.1, 5 + seed / 100, 2**20)
+    others = (family(mean=1.0, shape=3.0) for family in (jq.Weibull, jq.Pareto))
+    return [x.sf(t) for x in (jq.LogNormal(mean=1.0, sigma=0.8), *others)]
+
+
 def command(seed):
     """`jaxq fit` on about 1,100 simulated periods: five families, and 99 replicates."""
     from jaxq_cli import main
@@ -245,7 +252,7 @@ def periodic_fit(seed):
 
 SCRIPTS = {
     script.__name__: script
-    for script in (notebook, small, small_tails, command, plans, periodic_fit)
+    for script in (notebook, small, small_tails, service_tails, command, plans, periodic_fit)
 }
 
 

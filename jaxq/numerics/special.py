@@ -83,12 +83,6 @@ def vector_log(x: Array) -> Array:
 vector_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-def vector_stack(*rows: Array) -> Array:
-    """`jnp.stack` for a few costly rows. On a CPU, XLA would not vectorise their computation."""
-    index = np.arange(len(rows)).reshape(-1, *[1] * rows[0].ndim)
-    return jnp.select([index == k for k in range(len(rows) - 1)], rows[:-1], rows[-1])
-
-
 def short_sum(x: Array, axis: int = -1) -> Array:
     """The sum over a short axis. On a CPU it fuses with what makes x; a reduction does not."""
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis)) if on_cpu() else x.sum(axis)

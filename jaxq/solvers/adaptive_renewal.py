@@ -29,7 +29,7 @@ from jaxq.engine import loops, map_in_chunks
 from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.quadrature import Rule
-from jaxq.numerics.special import log_add_exp, safe_log, vector_stack
+from jaxq.numerics.special import log_add_exp, safe_log
 from jaxq.solvers import bands
 from jaxq.solvers.bands import nearest_within
 from jaxq.solvers.problems import Cycle, Renewal
@@ -203,7 +203,7 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
         # The two rows add up to p - p(reach).
         early = (at.cdf < 0.5) & ~left_out
         other = jnp.where(early, at.done - end.empty, queue.fall(at, end) - long)
-        rows = grown(vector_stack(long, other), -contour.shift * nodes / length)
+        rows = grown(jnp.stack([long, other]), -contour.shift * nodes / length)
         rows *= weights / length
         return fourier.project(band, block, Rule(nodes, rows)), rows.sum((1, 2))
 
@@ -269,7 +269,7 @@ def _convolve(queue: _Queue, kernel: Callable[[Array, _State], Array], t: Array)
     x, weights = quadrature.log_gauss(jnp.sort(edges), integrals.points(dist))
     both = jnp.stack([x, t - x])
     at = queue.at(both)
-    return (vector_stack(at.alone, at.done) * kernel(both, at)[::-1] * weights).sum((1, 2, 3))
+    return (jnp.stack([at.alone, at.done]) * kernel(both, at)[::-1] * weights).sum((1, 2, 3))
 
 
 def _for_each(function: Callable[[Array], Any], t: Array) -> Any:

@@ -34,19 +34,6 @@ class _Events(NamedTuple):
     """-log of the equilibrium tail at the last of these."""
 
 
-def _last_at_most(table: Array, x: Array) -> Array:
-    """`searchsorted` less 1, with one index to carry, which is several times as fast on a CPU."""
-    bits = (len(table) - 1).bit_length()
-    table = jnp.pad(table, (0, (1 << bits) - len(table)), constant_values=jnp.inf)
-
-    def halve(done: Array, low: Array) -> Array:
-        middle = low + (1 << bits - 1 - done).astype(low.dtype)
-        below = table.at[middle].get(mode="promise_in_bounds", wrap_negative_indices=False) <= x
-        return jnp.where(below, middle, low)
-
-    return lax.fori_loop(0, bits, halve, jnp.zeros(x.shape, jnp.int32))
-
-
 def _or_inf(needed: Array, times: Callable[[], Any]) -> Any:
     """A branch also keeps XLA from fusing `times` into rows too short for a CPU to vectorise."""
     times = jax.jit(times)  # traced once, for its shapes and for the branch
@@ -69,7 +56,7 @@ def _remaining_time(dist: Distribution) -> Callable[[Array], Array]:
 
     def inverse(hazard: Array) -> Array:
         share = -jnp.expm1(-hazard)
-        cell = _last_at_most(passed[:-1], share)
+        cell = (jnp.searchsorted(passed[:-1], share, side="right") - 1).clip(0)
         own = (column.at[cell].get(mode="promise_in_bounds") for column in cubics.T)
         before, rise, start, width, first, last = own
         u = jnp.where(rise > 0, (share - before) / rise, 0)
