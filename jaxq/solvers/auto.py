@@ -211,8 +211,8 @@ def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
         first.remove(_HEAVY)  # it would answer nothing, so it is not worth compiling
     if _FIXED in first and is_lean(dist, name):
         first[0] = FixedNodeRenewal(with_cdf=False)
-    if isinstance(last, TimeStepping) and name in ("pdf", "logpdf", "hazard", "solve"):
-        first = [dataclasses.replace(x, with_density=True) for x in first]
+    if first and isinstance(first[0], FixedMesh) and name in ("pdf", "logpdf", "hazard", "solve"):
+        first[0] = dataclasses.replace(first[0], with_density=True)
     return *first, last
 
 
