@@ -119,7 +119,10 @@ class StepRate(Rate):
         return [Requirement(self.rates.sum(-1) > 0, "rates must not all be 0")]
 
     def _rate(self, t: Array) -> Array:
-        return self.rates[jnp.searchsorted(self._breakpoints(), t, side="right") - 1]
+        # The nearest edge decides, so rounding cannot put a time on the wrong side of it.
+        count = len(self.rates)
+        edge = jnp.round(t * (count / self.period)).astype(np.int32).clip(0, count - 1)
+        return self.rates[edge - (t < self._breakpoints()[edge])]
 
     def _breakpoints(self) -> Array:
         return self.period * (orders(len(self.rates), self.period) - 1) / len(self.rates)
