@@ -63,6 +63,8 @@ class _Queue(NamedTuple):
     kinks: Array
     marks: Array
     """Lags that cut the service distribution into smooth pieces."""
+    first_fall: Array
+    """Times over which H first falls. With a heavy tail they count for as long as it lasts."""
 
     def next_stop(self, x: Array) -> Array:
         """Where H is next known not to be smooth."""
@@ -89,8 +91,9 @@ class _Queue(NamedTuple):
         # then smooth across the panel, and cannot be taken for an error of the step.
         is_far = high - self.marks < recent[-1]
         marks = jnp.where(is_far, self.marks - (high - t[:, None]), self.marks)
+        fixed = jnp.append(self.first_fall, self.kinks).clip(max=low)
         lags = [
-            t[:, None] - jnp.concatenate([recent, older, jumps, self.kinks.clip(max=low)]),
+            t[:, None] - jnp.concatenate([recent, older, jumps, fixed]),
             marks,
             jnp.broadcast_to(self.kinks, (len(t), len(self.kinks))),
             0 * t[:, None],
@@ -165,7 +168,7 @@ def step_forward(
     early = scale * 0.71 * 4.0 ** np.arange(-7, 0)
     later = quadrature.geometric(0.71 * scale, 811 * mean, 11)
     marks = jnp.concatenate([early, later, lax.stop_gradient(dist._landmarks())])
-    queue = _Queue(rate, dist, start % period, kinks, marks)
+    queue = _Queue(rate, dist, start % period, kinks, marks, later)
     widest = lax.stop_gradient(4 * period / (len(rate._edges()) - 1))
 
     def step(state: tuple[Path, Array, Array, Array]) -> tuple[Path, Array, Array, Array]:

@@ -163,3 +163,12 @@ def test_an_hourly_rate_is_answered_on_the_mesh():
     assert (found.method == Method.FIXED_MESH).all()
     assert_allclose(found.sf, stepped.values.sf, rtol=1e-6)
     assert_allclose(found.pdf, stepped.values.pdf, rtol=1e-5)
+
+
+@slow
+def test_a_heavy_tail_keeps_its_digits_for_hundreds_of_periods():
+    heavy, t = jq.Lomax(mean=1.0, shape=2.5), np.array([100.0, 3000, 10_000])
+    busy = shop(np.ones(4), heavy).busy_period(9.0)
+    steady = jq.MGInf(arrival_rate=1.0, service=heavy).busy_period()
+    assert_allclose(busy.sf(t), steady.sf(t), rtol=1e-4)
+    assert_allclose(busy.variance, steady.variance, rtol=1e-4)
