@@ -1,9 +1,9 @@
 """The busy period of Mt/G/∞ from one linear system on a mesh of panels of degree 8.
 
-The mesh ends at the last time asked for. It has 12 panels, and one more for each kink of the
-service and each jump of the rate. If the estimate is too large, the same panels are spread anew by
-their errors, up to three times, and each takes out the exponential fall that the last attempt
-showed. The first customer's own term (1 - G)·E is taken exactly at each time.
+The mesh ends at the last time asked for. It has 12 panels, and one more for each jump of the rate,
+each kink of the service and each sum of two kinks. If the estimate is too large, the same panels
+are spread anew by their errors, up to three times, and each takes out the exponential fall that the
+last attempt showed. The first customer's own term (1 - G)·E is taken exactly at each time.
 
 Cost: with 12 panels, about 20,000 values of the rate and of a table of the service, for each start
 and attempt. That grows as the square of the panels. The times of one distribution share it.
@@ -46,6 +46,8 @@ _MOST_JUMPS, _MOST_KINKS, _MOST_PERIODS = 32, 2, 3
 _ATTEMPTS, _ROUNDS = 4, 48
 _NEXT_TERM, _PROPAGATED = 0.3, 0.003
 """The shares of a last coefficient that show in a panel, and at its Radau end."""
+_KINKED_PROPAGATED = 0.5
+"""The end gains less in a panel with a bend, and longer sums of kinks leave bends."""
 _QUIET = 1e-3
 """The first mesh shrinks towards 0 until a customer is this unlikely to have come and gone."""
 _ALLOWANCES = np.array([[1], [10]])
@@ -75,7 +77,9 @@ class _Equation:
         kinks = kinks[:_MOST_KINKS]
         # An atom gets a panel of a hair's width, in which the tail may jump.
         sides = [1 - _HAIR, 1 + _HAIR] if service._atoms()[0].size else [1.0]
-        self.kinks = jnp.outer(kinks, jnp.array(sides)).ravel()
+        # Two services end to end bend the tail too.
+        sums = (kinks[:, None] + kinks)[np.triu_indices(len(kinks))]
+        self.kinks = jnp.append(jnp.outer(kinks, jnp.array(sides)), sums)
         self.jump_count = min(math.ceil(1.5 * len(rate._breakpoints())), _MOST_JUMPS)
         self.panels = _FREE_PANELS + self.jump_count + len(self.kinks)
         first = 0.71 * jnp.minimum(self.scale, self.end / 3)
@@ -139,7 +143,7 @@ class _Equation:
         own, of_empty, whole = lax.stop_gradient(terms[..., 1] + share * terms[..., 0])
         ends = jnp.abs(lax.stop_gradient(rows[2, :, -1])) + 1e-300
         arrivals = jnp.minimum(self.peak * mesh.widths, 1)
-        passed_on = _PROPAGATED * whole * arrivals
+        passed_on = (_KINKED_PROPAGATED if self.kinks.size else _PROPAGATED) * whole * arrivals
         reading = _NEXT_TERM * (fallen * own[panel] + self.sf * of_empty[panel])
         missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - self.served) * self.peak
         missed += jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2

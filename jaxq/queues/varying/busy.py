@@ -1,15 +1,18 @@
 """The busy period of Mt/G/∞, from a given start or picked at random."""
 
+import warnings
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, parameter, part, ranges
 from jaxq.distributions import Distribution, integrals, levels
 from jaxq.distributions.abstract import evaluate
 from jaxq.distributions.rates import Rate
+from jaxq.engine.placement import runs_now
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.computed import Computed
@@ -18,6 +21,15 @@ from jaxq.solvers.problems import RandomStart, Volterra
 from jaxq.solvers.stepped_tail import SteppedTail
 from jaxq.solvers.time_stepping import StoredTails, mean_of
 from jaxq.solvers.volterra_steps import FLOOR
+
+
+def _has_nan(values: Numeric) -> bool:
+    return runs_now(values) and bool(np.isnan(np.asarray(values, float)).any())
+
+
+def _warn_of_nan(name: str) -> None:
+    cause = "the tail is too heavy or too long for the time steps"
+    warnings.warn(f"VaryingBusyPeriod: {cause}, so {name} is NaN", RuntimeWarning, stacklevel=4)
 
 
 class VaryingBusyPeriod(Computed):
@@ -31,6 +43,19 @@ class VaryingBusyPeriod(Computed):
         if self.start is None:
             return _AnyStart(self, self.service, self.arrivals, jnp.zeros(()))
         return Volterra(self, self.service, self.arrivals, self.start)
+
+    def _statistic(self, name: str, order: int | None = None) -> Array:
+        found = super()._statistic(name, order)
+        # A shape of infinite moments is NaN anyway, and the service's own shows that.
+        if _has_nan(found) and not _has_nan(self.service._statistic(name, order)):
+            _warn_of_nan(name)
+        return found
+
+    def _evaluate(self, name: str, **point: Numeric) -> Array:
+        found = super()._evaluate(name, **point)
+        if name == "stop_loss" and _has_nan(found) and not _has_nan(*point.values()):
+            _warn_of_nan(name)
+        return found
 
     def _support(self) -> tuple[Numeric, Numeric]:
         return self.service._support()[0], jnp.inf
