@@ -93,7 +93,7 @@ def table_of_routes():
     lines = ["| problem | service | times | solvers |", "| --- | --- | --- | --- |"]
     for problem, service, times, solvers in auto.ROUTES:
         names = ", then ".join(
-            re.sub(r"\(\)|\w+=([^A-Z)]|True)*(?=\))|inner=|otherwise=", "", repr(x))
+            re.sub(r"\(\)|\w+=([^A-Z)]|True|False)*(?=\))|inner=|otherwise=", "", repr(x))
             for x in solvers
         )
         kinds = service.name.lower().replace("|", " or ")
