@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxq.core import ranges
@@ -68,6 +69,11 @@ def runs_now(arguments: Any) -> bool:
     """Whether a computation on these arguments would run, and not be staged under `jit`."""
     plain = get_opaque_trace_state() == _UNTRANSFORMED  # the usual case, and quicker to see
     return not ranges.is_traced(arguments if plain else (arguments, jax.lax.stop_gradient(0.0)))
+
+
+def has_known_nan(values: Any) -> bool:
+    """Traced values never do: only a plain call can raise or warn of a NaN."""
+    return runs_now(values) and bool(np.isnan(np.asarray(values, float)).any())
 
 
 @functools.cache

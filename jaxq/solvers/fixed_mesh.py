@@ -121,9 +121,8 @@ class _Equation:
         staying = (tail * rate_at(self.rate, start + mesh.arrived))[None]
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, last.falls)
         # By panel: H less the first customer's own term, E, and H.
-        rows = jnp.stack([going - sf * nobody, nobody, going])[
-            :, mesh.columns(np.arange(self.panels))
-        ]
+        columns = mesh.columns(np.arange(self.panels))
+        rows = jnp.stack([going - sf * nobody, nobody, going])[:, columns]
         hazards = lax.cummax(-jnp.log(jnp.abs(lax.stop_gradient(going[::_DEGREE])) + 1e-300))
         falls = last.falls * np.array([1, 0, 1])[:, None]
         rows *= jnp.exp(falls[..., None] * mesh.rule.nodes)

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules
 from jaxq.engine import Checked, elementwise, over_batch
-from jaxq.engine.placement import runs_now
+from jaxq.engine.placement import has_known_nan
 from jaxq.numerics.special import log_sum_exp
 from jaxq.queues.overflow import compound, mixed_poisson
 from jaxq.queues.varying.offered import OfferedLoad, PeriodicQueue
@@ -72,7 +71,7 @@ def _with_batches(name: str) -> Any:
 
 
 def within_table(results: Array) -> Array:
-    if runs_now(results) and np.isnan(np.asarray(results)).any():
+    if has_known_nan(results):
         raise ValueError(
             f"with batches, the distribution of the number present must lie "
             f"within the limit of {compound.SIZES[-1][0]:,} "

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxq.core import Model, Numeric, broadcast_model, parameter, part, ranges
 from jaxq.distributions import Exponential, integrals, levels
-from jaxq.engine.placement import runs_now
+from jaxq.engine.placement import has_known_nan
 from jaxq.queues.computed import Computed
 from jaxq.queues.overflow import draws, exponential, occupancy, poisson
 from jaxq.queues.steady import load_of
@@ -34,7 +34,7 @@ class OverflowPeriod(Computed):
             self._refuse()
         ranges.checked("OverflowPeriod.sample", "servers", self.servers, ranges.whole(0))
         found = super().sample(key, shape)
-        if runs_now(found) and np.isnan(np.asarray(found)).any():
+        if has_known_nan(found):
             raise ValueError(
                 "OverflowPeriod.sample: so few servers are below the load that a period "
                 f"practically never ends: the limit is {_LONGEST_MEAN:,} arrivals on average, and "

@@ -5,14 +5,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, parameter, part, ranges
 from jaxq.distributions import Distribution, integrals, levels
 from jaxq.distributions.abstract import evaluate
 from jaxq.distributions.rates import Rate
-from jaxq.engine.placement import runs_now
+from jaxq.engine.placement import has_known_nan
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.computed import Computed
@@ -21,10 +20,6 @@ from jaxq.solvers.problems import RandomStart, Volterra
 from jaxq.solvers.stepped_tail import SteppedTail
 from jaxq.solvers.time_stepping import StoredTails, mean_of
 from jaxq.solvers.volterra_steps import FLOOR
-
-
-def _has_nan(values: Numeric) -> bool:
-    return runs_now(values) and bool(np.isnan(np.asarray(values, float)).any())
 
 
 def _warn_of_nan(name: str) -> None:
@@ -47,13 +42,13 @@ class VaryingBusyPeriod(Computed):
     def _statistic(self, name: str, order: int | None = None) -> Array:
         found = super()._statistic(name, order)
         # A shape of infinite moments is NaN anyway, and the service's own shows that.
-        if _has_nan(found) and not _has_nan(self.service._statistic(name, order)):
+        if has_known_nan(found) and not has_known_nan(self.service._statistic(name, order)):
             _warn_of_nan(name)
         return found
 
     def _evaluate(self, name: str, **point: Numeric) -> Array:
         found = super()._evaluate(name, **point)
-        if name == "stop_loss" and _has_nan(found) and not _has_nan(*point.values()):
+        if name == "stop_loss" and has_known_nan(found) and not has_known_nan(*point.values()):
             _warn_of_nan(name)
         return found
 
