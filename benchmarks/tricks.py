@@ -21,11 +21,16 @@ def masked(needed, times):
     return jax.tree.map(lambda x: jnp.where(needed, x, jnp.inf), times())
 
 
+def plain_cos_and_sin(turns):
+    return jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)
+
+
 # What is replaced: the plain form, and the work that shows the difference.
 TRICKS = {
     "numerics.special.vector_log": (jnp.log, "service_tails"),
     "distributions.families.normal_tail": (lambda z: erfc(abs(z) / 2**0.5) / 2, "tail-own-sigma"),
-    "solvers.volterra_mesh.short_sum": (lambda x: x.sum(-1), "varying-tail"),
+    "numerics.fixed_nodes.short_sum": (lambda x: x.sum(-1), "tail-uniform"),
+    "distributions.rates.cos_and_sin": (plain_cos_and_sin, "varying-tail"),
     "solvers.fixed_node_renewal.if_wide": (lambda x: x, "small_tails"),
     "solvers.fixed_node._AT_ONCE": (1 << 30, "small_tails"),
     "core.ranges._scalar_to_device": (jax.device_put, "small"),

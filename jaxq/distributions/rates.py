@@ -10,7 +10,7 @@ from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
 from jaxq.distributions.base import Derived
 from jaxq.engine import over_batch
 from jaxq.numerics import quadrature
-from jaxq.numerics.special import orders
+from jaxq.numerics.special import cos_and_sin, orders
 
 _PANELS = 32
 
@@ -156,17 +156,12 @@ class HarmonicRate(Rate):
         self._require_lengths(cosines=self.cosines.shape[-1], sines=self.sines.shape[-1])
 
     def _rate(self, t: Array) -> Array:
-        angle = 2 * np.pi * t / self.period
-        cosine = jnp.cos(angle)
-
-        def clenshaw(terms: Array) -> tuple[Numeric, Numeric]:
-            last, before = 0, 0
-            for term in terms[::-1]:
-                last, before = term + 2 * cosine * last - before, last
-            return last, before
-
-        (even, before), (odd, _) = clenshaw(self.cosines), clenshaw(self.sines)
-        return self.level * jnp.exp(even * cosine - before + odd * jnp.sin(angle))
+        first = cosine, sine = cos_and_sin(t / self.period)
+        total = jnp.zeros_like(t)
+        for a, b in zip(self.cosines, self.sines):
+            total += a * cosine + b * sine
+            cosine, sine = cosine * first[0] - sine * first[1], sine * first[0] + cosine * first[1]
+        return self.level * jnp.exp(total)
 
 
 class WeeklyRate(Rate):

@@ -83,6 +83,14 @@ def vector_log(x: Array) -> Array:
 vector_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
+def cos_and_sin(turns: Array) -> tuple[Array, Array]:
+    """Of 2π·turns in [0, 2π], by series for the half angle. XLA's are not vectorised."""
+    half = np.pi * (turns - 0.5)
+    terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
+    cosine, sine = polynomial(terms[::2], half**2), half * polynomial(terms[1::2], half**2)
+    return 2 * sine**2 - 1, -2 * sine * cosine
+
+
 def short_sum(x: Array, axis: int = -1) -> Array:
     """The sum over a short axis. On a CPU it fuses with what makes x; a reduction does not."""
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis)) if on_cpu() else x.sum(axis)

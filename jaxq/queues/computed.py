@@ -88,18 +88,25 @@ class Computed(Solvable, FromTails):
         (x,) = point.values()
         if name in Values._fields:
             return _function_of_time(self, name, x, _AUTO)
-        route = _route(self, name, _AUTO, **point)
-        if name in logarithms.Logs._fields:
-            found = _run(kernels.for_logarithms(route), self, name, **point)
+        route, dist, unit = _route(self, name, _AUTO, **point), self, None
+        if is_log := name in logarithms.Logs._fields:
+            stages = kernels.for_logarithms(route)
         elif name == "isf" or math.prod(self.batch_shape) <= auto.LARGE_BATCH:
-            x = found = _run(kernels.for_quantiles(route, None), self, name, **point)
+            stages = kernels.for_quantiles(route, None)
         else:
-            dist, unit = self._in_own_units()
-            found = _run(kernels.for_quantiles(route, auto.VALUE_TABLE), dist, name, **point)
-            with own_rules():
-                x = found = found * unit
-        if runs_now(found) and auto.warning(self):
-            _warn(self, self.error_estimate(x), _AUTO)
+            stages, (dist, unit) = (
+                kernels.for_quantiles(route, auto.VALUE_TABLE),
+                self._in_own_units(),
+            )
+        may_warn = runs_now((self, x)) and auto.warning(self)
+        found = _run(
+            kernels.marking_last_solver(stages) if may_warn else stages, dist, name, **point
+        )
+        found, is_unchecked = found if may_warn else (found, False)
+        with own_rules():
+            found = found if unit is None else found * unit
+        if np.any(is_unchecked):
+            _warn(self, self.error_estimate(x if is_log else found), _AUTO)
         return found
 
     def _statistic(self, name: str, order: int | None = None) -> Array:

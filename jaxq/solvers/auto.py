@@ -37,6 +37,7 @@ from jaxq.solvers.problems import (
     Cycle,
     ExponentialMixture,
     FiniteRoom,
+    InfiniteServers,
     Problem,
     RandomStart,
     Renewal,
@@ -46,7 +47,7 @@ from jaxq.solvers.problems import (
     Volterra,
     is_atomic,
 )
-from jaxq.solvers.solver import Answer, Solver
+from jaxq.solvers.solver import Answer, Solver, Tolerance
 from jaxq.solvers.talbot_contour import TalbotContour
 from jaxq.solvers.time_stepping import TimeStepping
 from jaxq.solvers.time_table import TimeTable
@@ -91,6 +92,9 @@ CONSTANT, ATOMIC, KINKED, COMPUTED, SMOOTH = Service
 ANY, ALL = Service.ANY, math.inf
 _FIXED, _HEAVY, _ADAPTIVE = FixedNodeRenewal(), HeavyTraffic(least_load=15), AdaptiveRenewal()
 _LONGER = AdaptiveRenewal(least_level=2)  # the shortest series misses most of what fixed nodes do
+_MESHES = tuple(FixedMesh(x, Tolerance(1e-6, 1e-18)) for x in (12, 28))
+_MIXED_MESHES = tuple(FixedMesh(x, Tolerance(1e-6, 1e-7)) for x in (12, 28))
+_MESH_AIMS = dict.fromkeys(("pdf", "logpdf", "hazard", "solve"), "pdf") | {"stop_loss": "stop_loss"}
 
 # The first row that matches is taken.
 # fmt: off
@@ -107,8 +111,8 @@ ROUTES = (
     Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, _HEAVY, _LONGER)),
     Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
     Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
-    Route(RandomStart,        ANY,               ALL, (FixedMesh(1e-6, 1e-7), TimeStepping())),
-    Route(Volterra,           ANY,               ALL, (FixedMesh(1e-6, 1e-18), TimeStepping())),
+    Route(RandomStart,        ANY,               ALL, (*_MIXED_MESHES, TimeStepping())),
+    Route(Volterra,           ANY,               ALL, (*_MESHES, TimeStepping())),
     Route(FiniteRoom,         CONSTANT,          ALL, (EmbeddedChain(),)),
     Route(FiniteRoom,         ATOMIC,            ALL, (OneService(Lattice()),)),
     Route(FiniteRoom,         SMOOTH,            4,   (FixedNodeSum(), OneService(AdaptiveSum()))),
@@ -120,10 +124,7 @@ ROUTES = (
 # fmt: on
 
 TOLERANCE = 1e-8
-"""The relative error that a solver must meet, unless it is the last of its route.
-
-A density may have ten times as much. `FixedMesh` has its own, and an absolute one, in its row.
-"""
+"""The relative error that a solver must meet, unless it is the last of its route or has its own."""
 SMALLEST = 1e-280
 """A value below this has lost digits to underflow."""
 LEAST_ELASTICITY = 1e-3
@@ -203,7 +204,7 @@ def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
     *first, last = _match(kind, service, times)
     if isinstance(last, TimeStepping):
         last = TimeStepping(with_stop_loss=name == "stop_loss")
-    if name == "stop_loss" and not issubclass(kind, Renewal):
+    if name == "stop_loss" and not issubclass(kind, InfiniteServers):
         return (last,)
     if name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS:
         return (last,)
@@ -211,8 +212,8 @@ def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
         first.remove(_HEAVY)  # it would answer nothing, so it is not worth compiling
     if _FIXED in first and is_lean(dist, name):
         first[0] = FixedNodeRenewal(with_cdf=False)
-    if first and isinstance(first[0], FixedMesh) and name in ("pdf", "logpdf", "hazard", "solve"):
-        first[0] = dataclasses.replace(first[0], with_density=True)
+    aim = _MESH_AIMS.get(name, "sf")
+    first = [dataclasses.replace(x, aim=aim) if isinstance(x, FixedMesh) else x for x in first]
     return *first, last
 
 
@@ -231,20 +232,20 @@ def is_lean(dist: Solvable, name: str) -> bool:
     return name in ("sf", "pdf", "logpdf") and math.prod(dist.batch_shape) > LARGE_BATCH
 
 
-def tolerance(solver: Solver) -> tuple[float, float]:
-    """The relative and the absolute error that it must meet."""
-    return (solver.tolerance, solver.floor) if isinstance(solver, FixedMesh) else (TOLERANCE, 0)
+def tolerance(solver: Solver) -> Tolerance:
+    return solver.tolerance if isinstance(solver, FixedMesh) else Tolerance(TOLERANCE)
 
 
 def meets_tolerance(solver: Solver, answer: Answer, name: str) -> Array:
     """Whether each value of that name does. The cdf needs the tail too, as they share an error."""
-    (relative, floor), own = tolerance(solver), name.removeprefix("log")
-    if own == "cdf" and floor:  # it is only 1 less the tail
+    limit, own = tolerance(solver), name.removeprefix("log")
+    if own == "cdf" and limit.absolute:  # it is only 1 less the tail
         own = "sf"
+    if own != name:  # a logarithm needs its relative digits
+        limit = Tolerance(limit.relative)
     value, error = getattr(answer.values, own), getattr(answer.errors, own)
-    floor *= own == name  # a logarithm needs its relative digits
-    allowed = (relative * value + floor) * (10 if own == "pdf" else 1) + answer.irreducible
-    met = (error == 0) & (value >= 0) | (error <= allowed) & (value + floor > SMALLEST)
+    met = error <= limit.allowed(own, value, answer.unit, answer.irreducible)
+    met = (error == 0) & (value >= 0) | met & (value + limit.absolute > SMALLEST)
     return met & meets_tolerance(solver, answer, "sf") if own == "cdf" else met
 
 

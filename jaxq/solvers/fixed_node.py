@@ -32,15 +32,11 @@ def not_found(like: Array) -> Sum:
     return Sum(jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
 
 
-def at_each_time(function: Callable[[Array], Any], t: Array, costly: bool = False) -> Any:
-    """`vmap`, but a CPU skips the copies of the last time that pad a small call.
-
-    It takes a few times at once, or if each is `costly`, one.
-    """
-    size = 1 if costly else _AT_ONCE
-    if len(t) <= size or len(t) % size or not on_cpu():
+def at_each_time(function: Callable[[Array], Any], t: Array) -> Any:
+    """`vmap`, but a CPU takes a few times at once, and skips the copies that pad a small call."""
+    if len(t) <= _AT_ONCE or len(t) % _AT_ONCE or not on_cpu():
         return map_in_chunks(function, t)
-    index, groups = jnp.arange(len(t)), t.reshape(-1, size)
+    index, groups = jnp.arange(len(t)), t.reshape(-1, _AT_ONCE)
     last = jnp.where(t != t[-1], index + 1, 0).max()
     function = jax.jit(jax.vmap(function))  # traced once, for its shapes and for the loop
     shapes = jax.eval_shape(function, groups[0])
@@ -49,7 +45,7 @@ def at_each_time(function: Callable[[Array], Any], t: Array, costly: bool = Fals
     def fill(turn: Array, found: Any) -> Any:
         return jax.tree.map(lambda x, new: x.at[turn].set(new), found, function(groups[turn]))
 
-    found = loops.repeat(last // size + 1, fill, blank, len(groups))
+    found = loops.repeat(last // _AT_ONCE + 1, fill, blank, len(groups))
     return jax.tree.map(lambda x: x.ravel()[jnp.minimum(index, last)], found)
 
 

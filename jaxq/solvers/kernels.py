@@ -1,6 +1,7 @@
 """The engine's stages for a route of solvers: one kernel for each, which checks its own answer."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -84,9 +85,27 @@ class _Quantile:
         else:
             t, error = newton_quantile.quantile(dist, self.solver, lower)
         has_digits = (level > auto.LEAST_NEWTON_TAIL) | (name != "isf")
-        return Checked(t, (error <= auto.tolerance(self.solver)[0]) & has_digits)
+        return Checked(t, (error <= auto.tolerance(self.solver).relative) & has_digits)
 
 
 def for_quantiles(route: tuple[Solver, ...], table: ParameterTable | None) -> Stages:
     """Of `quantile` and `isf`."""
     return Stages((*map(_Quantile, route[:-1]), pointwise), table, auto.LEAST_ELASTICITY)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Marked:
+    kernel: Callable
+    mark: float
+
+    def __call__(self, dist: Solvable, x: Array, name: str) -> Any:
+        found, marks = self.kernel(dist, x, name), jnp.full_like(x, self.mark)
+        if isinstance(found, Checked):
+            return Checked((found.values, marks), found.accurate)
+        return found, marks
+
+
+def marking_last_solver(stages: Stages) -> Stages:
+    """Those of quantiles or logarithms, which also give 1 where the last solver answered."""
+    marks = (float(not isinstance(x, _Quantile | _Logarithm)) for x in stages.kernels)
+    return stages._replace(kernels=tuple(map(_Marked, stages.kernels, marks)))

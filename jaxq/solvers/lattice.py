@@ -87,7 +87,7 @@ class Lattice:
         index, within = jnp.nan_to_num(steps).clip(0, longest - 1).astype(int), steps < longest
         # Past the table the smoothed tail is best halfway between two atoms.
         halfway = jnp.where(steps >= longest, (steps + 0.5) * grid.step, t)
-        at, errors, method, _ = AdaptiveSum().solve(problem, halfway)
+        at, errors, method, *_ = AdaptiveSum().solve(problem, halfway)
         exact = within & ((table[index] > _FLOOR) | ~(errors.sf < _ERROR))
         sf = jnp.where(exact, table[index].clip(0, 1), at.sf)
         sf = jnp.where(t < problem.dist._support()[0] * (1 - 1e-14), 1, sf)

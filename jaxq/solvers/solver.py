@@ -76,6 +76,8 @@ class Answer(NamedTuple):
     method: Numeric
     irreducible: Numeric = 0.0
     """The part of the error in a probability that no later solver of the route could lower."""
+    unit: Numeric = 1.0
+    """The time that turns an absolute error in a probability into one in the other functions."""
 
     @staticmethod
     def of(
@@ -85,6 +87,19 @@ class Answer(NamedTuple):
         error, unknown = lax.stop_gradient(error), jnp.full_like(sf, jnp.inf)
         values = Values(cdf, sf, stop_loss, jnp.exp(logpdf), logpdf)
         return Answer(values, Values(error, error, *[unknown] * 3), jnp.full_like(sf, method))
+
+
+class Tolerance(NamedTuple):
+    """The error that a probability may have. A density may have ten times as much."""
+
+    relative: float
+    absolute: float = 0.0
+
+    def allowed(self, name: str, value: Array, unit: Numeric, irreducible: Numeric = 0.0) -> Array:
+        """For the function of that name. The last two arguments are those of an `Answer`."""
+        scale = {"pdf": 1 / unit, "stop_loss": unit}.get(name, 1)
+        own = self.relative * value + self.absolute * scale
+        return own * (10 if name == "pdf" else 1) + irreducible * scale
 
 
 class Solver(Protocol):

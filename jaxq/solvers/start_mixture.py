@@ -8,6 +8,7 @@ A panel's error is the size of the last two coefficients, times what the density
 two polynomials, and at least 3% of its mass.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,9 @@ from jaxq.solvers.problems import RandomStart, Volterra
 _NODES, _AT_ONCE = 9, 4
 _NEGLIGIBLE = 1e-17
 _LAST_TERMS = Panels.through(np.eye(_NODES)).coefficients[:, -2:]
+
+OfStart = Callable[[Array], tuple[Array, Array]]
+"""From a start to an array of values, and their errors."""
 
 
 class Mean(NamedTuple):
@@ -46,14 +50,14 @@ def panel_rule(
     return Rule(low + (high - low) * Panels.nodes(1, nodes)[0], weights), factor
 
 
-def over_starts(
+def _over_starts(
     problem: Volterra,
-    function: Callable[[Array], tuple[Array, Array]],
+    function: OfStart,
     allowed: Callable[[Array], Array],
     rounds: int,
     horizon: Numeric = np.inf,
 ) -> Mean:
-    """`function(start)` gives a vector and its errors, and `allowed(values)` the errors to aim for.
+    """`allowed(values)` gives the errors to aim for.
 
     The function looks no further than `horizon` past the start. A given start is the only one.
     """
@@ -65,7 +69,7 @@ def over_starts(
     edges = jnp.sort(jnp.append(even, rate._breakpoints()))
     first, function = len(edges) - 1, jax.jit(function)  # traced once, for its shapes and the loop
     rounds += -(-first // _AT_ONCE)
-    slots = first + _AT_ONCE * rounds
+    slots, shape = first + _AT_ONCE * rounds, jax.eval_shape(function, edges[0])[0].shape
 
     def on_panels(ends: Array) -> Mean:
         (nodes, weights), factor = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
@@ -82,7 +86,9 @@ def over_starts(
 
     def urgency(found: Mean, waiting: Array) -> Array:
         """Above 1 in sum, while the rule's error is the larger one, and is too large."""
-        limit = jnp.maximum(allowed(found.values.sum(0)), found.errors.sum(0))
+        limit = jnp.maximum(
+            allowed(found.values.sum(0).reshape(shape)).ravel(), found.errors.sum(0)
+        )
         ratios = jnp.nan_to_num(lax.stop_gradient(found.rule_errors / limit), posinf=0)
         return jnp.where(waiting, 1e300, jnp.where(ratios.sum(0) > 1, ratios, 0).max(-1))
 
@@ -100,24 +106,23 @@ def over_starts(
 
     ends = jnp.pad(jnp.stack([edges[:-1], edges[1:]], -1), ((0, slots - first), (0, 0)))
     waiting = jax.vmap(lambda x: starts(*x).weights.sum())(ends[:first]) > _NEGLIGIBLE
-    blank = jnp.zeros((slots, *jax.eval_shape(function, edges[0])[0].shape))
+    blank = jnp.zeros((slots, math.prod(shape)))
     state = 0, ends, Mean(blank, blank, blank), jnp.pad(waiting, (0, slots - first))
     _, _, found, _ = lax.while_loop(lambda x: (x[0] < rounds) & urgency(*x[2:]).any(), halve, state)
-    return Mean(*(x.sum(0) for x in found))
+    return Mean(*(x.sum(0).reshape(shape) for x in found))
 
 
-def tail_and_density(
-    problem: Volterra, function: Callable[[Array], tuple[Array, Array]], t: Array, rounds: int
-) -> Mean:
-    """`over_starts` for a function that gives the tail and the density as two rows."""
+def tail_and_density(problem: Volterra, function: OfStart, t: Array, rounds: int) -> Mean:
+    """The mean of these two rows. Any columns past those of the times `t` are not refined."""
 
     def allowed(values: Array) -> Array:
         """The tails to 5e-7, and a small one to 5e-4 of itself. The density follows."""
-        sf, _ = jnp.split(values, 2)
-        return jnp.append(5e-7 * (1e3 * sf).clip(1e-6, 1), jnp.full_like(sf, jnp.inf))
+        of_tail = 5e-7 * (1e3 * values[0, : len(t)]).clip(1e-6, 1)
+        return jnp.full_like(values, jnp.inf).at[0, : len(t)].set(of_tail)
 
-    def flat(start: Array) -> tuple[Array, Array]:
-        return jax.tree.map(jnp.ravel, function(start))
+    return _over_starts(problem, function, allowed, rounds, lax.stop_gradient(t.max()))
 
-    found = over_starts(problem, flat, allowed, rounds, lax.stop_gradient(t.max()))
-    return Mean(*(x.reshape(2, -1) for x in found))
+
+def of_whole_tail(problem: Volterra, function: OfStart, rounds: int) -> Mean:
+    """The mean of what follows from the whole tail, such as its moments, to a relative 1e-6."""
+    return _over_starts(problem, function, lambda x: 1e-6 * jnp.abs(x) + 1e-12, rounds)

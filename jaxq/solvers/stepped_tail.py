@@ -83,6 +83,10 @@ class SteppedTail(NamedTuple):
 
     def moments(self, order: int, unit: Array) -> Array:
         """E(B/unit)ᵏ for k = 1..order."""
+        return jnp.add(*self._split_moments(order, unit))
+
+    def _split_moments(self, order: int, unit: Array) -> tuple[Array, Array]:
+        """What the panels add to each, and what the tail past their end does."""
         (fall, heavy, drift), (x, widths, last), end = self._pattern(), self._rules(), self.path.end
         masses = widths * self.path.tail(x)
         k = orders(order, unit)[:, None, None]
@@ -102,15 +106,15 @@ class SteppedTail(NamedTuple):
         unsure = drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
         # A tail that ends within two periods shows no pattern, and what is left of it is slight.
         unsure = jnp.where(self._is_over(), jnp.fmin(unsure, _UNKNOWN_REST), unsure)
-        total = powers.sum((1, 2)) + rest
-        is_sure = (rest == 0) | (rest * unsure <= _MOMENT_ERROR * total)
-        return jnp.where(is_sure, k.ravel() * total, jnp.nan)
+        within = powers.sum((1, 2))
+        is_sure = (rest == 0) | (rest * unsure <= _MOMENT_ERROR * (within + rest))
+        return k.ravel() * within, jnp.where(is_sure, k.ravel() * rest, jnp.nan)
 
     def stop_loss(self, t: Array) -> Array:
         x, weights = quadrature.gauss(self.path.edges, len(RULE.nodes))
         areas = (weights * self.path.tail(x)).sum(-1)
-        mean = self.moments(1, jnp.ones(()))[0]
-        after = jnp.append(lax.cumsum(areas, reverse=True), 0) + (mean - areas.sum())
+        _, rest = self._split_moments(1, jnp.ones(()))
+        after = lax.cumsum(jnp.append(areas, rest), reverse=True)
         fall, heavy, _ = self._pattern()
         turns = jnp.ceil(lax.stop_gradient((t - self.path.end) / self.period)).clip(0)
         back = (t - turns * self.period).clip(0, self.path.end)

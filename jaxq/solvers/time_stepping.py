@@ -29,7 +29,7 @@ from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.problems import RandomStart, Volterra
 from jaxq.solvers.solver import Answer, Method
-from jaxq.solvers.start_mixture import over_starts, panel_rule, tail_and_density
+from jaxq.solvers.start_mixture import of_whole_tail, panel_rule, tail_and_density
 from jaxq.solvers.stepped_tail import SteppedTail
 from jaxq.solvers.volterra_steps import FLOOR, step_forward
 
@@ -46,13 +46,13 @@ def _stepper(
 
 
 def mean_of(problem: Volterra, function: Callable[[SteppedTail], Array]) -> Array:
-    """A real vector that follows from the whole tail, such as its moments, to a relative 1e-6."""
+    """A real vector that follows from the whole tail."""
     tail = _stepper(problem)
 
     def each(start: Array) -> tuple[Array, Array]:
         return (values := function(tail(start))), jnp.zeros_like(values)
 
-    return over_starts(problem, each, lambda x: 1e-6 * jnp.abs(x) + 1e-12, _ROUNDS // 3).values
+    return of_whole_tail(problem, each, _ROUNDS // 3).values
 
 
 @dataclasses.dataclass(frozen=True)

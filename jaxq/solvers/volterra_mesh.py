@@ -6,15 +6,18 @@ with G for 1 - G. This form keeps the kernel's mass exactly, so it does not drif
 is collocated on continuous polynomials through Radau nodes. Times count from the start.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.polynomial import polyvander
 
 from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
-from jaxq.numerics.collocation import lagrange_matrix, product_basis, radau, running_shares
-from jaxq.numerics.special import short_sum
+from jaxq.numerics.collocation import radau, running_shares
 
 
 def newest_present(staying: Array) -> tuple[Array, Array]:
@@ -26,6 +29,23 @@ def newest_present(staying: Array) -> tuple[Array, Array]:
     before = sums @ np.triu(np.ones((sums.shape[-1],) * 2), 1)
     within = staying @ running_shares(staying.shape[-1])
     return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
+
+
+def _moments(masses: Array, nodes: Array, degree: int) -> Array:
+    """Σ masses·nodesⁿ over each Gauss panel, by n = 0..degree and then by panel.
+
+    They are taken about the panel's middle and then moved, which needs no array of all the powers.
+    """
+    x, _ = leggauss(nodes.shape[-1])
+    low, high = nodes[..., None, :, 0], nodes[..., None, :, -1]
+    middle, half = (high + low) / 2, (high - low) / (x[-1] - x[0])
+    central = (masses @ polyvander(x, degree)).mT
+    total = jnp.zeros_like(central)
+    for j in range(degree + 1):  # Horner's scheme in the middle, which ends at j = n
+        binomials = np.array([[math.comb(n, j)] for n in range(degree + 1)], float)
+        term = central[..., j, None, :] * half**j
+        total = total * jnp.where(binomials > 0, middle, 1) + binomials * term
+    return total
 
 
 class Mesh:
@@ -68,7 +88,6 @@ class Mesh:
         """
         masses, nobody = newest_present(self.weights * staying)
         panel, place = self.locate(self.arrived, self.arrived.mean(-1, keepdims=True))
-        basis = product_basis(place, self.degree + 1)
         count, size = len(self.widths), len(self.t)
         inside = jax.nn.one_hot(panel[..., 0], count)
         mass = masses.sum((2, 3)) + nobody
@@ -76,12 +95,9 @@ class Mesh:
         if falls is not None:
             masses *= jnp.exp(-falls[panel] * place)
             placed = placed * jnp.exp(falls[:, None] * self.rule.nodes)[..., None]
-        placed = lagrange_matrix(self.rule.nodes) @ placed
-        if len(masses) == 1:
-            by_panel = jnp.einsum("ntc,tcp->tpn", short_sum(masses * basis), inside)
-        else:  # many starts repay one large matrix, at half the time
-            spread = inside[:, :, None, :, None] * jnp.moveaxis(basis, 0, -1)[..., None, :]
-            by_panel = jnp.einsum("utcq,tcqpn->utpn", masses, spread)
+        placed = np.linalg.inv(polyvander(2 * self.rule.nodes - 1, self.degree)) @ placed
+        moments = _moments(masses, 2 * place - 1, self.degree)
+        by_panel = jnp.einsum("utnc,tcp->utpn", moments, inside)
         matrix = jnp.eye(size) * mass[..., None]
         matrix -= by_panel.reshape(*nobody.shape, -1) @ placed.reshape(-1, size)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)

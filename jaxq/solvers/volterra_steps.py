@@ -12,6 +12,7 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
+from jaxq.numerics.special import short_sum
 from jaxq.solvers.volterra_mesh import newest_present
 
 MOST_PANELS = 2048
@@ -40,16 +41,24 @@ class Path(NamedTuple):
     def end(self) -> Array:
         return self.edges[-1]
 
+    def panel_of(self, x: Array) -> Array:
+        """By bisection, which takes a third of the time of `searchsorted`."""
+
+        def halve(turn: Array, panel: Array) -> Array:
+            later = panel + (MOST_PANELS >> turn + 1)
+            return jnp.where(self.edges.at[later].get(mode="promise_in_bounds") <= x, later, panel)
+
+        return lax.fori_loop(0, MOST_PANELS.bit_length() - 1, halve, jnp.zeros(x.shape, int))
+
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The panel of each x, and the basis there."""
-        last_used = jnp.maximum(self.used - 1, 0)
-        panel = (jnp.searchsorted(self.edges, x, side="right") - 1).clip(0, last_used)
+        panel = jnp.minimum(self.panel_of(x), jnp.maximum(self.used - 1, 0))
         low, high = self.edges[panel], self.edges[panel + 1]
         return panel, RULE.basis(((x - low) / (high - low)).clip(-1, 2))
 
     def tail(self, x: Array) -> Array:
         panel, basis = self.locate(x)
-        return (basis * self.values[panel]).sum(-1)
+        return short_sum(basis * self.values[panel])
 
     def last_periods(self, period: Array) -> Array:
         """The times at the end, and one and two periods before."""
@@ -107,13 +116,12 @@ class _Queue(NamedTuple):
         middles = came.mean(-1, keepdims=True)
         own, far = middles > low, middles < recent[-1]
         # Far back, one piece of the rule may span several panels.
-        panel = jnp.searchsorted(path.edges, jnp.where(far, came, middles), side="right") - 1
-        panel = panel.clip(0, MOST_PANELS - 1)
+        panel = path.panel_of(jnp.where(far, came, middles))
         left = jnp.where(own, low, path.edges[panel])
         width = jnp.where(own, high, path.edges[panel + 1]) - left
         basis = RULE.basis(jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
-        past = jnp.where(own, 0, masses * (basis * path.values[panel]).sum(-1))
-        within = ((own * masses)[..., None] * basis).sum((1, 2))
+        past = jnp.where(own, 0, masses * short_sum(basis * path.values[panel]))
+        within = jnp.einsum("tcq,tcqn->tn", own * masses, basis)
         matrix = jnp.diag(masses.sum((1, 2)) + nobody) - within
 
         # H jumps where the first customer's own tail does.

@@ -20,7 +20,7 @@ import jaxq as jq
 from jaxq.core import own_rules
 from jaxq.engine import over_batch
 from jaxq.solvers.fixed_mesh import FixedMesh
-from jaxq.solvers.solver import Method
+from jaxq.solvers.solver import Method, Tolerance
 from jaxq.solvers.time_stepping import TimeStepping
 
 SERVICE = jq.Gamma(mean=1.0, shape=2.0)
@@ -179,7 +179,7 @@ def test_a_heavy_tail_keeps_its_digits_for_hundreds_of_periods():
 
 
 def on_the_mesh(busy, t):
-    found = FixedMesh(1e-6, 1e-18).solve(busy._problem(), t)
+    found = FixedMesh(12, Tolerance(1e-6, 1e-18)).solve(busy._problem(), t)
     return found.values.sf, found.errors.sf
 
 

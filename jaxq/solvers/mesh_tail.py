@@ -1,0 +1,156 @@
+"""The busy period of Mt/G/∞ from one start on one mesh of degree 8, with its error estimate.
+
+The first customer's own term (1 - G)·E is kept apart, so the panels hold only the smoother rest.
+The estimate is the sum of:
+
+- interpolation: the last coefficients of the time's own panel;
+- propagation: a share of those of each earlier panel, which grows with the arrivals in it;
+- quadrature: what the rule over the lags misses of the service's exact integral, and of the
+  kernel's exact mass, times the cumulative hazard. The nodes cannot hide these.
+
+The stop-loss function integrates the tail and its error. Past the mesh, the tail is taken to fall
+in each period as it did in the last. That adds:
+
+- drift: how far that fall is from the one half a period earlier;
+- long services: the work that would still be left of those which began in the busy period.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxq.distributions import Distribution
+from jaxq.distributions.rates import Rate, peak_rate, rate_at
+from jaxq.numerics import quadrature
+from jaxq.numerics.chebyshev import Falling, Panels
+from jaxq.numerics.euler import Sum
+from jaxq.numerics.special import safe_log
+from jaxq.solvers.volterra_mesh import Mesh
+
+MOST_KINKS = 2
+_DEGREE, _TABLE_NODES, _AREA_POINTS = 8, 14, 12
+_POINTS = 8
+"""Of the rule over the lags. A CPU vectorises a row of 8, so fewer would take longer."""
+_NEXT_TERM = 0.3
+"""The share of a last coefficient that shows inside a panel."""
+_AT_END, _AT_BEND, _PER_ARRIVAL = 0.003, 0.5, 0.01
+"""The least shares that a panel passes on. Its Radau end has twice its order, but gains less from
+that if the coefficient is large, if it may hold a bend, or if many arrivals lie between its nodes.
+They bound what 2,000 random meshes passed on, against the time stepping."""
+_QUIET = 1e-3
+"""The first mesh shrinks towards 0 until a customer is this unlikely to have come and gone."""
+_LEAST_TAIL = 1e-13
+
+
+class Equation:
+    """What the starts and the meshes share: a table of the service up to `end`, and it at `t`."""
+
+    def __init__(self, rate: Rate, service: Distribution, t: Array, end: Array) -> None:
+        self.rate, self.t, mean = rate, t, lax.stop_gradient(service._mean())
+        self.peak = lax.stop_gradient(peak_rate(rate))
+        scale = jnp.minimum(mean, 1 / self.peak)
+        self.end = end = lax.stop_gradient(jnp.maximum(end, 1e-3 * scale))
+        self.kinks = service._breakpoints()[:MOST_KINKS]
+        first = 0.71 * jnp.minimum(scale, end / 3)
+        early = first * 7.0 ** np.arange(-4, 0)
+        later = quadrature.geometric(first, jnp.minimum(end, 40 * mean), 4)
+        marks = lax.stop_gradient([early, later, jnp.sort(service._landmarks())[-7:]])
+        self.marks = jnp.sort(jnp.concatenate([*marks, self.kinks])).clip(0, end)
+        edges = jnp.concatenate([jnp.zeros(1), self.marks, end[None]])
+        nodes = Panels.nodes(edges, _TABLE_NODES)
+        _, sf, stop_loss = service._tails(jnp.concatenate([nodes.ravel(), t, end[None]]))
+        self.tail = Falling(edges, sf[: nodes.size].reshape(nodes.shape))
+        self.sf, self.pdf = sf[nodes.size : -1], jnp.exp(service._logpdf(t))
+        self.served, self.unserved = service._mean() - stop_loss[-1], stop_loss[-1]
+        x, longest = nodes.ravel(), jnp.minimum(scale, end)
+        is_quiet = self.peak * x * (1 - sf[: nodes.size]) < _QUIET
+        quiet = jnp.where(is_quiet, x, 0).max().clip(longest / 300, longest / 2)
+        self.quiet = lax.stop_gradient(quiet)
+
+
+class MeshTail:
+    """The solution between `edges`. Each panel is a polynomial times exp(-fall·place)."""
+
+    def __init__(self, equation: Equation, start: Array, edges: Array, falls: Array) -> None:
+        self.equation, self.falls = equation, falls
+        mesh = self.mesh = Mesh(edges, equation.marks, _DEGREE, _POINTS)
+        tail = equation.tail(mesh.lags, mesh.lags.mean(-1, keepdims=True))
+        staying = (tail * rate_at(equation.rate, start + mesh.arrived))[None]
+        sf = equation.tail(mesh.t)
+        _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, falls)
+        # By panel: H less the first customer's own term, E, and H.
+        rows = jnp.stack([going - sf * nobody, nobody, going])
+        rows = rows[:, mesh.columns(np.arange(len(falls)))]
+        self.rows = rows * jnp.exp((falls * np.array([[1], [0], [1]]))[..., None] * mesh.rule.nodes)
+        self.at_edges = jnp.abs(lax.stop_gradient(going[::_DEGREE])) + 1e-300
+
+        terms = jnp.abs(lax.stop_gradient(self.rows) @ mesh.rule.to_series[:, -2:])
+        # The last term may vanish by chance, so the one before it counts too.
+        share = (terms[..., 1] / (terms[..., 0] + 1e-300)).clip(0.02, 0.2)
+        self.of_rest, self.of_empty, whole = terms[..., 1] + share * terms[..., 0]
+        self.ends = self.at_edges[1:] * jnp.exp(falls)
+        inner = start + edges[:-1, None] + mesh.widths[:, None] * mesh.rule.nodes[1:-1]
+        arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
+        share = (10 * whole / self.ends).clip(_AT_BEND if equation.kinks.size else _AT_END, 1)
+        share = jnp.maximum(share, _PER_ARRIVAL * arrivals)
+        self.passed_on = whole * share * jnp.minimum(equation.peak * mesh.widths, 1)
+        missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - equation.served) * equation.peak
+        self.missed = missed + jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
+
+    def _at(self, t: Array, sf: Array, pdf: Array) -> tuple[Sum, Sum]:
+        """The tail and the density, from those of the service."""
+        mesh = self.mesh
+        panel, place = mesh.locate(t)
+        steepness, basis = self.falls[panel], mesh.rule.basis(place)
+        fallen = jnp.exp(-steepness * place)
+        width = jnp.where(mesh.widths > 0, mesh.widths, 1)[panel]
+        rest, empty = (self.rows[:2, panel] * basis).sum(-1)
+        rise, fall = (self.rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(-1) / width
+        rest, rise = fallen * rest, fallen * (rise - steepness * rest / width)
+        tail, density = rest + sf * empty, pdf * empty - sf * fall - rise
+
+        reading = _NEXT_TERM * (fallen * self.of_rest[panel] + sf * self.of_empty[panel])
+        relative = jnp.cumsum(jnp.minimum(self.passed_on / self.ends, 1))[panel]
+        relative += self.missed * (1 - safe_log(tail).clip(-40))
+        error = reading + relative * jnp.abs(tail)
+        of_density = 2 * _DEGREE**2 * reading / width + relative * jnp.abs(density)
+        return Sum(tail, lax.stop_gradient(error)), Sum(density, lax.stop_gradient(of_density))
+
+    def tail_and_density(self) -> tuple[Sum, Sum]:
+        return self._at(self.equation.t, self.equation.sf, self.equation.pdf)
+
+    def stop_loss(self) -> Sum:
+        equation, end, period = self.equation, self.equation.end, self.equation.rate.period
+        back = end - period * np.arange(4) / 2
+        cuts = jnp.sort(jnp.append(self.mesh.edges, equation.marks))
+        starts = jnp.append(equation.t, back[2].clip(0))
+        after = (starts[:, None] >= cuts[1:-1]).sum(-1) + 1
+        low, high = jnp.append(cuts[:-1], starts), jnp.append(cuts[1:], cuts[after])
+        nodes, weights = quadrature.between(low, high, _AREA_POINTS)
+        x = jnp.append(nodes, back.clip(0))
+        found = jnp.stack(self._at(x, equation.tail(x), 0 * x)[0])
+        areas = (found[:, : nodes.size].reshape(2, *nodes.shape) * weights).sum(-1)
+        whole, partial = jnp.split(areas, [len(cuts) - 1], 1)
+        area, error = partial + whole @ (np.arange(1, len(cuts))[:, None] > after)
+
+        # Before the start the tail is 1, so a mesh that is too short shows as a large drift.
+        tails, errors = jnp.where(back > 0, found[:, nodes.size :], np.array([[1], [0]]))
+        last_area, tails = area[-1] + (-back[2]).clip(0), jnp.abs(tails) + 1e-300
+        fall, earlier = jnp.log(tails[2:] / tails[:2])
+        rest = last_area / jnp.expm1(fall.clip(1e-300, 700))
+        drift = jnp.abs(fall - earlier) + (errors / tails)[::2].sum()
+        long_services = equation.unserved * (1 + equation.peak * whole[0].sum()) ** 2
+        error += jnp.abs(rest) * drift / -jnp.expm1(-fall.clip(1e-300)) + long_services
+        return Sum(area[:-1] + rest, lax.stop_gradient(error[:-1]))
+
+    def shares(self, low: Array, high: Array) -> Array:
+        """How many panels each one deserves, for the tail in the spans from `low` to `high`.
+
+        Past every `low`, an error counts only against the tail there.
+        """
+        first, last = (self.mesh.locate(x)[0][:, None] for x in (low, high))
+        index = np.arange(len(self.falls))
+        is_read = ((first <= index) & (index <= last)).any(0)
+        local = self.passed_on + _NEXT_TERM * self.of_rest * is_read
+        least = jnp.where(index > first.max(), self.at_edges[first.max() + 1], 0)
+        return (local / self.ends.clip(least.clip(_LEAST_TAIL)) + 1e-14) ** (1 / _DEGREE)
