@@ -174,7 +174,7 @@ WORK = {
         [(0.1, 2), SHAPE, TIME],
         2**6,
         2**12,
-        4000,
+        2000,
     ),
     "varying-any-start": Work(
         lambda r, k: daily(r[0], k[0]).busy_period().sf(np.linspace(0.2, 20, 50)),

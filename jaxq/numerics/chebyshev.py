@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.chebyshev import cheb2poly, chebvander
 
+from jaxq.engine import on_cpu
+
 _FLOOR = 1e-280
 
 
@@ -90,7 +92,8 @@ class Panels(NamedTuple):
         if self.edges is None:
             panel = jnp.floor(jnp.nan_to_num(x * count)).clip(0, count - 1)
             return panel.astype(np.int32), 2 * (x * count - panel) - 1
-        method = "compare_all" if count <= 32 else "scan"  # among few edges, a loop is the dearer
+        # Among few edges a loop is the dearer, and more so where each turn is a launch.
+        method = "compare_all" if count <= (32 if on_cpu() else 256) else "scan"
         point = x if inside is None else inside
         after = jnp.searchsorted(self.edges, point, "right", method=method)
         panel = (after - 1).clip(0, count - 1)

@@ -49,6 +49,12 @@ class _Attempt(NamedTuple):
     errors: Array
 
 
+def _interpolate(x: Array, places: Array, values: Array) -> Array:
+    """`jnp.interp` among few places, without its loop and without a derivative."""
+    passed = (x[:, None] - places[:-1]) / jnp.diff(places).clip(1e-300)
+    return lax.stop_gradient(values[0] + (passed.clip(0, 1) * jnp.diff(values)).sum(-1))
+
+
 def _reach(rate: Rate, service: Distribution) -> Array:
     """How far past t the tail counts in the stop-loss function, or shows its pattern."""
     mean = service._mean()
@@ -94,7 +100,7 @@ class _Search:
         fixed = jnp.sort(jnp.where((fixed > 0) & (fixed < self.equation.end), fixed, jnp.inf))
         free, index = self.panels - jnp.isfinite(fixed).sum(), np.arange(self.panels + 1)
         levels = jnp.append(0, jnp.cumsum(shares)) / shares.sum()
-        spread = lax.stop_gradient(jnp.interp(index / free, levels, old))
+        spread = _interpolate(index / free, levels, old)
         spread = jnp.where(index <= free, spread, jnp.inf)
         return jnp.sort(jnp.append(spread, fixed))[: self.panels + 1]
 
@@ -106,7 +112,7 @@ class _Search:
             found, shares = [*tail.tail_and_density()], tail.shares(self.aimed, self.aimed)
         edges = self._edges(last.edges, shares * (tail.mesh.widths > 1e-9 * end), fixed)
         hazards = lax.cummax(-jnp.log(tail.at_edges))
-        falls = jnp.diff(jnp.interp(*lax.stop_gradient((edges, last.edges)), hazards))
+        falls = jnp.diff(_interpolate(edges, last.edges, hazards))
         values, errors = map(jnp.stack, zip(*found))
         return _Attempt(last.number + 1, edges, falls.clip(0, _STEEPEST), values, errors)
 
