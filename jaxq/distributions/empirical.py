@@ -13,6 +13,7 @@ from jaxq.distributions.base import Distribution, FromTails, Tails
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.families import Deterministic
 from jaxq.numerics.quadrature import Rule
+from jaxq.numerics.roots import rank
 from jaxq.numerics.series import about_the_mean, tail_sums
 from jaxq.numerics.special import orders
 
@@ -83,7 +84,7 @@ class Empirical(FromTails):
 
     def _tails(self, t: Array) -> Tails:
         steps = self._steps()
-        passed = jnp.searchsorted(steps.values, t, side="right")
+        passed = rank(steps.values, t)
         following = jnp.minimum(passed, len(steps.values) - 1)
         sf = steps.after[passed]
         stop_loss = steps.excess[following] + sf * (steps.values[following] - t)

@@ -10,6 +10,7 @@ from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
 from jaxq.distributions.base import Derived
 from jaxq.engine import over_batch
 from jaxq.numerics import quadrature
+from jaxq.numerics.roots import rank
 from jaxq.numerics.special import cos_and_sin, orders
 
 _PANELS = 32
@@ -84,7 +85,7 @@ def mean_arrivals(rate: Rate, t: Array) -> Array:
     edges, (whole, within) = rate._edges(), jnp.divmod(t, rate.period)
     nodes, weights = quadrature.gauss(edges)
     before = jnp.append(0, jnp.cumsum((weights * rate_at(rate, nodes)).sum(-1)))
-    panel = (jnp.searchsorted(edges, within, side="right") - 1).clip(0, len(edges) - 2)
+    panel = rank(edges[1:-1], within)
     nodes, weights = quadrature.between(edges[panel], within)
     in_panel = (weights * rate_at(rate, nodes)).sum(-1)
     return lax.stop_gradient(whole) * before[-1] + before[panel] + in_panel

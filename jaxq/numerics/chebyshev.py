@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.chebyshev import cheb2poly, chebvander
 
-from jaxq.engine import on_cpu
+from jaxq.numerics.roots import rank
 
 _FLOOR = 1e-280
 
@@ -92,11 +92,7 @@ class Panels(NamedTuple):
         if self.edges is None:
             panel = jnp.floor(jnp.nan_to_num(x * count)).clip(0, count - 1)
             return panel.astype(np.int32), 2 * (x * count - panel) - 1
-        # Among few edges a loop is the dearer, and more so where each turn is a launch.
-        method = "compare_all" if count <= (32 if on_cpu() else 256) else "scan"
-        point = x if inside is None else inside
-        after = jnp.searchsorted(self.edges, point, "right", method=method)
-        panel = (after - 1).clip(0, count - 1)
+        panel = rank(self.edges[1:-1], x if inside is None else inside)
         low, high = self.edges[panel], self.edges[panel + 1]
         return panel, (2 * x - low - high) / jnp.where(high > low, high - low, jnp.inf)
 

@@ -49,8 +49,8 @@ class GaussPanels(NamedTuple):
     ends: Any
     decay: np.ndarray
     complement: np.ndarray
-    projection: tuple[Array, Array] | None = None
-    """Of split panels: `product_basis` at the nodes, and each row's whole panel."""
+    projection: tuple[Array | slice, Array, Array] | None = None
+    """The rows beside a kink, `product_basis` at their nodes, and each row's whole panel."""
 
     @property
     def arguments(self) -> np.ndarray:
@@ -66,8 +66,9 @@ class GaussPanels(NamedTuple):
     def _on_whole_panels(self, masses: Any) -> Array:
         if self.projection is None:
             return masses
-        polynomials, belongs = self.projection
-        return belongs @ short_sum(polynomials * by_panel(masses)).T @ lagrange_matrix((1 + _X) / 2)
+        (parts, polynomials, belongs), rows = self.projection, by_panel(masses)
+        projected = short_sum(polynomials * rows[parts]).T @ lagrange_matrix((1 + _X) / 2)
+        return belongs @ rows.at[parts].set(projected)
 
     def unresolved(self, masses: Any) -> Array:
         """The error that each panel's polynomial may leave in an inversion."""
@@ -127,14 +128,18 @@ def panels(kinks: Array) -> GaussPanels:
     even = width > 0
     logged = jnp.log(jnp.where(even, 1, kinks) / jnp.where(even, 1, low))
     shares = jnp.where(even, kinks - low, logged) / (ratio + width)
-    cuts = jnp.sort(jnp.append(np.arange(count + 1.0), holder + shares.clip(0, 1)))
+    places = jnp.sort(holder + shares.clip(0, 1))
+    cuts = jnp.sort(jnp.append(np.arange(count + 1.0), places))
     owner, spans = cuts[:-1].astype(int).clip(max=count - 1), jnp.diff(cuts)[:, None]
     share = (cuts[:-1] - owner)[:, None] + spans * (1 + _X) / 2
     nodes, slopes = _place(jnp, scales[:, owner], share)
     belongs = (np.arange(count)[:, None] == owner).astype(float)
+    before = places.astype(int) + np.arange(len(kinks))
+    beside_a_kink = jnp.append(before, before + 1).clip(max=len(spans) - 1)
+    parts = beside_a_kink if len(beside_a_kink) < len(spans) else slice(None)
     return whole._replace(
         nodes=nodes.ravel(),
         weights=(spans * _W / 2 * slopes).ravel(),
         ends=jnp.asarray(whole.ends)[owner],
-        projection=(product_basis(share, _POINTS), belongs),
+        projection=(parts, product_basis(share[parts], _POINTS), belongs),
     )

@@ -18,7 +18,6 @@ from jax.scipy.special import erfc
 
 from jaxq.engine import loops
 from jaxq.numerics.quadrature import Rule
-from jaxq.numerics.special import short_sum
 
 TERMS = 128
 MAX_LEVEL = 32
@@ -29,6 +28,8 @@ DAMPING = 8.25
 """The shift past the rightmost singularity: aliasing is exp(-4·DAMPING), rounding exp(DAMPING)."""
 
 _CELLS_PER_PERIOD = round(4 * CELLS / REACH)
+_LOW_LEVEL = 4
+"""Up to this level there are so few cells that a short FFT will do."""
 _CELL_NODES = 24
 _ANGLES = np.pi * (np.arange(_CELL_NODES) + 0.5) / _CELL_NODES
 _CHEBYSHEV = (1 - np.cos(_ANGLES)) / 2
@@ -78,7 +79,7 @@ def by_block(level: Array, max_level: int, function: Callable[[Array], Any]) -> 
 
 
 def project(band: Band, block: Array, rule: Rule) -> Array:
-    """Move weighted nodes onto fixed nodes in the cells of one block, for `turning`.
+    """Move weighted nodes onto fixed nodes in the cells of one block, for `over_cells`.
 
     `rule.weights` has a leading axis of rows. No panel may cross the edge of a cell.
     """
@@ -94,52 +95,35 @@ def project(band: Band, block: Array, rule: Rule) -> Array:
 
 
 @functools.cache
-def _phase_tables() -> tuple[np.ndarray, np.ndarray]:
-    period = _CELLS_PER_PERIOD * MAX_LEVEL
-    within = np.exp(-2j * np.pi * np.arange(TERMS * MAX_LEVEL)[:, None] * _CHEBYSHEV / period)
-    across = np.exp(-2j * np.pi * np.arange(period) / period)
-    return np.stack([within.real, within.imag], 1), np.stack([across.real, across.imag])
+def _phases_within_a_cell() -> np.ndarray:
+    turns = np.arange(TERMS * MAX_LEVEL)[:, None] * _CHEBYSHEV / (_CELLS_PER_PERIOD * MAX_LEVEL)
+    return np.exp(-2j * np.pi * turns)
 
 
-def turning(band: Band, projected: Array, by_fft: bool = False) -> Callable[[Array], Array]:
-    """From a block of frequencies to Σ weights·(1 - exp(-iωx)) for each row.
+def over_cells(band: Band, projected: Array) -> Array:
+    """For `turning`: the FFT over the cells, from `project` stacked over the blocks."""
 
-    `projected` stacks `project` over the blocks of nodes. Summing over the cells directly costs the
-    square of the level. An FFT costs the same at every level, and pays from about level 8.
-    """
-    within, across = (jnp.asarray(table) for table in _phase_tables())
-    period, whole = across.shape[1], projected.sum((0, 2, 3))[:, None]
+    def transform(level: int) -> Array:
+        by_cell = projected[:level].transpose(1, 3, 0, 2).reshape(-1, _CELL_NODES, level * CELLS)
+        found = jnp.fft.rfft(by_cell, _CELLS_PER_PERIOD * level)
+        blank = jnp.zeros((*found.shape[:2], _CELLS_PER_PERIOD * len(projected) // 2 + 1), complex)
+        return lax.dynamic_update_slice_in_dim(blank, found, 0, 2)
 
-    def frequencies(terms_block: Array) -> Array:
-        return (terms_block * TERMS + jnp.arange(TERMS)) * (MAX_LEVEL // band.level)
+    is_low = band.level <= _LOW_LEVEL
+    return lax.cond(is_low, lambda: transform(_LOW_LEVEL), lambda: transform(len(projected)))
 
-    def directly(terms_block: Array) -> Array:
-        k = frequencies(terms_block)
-        local = within[k]
 
-        def add_block(block: Array, total: Array) -> Array:
-            weights = projected[block]
-            real, imaginary = jnp.einsum("rcn,kzn->zrck", weights, local)
-            angle = (block * CELLS + jnp.arange(CELLS))[:, None] * k % period
-            cosine, sine = across[0][angle], across[1][angle]
-            cells = lax.complex(real * cosine - imaginary * sine, real * sine + imaginary * cosine)
-            return total + weights.sum((1, 2))[:, None] - short_sum(cells, 1)
-
-        start = jnp.zeros((projected.shape[1], TERMS), complex)
-        return loops.repeat(band.level, add_block, start, len(projected))
-
-    if not by_fft:
-        return directly
-    by_cell = projected.transpose(1, 3, 0, 2).reshape(len(whole), _CELL_NODES, -1)
-    spectra = jnp.fft.rfft(by_cell, period)
-
-    def from_spectra(terms_block: Array) -> Array:
-        k = frequencies(terms_block)
-        folded = spectra[..., jnp.minimum(k % period, -k % period)]
-        folded = jnp.where(k % period > period // 2, folded.conj(), folded)
-        return whole - (folded * lax.complex(*within[k].transpose(1, 2, 0))).sum(1)
-
-    return from_spectra
+def turning(band: Band, spectra: Array, block: Array) -> Array:
+    """Σ weights·(1 - exp(-iωx)) for each row, at a block of frequencies."""
+    level = jnp.where(
+        band.level <= _LOW_LEVEL, _LOW_LEVEL, 2 * spectra.shape[2] // _CELLS_PER_PERIOD
+    )
+    k, period = block * TERMS + jnp.arange(TERMS), _CELLS_PER_PERIOD * level
+    place = k * (level // band.level) % period
+    folded = spectra[..., jnp.minimum(place, period - place)]
+    folded = jnp.where(2 * place > period, folded.conj(), folded)
+    within = jnp.asarray(_phases_within_a_cell())[k * (MAX_LEVEL // band.level)]
+    return (spectra[..., :1].real - folded * within.T).sum(1)
 
 
 class Synthesis(NamedTuple):

@@ -1,10 +1,13 @@
-"""Roots of increasing functions, many at once."""
+"""Roots of increasing functions and places in sorted arrays, many at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxq.engine import on_cpu
 
 
 class _Search(NamedTuple):
@@ -62,11 +65,26 @@ def first_crossing(
     return jnp.where(end.done, end.x, jnp.nan)
 
 
+def rank(places: Array, x: Array) -> Array:
+    """How many of the sorted `places` are at most each x. `searchsorted` takes more steps."""
+    places, x = lax.stop_gradient((places, x))
+    if len(places) <= (32 if on_cpu() else 256):  # each step of a bisection is a launch
+        return (x[..., None] >= places).sum(-1, dtype=np.int32)
+    steps = 2 ** np.arange(len(places).bit_length(), dtype=np.int32)
+    padded = jnp.pad(places, (1, 2 * steps[-1] - 1 - len(places)), constant_values=np.nan)
+
+    def advance(count: Array, step: Array) -> tuple[Array, None]:
+        place = padded.at[count + step].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return jnp.where(place <= x, count + step, count), None
+
+    return lax.scan(advance, jnp.zeros(x.shape, np.int32), steps, reverse=True, unroll=True)[0]
+
+
 def nearest(places: Array, t: Array) -> tuple[Array, Array]:
     """Whether each t is one of `places`, up to the search's tolerance, and that place."""
     if not places.size:
         return jnp.zeros(t.shape, bool), t
     tolerance = max(4e-12, 32 * float(jnp.finfo(t.dtype).eps))
     places = jnp.sort(places)
-    place = places[jnp.maximum(jnp.searchsorted(places, t * (1 + tolerance), side="right") - 1, 0)]
+    place = places[jnp.maximum(rank(places, t * (1 + tolerance)) - 1, 0)]
     return jnp.abs(place - t) <= tolerance * place, place

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution, integrals
@@ -203,8 +204,9 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
         # The two rows add up to p - p(reach).
         early = (at.cdf < 0.5) & ~left_out
         other = jnp.where(early, at.done - end.empty, queue.fall(at, end) - long)
-        rows = grown(jnp.stack([long, other]), -contour.shift * nodes / length)
-        rows *= weights / length
+        # XLA fuses the service's tails into this, and would not vectorise a `stack`.
+        rows = jnp.where(np.array([True, False])[:, None, None], long, other)
+        rows = grown(rows, -contour.shift * nodes / length) * (weights / length)
         return fourier.project(band, block, Rule(nodes, rows)), rows.sum((1, 2))
 
     def project(block: Array) -> tuple[Array, Array]:
@@ -215,14 +217,14 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
     longest = lax.stop_gradient(queue.dist._support()[1]) / band.reach
     blocks = jnp.minimum(jnp.floor(longest * band.level) + 1, band.level).astype(int)
     projected, totals = fourier.by_block(blocks, fourier.MAX_LEVEL, project)
-    totals, turned = totals.sum(0), fourier.turning(band, projected, by_fft=queue.is_kinked)
+    totals, spectra = totals.sum(0), fourier.over_cells(band, projected)
     # At high load every transform is tiny. Scaling them keeps the quotients' derivatives in range.
     scale = lax.stop_gradient(end.empty + jnp.abs(totals).sum())
     whole = queue.fall(cut, end) / (rate * length) * jnp.expm1(-end.log_empty - cut.log_empty)
 
     def coefficients(block: Array) -> Array:
         z = band.arguments(contour.shift, block)
-        long, other = (totals[:, None] - turned(block)) / scale
+        long, other = (totals[:, None] - fourier.turning(band, spectra, block)) / scale
         gap = end.empty / scale + z * (long + other)  # 1 - ĉ
         jump = rate * length * scale * long
         short = jnp.where(contour.one_jump, 1 - scale * gap - jump, 0)

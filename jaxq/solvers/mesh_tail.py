@@ -24,6 +24,7 @@ from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
 from jaxq.numerics.euler import Sum
+from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.volterra_mesh import Mesh
 
@@ -124,7 +125,7 @@ class MeshTail:
         back = end - period * np.arange(4) / 2
         cuts = jnp.sort(jnp.append(self.mesh.edges, equation.marks))
         starts = jnp.append(equation.t, back[2].clip(0))
-        after = (starts[:, None] >= cuts[1:-1]).sum(-1) + 1
+        after = rank(cuts[1:-1], starts) + 1
         low, high = jnp.append(cuts[:-1], starts), jnp.append(cuts[1:], cuts[after])
         nodes, weights = quadrature.between(low, high, _AREA_POINTS)
         x = jnp.append(nodes, back.clip(0))

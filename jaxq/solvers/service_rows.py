@@ -64,7 +64,7 @@ class ServiceRows(NamedTuple):
             return jax.tree.map(lambda *x: sum(x), *parts)
 
         projected, plain, damped = fourier.by_block(band.level, MAX_LEVEL, project)
-        return RowSpectrum(plain.sum(0), damped.sum(0), projected)
+        return RowSpectrum(plain.sum(0), damped.sum(0), fourier.over_cells(band, projected))
 
 
 class RowSpectrum(NamedTuple):
@@ -72,7 +72,7 @@ class RowSpectrum(NamedTuple):
 
     plain: Array
     damped: Array
-    projected: Array
+    spectra: Array
 
     def complements(self, band: Band, block: Array) -> Array:
-        return self.damped[:, None] + fourier.turning(band, self.projected)(block)
+        return self.damped[:, None] + fourier.turning(band, self.spectra, block)

@@ -18,6 +18,7 @@ from numpy.polynomial.polynomial import polyvander
 from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import radau, running_shares
+from jaxq.numerics.roots import rank
 
 
 def newest_present(staying: Array) -> tuple[Array, Array]:
@@ -67,8 +68,7 @@ class Mesh:
 
     def locate(self, x: Array, inside: Array | None = None) -> tuple[Array, Array]:
         """The panel of each x, or of a point `inside` it, and the place in that panel."""
-        inner = self.edges[1:-1]
-        panel = ((x if inside is None else inside)[..., None] >= inner).sum(-1)
+        panel = rank(self.edges[1:-1], x if inside is None else inside)
         width = jnp.where(self.widths > 0, self.widths, 1)[panel]
         return panel, ((x - self.edges[panel]) / width).clip(0, 1.1)
 

@@ -12,6 +12,7 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
+from jaxq.numerics.roots import rank
 from jaxq.numerics.special import short_sum
 from jaxq.solvers.volterra_mesh import newest_present
 
@@ -41,18 +42,9 @@ class Path(NamedTuple):
     def end(self) -> Array:
         return self.edges[-1]
 
-    def panel_of(self, x: Array) -> Array:
-        """By bisection, which takes a third of the time of `searchsorted`."""
-
-        def halve(turn: Array, panel: Array) -> Array:
-            later = panel + (MOST_PANELS >> turn + 1)
-            return jnp.where(self.edges.at[later].get(mode="promise_in_bounds") <= x, later, panel)
-
-        return lax.fori_loop(0, MOST_PANELS.bit_length() - 1, halve, jnp.zeros(x.shape, int))
-
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The panel of each x, and the basis there."""
-        panel = jnp.minimum(self.panel_of(x), jnp.maximum(self.used - 1, 0))
+        panel = jnp.minimum(rank(self.edges[1:-1], x), jnp.maximum(self.used - 1, 0))
         low, high = self.edges[panel], self.edges[panel + 1]
         return panel, RULE.basis(((x - low) / (high - low)).clip(-1, 2))
 
@@ -116,7 +108,7 @@ class _Queue(NamedTuple):
         middles = came.mean(-1, keepdims=True)
         own, far = middles > low, middles < recent[-1]
         # Far back, one piece of the rule may span several panels.
-        panel = path.panel_of(jnp.where(far, came, middles))
+        panel = rank(path.edges[1:-1], jnp.where(far, came, middles))
         left = jnp.where(own, low, path.edges[panel])
         width = jnp.where(own, high, path.edges[panel + 1]) - left
         basis = RULE.basis(jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
