@@ -1,7 +1,7 @@
 """Roots of increasing functions and places in sorted arrays, many at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +70,7 @@ def rank(places: Array, x: Array) -> Array:
     places, x = lax.stop_gradient((places, x))
     if len(places) <= (32 if on_cpu() else 256):  # each step of a bisection is a launch
         return (x[..., None] >= places).sum(-1, dtype=np.int32)
-    steps = 2 ** np.arange(len(places).bit_length(), dtype=np.int32)
+    steps: Any = 2 ** np.arange(len(places).bit_length(), dtype=np.int32)
     padded = jnp.pad(places, (1, 2 * steps[-1] - 1 - len(places)), constant_values=np.nan)
 
     def advance(count: Array, step: Array) -> tuple[Array, None]:

@@ -98,7 +98,7 @@ class _Search:
     def _edges(self, old: Array, shares: Array, fixed: Array) -> Array:
         """Panels that each get an equal part of the `shares` of the `old` ones."""
         fixed = jnp.sort(jnp.where((fixed > 0) & (fixed < self.equation.end), fixed, jnp.inf))
-        free, index = self.panels - jnp.isfinite(fixed).sum(), np.arange(self.panels + 1)
+        free, index = self.panels - jnp.isfinite(fixed).sum(), jnp.arange(self.panels + 1)
         levels = jnp.append(0, jnp.cumsum(shares)) / shares.sum()
         spread = _interpolate(index / free, levels, old)
         spread = jnp.where(index <= free, spread, jnp.inf)
