@@ -58,7 +58,7 @@ def limits():
         **dict.fromkeys(["tail-uniform", "tail-shifted"], (2 * exp + 128 * product) * 448),
         "tail-measured": (2 * exp + 32 * product) * 3632,
         "varying-tail": mesh,
-        "varying-steps": 2 * mesh,
+        **dict.fromkeys(["varying-steps", "varying-quantile", "varying-stop-loss"], 2 * mesh),
         "varying-any-start": 72 * mesh,
         **dict.fromkeys(["finite", "finite-own-shape"], horner * 100**2 / 2),
         "finite-1000": horner * 1000**2 / 2,

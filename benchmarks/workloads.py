@@ -176,6 +176,20 @@ WORK = {
         2**12,
         2000,
     ),
+    "varying-quantile": Work(
+        lambda r, k: daily(r, k).busy_period(9.0).quantile(0.9),
+        [(0.1, 2), SHAPE],
+        2**5,
+        2**11,
+        2000,
+    ),
+    "varying-stop-loss": Work(
+        lambda r, k, t: daily(r, k).busy_period(9.0).stop_loss(t),
+        [(0.1, 2), SHAPE, TIME],
+        2**5,
+        2**11,
+        2000,
+    ),
     "varying-any-start": Work(
         lambda r, k: daily(r[0], k[0]).busy_period().sf(np.linspace(0.2, 20, 50)),
         [(0.8, 1.2), (1.5, 3)],

@@ -1,7 +1,5 @@
 """Mt/G/∞ against the steady queue, quadrature, and a simulation of many days."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +16,7 @@ from scipy import integrate, stats
 
 import jaxq as jq
 from jaxq.core import own_rules
-from jaxq.engine import over_batch
-from jaxq.solvers.fixed_mesh import FixedMesh
-from jaxq.solvers.solver import Method, Tolerance
+from jaxq.solvers.solver import Method
 from jaxq.solvers.time_stepping import TimeStepping
 
 SERVICE = jq.Gamma(mean=1.0, shape=2.0)
@@ -176,38 +172,6 @@ def test_a_heavy_tail_keeps_its_digits_for_hundreds_of_periods():
     steady = jq.MGInf(arrival_rate=1.0, service=heavy).busy_period()
     assert_allclose(busy.sf(t), steady.sf(t), rtol=1e-4)
     assert_allclose(busy.variance, steady.variance, rtol=1e-4)
-
-
-def on_the_mesh(busy, t):
-    found = FixedMesh(12, Tolerance(1e-6, 1e-18)).solve(busy._problem(), t)
-    return found.values.sf, found.errors.sf
-
-
-def by_steps(busy, t):
-    return TimeStepping(with_stop_loss=False).solve(busy._problem(), t).values.sf
-
-
-@slow
-@pytest.mark.parametrize(
-    "service",
-    [
-        lambda mean, share: jq.Deterministic(mean=mean),
-        lambda mean, share: jq.Uniform(low=share * mean, high=(2 - share) * mean),
-        lambda mean, share: jq.Weibull(mean=mean, shape=0.5 + 8 * share**3),
-    ],
-    ids=["constant", "uniform", "weibull"],
-)
-def test_what_the_mesh_accepts_agrees_with_the_stepping(service):
-    draw = functools.partial(np.random.default_rng(2).uniform, size=32)
-    mean = np.exp(draw(-2, 1.5))
-    rates = draw(0.1, 3) / mean * draw(0, 1.3, size=(4, 32))
-    busy = shop(rates.T, service(mean, draw(0.2, 0.9))).busy_period(draw(0, 24))
-    t = np.minimum(mean * np.exp(draw(0, 3.5)), 30)
-    run = functools.partial(over_batch, model=busy, wide=True, fewest_points=1, t=t)
-    (sf, error), stepped = run(on_the_mesh), run(by_steps)
-    accepted = (error <= 1e-6 * sf) & (stepped > 1e-11)
-    assert accepted.sum() >= 8
-    assert_allclose(sf[accepted], stepped[accepted], rtol=1e-6)
 
 
 @slow

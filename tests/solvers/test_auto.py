@@ -9,6 +9,7 @@ from scipy import linalg
 
 import jaxq as jq
 from jaxq.solvers import auto
+from jaxq.solvers.solver import Tolerance
 
 UNIT = jq.Exponential(mean=1.0)
 CONSTANT = jq.Deterministic(mean=1.0)
@@ -90,3 +91,9 @@ def test_a_high_load_is_answered_by_the_limit():
     assert set(found.method_name) == {"heavy_traffic"}
     assert_allclose(found.sf, share * np.exp(-x), rtol=1e-8)
     assert_allclose(busy.quantile(1 - share * np.exp(-x)), x / decay, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name, power", [("sf", 0), ("pdf", -1), ("stop_loss", 1)])
+def test_an_absolute_tolerance_follows_the_unit_of_time(name, power):
+    in_hours, in_seconds = (Tolerance(1e-6, 1e-7).allowed(name, 0, x, 1e-8) for x in (1, 3600))
+    assert in_seconds == pytest.approx(in_hours * 3600.0**power, abs=0)

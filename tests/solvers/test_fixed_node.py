@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from helpers import central_difference
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
@@ -135,6 +136,17 @@ def test_regular_service_in_a_finite_queue_needs_no_adaptive_stage():
     sf, *_, method = busy.solve(t)
     assert np.all(method == jq.Method.FIXED_NODE)
     assert_allclose(sf, [linalg.expm(generator * x)[phases - 1].sum() for x in t], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_kink_that_lies_on_an_edge_of_the_panels():
+    def tail(low):
+        queue = jq.MGInf(arrival_rate=2.0, service=jq.Uniform(low=low, high=1.1))
+        return queue.busy_period().solve(5.0)
+
+    assert tail(1.0).method == jq.Method.FIXED_NODE
+    wanted = central_difference(lambda h: tail(1 + h).sf)
+    assert_allclose(jax.grad(lambda low: tail(low).sf)(1.0), wanted, rtol=1e-6)
 
 
 def test_a_tiny_cdf_has_its_digits():
