@@ -5,6 +5,8 @@ The estimate is the sum of:
 
 - interpolation: the last coefficients of the time's own panel;
 - propagation: a share of those of each earlier panel, which grows with the arrivals in it;
+- early ends: a bound on the chance that the first customer leaves alone, where the nodes do not
+  resolve E. At high load that chance is a spike, which may fall between them;
 - quadrature: what the rule over the lags misses of the service's exact integral, and of the
   kernel's exact mass, times the cumulative hazard. The nodes cannot hide these.
 
@@ -32,12 +34,11 @@ MOST_KINKS = 2
 _DEGREE, _TABLE_NODES, _AREA_POINTS = 8, 14, 12
 _POINTS = 8
 """Of the rule over the lags. A CPU vectorises a row of 8, so fewer would take longer."""
-_NEXT_TERM = 0.3
-"""The share of a last coefficient that shows inside a panel."""
-_AT_END, _AT_BEND, _PER_ARRIVAL = 0.003, 0.5, 0.01
-"""The least shares that a panel passes on. Its Radau end has twice its order, but gains less from
-that if the coefficient is large, if it may hold a bend, or if many arrivals lie between its nodes.
-They bound what 2,000 random meshes passed on, against the time stepping."""
+_SMOOTH, _KINKED = (0.3, 0.003), (1.0, 0.5)
+"""The shares of a last coefficient that show inside a panel, and at least at its end. A Radau end
+has twice the order, but gains little from that in a panel that may hold a bend."""
+_PER_ARRIVAL = 0.01
+"""The share at the end grows with the arrivals in a panel. This bounds it on random queues."""
 _QUIET = 1e-3
 """The first mesh shrinks towards 0 until a customer is this unlikely to have come and gone."""
 _LEAST_TAIL = 1e-13
@@ -80,8 +81,8 @@ class MeshTail:
         sf = equation.tail(mesh.t)
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, falls)
         # By panel: H less the first customer's own term, E, and H.
-        rows = jnp.stack([going - sf * nobody, nobody, going])
-        rows = rows[:, mesh.columns(np.arange(len(falls)))]
+        columns = mesh.columns(np.arange(len(falls)))
+        rows = jnp.stack([going - sf * nobody, nobody, going])[:, columns]
         self.rows = rows * jnp.exp((falls * np.array([[1], [0], [1]]))[..., None] * mesh.rule.nodes)
         self.at_edges = jnp.abs(lax.stop_gradient(going[::_DEGREE])) + 1e-300
 
@@ -92,9 +93,13 @@ class MeshTail:
         self.ends = self.at_edges[1:] * jnp.exp(falls)
         inner = start + edges[:-1, None] + mesh.widths[:, None] * mesh.rule.nodes[1:-1]
         arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
-        share = (10 * whole / self.ends).clip(_AT_BEND if equation.kinks.size else _AT_END, 1)
-        share = jnp.maximum(share, _PER_ARRIVAL * arrivals)
+        self.inside, at_end = _KINKED if equation.kinks.size else _SMOOTH
+        share = jnp.maximum((10 * whole / self.ends).clip(at_end, 1), _PER_ARRIVAL * arrivals)
         self.passed_on = whole * share * jnp.minimum(equation.peak * mesh.widths, 1)
+        empty, left = lax.stop_gradient((self.rows[1], -jnp.diff(sf[columns])))
+        roughness = self.of_empty / (empty.max(-1) + 1e-300)
+        alone = (jnp.abs(left) * empty[:, :-1]).sum(-1) * jnp.exp(falls)
+        self.passed_on += alone * roughness * jnp.minimum(10 * roughness, 1)
         missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - equation.served) * equation.peak
         self.missed = missed + jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
 
@@ -110,7 +115,7 @@ class MeshTail:
         rest, rise = fallen * rest, fallen * (rise - steepness * rest / width)
         tail, density = rest + sf * empty, pdf * empty - sf * fall - rise
 
-        reading = _NEXT_TERM * (fallen * self.of_rest[panel] + sf * self.of_empty[panel])
+        reading = self.inside * (fallen * self.of_rest[panel] + sf * self.of_empty[panel])
         relative = jnp.cumsum(jnp.minimum(self.passed_on / self.ends, 1))[panel]
         relative += self.missed * (1 - safe_log(tail).clip(-40))
         error = reading + relative * jnp.abs(tail)
@@ -152,6 +157,6 @@ class MeshTail:
         first, last = (self.mesh.locate(x)[0][:, None] for x in (low, high))
         index = np.arange(len(self.falls))
         is_read = ((first <= index) & (index <= last)).any(0)
-        local = self.passed_on + _NEXT_TERM * self.of_rest * is_read
+        local = self.passed_on + self.inside * self.of_rest * is_read
         least = jnp.where(index > first.max(), self.at_edges[first.max() + 1], 0)
         return (local / self.ends.clip(least.clip(_LEAST_TAIL)) + 1e-14) ** (1 / _DEGREE)

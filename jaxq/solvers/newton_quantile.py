@@ -50,6 +50,7 @@ class _Solved(AbstractDistribution):
     dist: Solvable = part(Solvable)
     solver: Solver = static()
 
+    @jax.jit  # `vmap` goes over the body of a loop several times, and so over this only once
     def at(self, t: Array) -> Answer:
         return self.solver.solve(self.dist._problem(), t.ravel())
 

@@ -1,6 +1,6 @@
 """The busy period of Mt/G/∞ for any service time, by stepping its Volterra equation forward.
 
-Each step is a panel of degree 7, as wide as a relative error of 2e-8 allows, or 1e-6 with more than
+Each step is a panel of degree 7, as wide as a relative error of 2e-8 allows, or 3e-7 with more than
 16 kinks. The stepping ends at the last time asked for, at a tail of 1e-17, or when the tail falls
 by one factor in each period; `stepped_tail` carries it on from there.
 

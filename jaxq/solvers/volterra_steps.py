@@ -23,7 +23,7 @@ RULE = radau(7)
 _RECENT, _OLDER, _JUMPS = 28, 20, 48
 """The quadrature follows so many of H's last edges, of its older ones, and of the rate's jumps."""
 _FEW_KINKS, _MOST_KINKS = 16, 256
-_TOLERANCE, _KINKED_TOLERANCE, _SETTLED = 2e-8, 1e-6, 1e-7
+_TOLERANCE, _KINKED_TOLERANCE, _SETTLED = 2e-8, 3e-7, 1e-7
 """H bends at every sum of two kinks, so with more than a few the first could not be met."""
 _HAIR = 1e-11
 
@@ -132,7 +132,9 @@ class _Queue(NamedTuple):
         gap = jnp.abs(known[0])
         # Nor would it remove the noise from nodes that cross a jump which is not followed.
         noise = jnp.where((jumps[-1:] > 0).any(), 0.1 * (unresolved + unseen), 0)
-        last_term = jnp.abs(values @ RULE.to_series[:, -1])
+        # Among many slight bends the last term may vanish by chance.
+        count = 2 if len(self.kinks) > _FEW_KINKS else 1
+        last_term = jnp.abs(values @ RULE.to_series[:, -count:]).max()
         return values, (last_term - gap - noise).clip(0), inherited + gap
 
 

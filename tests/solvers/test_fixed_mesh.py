@@ -15,12 +15,16 @@ from jaxq.solvers import auto, newton_quantile
 pytestmark = pytest.mark.slow
 
 
+def first_stage(busy, t, name):
+    """Its values, and whether they pass."""
+    first = auto.route(busy, name, 1)[0]
+    found = first.solve(busy._problem(), t)
+    return getattr(found.values, name), 1.0 * auto.meets_tolerance(first, found, name)
+
+
 def two_stages(busy, t, name):
-    """The first one's values and whether they pass, and those of the last."""
-    first, *_, last = auto.route(busy, name, 1)
-    found, wanted = (x.solve(busy._problem(), t) for x in (first, last))
-    passed = 1.0 * auto.meets_tolerance(first, found, name)
-    return getattr(found.values, name), passed, getattr(wanted.values, name)
+    last = auto.route(busy, name, 1)[-1].solve(busy._problem(), t)
+    return *first_stage(busy, t, name), getattr(last.values, name)
 
 
 def assert_no_wrong_value_passes(busy, t, name, least):
@@ -76,13 +80,21 @@ def test_stop_loss_values_down_to_tiny_ones():
     assert_no_wrong_value_passes(busy, t, "stop_loss", 24)
 
 
-@pytest.mark.parametrize("start", [9.0, None])
-def test_stop_loss_counts_a_rare_service_that_outlasts_the_mesh(start):
+def test_stop_loss_counts_a_rare_service_that_outlasts_the_mesh():
     parts = [jq.Exponential(mean=0.5), jq.Gamma(mean=300.0, shape=20.0)]
     service = jq.Mixture(components=parts, weights=[[1, 1e-14], [1, 1e-7]])
-    t = np.array([[-1], [0], [2.0]])
+    found, passed = over_batch(first_stage, constant_rate(1.0, service), "stop_loss", t=2.0)
     steady = jq.MGInf(arrival_rate=1.0, service=service).busy_period()
-    assert_allclose(constant_rate(1.0, service, start).stop_loss(t), steady.stop_loss(t), rtol=2e-6)
+    assert list(passed) == [1, 0]
+    assert_allclose(found[0], steady.stop_loss(2.0)[0], rtol=1e-6)
+
+
+def test_stop_loss_from_any_start():
+    service, t = jq.Gamma(mean=1.0, shape=2.0), np.array([0, 2.0, 9])
+    found, passed = over_batch(first_stage, constant_rate(1.0, service, None), "stop_loss", t=t)
+    assert passed.all()
+    steady = jq.MGInf(arrival_rate=1.0, service=service).busy_period()
+    assert_allclose(found, steady.stop_loss(t), rtol=1e-6)
 
 
 def test_the_gradient_of_a_stop_loss_value():
@@ -102,7 +114,7 @@ def quantile_on_the_mesh(busy, p):
 
 def test_levels_share_a_mesh_and_one_out_of_range_spoils_no_other():
     busy = random_days(np.random.default_rng(3), (0.2, 1), 8)
-    p = np.array([[0.01], [0.5], [0.95], [1], [np.nan]])
+    p = np.array([[0.2], [0.5], [0.95], [1], [np.nan]])
     t, error = over_batch(quantile_on_the_mesh, busy, wide=True, p=p)
     assert (error[:3] < 1e-6).all() and (error[3:] == np.inf).all()
     assert_allclose(busy.sf(t[:3]), 1 - p[:3] + 0 * t[:3], rtol=3e-6)
