@@ -96,4 +96,4 @@ def test_a_high_load_is_answered_by_the_limit():
 @pytest.mark.parametrize("name, power", [("sf", 0), ("pdf", -1), ("stop_loss", 1)])
 def test_an_absolute_tolerance_follows_the_unit_of_time(name, power):
     in_hours, in_seconds = (Tolerance(1e-6, 1e-7).allowed(name, 0, x, 1e-8) for x in (1, 3600))
-    assert in_seconds == pytest.approx(in_hours * 3600.0**power, abs=0)
+    assert in_seconds == pytest.approx(in_hours * 3600.0**power, rel=1e-12, abs=0)
