@@ -88,25 +88,19 @@ class Computed(Solvable, FromTails):
         (x,) = point.values()
         if name in Values._fields:
             return _function_of_time(self, name, x, _AUTO)
-        route, dist, unit = _route(self, name, _AUTO, **point), self, None
-        if is_log := name in logarithms.Logs._fields:
-            stages = kernels.for_logarithms(route)
+        route = _route(self, name, _AUTO, **point)
+        if name in logarithms.Logs._fields:
+            found, is_unchecked = _checked(kernels.for_logarithms(route), self, name, **point)
         elif name == "isf" or math.prod(self.batch_shape) <= auto.LARGE_BATCH:
-            stages = kernels.for_quantiles(route, None)
+            found, is_unchecked = _checked(kernels.for_quantiles(route, None), self, name, **point)
+            x = found
         else:
-            stages, (dist, unit) = (
-                kernels.for_quantiles(route, auto.VALUE_TABLE),
-                self._in_own_units(),
-            )
-        may_warn = runs_now((self, x)) and auto.warning(self)
-        found = _run(
-            kernels.marking_last_solver(stages) if may_warn else stages, dist, name, **point
-        )
-        found, is_unchecked = found if may_warn else (found, False)
-        with own_rules():
-            found = found if unit is None else found * unit
-        if np.any(is_unchecked):
-            _warn(self, self.error_estimate(x if is_log else found), _AUTO)
+            (dist, unit), table = self._in_own_units(), auto.VALUE_TABLE
+            found, is_unchecked = _checked(kernels.for_quantiles(route, table), dist, name, **point)
+            with own_rules():
+                x = found = found * unit
+        if is_unchecked:
+            _warn(self, self.error_estimate(x), _AUTO)
         return found
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
@@ -192,6 +186,14 @@ def _run(stages: Any, dist: Computed, *settings: Any, padded: bool = True, **poi
     padded &= all(np.shape(x)[-1] <= 64 for x, leaf in declared if leaf.ndim)
     fewest = 64 if padded else 1
     return over_batch(stages, dist, *settings, wide=True, fewest_points=fewest, **points)
+
+
+def _checked(stages: Stages, dist: Computed, name: str, **point: Numeric) -> tuple[Array, bool]:
+    """The values, and whether any may need a warning, as the last solver gave it."""
+    if not (runs_now((dist, point)) and auto.warning(dist)):
+        return _run(stages, dist, name, **point), False
+    found, marks = _run(kernels.marking_last_solver(stages), dist, name, **point)
+    return found, bool(np.any(np.asarray(marks)))
 
 
 def _with_origin(dist: Computed, name: str, t: Numeric, method: Choice) -> tuple[Array, Any]:

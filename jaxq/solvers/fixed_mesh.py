@@ -16,6 +16,7 @@ The error estimate is that of `mesh_tail`, and for a random start also that of `
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -55,11 +56,10 @@ def _interpolate(x: Array, places: Array, values: Array) -> Array:
     return lax.stop_gradient(values[0] + (passed.clip(0, 1) * jnp.diff(values)).sum(-1))
 
 
-def _reach(rate: Rate, service: Distribution) -> Array:
-    """How far past t the tail counts in the stop-loss function, or shows its pattern."""
-    mean = service._mean()
-    at_peak = 30 * mean * jnp.exp(peak_rate(rate) * mean)
-    return jnp.minimum(_FAR_PERIODS * rate.period, jnp.maximum(service._landmarks().max(), at_peak))
+def _mean_at_peak(rate: Rate, service: Distribution) -> Array:
+    """Above the mean busy period, even if the rate stayed at its highest."""
+    mean = lax.stop_gradient(service._mean())
+    return mean * jnp.exp(jnp.minimum(lax.stop_gradient(peak_rate(rate)) * mean, 100))
 
 
 class _Search:
@@ -69,7 +69,10 @@ class _Search:
         self.solver, self.rate, self.unit = solver, rate, lax.stop_gradient(service._mean())
         self.aimed = t[: len(t) - solver.scouts]
         is_far, kinks = solver.aim == "stop_loss", service._breakpoints()
-        end = 1.0007 * t.max() + (_reach(rate, service) if is_far else 0)
+        end, self.most = 1.0007 * t.max(), _mean_at_peak(rate, service)
+        if is_far:  # until the tail no longer counts, or shows its pattern
+            reach = jnp.maximum(service._landmarks().max(), 30 * self.most)
+            end += jnp.minimum(_FAR_PERIODS * rate.period, reach)
         self.equation = Equation(rate, service, t, end)
         periods = _MOST_PERIODS + is_far * _FAR_PERIODS
         self.hopeless = (end > periods * rate.period) | (len(kinks) > MOST_KINKS)
@@ -126,15 +129,16 @@ class _Search:
         hopeless = self.hopeless | (jumps[self.jump_count :] < end).any()
 
         def is_open(x: _Attempt) -> Array:
-            rows = zip(solver.names, *(y[:, : len(self.aimed)] for y in (x.values, x.errors)))
-            met = [
-                error <= solver.tolerance.allowed(name, value, self.unit)
-                for name, value, error in rows
-                if name in ("sf", solver.aim)
-            ]
-            return (x.number < _ATTEMPTS) & ~jnp.stack(met).all() & ~hopeless
+            values, errors = (y[:, : len(self.aimed)] for y in (x.values, x.errors))
+            limit = functools.partial(solver.tolerance.allowed, unit=self.unit)
+            allowed = jnp.stack([*map(limit, solver.names, values)])
+            is_short = ~(errors <= allowed)
+            if solver.aim == "stop_loss":  # no mesh makes up for the services that outlast it
+                is_short &= self.equation.unserved < allowed
+            is_short = is_short[0] if solver.aim == "sf" else is_short
+            return (x.number < _ATTEMPTS) & is_short.any() & ~hopeless
 
-        blank = jnp.zeros((len(solver.names), len(self.equation.t)))
+        blank = jnp.full((len(solver.names), len(self.equation.t)), self.most)
         edges = self._edges(grid, shares, fixed)
         first = _Attempt(jnp.array(0), edges, jnp.zeros(self.panels), blank, blank + jnp.inf)
         return lax.while_loop(is_open, lambda x: self._attempt(start, fixed, x), first)[3:]

@@ -91,17 +91,24 @@ class MeshTail:
         share = (terms[..., 1] / (terms[..., 0] + 1e-300)).clip(0.02, 0.2)
         self.of_rest, self.of_empty, whole = terms[..., 1] + share * terms[..., 0]
         self.ends = self.at_edges[1:] * jnp.exp(falls)
-        inner = start + edges[:-1, None] + mesh.widths[:, None] * mesh.rule.nodes[1:-1]
-        arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
         self.inside, at_end = _KINKED if equation.kinks.size else _SMOOTH
-        share = jnp.maximum((10 * whole / self.ends).clip(at_end, 1), _PER_ARRIVAL * arrivals)
-        self.passed_on = whole * share * jnp.minimum(equation.peak * mesh.widths, 1)
-        empty, left = lax.stop_gradient((self.rows[1], -jnp.diff(sf[columns])))
-        roughness = self.of_empty / (empty.max(-1) + 1e-300)
-        alone = (jnp.abs(left) * empty[:, :-1]).sum(-1) * jnp.exp(falls)
-        self.passed_on += alone * roughness * jnp.minimum(10 * roughness, 1)
+        self.passed_on = self._propagated(start, whole, at_end) + self._early_ends(sf[columns])
         missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - equation.served) * equation.peak
         self.missed = missed + jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
+
+    def _propagated(self, start: Array, last_terms: Array, least_share: float) -> Array:
+        mesh, equation = self.mesh, self.equation
+        inner = start + mesh.edges[:-1, None] + mesh.widths[:, None] * mesh.rule.nodes[1:-1]
+        arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
+        share = (10 * last_terms / self.ends).clip(least_share, 1)
+        share = jnp.maximum(share, _PER_ARRIVAL * arrivals)
+        return last_terms * share * jnp.minimum(equation.peak * mesh.widths, 1)
+
+    def _early_ends(self, sf: Array) -> Array:
+        empty, leaving = lax.stop_gradient((self.rows[1], jnp.abs(jnp.diff(sf))))
+        roughness = self.of_empty / (empty.max(-1) + 1e-300)
+        alone = (leaving * empty[:, :-1]).sum(-1) * jnp.exp(self.falls)
+        return alone * roughness * jnp.minimum(10 * roughness, 1)
 
     def _at(self, t: Array, sf: Array, pdf: Array) -> tuple[Sum, Sum]:
         """The tail and the density, from those of the service."""
