@@ -35,19 +35,23 @@ from jaxq.solvers.volterra_steps import FLOOR, step_forward
 
 _ROUNDS = 12
 _STORED_STARTS = 5
+_LEFT_OUT = 1e-6
+"""The share of a stop-loss value that may lie past the last step."""
 
 
 def _stepper(
-    problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR
+    problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR, area: Numeric = 0
 ) -> Callable[[Array], SteppedTail]:
     rate, service = problem.arrivals, prepared(problem.service)
-    path_from = functools.partial(step_forward, rate, service, horizon=horizon, floor=floor)
-    return lambda start: SteppedTail(path_from(start), service, rate)
+    ends = horizon, floor, area
+    return lambda start: SteppedTail(step_forward(rate, service, start, *ends), service, rate)
 
 
-def mean_of(problem: Volterra, function: Callable[[SteppedTail], Array]) -> Array:
-    """A real vector that follows from the whole tail."""
-    tail = _stepper(problem)
+def mean_of(
+    problem: Volterra, function: Callable[[SteppedTail], Array], area: Numeric = 0
+) -> Array:
+    """A real vector that follows from the whole tail, or from all but so much of its `area`."""
+    tail = _stepper(problem, area=area)
 
     def each(start: Array) -> tuple[Array, Array]:
         return (values := function(tail(start))), jnp.zeros_like(values)
@@ -69,8 +73,10 @@ class TimeStepping:
 
         (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
         sf = clip_value(found, problem.service._sf(t), 1)
-        left = mean_of(problem, lambda x: x.stop_loss(t)) if self.with_stop_loss else jnp.nan * t
-        error = errors[0] + rule_errors[0]
+        left, error = jnp.nan * t, errors[0] + rule_errors[0]
+        if self.with_stop_loss:  # it is at least the service's own
+            least = lax.stop_gradient(problem.service._tails(t).stop_loss.min())
+            left = mean_of(problem, lambda x: x.stop_loss(t), _LEFT_OUT * least)
         return Answer.of(Method.TIME_STEPPING, 1 - sf, sf, safe_log(pdf), left, error)
 
 

@@ -144,12 +144,16 @@ def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
     return jnp.stack([sf[0] / path.tail(path.end), rate._mean() * stop_loss[0]])
 
 
-def _is_settled(path: Path, rate: Rate, dist: Distribution) -> Array:
-    """Whether the tail now falls by one factor in each period. Under a long service it may be flat
-    for a while, and that is not enough."""
-    later, earlier = jnp.diff(jnp.log(path.tail(path.last_periods(rate.period))))
-    steady = (path.end > 2 * rate.period) & (jnp.abs(later - earlier) <= _SETTLED * later + 1e-14)
-    return steady & (unsettled(path, rate, dist).max() <= _SETTLED)
+def _is_settled(path: Path, rate: Rate, dist: Distribution, area: Array | float) -> Array:
+    """Whether the tail now falls by one factor in each period, or less than `area` is left of it.
+    Under a long service it may be flat for a while, and that is not enough."""
+    t = path.last_periods(rate.period)
+    tails, (_, sf, stop_loss) = path.tail(t), dist._tails(t[-1:])
+    later, earlier = jnp.diff(jnp.log(tails))
+    steady = jnp.abs(later - earlier) <= _SETTLED * later + 1e-14
+    steady &= unsettled(path, rate, dist).max() <= _SETTLED
+    residual = rate.period / -jnp.expm1(-later.clip(0)) + stop_loss[0] / (sf[0] + 1e-300)
+    return (path.end > 2 * rate.period) & (steady | (tails[0] * residual < area))
 
 
 def step_forward(
@@ -158,8 +162,10 @@ def step_forward(
     start: Array,
     horizon: Array | float,
     floor: Array | float = FLOOR,
+    area: Array | float = 0,
 ) -> Path:
-    """Until the `horizon`, a tail below `floor`, a settled tail, or the last panel."""
+    """Until the `horizon`, a tail below `floor` or with only `area` left, a settled tail, or the
+    last panel."""
     period, mean = rate.period, lax.stop_gradient(dist._mean())
     scale = lax.stop_gradient(jnp.minimum(mean, 1 / peak_rate(rate)))
     kinks = jnp.sort(dist._breakpoints())
@@ -192,7 +198,7 @@ def step_forward(
         width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
         if len(kinks) > _FEW_KINKS:  # its last term does not show the many slight bends in a panel
             width = jnp.minimum(width, lax.stop_gradient(jnp.maximum(high, scale)) / 10)
-        done = ~(last > floor) | (high > horizon) | _is_settled(longer, rate, dist)
+        done = ~(last > floor) | (high > horizon) | _is_settled(longer, rate, dist, area)
         path = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), longer, path)
         return path, width, tries + 1, accepted & done
 

@@ -175,6 +175,14 @@ def test_a_heavy_tail_keeps_its_digits_for_hundreds_of_periods():
 
 
 @slow
+def test_the_stop_loss_function_of_lognormal_service():
+    service, t = jq.LogNormal(mean=1.0, sigma=np.array([0.8, 1.0])), np.array([[1.0], [15]])
+    steady = jq.MGInf(arrival_rate=1.0, service=service).busy_period()
+    found = shop(np.ones(4), service).busy_period(9.0).stop_loss(t)
+    assert_allclose(found, steady.stop_loss(t), rtol=1e-6)
+
+
+@slow
 def test_moments_that_cannot_be_found_come_with_a_warning():
     busy = shop(np.full(4, 0.1), jq.LogNormal(mean=1.0, sigma=2.5)).busy_period(9.0)
     with pytest.warns(RuntimeWarning, match="too heavy"):
