@@ -142,6 +142,9 @@ def check_distribution(scaled, unit, scale, rounding):
     areas, widths = -np.diff(left), np.diff(t, prepend=0)
     room = (1e-6 + rounding) * mean
     assert_allclose(left[0], mean, rtol=1e-7 + rounding)
+    # Where a step is smoothed over, the stated error holds for a thousandth of t at either end.
+    smoothed = error_of(scaled, t * scale) * t / 1000
+    room += smoothed + np.append(0, smoothed[:-1])
     assert (areas >= widths * (sf - slack) - room).all()
     assert (areas <= widths * np.append(1, (sf + slack)[:-1]) + room).all()
 
