@@ -69,6 +69,8 @@ def rank(places: Array, x: Array) -> Array:
     """How many of the sorted `places` are at most each x. `searchsorted` takes more steps."""
     places, x = lax.stop_gradient((places, x))
     if len(places) <= (32 if on_cpu() else 256):  # each step of a bisection is a launch
+        # XLA may fail to compile this sum for a GPU if it fuses a concatenation into it.
+        x = x if on_cpu() else lax.optimization_barrier(x)
         return (x[..., None] >= places).sum(-1, dtype=np.int32)
     steps: Any = 2 ** np.arange(len(places).bit_length(), dtype=np.int32)
     padded = jnp.pad(places, (1, 2 * steps[-1] - 1 - len(places)), constant_values=np.nan)
