@@ -67,8 +67,10 @@ class GaussPanels(NamedTuple):
         if self.projection is None:
             return masses
         (parts, polynomials, belongs), rows = self.projection, by_panel(masses)
-        projected = short_sum(polynomials * rows[parts]).T @ lagrange_matrix((1 + _X) / 2)
-        return belongs @ rows.at[parts].set(projected)
+        moments, to_nodes = short_sum(polynomials * rows[parts]).T, lagrange_matrix((1 + _X) / 2)
+        if isinstance(parts, slice):  # in the other order, XLA fails to compile this for a GPU
+            return belongs @ moments @ to_nodes
+        return belongs @ rows.at[parts].set(moments @ to_nodes)
 
     def unresolved(self, masses: Any) -> Array:
         """The error that each panel's polynomial may leave in an inversion."""
