@@ -68,7 +68,8 @@ def first_crossing(
 def rank(places: Array, x: Array) -> Array:
     """How many of the sorted `places` are at most each x. `searchsorted` takes more steps."""
     places, x = lax.stop_gradient((places, x))
-    if len(places) <= (32 if on_cpu() else 256):  # each step of a bisection is a launch
+    # Each step of a bisection is a launch, but a longer sum takes minutes to compile for a GPU.
+    if len(places) <= (32 if on_cpu() else 64):
         # XLA may fail to compile this sum for a GPU if it fuses a concatenation into it.
         x = x if on_cpu() else lax.optimization_barrier(x)
         return (x[..., None] >= places).sum(-1, dtype=np.int32)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial.legendre import leggauss, legvander
 
 from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate
@@ -17,6 +18,17 @@ _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""
 _UNKNOWN_REST = 100
 """The factor by which that part may be off when there is no pattern to go by."""
+_POINTS = 12
+_TO_GAUSS = RULE.to_series @ legvander(leggauss(_POINTS)[0], len(RULE.nodes) - 1).T
+
+
+class _TailRule(NamedTuple):
+    nodes: Array
+    tails: Array
+    weights: Array
+    """From the start to the end of the steps."""
+    last_weights: Array
+    """Over the last period."""
 
 
 class SteppedTail(NamedTuple):
@@ -75,11 +87,16 @@ class SteppedTail(NamedTuple):
         factor = jnp.where(turns > 0, jnp.where(self._is_over(), 0, jnp.nan_to_num(factor)), 1)
         return (sf * factor).clip(0), (pdf * factor).clip(0), jnp.where(turns > 0, later, error)
 
-    def _rules(self) -> tuple[Array, Array, Array]:
-        """Nodes and weights, and which nodes lie in the last period."""
-        before = self.path.last_periods(self.period)[1]
-        x, weights = quadrature.gauss(jnp.sort(jnp.append(self.path.edges, before)), 12)
-        return x, weights, x > before
+    def _rule(self) -> _TailRule:
+        """A row for each panel, and one more for the part of a panel in the last period."""
+        edges, before = self.path.edges, self.path.last_periods(self.period)[1:2]
+        panel, _ = self.path.locate(before)
+        x, weights = quadrature.gauss(edges, _POINTS)
+        tails = self.path.values @ _TO_GAUSS
+        x_part, weights_part = quadrature.between(before, edges[panel + 1], _POINTS)
+        x, weights = jnp.vstack([x, x_part]), jnp.vstack([weights, weights_part])
+        row, tails = np.arange(len(x))[:, None], jnp.vstack([tails, self.path.tail(x_part)])
+        return _TailRule(x, tails, weights * (row < len(x) - 1), weights * (row > panel))
 
     def moments(self, order: int, unit: Array) -> Array:
         """E(B/unit)ᵏ for k = 1..order."""
@@ -87,10 +104,10 @@ class SteppedTail(NamedTuple):
 
     def _split_moments(self, order: int, unit: Array) -> tuple[Array, Array]:
         """What the panels add to each, and what the tail past their end does."""
-        (fall, heavy, drift), (x, widths, last), end = self._pattern(), self._rules(), self.path.end
-        masses = widths * self.path.tail(x)
+        (fall, heavy, drift), end = self._pattern(), self.path.end
+        x, tails, whole, last = self._rule()
         k = orders(order, unit)[:, None, None]
-        powers = (x / unit) ** (k - 1) * masses / unit
+        powers = (x / unit) ** (k - 1) * tails / unit
         sums: list[Array] = []  # of nʲ·exp(-n·fall) over the later periods
         for j in range(order):
             sums.append((1 + sum(math.comb(j, i) * sums[i] for i in range(j))) / jnp.expm1(fall))
@@ -100,19 +117,18 @@ class SteppedTail(NamedTuple):
         by_periods = (weights * spans[lags]) @ (powers * last).sum((1, 2))
         far, spread = quadrature.log_gauss(end * 2.0 ** np.arange(0, 200, 2))
         logs = (k - 1) * jnp.log(far / unit) + safe_log(self.dist._sf(far))
-        level = (masses * last).sum() / (widths * self.dist._sf(x) * last).sum()
+        level = (tails * last).sum() / (self.dist._sf(x) * last).sum()
         rest = jnp.where(heavy, level * (spread / unit * jnp.exp(logs)).sum((1, 2)), by_periods)
         rest = jnp.where(self._is_over() & ~heavy, 0, rest)
         unsure = drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
         # A tail that ends within two periods shows no pattern, and what is left of it is slight.
         unsure = jnp.where(self._is_over(), jnp.fmin(unsure, _UNKNOWN_REST), unsure)
-        within = powers.sum((1, 2))
+        within = (powers * whole).sum((1, 2))
         is_sure = (rest == 0) | (rest * unsure <= _MOMENT_ERROR * (within + rest))
         return k.ravel() * within, jnp.where(is_sure, k.ravel() * rest, jnp.nan)
 
     def stop_loss(self, t: Array) -> Array:
-        x, weights = quadrature.gauss(self.path.edges, len(RULE.nodes))
-        areas = (weights * self.path.tail(x)).sum(-1)
+        areas = jnp.diff(self.path.edges) * (self.path.values @ RULE.to_series[:, 0])
         _, rest = self._split_moments(1, jnp.ones(()))
         after = lax.cumsum(jnp.append(areas, rest), reverse=True)
         fall, heavy, _ = self._pattern()
@@ -127,8 +143,7 @@ class SteppedTail(NamedTuple):
         return (left * jnp.where(turns > 0, factor, 1)).clip(0)
 
     def lst(self, s: Array) -> Array:
-        (fall, _, _), (x, weights, last) = self._pattern(), self._rules()
+        (fall, _, _), (x, tails, whole, last) = self._pattern(), self._rule()
         later = jnp.where(self._is_over(), 0, 1 / jnp.expm1(fall + s * self.period))
         later = jnp.where((fall + s * self.period).real > 700, 0, later)
-        areas = quadrature.decay(x, s)[0] * weights * self.path.tail(x)
-        return 1 - s * (areas * (1 + last * later)).sum()
+        return 1 - s * (quadrature.decay(x, s)[0] * tails * (whole + last * later)).sum()
