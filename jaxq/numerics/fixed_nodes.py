@@ -58,7 +58,7 @@ class GaussPanels(NamedTuple):
 
     def integrals(self, masses: Any) -> tuple[Array, Array, Array]:
         """From 0 to each node, to 1, and to the end."""
-        sums = by_panel(masses).sum(-1)
+        sums = by_panel(masses) @ np.ones(_POINTS)  # XLA would fuse a `sum` into a slow loop
         before = sums @ np.triu(np.ones((len(sums),) * 2), 1)
         running = jnp.repeat(before, _POINTS) + (by_panel(masses) @ running_shares(_POINTS)).ravel()
         return running, (sums * (self.ends <= 1)).sum(), sums.sum()

@@ -16,16 +16,18 @@ from jaxq.core import Numeric
 from jaxq.engine import loops, on_cpu
 
 _NEAR = 0.25
-_PIVOT = 5.0
-# (z + 5)·exp(z²/2)·P(Z > z) in powers of (z - 5)/(z + 5), through 24 Chebyshev nodes by mpmath.
+# exp(z²/2)·P(Z > z) on [0, 40] is the quotient of these two polynomials, to 2e-16. mpmath
+# interpolated it at 20 Chebyshev nodes in (z - 4)/(z + 4).
 # fmt: off
-_SCALED_TAIL = (
-    0.769193049750063, -0.6653825028900568, 0.49530561596998063, -0.31353315667128584,
-    0.16502036617018967, -0.06911863870695671, 0.02079506680331947, -0.002993376760347635,
-    -0.0007978694284287862, 0.0005448989774454366, -5.9375585163440916e-05, -4.976236467507681e-05,
-    1.6680843519640492e-05, 3.979457180792049e-06, -2.768861633372941e-06, -3.337060350835977e-07,
-    4.334561019475754e-07, 3.87533092243584e-08, -6.740161179772032e-08, -7.068045653980906e-09,
-    9.268659037027118e-09, 1.322102962781694e-09, -7.842796363635921e-10, -1.4191921893580604e-10,
+_TAIL_NUMERATOR = (
+    0.5, 0.7765641397907815, 0.5964708193378727, 0.2910478703813179, 0.09846131519083871,
+    0.023852521829217956, 0.00413752114872265, 0.0004972730660831567, 3.786351803240895e-05,
+    1.412006087028076e-06,
+)
+_TAIL_DENOMINATOR = (
+    1.0, 2.3510128403844215, 2.5687784862680085, 1.7221395351506155, 0.7868808831123079,
+    0.2569873142590225, 0.0610288059825763, 0.010466137253814498, 0.0012500181021993545,
+    9.490976487536711e-05, 3.5393743817034457e-06,
 )
 # fmt: on
 _LEAST_STEPS, _MOST_STEPS, _STEPS_AT_ONCE = 40, 328, 8
@@ -70,14 +72,14 @@ def vector_log(x: Array) -> Array:
     """log x by the series of artanh. XLA's own, in float64 on a CPU, is not vectorised."""
     if x.dtype != np.float64 or not on_cpu():
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
+    bits = lax.bitcast_convert_type(jnp.abs(x), jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     near_one = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (near_one - 1) / (near_one + 1)
     series = polynomial([2 / k for k in range(1, 23, 2)], ratio**2)
     found = exponent.astype(jnp.int32) * math.log(2) + ratio * series
-    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), found, edge)
+    # XLA stores a quotient. Anything cheaper it would compute anew for each use.
+    return jnp.where(x >= 0, found, jnp.nan) / ((x > 0) & (x < jnp.inf)).astype(x.dtype)
 
 
 vector_log.defjvps(lambda tangent, _, x: tangent / x)
@@ -135,9 +137,10 @@ def exp_remainder(x: Array, terms: int) -> Array:
 
 @jax.custom_jvp
 def normal_tail(z: Array) -> Array:
-    """P(Z > |z|), by Shepherd and Laframboise's one formula. XLA's `erfc` computes three."""
-    inverse = 1 / (jnp.abs(z) + _PIVOT)
-    return jnp.exp(-(z**2) / 2) * inverse * polynomial(_SCALED_TAIL, 1 - 2 * _PIVOT * inverse)
+    """P(Z > |z|), by one formula. XLA's `erfc` computes three."""
+    size = jnp.minimum(jnp.abs(z), 40)
+    numerator = jnp.exp(-(z**2) / 2) * polynomial(_TAIL_NUMERATOR, size)
+    return numerator / polynomial(_TAIL_DENOMINATOR, size)
 
 
 @normal_tail.defjvp
