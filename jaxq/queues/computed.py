@@ -199,7 +199,7 @@ def _checked(stages: Stages, dist: Computed, name: str, **point: Numeric) -> tup
 def _with_origin(dist: Computed, name: str, t: Numeric, method: Choice) -> tuple[Array, Any]:
     """One program serves every function of time, unless a leaner one is worth compiling."""
     is_auto = isinstance(method, Auto | None)
-    alone = not is_auto or name == "stop_loss" or auto.is_lean(dist, name)
+    alone = not is_auto or auto.is_lean(dist, name)
     names = (name,) if alone else ("cdf", "sf", "pdf", "logpdf")
     table = auto.LOG_TABLE if name == "logpdf" else auto.VALUE_TABLE
     stages = kernels.for_values(_route(dist, name, method, t=t), names, table)
@@ -210,6 +210,8 @@ def _function_of_time(dist: Computed, name: str, t: Numeric, method: Choice) -> 
     values, origin = _with_origin(dist, name, t, method)
     if name in ("cdf", "sf"):
         _warn(dist, origin.error, method)
+    elif name == "stop_loss" and origin is not None:
+        _warn_of_stop_loss(dist, origin.error)
     return values
 
 
@@ -228,6 +230,16 @@ def _warn(dist: Computed, errors: Array, method: Choice) -> None:
         message = f"{cause}, so a probability may be off by {_rounded_up(error):.2g}"
         owner = type(dist).__name__
         warnings.warn(f"{owner}: {message}; see error_estimate", RuntimeWarning, stacklevel=4)
+
+
+def _warn_of_stop_loss(dist: Computed, errors: Array) -> None:
+    if not (runs_now((dist, errors)) and (rule := auto.warning(dist))):
+        return
+    with np.errstate(invalid="ignore"):  # an infinite mean has no error
+        error = np.nan_to_num(np.asarray(errors) / np.asarray(dist.mean)).max(initial=0)
+    if error > auto.STOP_LOSS_WARNING:
+        message = f"{rule[1]}, so stop_loss may be off by {_rounded_up(error):.2g} of the mean"
+        warnings.warn(f"{type(dist).__name__}: {message}", RuntimeWarning, stacklevel=5)
 
 
 @jax.jit

@@ -153,6 +153,8 @@ BAND_SAVING, BAND_TOLERANCE = 4, 1e-10
 
 SUM_WARNING, VOLTERRA_WARNING = 2e-3, 1e-4
 """The errors in a probability above which a plain call warns."""
+STOP_LOSS_WARNING = 3e-6
+"""That in a stop-loss value of a sum of services, over the mean."""
 NEARLY_CONSTANT = 0.02
 """The cv of a service below which a sum of services may have such an error."""
 
@@ -229,7 +231,9 @@ def _is_known_to_be_light(dist: Any) -> bool:
 
 
 def is_lean(dist: Solvable, name: str) -> bool:
-    return name in ("sf", "pdf", "logpdf") and math.prod(dist.batch_shape) > LARGE_BATCH
+    """Whether the function of that name gets a program of its own."""
+    is_large = math.prod(dist.batch_shape) > LARGE_BATCH
+    return name == "stop_loss" or (is_large and name in ("sf", "pdf", "logpdf"))
 
 
 def tolerance(solver: Solver) -> Tolerance:

@@ -15,7 +15,7 @@ from jaxq.engine import Checked, Stages
 from jaxq.solvers import auto, newton_quantile
 from jaxq.solvers.heavy_traffic import HeavyTraffic
 from jaxq.solvers.parameter_table import ParameterTable
-from jaxq.solvers.problems import Renewal, Solvable
+from jaxq.solvers.problems import Renewal, Solvable, SumOfServices
 from jaxq.solvers.solver import Answer, Origin, Solver
 
 _ROUNDING = 1e-11
@@ -44,11 +44,17 @@ class _Values:
         if which is not None:
             chosen = [which == index for index in range(len(values))]
             values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))
-        rounding = (not self.is_last) * (answer.errors.sf > 0) * _ROUNDING * answer.values.sf
-        origin = jax.lax.stop_gradient(Origin(answer.errors.sf + rounding, answer.method))
-        # Only a probability is ever warned of, so other programs need not work out the tail.
-        found = values[0], origin if {"cdf", "sf"} & {*self.names} else None, values[1:]
+        found = values[0], jax.lax.stop_gradient(self._origin(dist, answer)), values[1:]
         return found if self.is_last else Checked(found, jnp.stack(met).all(0))
+
+    def _origin(self, dist: Solvable, answer: Answer) -> Origin | None:
+        """None where nothing is ever warned of, so that a program need not work out the tail."""
+        if {"cdf", "sf"} & {*self.names}:
+            rounding = (not self.is_last) * (answer.errors.sf > 0) * _ROUNDING * answer.values.sf
+            return Origin(answer.errors.sf + rounding, answer.method)
+        if "stop_loss" in self.names and isinstance(dist._problem(), SumOfServices):
+            return Origin(answer.errors.stop_loss, answer.method)
+        return None
 
 
 def for_values(route: tuple[Solver, ...], names: tuple[str, ...], table: ParameterTable) -> Stages:

@@ -93,10 +93,12 @@ class Lattice:
         sf = jnp.where(t < problem.dist._support()[0] * (1 - 1e-14), 1, sf)
         step = jnp.nan_to_num(grid.step)
         passed = step * jnp.cumsum(table)[index] - sf * ((index + 1) * step - t)
-        stop_loss = jnp.where(exact, problem.dist._mean() - passed, at.stop_loss).clip(0)
+        smoothed = at.stop_loss + sf * (halfway - t)
+        stop_loss = jnp.where(exact, problem.dist._mean() - passed, smoothed).clip(0)
         method = jnp.where(exact, Method.LATTICE, method)
         error = jnp.where(exact, _ERROR, errors.sf)
-        return Answer.of(method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error)
+        answer = Answer.of(method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error)
+        return answer.with_stop_loss_error(jnp.where(exact, _ERROR * t, errors.stop_loss))
 
 
 def quantile(problem: SumOfServices, lower: Array, upper: Array, search: Callable) -> Array:

@@ -88,6 +88,9 @@ class Answer(NamedTuple):
         values = Values(cdf, sf, stop_loss, jnp.exp(logpdf), logpdf)
         return Answer(values, Values(error, error, *[unknown] * 3), jnp.full_like(sf, method))
 
+    def with_stop_loss_error(self, error: Array) -> "Answer":
+        return self._replace(errors=self.errors._replace(stop_loss=lax.stop_gradient(error)))
+
 
 class Tolerance(NamedTuple):
     """The error that a probability may have. A density may have ten times as much."""

@@ -5,6 +5,7 @@ more for the others.
 """
 
 import os
+import re
 import warnings
 from itertools import product
 
@@ -119,6 +120,14 @@ def error_of(dist, t):
     return np.ravel(dist.error_estimate(t)) if hasattr(dist, "error_estimate") else 0
 
 
+def stop_loss_of(dist, t):
+    """The values, and the error that a warning states, over the mean."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", ".*stop_loss may be off")
+        values = np.ravel(dist.stop_loss(t))
+    return values, sum(float(re.search(r"off by (\S+)", str(x.message))[1]) for x in caught)
+
+
 def check_moments(scaled, unit, scale, rounding):
     assert_allclose(scaled.mean / scale, unit.mean, rtol=rounding)
     assert_allclose(scaled.cv, unit.cv, rtol=30 * rounding)
@@ -138,13 +147,11 @@ def check_distribution(scaled, unit, scale, rounding):
     assert ((sf <= early + wide) & (sf >= late - wide)).all()
 
     # The tail falls, so sums from the left and from the right enclose its integral.
-    left = np.ravel(scaled.stop_loss(np.append(0, t * scale))) / scale
+    left, stated = stop_loss_of(scaled, np.append(0, t * scale))
+    left = left / scale
     areas, widths = -np.diff(left), np.diff(t, prepend=0)
-    room = (1e-6 + rounding) * mean
+    room = (1e-6 + rounding + 2 * stated) * mean
     assert_allclose(left[0], mean, rtol=1e-7 + rounding)
-    # Where a step is smoothed over, the stated error holds for a thousandth of t at either end.
-    smoothed = error_of(scaled, t * scale) * t / 1000
-    room += smoothed + np.append(0, smoothed[:-1])
     assert (areas >= widths * (sf - slack) - room).all()
     assert (areas <= widths * np.append(1, (sf + slack)[:-1]) + room).all()
 

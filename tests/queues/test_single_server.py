@@ -203,7 +203,7 @@ def test_gradients():
 def test_nearly_constant_service_against_takacs():
     rate, t, served = 0.5, np.array([2.01, 20.3, 40.0]), np.arange(1, 3000)[:, None]
 
-    def exact(shape):
+    def exact(shape, stop_loss=False):
         total = served * shape + served - 1
         logs = (served - 1) * np.log(rate / (shape + rate)) - served * shape * np.log1p(
             rate / shape
@@ -211,7 +211,9 @@ def test_nearly_constant_service_against_takacs():
         logs += (
             special.gammaln(total) - special.gammaln(served * shape) - special.gammaln(served + 1)
         )
-        return (np.exp(logs) * special.gammaincc(total, (shape + rate) * t)).sum(0)
+        tails, longer = (special.gammaincc(total + x, (shape + rate) * t) for x in (0, 1))
+        each = total / (shape + rate) * longer - t * tails if stop_loss else tails
+        return (np.exp(logs) * each).sum(0)
 
     def busy(shape):
         return jq.MXG1(arrival_rate=rate, service=jq.Gamma(mean=1.0, shape=shape)).busy_period()
@@ -221,3 +223,8 @@ def test_nearly_constant_service_against_takacs():
     with pytest.warns(RuntimeWarning, match="nearly constant"):
         error = np.abs(busy(1e6).sf(t) - exact(1e6))
     assert (error <= busy(1e6).error_estimate(t)).all()
+
+    assert_allclose(busy(1000.0).stop_loss(t), exact(1000.0, stop_loss=True), rtol=1e-6)
+    with pytest.warns(RuntimeWarning, match="stop_loss may be off by") as caught:
+        error = np.abs(busy(1e6).stop_loss(t) - exact(1e6, stop_loss=True))
+    assert error.max() <= float(str(caught[0].message).split()[-4]) * busy(1e6).mean
