@@ -124,7 +124,7 @@ def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
     if type(value) is float and allowed.contains(np.float64(value)):
         return _concrete(value)  # the usual case, and quicker to see
     if is_traced(value):
-        traced = jnp.asarray(value)
+        traced = value if isinstance(value, Tracer) else jnp.asarray(value)
         return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
     array = known(owner, name, value, allowed)
     if isinstance(value, Array) and value.dtype == array.dtype:
@@ -143,7 +143,12 @@ def _concrete(own: Numeric) -> Array:
 def argument(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
     """Like `checked`, and a traced element that is out of range becomes NaN."""
     array = checked(owner, name, value, allowed)
-    return array * jnp.where(allowed.contains(array), 1, jnp.nan) if is_traced(array) else array
+    return _nan_outside(allowed, array) if is_traced(array) else array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _nan_outside(allowed: Range, x: Array) -> Array:
+    return x * jnp.where(allowed.contains(x), 1, jnp.nan)
 
 
 def count(owner: str, name: str, value: Any, low: int, high: float = np.inf) -> int:

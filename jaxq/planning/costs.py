@@ -93,6 +93,15 @@ def _cost(each: _Prices, price: Array, servers: Array, above: Array) -> ReserveC
     return ReserveCost(*jnp.broadcast_arrays(sum(parts), *parts))
 
 
+@jax.jit  # outside `jit`, a gradient pays for each call
+def _cost_of_policy(
+    prices: _Prices, rate: Array, load: Array, cv: Array, servers: Array, duration: Array,
+    above: Array, left: Array,
+) -> ReserveCost:  # fmt: skip
+    each = _per_server(prices, load, *_shares(rate, load, duration, left), cv)
+    return _cost(each, prices.overflow, servers, above)
+
+
 @own_rules()
 def reserve_cost(
     queue: InfiniteServer,
@@ -132,10 +141,9 @@ def reserve_cost(
     prices = _Prices.of("reserve_cost", queue, call_up, holding, overtime, overflow, risk)
     servers = ranges.argument("reserve_cost", "servers", servers, ranges.NONNEGATIVE)
     duration = ranges.argument("reserve_cost", "duration", duration, ranges.NONNEGATIVE)
-    rate, load = queue.arrival_rate, queue.load
-    shares = _shares(rate, load, duration, queue.busy_period().stop_loss(duration))
-    each = _per_server(prices, load, *shares, _spread(queue, prices.risk))
-    return _cost(each, prices.overflow, servers, occupancy.at_load("excess", load, rate, servers))
+    rate, load, left = queue.arrival_rate, queue.load, queue.busy_period().stop_loss(duration)
+    above, cv = occupancy.at_load("excess", load, rate, servers), _spread(queue, prices.risk)
+    return _cost_of_policy(prices, rate, load, cv, servers, duration, above, left)
 
 
 def _relaxed_cost(score: Array, load: Array, ratio: Array, start: Array) -> Array:

@@ -45,16 +45,16 @@ _ROUNDING = 4e-16
 
 def _tilt(nodes: Any, masses: Array, limit: Array) -> Array:
     """About the θ with Σ masses·exp(θu) = 1, which makes the tail level, if c falls that fast."""
-    # The first steps take each four nodes as one.
+    # Each four nodes count as one.
     lumps, moments = (by_panel(x) @ np.eye(4).repeat(4, 0) for x in (masses, masses * nodes))
     each, moment = lumps.sum(-1), moments.sum(-1)
     each, moment = jnp.append(each, each.sum()), jnp.append(moment, moment.sum())
     # By Jensen's inequality none of these is too small, so Newton's steps come from above.
     bounds = jnp.where(each > 1e-290, -jnp.log(each) * each / moment, jnp.inf)
     theta = bounds.min().clip(0, limit)
-    coarse = jnp.where(lumps > 1e-290, moments / lumps, 0).ravel(), lumps.ravel()
-    for places, weights in coarse, coarse, coarse, (nodes, masses):
-        tilted = weights * jnp.exp(jnp.minimum(theta * places, 700))
+    places = jnp.where(lumps > 1e-290, moments / lumps, 0).ravel()
+    for _ in range(3):
+        tilted = lumps.ravel() * jnp.exp(jnp.minimum(theta * places, 700))
         total = tilted.sum()
         theta = jnp.clip(theta - jnp.log(total) * total / (tilted * places).sum(), 0, limit)
     return theta
