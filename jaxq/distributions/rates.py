@@ -69,9 +69,15 @@ class Rate(Model):
         return (weights * rate_at(self, nodes)).sum() / self.period
 
 
+def _phase(t: Array, period: Array) -> Array:
+    """`t % period`, to the rounding of t. XLA's own is not vectorised."""
+    rest = t - period * jnp.floor(t / period)
+    return jnp.where(rest < 0, rest + period, jnp.where(rest >= period, rest - period, rest))
+
+
 def rate_at(rate: Rate, t: Array) -> Array:
-    """That of one rate, at any finite times. A negative one is NaN."""
-    value = rate._rate(t % rate.period)
+    """That of one rate, at times within some thousands of periods. A negative one is NaN."""
+    value = rate._rate(_phase(t, rate.period))
     return jnp.where(value >= 0, value, jnp.nan)
 
 
@@ -94,7 +100,8 @@ def mean_arrivals(rate: Rate, t: Array) -> Array:
 def _rate_anywhere(rate: Rate, t: Array) -> Array:
     """A time that is on a step's edge but for rounding takes the step that begins there."""
     past = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + rate.period) * bool(rate._breakpoints().size)
-    return jnp.where(jnp.isfinite(t), rate_at(rate, t + lax.stop_gradient(past)), jnp.nan)
+    within = (t + lax.stop_gradient(past)) % rate.period
+    return jnp.where(jnp.isfinite(t), rate_at(rate, within), jnp.nan)
 
 
 def _arrivals_anywhere(rate: Rate, t: Array) -> Array:
@@ -190,7 +197,7 @@ class WeeklyRate(Rate):
         return [Requirement(self.factors.sum(-1) > 0, "factors must not all be 0")]
 
     def _rate(self, t: Array) -> Array:
-        day = jnp.round((t - t % self.daily.period) / self.daily.period).astype(int)
+        day = jnp.round((t - _phase(t, self.daily.period)) / self.daily.period).astype(int)
         return rate_at(self.daily, t) * self.factors[day.clip(0, len(self.factors) - 1)]
 
     def _each_day(self, times: Array) -> Array:

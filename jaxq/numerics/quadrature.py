@@ -21,12 +21,12 @@ class Rule(NamedTuple):
 
 
 @functools.cache
-def _legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
+def nodes_and_weights(points: int) -> tuple[np.ndarray, np.ndarray]:
     return legendre.leggauss(points)
 
 
 def between(low: Array, high: Array, points: int = POINTS) -> Rule:
-    x, w = (jnp.asarray(v, low.dtype) for v in _legendre(points))
+    x, w = (jnp.asarray(v, low.dtype) for v in nodes_and_weights(points))
     half = (high - low)[..., None] / 2
     return Rule(low[..., None] + half * (1 + x), half * w)
 
@@ -77,7 +77,7 @@ def decay(nodes: Array, s: Array) -> tuple[Array, Array]:
     direct, complement = jnp.exp(-s * nodes), -jnp.expm1(-s * nodes)
     if points == 1:
         return direct, complement
-    x, _ = _legendre(points)
+    x, _ = nodes_and_weights(points)
     half = (nodes[:, -1] - nodes[:, 0]) / float(x[-1] - x[0])
     middle = (nodes[:, -1] + nodes[:, 0]) / 2
     z = s * half

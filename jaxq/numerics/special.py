@@ -98,6 +98,11 @@ def short_sum(x: Array, axis: int = -1) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis)) if on_cpu() else x.sum(axis)
 
 
+def stored(x: Array) -> Array:
+    """x, computed once. On a CPU, XLA repeats cheap work for each use, but stores a quotient."""
+    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1)) if on_cpu() else x
+
+
 def log_power(x: Array, exponent: Numeric) -> Array:
     """log(x ** exponent) for x >= 0, with 0 ** 0 = 1."""
     at_zero = jnp.where(exponent == 0, 0, jnp.where(exponent > 0, -jnp.inf, jnp.inf))

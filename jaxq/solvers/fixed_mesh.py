@@ -121,7 +121,8 @@ class _Search:
 
     def solve(self, start: Array) -> tuple[Array, Array]:
         """A row of values for each of the solver's `names`, and their errors."""
-        jumps, end, solver = self._jumps(start), self.equation.end, self.solver
+        start, end, solver = start % self.rate.period, self.equation.end, self.solver
+        jumps = self._jumps(start)
         fixed = jnp.append(jumps[: self.jump_count, None] + self.delays, self.kinks)
         grid = jnp.append(0, quadrature.geometric(self.equation.quiet, end, 40))
         in_logs = jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1])

@@ -76,7 +76,7 @@ class MeshTail:
     def __init__(self, equation: Equation, start: Array, edges: Array, falls: Array) -> None:
         self.equation, self.falls = equation, falls
         mesh = self.mesh = Mesh(edges, equation.marks, _DEGREE, _POINTS)
-        tail = equation.tail(mesh.lags, mesh.lags.mean(-1, keepdims=True))
+        tail = equation.tail(mesh.lags, mesh.middles)
         staying = (tail * rate_at(equation.rate, start + mesh.arrived))[None]
         sf = equation.tail(mesh.t)
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, falls)
@@ -98,7 +98,7 @@ class MeshTail:
 
     def _propagated(self, start: Array, last_terms: Array, least_share: float) -> Array:
         mesh, equation = self.mesh, self.equation
-        inner = start + mesh.edges[:-1, None] + mesh.widths[:, None] * mesh.rule.nodes[1:-1]
+        inner = start + mesh.t[1:].reshape(-1, _DEGREE)[:, :-1]
         arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
         share = (10 * last_terms / self.ends).clip(least_share, 1)
         share = jnp.maximum(share, _PER_ARRIVAL * arrivals)

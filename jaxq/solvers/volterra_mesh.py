@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial.legendre import leggauss
 from numpy.polynomial.polynomial import polyvander
 
 from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import radau, running_shares
 from jaxq.numerics.roots import rank
+from jaxq.numerics.special import stored
 
 
 def newest_present(staying: Array) -> tuple[Array, Array]:
@@ -26,33 +26,43 @@ def newest_present(staying: Array) -> tuple[Array, Array]:
 
     `staying` holds the mean number from each Gauss node who still are, by panel and node.
     """
-    sums = staying.sum(-1)
+    sums = staying @ np.ones(staying.shape[-1])  # XLA would fuse a `sum` into a slow loop
     before = sums @ np.triu(np.ones((sums.shape[-1],) * 2), 1)
     within = staying @ running_shares(staying.shape[-1])
     return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
 
 
-def _moments(masses: Array, nodes: Array, degree: int) -> Array:
-    """Σ masses·nodesⁿ over each Gauss panel, by n = 0..degree and then by panel.
+def _moments(masses: Array, middle: Array, half: Array, degree: int) -> tuple[Array, Array]:
+    """Σ masses·(middle + half·x)ⁿ over the Gauss nodes x of each piece, for n = 0 and 1..degree.
 
-    They are taken about the panel's middle and then moved, which needs no array of all the powers.
+    They are taken about the piece's middle and then moved, which needs no array of all the powers.
+    The first stays apart, as a CPU vectorises a row of 8 and not one of 9.
     """
-    x, _ = leggauss(nodes.shape[-1])
-    low, high = nodes[..., None, :, 0], nodes[..., None, :, -1]
-    middle, half = (high + low) / 2, (high - low) / (x[-1] - x[0])
-    central = (masses @ polyvander(x, degree)).mT
-    total = jnp.zeros_like(central)
+    central = masses @ polyvander(quadrature.nodes_and_weights(masses.shape[-1])[0], degree)
+    total, power = jnp.zeros_like(central[..., 1:]), jnp.ones_like(half)
     for j in range(degree + 1):  # Horner's scheme in the middle, which ends at j = n
-        binomials = np.array([[math.comb(n, j)] for n in range(degree + 1)], float)
-        term = central[..., j, None, :] * half**j
+        binomials = np.array([math.comb(n, j) for n in range(1, degree + 1)], float)
+        term, power = central[..., j, None] * power, power * half
         total = total * jnp.where(binomials > 0, middle, 1) + binomials * term
-    return total
+    return central[..., :1], total
+
+
+def _merged(rows: Array, shared: Array) -> tuple[Array, Array]:
+    """Each sorted row with the sorted `shared` values among it, and how many of its own it has
+    up to each place. A sort takes several times as long."""
+    index = np.arange(rows.shape[1] + len(shared))
+    places = index[: len(shared)] + (rows[:, None] <= shared[:, None]).sum(-1, dtype=np.int32)
+    passed = (places[:, None] <= index[:, None]).sum(-1, dtype=np.int32)
+    own = index + 1 - passed
+    from_rows = jnp.take_along_axis(rows, own - 1, 1, mode="clip")
+    return jnp.where(jnp.diff(passed, prepend=0) > 0, shared[passed - 1], from_rows), own
 
 
 class Mesh:
     """Panels between `edges`, and for each of their nodes a Gauss rule over the lags before it.
 
-    The lags are cut where the arrival crosses an edge, and at the `marks` that resolve the service.
+    The lags are cut into pieces where the arrival crosses an edge, and at the sorted `marks` that
+    resolve the service.
     """
 
     def __init__(self, edges: Array, marks: Array, degree: int, points: int) -> None:
@@ -61,16 +71,26 @@ class Mesh:
         self.degree = degree
         self.rule = radau(degree)
         self.t = jnp.append(0, edges[:-1, None] + self.widths[:, None] * self.rule.nodes[1:])
-        t = self.t[:, None]
-        cuts = jnp.hstack([t - edges, jnp.broadcast_to(marks, (len(t), len(marks)))])
-        self.lags, self.weights = quadrature.gauss(jnp.sort(cuts.clip(0, t)), points)
+        t, count = self.t[:, None], len(self.widths)
+        cuts, crossed = _merged(t - edges[::-1], marks)
+        cuts = stored(cuts.clip(0, t))
+        self.lags, self.weights = quadrature.gauss(cuts, points)
+        self.middles = (cuts[:, :-1, None] + cuts[:, 1:, None]) / 2
+        """The lag in the middle of each piece."""
         self.arrived = t[..., None] - self.lags
+        self._panels = (count - crossed[:, :-1]).clip(0, count - 1)
+        late, early = (self._place(t - x, self._panels) for x in (cuts[:, :-1], cuts[:, 1:]))
+        self._spans = stored(early + late - 1)[..., None], stored(early - late)[..., None]
+        """The middle of each piece and half its width, where its panel is [-1, 1]."""
 
-    def locate(self, x: Array, inside: Array | None = None) -> tuple[Array, Array]:
-        """The panel of each x, or of a point `inside` it, and the place in that panel."""
-        panel = rank(self.edges[1:-1], x if inside is None else inside)
+    def _place(self, x: Array, panel: Array) -> Array:
         width = jnp.where(self.widths > 0, self.widths, 1)[panel]
-        return panel, ((x - self.edges[panel]) / width).clip(0, 1.1)
+        return ((x - self.edges[panel]) / width).clip(0, 1.1)
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The panel of each x, and the place in that panel."""
+        panel = rank(self.edges[1:-1], x)
+        return panel, self._place(x, panel)
 
     def columns(self, panel: Array | np.ndarray) -> Array | np.ndarray:
         """The indices in `t` of each panel's nodes, on a new last axis."""
@@ -86,36 +106,45 @@ class Mesh:
         `sf` are those of the service at `t`. With `falls`, a panel holds a polynomial times
         exp(-fall·place), which follows a steep tail.
         """
-        masses, nobody = newest_present(self.weights * staying)
-        panel, place = self.locate(self.arrived, self.arrived.mean(-1, keepdims=True))
-        count, size = len(self.widths), len(self.t)
-        inside = jax.nn.one_hot(panel[..., 0], count)
-        mass = masses.sum((2, 3)) + nobody
-        placed = np.eye(size)[self.columns(np.arange(count))]
-        if falls is not None:
-            masses *= jnp.exp(-falls[panel] * place)
-            placed = placed * jnp.exp(falls[:, None] * self.rule.nodes)[..., None]
-        placed = np.linalg.inv(polyvander(2 * self.rule.nodes - 1, self.degree)) @ placed
-        moments = _moments(masses, 2 * place - 1, self.degree)
-        by_panel = jnp.einsum("utnc,tcp->utpn", moments, inside)
-        matrix = jnp.eye(size) * mass[..., None]
-        matrix -= by_panel.reshape(*nobody.shape, -1) @ placed.reshape(-1, size)
+        masses, nobody = newest_present(stored(self.weights * staying))
+        mass = masses.reshape(*nobody.shape, -1) @ np.ones(masses[0, 0].size) + nobody
+        matrix = jnp.eye(len(self.t)) * mass[..., None] - self._kernel(masses, falls)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)
         # One dense solve is more work, and fewer launches.
         found = jax.vmap(self._panel_by_panel if on_cpu() else jnp.linalg.solve)(matrix, known)
         return found[..., 0], found[..., 1], nobody, mass
+
+    def _kernel(self, masses: Array, falls: Array | None) -> Array:
+        """By start and row: what the value at each node adds to the integral against `masses`."""
+        (middle, half), degree, (starts, size, _, points) = self._spans, self.degree, masses.shape
+        if falls is not None:
+            places = (1 + middle + half * quadrature.nodes_and_weights(points)[0]) / 2
+            masses *= jnp.exp(-stored(falls[self._panels])[..., None] * places)
+
+        def by_panel(x: Array) -> Array:
+            blank = jnp.zeros((starts, size, len(self.widths), x.shape[-1]))
+            return blank.at[:, np.arange(size)[:, None], self._panels].add(x)
+
+        plain, higher = map(by_panel, _moments(masses, middle, half, degree))
+        to_nodes = np.linalg.inv(polyvander(2 * self.rule.nodes - 1, degree))
+        by_node = plain * to_nodes[0] + higher @ to_nodes[1:]
+        if falls is not None:
+            by_node *= jnp.exp(falls[:, None] * self.rule.nodes)
+        # A panel's first node is the last one of the panel before it.
+        firsts = (by_node[..., :1] * (np.arange(degree) == 0)).reshape(starts, size, -1)
+        others, blank = by_node[..., 1:].reshape(starts, size, -1), jnp.zeros((starts, size, 1))
+        return jnp.append(firsts, blank, -1) + jnp.append(blank, others, -1)
 
     def _panel_by_panel(self, matrix: Array, known: Array) -> Array:
         """Forward substitution in blocks, as a node depends on no later panel."""
         count, degree = len(self.widths), self.degree
         rows, sides = (x[1:].reshape(count, degree, -1) for x in (matrix, known))
         blocks = jnp.einsum("pipj->pij", rows[..., 1:].reshape((count, degree) * 2))
-        inverses = jnp.linalg.inv(blocks)
 
         def advance(found: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
-            first, row, side, inverse = panel
-            values = inverse @ (side - row @ found)
+            first, row, side, block = panel
+            values = jnp.linalg.solve(block, side - row @ found)
             return lax.dynamic_update_slice_in_dim(found, values, first, 0), None
 
         start = jnp.zeros_like(known).at[0].set(known[0] / matrix[0, 0])
-        return lax.scan(advance, start, (1 + degree * jnp.arange(count), rows, sides, inverses))[0]
+        return lax.scan(advance, start, (1 + degree * jnp.arange(count), rows, sides, blocks))[0]
