@@ -21,7 +21,7 @@ from jaxq.numerics.collocation import (
     running_shares,
 )
 from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
-from jaxq.numerics.special import short_sum
+from jaxq.numerics.special import row_sums, short_sum
 
 _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)
@@ -58,7 +58,7 @@ class GaussPanels(NamedTuple):
 
     def integrals(self, masses: Any) -> tuple[Array, Array, Array]:
         """From 0 to each node, to 1, and to the end."""
-        sums = by_panel(masses) @ np.ones(_POINTS)  # XLA would fuse a `sum` into a slow loop
+        sums = row_sums(by_panel(masses))
         before = sums @ np.triu(np.ones((len(sums),) * 2), 1)
         running = jnp.repeat(before, _POINTS) + (by_panel(masses) @ running_shares(_POINTS)).ravel()
         return running, (sums * (self.ends <= 1)).sum(), sums.sum()

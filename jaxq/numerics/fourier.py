@@ -100,24 +100,29 @@ def _phases_within_a_cell() -> np.ndarray:
     return np.exp(-2j * np.pi * turns)
 
 
-def over_cells(band: Band, projected: Array) -> Array:
-    """For `turning`: the FFT over the cells, from `project` stacked over the blocks."""
+class Spectra(NamedTuple):
+    """The FFT over the cells of so many blocks, by row, node in a cell, and frequency."""
 
-    def transform(level: int) -> Array:
+    values: Array
+    level: Array
+
+
+def over_cells(band: Band, projected: Array) -> Spectra:
+    """From `project`, stacked over the blocks."""
+
+    def transform(level: int) -> Spectra:
         by_cell = projected[:level].transpose(1, 3, 0, 2).reshape(-1, _CELL_NODES, level * CELLS)
         found = jnp.fft.rfft(by_cell, _CELLS_PER_PERIOD * level)
         blank = jnp.zeros((*found.shape[:2], _CELLS_PER_PERIOD * len(projected) // 2 + 1), complex)
-        return lax.dynamic_update_slice_in_dim(blank, found, 0, 2)
+        return Spectra(lax.dynamic_update_slice_in_dim(blank, found, 0, 2), jnp.array(level))
 
     is_low = band.level <= _LOW_LEVEL
     return lax.cond(is_low, lambda: transform(_LOW_LEVEL), lambda: transform(len(projected)))
 
 
-def turning(band: Band, spectra: Array, block: Array) -> Array:
+def turning(band: Band, found: Spectra, block: Array) -> Array:
     """Σ weights·(1 - exp(-iωx)) for each row, at a block of frequencies."""
-    level = jnp.where(
-        band.level <= _LOW_LEVEL, _LOW_LEVEL, 2 * spectra.shape[2] // _CELLS_PER_PERIOD
-    )
+    spectra, level = found
     k, period = block * TERMS + jnp.arange(TERMS), _CELLS_PER_PERIOD * level
     place = k * (level // band.level) % period
     folded = spectra[..., jnp.minimum(place, period - place)]

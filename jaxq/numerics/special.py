@@ -72,14 +72,14 @@ def vector_log(x: Array) -> Array:
     """log x by the series of artanh. XLA's own, in float64 on a CPU, is not vectorised."""
     if x.dtype != np.float64 or not on_cpu():
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(jnp.abs(x), jnp.int64)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     near_one = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (near_one - 1) / (near_one + 1)
     series = polynomial([2 / k for k in range(1, 23, 2)], ratio**2)
     found = exponent.astype(jnp.int32) * math.log(2) + ratio * series
-    # XLA stores a quotient. Anything cheaper it would compute anew for each use.
-    return jnp.where(x >= 0, found, jnp.nan) / ((x > 0) & (x < jnp.inf)).astype(x.dtype)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return stored(jnp.where((x > 0) & (x < jnp.inf), found, edge))
 
 
 vector_log.defjvps(lambda tangent, _, x: tangent / x)
@@ -96,6 +96,11 @@ def cos_and_sin(turns: Array) -> tuple[Array, Array]:
 def short_sum(x: Array, axis: int = -1) -> Array:
     """The sum over a short axis. On a CPU it fuses with what makes x; a reduction does not."""
     return functools.reduce(jnp.add, jnp.unstack(x, axis=axis)) if on_cpu() else x.sum(axis)
+
+
+def row_sums(x: Array) -> Array:
+    """Over the last axis, as a product. XLA fuses a `sum` and its neighbours into a slow loop."""
+    return x @ np.ones(x.shape[-1])
 
 
 def stored(x: Array) -> Array:

@@ -243,10 +243,10 @@ def tolerance(solver: Solver) -> Tolerance:
 def meets_tolerance(solver: Solver, answer: Answer, name: str) -> Array:
     """Whether each value of that name does. The cdf needs the tail too, as they share an error."""
     limit, own = tolerance(solver), name.removeprefix("log")
-    if own == "cdf" and limit.absolute:  # it is only 1 less the tail
-        own = "sf"
     if own != name:  # a logarithm needs its relative digits
         limit = Tolerance(limit.relative)
+    if own == "cdf" and isinstance(solver, FixedMesh):  # it is only 1 less the tail
+        own = "sf"
     value, error = getattr(answer.values, own), getattr(answer.errors, own)
     met = error <= limit.allowed(own, value, answer.unit, answer.irreducible)
     met = (error == 0) & (value >= 0) | met & (value + limit.absolute > SMALLEST)

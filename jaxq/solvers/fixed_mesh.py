@@ -28,7 +28,6 @@ from jaxq.distributions import Distribution, Values
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.rates import Rate, peak_rate
 from jaxq.numerics import quadrature
-from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.mesh_tail import MOST_KINKS, Equation, MeshTail
 from jaxq.solvers.problems import Volterra
@@ -56,12 +55,6 @@ def _interpolate(x: Array, places: Array, values: Array) -> Array:
     return lax.stop_gradient(values[0] + (passed.clip(0, 1) * jnp.diff(values)).sum(-1))
 
 
-def _mean_at_peak(rate: Rate, service: Distribution) -> Array:
-    """Above the mean busy period, even if the rate stayed at its highest."""
-    mean = lax.stop_gradient(service._mean())
-    return mean * jnp.exp(jnp.minimum(lax.stop_gradient(peak_rate(rate)) * mean, 100))
-
-
 class _Search:
     """For a mesh on which a solver's functions meet its tolerance."""
 
@@ -69,11 +62,13 @@ class _Search:
         self.solver, self.rate, self.unit = solver, rate, lax.stop_gradient(service._mean())
         self.aimed = t[: len(t) - solver.scouts]
         is_far, kinks = solver.aim == "stop_loss", service._breakpoints()
-        end, self.most = 1.0007 * t.max(), _mean_at_peak(rate, service)
+        end, peak = 1.0007 * t.max(), lax.stop_gradient(peak_rate(rate))
+        # Above the mean busy period, even if the rate stayed at its highest.
+        self.most = self.unit * jnp.exp(jnp.minimum(peak * self.unit, 100))
         if is_far:  # until the tail no longer counts, or shows its pattern
             reach = jnp.maximum(service._landmarks().max(), 30 * self.most)
             end += jnp.minimum(_FAR_PERIODS * rate.period, reach)
-        self.equation = Equation(rate, service, t, end)
+        self.equation = Equation(rate, peak, service, t, end)
         periods = _MOST_PERIODS + is_far * _FAR_PERIODS
         self.hopeless = (end > periods * rate.period) | (len(kinks) > MOST_KINKS)
         kinks = self.equation.kinks
@@ -172,7 +167,7 @@ class FixedMesh:
         else:
             mean = tail_and_density(problem, search.solve, search.aimed, _ROUNDS)
             (sf, pdf), (error, of_pdf), (of_rule, _) = mean
-            sf, error, pdf = clip_value(sf, search.equation.sf, 1), error + of_rule, pdf.clip(0)
-            values = Values(1 - sf, sf, values.stop_loss, pdf, safe_log(pdf))
+            (cdf, sf), error, pdf = search.equation.first.bounded(sf), error + of_rule, pdf.clip(0)
+            values = Values(cdf, sf, values.stop_loss, pdf, safe_log(pdf))
             errors = Values(error, error, errors.stop_loss, of_pdf, of_pdf / pdf)
         return Answer(values, errors, jnp.full_like(t, Method.FIXED_MESH), of_rule, search.unit)

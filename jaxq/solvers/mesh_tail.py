@@ -22,12 +22,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.distributions import Distribution
-from jaxq.distributions.rates import Rate, peak_rate, rate_at
+from jaxq.distributions.rates import Rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
+from jaxq.solvers.short_times import FirstService
 from jaxq.solvers.volterra_mesh import Mesh
 
 MOST_KINKS = 2
@@ -47,9 +48,10 @@ _LEAST_TAIL = 1e-13
 class Equation:
     """What the starts and the meshes share: a table of the service up to `end`, and it at `t`."""
 
-    def __init__(self, rate: Rate, service: Distribution, t: Array, end: Array) -> None:
-        self.rate, self.t, mean = rate, t, lax.stop_gradient(service._mean())
-        self.peak = lax.stop_gradient(peak_rate(rate))
+    def __init__(
+        self, rate: Rate, peak: Array, service: Distribution, t: Array, end: Array
+    ) -> None:
+        self.rate, self.peak, self.t, mean = rate, peak, t, lax.stop_gradient(service._mean())
         scale = jnp.minimum(mean, 1 / self.peak)
         self.end = end = lax.stop_gradient(jnp.maximum(end, 1e-3 * scale))
         self.kinks = service._breakpoints()[:MOST_KINKS]
@@ -60,9 +62,10 @@ class Equation:
         self.marks = jnp.sort(jnp.concatenate([*marks, self.kinks])).clip(0, end)
         edges = jnp.concatenate([jnp.zeros(1), self.marks, end[None]])
         nodes = Panels.nodes(edges, _TABLE_NODES)
-        _, sf, stop_loss = service._tails(jnp.concatenate([nodes.ravel(), t, end[None]]))
+        cdf, sf, stop_loss = service._tails(jnp.concatenate([nodes.ravel(), t, end[None]]))
         self.tail = Falling(edges, sf[: nodes.size].reshape(nodes.shape))
-        self.sf, self.pdf = sf[nodes.size : -1], jnp.exp(service._logpdf(t))
+        at_t = slice(nodes.size, -1)
+        self.first = FirstService(t, cdf[at_t], sf[at_t], jnp.exp(service._logpdf(t)), peak)
         self.served, self.unserved = service._mean() - stop_loss[-1], stop_loss[-1]
         x, longest = nodes.ravel(), jnp.minimum(scale, end)
         is_quiet = self.peak * x * (1 - sf[: nodes.size]) < _QUIET
@@ -110,8 +113,8 @@ class MeshTail:
         alone = (leaving * empty[:, :-1]).sum(-1) * jnp.exp(self.falls)
         return alone * roughness * jnp.minimum(10 * roughness, 1)
 
-    def _at(self, t: Array, sf: Array, pdf: Array) -> tuple[Sum, Sum]:
-        """The tail and the density, from those of the service."""
+    def _at(self, t: Array, sf: Array, pdf: Array) -> tuple[Sum, Sum, Sum]:
+        """The tail and the density, from those of the service, and E."""
         mesh = self.mesh
         panel, place = mesh.locate(t)
         steepness, basis = self.falls[panel], mesh.rule.basis(place)
@@ -127,10 +130,15 @@ class MeshTail:
         relative += self.missed * (1 - safe_log(tail).clip(-40))
         error = reading + relative * jnp.abs(tail)
         of_density = 2 * _DEGREE**2 * reading / width + relative * jnp.abs(density)
-        return Sum(tail, lax.stop_gradient(error)), Sum(density, lax.stop_gradient(of_density))
+        of_empty = self.inside * self.of_empty[panel] + self.missed * empty
+        errors = lax.stop_gradient((error, of_density, of_empty))
+        return Sum(tail, errors[0]), Sum(density, errors[1]), Sum(empty, errors[2])
 
     def tail_and_density(self) -> tuple[Sum, Sum]:
-        return self._at(self.equation.t, self.equation.sf, self.equation.pdf)
+        first = self.equation.first
+        tail, density, (empty, error) = self._at(first.t, first.sf, first.pdf)
+        alone = first.pdf * empty, lax.stop_gradient(first.pdf * error + first.others * empty)
+        return tail, Sum(*(jnp.where(first.is_all, *pair) for pair in zip(alone, density)))
 
     def stop_loss(self) -> Sum:
         equation, end, period = self.equation, self.equation.end, self.equation.rate.period

@@ -50,6 +50,10 @@ class _Solved(AbstractDistribution):
     dist: Solvable = part(Solvable)
     solver: Solver = static()
 
+    @property
+    def is_scouted(self) -> bool:
+        return isinstance(self.solver, FixedMesh)
+
     @jax.jit  # `vmap` goes over the body of a loop several times, and so over this only once
     def at(self, t: Array) -> Answer:
         return self.solver.solve(self.dist._problem(), t.ravel())
@@ -79,7 +83,7 @@ def _between_scouts(target: Array, scouts: Array, hazard: Array, slope: Array) -
 
 def _improve(known: _Solved, target: Array, last: _Search) -> _Search:
     times, count = last.t, len(last.t)
-    if is_scouted := isinstance(known.solver, FixedMesh):
+    if known.is_scouted:
         earliest = times.min() * jnp.exp(-_LONGEST_STEP)
         times = jnp.append(times, quadrature.geometric(earliest, times.max(), _SCOUTS - 1))
     at, errors, _, irreducible, _ = known.at(times)
@@ -92,7 +96,7 @@ def _improve(known: _Solved, target: Array, last: _Search) -> _Search:
     # Where the hazard rises and falls, as it does over a day, Newton's steps may go round.
     strays = (jnp.abs(move) > 0.9 * jnp.log(high / low)) & (jnp.abs(move) > _LAST_STEP)
     t = jnp.where(strays, jnp.sqrt(low * high), t)
-    if is_scouted:
+    if known.is_scouted:
         scouted = (x[count:] for x in (times, hazard, slope))
         root = jax.vmap(_between_scouts, (0, None, None, None))(target, *scouted)
         is_long = ~(jnp.abs(move) <= 0.01)
@@ -110,7 +114,7 @@ def _search(solved: _Solved, scouting: Solver, p: Array) -> Sum:
 
     one = jnp.ones_like(hazard)
     start = known.dist._problem().typical_time() * jnp.maximum(hazard, 0.3)
-    start *= 2 if isinstance(scouting, FixedMesh) else 1  # the scouts look back
+    start *= 2 if known.is_scouted else 1  # the scouts look back
     first = _Search(start, 0 * one, jnp.inf * one, one, one, jnp.array(0))
     found = lax.while_loop(goes_on, functools.partial(_improve, known, jnp.log(hazard)), first)
     t, move, error = (x.reshape(p.shape) for x in (found.t, found.move, found.error))

@@ -72,7 +72,7 @@ class RowSpectrum(NamedTuple):
 
     plain: Array
     damped: Array
-    spectra: Array
+    spectra: fourier.Spectra
 
     def complements(self, band: Band, block: Array) -> Array:
         return self.damped[:, None] + fourier.turning(band, self.spectra, block)

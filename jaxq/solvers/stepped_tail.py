@@ -49,7 +49,7 @@ class SteppedTail(NamedTuple):
         changes = jnp.stack([falls[0] - falls[1], jnp.nan_to_num(ratios[0], nan=np.inf)])
         drifts = lax.stop_gradient(jnp.abs(changes))
         # Either pattern will yet change by what the first services still hold.
-        first, load = lax.stop_gradient(unsettled(self.path, self.rate, self.dist))
+        first, load, _ = lax.stop_gradient(unsettled(self.path, self.rate, self.dist))
         periods = self.path.end / self.period
         to_come = jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + 1e-15, load / periods
         drifts += jnp.stack(to_come)

@@ -25,9 +25,10 @@ from jax import Array, lax
 from jaxq.core import Numeric, unchecked
 from jaxq.distributions import Values
 from jaxq.distributions.abstract import AbstractDistribution, evaluate, nearest_atom, prepared
-from jaxq.numerics.derivatives import clip_value
+from jaxq.distributions.rates import mean_arrivals, peak_rate
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.problems import RandomStart, Volterra
+from jaxq.solvers.short_times import FirstService
 from jaxq.solvers.solver import Answer, Method
 from jaxq.solvers.start_mixture import of_whole_tail, panel_rule, tail_and_density
 from jaxq.solvers.stepped_tail import SteppedTail
@@ -65,19 +66,23 @@ class TimeStepping:
     """Only the stop-loss function needs the steps to the very end."""
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
-        tail = _stepper(problem, lax.stop_gradient(t.max()))
+        tail, rate = _stepper(problem, lax.stop_gradient(t.max())), problem.arrivals
+        own, peak = evaluate(problem.service, t), lax.stop_gradient(peak_rate(rate))
+        first = FirstService(t, own.cdf, own.sf, own.pdf, peak)
 
         def each(start: Array) -> tuple[Array, Array]:
             sf, pdf, error = tail(start).at(t)
+            arrivals = mean_arrivals(rate, start % rate.period + jnp.append(0, t))
+            pdf = jnp.where(first.is_all, own.pdf * jnp.exp(arrivals[0] - arrivals[1:]), pdf)
             return jnp.stack([sf, pdf]), jnp.stack([error, error])
 
         (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
-        sf = clip_value(found, problem.service._sf(t), 1)
+        cdf, sf = first.bounded(found)
         left, error = jnp.nan * t, errors[0] + rule_errors[0]
         if self.with_stop_loss:  # it is at least the service's own
-            least = lax.stop_gradient(problem.service._tails(t).stop_loss.min())
+            least = lax.stop_gradient(own.stop_loss.min())
             left = mean_of(problem, lambda x: x.stop_loss(t), _LEFT_OUT * least)
-        return Answer.of(Method.TIME_STEPPING, 1 - sf, sf, safe_log(pdf), left, error)
+        return Answer.of(Method.TIME_STEPPING, cdf, sf, safe_log(pdf), left, error)
 
 
 class StoredTails(AbstractDistribution):

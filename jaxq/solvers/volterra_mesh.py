@@ -18,7 +18,7 @@ from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import radau, running_shares
 from jaxq.numerics.roots import rank
-from jaxq.numerics.special import stored
+from jaxq.numerics.special import row_sums, stored
 
 
 def newest_present(staying: Array) -> tuple[Array, Array]:
@@ -26,7 +26,7 @@ def newest_present(staying: Array) -> tuple[Array, Array]:
 
     `staying` holds the mean number from each Gauss node who still are, by panel and node.
     """
-    sums = staying @ np.ones(staying.shape[-1])  # XLA would fuse a `sum` into a slow loop
+    sums = row_sums(staying)
     before = sums @ np.triu(np.ones((sums.shape[-1],) * 2), 1)
     within = staying @ running_shares(staying.shape[-1])
     return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
@@ -107,7 +107,7 @@ class Mesh:
         exp(-fall·place), which follows a steep tail.
         """
         masses, nobody = newest_present(stored(self.weights * staying))
-        mass = masses.reshape(*nobody.shape, -1) @ np.ones(masses[0, 0].size) + nobody
+        mass = row_sums(masses.reshape(*nobody.shape, -1)) + nobody
         matrix = jnp.eye(len(self.t)) * mass[..., None] - self._kernel(masses, falls)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)
         # One dense solve is more work, and fewer launches.

@@ -139,20 +139,25 @@ class _Queue(NamedTuple):
 
 
 def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
-    """How much of the tail, and of the load, is still owed to services from the start."""
-    _, sf, stop_loss = dist._tails(path.last_periods(rate.period)[-1:])
-    return jnp.stack([sf[0] / path.tail(path.end), rate._mean() * stop_loss[0]])
+    """Of services from the start: the shares of the tail and the load that they are still owed,
+    and the mean of what is left of one."""
+    _, (sf,), (stop_loss,) = dist._tails(path.last_periods(rate.period)[-1:])
+    return jnp.stack(
+        [sf / path.tail(path.end), rate._mean() * stop_loss, stop_loss / (sf + 1e-300)]
+    )
 
 
 def _is_settled(path: Path, rate: Rate, dist: Distribution, area: Array | float) -> Array:
     """Whether the tail now falls by one factor in each period, or less than `area` is left of it.
     Under a long service it may be flat for a while, and that is not enough."""
-    t = path.last_periods(rate.period)
-    tails, (_, sf, stop_loss) = path.tail(t), dist._tails(t[-1:])
+    tails, (first, load, left) = (
+        path.tail(path.last_periods(rate.period)),
+        unsettled(path, rate, dist),
+    )
     later, earlier = jnp.diff(jnp.log(tails))
     steady = jnp.abs(later - earlier) <= _SETTLED * later + 1e-14
-    steady &= unsettled(path, rate, dist).max() <= _SETTLED
-    residual = rate.period / -jnp.expm1(-later.clip(0)) + stop_loss[0] / (sf[0] + 1e-300)
+    steady &= jnp.maximum(first, load) <= _SETTLED
+    residual = rate.period / -jnp.expm1(-later.clip(0)) + left
     return (path.end > 2 * rate.period) & (steady | (tails[0] * residual < area))
 
 

@@ -73,6 +73,18 @@ def test_tails_with_many_arrivals_in_each_panel():
     assert_no_wrong_value_passes(busy, t, "sf", 16)
 
 
+@pytest.mark.parametrize("stage", [0, -1], ids=["mesh", "steps"])
+def test_short_periods_keep_their_digits_beside_a_long_one(stage):
+    def values(busy, t):
+        return auto.route(busy, "pdf", 1)[stage].solve(busy._problem(), t).values
+
+    t, service = np.array([1e-6, 1e-4, 1e-2, 0.03, 20]), jq.LogNormal(mean=1.0, sigma=0.5)
+    found = over_batch(values, constant_rate(1.5, service), wide=True, t=t)
+    steady = jq.MGInf(arrival_rate=1.5, service=service).busy_period()
+    assert_allclose(found.logpdf, steady.logpdf(t), rtol=0, atol=1e-5)
+    assert (np.abs(found.cdf / steady.cdf(t) - 1) <= 2 * 1.5 * t).all()
+
+
 def test_stop_loss_values_down_to_tiny_ones():
     random = np.random.default_rng(1)
     busy = random_days(random, (0.02, 2), 48)
