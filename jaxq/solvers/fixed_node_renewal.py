@@ -99,9 +99,10 @@ class _Expansion:
 
         spacing = (tilted * nodes).sum() / total
         spread = (tilted * nodes**2).sum() / total / spacing**2 - 1
-        missed = (
-            grid.unresolved(tilted) * jnp.minimum((1 + theta) * by_panel(nodes).mean(-1), 1)
-        ).sum()
+        middles = by_panel(nodes).mean(-1)
+        # What lies past t reaches the result only through the series, which damps it.
+        self.damping = jnp.exp(-euler.DAMPING * (middles - 1).clip(0))
+        missed = grid.unresolved(tilted) @ (self.damping * jnp.minimum((1 + theta) * middles, 1))
         load = rate * dist._mean()
         self.load_beyond = rate * dist._tails(euler.REACH * t[None]).stop_loss[0]
         off = jnp.abs(load - self.load_beyond - self.cut_load) - 32 * _ROUNDING * load
@@ -124,8 +125,7 @@ class _Expansion:
         """Of the cdf Gp + Gp * c + ..., with its first term or without."""
         ended, factor = self.grid.transform(self.done), self.renewals + whole
         noise = _ROUNDING * ended[0].real * jnp.abs(factor) + jnp.abs(ended) * self.renewal_noise
-        damping = jnp.exp(-euler.DAMPING * (by_panel(self.grid.nodes).mean(-1) - 1).clip(0))
-        missed = (self.grid.unresolved(self.done) * damping).sum()
+        missed = self.grid.unresolved(self.done) @ self.damping
         density = self.renewal_rate + whole * self.arrivals
         unseen = (self.aliasing * self.done.sum() + missed) * density
         terms = ended * factor * (self.idle() if whole else 1)

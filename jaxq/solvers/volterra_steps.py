@@ -142,18 +142,15 @@ def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
     """Of services from the start: the shares of the tail and the load that they are still owed,
     and the mean of what is left of one."""
     _, (sf,), (stop_loss,) = dist._tails(path.last_periods(rate.period)[-1:])
-    return jnp.stack(
-        [sf / path.tail(path.end), rate._mean() * stop_loss, stop_loss / (sf + 1e-300)]
-    )
+    left = stop_loss / (sf + 1e-300)
+    return jnp.stack([sf / path.tail(path.end), rate._mean() * stop_loss, left])
 
 
 def _is_settled(path: Path, rate: Rate, dist: Distribution, area: Array | float) -> Array:
     """Whether the tail now falls by one factor in each period, or less than `area` is left of it.
     Under a long service it may be flat for a while, and that is not enough."""
-    tails, (first, load, left) = (
-        path.tail(path.last_periods(rate.period)),
-        unsettled(path, rate, dist),
-    )
+    tails = path.tail(path.last_periods(rate.period))
+    first, load, left = unsettled(path, rate, dist)
     later, earlier = jnp.diff(jnp.log(tails))
     steady = jnp.abs(later - earlier) <= _SETTLED * later + 1e-14
     steady &= jnp.maximum(first, load) <= _SETTLED
