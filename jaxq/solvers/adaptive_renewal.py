@@ -45,6 +45,8 @@ _LOAD_OF_ASYMPTOTES = 600
 _NEGLIGIBLE = 1e-290
 _ROUNDING = 1e-11
 _WINDOW = 32
+_JAGGED_GAIN = 8
+"""Three services end to end leave a jump in the third derivative, so terms fall as a cube."""
 
 
 class _Queue(NamedTuple):
@@ -251,8 +253,16 @@ def _invert(queue: _Queue, t: Array, least_level: int) -> _Rest:
     expand, unit = functools.partial(_expand, queue), queue.mean
     # Each round integrates over every kink anew, so the short series are not worth trying.
     first_level = 4 if queue.is_jagged else 2 if kinked else least_level
+    most = _JAGGED_GAIN if queue.is_jagged else np.inf
     found = bands.invert(
-        t, unit, expand, tolerances, fourier.MAX_LEVEL, constants=5, first_level=first_level
+        t,
+        unit,
+        expand,
+        tolerances,
+        fourier.MAX_LEVEL,
+        constants=5,
+        first_level=first_level,
+        most_gain=most,
     )
     (sf, pdf, stop_loss, cdf), top = found.values, found.top
     left = queue.rate * found.constants[-1]

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric
@@ -61,7 +62,7 @@ class Inverted(NamedTuple):
 def _read(
     band: Band, series: Series, spectrum: Array, tolerances: tuple[float | None, ...], t: Array
 ) -> tuple[Inverted, Array]:
-    """The results at times in the band, and whether each meets the tolerances."""
+    """The results at times in the band, and how many times too large each one's error is."""
     values, truncation, rounding = fourier.synthesise(band, spectrum, t)
     exponent, rounding = series.shift * t / band.top, rounding + series.noise
     if series.renewals:
@@ -72,9 +73,10 @@ def _read(
     tail = jnp.abs(values[0]) + grown(series.direct, -exponent)
     scales = tail, jnp.abs(values[1]) + tail / 8, *(jnp.abs(values[2:]) + tail)
     rows = zip(truncation, rounding, tolerances, scales)
-    met = jnp.stack([error <= x * scale + noise for error, noise, x, scale in rows if x]).all(0)
+    excess = jnp.stack([error / (x * scale + noise) for error, noise, x, scale in rows if x])
     found = Inverted((*values,), (*truncation + rounding,), exponent, band.top, series.constants)
-    return found, met | jnp.isnan(values[0]) | (series.noise == jnp.inf)
+    is_lost = jnp.isnan(values[0]) | (series.noise == jnp.inf)
+    return found, jnp.where(is_lost, 0, lax.stop_gradient(jnp.nan_to_num(excess).max(0)))
 
 
 def invert(
@@ -85,8 +87,12 @@ def invert(
     max_level: int,
     constants: int = 0,
     first_level: int = 1,
+    most_gain: float = np.inf,
 ) -> Inverted:
-    """At a vector of positive times. Each row of the series has a relative tolerance, or None."""
+    """At a vector of positive times. Each row of the series has a relative tolerance, or None.
+
+    Twice the terms divide an error by about `most_gain` at best, so a level may be skipped.
+    """
     count, tile = len(t), min(_CPU_TILE if on_cpu() else _WIDE_TILE, len(t))
     unit = lax.stop_gradient(unit) * _OFFSET
     order = jnp.argsort(t)
@@ -100,7 +106,8 @@ def invert(
 
     def one_band(state: tuple[Array, Any]) -> tuple[Array, Any]:
         first = jnp.argmax(state[0] > 0)
-        exponent, level = exponents[first], state[0][first]
+        exponent = exponents[first]
+        level = jnp.where((state[0] > 0) & (exponents == exponent), state[0], max_level).min()
         band = Band(jnp.exp2(exponent + jnp.log2(unit)), level)
         series = expand(band)
         spectrum = fourier.by_block(level, max_level, series.coefficients)
@@ -112,10 +119,12 @@ def invert(
             def cut(x: Array) -> Array:
                 return lax.dynamic_slice(x, (start,), (tile,))
 
-            mine = (cut(state[0]) > 0) & (cut(exponents) == exponent)
+            mine = (cut(state[0]) == level) & (cut(exponents) == exponent)
             times = jnp.where(mine, cut(t), band.top)
-            values, accurate = _read(band, series, spectrum, tolerances, times)
-            next_level = jnp.where(accurate | (level >= max_level), 0, 2 * level)
+            values, excess = _read(band, series, spectrum, tolerances, times)
+            skipped = (excess[:, None] > most_gain ** np.arange(1, 3)).sum(-1)
+            next_level = jnp.minimum(level << (1 + skipped), max_level)
+            next_level = jnp.where((excess <= 1) | (level >= max_level), 0, next_level)
 
             def store(old: Array, new: Array) -> Array:
                 return lax.dynamic_update_slice(old, jnp.where(mine, new, cut(old)), (start,))
