@@ -27,11 +27,11 @@ def plain_cos_and_sin(turns):
 
 # What is replaced: the plain form, and the work that shows the difference.
 TRICKS = {
-    "numerics.special.vector_log": (jnp.log, "service_tails"),
+    "distributions.families.vector_log": (jnp.log, "service_tails"),
     "distributions.families.normal_tail": (lambda z: erfc(abs(z) / 2**0.5) / 2, "tail-own-sigma"),
     "numerics.fixed_nodes.short_sum": (lambda x: x.sum(-1), "tail-uniform"),
     "distributions.rates.cos_and_sin": (plain_cos_and_sin, "varying-tail"),
-    "distributions.rates._phase": (jnp.remainder, "varying-tail"),
+    "distributions.rates.remainder": (jnp.remainder, "varying-tail"),
     "solvers.volterra_mesh.stored": (lambda x: x, "varying-tail"),
     "numerics.fixed_nodes.row_sums": (lambda x: x.sum(-1), "cost-gradient"),
     "solvers.fixed_node_renewal.if_wide": (lambda x: x, "small_tails"),

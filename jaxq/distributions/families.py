@@ -23,6 +23,7 @@ from jaxq.numerics.special import (
     normal_tail,
     orders,
 )
+from jaxq.numerics.vectorised import vector_log
 
 
 def mean_and_cv(
@@ -242,7 +243,7 @@ class LogNormal(ScaleFamily):
         return cls(mean=mean, sigma=jnp.sqrt(jnp.log1p(cv**2)))
 
     def _score(self, t: Array) -> Array:
-        score = (special.vector_log(t) - jnp.log(self.mean)) / self.sigma + self.sigma / 2
+        score = (vector_log(t) - jnp.log(self.mean)) / self.sigma + self.sigma / 2
         return jnp.where(t > 0, score, -1e4)
 
     def _log_relative_moments(self, order: int) -> Array:
@@ -308,7 +309,7 @@ class Weibull(ScaleFamily):
         return jnp.log(self.mean) - log_factorial(1 / self.shape)
 
     def _cumulative_hazard(self, t: Array) -> Array:
-        exponent = self.shape * (special.vector_log(t) - self._log_scale())
+        exponent = self.shape * (vector_log(t) - self._log_scale())
         limit = math.log(jnp.finfo(t.dtype).max) / 3
         return jnp.where(t > 0, jnp.exp(jnp.minimum(exponent, limit)), 0)
 
@@ -368,7 +369,7 @@ class Pareto(ScaleFamily):
         return self.mean * (self.shape - 1) / self.shape
 
     def _log_excess(self, t: Array) -> Array:
-        return jnp.where(t >= self._start(), special.vector_log(t / self._start()), 0)
+        return jnp.where(t >= self._start(), vector_log(t / self._start()), 0)
 
     def _log_relative_moments(self, order: int) -> Array:
         k = orders(order, self.shape)

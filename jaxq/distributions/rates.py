@@ -11,7 +11,8 @@ from jaxq.distributions.base import Derived
 from jaxq.engine import over_batch
 from jaxq.numerics import quadrature
 from jaxq.numerics.roots import rank
-from jaxq.numerics.special import cos_and_sin, orders
+from jaxq.numerics.special import orders
+from jaxq.numerics.vectorised import cos_and_sin, remainder
 
 _PANELS = 32
 
@@ -69,15 +70,9 @@ class Rate(Model):
         return (weights * rate_at(self, nodes)).sum() / self.period
 
 
-def _phase(t: Array, period: Array) -> Array:
-    """`t % period`, to the rounding of t. XLA's own is not vectorised."""
-    rest = t - period * jnp.floor(t / period)
-    return jnp.where(rest < 0, rest + period, jnp.where(rest >= period, rest - period, rest))
-
-
 def rate_at(rate: Rate, t: Array) -> Array:
     """That of one rate, at times within some thousands of periods. A negative one is NaN."""
-    value = rate._rate(_phase(t, rate.period))
+    value = rate._rate(remainder(t, rate.period))
     return jnp.where(value >= 0, value, jnp.nan)
 
 
@@ -197,7 +192,7 @@ class WeeklyRate(Rate):
         return [Requirement(self.factors.sum(-1) > 0, "factors must not all be 0")]
 
     def _rate(self, t: Array) -> Array:
-        day = jnp.round((t - _phase(t, self.daily.period)) / self.daily.period).astype(int)
+        day = jnp.round((t - remainder(t, self.daily.period)) / self.daily.period).astype(int)
         return rate_at(self.daily, t) * self.factors[day.clip(0, len(self.factors) - 1)]
 
     def _each_day(self, times: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from numpy.polynomial.chebyshev import cheb2poly, chebvander
 
 from jaxq.numerics.roots import rank
-from jaxq.numerics.special import stored
+from jaxq.numerics.vectorised import stored
 
 _FLOOR = 1e-280
 

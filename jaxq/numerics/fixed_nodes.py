@@ -21,7 +21,7 @@ from jaxq.numerics.collocation import (
     running_shares,
 )
 from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
-from jaxq.numerics.special import row_sums, short_sum
+from jaxq.numerics.vectorised import row_sums, short_sum
 
 _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jaxq.core import Numeric
-from jaxq.engine import loops, on_cpu
+from jaxq.engine import loops
 
 _NEAR = 0.25
 # exp(z²/2)·P(Z > z) on [0, 40] is the quotient of these two polynomials, to 2e-16. mpmath
@@ -65,47 +65,6 @@ def orders(order: int, like: Array) -> Array:
 def safe_log(x: Array) -> Array:
     """log x, which is -inf with zero derivative at and below 0."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
-
-
-@jax.custom_jvp
-def vector_log(x: Array) -> Array:
-    """log x by the series of artanh. XLA's own, in float64 on a CPU, is not vectorised."""
-    if x.dtype != np.float64 or not on_cpu():
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    near_one = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (near_one - 1) / (near_one + 1)
-    series = polynomial([2 / k for k in range(1, 23, 2)], ratio**2)
-    found = exponent.astype(jnp.int32) * math.log(2) + ratio * series
-    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return stored(jnp.where((x > 0) & (x < jnp.inf), found, edge))
-
-
-vector_log.defjvps(lambda tangent, _, x: tangent / x)
-
-
-def cos_and_sin(turns: Array) -> tuple[Array, Array]:
-    """Of 2π·turns in [0, 2π], by series for the half angle. XLA's are not vectorised."""
-    half = np.pi * (turns - 0.5)
-    terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
-    cosine, sine = polynomial(terms[::2], half**2), half * polynomial(terms[1::2], half**2)
-    return 2 * sine**2 - 1, -2 * sine * cosine
-
-
-def short_sum(x: Array, axis: int = -1) -> Array:
-    """The sum over a short axis. On a CPU it fuses with what makes x; a reduction does not."""
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis)) if on_cpu() else x.sum(axis)
-
-
-def row_sums(x: Array) -> Array:
-    """Over the last axis, as a product. XLA fuses a `sum` and its neighbours into a slow loop."""
-    return x @ np.ones(x.shape[-1])
-
-
-def stored(x: Array) -> Array:
-    """x, computed once. On a CPU, XLA repeats cheap work for each use, but stores a quotient."""
-    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1)) if on_cpu() else x
 
 
 def log_power(x: Array, exponent: Numeric) -> Array:

@@ -95,9 +95,15 @@ def _cost(each: _Prices, price: Array, servers: Array, above: Array) -> ReserveC
 
 @jax.jit  # outside `jit`, a gradient pays for each call
 def _cost_of_policy(
-    prices: _Prices, rate: Array, load: Array, cv: Array, servers: Array, duration: Array,
-    above: Array, left: Array,
-) -> ReserveCost:  # fmt: skip
+    prices: _Prices,
+    rate: Array,
+    load: Array,
+    cv: Array,
+    servers: Array,
+    duration: Array,
+    above: Array,
+    left: Array,
+) -> ReserveCost:
     each = _per_server(prices, load, *_shares(rate, load, duration, left), cv)
     return _cost(each, prices.overflow, servers, above)
 

@@ -18,7 +18,7 @@ from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import radau, running_shares
 from jaxq.numerics.roots import rank
-from jaxq.numerics.special import row_sums, stored
+from jaxq.numerics.vectorised import row_sums, stored
 
 
 def newest_present(staying: Array) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ class Mesh:
         self._panels = (count - crossed[:, :-1]).clip(0, count - 1)
         late, early = (self._place(t - x, self._panels) for x in (cuts[:, :-1], cuts[:, 1:]))
         self._spans = stored(early + late - 1)[..., None], stored(early - late)[..., None]
-        """The middle of each piece and half its width, where its panel is [-1, 1]."""
+        """The middle of each piece and half its fall as the lag grows, if its panel is [-1, 1]."""
 
     def _place(self, x: Array, panel: Array) -> Array:
         width = jnp.where(self.widths > 0, self.widths, 1)[panel]

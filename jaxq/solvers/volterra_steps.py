@@ -13,7 +13,7 @@ from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
 from jaxq.numerics.roots import rank
-from jaxq.numerics.special import short_sum
+from jaxq.numerics.vectorised import short_sum
 from jaxq.solvers.volterra_mesh import newest_present
 
 MOST_PANELS = 2048

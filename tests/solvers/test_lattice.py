@@ -73,3 +73,12 @@ def test_atoms_off_a_step_are_close_or_warn():
     heavy = jq.Empirical(values=values, weights=np.append(1000, np.ones(39)))
     with pytest.warns(RuntimeWarning, match="smoothed over"):
         jq.MXG1N(arrival_rate=0.5, service=heavy, capacity=3).busy_period().cdf(2 * values[0])
+
+
+@pytest.mark.slow
+def test_past_the_table_the_stop_loss_function_falls_between_two_atoms():
+    service = jq.Empirical(values=[0.001, 1.0])
+    busy = jq.MXG1N(arrival_rate=1.9, service=service, capacity=10).busy_period()
+    t = np.array([40.5001, 40.5009])
+    assert busy.solve(t).method_name[0] == "adaptive"
+    assert_allclose(-np.diff(busy.stop_loss(t)) / np.diff(t), busy.sf(t)[0], rtol=1e-6)
