@@ -33,7 +33,7 @@ TRICKS = {
     "distributions.rates.cos_and_sin": (plain_cos_and_sin, "varying-tail"),
     "distributions.rates.remainder": (jnp.remainder, "varying-tail"),
     "solvers.volterra_mesh.stored": (lambda x: x, "varying-tail"),
-    "numerics.fixed_nodes.row_sums": (lambda x: x.sum(-1), "cost-gradient"),
+    "solvers.volterra_mesh.row_sums": (lambda x: x.sum(-1), "varying-tail"),
     "solvers.fixed_node_renewal.if_wide": (lambda x: x, "small_tails"),
     "solvers.fixed_node._AT_ONCE": (1 << 30, "small_tails"),
     "core.ranges._scalar_to_device": (jax.device_put, "small"),

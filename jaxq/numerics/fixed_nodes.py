@@ -21,11 +21,13 @@ from jaxq.numerics.collocation import (
     running_shares,
 )
 from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
-from jaxq.numerics.vectorised import row_sums, short_sum
+from jaxq.numerics.vectorised import short_sum
 
 _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)
 _SERIES = gauss_to_series(_POINTS)
+_RUNNING = np.append(running_shares(_POINTS), np.ones((_POINTS, 1)), 1)
+"""Takes a panel's masses to its integral up to each node, and last to its end."""
 _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE = 0.6, 0.1, 3e-3
 _EVEN_FROM = 0.2
 _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11
@@ -58,9 +60,10 @@ class GaussPanels(NamedTuple):
 
     def integrals(self, masses: Any) -> tuple[Array, Array, Array]:
         """From 0 to each node, to 1, and to the end."""
-        sums = row_sums(by_panel(masses))
+        within = by_panel(masses) @ _RUNNING
+        sums = within[:, -1]
         before = sums @ np.triu(np.ones((len(sums),) * 2), 1)
-        running = jnp.repeat(before, _POINTS) + (by_panel(masses) @ running_shares(_POINTS)).ravel()
+        running = jnp.repeat(before, _POINTS) + within[:, :-1].ravel()
         return running, (sums * (self.ends <= 1)).sum(), sums.sum()
 
     def _on_whole_panels(self, masses: Any) -> Array:
