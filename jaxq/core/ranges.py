@@ -22,6 +22,7 @@ class Range(NamedTuple):
     contains: Callable[[Any], Any]
 
 
+@functools.cache  # a range keys the program of `argument`
 def above(limit: float) -> Range:
     return Range(f"finite and greater than {limit:g}", lambda x: (x > limit) & (x < np.inf))
 

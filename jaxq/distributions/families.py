@@ -452,6 +452,11 @@ class Lomax(ScaleFamily):
         return self._scale() * jnp.expm1(_hazard(lower, upper) / self.shape)
 
 
+_UNIFORM_CV = Range(
+    "in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 4 * jnp.finfo(x.dtype).eps)
+)
+
+
 class Uniform(FromTails):
     """The uniform distribution on [low, high].
 
@@ -472,10 +477,7 @@ class Uniform(FromTails):
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
         """The one with this mean, and this standard deviation over the mean."""
-        allowed = Range(
-            "in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 4 * jnp.finfo(x.dtype).eps)
-        )
-        mean, cv = mean_and_cv(cls, mean, cv, allowed)
+        mean, cv = mean_and_cv(cls, mean, cv, _UNIFORM_CV)
         spread = jnp.minimum(cv * math.sqrt(3), 1)
         return cls(low=mean * (1 - spread), high=mean * (1 + spread))
 
