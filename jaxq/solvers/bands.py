@@ -62,7 +62,7 @@ class Inverted(NamedTuple):
 def _read(
     band: Band, series: Series, spectrum: Array, tolerances: tuple[float | None, ...], t: Array
 ) -> tuple[Inverted, Array]:
-    """The results at times in the band, and how many times too large each one's error is."""
+    """The results at times in the band, and each one's error over its tolerance, if it misses."""
     values, truncation, rounding = fourier.synthesise(band, spectrum, t)
     exponent, rounding = series.shift * t / band.top, rounding + series.noise
     if series.renewals:
@@ -73,10 +73,12 @@ def _read(
     tail = jnp.abs(values[0]) + grown(series.direct, -exponent)
     scales = tail, jnp.abs(values[1]) + tail / 8, *(jnp.abs(values[2:]) + tail)
     rows = zip(truncation, rounding, tolerances, scales)
-    excess = jnp.stack([error / (x * scale + noise) for error, noise, x, scale in rows if x])
+    checked = [(error, x * scale + noise) for error, noise, x, scale in rows if x]
+    errors, allowed = map(jnp.stack, zip(*checked))
+    excess = jnp.where(errors <= allowed, 0, errors / allowed).max(0)
     found = Inverted((*values,), (*truncation + rounding,), exponent, band.top, series.constants)
     is_lost = jnp.isnan(values[0]) | (series.noise == jnp.inf)
-    return found, jnp.where(is_lost, 0, lax.stop_gradient(jnp.nan_to_num(excess).max(0)))
+    return found, jnp.where(is_lost, 0, lax.stop_gradient(excess))
 
 
 def invert(
@@ -124,7 +126,7 @@ def invert(
             values, excess = _read(band, series, spectrum, tolerances, times)
             skipped = (excess[:, None] > most_gain ** np.arange(1, 3)).sum(-1)
             next_level = jnp.minimum(level << (1 + skipped), max_level)
-            next_level = jnp.where((excess <= 1) | (level >= max_level), 0, next_level)
+            next_level = jnp.where((excess == 0) | (level >= max_level), 0, next_level)
 
             def store(old: Array, new: Array) -> Array:
                 return lax.dynamic_update_slice(old, jnp.where(mine, new, cut(old)), (start,))
