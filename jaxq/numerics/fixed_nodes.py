@@ -27,7 +27,8 @@ _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)
 _SERIES = gauss_to_series(_POINTS)
 _RUNNING = np.append(running_shares(_POINTS), np.ones((_POINTS, 1)), 1)
-"""Takes a panel's masses to its integral up to each node, and last to its end."""
+"""Takes a panel's masses to its integral up to each node, and last to its end. With `row_sums`,
+the rounding of that end would depend on a time's place in the call."""
 _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE = 0.6, 0.1, 3e-3
 _EVEN_FROM = 0.2
 _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11

@@ -113,5 +113,5 @@ class AdaptiveSum:
         sf = jnp.where(early | ((t == 0) & ~may_be_zero), 1, sf)
         logpdf = jnp.where(early, -jnp.inf, logpdf)
         error = jnp.where(early, 0, 3 * error + 1e-11 * sf)
-        answer = Answer.of(Method.ADAPTIVE, 1 - sf, sf, logpdf, stop_loss, error)
-        return answer.with_stop_loss_error(3 * top * errors[2] * growth)
+        of_stop_loss = 3 * top * errors[2] * growth
+        return Answer.of(Method.ADAPTIVE, 1 - sf, sf, logpdf, stop_loss, error, of_stop_loss)

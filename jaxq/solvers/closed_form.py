@@ -28,6 +28,6 @@ class OneService:
 
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
         at, found = evaluate(problem.services[0], t), self.otherwise.solve(problem, t)
-        own = Answer.of(Method.CLOSED_FORM, at.cdf, at.sf, at.logpdf, at.stop_loss, 0 * t)
-        own, alone = own.with_stop_loss_error(0 * t), problem.capacity == 1
+        own = Answer.of(Method.CLOSED_FORM, at.cdf, at.sf, at.logpdf, at.stop_loss, 0 * t, 0.0)
+        alone = problem.capacity == 1
         return Answer(*jax.tree.map(lambda x, y: jnp.where(alone, x, y), own[:3], found[:3]))

@@ -60,5 +60,7 @@ class DiscreteFourier:
         sf = jnp.where(t < dist._support()[0] * (1 - 1e-15), 1, sf)
         left = jnp.where(dist._mean() == jnp.inf, jnp.inf, mean * (excess + sf * served) - sf * t)
         logpdf = jnp.full_like(sf, -jnp.inf)
-        answer = Answer.of(Method.DISCRETE_FOURIER, 1 - sf, sf, logpdf, left, 1e-10 * sf)
-        return answer.with_stop_loss_error(1e-10 * left)
+        of_stop_loss = 1e-10 * left
+        return Answer.of(
+            Method.DISCRETE_FOURIER, 1 - sf, sf, logpdf, left, 1e-10 * sf, of_stop_loss
+        )

@@ -31,5 +31,7 @@ class EmbeddedChain:
         stop_loss = jnp.where(inside > 0, inside * left, 0).sum(-1)
         stop_loss -= sf * (t - served * mean).clip(0, mean)
         logpdf = jnp.full_like(sf, -jnp.inf)
-        answer = Answer.of(Method.MARKOV_CHAIN, at.absorbed, sf, logpdf, stop_loss, 1e-13 * sf)
-        return answer.with_stop_loss_error(1e-13 * stop_loss)
+        of_stop_loss = 1e-13 * stop_loss
+        return Answer.of(
+            Method.MARKOV_CHAIN, at.absorbed, sf, logpdf, stop_loss, 1e-13 * sf, of_stop_loss
+        )

@@ -97,8 +97,10 @@ class Lattice:
         stop_loss = jnp.where(exact, problem.dist._mean() - passed, smoothed).clip(0)
         method = jnp.where(exact, Method.LATTICE, method)
         error = jnp.where(exact, _ERROR, errors.sf)
-        answer = Answer.of(method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error)
-        return answer.with_stop_loss_error(jnp.where(exact, _ERROR * t, errors.stop_loss))
+        of_stop_loss = jnp.where(exact, _ERROR * t, errors.stop_loss)
+        return Answer.of(
+            method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error, of_stop_loss
+        )
 
 
 def quantile(problem: SumOfServices, lower: Array, upper: Array, search: Callable) -> Array:

@@ -81,15 +81,19 @@ class Answer(NamedTuple):
 
     @staticmethod
     def of(
-        method: Numeric, cdf: Array, sf: Array, logpdf: Array, stop_loss: Array, error: Array
+        method: Numeric,
+        cdf: Array,
+        sf: Array,
+        logpdf: Array,
+        stop_loss: Array,
+        error: Array,
+        of_stop_loss: Numeric = np.inf,
     ) -> "Answer":
-        """From a solver that estimates the error of its probabilities alone."""
-        error, unknown = lax.stop_gradient(error), jnp.full_like(sf, jnp.inf)
+        """From a solver that does not estimate the error of its density."""
+        unknown = jnp.full_like(sf, jnp.inf)
+        errors = Values(error, error, jnp.full_like(sf, of_stop_loss), unknown, unknown)
         values = Values(cdf, sf, stop_loss, jnp.exp(logpdf), logpdf)
-        return Answer(values, Values(error, error, *[unknown] * 3), jnp.full_like(sf, method))
-
-    def with_stop_loss_error(self, error: Array) -> "Answer":
-        return self._replace(errors=self.errors._replace(stop_loss=lax.stop_gradient(error)))
+        return Answer(values, lax.stop_gradient(errors), jnp.full_like(sf, method))
 
 
 class Tolerance(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial.legendre import leggauss, legvander
+from numpy.polynomial.legendre import legvander
 
 from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate
@@ -19,7 +19,9 @@ _MOMENT_ERROR = 1e-4
 _UNKNOWN_REST = 100
 """The factor by which that part may be off when there is no pattern to go by."""
 _POINTS = 12
-_TO_GAUSS = RULE.to_series @ legvander(leggauss(_POINTS)[0], len(RULE.nodes) - 1).T
+_TO_GAUSS = (
+    RULE.to_series @ legvander(quadrature.nodes_and_weights(_POINTS)[0], len(RULE.nodes) - 1).T
+)
 
 
 class _TailRule(NamedTuple):
