@@ -159,7 +159,7 @@ class HarmonicRate(Rate):
         self._require_lengths(cosines=self.cosines.shape[-1], sines=self.sines.shape[-1])
 
     def _rate(self, t: Array) -> Array:
-        first = cosine, sine = cos_and_sin(t / self.period)
+        first = cosine, sine = cos_and_sin(t * (1 / self.period))
         total = jnp.zeros_like(t)
         for a, b in zip(self.cosines, self.sines):
             total += a * cosine + b * sine

@@ -40,7 +40,7 @@ def cos_and_sin(turns: Array) -> tuple[Array, Array]:
 
 def remainder(t: Array, period: Array) -> Array:
     """`t % period`, to the rounding of t. XLA's own is not vectorised."""
-    rest = t - period * jnp.floor(t / period)
+    rest = t - period * jnp.floor(t * (1 / period))
     return jnp.where(rest < 0, rest + period, jnp.where(rest >= period, rest - period, rest))
 
 

@@ -96,7 +96,8 @@ class MeshTail:
         self.ends = self.at_edges[1:] * jnp.exp(falls)
         self.inside, at_end = _KINKED if equation.kinks.size else _SMOOTH
         self.passed_on = self._propagated(start, whole, at_end) + self._early_ends(sf[columns])
-        missed = jnp.abs((mesh.weights[-1] * tail[-1]).sum() - equation.served) * equation.peak
+        last = slice(mesh.rows.searchsorted(mesh.rows[-1]), None)
+        missed = jnp.abs((mesh.weights[last] * tail[last]).sum() - equation.served) * equation.peak
         self.missed = missed + jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
 
     def _propagated(self, start: Array, last_terms: Array, least_share: float) -> Array:

@@ -8,7 +8,6 @@ is collocated on continuous polynomials through Radau nodes. Times count from th
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,15 +20,18 @@ from jaxq.numerics.roots import rank
 from jaxq.numerics.vectorised import row_sums, stored
 
 
-def newest_present(staying: Array) -> tuple[Array, Array]:
-    """The chance that the newest customer present came at each lag, and that nobody is present.
+def sums_before(x: Array) -> Array:
+    """Of the earlier entries on the last axis. On a CPU, a product is quicker than `cumsum`."""
+    return x @ np.triu(np.ones((x.shape[-1],) * 2), 1)
 
-    `staying` holds the mean number from each Gauss node who still are, by panel and node.
+
+def newest_present(staying: Array, before: Array) -> Array:
+    """The chance that the newest customer present came at each lag.
+
+    `staying` holds the mean number from each Gauss node who still are, by piece and node, and
+    `before` that from all the pieces of shorter lags.
     """
-    sums = row_sums(staying)
-    before = sums @ np.triu(np.ones((sums.shape[-1],) * 2), 1)
-    within = staying @ running_shares(staying.shape[-1])
-    return staying * jnp.exp(-before[..., None] - within), jnp.exp(-sums.sum(-1))
+    return staying * jnp.exp(-before[..., None] - staying @ running_shares(staying.shape[-1]))
 
 
 def _moments(masses: Array, middle: Array, half: Array, degree: int) -> tuple[Array, Array]:
@@ -71,17 +73,28 @@ class Mesh:
         self.degree = degree
         self.rule = radau(degree)
         self.t = jnp.append(0, edges[:-1, None] + self.widths[:, None] * self.rule.nodes[1:])
-        t, count = self.t[:, None], len(self.widths)
-        cuts, crossed = _merged(t - edges[::-1], marks)
-        cuts = stored(cuts.clip(0, t))
-        self.lags, self.weights = quadrature.gauss(cuts, points)
-        self.middles = (cuts[:, :-1, None] + cuts[:, 1:, None]) / 2
+        count = len(self.widths)
+        cuts, crossed = _merged(self.t[:, None] - edges[::-1], marks)
+        # The panels after a node's own give it empty pieces, which are left out.
+        later = count - 1 - np.arange(-1, count * degree) // degree
+        self._is_kept = np.arange(count + len(marks)) >= later[:, None]
+        self.rows, pieces = self._kept = np.nonzero(self._is_kept)
+        """The index in `t` of each piece's node."""
+        t = self.t[self.rows]
+        low, high = (stored(cuts[self.rows, x].clip(0, t)) for x in (pieces, pieces + 1))
+        self.lags, self.weights = quadrature.between(low, high, points)
+        self.middles = (low + high)[:, None] / 2
         """The lag in the middle of each piece."""
-        self.arrived = t[..., None] - self.lags
-        self._panels = (count - crossed[:, :-1]).clip(0, count - 1)
-        late, early = (self._place(t - x, self._panels) for x in (cuts[:, :-1], cuts[:, 1:]))
-        self._spans = stored(early + late - 1)[..., None], stored(early - late)[..., None]
+        self.arrived = stored(t)[:, None] - self.lags
+        self._panels = (count - crossed[self._kept]).clip(0, count - 1)
+        late, early = (self._place(t - x, self._panels) for x in (low, high))
+        self._spans = stored(early + late - 1)[:, None], stored(early - late)[:, None]
         """The middle of each piece and half its fall as the lag grows, if its panel is [-1, 1]."""
+
+    def _by_row(self, x: Array) -> Array:
+        """From a last axis of pieces to a row of them for each node, with 0 for those left out."""
+        places = self._is_kept.cumsum().reshape(self._is_kept.shape) - 1
+        return jnp.where(self._is_kept, x[..., places], 0)
 
     def _place(self, x: Array, panel: Array) -> Array:
         width = jnp.where(self.widths > 0, self.widths, 1)[panel]
@@ -106,24 +119,28 @@ class Mesh:
         `sf` are those of the service at `t`. With `falls`, a panel holds a polynomial times
         exp(-fall·place), which follows a steep tail.
         """
-        masses, nobody = newest_present(stored(self.weights * staying))
-        mass = row_sums(masses.reshape(*nobody.shape, -1)) + nobody
+        staying = stored(self.weights * staying)
+        sums = self._by_row(row_sums(staying))
+        masses = newest_present(staying, stored(sums_before(sums)[:, *self._kept]))
+        nobody = jnp.exp(-row_sums(sums))
+        mass = row_sums(self._by_row(row_sums(masses))) + nobody
         matrix = jnp.eye(len(self.t)) * mass[..., None] - self._kernel(masses, falls)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)
         # One dense solve is more work, and fewer launches.
-        found = jax.vmap(self._panel_by_panel if on_cpu() else jnp.linalg.solve)(matrix, known)
+        found = (self._panel_by_panel if on_cpu() else jnp.linalg.solve)(matrix, known)
         return found[..., 0], found[..., 1], nobody, mass
 
     def _kernel(self, masses: Array, falls: Array | None) -> Array:
         """By start and row: what the value at each node adds to the integral against `masses`."""
-        (middle, half), degree, (starts, size, _, points) = self._spans, self.degree, masses.shape
+        (middle, half), degree, (starts, _, points) = self._spans, self.degree, masses.shape
+        size = len(self.t)
         if falls is not None:
             places = (1 + middle + half * quadrature.nodes_and_weights(points)[0]) / 2
             masses *= jnp.exp(-stored(falls[self._panels])[..., None] * places)
 
         def by_panel(x: Array) -> Array:
             blank = jnp.zeros((starts, size, len(self.widths), x.shape[-1]))
-            return blank.at[:, np.arange(size)[:, None], self._panels].add(x)
+            return blank.at[:, self.rows, self._panels].add(x)
 
         plain, higher = map(by_panel, _moments(masses, middle, half, degree))
         to_nodes = np.linalg.inv(polyvander(2 * self.rule.nodes - 1, degree))
@@ -137,14 +154,14 @@ class Mesh:
 
     def _panel_by_panel(self, matrix: Array, known: Array) -> Array:
         """Forward substitution in blocks, as a node depends on no later panel."""
-        count, degree = len(self.widths), self.degree
-        rows, sides = (x[1:].reshape(count, degree, -1) for x in (matrix, known))
-        blocks = jnp.einsum("pipj->pij", rows[..., 1:].reshape((count, degree) * 2))
+        degree, own = self.degree, self.columns(np.arange(len(self.widths)))[:, 1:]
+        blocks = matrix[:, own[..., None], own[:, None]].swapaxes(0, 1)
 
-        def advance(found: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
-            first, row, side, block = panel
+        def advance(found: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:
+            first, block = panel
+            row, side = (lax.dynamic_slice_in_dim(x, first, degree, 1) for x in (matrix, known))
             values = jnp.linalg.solve(block, side - row @ found)
-            return lax.dynamic_update_slice_in_dim(found, values, first, 0), None
+            return lax.dynamic_update_slice_in_dim(found, values, first, 1), None
 
-        start = jnp.zeros_like(known).at[0].set(known[0] / matrix[0, 0])
-        return lax.scan(advance, start, (1 + degree * jnp.arange(count), rows, sides, blocks))[0]
+        start = jnp.zeros_like(known).at[:, 0].set(known[:, 0] / matrix[:, 0, :1])
+        return lax.scan(advance, start, (own[:, 0].astype(np.uint32), blocks))[0]

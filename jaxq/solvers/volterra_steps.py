@@ -13,8 +13,8 @@ from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
 from jaxq.numerics.roots import rank
-from jaxq.numerics.vectorised import short_sum
-from jaxq.solvers.volterra_mesh import newest_present
+from jaxq.numerics.vectorised import row_sums, short_sum
+from jaxq.solvers.volterra_mesh import newest_present, sums_before
 
 MOST_PANELS = 2048
 FLOOR = 1e-17
@@ -103,7 +103,8 @@ class _Queue(NamedTuple):
         x, weights = quadrature.gauss(cuts, len(t))
         came = t[:, None, None] - x
         staying = weights * rate_at(self.rate, self.start + came) * self.dist._sf(x)
-        masses, nobody = newest_present(staying)
+        sums = row_sums(staying)
+        masses, nobody = newest_present(staying, sums_before(sums)), jnp.exp(-sums.sum(-1))
 
         middles = came.mean(-1, keepdims=True)
         own, far = middles > low, middles < recent[-1]
