@@ -164,4 +164,4 @@ class Mesh:
             return lax.dynamic_update_slice_in_dim(found, values, first, 1), None
 
         start = jnp.zeros_like(known).at[:, 0].set(known[:, 0] / matrix[:, 0, :1])
-        return lax.scan(advance, start, (own[:, 0].astype(np.uint32), blocks))[0]
+        return lax.scan(advance, start, (jnp.asarray(own[:, 0], np.uint32), blocks))[0]
