@@ -80,7 +80,9 @@ def rank(places: Array, x: Array) -> Array:
         place = padded.at[count + step].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(place <= x, count + step, count), None
 
-    return lax.scan(advance, jnp.zeros(x.shape, np.int32), steps, reverse=True, unroll=True)[0]
+    # Unrolled, each step on a CPU would repeat the comparisons of all those before it.
+    none = jnp.zeros(x.shape, np.int32)
+    return lax.scan(advance, none, steps, reverse=True, unroll=not on_cpu())[0]
 
 
 def nearest(places: Array, t: Array) -> tuple[Array, Array]:
