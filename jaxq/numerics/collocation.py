@@ -51,6 +51,15 @@ class Collocation(NamedTuple):
         factors = ((place[..., None] - x) * a + b for x, a, b in zip(self.nodes, slopes, own))
         return functools.reduce(jnp.multiply, factors)
 
+    def interpolate(self, values: Array, panel: Array, place: Array) -> Array:
+        """From a row of values for each panel. Unlike `basis`, it needs no array of all the terms."""
+        weights = 1 / (self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))).prod(-1)
+        total, product = jnp.zeros_like(place), jnp.ones_like(place)
+        for k, (node, weight) in enumerate(zip(self.nodes, weights)):
+            total = total * (place - node) + weight * values[panel, k] * product
+            product *= place - node
+        return total
+
 
 @functools.cache
 def radau(degree: int) -> Collocation:

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -112,9 +111,10 @@ class _Queue(NamedTuple):
         panel = rank(path.edges[1:-1], jnp.where(far, came, middles))
         left = jnp.where(own, low, path.edges[panel])
         width = jnp.where(own, high, path.edges[panel + 1]) - left
-        basis = RULE.basis(jnp.where(width > 0, (came - left) / width, 0).clip(0, 1))
-        past = jnp.where(own, 0, masses * short_sum(basis * path.values[panel]))
-        within = jnp.einsum("tcq,tcqn->tn", own * masses, basis)
+        place = jnp.where(width > 0, (came - left) / width, 0).clip(0, 1)
+        past = jnp.where(own, 0, masses * RULE.interpolate(path.values, panel, place))
+        near = np.s_[:, : 1 + len(self.marks) + len(self.kinks)]  # no other piece can be its own
+        within = jnp.einsum("tcq,tcqn->tn", (own * masses)[near], RULE.basis(place[near]))
         matrix = jnp.diag(masses.sum((1, 2)) + nobody) - within
 
         # H jumps where the first customer's own tail does.
@@ -193,16 +193,19 @@ def step_forward(
         accepted = ~(error > allowed) | (used <= 1e-9 * jnp.maximum(path.end, scale))
         passed_on = error * (jnp.minimum(used / scale, 1) if rough else 1) + inherited
         carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + passed_on
-        edges = jnp.where(jnp.arange(MOST_PANELS + 1) > path.used, high, path.edges)
-        errors = path.errors.at[path.used].set(jnp.maximum(carried, (tolerance + rough) * first))
-        longer = Path(edges, path.values.at[path.used].set(values), errors, path.used + 1)
+        row = jnp.where(accepted, path.used, MOST_PANELS)  # which is past the last, and is dropped
+        path = Path(
+            jnp.where(jnp.arange(MOST_PANELS + 1) > row, high, path.edges),
+            path.values.at[row].set(values, mode="drop"),
+            path.errors.at[row].set(jnp.maximum(carried, (tolerance + rough) * first), mode="drop"),
+            path.used + accepted,
+        )
         factor = jnp.clip(0.8 * (allowed / error) ** (1 / 7), 0.15, 4)
         # A panel that a stop cut short says nothing against the last width.
         width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
         if len(kinks) > _FEW_KINKS:  # its last term does not show the many slight bends in a panel
             width = jnp.minimum(width, lax.stop_gradient(jnp.maximum(high, scale)) / 10)
-        done = ~(last > floor) | (high > horizon) | _is_settled(longer, rate, dist, area)
-        path = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), longer, path)
+        done = ~(last > floor) | (high > horizon) | _is_settled(path, rate, dist, area)
         return path, width, tries + 1, accepted & done
 
     def going(state: tuple[Path, Array, Array, Array]) -> Array:
