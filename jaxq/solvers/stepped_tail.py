@@ -12,12 +12,10 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import orders, safe_log
-from jaxq.solvers.volterra_steps import FLOOR, RULE, Path, unsettled
+from jaxq.solvers.volterra_steps import FLOOR, RULE, UNKNOWN_REST, Ending, Path
 
 _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""
-_UNKNOWN_REST = 100
-"""The factor by which that part may be off when there is no pattern to go by."""
 _POINTS = 12
 _TO_GAUSS = (
     RULE.to_series @ legvander(quadrature.nodes_and_weights(_POINTS)[0], len(RULE.nodes) - 1).T
@@ -45,20 +43,15 @@ class SteppedTail(NamedTuple):
     def _pattern(self) -> tuple[Array, Array, Array]:
         """The log of the fall in one period; whether the tail rather follows that of one long
         service; and the log of the error of either, for each period."""
-        t = self.path.last_periods(self.period)
-        logs = jnp.log(self.path.tail(t).clip(1e-300))
-        falls, ratios = jnp.diff(logs), jnp.diff(logs - safe_log(self.dist._sf(t)))
-        changes = jnp.stack([falls[0] - falls[1], jnp.nan_to_num(ratios[0], nan=np.inf)])
-        drifts = lax.stop_gradient(jnp.abs(changes))
+        falls, gains, first, load, _ = Ending.of(self.path, self.rate, self.dist)
+        drifts = jnp.abs(jnp.stack([falls[0] - falls[1], jnp.nan_to_num(gains[0], nan=np.inf)]))
         # Either pattern will yet change by what the first services still hold.
-        first, load, _ = lax.stop_gradient(unsettled(self.path, self.rate, self.dist))
         periods = self.path.end / self.period
         to_come = jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + 1e-15, load / periods
         drifts += jnp.stack(to_come)
         heavy = drifts[1] < drifts[0] * periods
-        drift = jnp.where(t[-1] > 0, jnp.where(heavy, drifts[1], drifts[0]), jnp.inf)
-        drift = lax.stop_gradient(drift)
-        return jnp.maximum(falls[0], 1e-300), heavy, drift
+        drift = jnp.where(periods > 2, jnp.where(heavy, drifts[1], drifts[0]), jnp.inf)
+        return jnp.maximum(falls[0], 1e-300), heavy, lax.stop_gradient(drift)
 
     def _is_over(self) -> Array:
         return self.path.values[self.path.used - 1, -1] <= FLOOR
@@ -124,7 +117,7 @@ class SteppedTail(NamedTuple):
         rest = jnp.where(self._is_over() & ~heavy, 0, rest)
         unsure = drift * jnp.where(heavy, end / self.period, k.ravel() / fall)
         # A tail that ends within two periods shows no pattern, and what is left of it is slight.
-        unsure = jnp.where(self._is_over(), jnp.fmin(unsure, _UNKNOWN_REST), unsure)
+        unsure = jnp.where(self._is_over(), jnp.fmin(unsure, UNKNOWN_REST), unsure)
         within = (powers * whole).sum((1, 2))
         is_sure = (rest == 0) | (rest * unsure <= _MOMENT_ERROR * (within + rest))
         return k.ravel() * within, jnp.where(is_sure, k.ravel() * rest, jnp.nan)

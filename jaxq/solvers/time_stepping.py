@@ -36,23 +36,21 @@ from jaxq.solvers.volterra_steps import FLOOR, step_forward
 
 _ROUNDS = 12
 _STORED_STARTS = 5
-_LEFT_OUT = 1e-6
-"""The share of a stop-loss value that may lie past the last step."""
 
 
 def _stepper(
-    problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR, area: Numeric = 0
+    problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR, since: Numeric = jnp.inf
 ) -> Callable[[Array], SteppedTail]:
     rate, service = problem.arrivals, prepared(problem.service)
-    ends = horizon, floor, area
+    ends = horizon, floor, since
     return lambda start: SteppedTail(step_forward(rate, service, start, *ends), service, rate)
 
 
 def mean_of(
-    problem: Volterra, function: Callable[[SteppedTail], Array], area: Numeric = 0
+    problem: Volterra, function: Callable[[SteppedTail], Array], since: Numeric = jnp.inf
 ) -> Array:
-    """A real vector that follows from the whole tail, or from all but so much of its `area`."""
-    tail = _stepper(problem, area=area)
+    """A real vector that follows from the whole tail, or from its area past the time `since`."""
+    tail = _stepper(problem, since=since)
 
     def each(start: Array) -> tuple[Array, Array]:
         return (values := function(tail(start))), jnp.zeros_like(values)
@@ -66,7 +64,8 @@ class TimeStepping:
     """Only the stop-loss function needs the steps to the very end."""
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
-        tail, rate = _stepper(problem, lax.stop_gradient(t.max())), problem.arrivals
+        last = lax.stop_gradient(t.max())
+        tail, rate = _stepper(problem, last), problem.arrivals
         own, peak = evaluate(problem.service, t), lax.stop_gradient(peak_rate(rate))
         first = FirstService(t, own.cdf, own.sf, own.pdf, peak)
 
@@ -79,9 +78,8 @@ class TimeStepping:
         (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
         cdf, sf = first.bounded(found)
         left, error = jnp.nan * t, errors[0] + rule_errors[0]
-        if self.with_stop_loss:  # it is at least the service's own
-            least = lax.stop_gradient(own.stop_loss.min())
-            left = mean_of(problem, lambda x: x.stop_loss(t), _LEFT_OUT * least)
+        if self.with_stop_loss:
+            left = mean_of(problem, lambda x: x.stop_loss(t), last)
         return Answer.of(Method.TIME_STEPPING, cdf, sf, safe_log(pdf), left, error)
 
 

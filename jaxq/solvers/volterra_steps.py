@@ -12,6 +12,7 @@ from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
 from jaxq.numerics.roots import rank
+from jaxq.numerics.special import safe_log
 from jaxq.numerics.vectorised import row_sums, short_sum
 from jaxq.solvers.volterra_mesh import newest_present, sums_before
 
@@ -24,7 +25,9 @@ _RECENT, _OLDER, _JUMPS = 28, 20, 48
 _FEW_KINKS, _MOST_KINKS = 16, 256
 _TOLERANCE, _KINKED_TOLERANCE, _SETTLED = 2e-8, 3e-7, 1e-7
 """H bends at every sum of two kinks, so with more than a few the first could not be met."""
-_HAIR = 1e-11
+UNKNOWN_REST = 100
+"""The factor by which the area past the end may be off when there is no pattern to go by."""
+_AREA_ERROR, _HAIR = 1e-6, 1e-11
 
 
 class Path(NamedTuple):
@@ -139,24 +142,43 @@ class _Queue(NamedTuple):
         return values, (last_term - gap - noise).clip(0), inherited + gap
 
 
-def unsettled(path: Path, rate: Rate, dist: Distribution) -> Array:
-    """Of services from the start: the shares of the tail and the load that they are still owed,
-    and the mean of what is left of one."""
-    _, (sf,), (stop_loss,) = dist._tails(path.last_periods(rate.period)[-1:])
-    left = stop_loss / (sf + 1e-300)
-    return jnp.stack([sf / path.tail(path.end), rate._mean() * stop_loss, left])
+class Ending(NamedTuple):
+    """What the last two periods of a path show. Each pair has the later period first."""
+
+    falls: Array
+    """Of log H."""
+    gains: Array
+    """How much further it fell than the logarithm of the service's tail."""
+    first: Array
+    load: Array
+    """The shares of the tail and of the load that services from the start are still owed."""
+    left: Array
+    """The mean of what is left of such a service."""
+
+    @staticmethod
+    def of(path: Path, rate: Rate, dist: Distribution) -> "Ending":
+        t = path.last_periods(rate.period)
+        tails, (_, sf, stop_loss) = path.tail(t).clip(1e-300), dist._tails(lax.stop_gradient(t))
+        falls, left = jnp.diff(jnp.log(tails)), stop_loss[-1] / (sf[-1] + 1e-300)
+        gains = falls - jnp.diff(safe_log(sf))
+        rest = gains, sf[-1] / tails[0], rate._mean() * stop_loss[-1], left
+        return Ending(falls, *lax.stop_gradient(rest))
 
 
-def _is_settled(path: Path, rate: Rate, dist: Distribution, area: Array | float) -> Array:
-    """Whether the tail now falls by one factor in each period, or less than `area` is left of it.
+def _is_settled(path: Path, rate: Rate, dist: Distribution, since: Array | float) -> Array:
+    """Whether the tail now falls by one factor in each period, or its area past `since` is known.
     Under a long service it may be flat for a while, and that is not enough."""
-    tails = path.tail(path.last_periods(rate.period))
-    first, load, left = unsettled(path, rate, dist)
-    later, earlier = jnp.diff(jnp.log(tails))
+    (later, earlier), gains, first, load, left = Ending.of(path, rate, dist)
     steady = jnp.abs(later - earlier) <= _SETTLED * later + 1e-14
     steady &= jnp.maximum(first, load) <= _SETTLED
-    residual = rate.period / -jnp.expm1(-later.clip(0)) + left
-    return (path.end > 2 * rate.period) & (steady | (tails[0] * residual < area))
+
+    rest = path.values[path.used - 1, -1] * (rate.period / -jnp.expm1(-later.clip(0)) + left)
+    # The rest follows the service's tail, but for what the gains add up to in as long again.
+    periods = path.end / rate.period
+    unsure = jnp.abs(gains[0]) * periods + jnp.abs(gains[0] - gains[1]) * periods**2 / 2
+    unsure = jnp.fmin(unsure + load + periods**-2, UNKNOWN_REST)
+    area = jnp.diff((path.edges - since).clip(0)) @ path.values[:, -1]
+    return (periods > 2) & (steady | (rest * unsure < _AREA_ERROR * area))
 
 
 def step_forward(
@@ -165,10 +187,10 @@ def step_forward(
     start: Array,
     horizon: Array | float,
     floor: Array | float = FLOOR,
-    area: Array | float = 0,
+    since: Array | float = np.inf,
 ) -> Path:
-    """Until the `horizon`, a tail below `floor` or with only `area` left, a settled tail, or the
-    last panel."""
+    """Until the `horizon`, a tail below `floor`, a settled tail, or the last panel; or until the
+    area under the tail past `since` is known."""
     period, mean = rate.period, lax.stop_gradient(dist._mean())
     scale = lax.stop_gradient(jnp.minimum(mean, 1 / peak_rate(rate)))
     kinks = jnp.sort(dist._breakpoints())
@@ -205,7 +227,7 @@ def step_forward(
         width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
         if len(kinks) > _FEW_KINKS:  # its last term does not show the many slight bends in a panel
             width = jnp.minimum(width, lax.stop_gradient(jnp.maximum(high, scale)) / 10)
-        done = ~(last > floor) | (high > horizon) | _is_settled(path, rate, dist, area)
+        done = ~(last > floor) | (high > horizon) | _is_settled(path, rate, dist, since)
         return path, width, tries + 1, accepted & done
 
     def going(state: tuple[Path, Array, Array, Array]) -> Array:
