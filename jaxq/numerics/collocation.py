@@ -52,7 +52,7 @@ class Collocation(NamedTuple):
         return functools.reduce(jnp.multiply, factors)
 
     def interpolate(self, values: Array, panel: Array, place: Array) -> Array:
-        """From a row of values for each panel. Unlike `basis`, it needs no array of all the terms."""
+        """From a row of values for each panel, with no array of all the terms as in `basis`."""
         weights = 1 / (self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))).prod(-1)
         total, product = jnp.zeros_like(place), jnp.ones_like(place)
         for k, (node, weight) in enumerate(zip(self.nodes, weights)):

@@ -21,7 +21,7 @@ from jaxq.numerics.vectorised import row_sums, stored
 
 
 def sums_before(x: Array) -> Array:
-    """Of the earlier entries on the last axis. If it is short, a product is quicker than `cumsum`."""
+    """Of the earlier entries on the last axis. If it is short, a product is the quicker way."""
     if x.shape[-1] > 128:
         return jnp.cumsum(jnp.insert(x[..., :-1], 0, 0, -1), -1)
     return x @ np.triu(np.ones((x.shape[-1],) * 2), 1)
