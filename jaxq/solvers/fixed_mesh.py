@@ -60,6 +60,7 @@ class _Search:
 
     def __init__(self, solver: "FixedMesh", rate: Rate, service: Distribution, t: Array) -> None:
         self.solver, self.rate, self.unit = solver, rate, lax.stop_gradient(service._mean())
+        self.shortest = lax.stop_gradient(service._support()[0])
         self.aimed = t[: len(t) - solver.scouts]
         is_far, kinks = solver.aim == "stop_loss", service._breakpoints()
         end, peak = 1.0007 * t.max(), lax.stop_gradient(peak_rate(rate))
@@ -102,6 +103,15 @@ class _Search:
         spread = jnp.where(index <= free, spread, jnp.inf)
         return jnp.sort(jnp.append(spread, fixed))[: self.panels + 1]
 
+    def _first_shares(self) -> tuple[Array, Array]:
+        """A grid and the shares of its cells: most go to where the first services end."""
+        quiet, end = self.equation.quiet, self.equation.end
+        shortest = jnp.where(self.shortest < end / 2, self.shortest, 0)
+        since = jnp.append(0, quadrature.geometric(quiet, end - shortest, 40))
+        in_logs = jnp.log1p(since / quiet) / jnp.log1p(since[-1] / quiet)
+        shares = jnp.diff(0.6 * in_logs + 0.4 * since / since[-1])
+        return jnp.append(0, shortest + since), jnp.append(1e-9, shares)
+
     def _attempt(self, start: Array, fixed: Array, last: _Attempt) -> _Attempt:
         tail, end = MeshTail(self.equation, start, last.edges, last.falls), self.equation.end
         if self.solver.aim == "stop_loss":
@@ -119,9 +129,6 @@ class _Search:
         start, end, solver = start % self.rate.period, self.equation.end, self.solver
         jumps = self._jumps(start)
         fixed = jnp.append(jumps[: self.jump_count, None] + self.delays, self.kinks)
-        grid = jnp.append(0, quadrature.geometric(self.equation.quiet, end, 40))
-        in_logs = jnp.log1p(grid / grid[1]) / jnp.log1p(end / grid[1])
-        shares = jnp.diff(0.6 * in_logs + 0.4 * grid / end)
         hopeless = self.hopeless | (jumps[self.jump_count :] < end).any()
 
         def is_open(x: _Attempt) -> Array:
@@ -135,7 +142,7 @@ class _Search:
             return (x.number < _ATTEMPTS) & is_short.any() & ~hopeless
 
         blank = jnp.full((len(solver.names), len(self.equation.t)), self.most)
-        edges = self._edges(grid, shares, fixed)
+        edges = self._edges(*self._first_shares(), fixed)
         first = _Attempt(jnp.array(0), edges, jnp.zeros(self.panels), blank, blank + jnp.inf)
         return lax.while_loop(is_open, lambda x: self._attempt(start, fixed, x), first)[3:]
 
