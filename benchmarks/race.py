@@ -52,7 +52,8 @@ def import_from(folder):
 
 def race(name, release):
     setups = [functools.partial(import_from, folder) for folder in (release, str(ROOT))]
-    times, gap = in_turns(name, setups, 2 if name in ("command", "varying-any-start") else ROUNDS)
+    is_long = any(word in name for word in ("command", "any-start", "heavy"))
+    times, gap = in_turns(name, setups, 2 if is_long else ROUNDS)
     first, warm = times[0], np.min(times[1:], 0)
     return (
         f"warm {warm[1]:.3f} s, {warm[0] / warm[1]:.1f} x; "

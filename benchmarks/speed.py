@@ -48,7 +48,7 @@ def limits():
     exp, normal = each(jnp.exp), each(erfc)
     product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
     tail = panels(np.zeros(0)).nodes.size * (normal + 2 * exp)
-    mesh = 20_000 * (5 * exp + 25 * product)
+    mesh, step = (lags * (5 * exp + 25 * product) for lags in (17_000, 5600))
     horner = 18 * product  # for each place and count of arrivals, with four moments
     return {
         "moments": 228 * exp,
@@ -59,7 +59,9 @@ def limits():
         "tail-measured": (2 * exp + 32 * product) * 3632,
         "varying-tail": mesh,
         **dict.fromkeys(["varying-steps", "varying-quantile", "varying-stop-loss"], 2 * mesh),
+        "varying-heavy-stop-loss": 400 * step,
         "varying-any-start": 72 * mesh,
+        "varying-any-start-steps": 360 * 2 * mesh,
         **dict.fromkeys(["finite", "finite-own-shape"], horner * 100**2 / 2),
         "finite-1000": horner * 1000**2 / 2,
         "finite-quantile": 4 * 40 * product * 50**2 / 2,

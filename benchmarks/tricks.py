@@ -25,6 +25,12 @@ def plain_cos_and_sin(turns):
     return jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)
 
 
+def sorted_together(rows, shared):
+    both = jnp.hstack([rows, jnp.broadcast_to(shared, (len(rows), len(shared)))])
+    order = jnp.argsort(both)
+    return jnp.take_along_axis(both, order, 1), jnp.cumsum(order < rows.shape[1], 1)
+
+
 # What is replaced: the plain form, and the work that shows the difference.
 TRICKS = {
     "distributions.families.vector_log": (jnp.log, "service_tails"),
@@ -34,6 +40,11 @@ TRICKS = {
     "distributions.rates.remainder": (jnp.remainder, "varying-tail"),
     "solvers.volterra_mesh.stored": (lambda x: x, "varying-tail"),
     "solvers.volterra_mesh.row_sums": (lambda x: x.sum(-1), "varying-tail"),
+    "solvers.volterra_mesh._merged": (sorted_together, "varying-tail"),
+    "solvers.volterra_steps.rank": (
+        functools.partial(jnp.searchsorted, side="right"),
+        "varying-heavy-stop-loss",
+    ),
     "solvers.fixed_node_renewal.if_wide": (lambda x: x, "small_tails"),
     "solvers.fixed_node._AT_ONCE": (1 << 30, "small_tails"),
     "core.ranges._scalar_to_device": (jax.device_put, "small"),

@@ -56,9 +56,9 @@ def empirical(values):
     return jq.MGInf(arrival_rate=1.0, service=jq.Empirical(values=values)).busy_period().variance
 
 
-def daily(level, shape):
+def daily(level, shape, family=jq.Gamma):
     rate = jq.HarmonicRate(level=level, cosines=[-0.8, 0.1], sines=[-0.3, 0.2], period=24.0)
-    return jq.MtGInf(arrivals=rate, service=jq.Gamma(mean=1.0, shape=shape))
+    return jq.MtGInf(arrivals=rate, service=family(mean=1.0, shape=shape))
 
 
 def stepped(level, shape):
@@ -188,6 +188,20 @@ WORK = {
         [(0.1, 2), SHAPE, TIME],
         2**5,
         2**11,
+        2000,
+    ),
+    "varying-heavy-stop-loss": Work(
+        lambda r, k, t: daily(r, k, jq.Pareto).busy_period(9.0).stop_loss(t),
+        [(0.1, 2), (2.5, 5.5), TIME],
+        2**3,
+        2**11,
+        2000,
+    ),
+    "varying-any-start-steps": Work(
+        lambda r, k: stepped(r[0], k[0]).busy_period().sf(np.linspace(0.2, 20, 50)),
+        [(0.8, 1.2), (1.5, 3)],
+        1,
+        1,
         2000,
     ),
     "varying-any-start": Work(

@@ -208,10 +208,8 @@ def _with_origin(dist: Computed, name: str, t: Numeric, method: Choice) -> tuple
 
 def _function_of_time(dist: Computed, name: str, t: Numeric, method: Choice) -> Array:
     values, origin = _with_origin(dist, name, t, method)
-    if name in ("cdf", "sf"):
-        _warn(dist, origin.error, method)
-    elif name == "stop_loss" and origin is not None:
-        _warn_of_stop_loss(dist, origin.error)
+    if name in ("cdf", "sf", "stop_loss") and origin is not None:
+        _warn(dist, origin.error, method, of_stop_loss=name == "stop_loss")
     return values
 
 
@@ -221,25 +219,19 @@ def _rounded_up(error: float) -> float:
     return np.ceil(min(error, 1) / unit) * unit
 
 
-def _warn(dist: Computed, errors: Array, method: Choice) -> None:
+def _warn(dist: Computed, errors: Array, method: Choice, of_stop_loss: bool = False) -> None:
     is_known = isinstance(method, Auto | None) and runs_now((dist, errors))
     if not (is_known and (rule := auto.warning(dist))):
         return
-    limit, cause = rule
-    if (error := np.nan_to_num(np.asarray(errors)).max(initial=0)) > limit:
-        message = f"{cause}, so a probability may be off by {_rounded_up(error):.2g}"
-        owner = type(dist).__name__
-        warnings.warn(f"{owner}: {message}; see error_estimate", RuntimeWarning, stacklevel=4)
-
-
-def _warn_of_stop_loss(dist: Computed, errors: Array) -> None:
-    if not (runs_now((dist, errors)) and (rule := auto.warning(dist))):
-        return
-    with np.errstate(invalid="ignore"):  # an infinite mean has no error
-        error = np.nan_to_num(np.asarray(errors) / np.asarray(dist.mean)).max(initial=0)
-    if error > auto.STOP_LOSS_WARNING:
-        message = f"{rule[1]}, so stop_loss may be off by {_rounded_up(error):.2g} of the mean"
-        warnings.warn(f"{type(dist).__name__}: {message}", RuntimeWarning, stacklevel=5)
+    (limit, cause), found = rule, np.asarray(errors)
+    effect = "a probability may be off by {:.2g}; see error_estimate"
+    if of_stop_loss:
+        limit, effect = auto.STOP_LOSS_WARNING, "stop_loss may be off by {:.2g} of the mean"
+        with np.errstate(invalid="ignore"):  # an infinite mean has no error
+            found = found / np.asarray(dist.mean)
+    if (error := np.nan_to_num(found).max(initial=0)) > limit:
+        message = f"{type(dist).__name__}: {cause}, so {effect.format(_rounded_up(error))}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4 + of_stop_loss)
 
 
 @jax.jit

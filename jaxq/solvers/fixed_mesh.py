@@ -6,7 +6,7 @@ For the stop-loss function it adds 6 more, and goes on for two periods, or less 
 short. If the estimate is too large, the same panels are spread anew by their errors, up to three
 times, and each takes out the exponential fall that the last attempt showed.
 
-Cost: with 12 panels, about 20,000 values of the rate and of a table of the service, for each start
+Cost: with 12 panels, about 17,000 values of the rate and of a table of the service, for each start
 and attempt. That grows as the square of the panels. The times of one distribution share it.
 
 Where it fails: past about three periods of a smooth rate, or two kinks of the service. With steps,

@@ -118,3 +118,13 @@ def test_the_cache_is_bounded_and_replaces_an_entry_that_was_cut_off(tmp_path, m
     notes.touch(), stale.touch(), os.truncate(stale, 1 << 30), os.utime(stale, (0, 0))
     assert "Error reading" not in run(program, XDG_CACHE_HOME=str(tmp_path)).stderr
     assert entry.stat().st_size > 0.9 * size and notes.exists() and not stale.exists()
+
+
+@pytest.mark.parametrize("family", [jq.Gamma, jq.HyperExponential, jq.Uniform])
+def test_a_second_plain_gradient_compiles_nothing(family):
+    cv = 1.5 if family is jq.HyperExponential else 0.5
+    gradient = jax.grad(lambda cv: family.from_mean_cv(2.0, cv).std)
+    gradient(cv)
+    with compilations() as compiled:
+        assert gradient(1.01 * cv) == pytest.approx(2.0)
+    assert not compiled

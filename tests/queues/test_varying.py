@@ -183,6 +183,17 @@ def test_the_stop_loss_function_of_lognormal_service():
 
 
 @slow
+def test_a_heavy_stop_loss_value_keeps_its_digits_though_the_steps_end_early():
+    heavy, t = jq.Pareto(mean=1.0, shape=np.array([2.6, 4.5])), np.array([[0.0], [25]])
+    steady = jq.MGInf(arrival_rate=1.0, service=heavy).busy_period()
+    assert_allclose(
+        shop(np.ones(4), heavy).busy_period(9.0).stop_loss(t), steady.stop_loss(t), 1e-6
+    )
+    busy = shop(SHOP, heavy).busy_period(13.0)  # the mean takes every step
+    assert_allclose(busy.stop_loss(0 * t)[0], busy.mean, rtol=1e-6)
+
+
+@slow
 def test_moments_that_cannot_be_found_come_with_a_warning():
     busy = shop(np.full(4, 0.1), jq.LogNormal(mean=1.0, sigma=2.5)).busy_period(9.0)
     with pytest.warns(RuntimeWarning, match="too heavy"):
