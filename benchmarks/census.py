@@ -111,7 +111,7 @@ def report(name):
     budget = {"launches": WORK[name].launches, "waits": 50, "MiB": 4096}
     over = [key for key in budget if counts[key] > budget[key]]
     listed = ", ".join(f"{counts[key]:,} {key}" for key in budget)
-    print(f"{name:20}{listed}" + f"; OVER BUDGET in {', '.join(over)}" * bool(over), flush=True)
+    print(f"{name:25}{listed}" + f"; OVER BUDGET in {', '.join(over)}" * bool(over), flush=True)
     return bool(counts["launches"]) and not over
 
 

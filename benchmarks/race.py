@@ -68,4 +68,4 @@ if __name__ == "__main__":
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-xC", release], input=archive, check=True)
         for name in sys.argv[1:] or [*WORK, *SCRIPTS]:
-            print(f"{name:20}{race(name, release)}", flush=True)
+            print(f"{name:25}{race(name, release)}", flush=True)
