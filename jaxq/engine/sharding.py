@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import NamedSharding, PartitionSpec
 
 
@@ -21,7 +21,13 @@ def _sharding(x: Any) -> NamedSharding | None:
 
 
 def sharded_alike(results: Any, arguments: Sequence[Any], ndims: Sequence[int]) -> Any:
-    """Under a trace, ask XLA to lay the results out as it does the largest argument."""
+    """Under a trace, ask XLA to shard the results as it does the largest argument.
+
+    On automatic axes a trace does not know the sharding, so it cannot name it. But XLA gives the
+    result of an elementwise operation the sharding of its operands. So each result passes through
+    a `select` whose condition comes from that argument. Both branches are the result itself, which
+    leaves every value as it was.
+    """
     traced = [x for x, ndim in zip(arguments, ndims) if isinstance(x, jax.core.Tracer) and not ndim]
     if not traced or jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
         return results
@@ -30,7 +36,8 @@ def sharded_alike(results: Any, arguments: Sequence[Any], ndims: Sequence[int]) 
     def follow(x: Any) -> Any:
         if x.shape[: like.ndim] != like.shape:
             return x
-        return shard_alike(x, lax.broadcast_in_dim(like, x.shape, tuple(range(like.ndim))))[0]
+        condition = lax.broadcast_in_dim(jnp.isnan(like), x.shape, tuple(range(like.ndim)))
+        return lax.select(condition, x, x)
 
     return jax.tree.map(follow, results)
 
