@@ -1,39 +1,40 @@
 """The `jaxq` command. It stands beside the library, so that `--help` need not wait for JAX."""
 
-import codecs
-import io
-import os
+import contextlib
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from jaxq_cli import streams
 from jaxq_cli.arguments import parse
 
-_SPELLED_OUT = {"∞": "inf", "λ": "lambda", "ρ": "rho", "±": "+-", "×": "x", "–": "-", "Δ": "d"}
 
-
-def _spell_out(error: Any) -> tuple[str, int]:
-    lacking = error.object[error.start : error.end]
-    return "".join(_SPELLED_OUT.get(x) or ascii(x)[1:-1] for x in lacking), error.end
-
-
-codecs.register_error("jaxq", _spell_out)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper):  # a code page lacks most signs, and most names
-            stream.reconfigure(errors="jaxq")
-    arguments = parse(argv)
+def _run(arguments: Namespace) -> int:
+    """Run the command, and return its exit status."""
     from jaxq_cli import commands
 
     try:
         commands.run(arguments)
+        print(end="", flush=True)  # A report that cannot be written is an error like any other.
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        pass  # The files were written before the report, whose reader has all that it wants.
     except (ValueError, OSError, ImportError, RuntimeError) as error:
         print(f"jaxq: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    streams.spell_out_missing_characters()
+    arguments = parse(argv)
+    errors: Any = streams.Unbreakable(sys.stderr)
+    with contextlib.redirect_stderr(errors):
+        status = _run(arguments)
+    try:
+        print(end="", flush=True)
+    except OSError:
+        streams.discard_the_rest(sys.stdout)
+    return status

@@ -4,7 +4,7 @@ import dataclasses
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -143,8 +143,8 @@ def _bursty(choice: Choice, data: Observations) -> None:
         choice.analyses["bursty"] = Analysis(Comparison([bursty]))
 
 
-def choose(arguments: Namespace, data: Observations, families: list) -> Iterator[Choice]:
-    """The choice so far, from the plainest model on, so that each can be saved at once."""
+def choose(arguments: Namespace, data: Observations, families: list) -> Choice:
+    """Fit the plainest model, then try a periodic rate and a random level of the rate."""
     whole = len(data.busy) - (0 if data.censored is None else data.censored.sum())
     free = arguments.capacity is None and arguments.arrival_rate is None
     count, choice = 0 if data.job_lengths is None else len(data.job_lengths), Choice()
@@ -154,11 +154,10 @@ def choose(arguments: Namespace, data: Observations, families: list) -> Iterator
     if jobs:
         fits = ranked(_fitter(data, of_jobs=True), families, sys.stderr.isatty())
         choice.analyses["job_fit"], choice.poisson = Analysis(fits, fits[0].idle_test()), "job_fit"
-    yield choice
     best = choice.chosen.best
     has_atoms = is_constant(best) or isinstance(best.service, jq.Deterministic)
     if data.starts is None or not free or (has_atoms and not jobs and not arguments.rhythm):
-        return
+        return choice
     steps: dict[str, Callable[[], None]] = {"random level": lambda: _bursty(choice, data)}
     if arguments.rhythm != "none" and not why_not_periodic(arguments, data):
         steps = {"periodic rate": lambda: _periodic(choice, arguments, data, families)} | steps
@@ -172,4 +171,4 @@ def choose(arguments: Namespace, data: Observations, families: list) -> Iterator
             if name == "periodic rate" and arguments.rhythm:
                 raise
             print(f"jaxq: warning: no {name} was fitted: {error}", file=sys.stderr)
-        yield choice
+    return choice

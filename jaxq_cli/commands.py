@@ -7,6 +7,7 @@ import jax
 
 import jaxq as jq
 from jaxq_cli import fitting, grids, planning, reading
+from jaxq_cli.destinations import Destinations
 
 _COMPUTING = {"fit": fitting.fit, "eval": grids.evaluate, "plan": planning.plan}
 
@@ -22,8 +23,9 @@ def _use_cache() -> None:
 
 
 def run(arguments: Namespace) -> None:
+    destinations = Destinations(arguments)
     if arguments.command == "read":
-        reading.show(arguments)
+        reading.show(arguments, destinations)
     else:
         _use_cache()
-        _COMPUTING[arguments.command](arguments)
+        _COMPUTING[arguments.command](arguments, destinations)

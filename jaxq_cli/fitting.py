@@ -12,8 +12,8 @@ from jaxq.fitting.result import is_constant, state_of
 from jaxq.io.observations import Observations
 from jaxq_cli import groups, reading, report
 from jaxq_cli.arguments import FITTED
-from jaxq_cli.choosing import Analysis, choose, why_not_periodic
-from jaxq_cli.output import check_target
+from jaxq_cli.choosing import Analysis, Choice, choose, why_not_periodic
+from jaxq_cli.destinations import Destinations
 from jaxq_cli.queues import family_named
 
 
@@ -32,7 +32,6 @@ def _check_before_work(arguments: Namespace, data: Observations) -> None:
     for flag, path in {"--plot": arguments.plot, "--save": arguments.save}.items():
         if path and arguments.by is not None:
             raise ValueError(f"{flag} takes one fit: give --where in place of --by")
-        check_target(flag, path, arguments.file)
 
 
 def _bootstrap(analysis: Analysis, replicates: int) -> None:
@@ -41,19 +40,8 @@ def _bootstrap(analysis: Analysis, replicates: int) -> None:
         analysis.goodness_of_fit = best.goodness_of_fit(replicates, progress=sys.stderr.isatty())
 
 
-def fit(arguments: Namespace) -> None:
-    data = reading.read(arguments.file, arguments, arguments.by)
-    _check_before_work(arguments, data if arguments.by is None else next(iter(data.values())))
-    families = [family_named(name) for name in arguments.family or FITTED[:5]]
-    if arguments.by is not None:
-        groups.fit(arguments, data, families)
-        return
-    if arguments.resolution is not None:
-        data = dataclasses.replace(data, resolution=arguments.resolution)
-    for choice in choose(arguments, data, families):
-        if arguments.save:
-            state_of(choice.chosen.best)["unit"] = data.unit
-            jq.save(choice.chosen.best, arguments.save)
+def _print_report(arguments: Namespace, choice: Choice, data: Observations) -> None:
+    """The bootstrap takes long, so the text that does not depend on it is printed first."""
     if not arguments.json:
         print(f"{report.answer(choice, data)}\n\n{report.details(choice, data)}\n", flush=True)
     _bootstrap(choice.chosen, arguments.replicates)
@@ -62,8 +50,25 @@ def fit(arguments: Namespace) -> None:
             _bootstrap(choice.analyses[name], arguments.replicates)
         if arguments.rhythm in ("day", "week"):
             _bootstrap(choice.analyses["rhythm"], arguments.replicates)
-        print(json.dumps(report.as_json(choice, data), indent=2), flush=True)
+        print(json.dumps(report.as_json(choice, data), indent=2))
     else:
-        print(report.tests(choice.chosen), flush=True)
-    if arguments.plot:
-        jq.plot_fit(choice.chosen.best, data.unit).savefig(arguments.plot, dpi=120)
+        print(report.tests(choice.chosen))
+
+
+def fit(arguments: Namespace, destinations: Destinations) -> None:
+    data = reading.read(arguments.file, arguments, arguments.by)
+    _check_before_work(arguments, data if arguments.by is None else next(iter(data.values())))
+    families = [family_named(name) for name in arguments.family or FITTED[:5]]
+    if arguments.by is not None:
+        groups.fit(arguments, data, families, destinations)
+        return
+    if arguments.resolution is not None:
+        data = dataclasses.replace(data, resolution=arguments.resolution)
+    choice = choose(arguments, data, families)
+    best = choice.chosen.best
+    state_of(best)["unit"] = data.unit
+    destinations.deliver(
+        lambda: _print_report(arguments, choice, data),
+        model=best,
+        draw=lambda: jq.plot_fit(best, data.unit),
+    )

@@ -5,7 +5,8 @@ from typing import Any
 
 import jaxq as jq
 from jaxq_cli import queues
-from jaxq_cli.output import write_rows
+from jaxq_cli.destinations import Destinations
+from jaxq_cli.output import print_table, write_csv
 
 
 def _statistics(queue: Any, quantile: float | None) -> dict[str, Any]:
@@ -19,9 +20,15 @@ def _statistics(queue: Any, quantile: float | None) -> dict[str, Any]:
     return found
 
 
-def evaluate(arguments: Namespace) -> None:
+def evaluate(arguments: Namespace, destinations: Destinations) -> None:
     level = arguments.quantile
     if level is not None and not 0 <= level <= 1:
         raise ValueError(f"--quantile must be in [0, 1], got {level}")
     blocks = queues.blocks(arguments, queues.saved_model(arguments))
-    write_rows((columns | _statistics(queue, level) for columns, queue in blocks), arguments.csv)
+    rows = (columns | _statistics(queue, level) for columns, queue in blocks)
+
+    def print_report() -> None:
+        if not arguments.csv:
+            print_table(rows)
+
+    destinations.deliver(print_report, write_csv=lambda file: write_csv(rows, file))

@@ -5,7 +5,7 @@ import json
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -14,7 +14,8 @@ import jaxq as jq
 from jaxq.core.formatting import format_table
 from jaxq.fitting.data import Sample
 from jaxq.io.observations import Observations
-from jaxq_cli.output import as_text, opened, plain
+from jaxq_cli.destinations import Destinations
+from jaxq_cli.output import as_text, plain
 
 _COLUMNS = ["group", "periods", "family", "mean", "cv", "arrival_rate", "load", "aic", "converged"]
 
@@ -61,7 +62,12 @@ def _summaries(fit: Any, groups: dict[str, Observations]) -> list[dict[str, Any]
     ]
 
 
-def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -> None:
+def fit(
+    arguments: Namespace,
+    groups: dict[str, Observations],
+    families: list,
+    destinations: Destinations,
+) -> None:
     groups, left_out = _usable(groups, arguments.arrival_rate is None)
     sets = list(groups.values())
     # A small group may look rounded to a coarser step by chance.
@@ -88,26 +94,21 @@ def fit(arguments: Namespace, groups: dict[str, Observations], families: list) -
         ]
     best = [min(fits, key=lambda x: np.nan_to_num(x["aic"], nan=np.inf)) for fits in zip(*found)]
     rows = [[row[name] for name in _COLUMNS] for row in best]
-    if arguments.csv:
-        with opened(arguments.csv) as file:
-            named = ([as_text(name), *rest] for name, *rest in rows)
-            csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *named])
-    if arguments.json:
-        listed = [
-            {key: plain(x) if type(x) is float else x for key, x in row.items()} for row in best
-        ]
-        print(
-            json.dumps(
-                {
-                    "groups": listed,
-                    "left_out": left_out,
-                    "unit": sets[0].unit,
-                    "resolution": resolution,
-                },
-                indent=2,
-            )
-        )
-    elif not arguments.csv:
-        print(format_table(_COLUMNS, [[*row[:-1], "yes" if row[-1] else "no"] for row in rows]))
-        arrivals = "periodic arrivals" if periodic else "steady arrivals"
-        print(f"Each row is the family with the lowest AIC, for {arrivals}. --where tests one.")
+
+    def write_csv(file: IO[str]) -> None:
+        named = ([as_text(name), *rest] for name, *rest in rows)
+        csv.writer(file, lineterminator="\n").writerows([_COLUMNS, *named])
+
+    def print_report() -> None:
+        if arguments.json:
+            listed = [
+                {key: plain(x) if type(x) is float else x for key, x in row.items()} for row in best
+            ]
+            how_read = {"left_out": left_out, "unit": sets[0].unit, "resolution": resolution}
+            print(json.dumps({"groups": listed} | how_read, indent=2))
+        elif not arguments.csv:
+            print(format_table(_COLUMNS, [[*row[:-1], "yes" if row[-1] else "no"] for row in rows]))
+            kind = "periodic arrivals" if periodic else "steady arrivals"
+            print(f"Each row is the family with the lowest AIC, for {kind}. --where tests one.")
+
+    destinations.deliver(print_report, write_csv=write_csv)

@@ -1,8 +1,10 @@
 """`jaxq plan`: a schedule or reserves, and how they hold against a log of jobs."""
 
 import itertools
+import math
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +21,8 @@ from jaxq.planning.demand import with_uncertainty
 from jaxq.planning.schedules import Schedule
 from jaxq.reports.plotting import plot_plan
 from jaxq_cli import queues, reading
-from jaxq_cli.output import check_target, write_rows
+from jaxq_cli.destinations import Destinations
+from jaxq_cli.output import print_table, write_csv
 
 _TIMES_IN_A_SLOT = 8
 
@@ -67,7 +70,10 @@ def _rate_cv(arguments: Namespace, fit: Fit | None) -> Any:
     return with_uncertainty(fit, fit.rate_cv if given is None else given)
 
 
-def _backtest(arguments: Namespace, plan: Any, foretold: Any, unit: str | None) -> Backtest:
+def _backtest(
+    arguments: Namespace, plan: Any, foretold: Any, unit: str | None
+) -> tuple[Backtest, str]:
+    """How the plan does against the log of --backtest, and a paragraph that says so."""
     if unit and arguments.unit not in (None, unit):
         raise ValueError(f"the model is in {unit}, so --unit must not be {arguments.unit}")
     flags = Namespace(**vars(arguments) | {"unit": arguments.unit or unit})
@@ -81,22 +87,26 @@ def _backtest(arguments: Namespace, plan: Any, foretold: Any, unit: str | None) 
     )
     length = f", of {found.overflow_length:.3g} {data.unit or 'units'} on average"
     length = length if found.overflows else ""
-    print(
+    return found, (
         f"\nAgainst the {len(data.job_starts):,} jobs of {arguments.backtest}: above the plan "
         f"{found.overflow:.3%} of the time (95%: {found.low:.3%} to {found.high:.3%}), where "
-        f"{np.mean(foretold):.3%} was foretold. There were {found.overflows:,} overflows{length}.",
-        file=sys.stderr if arguments.csv == "-" else sys.stdout,  # programs read the CSV
+        f"{np.mean(foretold):.3%} was foretold. There were {found.overflows:,} overflows{length}."
     )
-    return found
 
 
-def _schedule(arguments: Namespace, queue: jq.MtGInf, rate_cv: Any, unit: str | None) -> None:
+def _schedule(
+    arguments: Namespace,
+    queue: jq.MtGInf,
+    rate_cv: Any,
+    unit: str | None,
+    destinations: Destinations,
+) -> None:
     if _prices(arguments) or queue.batch_shape:
         raise ValueError("a schedule is for one queue, and meets --overflow; it takes no costs")
     plan: Schedule = jq.planning.schedule(
         queue, overflow=arguments.overflow, slots=arguments.slots, rate_cv=rate_cv
     )
-    period, found = float(queue.arrivals.period), None
+    period = float(queue.arrivals.period)
     columns = {
         "from": np.asarray(plan.starts),
         "arrival_rate": queue.arrivals.rate(plan.starts),
@@ -112,64 +122,91 @@ def _schedule(arguments: Namespace, queue: jq.MtGInf, rate_cv: Any, unit: str | 
         labels = [clock.label(t, period, day) if day else t for t in starts]
         print(format_table(list(columns), list(zip(labels, *others))), flush=True)
 
-    if arguments.csv:
-        write_rows(iter([columns]), arguments.csv)
-    else:
-        show(columns)
+    found = None
     if arguments.backtest:
         shares = (np.arange(_TIMES_IN_A_SLOT)[:, None] + 0.5) / _TIMES_IN_A_SLOT
         t = columns["from"] + shares * period / arguments.slots
         chances = jq.planning.overflow_probability(queue, plan.servers, t=t, rate_cv=rate_cv)
         foretold = np.mean(chances, 0)
-        found = _backtest(arguments, plan, foretold, unit)
+        found, outcome = _backtest(arguments, plan, foretold, unit)
+
+    def print_report() -> None:
         if not arguments.csv:
-            show({"from": columns["from"], "foretold": foretold, "observed": found.by_slot})
-    if arguments.plot:
-        figure = plot_plan(plan.servers, plan.peak_load, period, found, unit)
-        figure.savefig(arguments.plot, dpi=120)
+            show(columns)
+        if found is not None:
+            print(outcome, file=destinations.prose)
+            if not arguments.csv:
+                show({"from": columns["from"], "foretold": foretold, "observed": found.by_slot})
+
+    destinations.deliver(
+        print_report,
+        write_csv=lambda file: write_csv([columns], file),
+        draw=lambda: plot_plan(plan.servers, plan.peak_load, period, found, unit),
+    )
 
 
-def _check_reserve(
-    arguments: Namespace, queue: Any, servers: Any, rate_cv: Any, unit: str | None
+def _all_day(queue: Any, servers: Any, day: float) -> Schedule:
+    """One reserve as a schedule of 24 hours, as real jobs may not be as steady as the model."""
+    hours = np.full(24, np.ravel(servers)[0])
+    load = np.full(24, np.ravel(queue.load)[0])
+    return Schedule(*jnp.array([hours, hours, np.arange(24) * day / 24, load]))
+
+
+def _reserves(
+    arguments: Namespace,
+    blocks: Iterator[queues.Block],
+    rate_cv: Any,
+    unit: str | None,
+    destinations: Destinations,
 ) -> None:
-    """Hour by hour, as the jobs may not be as steady as the model."""
-    if np.size(servers) != 1:
+    """A row for each steady queue. The blocks after the first are computed as they are written."""
+    shares_empty: list[float] = []
+
+    def with_reserve(columns: dict[str, Any], queue: Any) -> dict[str, Any]:
+        reserve = _reserve(arguments, queue, rate_cv)
+        shares_empty.append(np.min(1 / (1 + queue.arrival_rate * queue.busy_period().mean)))
+        return columns | {"load": queue.load} | reserve
+
+    columns, queue = next(blocks)
+    if (arguments.backtest or arguments.plot) and math.prod(queue.batch_shape) != 1:
         raise ValueError("--backtest and --plot take one queue, not a grid")
+    first = with_reserve(columns, queue)
+    rows = itertools.chain([first], itertools.starmap(with_reserve, blocks))
     day = SECONDS["days"] / SECONDS[unit or arguments.unit or "minutes"]
-    hours, load = (np.full(24, np.ravel(x)[0]) for x in (servers, queue.load))
     found = None
     if arguments.backtest:
-        plan = Schedule(*jnp.array([hours, hours, np.arange(24) * day / 24, load]))
-        foretold = jq.planning.overflow_probability(queue, servers, rate_cv=rate_cv)
-        found = _backtest(arguments, plan, foretold, unit)
-    if arguments.plot:
-        plot_plan(hours, load, day, found, unit).savefig(arguments.plot, dpi=120)
+        foretold = jq.planning.overflow_probability(queue, first["servers"], rate_cv=rate_cv)
+        plan = _all_day(queue, first["servers"], day)
+        found, outcome = _backtest(arguments, plan, foretold, unit)
+
+    def draw() -> Any:
+        plan = _all_day(queue, first["servers"], day)
+        return plot_plan(plan.servers, plan.peak_load, day, found, unit)
+
+    def print_report() -> None:
+        if not arguments.csv:
+            print_table(rows)
+        if min(shares_empty) < 1e-6:
+            print(
+                "Such a pool is practically never empty (under a millionth of the time), so its "
+                "duration says nothing: plan by overflow_rate and overflow_length.",
+                file=sys.stderr,  # Programs read the table.
+            )
+        if found is not None:
+            print(outcome, file=destinations.prose)
+
+    destinations.deliver(print_report, write_csv=lambda file: write_csv(rows, file), draw=draw)
 
 
-def plan(arguments: Namespace) -> None:
-    check_target("--plot", arguments.plot, arguments.model, arguments.backtest)
+def plan(arguments: Namespace, destinations: Destinations) -> None:
     model = queues.saved_model(arguments)
     fit = model if isinstance(model, Fit) else None
-    rate_cv, unit = _rate_cv(arguments, fit), state_of(fit).get("unit") if fit else None
-    first, rest = next(blocks := queues.blocks(arguments, model)), blocks
-    if isinstance(first[1], jq.MtGInf):
-        _schedule(arguments, first[1], rate_cv, unit)
-        return
-    emptiest: list[float] = []
-    servers: list[Any] = []
-
-    def rows(columns: dict[str, Any], queue: Any) -> dict[str, Any]:
-        found = columns | {"load": queue.load} | _reserve(arguments, queue, rate_cv)
-        emptiest.append(np.min(1 / (1 + queue.arrival_rate * queue.busy_period().mean)))
-        servers[:] = [found["servers"]]
-        return found
-
-    write_rows(itertools.starmap(rows, itertools.chain([first], rest)), arguments.csv)
-    if min(emptiest) < 1e-6:
-        print(
-            "Such a pool is practically never empty (under a millionth of the time), so its "
-            "duration says nothing: plan by overflow_rate and overflow_length.",
-            file=sys.stderr,  # programs read the table
-        )
-    if arguments.backtest or arguments.plot:
-        _check_reserve(arguments, first[1], servers[0], rate_cv, unit)
+    rate_cv = _rate_cv(arguments, fit)
+    unit = state_of(fit).get("unit") if fit else None
+    blocks = queues.blocks(arguments, model)
+    columns, queue = next(blocks)
+    if isinstance(queue, jq.MtGInf):
+        _schedule(arguments, queue, rate_cv, unit, destinations)
+    else:
+        blocks = itertools.chain([(columns, queue)], blocks)
+        _reserves(arguments, blocks, rate_cv, unit, destinations)

@@ -6,14 +6,15 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 import jaxq as jq
 from jaxq.io.observations import Observations, on_the_clock
 from jaxq.reports.plotting import plot_reading
-from jaxq_cli.output import as_text, check_target, opened
+from jaxq_cli.destinations import Destinations
+from jaxq_cli.output import as_text
 
 _PASSED_ON = """length start end duration time state on off level above window unit duration_unit
     clock dayfirst decimal separator encoding sheet silence cumulative bridge any_of
@@ -86,9 +87,7 @@ def summary(data: Observations) -> dict[str, Any]:
     }
 
 
-def show(arguments: Namespace) -> None:
-    for flag, path in {"--plot": arguments.plot, "--csv": arguments.csv}.items():
-        check_target(flag, path, arguments.file)
+def show(arguments: Namespace, destinations: Destinations) -> None:
     by = arguments.by
     if by is not None and arguments.plot:
         raise ValueError("--plot takes one record: give --where in place of --by")
@@ -99,13 +98,16 @@ def show(arguments: Namespace) -> None:
         text = json.dumps(each[""] if by is None else {"groups": each}, indent=2)
     else:
         text = "\n\n".join(f"{name}: " * (by is not None) + str(x) for name, x in groups.items())
-    print(text, file=sys.stderr if arguments.csv == "-" else sys.stdout)  # programs read the CSV
-    if arguments.csv:
-        with opened(arguments.csv) as file:
-            writer = csv.writer(file, lineterminator="\n")
-            for index, (name, data) in enumerate(groups.items()):
-                columns = {} if by is None else {"group": [as_text(name)] * len(data.busy)}
-                columns |= _rows(data)
-                writer.writerows([columns] * (not index) + list(zip(*columns.values())))
-    if arguments.plot:
-        plot_reading(found).savefig(arguments.plot, dpi=120)
+
+    def write_csv(file: IO[str]) -> None:
+        writer = csv.writer(file, lineterminator="\n")
+        for index, (name, data) in enumerate(groups.items()):
+            columns = {} if by is None else {"group": [as_text(name)] * len(data.busy)}
+            columns |= _rows(data)
+            writer.writerows([columns] * (not index) + list(zip(*columns.values())))
+
+    destinations.deliver(
+        lambda: print(text, file=destinations.prose),
+        write_csv=write_csv,
+        draw=lambda: plot_reading(found),
+    )

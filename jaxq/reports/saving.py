@@ -3,8 +3,6 @@
 import json
 import math
 import os
-import secrets
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ import numpy as np
 from jaxq.core import Model, ranges
 from jaxq.fitting.result import Comparison, Fit, restored
 from jaxq.queues.finite.busy import DefaultSize
+from jaxq.reports.writing import open_output
 from jaxq.solvers.auto import Auto
 from jaxq.solvers.classical import DeHoog, Euler, Talbot
 from jaxq.solvers.platzman import Platzman
@@ -120,33 +119,8 @@ def _decode(item: Any) -> Any:
     return item
 
 
-def _replace(path: Path, text: str) -> None:
-    """The file holds either what it held before or all of `text`, whatever happens."""
-    draft = path.with_name(f".jaxq-{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def save(thing: Any, path: str | os.PathLike) -> None:
-    """Keep a distribution, a rate, a queue, a method, a fit or a comparison as JSON, exactly.
-
-    A fit is saved with the data that it was fitted to.
-
-    Args:
-        thing: what to keep.
-        path: the file, which is replaced in one step.
-
-    Examples:
-        >>> jq.save(jq.Gamma(mean=1.0, shape=2.0), "service.json")
-    """
+def as_json(thing: Any) -> str:
+    """The text of the file that `save` writes."""
     if not isinstance(thing, _STORED):
         raise ValueError(
             f"save takes a distribution, a queue or a fit, then a path; got {thing!r:.80}"
@@ -161,12 +135,29 @@ def save(thing: Any, path: str | os.PathLike) -> None:
         _decode(json.loads(text)["content"])  # never write what would not open again
     except ValueError as error:
         raise ValueError(f"save: {error}") from error
+    return text + "\n"
+
+
+def save(thing: Any, path: str | os.PathLike) -> None:
+    """Keep a distribution, a rate, a queue, a method, a fit or a comparison as JSON, exactly.
+
+    A fit is saved with the data that it was fitted to.
+
+    Args:
+        thing: what to keep.
+        path: the file. An old one is replaced only when the new content has been written in full.
+
+    Examples:
+        >>> jq.save(jq.Gamma(mean=1.0, shape=2.0), "service.json")
+    """
+    text = as_json(thing)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"save: there is no folder {Path(path).parent}")
     if target.exists() and not target.is_file():
         raise OSError(f"save: {path} is not a plain file")
-    _replace(target, text + "\n")
+    with open_output(target) as file:
+        file.write(text)
 
 
 def load(path: str | os.PathLike) -> Any:
