@@ -26,7 +26,8 @@ def sharded_alike(results: Any, arguments: Sequence[Any], ndims: Sequence[int]) 
     On automatic axes a trace does not know the sharding, so it cannot name it. But XLA gives the
     result of an elementwise operation the sharding of its operands. So each result passes through
     a `select` whose condition comes from that argument. Both branches are the result itself, which
-    leaves every value as it was.
+    leaves every value as it was. The barrier hides that from XLA, which would otherwise drop the
+    `select` before it works out the shardings.
     """
     traced = [x for x, ndim in zip(arguments, ndims) if isinstance(x, jax.core.Tracer) and not ndim]
     if not traced or jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
@@ -37,7 +38,7 @@ def sharded_alike(results: Any, arguments: Sequence[Any], ndims: Sequence[int]) 
         if x.shape[: like.ndim] != like.shape:
             return x
         condition = lax.broadcast_in_dim(jnp.isnan(like), x.shape, tuple(range(like.ndim)))
-        return lax.select(condition, x, x)
+        return lax.select(condition, lax.optimization_barrier(x), x)
 
     return jax.tree.map(follow, results)
 
