@@ -96,7 +96,7 @@ def census(work):
     device = topologies.get_topology_desc(
         platform="cuda", target_config=A100, topology="1x1x1"
     ).devices[0]
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.sharding.make_single_device_sharding(device)
     arguments = [jax.ShapeDtypeStruct((work.on_gpu,), float, sharding=place) for _ in work.ranges]
     program = jax.jit(work.function).lower(*arguments).compile()
     return count(program.as_text()) + Counter(
