@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 comma := ,
 
-.PHONY: demo test test-slow test-exhaustive test-oldest census lint docs examples device bench
+.PHONY: demo test test-slow test-exhaustive test-oldest test-newest census lint docs examples device bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,17 @@ test-oldest:
 	grep -v '^ *#' pyproject.toml | grep -oE '"[a-z]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/' > $(VENV)-oldest/floors.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/floors.txt --editable '.[dev]'
 	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive"
+
+# The quick tests, and the slow ones that most depend on JAX's version, with the newest release of
+# every dependency. The Python is the one given, as in `make test-newest PYTHON=python3.14`, or else
+# the newest that can be had. The environment is made anew each time, so that it cannot grow old.
+NEWEST_PYTHON = $(if $(filter file,$(origin PYTHON)),$$(.ci/newest-python '$(abspath $(VENV))-newest-python'),$(PYTHON))
+test-newest:
+	python=$(NEWEST_PYTHON) && "$$python" -m venv --clear $(VENV)-newest
+	$(VENV)-newest/bin/python -c 'import sys; sys.version_info >= (3, 12) or sys.exit("The newest JAX needs Python 3.12 or later, and this is " + sys.version)'
+	$(VENV)-newest/bin/python -m pip install --quiet --editable '.[dev]'
+	$(VENV)-newest/bin/python -c 'import jax, sys; print("Testing with jax", jax.__version__, "on Python", sys.version)'
+	$(VENV)-newest/bin/python -m pytest -q -n 2 --dist loadfile -m "(not slow and not exhaustive) or newest"
 
 # CUDA's compiler must match jax, and would make every other use of jax look for a GPU.
 census: $(VENV)-census/.has-cuda

@@ -53,6 +53,7 @@ def run(*words, **settings):
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_sharded_arguments_give_results_that_are_sharded_alike():
     run("-c", SHARDED, JAX_NUM_CPU_DEVICES="4")
 

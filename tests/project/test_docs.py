@@ -3,8 +3,11 @@
 import doctest
 import inspect
 import json
+import os
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -60,6 +63,24 @@ def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
             assert_reads_alike(printed, shown)
 
 
+@pytest.mark.slow
+@pytest.mark.newest
+def test_the_commands_of_the_readme_give_no_warning(tmp_path):
+    """They run as a user's would, but Python shows even the warnings that it usually hides."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    environment = {x: y for x, y in os.environ.items() if not x.startswith(("JAX_", "XLA_"))}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONWARNINGS": "default"}
+    blocks = BLOCK.findall((ROOT / "README.md").read_text(encoding="utf-8"))
+    commands = [x for _, code, _ in blocks for x in code.splitlines() if x.startswith("jaxq ")]
+    assert len(commands) >= 2
+    for command in commands:
+        words = [sys.executable, "-m", *shlex.split(command)]
+        done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        # matplotlib says so when its first look at the machine's fonts takes long.
+        messages = [x for x in done.stderr.splitlines() if "building the font cache" not in x]
+        assert (done.returncode, messages) == (0, []), command
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
@@ -113,22 +134,36 @@ def test_the_version(capsys):
     assert capsys.readouterr().out == f"jaxq {jq.__version__}\n"
 
 
-def notebook_code():
+def notebook_cells(kind):
     cells = json.loads((ROOT / "examples/gpu.ipynb").read_text(encoding="utf-8"))["cells"]
-    return ["".join(x["source"]) for x in cells if x["cell_type"] == "code"]
+    return ["".join(x["source"]) for x in cells if x["cell_type"] == kind]
 
 
 def test_the_gpu_notebook_has_the_code_of_the_first_guide():
     guide = BLOCK.findall((ROOT / "docs/guide-million.md").read_text(encoding="utf-8"))
-    assert notebook_code()[1:-2] == [code.rstrip() for _, code, _ in guide]
+    assert notebook_cells("code")[1:-2] == [code.rstrip() for _, code, _ in guide]
+
+
+def test_the_gpu_notebook_installs_the_extras_that_it_uses():
+    extras = re.search(r'pip install "\.\[(.*?)\]"', notebook_cells("markdown")[0])[1]
+    # It draws with matplotlib, and its benchmarks have baselines in Numba.
+    assert set(extras.split(",")) >= {"plot", "bench", "cuda"}
 
 
 @pytest.mark.slow
-def test_the_benchmarks_of_the_gpu_notebook_run_on_a_cpu(monkeypatch, capsys):
-    monkeypatch.chdir(ROOT / "examples")
-    monkeypatch.setenv("JAXQ_SMALL", "1")
-    cells, names = notebook_code(), {}
-    for code in cells[0], *cells[-2:]:
-        exec(code, names)
-    output = capsys.readouterr().out
-    assert "moments, relative" in output and "x tail_numpy" in output
+def test_the_gpu_notebook_runs_on_eight_simulated_devices(tmp_path):
+    for name in "benchmarks", "tests":
+        (tmp_path / name).symlink_to(ROOT / name)
+    (folder := tmp_path / "examples").mkdir()
+    settings = {"JAXQ_SMALL": "1", "JAX_NUM_CPU_DEVICES": "8", "JAX_NUMPY_RANK_PROMOTION": "allow"}
+    done = subprocess.run(
+        [sys.executable, "-c", "\n".join([*notebook_cells("code"), "print(mesh.size, 'devices')"])],
+        cwd=folder,
+        env=os.environ | settings,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    for shown in "True True", "rates True", "moments, relative", "x tail_numpy", "8 devices":
+        assert shown in done.stdout
+    assert (folder / "million.png").read_bytes().startswith(b"\x89PNG")
