@@ -1,4 +1,7 @@
-"""This checkout against the last release, in turns in one run: python race.py [NAME ...]"""
+"""This checkout against an earlier release, in turns in one run: python race.py [NAME ...]
+
+Run it on Python 3.11, because that release does not import with the newest JAX.
+"""
 
 import functools
 import multiprocessing

@@ -19,7 +19,11 @@ _CACHE_BYTES = 512 << 20
 
 
 class Effort(enum.Enum):
-    """How hard a CPU's compiler works on a program."""
+    """How hard a CPU's compiler works on a program.
+
+    The figures are those of jax 0.10.2. The compiler of jax 0.12.1 has no quicker way to write
+    its kernels, so there QUICK is the same as FULL.
+    """
 
     LEAST = enum.auto()
     """Two fifths sooner than QUICK, and it runs half as fast."""
