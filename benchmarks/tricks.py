@@ -35,10 +35,8 @@ def sorted_together(rows, shared):
 TRICKS = {
     "distributions.families.vector_log": (jnp.log, "service_tails"),
     "distributions.families.normal_tail": (lambda z: erfc(abs(z) / 2**0.5) / 2, "tail-own-sigma"),
-    "numerics.fixed_nodes.short_sum": (lambda x: x.sum(-1), "tail-uniform"),
     "distributions.rates.cos_and_sin": (plain_cos_and_sin, "varying-tail"),
     "distributions.rates.remainder": (jnp.remainder, "varying-tail"),
-    "solvers.volterra_mesh.stored": (lambda x: x, "varying-tail"),
     "solvers.volterra_mesh.row_sums": (lambda x: x.sum(-1), "varying-tail"),
     "solvers.volterra_mesh._merged": (sorted_together, "varying-tail"),
     "solvers.volterra_steps.rank": (

@@ -9,7 +9,6 @@ from jax import Array, lax
 from numpy.polynomial.chebyshev import cheb2poly, chebvander
 
 from jaxq.numerics.roots import rank
-from jaxq.numerics.vectorised import stored
 
 _FLOOR = 1e-280
 
@@ -121,5 +120,5 @@ class Falling:
     def __call__(self, x: Array, inside: Array | None = None) -> Array:
         """At x, by the panel that holds x, or that holds the point `inside`."""
         panel, place = self.panels.locate(x, inside)
-        value = stored(horner(in_powers(self.panels.coefficients.T), place.clip(-1, 1), panel))
+        value = horner(in_powers(self.panels.coefficients.T), place.clip(-1, 1), panel)
         return jnp.where(self.in_logs[panel], jnp.exp(value.clip(max=700)), value.clip(0))

@@ -21,7 +21,6 @@ from jaxq.numerics.collocation import (
     running_shares,
 )
 from jaxq.numerics.euler import ARGUMENTS, REACH, TERMS
-from jaxq.numerics.vectorised import short_sum
 
 _POINTS = 16
 _X, _W = legendre.leggauss(_POINTS)
@@ -71,7 +70,8 @@ class GaussPanels(NamedTuple):
         if self.projection is None:
             return masses
         (parts, polynomials, belongs), rows = self.projection, by_panel(masses)
-        moments, to_nodes = short_sum(polynomials * rows[parts]).T, lagrange_matrix((1 + _X) / 2)
+        moments = (polynomials * rows[parts]).sum(-1).T
+        to_nodes = lagrange_matrix((1 + _X) / 2)
         if isinstance(parts, slice):  # in the other order, XLA fails to compile this for a GPU
             return belongs @ moments @ to_nodes
         return belongs @ rows.at[parts].set(moments @ to_nodes)

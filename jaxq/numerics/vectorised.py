@@ -1,6 +1,5 @@
 """Plain operations, in the forms that XLA runs fastest on a CPU."""
 
-import functools
 import math
 
 import jax
@@ -24,7 +23,7 @@ def vector_log(x: Array) -> Array:
     series = polynomial([2 / k for k in range(1, 23, 2)], ratio**2)
     found = exponent.astype(jnp.int32) * math.log(2) + ratio * series
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return stored(jnp.where((x > 0) & (x < jnp.inf), found, edge))
+    return jnp.where((x > 0) & (x < jnp.inf), found, edge)
 
 
 vector_log.defjvps(lambda tangent, _, x: tangent / x)
@@ -44,16 +43,6 @@ def remainder(t: Array, period: Array) -> Array:
     return jnp.where(rest < 0, rest + period, jnp.where(rest >= period, rest - period, rest))
 
 
-def short_sum(x: Array, axis: int = -1) -> Array:
-    """The sum over a short axis. On a CPU it fuses with what makes x; a reduction does not."""
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis)) if on_cpu() else x.sum(axis)
-
-
 def row_sums(x: Array) -> Array:
     """Over the last axis, as a product. XLA fuses a `sum` and its neighbours into a slow loop."""
     return x @ np.ones(x.shape[-1])
-
-
-def stored(x: Array) -> Array:
-    """x, computed once. On a CPU, XLA repeats cheap work for each use, but stores a quotient."""
-    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1)) if on_cpu() else x

@@ -17,7 +17,7 @@ from jaxq.engine import on_cpu
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import radau, running_shares
 from jaxq.numerics.roots import rank
-from jaxq.numerics.vectorised import row_sums, stored
+from jaxq.numerics.vectorised import row_sums
 
 
 def sums_before(x: Array) -> Array:
@@ -83,14 +83,14 @@ class Mesh:
         self.rows, pieces = self._kept = np.nonzero(self._is_kept)
         """The index in `t` of each piece's node."""
         t = self.t[self.rows]
-        low, high = (stored(cuts[self.rows, x].clip(0, t)) for x in (pieces, pieces + 1))
+        low, high = (cuts[self.rows, x].clip(0, t) for x in (pieces, pieces + 1))
         self.lags, self.weights = quadrature.between(low, high, points)
         self.middles = (low + high)[:, None] / 2
         """The lag in the middle of each piece."""
-        self.arrived = stored(t)[:, None] - self.lags
+        self.arrived = t[:, None] - self.lags
         self._panels = (count - crossed[self._kept]).clip(0, count - 1)
         late, early = (self._place(t - x, self._panels) for x in (low, high))
-        self._spans = stored(early + late - 1)[:, None], stored(early - late)[:, None]
+        self._spans = (early + late - 1)[:, None], (early - late)[:, None]
         """The middle of each piece and half its fall as the lag grows, if its panel is [-1, 1]."""
 
     def _by_row(self, x: Array) -> Array:
@@ -121,9 +121,9 @@ class Mesh:
         `sf` are those of the service at `t`. With `falls`, a panel holds a polynomial times
         exp(-fall·place), which follows a steep tail.
         """
-        staying = stored(self.weights * staying)
+        staying = self.weights * staying
         sums = self._by_row(row_sums(staying))
-        masses = newest_present(staying, stored(sums_before(sums)[:, *self._kept]))
+        masses = newest_present(staying, sums_before(sums)[:, *self._kept])
         nobody = jnp.exp(-row_sums(sums))
         mass = row_sums(self._by_row(row_sums(masses))) + nobody
         matrix = jnp.eye(len(self.t)) * mass[..., None] - self._kernel(masses, falls)
@@ -138,7 +138,7 @@ class Mesh:
         size = len(self.t)
         if falls is not None:
             places = (1 + middle + half * quadrature.nodes_and_weights(points)[0]) / 2
-            masses *= jnp.exp(-stored(falls[self._panels])[..., None] * places)
+            masses *= jnp.exp(-falls[self._panels][..., None] * places)
 
         def by_panel(x: Array) -> Array:
             blank = jnp.zeros((starts, size, len(self.widths), x.shape[-1]))

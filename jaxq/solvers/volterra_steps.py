@@ -13,7 +13,7 @@ from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
-from jaxq.numerics.vectorised import row_sums, short_sum
+from jaxq.numerics.vectorised import row_sums
 from jaxq.solvers.volterra_mesh import newest_present, sums_before
 
 MOST_PANELS = 2048
@@ -52,7 +52,7 @@ class Path(NamedTuple):
 
     def tail(self, x: Array) -> Array:
         panel, basis = self.locate(x)
-        return short_sum(basis * self.values[panel])
+        return (basis * self.values[panel]).sum(-1)
 
     def last_periods(self, period: Array) -> Array:
         """The times at the end, and one and two periods before."""
