@@ -1,6 +1,7 @@
 """This checkout against an earlier release, in turns in one run: python race.py [NAME ...]
 
-Run it on Python 3.11, because that release does not import with the newest JAX.
+`RELEASE` names the earlier commit. It does not import with the newest JAX, so run this on
+Python 3.11, where pip installs jax 0.10.2.
 """
 
 import functools

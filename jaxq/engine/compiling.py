@@ -21,8 +21,8 @@ _CACHE_BYTES = 512 << 20
 class Effort(enum.Enum):
     """How hard a CPU's compiler works on a program.
 
-    The figures are those of jax 0.10.2. The compiler of jax 0.12.1 has no quicker way to write
-    its kernels, so there QUICK is the same as FULL.
+    The figures below were measured with jax 0.10.2. The compiler of jax 0.12.1 does not know the
+    option in `_QUICK_OPTIONS`, so there QUICK is the same as FULL.
     """
 
     LEAST = enum.auto()
