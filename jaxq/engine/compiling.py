@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxq.engine import placement
+from jaxq.engine import memory_maps, placement
 
 _CACHE_BYTES = 512 << 20
 
@@ -63,7 +63,13 @@ def _options(platform: str, effort: Effort) -> dict[str, Any]:
 
 class _Compiled:
     def __init__(self, static: int, effort: Effort, function: Callable) -> None:
-        jit = functools.partial(jax.jit, function, static_argnums=range(static))
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Any:
+            # JAX runs this body only for a new program, so a warm call does not pay for the check.
+            memory_maps.make_room()
+            return function(*arguments)
+
+        jit = functools.partial(jax.jit, traced, static_argnums=range(static))
         self._static, self._inner = static, jit()
         # JAX takes compiler settings only from the outermost `jit`.
         self._outermost = functools.cache(lambda on: jit(compiler_options=_options(on, effort)))
