@@ -24,6 +24,9 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _drop_compiled_programs():
-    """Each holds memory maps, of which a process may have only so many."""
+    """Free the memory maps that compiled programs hold, as a process may have only so many.
+
+    jaxq checks that limit only when it compiles a program of its own, and tests compile others too.
+    """
     yield
     jax.clear_caches()

@@ -13,6 +13,9 @@ from jaxq.engine.compiling import compiled
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has this limit")
 
+# Each small program below holds about three maps, so this is room for some 40 of them.
+SPARE_MAPS = 120
+
 
 @compiled(static=1)
 def harmonic(order, x):
@@ -34,14 +37,14 @@ def allow_only(monkeypatch, more):
 
 
 def test_many_programs_stay_within_the_limit(monkeypatch):
-    limit = allow_only(monkeypatch, 120)
+    limit = allow_only(monkeypatch, SPARE_MAPS)
     for order in range(1, 80):
         assert_harmonic(order)
         assert memory_maps._in_use() < limit
 
 
 def test_programs_are_kept_when_it_is_other_maps_that_fill_the_process(monkeypatch):
-    allow_only(monkeypatch, 120)
+    allow_only(monkeypatch, SPARE_MAPS)
     traces = []
 
     @compiled(static=1)
