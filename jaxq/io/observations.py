@@ -28,6 +28,11 @@ class Observations:
         job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
         job_censored: which jobs were still running, or None if none was.
         reading: how the file was read. `print` shows it.
+        times, counts: those of each sample, for a record of counts; else None. The times are on the
+            scale of `starts`.
+        zone: the name of the time zone, such as "Europe/Berlin", if the file or the caller gave one.
+        utc_offsets: how far the wall clock was ahead of UTC at each of `job_starts` or `times`, or
+            else of `starts`, in `unit`. It is None if the times have no zone and no offset.
     """
 
     busy: np.ndarray
@@ -43,6 +48,10 @@ class Observations:
     job_lengths: np.ndarray | None = None
     job_censored: np.ndarray | None = None
     reading: Reading | None = None
+    times: np.ndarray | None = None
+    counts: np.ndarray | None = None
+    zone: str | None = None
+    utc_offsets: np.ndarray | None = None
 
     @property
     def skipped_summary(self) -> str:
