@@ -41,10 +41,14 @@ from jaxq.engine.compiling import enable_cache
 from jaxq.engine.placement import memory_budget
 from jaxq.engine.sensitivity import elasticities, sensitivities
 from jaxq.engine.sweeping import sweep
-from jaxq.fitting.entry import FitWarning, compare_fits, fit, fit_jobs
+from jaxq.fitting.choice import fit_observations
+from jaxq.fitting.counts import fit_counts
+from jaxq.fitting.entry import compare_fits, fit, fit_jobs
 from jaxq.fitting.inference.diagnostics import idle_test
 from jaxq.fitting.recovery import recover_service
+from jaxq.fitting.result import Fit, FitWarning
 from jaxq.io import read_groups, read_observations
+from jaxq.io.observations import Observations
 from jaxq.io.periods.merging import busy_periods
 from jaxq.io.periods.states import state_periods
 from jaxq.queues.finite import MXG1N
@@ -69,6 +73,7 @@ __all__ = [
     "Empirical",
     "Euler",
     "Exponential",
+    "Fit",
     "FitWarning",
     "FixedBatch",
     "Gamma",
@@ -84,6 +89,7 @@ __all__ = [
     "Mixture",
     "MtGInf",
     "Network",
+    "Observations",
     "Pareto",
     "PhaseType",
     "PiecewiseHazard",
@@ -103,7 +109,9 @@ __all__ = [
     "elasticities",
     "enable_cache",
     "fit",
+    "fit_counts",
     "fit_jobs",
+    "fit_observations",
     "from_scipy",
     "idle_test",
     "invert",

@@ -11,11 +11,12 @@ from typing import Any
 from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.longest import Longest
 from jaxq.fitting.recovery import RecoveredService
-from jaxq.fitting.result import Comparison, Fit
+from jaxq.fitting.result import Comparison
 from jaxq.io.account import Reading
-from jaxq.io.observations import Observations
+from jaxq.io.clock import Clock
 from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
+from jaxq.queues.load_only import LoadOnly
 from jaxq.queues.network import Sojourn
 from jaxq.queues.overflow.period import ExponentialOverflowPeriod, OverflowPeriod
 from jaxq.queues.unlimited import UnlimitedBusyPeriod
@@ -25,12 +26,12 @@ _RETURNED = [
     BusyCycle,
     BusyPeriod,
     DefaultSize,
+    Clock,
     Comparison,
     FiniteBusyPeriod,
-    Fit,
     ExponentialOverflowPeriod,
     Longest,
-    Observations,
+    LoadOnly,
     Reading,
     OverflowPeriod,
     Simulated,

@@ -1,6 +1,8 @@
 """The command line's arguments."""
 
 import argparse
+import re
+import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -17,7 +19,14 @@ FITTED = (
     "hyperexponential",
     "deterministic",
 )
+_FILE = "a log of jobs, a record of counts, states or readings, or a list of busy periods"
 UNITS = ("seconds", "minutes", "hours", "days")
+_LATER_FLAGS = {
+    "read": "--count --arrivals",
+    "fit": "--count --arrivals --use --mean --cv --keep-outages --time-limit",
+    "plan": "--count --arrivals",
+}
+"""Those that came after 0.3.0. An abbreviation that named one flag without them still does."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,6 +44,10 @@ def values(text: str) -> list[float]:
     return [first + (last - first) * i / (count - 1) for i in range(int(count))]
 
 
+def share_or_none(text: str) -> float | None:
+    return None if text == "none" else float(text)
+
+
 def condition(text: str) -> tuple[str, str]:
     column, value = text.split("=", 1)
     return column, value
@@ -46,10 +59,24 @@ def window(text: str) -> tuple[str, str]:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", help="a list of busy periods, a log of jobs, or a record of states or readings"
-    )
+    parser.add_argument("file", help=_FILE)
+    _add_model(parser)
+    output = parser.add_argument_group("output").add_argument
+    output("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
+    output("--json", action="store_true", help="print the result as JSON")
+    output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
+    output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
+    output("--save", metavar="FILE", help="keep the best fit, for eval and plan with --model")
+    _add_reader(parser)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("the model").add_argument
+    model(
+        "--use",
+        choices=("jobs", "periods", "counts"),
+        help="the data to fit (default: the jobs or the counts, if the file has them)",
+    )
     model(
         "--arrival-rate", type=float, help="arrivals per unit of time; else from the idle periods"
     )
@@ -70,19 +97,25 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         choices=("day", "week", "none"),
         help="fit arrivals that repeat so (default: whichever BIC prefers)",
     )
-    model("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
-    output = parser.add_argument_group("output").add_argument
-    output("--json", action="store_true", help="print the result as JSON")
-    output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
-    output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
-    output("--save", metavar="FILE", help="keep the best fit, for eval and plan with --model")
+    model("--mean", type=float, help="the mean service time, where counts do not show it")
+    model("--cv", type=float, help="its standard deviation over its mean (default: 1)")
+    model(
+        "--keep-outages",
+        action="store_true",
+        help="count a long stretch with no jobs as quiet time, and not as a gap",
+    )
+    model(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="give up the search for a pattern and for bursts after so long (default: 180)",
+    )
     model("--by", metavar="COLUMN", help="fit each value of this column, such as each site")
-    _add_reader(parser)
 
 
 def _add_read(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help="a list of busy periods, a log of jobs, or a record of states or readings")
+    add("file", help=_FILE)
     add("--json", action="store_true", help="print the result as JSON")
     add(
         "--csv",
@@ -179,6 +212,20 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
     add("--csv", nargs="?", const="-", metavar="FILE", help="write CSV, to FILE or the screen")
 
 
+def _spelled_out(words: list[str], command: argparse.ArgumentParser, later: list[str]) -> list[str]:
+    """With each abbreviation that names just one of the older flags replaced by that flag."""
+    flags = set(re.findall(r"--[a-z-]+", command.format_usage()))
+    older = flags.difference(later)
+    end = words.index("--") if "--" in words else len(words)
+    found = []
+    for word in words[:end]:
+        name, equals, value = word.partition("=")
+        meant = [flag for flag in older if flag.startswith(name)]
+        is_short = name.startswith("--") and name not in flags and len(meant) == 1
+        found.append(meant[0] + equals + value if is_short else word)
+    return found + words[end:]
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="jaxq", description="Busy periods of queues: read, fit, evaluate and plan."
@@ -188,7 +235,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_read(
         commands.add_parser("read", help="say how a file is read, and which periods it holds")
     )
-    _add_fit(commands.add_parser("fit", help="fit service distributions to observed busy periods"))
+    _add_fit(commands.add_parser("fit", help="choose and fit a model for a record"))
 
     evaluate = commands.add_parser("eval", help="busy-period statistics over a grid of queues")
     _add_grid(evaluate)
@@ -204,7 +251,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_grid(plan)
     target = plan.add_argument_group("to meet targets").add_argument
     target("--overflow", type=float, default=0.01, help="the share of time with too few servers")
-    target("--confidence", type=float, default=0.95, help="the share of busy periods to cover")
+    target(
+        "--confidence",
+        type=share_or_none,
+        default=0.95,
+        help="the share of busy periods to cover; none leaves out the duration",
+    )
     target("--slots", type=int, default=24, help="in the schedule of a model with a periodic rate")
     target(
         "--rate-cv", type=float, help="the cv of a random level of the rate (default: the model's)"
@@ -217,11 +269,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     cost("--overflow-cost", type=float, help="per customer above the reserve and unit of time")
     cost("--call-up", type=float, help="per server and busy period")
     check = plan.add_argument_group("to check the plan").add_argument
-    check("--backtest", metavar="FILE", help="hold the plan against this log of jobs")
+    check("--backtest", metavar="FILE", help="hold the plan against these jobs or counts")
     check("--plot", metavar="FILE", help="draw the load, the servers and the overflows")
     _add_reader(plan)
 
-    arguments = parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words and words[0] in _LATER_FLAGS:
+        words = _spelled_out(words, commands.choices[words[0]], _LATER_FLAGS[words[0]].split())
+    arguments = parser.parse_args(words)
     if arguments.command in ("eval", "plan") and arguments.model is None:
         given = {"--arrival-rate": arguments.arrival_rate, "--mean": arguments.mean}
         if missing := ", ".join(flag for flag, value in given.items() if value is None):

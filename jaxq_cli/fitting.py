@@ -1,74 +1,77 @@
 """`jaxq fit`."""
 
-import dataclasses
 import json
-import sys
 from argparse import Namespace
-
-import numpy as np
+from typing import Any
 
 import jaxq as jq
-from jaxq.fitting.result import is_constant, state_of
-from jaxq.io.observations import Observations
-from jaxq_cli import groups, reading, report
-from jaxq_cli.arguments import FITTED
-from jaxq_cli.choosing import Analysis, Choice, choose, why_not_periodic
+from jaxq.fitting.choice import Analysis, Choice, choose, steady_periods
+from jaxq.fitting.data import MIN_PERIODS
+from jaxq.fitting.progress import Progress
+from jaxq_cli import groups, models, reading, report
 from jaxq_cli.destinations import Destinations
-from jaxq_cli.queues import family_named
 
 
-def _check_before_work(arguments: Namespace, data: Observations) -> None:
-    if arguments.arrival_rate is None and data.idle is None:
-        raise ValueError(
-            "busy periods alone do not determine the arrival rate: "
-            "give --arrival-rate, or a log with start and end times"
-        )
+def _check_before_work(arguments: Namespace) -> None:
     if arguments.replicates < 0:
         raise ValueError("--replicates must be at least 0")
     if arguments.csv and arguments.by is None:
         raise ValueError("--csv has a row for each group, so it needs --by")
-    if arguments.rhythm in ("day", "week") and (reason := why_not_periodic(arguments, data)):
-        raise ValueError(f"--rhythm {reason}")
     for flag, path in {"--plot": arguments.plot, "--save": arguments.save}.items():
         if path and arguments.by is not None:
             raise ValueError(f"{flag} takes one fit: give --where in place of --by")
 
 
-def _bootstrap(analysis: Analysis, replicates: int) -> None:
-    best = analysis.best
-    if replicates and np.isfinite(best.aic) and not (analysis.goodness_of_fit or is_constant(best)):
-        analysis.goodness_of_fit = best.goodness_of_fit(replicates, progress=sys.stderr.isatty())
+def _of_periods(
+    choice: Choice, data: jq.Observations, families: list[Any], progress: Progress
+) -> Analysis | None:
+    """The busy periods with steady arrivals, which the JSON always has if there are enough."""
+    if choice.steady.best.fitted_to == "periods":
+        return choice.steady
+    whole = len(data.busy) - (0 if data.censored is None else data.censored.sum())
+    if whole < MIN_PERIODS:
+        return None
+    try:
+        return steady_periods(data, families, progress)
+    except ValueError:
+        return None  # The jobs have been fitted, and periods that cannot be do not undo that.
 
 
-def _print_report(arguments: Namespace, choice: Choice, data: Observations) -> None:
+def _print_json(
+    arguments: Namespace, choice: Choice, data: jq.Observations, families: list[Any]
+) -> None:
+    with Progress(shown=True) as progress:
+        periods = _of_periods(choice, data, families, progress)
+        for analysis in filter(None, (choice.chosen, choice.steady, periods)):
+            analysis.bootstrap(arguments.replicates, progress)
+        if choice.rhythm and arguments.rhythm:
+            choice.rhythm.bootstrap(arguments.replicates, progress)
+    print(json.dumps(report.as_json(choice, periods, data), indent=2))
+
+
+def _print_text(arguments: Namespace, choice: Choice, data: jq.Observations) -> None:
     """The bootstrap takes long, so the text that does not depend on it is printed first."""
-    if not arguments.json:
-        print(f"{report.answer(choice, data)}\n\n{report.details(choice, data)}\n", flush=True)
-    _bootstrap(choice.chosen, arguments.replicates)
-    if arguments.json:
-        for name in {"steady", "job_fit"} & choice.analyses.keys():
-            _bootstrap(choice.analyses[name], arguments.replicates)
-        if arguments.rhythm in ("day", "week"):
-            _bootstrap(choice.analyses["rhythm"], arguments.replicates)
-        print(json.dumps(report.as_json(choice, data), indent=2))
-    else:
-        print(report.tests(choice.chosen))
+    print(f"{report.answer(choice)}\n\n{report.details(choice, data)}\n", flush=True)
+    with Progress(shown=True) as progress:
+        choice.chosen.bootstrap(arguments.replicates, progress)
+    print(report.tests(choice.chosen))
 
 
 def fit(arguments: Namespace, destinations: Destinations) -> None:
+    _check_before_work(arguments)
+    families, options = models.requested(arguments)
     data = reading.read(arguments.file, arguments, arguments.by)
-    _check_before_work(arguments, data if arguments.by is None else next(iter(data.values())))
-    families = [family_named(name) for name in arguments.family or FITTED[:5]]
     if arguments.by is not None:
-        groups.fit(arguments, data, families, destinations)
+        groups.fit(arguments, data, destinations)
         return
-    if arguments.resolution is not None:
-        data = dataclasses.replace(data, resolution=arguments.resolution)
-    choice = choose(arguments, data, families)
-    best = choice.chosen.best
-    state_of(best)["unit"] = data.unit
-    destinations.deliver(
-        lambda: _print_report(arguments, choice, data),
-        model=best,
-        draw=lambda: jq.plot_fit(best, data.unit),
-    )
+    data = models.with_resolution(data, arguments.resolution)
+    with Progress(shown=True) as progress:
+        choice = choose(data, families, options, progress)
+
+    def print_report() -> None:
+        if arguments.json:
+            _print_json(arguments, choice, data, families)
+        else:
+            _print_text(arguments, choice, data)
+
+    destinations.deliver(print_report, model=choice.fit, draw=lambda: jq.plot_fit(choice.fit))

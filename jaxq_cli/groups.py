@@ -1,98 +1,78 @@
-"""`jaxq fit --by`: every group of a file, as one batch for each family."""
+"""`jaxq fit --by`: a model for each group of a file."""
 
 import csv
 import json
 import sys
-import warnings
 from argparse import Namespace
 from typing import IO, Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 import jaxq as jq
 from jaxq.core.formatting import format_table
-from jaxq.fitting.data import Sample
-from jaxq.io.observations import Observations
+from jaxq.fitting.choice import Choice, choose
+from jaxq.fitting.progress import Progress
+from jaxq.queues.load_only import LoadOnly
+from jaxq_cli import models
 from jaxq_cli.destinations import Destinations
 from jaxq_cli.output import as_text, plain
 
 _COLUMNS = ["group", "periods", "family", "mean", "cv", "arrival_rate", "load", "aic", "converged"]
 
 
-def _usable(
-    groups: dict[str, Observations], with_idle: bool
-) -> tuple[dict[str, Observations], dict[str, str]]:
-    """The groups that can be fitted, and the reason for each of the others."""
+def resolution_of(arguments: Namespace, groups: dict[str, jq.Observations]) -> float:
+    """The finest step of any group, as a small one may look rounded to a coarser step by chance."""
+    given = arguments.resolution
+    return min(data.resolution for data in groups.values()) if given is None else given
+
+
+def choose_each(
+    arguments: Namespace, groups: dict[str, jq.Observations], explore: bool
+) -> tuple[dict[str, Choice], dict[str, str]]:
+    """The choice for each group that can be fitted, and the reason for each of the others."""
+    families, options = models.requested(arguments)
+    resolution = resolution_of(arguments, groups)
+    choices = {}
     left_out = {}
-    for name, data in groups.items():
-        try:
-            Sample.of(name, data.busy, data.censored, data.idle if with_idle else None)
-        except ValueError as error:
-            left_out[name] = str(error)
-            print(f"jaxq: warning: left out {error}", file=sys.stderr)
-    if len(left_out) == len(groups):
-        raise ValueError("no group has enough periods to be fitted")
-    return {name: data for name, data in groups.items() if name not in left_out}, left_out
+    with Progress(shown=True) as progress:
+        for name, data in groups.items():
+            data = models.with_resolution(data, resolution)
+            try:
+                choices[name] = choose(data, families, options._replace(explore=explore), progress)
+            except ValueError as error:
+                left_out[name] = f"{name}: {error}"
+    if not choices:
+        raise ValueError(f"no group can be fitted; {next(iter(left_out.values()))}")
+    for reason in left_out.values():
+        print(f"jaxq: warning: left out {reason}", file=sys.stderr)
+    return choices, left_out
 
 
-def _summaries(fit: Any, groups: dict[str, Observations]) -> list[dict[str, Any]]:
-    numbers = {
-        "mean": fit.service.mean,
-        "cv": fit.service.cv,
-        "arrival_rate": fit.arrivals.mean if fit.arrivals else fit.queue.arrival_rate,
-        "load": fit.queue.load,
-        "aic": fit.aic,
-        "log_likelihood": fit.log_likelihood,
+def _summary(name: str, fit: jq.Fit, data: jq.Observations) -> dict[str, Any]:
+    numbers: dict[str, Any] = dict.fromkeys(["mean", "cv", "arrival_rate"], np.nan)
+    if not isinstance(queue := fit.queue, LoadOnly):
+        rate = queue.arrivals.mean if isinstance(queue, jq.MtGInf) else queue.arrival_rate
+        numbers = {"mean": fit.service.mean, "cv": fit.service.cv, "arrival_rate": rate}
+    numbers |= {"load": queue.load, "aic": fit.aic, "log_likelihood": fit.log_likelihood}
+    return {
+        "group": name,
+        "periods": len(data.busy),
+        "family": fit.family,
+        "converged": bool(fit.converged),
+        **{key: float(x) for key, x in numbers.items()},
+        "parameters": plain(fit.parameters),
+        "stderr": plain(fit.stderr),
+        "fitted_to": fit.fitted_to,
+        "warnings": fit.warnings,
     }
-    numbers = {name: np.asarray(x) for name, x in numbers.items()}
-    return [
-        {
-            "group": name,
-            "periods": len(data.busy),
-            "family": fit.family,
-            "converged": bool(fit.converged[index]),
-        }
-        | {key: float(x[index]) for key, x in numbers.items()}
-        | {
-            key: plain({x: y[index] for x, y in getattr(fit, key).items()})
-            for key in ("parameters", "stderr")
-        }
-        for index, (name, data) in enumerate(groups.items())
-    ]
 
 
 def fit(
-    arguments: Namespace,
-    groups: dict[str, Observations],
-    families: list,
-    destinations: Destinations,
+    arguments: Namespace, groups: dict[str, jq.Observations], destinations: Destinations
 ) -> None:
-    groups, left_out = _usable(groups, arguments.arrival_rate is None)
-    sets = list(groups.values())
-    # A small group may look rounded to a coarser step by chance.
-    finest = min(x.resolution for x in sets)
-    resolution = finest if arguments.resolution is None else arguments.resolution
-    options: dict[str, Any] = {
-        "arrival_rate": arguments.arrival_rate,
-        "idle": [x.idle for x in sets] if arguments.arrival_rate is None else None,
-        "censored": [x.censored for x in sets],
-        "resolution": resolution,
-        "capacity": arguments.capacity,
-    }
-    if periodic := arguments.rhythm in ("day", "week"):
-        options |= {
-            "idle": None,
-            "period": arguments.rhythm,
-            "unit": sets[0].unit,
-        }
-        options |= {name: [getattr(x, name) for x in sets] for name in ("starts", "gaps")}
-    with warnings.catch_warnings(action="ignore", category=jq.FitWarning):
-        each = tqdm(families, "fitting", disable=not sys.stderr.isatty(), leave=False)
-        found = [
-            _summaries(jq.fit([x.busy for x in sets], family, **options), groups) for family in each
-        ]
-    best = [min(fits, key=lambda x: np.nan_to_num(x["aic"], nan=np.inf)) for fits in zip(*found)]
+    choices, left_out = choose_each(arguments, groups, explore=False)
+    periodic = arguments.rhythm in ("day", "week")
+    best = [_summary(name, choice.fit, groups[name]) for name, choice in choices.items()]
     rows = [[row[name] for name in _COLUMNS] for row in best]
 
     def write_csv(file: IO[str]) -> None:
@@ -104,11 +84,18 @@ def fit(
             listed = [
                 {key: plain(x) if type(x) is float else x for key, x in row.items()} for row in best
             ]
-            how_read = {"left_out": left_out, "unit": sets[0].unit, "resolution": resolution}
+            how_read = {
+                "left_out": left_out,
+                "unit": next(iter(groups.values())).unit,
+                "resolution": resolution_of(arguments, groups),
+            }
             print(json.dumps({"groups": listed} | how_read, indent=2))
         elif not arguments.csv:
             print(format_table(_COLUMNS, [[*row[:-1], "yes" if row[-1] else "no"] for row in rows]))
             kind = "periodic arrivals" if periodic else "steady arrivals"
             print(f"Each row is the family with the lowest AIC, for {kind}. --where tests one.")
+            for row in best:
+                for text in row["warnings"]:
+                    print(f"warning: {row['group']}: {text}")
 
     destinations.deliver(print_report, write_csv=write_csv)

@@ -13,7 +13,7 @@ import numpy as np
 import jaxq as jq
 from jaxq.core.formatting import format_table
 from jaxq.core.results import all_fields
-from jaxq.fitting.result import Fit, state_of
+from jaxq.fitting.result import Fit
 from jaxq.io import clock
 from jaxq.io.times import SECONDS
 from jaxq.planning.backtesting import Backtest
@@ -202,7 +202,7 @@ def plan(arguments: Namespace, destinations: Destinations) -> None:
     model = queues.saved_model(arguments)
     fit = model if isinstance(model, Fit) else None
     rate_cv = _rate_cv(arguments, fit)
-    unit = state_of(fit).get("unit") if fit else None
+    unit = fit.clock.unit if fit and fit.clock else None
     blocks = queues.blocks(arguments, model)
     columns, queue = next(blocks)
     if isinstance(queue, jq.MtGInf):

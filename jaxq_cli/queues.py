@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 import jaxq as jq
 from jaxq.fitting.result import Comparison, Fit
+from jaxq.queues.load_only import LoadOnly, refuse_unknown_service
 
 BLOCK_ROWS = 1 << 16
 _MOST_ROWS = 10_000_000
@@ -22,13 +23,18 @@ def family_named(name: str) -> Any:
     return next(getattr(jq, public) for public in jq.__all__ if public.lower() == name)
 
 
-def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
-    name = arguments.service or ("exponential" if arguments.cv is None else "gamma")
+def with_mean_and_cv(flag: str, name: str, mean: Any, cv: float | None) -> jq.Distribution:
+    """A member of the family that `flag` has named."""
     family = family_named(name)
     takes_cv = hasattr(family, "from_mean_cv")
-    if takes_cv == (arguments.cv is None):
-        raise ValueError(f"--service {name} {'needs' if takes_cv else 'takes no'} --cv")
-    return family.from_mean_cv(mean, arguments.cv) if takes_cv else family(mean=mean)
+    if takes_cv == (cv is None):
+        raise ValueError(f"{flag} {name} {'needs' if takes_cv else 'takes no'} --cv")
+    return family.from_mean_cv(mean, cv) if takes_cv else family(mean=mean)
+
+
+def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
+    name = arguments.service or ("exponential" if arguments.cv is None else "gamma")
+    return with_mean_and_cv("--service", name, mean, arguments.cv)
 
 
 def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator[Block]:
@@ -68,11 +74,17 @@ def saved_model(arguments: Namespace) -> Any:
 
 def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
     """A saved queue as it stands, or with the rate, capacity or batches that were given."""
+    model = model.queue if isinstance(model, Fit) else model
+    if isinstance(model, LoadOnly):
+        given = "mean cv service arrival_rate capacity batch_mean".split()
+        if arguments.command != "plan" or any(vars(arguments).get(x) is not None for x in given):
+            refuse_unknown_service("anything but a plain `jaxq plan --model`")
+        yield {}, model
+        return
     if any(vars(arguments)[name] is not None for name in ("mean", "cv", "service")):
         raise ValueError(
             "--model has its own service distribution, so it takes no --mean, --cv or --service"
         )
-    model = model.queue if isinstance(model, Fit) else model
     changes = {
         name: vars(arguments).get(name) for name in ("arrival_rate", "capacity", "batch_mean")
     }

@@ -5,36 +5,41 @@ from typing import Any
 import numpy as np
 
 from jaxq.core.formatting import format_table
-from jaxq.fitting.result import Fit, is_constant, report, state_of
+from jaxq.fitting.choice import TEST_LEVEL, Analysis, Choice, rejects
+from jaxq.fitting.result import DATA_NAMES, Fit, basis_of, only_sample, report
 from jaxq.io import clock
 from jaxq.io.observations import Observations
-from jaxq.io.times import SECONDS
+from jaxq.queues.load_only import LoadOnly
 from jaxq_cli import reading
-from jaxq_cli.choosing import LEVEL, Analysis, Choice, rejects
 from jaxq_cli.output import plain
 
 _FOURIER = "level", "cosines", "sines"
+_ADVICE = {
+    "periods": "Do not rely on the estimates. With a log, --window, --since, --until and --where "
+    "can keep a steadier part.",
+    "jobs": "A plan for overflow rests on the load and on rate_cv, and little on the family: "
+    "check it with --backtest. Do not rely on the tails of the fitted distribution.",
+}
+"""What to do about a model that a test rejects, by the data that it was fitted to."""
 
 
 def verdict(analysis: Analysis) -> str:
     best = analysis.best
-    if is_constant(best):
+    if basis_of(best).constant_service:
         return "The service time is constant: give --family deterministic."
-    lengths, waits = "busy periods", "idle periods"
-    if state_of(best)["of_jobs"]:
-        lengths, waits = "jobs", "times between jobs"
-    arrivals = "Poisson at this periodic rate" if best.arrivals else "steady and Poisson"
+    lengths = DATA_NAMES[best.fitted_to]
+    if not np.isfinite(best.log_likelihood):
+        return f"The model does not fit: it cannot give these {lengths}. Try another --family."
+    waits = "times between jobs" if best.fitted_to == "jobs" else "idle periods"
+    arrivals = "steady and Poisson" if best.harmonics is None else "Poisson at this periodic rate"
     reasons = {
         f"the {lengths} are not like those of the best fit": analysis.goodness_of_fit,
         f"the {waits} are not exponential, so arrivals are not {arrivals}": analysis.idle_test,
     }
     if failed := [reason for reason, test in reasons.items() if rejects(test)]:
-        return (
-            f"The model does not fit: {'; '.join(failed)}. Do not rely on the estimates. "
-            "With a log, --window, --since, --until and --where can keep a steadier part."
-        )
+        return f"The model does not fit: {'; '.join(failed)}. {_ADVICE[best.fitted_to]}"
     if any(reasons.values()):
-        return f"No test rejects the model at the {LEVEL:.0%} level."
+        return f"No test rejects the model at the {TEST_LEVEL:.0%} level."
     return "The model was not tested."
 
 
@@ -56,24 +61,38 @@ def _job_log(data: Observations) -> dict[str, Any] | None:
     return {"count": len(data.job_lengths), "mean": ended.mean(), "cv": ended.std() / ended.mean()}
 
 
-def as_json(choice: Choice, data: Observations) -> dict[str, Any]:
-    def described(analysis: Analysis) -> dict[str, Any]:
-        best = analysis.best
-        found = {"fits": [_describe(x) for x in analysis.fits], "verdict": verdict(analysis)}
-        if best.arrivals:
-            found |= plain({"period": best.arrivals.period, "jobs": best.jobs})
-            found["harmonics"] = best.harmonics
-        return found | {name: x and plain(x._asdict()) for name, x in _tests(analysis).items()}
+def _described(analysis: Analysis) -> dict[str, Any]:
+    best = analysis.best
+    found: dict[str, Any] = {"fits": [_describe(x) for x in analysis.fits]}
+    found["verdict"] = verdict(analysis)
+    if best.harmonics is not None:
+        queue: Any = best.queue.stand_in if isinstance(best.queue, LoadOnly) else best.queue
+        found |= {"period": plain(queue.arrivals.period), "harmonics": best.harmonics}
+    if best.harmonics is not None or best.fitted_to != "periods":
+        found["jobs"] = None if best.jobs is None else plain(best.jobs)
+    return found | {name: x and plain(x._asdict()) for name, x in _tests(analysis).items()}
 
-    each, jobs = {name: described(x) for name, x in choice.analyses.items()}, _job_log(data)
-    untested = dict.fromkeys(["goodness_of_fit", "idle_test", "job_fit", "rhythm", "bursty"])
+
+def as_json(choice: Choice, periods: Analysis | None, data: Observations) -> dict[str, Any]:
+    """`periods` is the analysis of the busy periods with steady arrivals, if there is one."""
+    best = choice.fit
+    jobs = _job_log(data)
+    models = {
+        "job_fit": choice.steady if best.fitted_to == "jobs" else None,
+        "count_fit": choice.steady if best.fitted_to in ("counts", "arrivals") else None,
+        "rhythm": choice.rhythm,
+        "bursty": choice.bursty,
+    }
     return {
         "fits": [],
         "verdict": "Too few busy periods to fit.",
-        **untested,
-        **each.pop("steady", {}),
-        **each,
-        "chosen": choice.arrivals,
+        "goodness_of_fit": None,
+        "idle_test": None,
+        **(_described(periods) if periods else {}),
+        **{name: analysis and _described(analysis) for name, analysis in models.items()},
+        "chosen": choice.pattern,
+        "fitted_to": best.fitted_to,
+        "warnings": best.warnings,
         "bic": plain(choice.bic),
         **reading.summary(data),
         "job_log": jobs and plain(jobs) | {"count": jobs["count"]},
@@ -83,62 +102,91 @@ def as_json(choice: Choice, data: Observations) -> dict[str, Any]:
 def _mean_length(fit: Fit) -> tuple[float, float, float]:
     """The estimate, and its 95% interval. A family may have no parameter for it."""
     mean = float(fit.service.mean)
-    factor = np.exp(1.96 * min(state_of(fit)["mean_stderr"] / mean, 10))
+    factor = np.exp(1.96 * min(basis_of(fit).mean_stderr / mean, 10))
     return mean, *fit.intervals().get("mean", (mean / factor, mean * factor))
 
 
-def _job_count(fit: Fit, data: Observations) -> tuple[float, float, float]:
+def _job_count(fit: Fit) -> tuple[float, float, float]:
     if fit.jobs is not None:
         return float(fit.jobs), *fit.intervals()["jobs"]
-    rate, cycles, busy = float(fit.queue.arrival_rate), len(data.busy), data.busy.sum()
-    # One job begins each period, and the others arrive unseen while it lasts.
+    busy = only_sample(fit, "jaxq fit").busy
+    rate = float(fit.queue.arrival_rate)  # type: ignore[union-attr]
     low, high = fit.intervals().get("arrival_rate", (rate, rate))
-    return cycles + rate * busy, cycles + low * busy, cycles + high * busy
+    # One job begins each period, and the others arrive unseen while it lasts.
+    jobs = len(busy) + np.array([rate, low, high]) * busy.sum()
+    return jobs[0], jobs[1], jobs[2]
 
 
-def _estimate(fits: list[tuple[float, float, float]], form: str, unit: str) -> str:
+def _estimate(fits: Any, digits: int, unit: str = "") -> str:
     """One value, or the range over several fits, and an interval that holds all of theirs."""
     values, lows, highs = np.transpose(fits)
-    text = " to ".join(dict.fromkeys(format(x, form) for x in sorted(values))) + unit
-    low, high = min(lows), max(highs)
-    return text if low == high else f"{text} (95%: {low:{form}} to {high:{form}})"
+    shown = dict.fromkeys(clock.with_digits(x, digits) for x in sorted(values))
+    text = f"{' to '.join(shown)} {unit}".strip()
+    low, high = (clock.with_digits(x, digits) for x in (min(lows), max(highs)))
+    return text if low == high else f"{text} (95%: {low} to {high})"
+
+
+def _lengths(fits: list[Fit], unit: str | None) -> dict[str, str]:
+    """The lines on the jobs' length and number, over the fits with and without bursts."""
+    means = np.array([_mean_length(fit) for fit in fits])
+    cv = float(fits[-1].service.cv)
+    spread = f"a standard deviation of {clock.spoken(cv * means[-1, 0], unit, 3)} (cv {cv:.2f})"
+    said_in = clock.spoken_unit(means[-1, 0], unit) if unit else ""
+    ratio = clock.units_in_a_day(said_in) / clock.units_in_a_day(unit) if unit else 1
+    return {
+        "mean length": _estimate(means * ratio, 4, said_in),
+        "spread": spread if np.isfinite(cv) else "so heavy a tail that the variance is infinite",
+        "jobs": _estimate([_job_count(fit) for fit in fits], 1),
+    }
 
 
 def _extremes(fit: Fit, unit: str) -> dict[str, str]:
-    period, day = float(fit.arrivals.period), SECONDS["days"] / SECONDS[unit]
-    t = np.arange(0, period, day / 96)
-    rates = np.asarray(fit.arrivals.rate(t)) * day / 24
+    day = clock.units_in_a_day(unit)
+    if isinstance(fit.queue, LoadOnly):
+        period = float(fit.queue.stand_in.arrivals.period)  # type: ignore[union-attr]
+        t = np.arange(0, period, day / 96)
+        values = np.asarray(fit.queue.offered_load(t))
+        what = "present"
+    else:
+        period = float(fit.arrivals.period)
+        t = np.arange(0, period, day / 96)
+        values = np.asarray(fit.arrivals.rate(t)) * day / 24
+        what = "jobs an hour"
+    # A closed hour has a rate that is only nearly 0.
+    values = np.where(values < 1e-3 * values.max(), 0, values)
     return {
-        name: f"around {clock.label(t[at], period, day)}, with {rates[at]:.3g} jobs an hour"
-        for name, at in {"busiest": rates.argmax(), "quietest": rates.argmin()}.items()
+        name: f"around {clock.label(t[at], period, day)}, "
+        f"with {clock.with_digits(values[at], 3)} {what}"
+        for name, at in {"busiest": values.argmax(), "quietest": values.argmin()}.items()
     }
 
 
-def answer(choice: Choice, data: Observations) -> str:
+def answer(choice: Choice) -> str:
     """The chosen model in a user's terms."""
-    best, unit = choice.chosen.best, f" {data.unit}" if data.unit else ""
-    names = choice.poisson, "bursty"
-    both = [choice.analyses[name].best for name in names if name in choice.analyses]
-    is_steady = choice.arrivals == "steady"
-    pattern = "at a steady rate" if is_steady else f"in a {choice.arrivals} pattern"
-    means, cv = list(map(_mean_length, both)), float(best.service.cv)
-    lines = {
-        "mean length": _estimate(means, ".4g" if means[0][0] < 1e3 else ",.0f", unit),
-        "spread": f"a standard deviation of {cv * means[-1][0]:.3g}{unit} (cv {cv:.2f})",
-        "jobs": _estimate([_job_count(x, data) for x in both], ",.0f", ""),
-    }
-    if best.arrivals and data.unit and not is_steady:
-        lines |= _extremes(best, data.unit)
-    text = [f"{best.family} jobs that arrive {pattern}{', and in bursts' * (len(both) > 1)}:"]
+    best = choice.fit
+    unit = best.clock.unit if best.clock else None
+    fits = [choice.poisson.best, *([best] if choice.bursty else [])]
+    is_steady = choice.pattern == "steady"
+    pattern = "at a steady rate" if is_steady else f"in a {choice.pattern} pattern"
+    has_service = not isinstance(best.queue, LoadOnly)
+    lines = _lengths(fits, unit) if has_service else {}
+    if best.fitted_to in ("counts", "arrivals"):
+        load = float(best.queue.load)
+        reach = 1.96 * best.load_stderr
+        lines["load"] = _estimate([(load, max(load - reach, 0), load + reach)], 3, "present")
+        lines["rate_cv"] = f"{best.rate_cv:.2f}, for the random level of the rate"
+    if unit and not is_steady:
+        lines |= _extremes(best, unit)
+    jobs = f"{best.family} jobs" if has_service else "Jobs of unknown length"
+    text = [f"{jobs} that arrive {pattern}{', and in bursts' if choice.bursty else ''}:"]
     text += [f"  {name:13}{value}" for name, value in lines.items()]
-    if len(both) > 1:
+    if choice.bursty:
         text.append(
             "The arrivals are bursty: their rate varies at random with a cv of "
-            f"{best.rate_cv:.2f}, over about "
-            f"{best.rate_memory:.3g}{unit}. A range spans the fits with and without that."
+            f"{best.rate_cv:.2f}, over about {clock.spoken(float(best.rate_memory or 0), unit)}."
+            + " A range spans the fits with and without that."
+            * (best.fitted_to == "periods")
         )
-    if state_of(best)["of_jobs"]:
-        text.append("There are too few busy periods, so the fits are to the jobs themselves.")
     return "\n".join(text + [f"warning: {x}" for x in best.warnings])
 
 
@@ -149,15 +197,14 @@ def details(choice: Choice, data: Observations) -> str:
         rows = [[name, f"{x - min(choice.bic.values()):.1f}"] for name, x in choice.bic.items()]
         only = "No daily pattern lowers the BIC of steady arrivals."
         parts.append(format_table(["arrivals", "ΔBIC"], rows) if rows[1:] else only)
-    title, header, rows, notes = report(choice.chosen.best, hidden=_FOURIER)
-    parts += [
-        str(choice.analyses[choice.poisson].fits),
-        "\n".join([title, format_table(header, rows), notes[0]]),
-    ]
+    if not isinstance(choice.fit.queue, LoadOnly):
+        parts.append(str(choice.poisson.fits))
+    title, header, rows, notes = report(choice.fit, hidden=_FOURIER)
+    parts.append("\n".join([title, format_table(header, rows), notes[0]]))
     if jobs := _job_log(data):
         parts.append(
-            f"The log's own {jobs['count']:,} jobs have mean {jobs['mean']:.4g} and cv "
-            f"{jobs['cv']:.3g}."
+            f"The log's own {jobs['count']:,} jobs have a mean of "
+            f"{clock.spoken(jobs['mean'], data.unit, 4)} and a cv of {jobs['cv']:.3g}."
         )
     return "\n\n".join(parts)
 

@@ -81,6 +81,6 @@ def all_fields(result: Result) -> dict[str, Any]:
 def _columns(name: str, value: Any) -> dict[str, np.ndarray]:
     value = all_fields(value) if isinstance(value, Result) else value
     if not isinstance(value, dict):
-        return {} if value is None else {name: np.asarray(value)}
+        return {name: np.asarray(value)} if jax.tree.leaves(value) else {}
     inner = (_columns(f"{name} {key}".strip(), x) for key, x in value.items())
     return {key: x for columns in inner for key, x in columns.items()}

@@ -73,13 +73,15 @@ class KnownRate(NamedTuple):
 
 
 class SteadyRate(NamedTuple):
-    """Estimated from the idle periods, which were rounded to `width`."""
+    """Estimated from the waits for arrivals, whose times were rounded to `width`."""
 
     typical_rate: Numeric
     positive: Numeric
     zeros: Numeric
     waited: Numeric
     width: Numeric
+    of_jobs: Numeric
+    """Whether every arrival was seen. Idle periods show only the first in a step of the clock."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -94,8 +96,9 @@ class SteadyRate(NamedTuple):
         return 1.0
 
     @staticmethod
-    def of(idle: np.ndarray, width: float) -> "SteadyRate":
-        totals = 1 / idle.mean(), (idle > 0).sum(), (idle == 0).sum(), idle.sum(), width
+    def of(idle: np.ndarray, width: float, of_jobs: bool) -> "SteadyRate":
+        zeros = 0 if of_jobs else (idle == 0).sum()
+        totals = 1 / idle.mean(), len(idle) - zeros, zeros, idle.sum(), width, of_jobs
         return SteadyRate(*np.array(totals))
 
     def decode(self, u: Array) -> Array:
@@ -105,8 +108,11 @@ class SteadyRate(NamedTuple):
         return self.decode(u)[None]
 
     def log_start(self, rate: Array) -> Array:
-        """The factor for an arrival that ends an idle period."""
-        return jnp.log(jnp.where(self.width > 0, 2 * jnp.sinh(rate * self.width / 2), rate))
+        """The factor for an arrival that ends a wait."""
+        in_a_step = rate * self.width
+        first_in_a_step = 2 * jnp.sinh(in_a_step * (1 - self.of_jobs) / 2)
+        rounded = jnp.where(self.of_jobs, in_a_step, first_in_a_step)
+        return jnp.log(jnp.where(self.width > 0, rounded, rate))
 
     def log_likelihood(self, u: Array, busy: BusyTerms) -> tuple[Array, Array]:
         rate, (terms, tails) = self.decode(u), busy(self.in_bins(u))

@@ -155,3 +155,18 @@ class Coordinates(NamedTuple):
         if isinstance(start, Pareto) and self.blocks and self.blocks[0].kind is Kind.THRESHOLD:
             new["mean"] *= new["shape"] / (new["shape"] - 1)
         return with_parameters(start, new)
+
+
+_RANGE_NAMES = {
+    Kind.THRESHOLD: "threshold",
+    Kind.BETA: "real",
+    Kind.GENERATOR: "real",
+    Kind.TAIL_INDEX: "above 1",
+    Kind.SHARES: "share",
+    Kind.PROBABILITY: "share",
+}
+
+
+def ranges_of(coordinates: Coordinates) -> dict[str, str]:
+    """For an interval: the range of each free parameter that is not just positive."""
+    return {x.name: _RANGE_NAMES[x.kind] for x in coordinates.blocks if x.kind in _RANGE_NAMES}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxq.core import Numeric, ranges
+from jaxq.io.clock import Clock, units_in_a_day
 from jaxq.io.periods.merging import merge_jobs
 
 MIN_PERIODS = 5
@@ -27,6 +28,22 @@ def lengths(owner: str, name: str, values: Numeric, fewest: int) -> np.ndarray:
     if not array.any():
         raise ValueError(f"{owner}: every length in {name} is 0")
     return array
+
+
+def within(spans: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Whether from <= t < to in one of the rows of (from, to), which are in order and apart."""
+    return np.searchsorted(spans.ravel(), t, side="right") % 2 == 1
+
+
+def time_before(spans: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """How much of the rows of (from, to), which are in order and apart, lies before each t."""
+    totals = np.append(0, np.cumsum(np.diff(spans)))
+    return np.interp(t, spans.ravel(), totals.repeat(2)[1:-1])
+
+
+def united(*spans: np.ndarray) -> np.ndarray:
+    """The time that any of these rows of (from, to) covers, as such rows in order and apart."""
+    return np.stack(merge_jobs(*np.concatenate(spans).T), -1)
 
 
 class Sample(NamedTuple):
@@ -66,7 +83,7 @@ class Sample(NamedTuple):
                 f"{owner}: starts must have one time for each of the {len(self.busy)} lengths"
             )
         order = np.argsort(starts, kind="stable")
-        unseen = np.stack(merge_jobs(*gaps.T), -1)
+        unseen = united(gaps)
         placed = Sample(self.busy[order], self.censored[order], self.idle, starts[order], unseen)
         # A change of the clocks makes a few overlap.
         allowed = np.inf if slack is None else slack
@@ -95,20 +112,38 @@ class Sample(NamedTuple):
             return np.stack([np.append(starts[0], finishes), np.append(begins, ends.max())], -1)
 
         busy = np.stack([starts, np.minimum(ends, np.append(starts[1:], np.inf))], -1)
-        return outside(busy[: 0 if jobs else None]), starts[1:][~lost], outside(busy[:0])
+        arrived = starts[1:][~lost]
+        if jobs:
+            # Jobs that share the first time tell no more than the first does.
+            arrived = arrived[(arrived > starts[0]) & ~within(gaps, arrived)]
+        return outside(busy[: 0 if jobs else None]), arrived, outside(busy[:0])
 
     def waits(self, jobs: bool, clock: Callable = lambda t: t) -> np.ndarray:
         """The time spent waiting for each arrival that was seen, by a `clock` of the time."""
         spans, arrived, _ = self.watch(jobs)
         lengths = np.diff(np.asarray(clock(spans)))[:, 0]
-        within = (np.searchsorted(spans[:, 0], arrived, side="right") - 1).clip(0)
-        until = spans[within, 1]
+        span = (np.searchsorted(spans[:, 0], arrived, side="right") - 1).clip(0)
+        until = spans[span, 1]
         rest = np.asarray(clock(np.stack([np.minimum(arrived, until), until], -1)))
-        return np.diff(np.cumsum(lengths)[within] - np.diff(rest)[:, 0], prepend=0).clip(0)
+        return np.diff(np.cumsum(lengths)[span] - np.diff(rest)[:, 0], prepend=0).clip(0)
 
     @property
     def complete(self) -> np.ndarray:
         return self.busy[~self.censored]
+
+    def restricted_mean(self) -> float:
+        """The mean length. With censoring, it is the area under Kaplan and Meier's tail."""
+        times, tail = self.survival()
+        return float(np.diff(times, prepend=0) @ np.append(1, tail[:-1]))
+
+    def start_step(self, clock: Clock | None) -> float:
+        """A minute or a second if the starts were rounded to that, whatever the lengths; else 0."""
+        assert self.starts is not None
+        minute = units_in_a_day(clock.unit) / 1440 if clock else 1
+        for step in (minute, minute / 60) if clock else (minute,):
+            if np.abs(self.starts / step - np.round(self.starts / step)).max() < 1e-5:
+                return step
+        return 0.0
 
     def powers(self, order: int) -> np.ndarray:
         return self.busy[:, None] ** np.arange(1, order + 1)

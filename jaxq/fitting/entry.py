@@ -13,29 +13,18 @@ from jaxq.engine.placement import in_threads
 from jaxq.fitting import initial_values, inputs
 from jaxq.fitting import overdispersion as random_levels
 from jaxq.fitting.data import Sample
+from jaxq.fitting.excess_variance import with_level_of_jobs
 from jaxq.fitting.harmonics import estimate_periodic
 from jaxq.fitting.inference.summary import summarise
-from jaxq.fitting.likelihoods.base import each_set
 from jaxq.fitting.problem import Settings
-from jaxq.fitting.result import Comparison, Fit, estimate_of, state_of
+from jaxq.fitting.result import Comparison, Fit, FitWarning, announced, basis_of, estimate_of
 from jaxq.fitting.search import estimate_steady
+from jaxq.io.clock import Clock
 from jaxq.io.times import microseconds_in, spans
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 
 USUAL_FAMILIES = (Exponential, Gamma, LogNormal, Weibull, Lomax)
-
-
-class FitWarning(UserWarning):
-    """A reason to doubt a fit.
-
-    The fit's `warnings` has the same text.
-
-    Examples:
-        >>> import warnings
-        >>> with warnings.catch_warnings(action="ignore", category=jq.FitWarning):
-        ...     warnings.warn("this one is not shown", jq.FitWarning)
-    """
 
 
 def fit(
@@ -117,7 +106,7 @@ def fit(
     server = _server(capacity, batch)
     settings = settings._replace(method=method, server=server, overdispersed=overdispersion)
     columns = {"censored": censored, "idle": idle, "starts": starts, "gaps": gaps}
-    samples, batched = inputs.samples("fit", busy, columns, settings, unit)
+    samples, batched, clock = inputs.samples("fit", busy, columns, settings, unit)
     if method == "moments" and any(sample.censored.any() for sample in samples):
         raise ValueError('fit: censored periods need method="likelihood"')
     rates = [None] * len(samples)
@@ -126,7 +115,7 @@ def fit(
         if given.size not in (1, len(samples)) or given.ndim > 1:
             raise ValueError("fit: arrival_rate must be one number, or one for each data set")
         rates = np.broadcast_to(given.ravel(), len(samples)).tolist()
-    return _fitted(samples, rates, settings, batched)
+    return announced(_fitted(samples, rates, settings, batched, clock))
 
 
 def fit_jobs(
@@ -147,7 +136,8 @@ def fit_jobs(
 ) -> Fit:
     """Fit a service distribution and the arrivals to the jobs themselves, by maximum likelihood.
 
-    This serves a pool that is never empty.
+    The jobs tell far more than their busy periods, and they serve a pool that is never empty. The
+    likeliest member of a family may have another mean than the log: `fit_observations` keeps that.
 
     Args:
         starts: when each job starts.
@@ -177,11 +167,13 @@ def fit_jobs(
     settings = inputs.settings("fit_jobs", family, fixed, resolution, optimizer, unit, cycle)
     settings = settings._replace(of_jobs=True, overdispersed=overdispersion)
     columns = {"censored": censored, "idle": None, "starts": starts, "gaps": gaps}
-    samples, batched = inputs.samples("fit_jobs", lengths, columns, settings, unit)
-    return _fitted(samples, [None] * len(samples), settings, batched)
+    samples, batched, clock = inputs.samples("fit_jobs", lengths, columns, settings, unit)
+    return announced(_fitted(samples, [None] * len(samples), settings, batched, clock))
 
 
-def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: bool) -> Fit:
+def _fitted(
+    samples: list[Sample], rates: list, settings: Settings, batched: bool, clock: Clock | None
+) -> Fit:
     poisson = settings._replace(overdispersed=False)
     if settings.cycle:
         found = estimate_periodic(samples, poisson)
@@ -190,36 +182,19 @@ def _fitted(samples: list[Sample], rates: list, settings: Settings, batched: boo
         found = estimate_steady(samples, arrivals, poisson)
     if settings.overdispersed and not settings.of_jobs:
         found = random_levels.from_periods(found, random_levels.screen(found))
-    result = Fit(summarise(found, batched), settings.optimizer)
-    if settings.overdispersed and settings.of_jobs:
-        result = _with_level_of_jobs(result)
-    for text in result.warnings:
-        warnings.warn(f"{result.family}: {text}", FitWarning, stacklevel=3)
-    return result
-
-
-def _with_level_of_jobs(poisson: Fit) -> Fit:
-    state = dict(state_of(poisson))
-    queues = each_set(poisson.queue) if state["batched"] else [poisson.queue]
-    samples = (Sample(**x) for x in state["samples"])
-    levels = list(map(random_levels.from_jobs, samples, queues))
-    estimates = np.transpose(levels if state["batched"] else levels[0])
-    for key, found in zip(("parameters", "stderr"), estimates):
-        state[key] = state[key] | dict(zip(("rate_cv", "rate_memory"), found))
-    return Fit(state)
+    result = summarise(found, batched, clock)
+    return with_level_of_jobs(result)[0] if settings.overdispersed and settings.of_jobs else result
 
 
 def if_bursty(poisson: Fit) -> Fit | None:
     """The fit to the same record with a random level of the rate, if BIC prefers that."""
-    if state_of(poisson)["of_jobs"]:
-        bursty = _with_level_of_jobs(poisson)
-        # These estimates have no likelihood, so Wald's statistic for the squared cv stands in.
-        price = 2 * np.log(poisson.jobs)
-        return bursty if bursty.rate_cv**2 > price * (2 * bursty.stderr["rate_cv"]) ** 2 else None
+    if poisson.fitted_to == "jobs":
+        bursty, level = with_level_of_jobs(poisson)
+        return bursty if level.is_evident(basis_of(poisson).sizes[0]) else None
     found = estimate_of(poisson)
     if not (levels := random_levels.screen(found))[0].sigma:
         return None
-    bursty = Fit(summarise(random_levels.from_periods(found, levels), batched=False))
+    bursty = summarise(random_levels.from_periods(found, levels), False, poisson.clock)
     gain = bursty.log_likelihood - levels[0].poisson
     return bursty if gain > np.log(found.likelihood.counts[0]) else None
 

@@ -2,16 +2,26 @@
 
 import numpy as np
 
+from jaxq.distributions.rates import Rate
 from jaxq.fitting import periodic
 from jaxq.fitting.arrivals import PeriodicRate
 from jaxq.fitting.data import Sample
-from jaxq.fitting.inference.summary import decode
+from jaxq.fitting.inference.decoding import decode
 from jaxq.fitting.likelihoods.base import each_set
 from jaxq.fitting.problem import Settings
+from jaxq.fitting.regression import regress
 from jaxq.fitting.search import Estimate, estimate
 
 _MARGIN = 2
 """A score test only foretells a gain, so a model is fitted if this many times that would pay."""
+
+
+def first_guess(
+    seen: periodic.Exposure, cycle: periodic.Periodicity, harmonics: int
+) -> tuple[Rate, float]:
+    """The likeliest rate by the waits for arrivals alone, and its log-likelihood."""
+    model = regress(seen.starts, seen.waiting, cycle._replace(harmonics=harmonics))
+    return model.as_rate(cycle.size), model.log_likelihood(seen.starts, seen.waiting)
 
 
 def _foretold_gains(found: Estimate, rates: np.ndarray, size: int) -> np.ndarray:
@@ -59,7 +69,7 @@ def estimate_periodic(samples: list[Sample], settings: Settings) -> Estimate:
         return np.nan_to_num(-found.optimum.objective @ counts - price * harmonics, nan=-np.inf)
 
     # The idle time alone tells most of what there is to know, and costs next to nothing.
-    guesses = {k: [periodic.first_guess(x, cycle, k) for x in seen] for k in choices}
+    guesses = {k: [first_guess(x, cycle, k) for x in seen] for k in choices}
     idle = {k: sum(log_likelihood for _, log_likelihood in own) for k, own in guesses.items()}
     best = max(choices, key=lambda k: idle[k] - price * k)
     settled = settings.of_jobs or len(choices) == 1

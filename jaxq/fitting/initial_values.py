@@ -34,7 +34,7 @@ NARROW = 0.05
 """A distribution with a smaller cv needs a start of its own, and shorter steps in its mean."""
 
 
-def _usual(
+def usual_starts(
     family: Any, mean: float, shortest: float, rate: float, has_zeros: bool
 ) -> list[Distribution]:
     """Distributions of about this mean: several where the likelihood may have several peaks."""
@@ -89,10 +89,8 @@ def _narrow(family: Any, sample: Sample, load: float, resolution: float) -> Dist
     return family.from_mean_cv(float(middle * (1 + spread / 4)), float(spread))
 
 
-def _settle(
-    dist: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
-) -> Distribution:
-    """The start, with fixed values set, atoms on observed lengths, and thresholds below `limit`."""
+def with_fixed(dist: Distribution, fixed: Mapping[str, Any]) -> Distribution:
+    """The start, with the values that `fixed` gives, as NumPy arrays."""
     values = {name: np.asarray(x, float) for name, x in named_parameters(dist).items()}
     for name, value in fixed.items():
         if name not in values:
@@ -101,6 +99,18 @@ def _settle(
             )
         if value is not None:
             values[name] = np.broadcast_to(np.asarray(value, float), values[name].shape)
+    held = with_parameters(dist, values)
+    for name in fixed:
+        owner = holder(held, name)
+        type(owner)(**vars(owner))  # This raises if a fixed value is out of range.
+    return held
+
+
+def _settle(
+    dist: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
+) -> Distribution:
+    """The start, with fixed values set, atoms on observed lengths, and thresholds below `limit`."""
+    values = named_parameters(with_fixed(dist, fixed))
     for name in values.keys() - fixed.keys():
         if isinstance(dist, Deterministic):
             values[name] = np.asarray(sample.complete.min() or limit / 2)
@@ -112,11 +122,7 @@ def _settle(
             values[name] = np.minimum(values[name], 0.9 * limit)
         elif name == "mean" and isinstance(dist, Pareto):
             values[name] = np.minimum(values[name], 0.95 * limit / (1 - 1 / values["shape"]))
-    settled = with_parameters(dist, values)
-    for name in fixed:
-        owner = holder(settled, name)
-        type(owner)(**vars(owner))  # raises if a fixed value is out of range
-    return jax.tree.map(np.asarray, settled)
+    return jax.tree.map(np.asarray, with_parameters(dist, values))
 
 
 def can_be_narrow(family: Any) -> bool:
@@ -176,7 +182,7 @@ def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
         rate = cut_to(jax.device_get(rate), harmonics, cycle.size)
         return PeriodicRate(rate, exposure, np.float64(step), np.int64(harmonics))
     if rate is None:
-        return SteadyRate.of(np.asarray(sample.idle), step)
+        return SteadyRate.of(np.asarray(sample.idle), step, settings.of_jobs)
     return KnownRate(np.float64(rate))
 
 
@@ -184,7 +190,7 @@ def initial_problems(sample: Sample, arrivals: Arrivals, settings: Settings) -> 
     """One for each initial value of the service time."""
     step, rate = settings.resolution, arrivals.typical_rate
     limit, mean = _threshold_limit(sample, step), _mean_service(sample, rate, settings)
-    usual = _usual(settings.family, mean, limit, rate, bool((sample.complete == 0).any()))
+    usual = usual_starts(settings.family, mean, limit, rate, bool((sample.complete == 0).any()))
     narrow = _narrow(settings.family, sample, 0 if settings.of_jobs else rate * mean, step)
     given = [*usual, narrow] if narrow else usual
     services = (_settle(x, settings.fixed, sample, limit, exact=not step) for x in given)

@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxq.core import ranges
-from jaxq.fitting.data import Sample, lengths
+from jaxq.fitting import outages
+from jaxq.fitting.basis import Counts
+from jaxq.fitting.data import MIN_PERIODS, Sample, lengths, united, within
 from jaxq.fitting.periodic import Periodicity
 from jaxq.fitting.problem import Settings
-from jaxq.io.times import DAY, microseconds_in, spans, starts_and_gaps
+from jaxq.io.clock import Clock
+from jaxq.io.observations import Observations
+from jaxq.io.placing import dated, placed
+from jaxq.io.times import DAY, microseconds_in, spans
 
 _WEEKS = (168, 10_080, 604_800)
 
@@ -52,8 +57,8 @@ def _periodicity(
 
 def samples(
     owner: str, busy: Any, columns: dict[str, Any], settings: Settings, unit: str
-) -> tuple[list[Sample], bool]:
-    """The data sets, and whether they came as a batch."""
+) -> tuple[list[Sample], bool, Clock | None]:
+    """The data sets, whether they came as a batch, and their clock."""
     batched = np.ndim(busy[0]) > 0 if isinstance(busy, list | tuple) and busy else np.ndim(busy) > 1
     sets = list(busy) if batched else [busy]
     if not sets:
@@ -64,7 +69,21 @@ def samples(
                 f"{owner}: {name} must have one list for each of the {len(sets)} data sets"
             )
     each = ([x] * len(sets) if x is None or not batched else list(x) for x in columns.values())
-    return [_sample(owner, settings, unit, *row) for row in zip(sets, *each)], batched
+    found, clocks = zip(*(_sample(owner, settings, unit, *row) for row in zip(sets, *each)))
+    clock = clocks[0]
+    if len(set(clocks)) > 1:
+        # Each data set counts from a Monday of its own, so they share no dates.
+        zones = {x and (x.zone, x.utc_offsets) for x in clocks}
+        clock = Clock(unit)
+        if len(zones) == 1:
+            clock = Clock(unit, zone=clocks[0].zone, utc_offsets=clocks[0].utc_offsets)
+    return list(found), batched, clock or implied_clock(settings, unit)
+
+
+def implied_clock(settings: Settings, unit: str) -> Clock | None:
+    """Plain numbers have a unit if the period was a day or a week in it, or if it was chosen."""
+    chosen = unit != "minutes"  # That is the default, which says nothing.
+    return Clock(unit) if chosen or (settings.cycle and settings.cycle.unit) else None
 
 
 def _sample(
@@ -76,9 +95,13 @@ def _sample(
     idle: Any,
     starts: Any,
     gaps: Any,
-) -> Sample:
+) -> tuple[Sample, Clock | None]:
     scale = microseconds_in(owner, unit)
     busy, idle = spans(owner, "busy", busy, scale), spans(owner, "idle", idle, scale)
+    if settings.of_jobs and np.ndim(busy) == 1 and len(busy) < MIN_PERIODS:
+        raise ValueError(
+            f"{owner}: {len(busy)} jobs are too few; at least {MIN_PERIODS} are needed"
+        )
     sample = Sample.of(owner, busy, censored, idle)
     if starts is None and settings.overdispersed and sample.idle is not None:
         if len(sample.busy) - len(sample.idle) not in (0, 1):
@@ -89,11 +112,58 @@ def _sample(
     if starts is None:
         if gaps is not None or settings.of_jobs:
             raise ValueError(f"{owner}: starts must be given")
-        return sample
-    # A periodic rate follows the clock on the wall, and steady arrivals do not.
-    starts, gaps = starts_and_gaps(owner, starts, gaps, scale, on_the_wall=bool(settings.cycle))
-    sample = sample.placed(owner, starts, gaps, None if settings.of_jobs else settings.resolution)
+        return sample, None
+    times = placed(owner, "starts", starts, gaps, unit)
+    if settings.of_jobs:
+        # An hour that the clocks skipped or repeated would look like a lull or a burst.
+        repeated = outages.hours_shown_twice(np.sort(times.wall), times.clock)
+        unseen = united(times.gaps, times.clock_changes(), repeated)
+        sample = sample.placed(owner, times.wall, unseen, None)
+    elif settings.cycle:
+        # A periodic rate follows the clock on the wall, and steady arrivals do not.
+        sample = sample.placed(owner, times.wall, times.gaps, settings.resolution)
+    else:
+        unseen = times.to_elapsed(times.gaps)
+        sample = sample.placed(owner, times.elapsed, unseen, settings.resolution)
     if idle is None and not settings.cycle:
         waits = sample.waits(settings.of_jobs)
-        return sample._replace(idle=lengths(owner, "the idle time", waits, 2))
-    return sample
+        name = "the time between starts" if settings.of_jobs else "the idle time"
+        sample = sample._replace(idle=lengths(owner, name, waits, 2))
+    return sample, times.clock
+
+
+def jobs_of(owner: str, data: Observations) -> tuple[Sample, Clock | None]:
+    """The jobs of a log as `fit_jobs` sees them, and their clock."""
+    assert data.job_starts is not None
+    starts = dated(data, data.job_starts, data.utc_offsets)
+    gaps = None if data.gaps is None else dated(data, data.gaps)
+    plain = Settings(None, {}, 0, None, of_jobs=True)
+    unit = data.unit or "minutes"
+    return _sample(owner, plain, unit, data.job_lengths, data.job_censored, None, starts, gaps)
+
+
+def counts(
+    owner: str, times: Any, values: Any, gaps: Any, unit: str
+) -> tuple[Counts, Clock | None]:
+    """The samples that lie outside the gaps, in order of time, and their clock."""
+    if ranges.is_traced(values):
+        raise ValueError(f"{owner}: counts must be known, so {owner} cannot run under jit or vmap")
+    values = ranges.known(owner, "counts", values, ranges.NONNEGATIVE).astype(float)
+    given = placed(owner, "times", times, gaps, unit)
+    if values.shape != given.wall.shape:
+        raise ValueError(
+            f"{owner}: times and counts must be lists of one length, got shapes "
+            f"{given.wall.shape} and {values.shape}"
+        )
+    unseen = united(given.gaps, given.clock_changes())
+    # A sample on either end of a gap was seen. Of several at one time, the first is kept.
+    seen = ~within(unseen, given.wall) | np.isin(given.wall, unseen[:, 0])
+    wall, first = np.unique(given.wall[seen], return_index=True)
+    record = Counts(wall, values[seen][first], unseen)
+    if len(wall) < MIN_PERIODS:
+        raise ValueError(
+            f"{owner}: {len(wall)} different times are too few; at least {MIN_PERIODS} are needed"
+        )
+    if not record.counts.any():
+        raise ValueError(f"{owner}: every count is 0, so there is no load to fit")
+    return record, given.clock

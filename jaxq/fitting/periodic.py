@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxq.core import Numeric, replaced, unchecked
+from jaxq.core import Numeric, replaced
 from jaxq.distributions.rates import HarmonicRate, Rate, WeeklyRate
+from jaxq.fitting.coordinates import named_parameters
 from jaxq.fitting.data import Sample
 
 MOST_HARMONICS = 6
 """The most that BIC may choose. Every choice up to it shares one compiled program."""
 BINS_A_DAY = 1440
 _RARELY_IDLE = 0.01
+_TRACE = 1e-3
+"""The weight of an hour that was never watched, beside that of an average one."""
 
 
 class Periodicity(NamedTuple):
@@ -28,6 +31,14 @@ class Periodicity(NamedTuple):
     @property
     def size(self) -> int:
         return max(self.harmonics or 0, MOST_HARMONICS)
+
+    @property
+    def bins(self) -> int:
+        return BINS_A_DAY * self.days
+
+    def bin_of(self, t: np.ndarray) -> np.ndarray:
+        """The narrow bin of the period that each time falls in."""
+        return (t % self.period * (self.bins / self.period)).astype(int).clip(0, self.bins - 1)
 
 
 def _time_in_bins(spans: np.ndarray, period: float, bins: int) -> np.ndarray:
@@ -53,10 +64,12 @@ class Exposure(NamedTuple):
 
     @staticmethod
     def of(sample: Sample, cycle: Periodicity, jobs: bool) -> "Exposure":
-        bins, (waits, arrived, watched) = BINS_A_DAY * cycle.days, sample.watch(jobs)
-        index = (arrived % cycle.period * (bins / cycle.period)).astype(int).clip(0, bins - 1)
-        times = (_time_in_bins(x, cycle.period, bins) for x in (waits, watched))
-        return Exposure(np.bincount(index, minlength=bins) * 1.0, *times)
+        waits, arrived, covered = sample.watch(jobs)
+        starts = np.bincount(cycle.bin_of(arrived), minlength=cycle.bins) * 1.0
+        waiting, watched = (_time_in_bins(x, cycle.period, cycle.bins) for x in (waits, covered))
+        if jobs:
+            starts, waiting = with_unseen_hours_filled(starts, waiting)
+        return Exposure(starts, waiting, watched)
 
     def never_idle_share(self) -> float:
         """Of the hours of the day, those in which the system is hardly ever idle."""
@@ -73,29 +86,27 @@ def waves(harmonics: int) -> np.ndarray:
     return np.hstack([np.cos(angles), np.sin(angles)])
 
 
-def first_guess(seen: Exposure, cycle: Periodicity, harmonics: int) -> tuple[Rate, float]:
-    """The likeliest rate by the idle time alone, and its log-likelihood: a Poisson regression."""
-    starts, waiting = (x.reshape(cycle.days, -1) for x in (seen.starts, seen.waiting))
-    design, terms = waves(harmonics), np.zeros(2 * harmonics)
-    for _ in range(60):
-        shape = np.exp(design @ terms)
-        levels = (starts.sum(1) + 0.1) / (waiting @ shape + 0.1 * waiting.sum() / starts.sum())
-        expected = levels @ waiting * shape
-        centred = design - expected @ design / expected.sum()
-        # A slight pull to 0 keeps the hours with no start at all from running off.
-        derivative = (starts.sum(0) - expected) @ design - 0.01 * terms
-        information = centred.T * expected @ centred + 0.01 * np.eye(len(terms))
-        step = np.linalg.solve(information, derivative)
-        if (size := np.abs(step).max(initial=0)) < 1e-3:
-            break
-        terms += step / max(size, 1)
-    cosines, sines = np.pad(terms.reshape(2, -1), ((0, 0), (0, cycle.size - harmonics)))
-    day = np.float64(cycle.period / cycle.days)
-    level = levels.mean()
-    rate: Rate = unchecked(HarmonicRate, level=level, cosines=cosines, sines=sines, period=day)
-    if cycle.days > 1:
-        rate = unchecked(WeeklyRate, daily=rate, factors=levels / levels.mean())
-    return rate, float((starts * np.log(levels[:, None] * shape)).sum() - expected.sum())
+def with_unseen_hours_filled(
+    counts: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Totals by bin, with a trace of the mean rate in each hour that was never watched.
+
+    Harmonics that nothing holds down there could otherwise run up to any height.
+    """
+    per_hour = BINS_A_DAY // 24
+    unseen = (exposure.reshape(-1, per_hour).sum(1) == 0).repeat(per_hour)
+    return counts + _TRACE * counts.mean() * unseen, exposure + _TRACE * exposure.mean() * unseen
+
+
+def each_quarter_hour(in_bins: np.ndarray) -> np.ndarray:
+    """The values at the middle of each quarter of an hour, were the daily period a day."""
+    return in_bins[..., 7::15]
+
+
+def named(rate: Any) -> dict[str, Any]:
+    """The fitted parameters of a periodic rate, or their errors, by name."""
+    leaves = {name.removeprefix("daily."): x for name, x in named_parameters(rate).items()}
+    return {name: x for name, x in leaves.items() if name != "period"}
 
 
 def daily(rate: Any) -> HarmonicRate:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, replaced, unchecked
@@ -33,6 +34,11 @@ class Settings(NamedTuple):
     of_jobs: bool = False
     """Whether the lengths are those of the jobs themselves."""
     overdispersed: bool = False
+
+    @property
+    def fixed_values(self) -> dict[str, np.ndarray | None]:
+        """`fixed`, in a form that can be saved."""
+        return {name: None if x is None else np.asarray(x, float) for name, x in self.fixed.items()}
 
     @property
     def is_placed(self) -> bool:

@@ -1,119 +1,147 @@
 """A fitted queue, and how far to trust it."""
 
+import dataclasses
+import functools
 import statistics
+import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from jaxq.core import ranges
+from jaxq.core import Numeric, ranges
 from jaxq.core.formatting import format_table, html_table
-from jaxq.distributions import Deterministic
-from jaxq.distributions.rates import WeeklyRate
-from jaxq.fitting import initial_values
+from jaxq.distributions import Deterministic, Distribution
+from jaxq.distributions.rates import Rate, WeeklyRate
+from jaxq.fitting import initial_values, stored
+from jaxq.fitting.basis import Basis
 from jaxq.fitting.data import Sample
 from jaxq.fitting.inference import bootstrap, diagnostics
 from jaxq.fitting.inference.diagnostics import TestResult
-from jaxq.fitting.inference.summary import CONSTANT
 from jaxq.fitting.periodic import Periodicity
-from jaxq.fitting.problem import Settings, observed_period
+from jaxq.fitting.problem import Queue, Settings, observed_period
 from jaxq.fitting.random_level import RandomLevel, Stretches
 from jaxq.fitting.search import Estimate, estimate
-from jaxq.io.times import SECONDS
+from jaxq.io.clock import Clock
 from jaxq.queues.computed import Computed
 from jaxq.queues.finite import MXG1N
-from jaxq.queues.infinite import MGInf
-from jaxq.queues.varying.queue import MtGInf
+from jaxq.queues.load_only import LoadOnly
 
-_NUMBERS = np.ndarray | np.generic | float
-_STATE: dict[str, Any] = {
-    "queue": MGInf | MtGInf | MXG1N,
-    **dict.fromkeys(["parameters", "stderr", "ranges", "fixed"], dict),
-    **dict.fromkeys(["at_bound", "log_likelihood", "resolution"], _NUMBERS),
-    **dict.fromkeys(["jobs", "rate_stderr"], _NUMBERS | None),
-    **dict.fromkeys(["batched", "of_jobs"], bool),
-    **dict.fromkeys(["samples", "warnings"], list),
-    "converged": bool | np.ndarray,
-    "free_parameters": int,
-    "harmonics": int | None,
-    "method": str,
+DATA_NAMES = {
+    "periods": "busy periods",
+    "jobs": "jobs",
+    "counts": "counts",
+    "arrivals": "counts of arrivals",
 }
-"""What pickles and saved files hold of a fit."""
+"""What reports call each value of `Fit.fitted_to`."""
 
 
-class Fit:
-    """What `fit` found. For a batch of data sets, every value has a first axis over them.
+class FitWarning(UserWarning):
+    """A reason to doubt a fit, or a plan that is made from it.
 
-    Attributes:
-        service: the fitted service distribution.
-        queue: the fitted queue, ready for `jaxq.planning`.
-        arrivals: the fitted `Rate`, or None for steady arrivals.
-        harmonics: how many it has.
-        jobs: the estimated number of jobs behind a record that was fitted with a period; else None.
-        parameters: the estimates by name, with the mean `arrival_rate` if that was estimated.
-        stderr: their standard errors, and that of `jobs`; 0 for a parameter that was held fixed.
-        rate_cv: the cv of the random level of the rate; 0 without `overdispersion`.
-        rate_memory: the mean time for which that level lasts; None without `overdispersion`.
-        converged: whether the search ended at an optimum inside the family.
-        warnings: plain reasons for doubt; for a batch, those that hold for any data set.
+    The fit's `warnings` has the same text.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jq.FitWarning):
+        ...     warnings.warn("this one is not shown", jq.FitWarning)
     """
 
-    def __init__(self, state: dict[str, Any], optimizer: Any = None) -> None:
-        self._state, self._optimizer = state, optimizer
-        self._found: Estimate | None = None
-        self.queue, self.service = state["queue"], state["queue"].service
-        self.arrivals: Any = getattr(self.queue, "arrivals", None)
-        self.harmonics, self.jobs = state["harmonics"], state["jobs"]
-        self.parameters: dict[str, Any] = state["parameters"]
-        self.stderr: dict[str, Any] = state["stderr"]
-        self.rate_cv = self.parameters.get("rate_cv", 0.0)
-        self.rate_memory = self.parameters.get("rate_memory")
-        self.converged, self.warnings = state["converged"], state["warnings"]
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """What a fit found. For a batch of data sets, every value has a first axis over them.
+
+    `fit`, `fit_jobs`, `fit_counts`, `fit_observations` and `load` make one.
+
+    Attributes:
+        queue: the fitted queue. If counts were too far apart to show the service time, it has only
+            a `load` and an `offered_load(t)`.
+        parameters: the estimates by name, with the mean `arrival_rate` if that was estimated.
+        stderr: their standard errors, and that of `jobs`; 0 for a parameter that was held fixed.
+        load_stderr: the standard error of `queue.load`.
+        converged: whether the search ended at an optimum inside the family.
+        warnings: plain reasons for doubt; for a batch, those that hold for any data set.
+        fitted_to: "periods", "jobs", "counts" or "arrivals".
+        jobs: the number of jobs in a log, or an estimate of that behind another record. It is None
+            for busy periods with steady Poisson arrivals, and where the rate is not known.
+        harmonics: how many a periodic rate has, or None.
+        clock: the unit, zone, origin and dates of the times; None if they were plain numbers.
+
+    Examples:
+        >>> fit = jq.fit_jobs(np.arange(100.0), np.tile([0.5, 1.5], 50), jq.Exponential)
+        >>> print(fit.fitted_to, f"{fit.jobs:.0f} {fit.queue.load:.2f}")
+        jobs 100 1.00
+    """
+
+    queue: Queue | LoadOnly
+    parameters: dict[str, Numeric]
+    stderr: dict[str, Numeric]
+    load_stderr: Numeric
+    converged: bool | np.ndarray
+    warnings: list[str]
+    fitted_to: str
+    jobs: Numeric | None
+    harmonics: int | None
+    clock: Clock | None
+    _basis: Basis
 
     def __getstate__(self) -> dict[str, Any]:
         """An optimiser is code, so a bootstrap of the copy uses L-BFGS."""
-        return self._state | {"log_likelihood": self.log_likelihood}
+        return stored.to_state(vars(self)) | {"log_likelihood": self.log_likelihood}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Fit.__init__(self, state)
+        vars(self).update(stored.from_state(state))
+
+    @property
+    def service(self) -> Distribution:
+        """The fitted service distribution."""
+        return self.queue.service
+
+    @property
+    def arrivals(self) -> Any:
+        """The fitted `Rate`, or None for steady arrivals."""
+        return None if self.harmonics is None else self.queue.arrivals  # type: ignore[union-attr]
+
+    @property
+    def rate_cv(self) -> Numeric:
+        """The cv of the random level of the rate; 0 without `overdispersion`."""
+        return self.parameters.get("rate_cv", 0.0)
+
+    @property
+    def rate_memory(self) -> Numeric | None:
+        """The mean time for which that level lasts; None without `overdispersion`."""
+        return self.parameters.get("rate_memory")
 
     @property
     def family(self) -> str:
-        """The name of the service distribution's class."""
-        return type(self.service).__name__
+        """The name of the service distribution's class, or "Unknown"."""
+        return "Unknown" if isinstance(self.queue, LoadOnly) else type(self.service).__name__
 
     @property
     def busy_period(self) -> Computed:
         """The fitted distribution of the busy periods."""
-        return observed_period(self.queue)
+        return observed_period(self.queue)  # type: ignore[arg-type]
 
     @property
-    def log_likelihood(self) -> Any:
-        """Of the lengths, and of the idle periods if the arrivals were estimated from them."""
-        if callable(self._state["log_likelihood"]):
-            self._state["log_likelihood"] = self._state["log_likelihood"]()
-        return self._state["log_likelihood"]
+    def log_likelihood(self) -> Numeric:
+        """That of the lengths, and of the arrivals if they were estimated.
+
+        For counts it is a normal approximation, which serves only to compare families.
+        """
+        value = self._basis.log_likelihood
+        return value() if callable(value) else value
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> Numeric:
         """Akaike's criterion: the lower the better."""
-        return 2 * self._state["free_parameters"] - 2 * self.log_likelihood
+        return 2 * self._basis.free_parameters - 2 * self.log_likelihood
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> Numeric:
         """The Bayesian information criterion: the lower the better."""
-        counts = np.reshape([len(x["busy"]) for x in self._state["samples"]], np.shape(self.aic))
-        return np.log(counts) * self._state["free_parameters"] - 2 * self.log_likelihood
-
-    @property
-    def load_stderr(self) -> Any:
-        """The standard error of `queue.load`."""
-        if "load_stderr" in self._state:
-            return self._state["load_stderr"]
-        # Format 1 lacks it, and the correlation that would make it a little smaller.
-        names = {"mean", "arrival_rate"} & self.parameters.keys()
-        squares = sum((self.stderr[name] / self.parameters[name]) ** 2 for name in names)
-        return np.sqrt(squares) * np.asarray(self.queue.load)
+        counts = np.reshape(self._basis.sizes, np.shape(self.aic))
+        return np.log(counts) * self._basis.free_parameters - 2 * self.log_likelihood
 
     def _estimates(self) -> dict[str, Any]:
         return self.parameters | ({} if self.jobs is None else {"jobs": self.jobs})
@@ -123,7 +151,7 @@ class Fit:
         ranges.known("intervals", "level", level, ranges.OPEN_UNIT)
         score, found = statistics.NormalDist().inv_cdf((1 + level) / 2), {}
         for name, value in self._estimates().items():
-            reach, allowed = score * self.stderr[name], self._state["ranges"].get(name)
+            reach, allowed = score * self.stderr[name], self._basis.ranges.get(name)
             if name == "rate_cv":
                 low, high = np.maximum(value - reach, 0), value + reach
             elif allowed in ("threshold", "real"):
@@ -131,7 +159,7 @@ class Fit:
                 if allowed == "threshold":
                     # At its bound the error is one-sided and exponential.
                     farthest = value + np.log1p(-level) * self.stderr[name]
-                    low = np.where(self._state["at_bound"], np.minimum(low, farthest), low).clip(0)
+                    low = np.where(self._basis.at_bound, np.minimum(low, farthest), low).clip(0)
             else:
                 floor = allowed == "above 1"
                 with np.errstate(all="ignore"):
@@ -147,17 +175,51 @@ class Fit:
         """A parametric bootstrap: the data's distance from the fit, among simulated refits."""
         only_sample(self, "goodness_of_fit")
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
-        return bootstrap.test(estimate_of(self), replicates, seed, progress)
+        return bootstrap.test(self._estimate, replicates, seed, progress)
 
     def idle_test(self, replicates: int = 999, *, seed: int = 0) -> TestResult:
         """Whether the waits for arrivals are exponential, on the clock of the fitted arrivals."""
-        sample, step = only_sample(self, "idle_test"), self._state["resolution"]
-        if not self.arrivals:
+        sample = only_sample(self, "idle_test")
+        step = self._basis.resolution
+        of_jobs = self.fitted_to == "jobs"
+        if not self.arrivals and not of_jobs:
             idle = sample.idle
             return diagnostics.idle_test(idle, resolution=step, replicates=replicates, seed=seed)
-        of_jobs = self._state["of_jobs"]
+        if of_jobs:
+            step = max(step, sample.start_step(self.clock))
         waits = diagnostics.rescaled_waits(sample, self.arrivals, of_jobs, step, seed)
         return diagnostics.idle_test(waits, replicates=replicates, seed=seed)
+
+    @functools.cached_property
+    def _estimate(self) -> Estimate:
+        """The likelihood of a fit to one data set, at its optimum. A saved fit can rebuild it."""
+        basis = self._basis
+        sample = only_sample(self, "estimate_of")
+        queue: Any = self.queue
+        of_jobs = self.fitted_to == "jobs"
+        settings = Settings(
+            self.service,
+            basis.fixed,
+            basis.resolution,
+            basis.optimizer,
+            # The lengths of jobs do not depend on the arrivals.
+            cycle=None if of_jobs else periodicity_of(self),
+            method=basis.method,
+            server=queue if isinstance(queue, MXG1N) or getattr(queue, "batch", None) else None,
+            of_jobs=of_jobs,
+            overdispersed=bool(self.rate_cv) and not of_jobs,
+        )
+        if basis.constant_service and not settings.is_placed:
+            settings = settings._replace(family=Deterministic, fixed={})
+        rate: Rate | float | None = 1.0 if of_jobs else self.arrivals
+        if rate is None and "arrival_rate" not in self.parameters:
+            rate = float(queue.arrival_rate)
+        arrivals: Any = initial_values.arrivals_of(sample, rate, settings)
+        if settings.overdispersed:
+            stretches = Stretches.of(sample, Stretches.length_for([sample]))
+            sigma = np.sqrt(np.log1p(self.rate_cv**2))
+            arrivals = RandomLevel(arrivals, stretches, sigma, self.rate_memory, float(queue.load))
+        return estimate([sample], [arrivals], settings)
 
     def __repr__(self) -> str:
         title, header, rows, notes = report(self)
@@ -170,12 +232,12 @@ class Fit:
 
 def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list[list], list[str]]:
     """A title, a header, a row for each parameter that is not `hidden`, and notes."""
-    state, intervals = fit._state, fit.intervals()
-    count = sum(len(sample["busy"]) for sample in state["samples"])
-    what = "jobs" if state["of_jobs"] else "busy periods"
-    title = f"{fit.family} service, fitted to {count:,} {what} by {state['method']}"
-    title += f" in {len(state['samples'])} data sets" * state["batched"]
-    title += f", with {fit.harmonics} harmonics in the arrivals" if fit.arrivals else ""
+    basis = basis_of(fit)
+    intervals = fit.intervals()
+    title = f"{fit.family} service, fitted to {sum(basis.sizes):,} {DATA_NAMES[fit.fitted_to]}"
+    title += f" by {basis.method}"
+    title += f" in {len(basis.samples)} data sets" * basis.batched
+    title += "" if fit.harmonics is None else f", with {fit.harmonics} harmonics in the arrivals"
     rows = [
         [
             name + (str(list(at)) if at else ""),
@@ -186,9 +248,11 @@ def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list
         for at in list(np.ndindex(np.shape(value)))[:16]
     ]
     notes = [f"warning: {text}" for text in fit.warnings]
-    if not state["batched"]:
-        summary = f"load {float(fit.queue.load):.4g}, service cv {float(fit.service.cv):.4g}"
-        if state["method"] == "likelihood":
+    if not basis.batched:
+        summary = f"load {float(fit.queue.load):.4g}"
+        if not isinstance(fit.queue, LoadOnly):
+            summary += f", service cv {float(fit.service.cv):.4g}"
+        if basis.method == "likelihood":
             summary += f", log-likelihood {fit.log_likelihood:.1f}, AIC {fit.aic:.1f}"
         notes.insert(0, summary)
     return title, ["parameter", "estimate", "stderr", "95% from", "to"], rows, notes
@@ -196,63 +260,45 @@ def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list
 
 def restored(state: dict[str, Any]) -> Fit:
     """From a file, which may hold anything."""
-    has_unit = state.get("unit") in (None, *SECONDS)
-    if not has_unit or not isinstance(state.get("load_stderr", 0.0), _NUMBERS):
-        raise ValueError("Fit: load_stderr or unit is of the wrong type")
-    for name, kind in _STATE.items():
-        if not isinstance(state.get(name, ...), kind):
-            raise ValueError(f"Fit: {name} is missing, or of the wrong type")
-    for sample in state["samples"]:
-        Sample.of("Fit", *Sample(**sample)[:3])
-    for name, value in state["parameters"].items():
-        ranges.known("Fit", name, value, ranges.FINITE)
-        error = state["stderr"].get(name)
-        if not isinstance(error, _NUMBERS) or np.shape(error) != np.shape(value):
-            raise ValueError(f"Fit: stderr does not match the parameter {name}")
-    if len(state["samples"]) != np.prod(state["queue"].batch_shape):
-        raise ValueError("Fit: there must be a data set for each queue")
-    return Fit(state)
+    stored.check(state)
+    return Fit(**stored.from_state(state))
 
 
-def state_of(fit: Fit) -> dict[str, Any]:
+def basis_of(fit: Fit) -> Basis:
     """What reports need beyond the attributes."""
-    return fit._state
+    return fit._basis
+
+
+def revised(fit: Fit, basis: dict[str, Any] | None = None, **fields: Any) -> Fit:
+    """A copy with other values in these fields, and in those of its `Basis`."""
+    return dataclasses.replace(fit, _basis=dataclasses.replace(fit._basis, **basis or {}), **fields)
+
+
+def announced(fit: Fit) -> Fit:
+    """Raise the fit's doubts as warnings, at the line that called the function which calls this."""
+    for text in fit.warnings:
+        warnings.warn(f"{fit.family}: {text}", FitWarning, stacklevel=3)
+    return fit
 
 
 def only_sample(fit: Fit, what: str) -> Sample:
-    if fit._state["batched"]:
+    """The periods or the jobs of a fit to one data set."""
+    if fit._basis.batched:
         raise ValueError(f"{what} takes the fit of one data set, not of a batch")
-    return Sample(**fit._state["samples"][0])
+    if not isinstance(sample := fit._basis.samples[0], Sample):
+        raise ValueError(f"{what} takes a fit to jobs or busy periods, and this one is to counts")
+    return sample
 
 
-def is_constant(fit: Fit) -> bool:
-    """Whether the data show a constant service time, and the family is another."""
-    return any(text.startswith(CONSTANT) for text in fit.warnings)
+def periodicity_of(fit: Fit) -> Periodicity | None:
+    if not (rate := fit.arrivals):
+        return None
+    days = rate.factors.shape[-1] if isinstance(rate, WeeklyRate) else 1
+    return Periodicity(float(np.ravel(rate.period)[0]), days, fit.harmonics)
 
 
 def estimate_of(fit: Fit) -> Estimate:
-    """The likelihood of a fit to one data set, at its optimum. A saved fit can rebuild it."""
-    if fit._found:
-        return fit._found
-    state, sample, queue = fit._state, only_sample(fit, "estimate_of"), fit.queue
-    service, cycle, jobs = fit.service, None, state["of_jobs"]
-    if fit.arrivals and not jobs:  # the lengths of jobs do not depend on the arrivals
-        days = len(fit.arrivals.factors) if isinstance(fit.arrivals, WeeklyRate) else 1
-        cycle = Periodicity(float(fit.arrivals.period), days, fit.harmonics, state.get("unit"))
-    server = queue if isinstance(queue, MXG1N) or getattr(queue, "batch", None) else None
-    given = state["fixed"], state["resolution"], fit._optimizer, cycle, state["method"]
-    settings = Settings(service, *given, server, jobs, bool(fit.rate_cv) and not jobs)
-    if is_constant(fit) and not settings.is_placed:
-        settings = settings._replace(family=Deterministic, fixed={})
-    estimated = "arrival_rate" in fit.parameters
-    rate = 1.0 if jobs else fit.arrivals or (None if estimated else float(queue.arrival_rate))
-    arrivals: Any = initial_values.arrivals_of(sample, rate, settings)
-    if settings.overdispersed:
-        stretches = Stretches.of(sample, Stretches.length_for([sample]))
-        sigma = np.sqrt(np.log1p(fit.rate_cv**2))
-        arrivals = RandomLevel(arrivals, stretches, sigma, fit.rate_memory, float(queue.load))
-    fit._found = estimate([sample], [arrivals], settings)
-    return fit._found
+    return fit._estimate
 
 
 class Comparison(tuple[Fit, ...]):

@@ -3,7 +3,7 @@
 The costly program is then compiled once, for the descent, the Hessian and the bootstrap alike.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -11,12 +11,20 @@ from jax import Array
 
 from jaxq.engine import compiled
 from jaxq.fitting.coordinates import Coordinates, Kind
-from jaxq.fitting.likelihoods import Likelihood
 from jaxq.optimization.descent import Descent, State, Status, into_box, out_of_box
 
 _SHAPE_REACH = 8
 _PADDED_TO = 24
 """L-BFGS gets a multiple of so many coordinates, so that one program serves every model."""
+
+
+class Objective(Protocol):
+    """What a fit minimises, such as a `Likelihood`. `u` has a row for each data set."""
+
+    coordinates: Coordinates
+
+    def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the gradients of the `wanted` data sets."""
 
 
 @compiled(static=1)
@@ -35,17 +43,17 @@ def _advance(
 
 
 def descend(
-    likelihood: Likelihood, descent: Descent, box: np.ndarray, held: np.ndarray, start: np.ndarray
+    objective: Objective, descent: Descent, box: np.ndarray, held: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """From `start`, within the lower and upper bounds `box`: the last u, and the `Status`."""
     size = held.shape[1]
     padding = (0, 0), (0, 0 if descent.optimizer else -size % _PADDED_TO)
     bounds = tuple(np.pad(x, padding, constant_values=y) for x, y in zip(box, (-np.inf, np.inf)))
     # A shape that runs off to 0 or infinity is given up before its evaluations grow slow.
-    reach = np.where([x is Kind.SHAPE for x in likelihood.coordinates.kinds], _SHAPE_REACH, np.inf)
+    reach = np.where([x is Kind.SHAPE for x in objective.coordinates.kinds], _SHAPE_REACH, np.inf)
     state, u = _begin(descent, np.pad(start, padding), *bounds)
     while (running := np.asarray(state.status) == Status.RUNNING).any():
-        values, gradients = likelihood(np.asarray(u)[:, :size], running)
+        values, gradients = objective(np.asarray(u)[:, :size], running)
         gradients = np.pad(np.where(held, 0, gradients), padding)
         state, u = _advance(descent, state, values, gradients, bounds)
         if (gone := (np.abs(np.asarray(state.x))[:, :size] > reach).any(-1)).any():

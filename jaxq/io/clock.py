@@ -1,22 +1,105 @@
-"""Times within a day or a week, as a clock shows them. A week starts on Monday."""
+"""What the numbers of a fit or a plan mean on a clock, and how to print them."""
 
-_DAYS = "Mon Tue Wed Thu Fri Sat Sun".split()
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxq.io.times import MICRO, SECONDS
+
+DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()
+_SPOKEN_UNITS = {"days": 3 * 86_400, "hours": 2 * 3600, "minutes": 2 * 60, "seconds": 0}
+"""The length, in seconds, from which people use each unit."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """The clock of a fit, which it hands on to its schedules.
+
+    A time t stands for t units after `origin`, by the clock on the wall.
+
+    Attributes:
+        unit: "seconds", "minutes", "hours" or "days".
+        origin: a Monday's midnight, such as "2025-01-06 00:00:00"; None if no dates were given.
+        first, last: the times that the record covers, in the same form.
+        zone: the name of the time zone, or None if the times did not name one.
+        utc_offsets: each offset from UTC that the times had, in minutes; empty if they had none.
+    """
+
+    unit: str
+    origin: str | None = None
+    first: str | None = None
+    last: str | None = None
+    zone: str | None = None
+    utc_offsets: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.unit not in tuple(SECONDS):
+            raise ValueError(f"a clock's unit must be one of {', '.join(SECONDS)}: {self.unit!r}")
+        for text in filter(None, (self.origin, self.first, self.last)):
+            microseconds_of(text)  # This raises if the text is no date.
+
+
+def units_in_a_day(unit: str) -> float:
+    return SECONDS["days"] / SECONDS[unit]
+
+
+def microseconds_of(text: str) -> float:
+    """A date and a time, as microseconds since 1970."""
+    return float(np.datetime64(text, "us").astype(np.int64))
+
+
+def time_shown(t: float, clock: Clock | None) -> str:
+    """A time on this clock as a date to the minute, or as a number if there are no dates."""
+    if clock is None or clock.origin is None:
+        return f"{t:,.10g}"
+    microseconds = microseconds_of(clock.origin) + t * SECONDS[clock.unit] * MICRO
+    return str(np.datetime64(round(microseconds), "us").astype("M8[m]")).replace("T", " ")
+
+
+def spoken_unit(length: float, unit: str) -> str:
+    """The unit in which people would say a length that is given in `unit`."""
+    seconds = length * SECONDS[unit]
+    return next((name for name, least in _SPOKEN_UNITS.items() if seconds >= least), unit)
+
+
+def with_digits(value: float, digits: int) -> str:
+    """A number with so many significant digits, or all of its whole part, and no exponent."""
+    if not value or not math.isfinite(value):
+        return f"{value:g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+    text = f"{value:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def spoken(length: float, unit: str | None, digits: int = 2) -> str:
+    """A length as people say it: 2,330 minutes are "39 hours". A plain number gets no unit."""
+    if unit is None:
+        return with_digits(length, digits + 1)
+    name = spoken_unit(length, unit)
+    number = with_digits(length * SECONDS[unit] / SECONDS[name], digits)
+    return f"{number} {name.removesuffix('s') if number == '1' else name}"
 
 
 def day_length(period: float, unit: str | None = None) -> float | None:
-    """That of a day, if the period is a day or a week in seconds, minutes, hours or the `unit`."""
-    lengths = [86_400, 1440, 24] + [1] * (unit == "days")
+    """The length of a day, if the period is a day or a week.
+
+    Without a `unit`, the period may be in seconds, minutes or hours.
+    """
+    lengths = [units_in_a_day(unit)] if unit else [86_400, 1440, 24]
     return next((x for x in lengths if period in (x, 7 * x)), None)
 
 
 def label(t: float, period: float, day: float) -> str:
-    """Such as 13:15, or Tue 13:15 in a week."""
+    """Such as 13:15, or Tue 13:15 in a week. A week starts on Monday."""
     days, minutes = divmod(round(t / day * 1440), 1440)
-    return f"{_DAYS[days % 7]} " * (period > day) + f"{minutes // 60:02}:{minutes % 60:02}"
+    return f"{DAY_NAMES[days % 7]} " * (period > day) + f"{minutes // 60:02}:{minutes % 60:02}"
 
 
 def ticks(period: float, day: float) -> dict[float, str]:
     """For the axis of a plot."""
     if period > day:
-        return {day * index: name for index, name in enumerate(_DAYS)}
+        return {day * index: name for index, name in enumerate(DAY_NAMES)}
     return {day * hour / 24: f"{hour:02}:00" for hour in range(0, 25, 6)}

@@ -36,6 +36,8 @@ class Times(NamedTuple):
     kind: str
     """One of number, timestamp and span."""
     zoned: bool = False
+    zone: str | None = None
+    """The name of the zone, if it has one. A bare offset from UTC has none."""
 
     @staticmethod
     def are_typed(values: Any) -> bool:
@@ -47,6 +49,8 @@ class Times(NamedTuple):
 
     @staticmethod
     def of(owner: str, name: str, values: Any) -> "Times":
+        if isinstance(values, Times):
+            return values
         ranges.refuse_missing(owner, name, values)
         arrow = getattr(getattr(values, "dtype", None), "pyarrow_dtype", None)
         if hasattr(arrow, "unit"):  # before pandas 3, these lose their zone on the way to NumPy
@@ -66,7 +70,17 @@ class Times(NamedTuple):
         whole = [x.astype(f"{x.dtype.kind}8[us]") for x in both]
         tick = np.timedelta64(1, "us")
         absolute, local = (y.view(np.int64) + (x - y) / tick for x, y in zip(both, whole))
-        return Times(absolute, local, kind, both[0] is not both[1])
+        return Times(absolute, local, kind, both[0] is not both[1], _zone_name(zoned))
+
+
+def _zone_name(values: Any) -> str | None:
+    """The name of the zone of a pandas column, or of the first of some datetimes."""
+    zone = getattr(values, "tz", None)
+    if zone is None and np.size(values):
+        zone = getattr(np.asarray(values).flat[0], "tzinfo", None)
+    if zone is datetime.UTC:
+        return "UTC"
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)  # of zoneinfo, or of pytz
 
 
 def _from_objects(array: np.ndarray) -> list[np.ndarray]:
@@ -92,19 +106,3 @@ def spans(owner: str, name: str, values: Any, scale: float) -> Any:
     if times.kind != "span":
         raise ValueError(f"{owner}: {name} must be lengths of time, but holds dates")
     return times.absolute / scale
-
-
-def starts_and_gaps(
-    owner: str, starts: Any, gaps: Any, scale: float, on_the_wall: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers as they are. Clock times count from a Monday's midnight, in so many microseconds."""
-    begins = Times.of(owner, "starts", starts)
-    holes = Times.of(owner, "gaps", [] if gaps is None else gaps)
-    if holes.local.size and holes.kind != begins.kind:
-        raise ValueError(f"{owner}: starts and gaps must be times of one kind")
-    if holes.local.size and (holes.local.shape[1:] != (2,) or (np.diff(holes.absolute) < 0).any()):
-        raise ValueError(f"{owner}: gaps must be rows of (from, to), with from <= to")
-    starts, gaps = (x.local if on_the_wall else x.absolute for x in (begins, holes))
-    origin = monday_before(starts) * (begins.kind == "timestamp")
-    scale = 1 if begins.kind == "number" else scale
-    return (starts - origin) / scale, (gaps.reshape(-1, 2) - origin) / scale

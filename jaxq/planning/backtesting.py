@@ -1,18 +1,28 @@
 """Hold a plan against the jobs that really came."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxq.core import ranges
 from jaxq.core.results import Result
-from jaxq.io import clock
-from jaxq.io.periods.merging import merge_jobs, number_present
-from jaxq.io.times import DAY, Times, microseconds_in, spans, starts_and_gaps
+from jaxq.fitting.data import within
+from jaxq.io.clock import Clock, day_length, units_in_a_day
+from jaxq.io.observations import Observations
+from jaxq.io.times import SECONDS, microseconds_in
+from jaxq.planning import histories
+from jaxq.planning.histories import History
 from jaxq.planning.schedules import Schedule
 
-_RESAMPLES, _BLOCKS = 2000, 20
+_RESAMPLES = 2000
+"""Of the days, for the interval. Each end then rests on 50 of them."""
+_BLOCKS = 20
+"""A log of under two days is cut into so many parts, in place of days."""
 _MOST_SLOTS = 50_000_000
+"""More would take gigabytes, and mean that the log and the plan differ in their unit."""
+_ROUNDING = 16 * np.finfo(float).eps
+"""Two times that differ by no more than this share of their size are one time."""
 
 
 class Backtest(Result):
@@ -44,24 +54,26 @@ class Backtest(Result):
 def backtest(
     plan: Any,
     starts: Any,
-    lengths: Any,
+    lengths: Any = None,
     *,
     gaps: Any = None,
     unit: str | None = None,
     seed: int = 0,
 ) -> Backtest:
-    """How often the jobs of a log were more than the servers of a plan.
+    """How often the jobs of a record were more than the servers of a plan.
 
-    The log counts from its first start to its last. Jobs above the servers are not turned away.
+    A log counts from its first start to its last. Jobs above the servers are not turned away. A
+    schedule from a fit has that fit's clock, to which datetimes in any zone are moved.
 
     Args:
         plan: a schedule, a reserve, a pool, or a number of servers.
-        starts: when each job starts: numbers on the plan's own scale, or datetimes.
+        starts: `Observations` of jobs or of counts. Or else when each job starts: numbers on the
+            plan's own scale, or datetimes.
         lengths: how long each takes: numbers in the plan's unit, or timedeltas.
         gaps: rows of (from, to) in which nothing was logged.
-        unit: the plan's unit of time. By default it follows from the period of a daily or weekly
-            schedule, and is minutes for datetimes. With no day to go by, the interval comes from
-            whole periods of a schedule, or from 20 equal parts of the log.
+        unit: the plan's unit of time. By default it is that of a schedule's clock, or follows from
+            a daily or weekly period, and is otherwise minutes. With no day to go by, the interval
+            comes from whole periods of a schedule, or from 20 equal parts of the log.
         seed: of the resampling.
 
     Returns:
@@ -80,38 +92,72 @@ def backtest(
     servers = servers.ravel()
     slot = float(plan.starts[1]) if len(servers) > 1 else np.inf
     period = float(f"{slot * len(servers):.12g}")
-    day = clock.day_length(period) if unit is None else DAY / microseconds_in("backtest", unit)
-    day = day or (1440 if Times.are_typed(starts) else None)
-    scale = DAY / (day or 1440)
-    begins, holes = starts_and_gaps("backtest", starts, gaps, scale, on_the_wall=True)
-    lengths = spans("backtest", "lengths", lengths, scale)
-    lengths = ranges.known("backtest", "lengths", lengths, ranges.NONNEGATIVE)
-    if begins.ndim != 1 or begins.shape != lengths.shape or len(np.unique(begins)) < 2:
-        raise ValueError(
-            "backtest: starts and lengths must be lists of one length, with two or more "
-            "different starts"
+    clock = plan.clock if isinstance(plan, Schedule) else None
+    unit = _unit_of_plan(unit, clock, period)
+    if isinstance(starts, Observations):
+        if lengths is not None or gaps is not None:
+            raise ValueError("backtest: Observations have their own lengths and gaps")
+        unit = unit or starts.unit
+        history = histories.of_record(starts, unit or "minutes", clock)
+    elif lengths is None:
+        raise ValueError("backtest: give the lengths of the jobs, or Observations as starts")
+    else:
+        history = histories.of_jobs(starts, lengths, gaps, unit or "minutes", clock)
+    day = units_in_a_day(unit or "minutes") if unit or history.times.clock else None
+    has_dates = history.times.clock and history.times.clock.origin
+    if day and has_dates and not (clock and clock.origin) and _drifts_over_weeks(period, day):
+        warnings.warn(
+            "backtest: the schedule's period does not divide a week, and it has no origin, so it "
+            "is taken to begin on the Monday before the log does",
+            stacklevel=2,
         )
+    return held_against(history, servers, slot, day or period, seed)
 
-    first, last = begins.min(), begins.max()
-    block = day or period
+
+def _unit_of_plan(unit: str | None, clock: Clock | None, period: float) -> str | None:
+    if unit is not None:
+        microseconds_in("backtest", unit)  # This raises for an unknown unit.
+    if clock and unit not in (None, clock.unit):
+        raise ValueError(f"backtest: the plan is in {clock.unit}, so unit must not be {unit}")
+    implied = (name for name in SECONDS if units_in_a_day(name) == day_length(period))
+    return clock.unit if clock else unit or next(implied, None)
+
+
+def _drifts_over_weeks(period: float, day: float) -> bool:
+    in_a_week = 7 * day / period
+    return abs(in_a_week - round(in_a_week)) > 1e-9
+
+
+def held_against(
+    history: History, servers: np.ndarray, slot: float, block: float, seed: int = 0
+) -> Backtest:
+    """For servers in slots of this length by the wall. The interval resamples whole blocks."""
+    first = history.first
+    last = history.last
     block = block if last - first >= 2 * block else (last - first) / _BLOCKS
     if (last - first) / min(slot, block) > _MOST_SLOTS:
         raise ValueError("backtest: the log spans too many slots; are it and the plan in one unit?")
-    edges = [x * np.arange(first // x, last // x + 1) for x in (slot, block) if x < np.inf]
-    events = np.concatenate([begins, begins + lengths, holes.ravel(), *edges])
-    t = np.unique(events.clip(first, last))
-    middles, unseen = (t[1:] + t[:-1]) / 2, np.column_stack(merge_jobs(*holes.T)).ravel()
-    widths = np.diff(t) * (np.searchsorted(unseen, middles) % 2 == 0)
-    present = number_present(begins, begins + lengths, middles)
-    slots = (middles // slot).astype(int) % len(servers)
+    edges = [block * np.arange(first // block, last // block + 1)]
+    if slot < np.inf:
+        # The slots follow the wall, so they have other edges after each change of the clocks.
+        for moved in np.unique(history.times.moved):
+            numbers = np.arange((first + moved) // slot, (last + moved) // slot + 1)
+            edges.append(slot * numbers - moved)
+    t = np.unique(np.concatenate([history.changes, history.gaps.ravel(), *edges]).clip(first, last))
+    apart = np.diff(t) > _ROUNDING * np.abs(t).max()
+    middles = (t[1:] + t[:-1])[apart] / 2
+    widths = np.diff(t)[apart] * ~within(history.gaps, middles)
+    present = history.present(middles)
+    slots = (history.times.to_wall(middles) // slot).astype(int) % len(servers)
     above = (present > servers[slots]) & (widths > 0)
     count = int(np.count_nonzero(np.diff(above.astype(int), prepend=0) > 0))
 
-    days = (middles // block - first // block).astype(int)
-    over, covered = np.bincount(days, widths * above), np.bincount(days, widths)
+    blocks = (middles // block - first // block).astype(int)
+    covered = np.bincount(blocks, widths)
     if not covered.any():
         raise ValueError("backtest: the gaps cover the whole log")
-    over, covered = over[covered > 0], covered[covered > 0]
+    over = np.bincount(blocks, widths * above)[covered > 0]
+    covered = covered[covered > 0]
     random = np.random.default_rng(seed)
     draws = (random.integers(len(over), size=len(over)) for _ in range(_RESAMPLES))
     low, high = np.quantile([over[x].sum() / covered[x].sum() for x in draws], [0.025, 0.975])
@@ -120,5 +166,5 @@ def backtest(
             np.bincount(slots, widths * x, len(servers)) / np.bincount(slots, widths, len(servers))
             for x in (above, present)
         )
-    share, length = over.sum() / covered.sum(), over.sum() / max(count, 1)
-    return Backtest(share, by_slot, count, length, low, high, load)
+    share = over.sum() / covered.sum()
+    return Backtest(share, by_slot, count, over.sum() / max(count, 1), low, high, load)

@@ -9,7 +9,7 @@ from typing import Any
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.planning.demand import demand
+from jaxq.planning.demand import demand, require_service
 from jaxq.queues.infinite import as_queue
 from jaxq.queues.overflow import occupancy
 from jaxq.queues.varying.queue import MtGInf
@@ -19,6 +19,8 @@ from jaxq.queues.varying.queue import MtGInf
 def _measure(
     owner: str, name: str, queue: Any, servers: Numeric, t: Numeric, rate_cv: Numeric
 ) -> Array:
+    if name in ("rate", "crossings"):
+        require_service(owner, queue)
     queue, level = demand(owner, queue, rate_cv)
     servers = ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
     if isinstance(queue, MtGInf):
@@ -37,8 +39,8 @@ def overflow_probability(
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
         t: for an `MtGInf`, the time; by default the mean over its period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         P(N > servers), for N the number present.
@@ -60,8 +62,8 @@ def expected_overflow(
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
         t: for an `MtGInf`, the time; by default the mean over its period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         E(N - servers)⁺, for N the number present.
@@ -83,8 +85,8 @@ def overflow_rate(
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
         t: for an `MtGInf`, the time; by default the mean over its period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         For single arrivals, their rate times the probability that exactly `servers` are present.
@@ -109,8 +111,8 @@ def blocking_probability(
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
         t: for an `MtGInf`, the time; by default the mean over its period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         P(N = servers)/P(N <= servers), for N the number present.
@@ -132,8 +134,8 @@ def expected_crossings(
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
         t: for an `MtGInf`, the time; by default the mean over its period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         `overflow_rate` at `servers`, over that at 0.

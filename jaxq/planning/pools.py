@@ -12,7 +12,7 @@ from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.results import Result
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.engine.placement import runs_now
-from jaxq.planning.demand import FittedQueue, demand
+from jaxq.planning.demand import FittedQueue, demand, knows_service, require_service
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue
 from jaxq.queues.overflow import compound, mixed_poisson, occupancy
 
@@ -26,9 +26,9 @@ class Pool(Result):
     cost: Array
     """For a unit of time; differentiable."""
     expected_overflow: Array
-    overflow_rate: Array
-    overflow_length: Array
-    """The mean length of an overflow period."""
+    overflow_rate: Array | None
+    overflow_length: Array | None
+    """The mean length of an overflow period. Both are None if only the load is known."""
 
 
 def _fewest_for_length(load: Array, arrivals: Array, sigma: Array | None) -> Array:
@@ -124,8 +124,8 @@ def size_pool(
         overflow_cost: of a customer above the pool, for a unit of time.
         start_cost: of each overflow period.
         longest: the greatest mean length of an overflow period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         `servers`, the differentiable `cost`, `expected_overflow`, `overflow_rate` and
@@ -138,6 +138,8 @@ def size_pool(
     """
     source, level = demand("size_pool", queue, rate_cv)
     pool = as_queue("size_pool", source, batches=True)
+    if longest is not None or ranges.is_traced(start_cost) or np.any(start_cost):
+        require_service("size_pool: start_cost or longest", queue)
     argument = functools.partial(ranges.argument, "size_pool")
     terms = {
         "server_cost": argument("server_cost", server_cost, ranges.POSITIVE),
@@ -163,4 +165,6 @@ def size_pool(
     excess, rate, log_mean = (occupancy.measure(name, pool, servers, **level) for name in names)
     cost = terms["server_cost"] * servers + terms["overflow_cost"] * excess
     cost += terms["start_cost"] * rate
+    if not knows_service(queue):
+        return Pool(servers, cost, excess, None, None)
     return Pool(servers, cost, excess, rate, jnp.exp(log_mean))

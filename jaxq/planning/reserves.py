@@ -15,7 +15,7 @@ from jaxq.distributions import Exponential
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.roots import first_crossing
-from jaxq.planning.demand import FittedQueue, demand
+from jaxq.planning.demand import FittedQueue, demand, knows_service, require_service
 from jaxq.queues.infinite import InfiniteServer, MGInf, as_queue, bounds
 from jaxq.queues.overflow import compound, occupancy
 from jaxq.queues.overflow.mixed_poisson import log_overflow, sigma_of
@@ -30,11 +30,11 @@ class Reserve(Result):
     """The fewest whole servers that meet the overflow target."""
     fractional_servers: Array
     """Where the smooth overflow probability meets the target; differentiable."""
-    duration: Array
-    """A time that covers a busy period with the confidence asked for."""
-    overflow_rate: Array = extra()
-    """How often the number present climbs above `servers`."""
-    overflow_length: Array = extra()
+    duration: Array | None
+    """A time that covers a busy period with the confidence asked for, if one was."""
+    overflow_rate: Array | None = extra()
+    """How often the number present climbs above `servers`; None if only the load is known."""
+    overflow_length: Array | None = extra()
     """For how long it then stays there, on average."""
 
 
@@ -92,7 +92,7 @@ def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Chec
 
 @own_rules()
 def _reserve(
-    owner: str, queue: MGInf, overflow: Numeric, duration: Array, **level: Array
+    owner: str, queue: MGInf, overflow: Numeric, duration: Array | None, **level: Array
 ) -> Reserve:
     target = ranges.argument(owner, "overflow", overflow, ranges.OPEN_UNIT)
     if queue.batch is None:
@@ -102,8 +102,11 @@ def _reserve(
         whole, fractional = over_batch(stages, queue, wide=True, overflow=target)
     whole = lax.stop_gradient(whole)
     rate, log_mean = (occupancy.measure(x, queue, whole, **level) for x in ("rate", "log_mean"))
-    fields = whole, fractional, duration, rate, jnp.exp(log_mean)
-    whole, fractional, duration, rate, length = jnp.broadcast_arrays(*fields)
+    fields = whole, fractional, rate, jnp.exp(log_mean)
+    if duration is None:
+        whole, fractional, rate, length = jnp.broadcast_arrays(*fields)
+    else:
+        whole, fractional, rate, length, duration = jnp.broadcast_arrays(*fields, duration)
     return Reserve(whole, fractional, duration, overflow_rate=rate, overflow_length=length)
 
 
@@ -111,7 +114,7 @@ def reserve(
     queue: InfiniteServer | FittedQueue,
     *,
     overflow: Numeric = 0.01,
-    confidence: Numeric = 0.95,
+    confidence: Numeric | None = 0.95,
     rate_cv: Numeric = 0,
 ) -> Reserve:
     """How many servers keep P(N > servers) at most `overflow`, and for how long they are needed.
@@ -124,9 +127,10 @@ def reserve(
     Args:
         queue: an `MGInf`, a `Network` or a `Fit`.
         overflow: the greatest probability that more customers are present than servers.
-        confidence: the probability with which the duration covers a busy period.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        confidence: the probability with which the duration covers a busy period. None leaves the
+            duration out, which is quicker and needs no service time.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         `servers`, the differentiable `fractional_servers` and `duration`, as which it unpacks, and
@@ -139,10 +143,17 @@ def reserve(
         4 servers for 3.69
     """
     ranges.checked("reserve", "overflow", overflow, ranges.OPEN_UNIT)
-    confidence = ranges.argument("reserve", "confidence", confidence, ranges.OPEN_UNIT)
     given, level = demand("reserve", queue, rate_cv)
     pool = as_queue("reserve", given, batches=True)
-    return _reserve("reserve", pool, overflow, pool.busy_period().quantile(confidence), **level)
+    duration = None
+    if confidence is not None:
+        require_service("reserve: the duration, which confidence=None leaves out,", queue)
+        confidence = ranges.argument("reserve", "confidence", confidence, ranges.OPEN_UNIT)
+        duration = pool.busy_period().quantile(confidence)
+    found = _reserve("reserve", pool, overflow, duration, **level)
+    if knows_service(queue):
+        return found
+    return found._replace(overflow_rate=None, overflow_length=None)
 
 
 @own_rules()

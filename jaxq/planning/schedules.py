@@ -5,9 +5,10 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.results import Result
+from jaxq.core.results import Result, extra
 from jaxq.engine import elementwise, over_batch
-from jaxq.planning.demand import FittedQueue, demand
+from jaxq.io.clock import Clock
+from jaxq.planning.demand import FittedQueue, clock_of, demand
 from jaxq.planning.reserves import fewest_servers
 from jaxq.queues.varying.offered import OfferedLoad
 from jaxq.queues.varying.queue import MtGInf
@@ -23,6 +24,8 @@ class Schedule(Result):
     starts: Array
     """When each slot starts."""
     peak_load: Array
+    clock: Clock | None = extra()
+    """That of the fit that it was made from, by which a backtest places datetimes."""
 
 
 def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
@@ -40,8 +43,8 @@ def schedule(
         queue: an `MtGInf`, or a `Fit` with a period.
         overflow: the greatest probability that more customers are present than servers.
         slots: how many the period has.
-        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
-            `Fit` brings its own, and the uncertainty of its load.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
         `servers`, the differentiable `fractional_servers`, `starts` and `peak_load`, with the slots
@@ -53,6 +56,7 @@ def schedule(
         >>> print(jq.planning.schedule(queue, slots=4).servers)
         [9. 4. 9. 9.]
     """
+    clock = clock_of(queue)
     queue, level = demand("schedule", queue, rate_cv)
     if not isinstance(queue, MtGInf):
         raise ValueError(
@@ -64,4 +68,5 @@ def schedule(
     starts, peaks = over_batch(_peaks, queue, slots, wide=True)
     terms = {name: x[..., None] for name, x in ({"overflow": target} | level).items()}
     servers = elementwise(fewest_servers, queue=peaks, **terms)
-    return Schedule(*jnp.broadcast_arrays(*servers, starts, peaks))
+    whole, fractional, starts, peaks = jnp.broadcast_arrays(*servers, starts, peaks)
+    return Schedule(whole, fractional, starts, peaks, clock=clock)

@@ -8,18 +8,22 @@ import numpy as np
 
 from jaxq.distributions import Distribution
 from jaxq.engine import over_batch
+from jaxq.fitting.basis import Counts
 from jaxq.fitting.data import Sample
 from jaxq.fitting.recovery import recover_service
-from jaxq.fitting.result import Fit, estimate_of, only_sample, state_of
+from jaxq.fitting.result import Fit, basis_of, estimate_of, only_sample
 from jaxq.io import clock
 from jaxq.io.observations import Observations, on_the_clock
 from jaxq.planning.backtesting import Backtest
 from jaxq.queues.infinite import MGInf
+from jaxq.queues.load_only import LoadOnly
 
 _POINTS = 1024
 _MOST_DISTRIBUTIONS = 12
 _STARTS = 32
 _PERIODS_UP_CLOSE = 20
+_MOST_DOTS = 20_000
+"""More samples than this would only blacken a picture."""
 
 
 def _figure(panels: int, stacked: bool = False) -> tuple[Any, Any]:
@@ -113,7 +117,7 @@ def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
 
 
 def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
-    error, period = state_of(fit)["rate_stderr"], float(fit.arrivals.period)
+    error, period = basis_of(fit).rate_stderr, float(fit.arrivals.period)
     t = period * (np.arange(len(error)) + 0.5) / len(error)
     rate = np.asarray(fit.arrivals.rate(t))
     factor = np.exp(np.minimum(1.96 * error / (rate + 1e-300), 50))
@@ -121,18 +125,50 @@ def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
     axes.fill_between(t, rate / factor, rate * factor, color="C1", alpha=0.25, label="95% band")
     axes.set(title="Arrival rate", ylim=(0, 1.4 * rate.max()))
     axes.set(ylabel=f"jobs per {unit.removesuffix('s')}" if unit else "")
-    period_axis(axes, period, unit or state_of(fit).get("unit"))
+    period_axis(axes, period, unit)
     axes.legend()
+
+
+def _plot_counts(fit: Fit, record: Counts, unit: str | None) -> Any:
+    """The counts and their fitted mean; then the service time and the rate, where known."""
+    has_service = not isinstance(fit.queue, LoadOnly)
+    figure, (counts, *others) = _figure(1 + has_service * (2 if fit.harmonics is not None else 1))
+    queue: Any = fit.queue if has_service else fit.queue.stand_in  # type: ignore[union-attr]
+    period = None if fit.harmonics is None else float(queue.arrivals.period)
+    shown = slice(None, None, len(record.times) // _MOST_DOTS + 1)
+    times = record.times % period if period else record.times
+    counts.plot(times[shown], record.counts[shown], ".", markersize=2, alpha=0.3, label="observed")
+    t = np.linspace(times.min(), times.max(), _POINTS)
+    if fit.fitted_to == "arrivals":
+        rate = queue.arrivals.rate(t + record.step / 2) if period else queue.arrival_rate
+        mean = rate * record.step
+    else:
+        mean = queue.offered_load(t) if period else queue.load
+    counts.plot(t, np.broadcast_to(mean, t.shape), label="fitted mean")
+    suffix = f" ({unit})" if unit else ""
+    title = "Arrivals in each interval" if fit.fitted_to == "arrivals" else "Number present"
+    counts.set(title=title, xlabel=f"t{suffix}", ylim=(0, None))
+    counts.legend()
+    if period:
+        period_axis(counts, period, unit)
+    if has_service:
+        grid = np.linspace(0, 4 * float(fit.service.mean), _POINTS)
+        others[0].plot(grid, fit.service.sf(grid), color="C1")
+        others[0].set(title=f"{fit.family} service", xlabel=f"t{suffix}", ylabel="P(service > t)")
+    if others[1:]:
+        _draw_rate(others[1], fit, unit)
+    return figure
 
 
 def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     """A matplotlib figure: the observed and fitted tails, a quantile plot, and the service time.
 
-    A fit with a period has a fourth panel: the arrival rate, with its band.
+    A fit with a period has a fourth panel: the arrival rate, with its band. A fit to counts shows
+    those beside their fitted mean, in place of the tails and the quantiles.
 
     Args:
         fit: a fit to one data set.
-        unit: the unit of time, for the labels.
+        unit: the unit of time, for the labels; by default that of the fit's clock.
 
     Returns:
         The figure.
@@ -145,7 +181,11 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
         >>> len(figure.axes)
         3
     """
-    sample, of_jobs = only_sample(fit, "plot_fit"), state_of(fit)["of_jobs"]
+    unit = unit or (fit.clock.unit if fit.clock else None)
+    if isinstance(record := basis_of(fit).samples[0], Counts):
+        return _plot_counts(fit, record, unit)
+    sample = only_sample(fit, "plot_fit")
+    of_jobs = fit.fitted_to == "jobs"
     suffix = f" ({unit})" if unit else ""
     figure, (tail, quantiles, service, *rate) = _figure(4 if fit.arrivals else 3)
     name = "job" if of_jobs else "busy period"

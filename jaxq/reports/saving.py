@@ -11,13 +11,15 @@ import numpy as np
 
 from jaxq.core import Model, ranges
 from jaxq.fitting.result import Comparison, Fit, restored
+from jaxq.io.clock import Clock
 from jaxq.queues.finite.busy import DefaultSize
+from jaxq.queues.load_only import LoadOnly
 from jaxq.reports.writing import open_output
 from jaxq.solvers.auto import Auto
 from jaxq.solvers.classical import DeHoog, Euler, Talbot
 from jaxq.solvers.platzman import Platzman
 
-VERSION = 2
+VERSION = 3
 """The newest that can be read. A file has the lowest version that holds its content."""
 _DTYPES = ("float64", "float32", "float16", "bfloat16", "int64", "int32", "bool")
 _METHODS = {x.__name__: x for x in (Auto, DeHoog, Euler, Platzman, Talbot)}
@@ -119,6 +121,20 @@ def _decode(item: Any) -> Any:
     return item
 
 
+def _lowest_version(thing: Any) -> int:
+    """The first format version whose readers lose nothing of it."""
+    if isinstance(thing, Comparison):
+        return max(map(_lowest_version, thing), default=1)
+    if isinstance(thing, Fit):
+        has_dates = thing.clock is not None and thing.clock != Clock(thing.clock.unit)
+        if has_dates or thing.fitted_to in ("counts", "arrivals"):
+            return 3
+        return 1 if thing.rate_memory is None else 2
+    if isinstance(thing, LoadOnly):
+        return 3
+    return 2 if type(thing) in _METHODS.values() else 1
+
+
 def as_json(thing: Any) -> str:
     """The text of the file that `save` writes."""
     if not isinstance(thing, _STORED):
@@ -127,9 +143,7 @@ def as_json(thing: Any) -> str:
         )
     if ranges.is_traced(thing):
         raise ValueError("save: the parameters must be known, so it cannot run under jit or grad")
-    fits = thing if isinstance(thing, Comparison) else [thing]
-    bursty = any(getattr(x, "rate_memory", None) is not None for x in fits)
-    version = 2 if bursty or type(thing) in _METHODS.values() else 1
+    version = _lowest_version(thing)
     try:
         text = json.dumps({"format": "jaxq", "version": version, "content": _encode(thing)})
         _decode(json.loads(text)["content"])  # never write what would not open again

@@ -10,8 +10,8 @@ from jaxq.distributions.abstract import AbstractDistribution
 from jaxq.distributions.rates import Rate
 
 ROOT = Path(__file__).parents[2]
-LAYERS = """core engine numerics distributions solvers queues bounds io optimization planning
-    fitting reports pickles""".split()
+LAYERS = """core engine numerics distributions solvers queues bounds io optimization fitting
+    planning reports pickles""".split()
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("jaxq/**/*.py")

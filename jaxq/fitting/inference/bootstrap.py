@@ -10,8 +10,8 @@ from jaxq.engine import on_cpu
 from jaxq.fitting import initial_values
 from jaxq.fitting.coordinates import Kind
 from jaxq.fitting.data import Sample
+from jaxq.fitting.inference.decoding import Fitted, decode
 from jaxq.fitting.inference.diagnostics import MOST_SIMULATED, TestResult, rank
-from jaxq.fitting.inference.summary import Fitted, decode
 from jaxq.fitting.likelihoods import Likelihood, Small
 from jaxq.fitting.likelihoods.base import pick
 from jaxq.fitting.random_level import RandomLevel, Stretches

@@ -25,8 +25,13 @@ def rank(observed: float, size: int, replicates: np.ndarray, simulated_size: int
     return TestResult(float(observed), float(p_value))
 
 
-def rescaled_waits(sample: Sample, rate: Rate, jobs: bool, step: float, seed: int) -> np.ndarray:
-    """The mean number of arrivals in each wait, which is exponential if the rate is right."""
+def rescaled_waits(
+    sample: Sample, rate: Rate | None, jobs: bool, step: float, seed: int
+) -> np.ndarray:
+    """The mean number of arrivals in each wait, which is exponential if the rate is right.
+
+    With no `rate` the arrivals are steady, and the waits stay as they are.
+    """
     assert sample.starts is not None
     random = np.random.default_rng(seed)
     if step and jobs:
@@ -35,7 +40,7 @@ def rescaled_waits(sample: Sample, rate: Rate, jobs: bool, step: float, seed: in
     elif step:
         # A wait of k steps, given that it showed at all, is as one of k - 1 and a random part.
         sample = sample._replace(busy=sample.busy + step * random.uniform(0, 1, len(sample.busy)))
-    return sample.waits(jobs, rate.arrivals)
+    return sample.waits(jobs, rate.arrivals) if rate else sample.waits(jobs)
 
 
 def idle_test(

@@ -17,6 +17,7 @@ from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.data import Sample
 from jaxq.fitting.likelihoods.terms import Terms, padded_length
 from jaxq.fitting.problem import Problem, Queue, Settings, observed_period
+from jaxq.fitting.progress import count_step
 from jaxq.queues.finite import MXG1N
 
 
@@ -86,6 +87,7 @@ class Likelihood:
 
     def __call__(self, u: np.ndarray, wanted: Any = True) -> tuple[np.ndarray, np.ndarray]:
         """The values and the gradients of the `wanted` data sets."""
+        count_step()
         rows = np.flatnonzero(np.broadcast_to(wanted, len(u)))
         values, gradients = np.full(len(u), np.nan), np.zeros(u.shape)
         given = u, self.problems, self.data

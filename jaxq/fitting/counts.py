@@ -1,0 +1,362 @@
+"""Fits to a monitor's counts: samples of the number present, or the arrivals in each interval."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxq.core import Numeric, ranges
+from jaxq.distributions import Distribution, Exponential
+from jaxq.fitting import ceilings, excess_variance, initial_values, inputs, patterns, periodic
+from jaxq.fitting.basis import Basis, Counts
+from jaxq.fitting.coordinates import Coordinates, named_parameters, ranges_of
+from jaxq.fitting.excess_variance import Level
+from jaxq.fitting.inference.doubts import NOT_CONVERGED, barely_determined
+from jaxq.fitting.patterns import Evidence
+from jaxq.fitting.periodic import Periodicity
+from jaxq.fitting.problem import Settings, queue_of
+from jaxq.fitting.regression import Regression, Tally, standard_errors
+from jaxq.fitting.result import Fit, announced
+from jaxq.fitting.variogram import FEWEST_SAMPLES, ServiceEstimate, Variogram, estimate_service
+from jaxq.io.clock import Clock, spoken
+from jaxq.queues.load_only import BRIEF_SERVICE, LoadOnly
+
+_LONG_HOLE = 10
+"""A wait of so many mean steps between samples parts the record, as a gap does."""
+_LEAST_STEPS_IN_A_MEAN = 1.5
+"""A fitted mean service time of fewer steps rests on the family's form, and not on the counts."""
+_KERNEL_PERIODS = 3
+"""The jobs that stay for more periods than this are spread evenly over the period."""
+_KERNEL_TIMES = 512
+"""The times at which a service distribution is tabulated, 64 for each factor of ten."""
+_LARGE_UNSEEN_SHARE = 0.1
+"""A smooth rate bridges a smaller share of the period with no samples."""
+_INSTANT = 1e-3
+"""A mean stay of so many steps stands for one that is over before the next sample."""
+
+TimeLeft = Callable[[np.ndarray], np.ndarray]
+"""E(S - t)⁺ at some times t, for the time S in which an arrival adds to the count."""
+
+
+def fit_counts(
+    times: Any,
+    counts: Numeric,
+    family: Any,
+    period: Any = None,
+    *,
+    gaps: Any = None,
+    harmonics: int | None = None,
+    days: int | None = None,
+    unit: str = "minutes",
+    optimizer: Any = None,
+    fixed: Iterable[str] | Mapping[str, Numeric] = (),
+    overdispersion: bool = True,
+) -> Fit:
+    """Fit the load, and if possible the service time, to samples of the number present.
+
+    The load and `rate_cv` come from samples at any step, and are all that a plan for overflow
+    needs. The service time and the rate need a step of under about half the mean service time.
+    Otherwise the fit says so, and refuses whatever needs them, unless `fixed` gives the mean.
+
+    Args:
+        times: when each sample was taken. They may be uneven, but must not depend on the count.
+        counts: the number present at each.
+        family: a class of distributions, or a distribution to start from.
+        period: as for `fit`.
+        gaps: as for `fit`.
+        harmonics: as for `fit`.
+        days: as for `fit`.
+        unit: as for `fit`.
+        optimizer: as for `fit`.
+        fixed: as for `fit`.
+        overdispersion: whether to estimate `rate_cv` and `rate_memory`.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts = random.exponential(1, 20_000).cumsum()
+        >>> ends = np.sort(starts + random.gamma(2, 10, 20_000))
+        >>> t = np.arange(100, 19_000, 2)
+        >>> fit = jq.fit_counts(t, starts.searchsorted(t) - ends.searchsorted(t), jq.Gamma)
+        >>> print(f"{fit.queue.load:.0f} present, for {fit.service.mean:.0f} each")
+        20 present, for 20 each
+    """
+    cycle = period, harmonics, days
+    settings = inputs.settings("fit_counts", family, fixed, 0, optimizer, unit, cycle)
+    record, clock = inputs.counts("fit_counts", times, counts, gaps, unit)
+    clock = clock or inputs.implied_clock(settings, unit)
+    return announced(fit_present(record, clock, settings._replace(overdispersed=overdispersion)))
+
+
+def _exponential(mean: float) -> TimeLeft:
+    return lambda t: mean * np.exp(-t / mean)
+
+
+def _time_left_of(service: Distribution) -> TimeLeft:
+    """From a table, so that any number of times takes one compiled program."""
+    mean = float(service.mean)
+    grid = np.append(0, mean * np.geomspace(1e-4, 1e4, _KERNEL_TIMES - 1))
+    table = np.asarray(service.stop_loss(grid))
+    return lambda t: np.interp(t, grid, table)
+
+
+def _kernel(time_left: TimeLeft, cycle: Periodicity) -> np.ndarray:
+    """What a rate of 1 in one bin adds to the mean count, at each lag around the period."""
+    middles = np.arange(_KERNEL_PERIODS * cycle.bins + 1) - 0.5
+    left = time_left(middles.clip(0) * cycle.period / cycle.bins)
+    return -np.diff(left).reshape(-1, cycle.bins).sum(0) + left[-1] / cycle.bins
+
+
+def _stretches(record: Counts) -> np.ndarray:
+    """The number of the stretch between gaps and long holes that each sample is in."""
+    waits = np.diff(record.times)
+    usual = waits[waits <= np.quantile(waits, 0.95)].mean()
+    holes = np.append(0, np.cumsum(waits > _LONG_HOLE * usual))
+    return holes + np.searchsorted(record.gaps[:, 0], record.times, side="right")
+
+
+def _variogram(record: Counts, load: np.ndarray) -> Variogram | None:
+    """None if the samples are too few, or too far apart, to show the service time."""
+    stretch = _stretches(record)
+    if np.count_nonzero(np.diff(stretch) == 0) < FEWEST_SAMPLES:
+        return None
+    given = record.times, record.counts, load, stretch
+    first_lags = Variogram.of(*given, mean=0)
+    return Variogram.of(*given, first_lags.rough_mean) if first_lags.shows_service else None
+
+
+def _evidence(tally: Tally, step: float, time_left: TimeLeft) -> Evidence:
+    dispersion = max(float(time_left(np.zeros(1))[0]) / step, 1)
+    size = max(len(tally.times) / dispersion, FEWEST_SAMPLES)
+    return Evidence(tally, size, dispersion, step, functools.partial(_kernel, time_left))
+
+
+def _about_a_steady_load(record: Counts) -> Variogram | None:
+    return _variogram(record, np.full(len(record.times), record.counts.mean()))
+
+
+def may_show_service(record: Counts) -> bool:
+    return _about_a_steady_load(record) is not None
+
+
+def _rough_time_left(record: Counts) -> TimeLeft:
+    """A first guess, which serves to find the load's pattern before the service time is known."""
+    variogram = _about_a_steady_load(record)
+    return _exponential(variogram.rough_mean if variogram else _INSTANT * record.step)
+
+
+def _tally(record: Counts, delay: float = 0) -> Tally:
+    return Tally(record.times + delay, record.counts, np.ones(len(record.times)))
+
+
+def evidence_of_present(record: Counts) -> Evidence:
+    return _evidence(_tally(record), record.step, _rough_time_left(record))
+
+
+def evidence_of_arrivals(record: Counts) -> Evidence:
+    """The arrivals in an interval are those present at its end, were every stay that long."""
+    step = record.step
+    return _evidence(_tally(record, step), step, lambda t: np.maximum(step - t, 0))
+
+
+def _cycle(evidence: Evidence, settings: Settings) -> Periodicity:
+    """A steady rate is a periodic one with no harmonics, whatever its period."""
+    if settings.cycle is None:
+        return Periodicity(float(np.ptp(evidence.tally.times)), 1, 0)
+    return patterns.with_harmonics(evidence, settings.cycle)
+
+
+def _level(record: Counts, load: np.ndarray, time_left: TimeLeft) -> Level:
+    """Each sample is moved to the nearest of some equally spaced times."""
+    elapsed = record.times - record.times[0]
+    step = record.step * np.ceil(elapsed[-1] / record.step / excess_variance.GRID)
+    at = np.round(elapsed / step).astype(int)
+    present, mean, used = np.zeros((3, at[-1] + 1))
+    present[at] = record.counts
+    mean[at] = load
+    used[at] = 1
+    whole = time_left(np.zeros(1))
+    return excess_variance.level_of(present, mean, used > 0, step, lambda t: time_left(t) / whole)
+
+
+def _given_service(settings: Settings, mean: float) -> ServiceEstimate | None:
+    """The service time that `fixed` gives, if it fixes the mean. Other parameters keep a start."""
+    if settings.fixed.get("mean") is not None:
+        mean = float(ranges.known("fixed", "mean", settings.fixed["mean"], ranges.POSITIVE))
+    first = initial_values.usual_starts(settings.family, mean, mean / 2, 1 / mean, False)[0]
+    service = initial_values.with_fixed(first, settings.fixed)
+    is_whole = isinstance(settings.family, Distribution)
+    known = {name for name, value in settings.fixed.items() if is_whole or value is not None}
+    if "mean" not in known and not known >= named_parameters(service).keys():
+        return None
+    errors = {
+        name: np.full(np.shape(value), 0 if name in known else np.inf)[()]
+        for name, value in named_parameters(service).items()
+    }
+    stderr = jax.tree.unflatten(jax.tree.structure(service), errors.values())
+    coordinates = Coordinates.of(service, known, (), rounded=True)
+    return ServiceEstimate(coordinates, service, stderr, np.float64(0), np.float64(0), True)
+
+
+class _Findings(NamedTuple):
+    """What a fit to counts has found, on its way to a `Fit`."""
+
+    evidence: Evidence
+    model: Regression
+    level: Level
+    service: ServiceEstimate | None
+    """None if it is not known. The model's rate is then the load."""
+    doubts: list[str]
+
+
+def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
+    """`fit_counts`, on arguments that have been checked."""
+    evidence = evidence_of_present(record)
+    cycle = _cycle(evidence, settings)
+    load = evidence.regress(cycle).expected(evidence.tally)
+    doubts = ceilings.among_counts(record.counts, record.counts.mean())
+    given = _given_service(settings, record.step)
+    service = None
+    if variogram := _variogram(record, load):
+        # The variogram needs the level even where the caller wants none in the result.
+        has_level = _level(record, load, _exponential(variogram.rough_mean)).z_score > 2
+        service = estimate_service(variogram, settings, has_level)
+        if not given and not service.service.mean > _LEAST_STEPS_IN_A_MEAN * record.step:
+            service = None
+    if service:
+        doubts += [] if service.converged else [NOT_CONVERGED]
+        doubts += barely_determined(service.coordinates, service.service, service.stderr, 0)
+    elif service := given:
+        doubts += _unknown_shape(service)
+    else:
+        doubts.append(_too_far_apart(record, clock))
+    time_left = _time_left_of(service.service) if service else _exponential(_INSTANT * record.step)
+    kernel = functools.partial(_kernel, time_left) if service else lambda _: None
+    evidence = evidence._replace(kernel=kernel)  # type: ignore[arg-type]
+    model = evidence.regress(cycle)
+    level = _level(record, model.expected(evidence.tally), time_left)
+    return _summary(_Findings(evidence, model, level, service, doubts), record, clock, settings)
+
+
+def fit_arrivals(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
+    """The rate from the arrivals in each interval, with the service time that `fixed` gives."""
+    if not (service := _given_service(settings, record.step)):
+        raise ValueError(
+            "counts of arrivals say nothing of the service time: give its mean as "
+            "fixed={'mean': ...}, or as --mean on the command line"
+        )
+    evidence = evidence_of_arrivals(record)
+    model = evidence.regress(_cycle(evidence, settings))
+    level = _level(record, model.expected(evidence.tally), _exponential(_INSTANT * record.step))
+    findings = _Findings(evidence, model, level, service, _unknown_shape(service))
+    return _summary(findings, record, clock, settings, "arrivals")
+
+
+def _too_far_apart(record: Counts, clock: Clock | None) -> str:
+    step = spoken(record.step, clock.unit if clock else None)
+    reason = f"the samples, at a step of {step}, are too far apart"
+    if len(record.times) <= FEWEST_SAMPLES or not np.diff(record.counts).any():
+        reason = "the count changes too seldom"
+    return (
+        f"{reason} to show the service time or the rate. The load serves a plan for overflow; "
+        "for anything else give the mean, as fixed={'mean': ...} or --mean"
+    )
+
+
+def _unknown_shape(given: ServiceEstimate) -> list[str]:
+    values = named_parameters(given.service)
+    taken = [f"{block.name} is taken as {values[block.name]}" for block in given.coordinates.blocks]
+    return [f"the counts do not show the service time, so {' and '.join(taken)}"] if taken else []
+
+
+def _unseen_hours(findings: _Findings, step: float) -> list[str]:
+    cycle = findings.model.cycle
+    exposure = findings.evidence.tally.by_bin(cycle)[1]
+    hours = exposure.reshape(24 * cycle.days, -1).sum(1)
+    # Sparse samples leave hours between them, which the smooth form bridges well.
+    share = np.mean(hours == 0) - (1 - min(cycle.period / len(hours) / step, 1))
+    if share < _LARGE_UNSEEN_SHARE:
+        return []
+    return [f"{share:.0%} of the period has no sample, so the load then is a guess"]
+
+
+def _summary(
+    findings: _Findings,
+    record: Counts,
+    clock: Clock | None,
+    settings: Settings,
+    fitted_to: str = "counts",
+) -> Fit:
+    evidence, model, level, estimate, doubts = findings
+    cycle = model.cycle
+    mean = float(estimate.service.mean) if estimate else BRIEF_SERVICE * cycle.period
+    blocks = excess_variance.independent_blocks(evidence.tally, max(level.memory, mean))
+    errors = standard_errors(model, evidence.tally, blocks)
+    mean_rate = model.rate.mean()
+    parameters: dict[str, Any] = {"load": mean_rate}
+    stderr: dict[str, Any] = {"load": errors["arrival_rate"]}
+    load_stderr = errors["arrival_rate"] * (mean if estimate else 1)
+    ranges_by_name = {}
+    jobs = None
+    if estimate:
+        # The counts give the load, so an error in the mean is one in the rate too.
+        relative = estimate.mean_stderr / mean
+        for name, value in {"arrival_rate": mean_rate, "in_bins": model.rate}.items():
+            errors[name] = np.hypot(errors[name], relative * value)
+        parameters = named_parameters(estimate.service) | {"arrival_rate": mean_rate}
+        stderr = named_parameters(estimate.stderr) | {"arrival_rate": errors["arrival_rate"]}
+        ranges_by_name = ranges_of(estimate.coordinates)
+        jobs, stderr["jobs"] = _jobs(record, model, relative, fitted_to)
+    else:
+        # The stand-in has the same load, from many arrivals that leave at once.
+        levels = np.log(mean) * (np.arange(len(model.coefficients)) < cycle.days)
+        model = model._replace(coefficients=model.coefficients - levels, rate=model.rate / mean)
+    rate = model.as_rate(max(cycle.harmonics or 0, 1)) if settings.cycle else model.rate.mean()
+    if settings.cycle:
+        doubts = doubts + _unseen_hours(findings, record.step)
+    if settings.cycle and estimate:
+        parameters |= periodic.named(rate)
+        stderr |= {name: errors[name] for name in periodic.named(rate)}
+        stderr["level"] = np.hypot(stderr["level"], relative * parameters["level"])
+        ranges_by_name |= {"cosines": "real", "sines": "real"}
+    if settings.overdispersed:
+        parameters |= level.parameters
+        stderr |= level.stderr
+    service = estimate.service if estimate else Exponential(mean=mean)
+    queue: Any = queue_of(jax.device_put(service), jax.device_put(rate), None)
+    basis = Basis(
+        samples=[record],
+        method="quasi-likelihood",
+        fixed=settings.fixed_values,
+        ranges=ranges_by_name,
+        free_parameters=estimate.coordinates.of_service if estimate else 0,
+        log_likelihood=estimate.log_likelihood if estimate else np.float64(0),
+        mean_stderr=estimate.mean_stderr if estimate else np.float64(np.inf),
+        rate_stderr=periodic.each_quarter_hour(errors["in_bins"]) if settings.cycle else None,
+    )
+    return Fit(
+        queue=queue if estimate else LoadOnly(stand_in=queue),
+        parameters=parameters,
+        stderr=stderr,
+        load_stderr=load_stderr,
+        converged=estimate.converged if estimate else True,
+        warnings=doubts,
+        fitted_to=fitted_to,
+        jobs=jobs,
+        harmonics=cycle.harmonics if settings.cycle else None,
+        clock=clock,
+        _basis=basis,
+    )
+
+
+def _jobs(record: Counts, model: Regression, relative: float, fitted_to: str) -> tuple:
+    """The number of jobs behind the record, outside its gaps, and its standard error."""
+    if fitted_to == "arrivals":
+        return record.counts.sum(), np.float64(0)
+    waits = np.diff(record.times) * (np.diff(_stretches(record)) == 0)
+    jobs = waits @ model.rate[model.cycle.bin_of(record.times[:-1] + waits / 2)]
+    return jobs, jobs * relative

@@ -1,0 +1,64 @@
+"""From estimated coordinates to parameters, with their standard errors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.core import Numeric
+from jaxq.distributions import Distribution
+from jaxq.fitting.arrivals import PeriodicRate
+from jaxq.fitting.coordinates import Coordinates
+from jaxq.fitting.likelihoods.base import for_each_set
+from jaxq.fitting.likelihoods.exact import with_derivatives
+from jaxq.fitting.problem import Problem
+from jaxq.fitting.random_level import RandomLevel
+from jaxq.fitting.search import Estimate
+
+
+class Fitted(NamedTuple):
+    """What follows from the coordinates, or the standard errors of that."""
+
+    service: Distribution
+    rate: Any
+    in_bins: Numeric
+    mean_service: Numeric
+    mean_rate: Numeric
+    load: Numeric
+    """The mean rate times the mean service time."""
+    jobs: Numeric = None
+    rate_cv: Numeric = None
+    rate_memory: Numeric = None
+
+
+def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Problem) -> tuple:
+    def fitted(u: Array) -> Fitted:
+        service = problem.service_at(coordinates, u)
+        own = u[coordinates.of_service :]
+        arrivals = problem.arrivals
+        rates = arrivals.in_bins(own)
+        mean, rate = service._mean(), rates.mean()
+        found = Fitted(service, arrivals.decode(own), rates, mean, rate, rate * mean)
+        if isinstance(arrivals, RandomLevel):
+            sigma, memory = arrivals.level(own)
+            watched, arrivals = jnp.diff(arrivals.stretches.ends).sum(), arrivals.base
+            cv = jnp.sqrt(jnp.expm1(sigma**2))
+            found = found._replace(jobs=watched * rate, rate_cv=cv, rate_memory=memory)
+        if isinstance(arrivals, PeriodicRate):
+            found = found._replace(jobs=arrivals.exposure.watched @ rates)
+        return found
+
+    def error(derivatives: Array) -> Array:
+        variance = jnp.einsum("...i,ij,...j->...", derivatives, covariance, derivatives)
+        return jnp.where((derivatives == 0).all(-1), 0, jnp.sqrt(variance))
+
+    values, derivatives = with_derivatives(fitted, u)
+    return values, jax.tree.map(error, derivatives)
+
+
+def decode(found: Estimate) -> tuple[Fitted, Fitted]:
+    """The values and their standard errors, with a first axis over the data sets."""
+    likelihood, optimum = found
+    given = optimum.u, optimum.covariance, optimum.problems
+    return for_each_set(_decode, (likelihood.coordinates,), *given)

@@ -1,0 +1,347 @@
+"""The kinds of data that a model can be chosen for, behind one interface."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.core import Numeric
+from jaxq.distributions import Deterministic
+from jaxq.fitting import counts, inputs, outages, patterns, periodic
+from jaxq.fitting.data import MIN_PERIODS, Sample, united
+from jaxq.fitting.entry import USUAL_FAMILIES, fit, fit_jobs, if_bursty
+from jaxq.fitting.harmonics import first_guess
+from jaxq.fitting.inference.diagnostics import TestResult, idle_test
+from jaxq.fitting.initial_values import constant_service
+from jaxq.fitting.patterns import Evidence
+from jaxq.fitting.problem import Settings
+from jaxq.fitting.regression import Tally
+from jaxq.fitting.result import Fit, basis_of, only_sample, revised
+from jaxq.io.clock import Clock, units_in_a_day
+from jaxq.io.observations import Observations
+from jaxq.io.placing import dated, placed
+
+_OWNER = "fit_observations"
+_WEEKLY_MARGIN = 3
+"""A weekly rate is fitted if this many times its gain on the idle time alone would pay by BIC."""
+_MEAN_TOLERANCE = 0.03
+"""A load that is further from the log's own can change a plan."""
+_CELLS_A_DAY = 288
+"""Jobs are counted every five minutes to choose their pattern, which is ample for 6 harmonics."""
+
+
+class Options(NamedTuple):
+    """The keywords of `fit_observations`."""
+
+    use: str | None = None
+    rhythm: str | None = None
+    fixed: Iterable[str] | Mapping[str, Numeric] = ()
+    arrival_rate: float | None = None
+    capacity: int | None = None
+    keep_outages: bool = False
+    time_limit: float = math.inf
+    explore: bool = True
+    """Whether to try a pattern and a random level that were not asked for."""
+
+
+class Record:
+    """One record, and the fits that suit its kind."""
+
+    def __init__(self, data: Observations, options: Options) -> None:
+        self.data = data
+        self.options = options
+        self.unit = data.unit or "minutes"
+        self.notes: list[str] = []
+
+    def fit(self, family: Any, period: str | None) -> Fit:
+        raise NotImplementedError
+
+    def compare_patterns(self, steady: Fit) -> tuple[dict[str, float], dict[str, Fit]]:
+        """The BIC of each pattern that is worth a look, and any fits that were made for that."""
+        raise NotImplementedError
+
+    def if_bursty(self, poisson: Fit) -> Fit | None:
+        """The fit with a random level of the rate, if the data call for one."""
+        return if_bursty(poisson)
+
+    def idle_test(self, best: Fit) -> TestResult | None:
+        return best.idle_test()
+
+    def worth_fitting(self, families: Sequence[Any]) -> Sequence[Any]:
+        return families
+
+    def allows_richer_models(self, best: Fit) -> bool:
+        return True
+
+    def why_not_periodic(self) -> str | None:
+        if not self.data.unit or self.data.reading is None or self.data.reading.origin is None:
+            return "needs a log or a record with clock times; for plain numbers, see --clock"
+        return None
+
+    def _settings(self, family: Any, period: str | None, harmonics: int | None) -> Settings:
+        cycle = period, harmonics, None
+        return inputs.settings(_OWNER, family, self.options.fixed, 0, None, self.unit, cycle)
+
+    def _leave_out_outages(self) -> np.ndarray:
+        """Find those of a log of jobs, and add them to its gaps."""
+        data = self.data
+        if self.options.keep_outages or data.job_starts is None:
+            return np.zeros((0, 2))
+        sample, clock = inputs.jobs_of(_OWNER, data)
+        found = outages.find(sample, data.resolution, clock)
+        if len(found):
+            self.notes.append(
+                f"no job starts {outages.described(found, clock)}, which looks like an outage and "
+                "is left out as a gap; keep_outages (--keep-outages) counts it as quiet time"
+            )
+            # The sample counts from the Monday before its own first job.
+            assert sample.starts is not None
+            found = found + (data.job_starts.min() - sample.starts[0])
+            gaps = found if data.gaps is None else united(data.gaps, found)
+            self.data = dataclasses.replace(data, gaps=gaps)
+        return found
+
+
+class _Tallied(Record):
+    """A record whose pattern is chosen from counts, with no fit of its service time."""
+
+    def _evidence(self) -> Evidence:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def evidence(self) -> Evidence:
+        return self._evidence()
+
+    def compare_patterns(self, steady: Fit) -> tuple[dict[str, float], dict[str, Fit]]:
+        found = patterns.compare_patterns(self.evidence, units_in_a_day(self.unit))
+        return {name: pattern.bic for name, pattern in found.items()}, {}
+
+    @functools.cached_property
+    def harmonics(self) -> int | None:
+        day = periodic.Periodicity(units_in_a_day(self.unit), 1, None)
+        return patterns.with_harmonics(self.evidence, day).harmonics
+
+
+class JobRecord(_Tallied):
+    def __init__(self, data: Observations, options: Options) -> None:
+        super().__init__(data, options)
+        self._leave_out_outages()
+        self._sample, _ = inputs.jobs_of(_OWNER, self.data)
+        self._resolution = data.resolution or _step_of_lengths(self._sample)
+
+    def _evidence(self) -> Evidence:
+        tally = Tally.of_jobs(self._sample, units_in_a_day(self.unit) / _CELLS_A_DAY)
+        return Evidence(tally, len(self._sample.busy), step=self._resolution)
+
+    def fit(self, family: Any, period: str | None) -> Fit:
+        data = self.data
+        assert data.job_starts is not None
+        settings = self._settings(family, None, None)
+        settings = settings._replace(resolution=self._resolution, of_jobs=True)
+        # A constant is found as the limit of its family, and its likeliest mean is the log's.
+        is_constant = constant_service(self._sample, 0, settings)
+        is_usual = any(family is usual for usual in USUAL_FAMILIES)
+        keeps_mean = is_usual and "mean" not in settings.fixed and not is_constant
+        own_mean = {"mean": self._sample.restricted_mean()} if keeps_mean else {}
+        found = fit_jobs(
+            dated(data, data.job_starts, data.utc_offsets),
+            data.job_lengths,
+            family,
+            period,
+            censored=data.job_censored,
+            resolution=self._resolution,
+            gaps=None if data.gaps is None else dated(data, data.gaps),
+            harmonics=self.harmonics if period else None,
+            unit=self.unit,
+            fixed={**settings.fixed, **own_mean},
+        )
+        return self._with_error_of_the_mean(found) if keeps_mean else self._with_mean_checked(found)
+
+    def _with_error_of_the_mean(self, found: Fit) -> Fit:
+        """The mean was held at the log's own, which is an estimate like any other."""
+        sample = self._sample
+        error = sample.busy.std() / np.sqrt(len(sample.complete))
+        load_stderr = np.hypot(found.load_stderr, error * found.parameters["arrival_rate"])
+        basis = {"mean_stderr": error, "free_parameters": basis_of(found).free_parameters + 1}
+        return revised(found, basis, stderr=found.stderr | {"mean": error}, load_stderr=load_stderr)
+
+    def _with_mean_checked(self, found: Fit) -> Fit:
+        ratio = float(found.service.mean) / self._sample.restricted_mean()
+        if abs(ratio - 1) <= _MEAN_TOLERANCE:
+            return found
+        doubt = f"the mean is {ratio:.3g} times that of the log's own jobs, and so is the load"
+        return revised(found, warnings=[*found.warnings, doubt])
+
+
+def _step_of_lengths(sample: Sample) -> float:
+    """The step that lengths of 0 were rounded to, where the reader found none; else 0."""
+    lengths = np.unique(sample.complete)
+    return float(lengths[1]) if len(lengths) > 1 and lengths[0] == 0 else 0.0
+
+
+class CountRecord(_Tallied):
+    def __init__(self, data: Observations, options: Options) -> None:
+        super().__init__(data, options)
+        assert data.times is not None and data.reading is not None
+        self._of_arrivals = data.reading.kind == "arrivals"
+        times = dated(data, data.times, data.utc_offsets)
+        gaps = None if data.gaps is None else dated(data, data.gaps)
+        self._counts, self._clock = inputs.counts(_OWNER, times, data.counts, gaps, self.unit)
+
+    def _evidence(self) -> Evidence:
+        of_kind = counts.evidence_of_arrivals if self._of_arrivals else counts.evidence_of_present
+        return of_kind(self._counts)
+
+    def worth_fitting(self, families: Sequence[Any]) -> Sequence[Any]:
+        """Counts that do not show the service time cannot tell one family from another."""
+        shown = not self._of_arrivals and counts.may_show_service(self._counts)
+        return families if shown else families[:1]
+
+    def fit(self, family: Any, period: str | None) -> Fit:
+        settings = self._settings(family, period, self.harmonics if period else None)
+        of_kind = counts.fit_arrivals if self._of_arrivals else counts.fit_present
+        return of_kind(self._counts, self._clock, settings._replace(overdispersed=True))
+
+    def if_bursty(self, poisson: Fit) -> Fit | None:
+        return None  # Every fit to counts has its random level already.
+
+    def idle_test(self, best: Fit) -> TestResult | None:
+        return None
+
+
+class PeriodRecord(Record):
+    def __init__(self, data: Observations, options: Options) -> None:
+        super().__init__(data, options)
+        if options.arrival_rate is None and data.idle is None:
+            raise ValueError(
+                "busy periods alone do not determine the arrival rate: give --arrival-rate "
+                "(arrival_rate in Python), or a log with start and end times"
+            )
+        self._is_free = options.arrival_rate is None and options.capacity is None
+        self._idle = data.idle
+        if len(left_out := self._leave_out_outages()):
+            assert data.starts is not None and data.idle is not None
+            holding = np.searchsorted(data.starts, left_out[:, 0]) - 1
+            self._idle = np.delete(data.idle, holding[holding < len(data.idle)])
+
+    def fit(self, family: Any, period: str | None) -> Fit:
+        if period:
+            return self._fit_placed(family, period=period)
+        options = self.options
+        found = fit(
+            self.data.busy,
+            family,
+            arrival_rate=options.arrival_rate,
+            idle=self._idle if options.arrival_rate is None else None,
+            censored=self.data.censored,
+            resolution=self.data.resolution,
+            capacity=options.capacity,
+            fixed=options.fixed,
+            unit=self.unit,
+        )
+        return self._placed_in_time(found)
+
+    def _times(self) -> tuple[Any, Any]:
+        """The starts and the gaps, with their dates."""
+        data = self.data
+        assert data.starts is not None
+        offsets = data.utc_offsets
+        if offsets is not None and data.job_starts is not None:
+            # The offsets are those of the jobs, and each period starts with one.
+            order = np.argsort(data.job_starts, kind="stable")
+            offsets = offsets[order][np.searchsorted(data.job_starts[order], data.starts)]
+        return dated(data, data.starts, offsets), None if data.gaps is None else dated(
+            data, data.gaps
+        )
+
+    def _placed_in_time(self, found: Fit) -> Fit:
+        """A steady fit needs no starts, but its clock and a forecast do."""
+        if self.data.starts is None:
+            return revised(found, clock=Clock(self.unit) if self.data.unit else None)
+        times = placed(_OWNER, "starts", *self._times(), self.unit)
+        sample = only_sample(found, _OWNER).placed(_OWNER, times.wall, times.gaps, None)
+        return revised(found, {"samples": [sample]}, clock=times.clock)
+
+    def _fit_placed(self, family: Any, **options: Any) -> Fit:
+        starts, gaps = self._times()
+        data = self.data
+        return fit(
+            data.busy,
+            family,
+            starts=starts,
+            gaps=gaps,
+            censored=data.censored,
+            resolution=data.resolution,
+            fixed=self.options.fixed,
+            unit=self.unit,
+            **options,
+        )
+
+    def idle_test(self, best: Fit) -> TestResult | None:
+        if best.arrivals:
+            return best.idle_test()
+        if self._idle is None or len(self._idle) < MIN_PERIODS:
+            return None
+        return idle_test(self._idle, resolution=self.data.resolution)
+
+    def allows_richer_models(self, best: Fit) -> bool:
+        has_atoms = basis_of(best).constant_service or isinstance(best.service, Deterministic)
+        return (
+            self.data.starts is not None and self._is_free and not (has_atoms and not best.arrivals)
+        )
+
+    def why_not_periodic(self) -> str | None:
+        if not self._is_free:
+            return "takes no --arrival-rate or --capacity"
+        return super().why_not_periodic()
+
+    def compare_patterns(self, steady: Fit) -> tuple[dict[str, float], dict[str, Fit]]:
+        """One likelihood serves for all of them, so that their BICs compare."""
+        family = type(steady.service)
+        daily = self._fit_placed(family, period="day")
+        fits = {"steady": daily}
+        if daily.harmonics:
+            fits = {"steady": self._fit_placed(family, period="day", harmonics=0), "daily": daily}
+        if self._weekly_may_pay(daily):
+            fits["weekly"] = self._fit_placed(family, period="week")
+        return {name: float(np.nan_to_num(x.bic, nan=np.inf)) for name, x in fits.items()}, fits
+
+    def _weekly_may_pay(self, daily: Fit) -> bool:
+        sample = only_sample(daily, _OWNER)
+        day = units_in_a_day(self.unit)
+        if np.ptp(np.asarray(sample.starts)) < patterns.LEAST_DAYS_FOR_A_WEEK * day:
+            return False
+        harmonics = daily.harmonics or 0
+        cycles = (periodic.Periodicity(days * day, days, harmonics) for days in (1, 7))
+        plain, weekly = (
+            first_guess(periodic.Exposure.of(sample, x, False), x, harmonics)[1] for x in cycles
+        )
+        # Each of the six further factors costs half the logarithm of the size.
+        return _WEEKLY_MARGIN * (weekly - plain) > 3 * np.log(len(sample.busy))
+
+    def if_bursty(self, poisson: Fit) -> Fit | None:
+        return if_bursty(poisson if poisson.arrivals else self._fit_placed(poisson.service))
+
+
+def record_of(data: Observations, options: Options) -> Record:
+    """What `use` asks for, or else the richest data that the record has."""
+    kinds = {"jobs": JobRecord, "counts": CountRecord, "periods": PeriodRecord}
+    has = {"jobs": data.job_lengths, "counts": data.counts, "periods": data.busy}
+    held = [name for name, values in has.items() if values is not None and len(values)]
+    needs_periods = options.arrival_rate is not None or options.capacity is not None
+    use = options.use or ("periods" if needs_periods or not held else held[0])
+    if use not in kinds:
+        raise ValueError(f'use must be "jobs", "periods" or "counts", got {use!r}')
+    if needs_periods and use != "periods":
+        raise ValueError(f"a given arrival rate or capacity is for busy periods, and not for {use}")
+    if use not in held:
+        advice = {
+            "jobs": "name its columns with --start, and --end or --duration",
+            "counts": "name their column with --count or --arrivals",
+            "periods": "give --above to turn counts into busy periods",
+        }
+        raise ValueError(f"the record was not read as one that has {use}: {advice[use]}")
+    return kinds[use](data, options)

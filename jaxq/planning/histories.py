@@ -1,0 +1,84 @@
+"""The number that were present at each time, from a log of jobs or from a monitor's counts."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxq.core import ranges
+from jaxq.fitting.data import united
+from jaxq.io.clock import Clock
+from jaxq.io.observations import Observations
+from jaxq.io.periods.merging import number_present
+from jaxq.io.placing import Placed, dated, placed
+from jaxq.io.times import microseconds_in, spans
+
+_OWNER = "backtest"
+_LONGEST_HOLD = 5
+"""A sample stands for so many usual steps at most. The rest of a longer wait is a gap."""
+
+
+class History(NamedTuple):
+    """A step function of time. Its times are elapsed ones, which no change of the clocks moves."""
+
+    times: Placed
+    """Those of the starts or of the samples, which tell what the wall showed."""
+    changes: np.ndarray
+    """Every time at which the number may change."""
+    present: Callable[[np.ndarray], np.ndarray]
+    first: float
+    last: float
+    gaps: np.ndarray
+    """Rows of (from, to), in order and apart."""
+
+
+def of_jobs(starts: Any, lengths: Any, gaps: Any, unit: str, clock: Clock | None) -> History:
+    """From the first start to the last."""
+    times = placed(_OWNER, "starts", starts, gaps, unit, clock)
+    lengths = spans(_OWNER, "lengths", lengths, microseconds_in(_OWNER, unit))
+    lengths = ranges.known(_OWNER, "lengths", lengths, ranges.NONNEGATIVE)
+    begins = times.elapsed
+    if begins.shape != lengths.shape or len(np.unique(begins)) < 2:
+        raise ValueError(
+            "backtest: starts and lengths must be lists of one length, with two or more "
+            "different starts"
+        )
+    ends = begins + lengths
+    present = functools.partial(number_present, begins, ends)
+    unseen = united(times.to_elapsed(times.gaps))
+    return History(times, np.append(begins, ends), present, begins.min(), begins.max(), unseen)
+
+
+def of_counts(times: Any, counts: np.ndarray, gaps: Any, unit: str, clock: Clock | None) -> History:
+    """Each count holds until the next sample, and the last for one step."""
+    given = placed(_OWNER, "times", times, gaps, unit, clock)
+    t, first = np.unique(given.elapsed, return_index=True)
+    if len(t) < 2:
+        raise ValueError("backtest: counts need two or more different times")
+    step = np.median(np.diff(t))
+    holes = np.stack([t[:-1] + step, t[1:]], -1)[np.diff(t) > _LONGEST_HOLD * step]
+
+    def present(at: np.ndarray) -> np.ndarray:
+        return counts[first][(np.searchsorted(t, at, side="right") - 1).clip(0)]
+
+    unseen = united(given.to_elapsed(given.gaps), holes)
+    return History(given, t, present, t[0], t[-1] + step, unseen)
+
+
+def of_record(data: Observations, unit: str, clock: Clock | None) -> History:
+    gaps = None if data.gaps is None else dated(data, data.gaps)
+    if data.job_starts is not None and data.job_lengths is not None:
+        ratio = microseconds_in(_OWNER, data.unit or unit) / microseconds_in(_OWNER, unit)
+        starts = dated(data, data.job_starts, data.utc_offsets)
+        return of_jobs(starts, data.job_lengths * ratio, gaps, unit, clock)
+    if (
+        data.times is None
+        or data.counts is None
+        or (data.reading and data.reading.kind != "counts")
+    ):
+        raise ValueError(
+            "a backtest needs a log of jobs, with a start and an end or a duration for each, or "
+            "counts of the number present"
+        )
+    return of_counts(dated(data, data.times, data.utc_offsets), data.counts, gaps, unit, clock)
