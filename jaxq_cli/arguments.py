@@ -108,6 +108,8 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     rows("--off", action="append", metavar="VALUE", help="a state that means idle; may be repeated")
     rows("--level", metavar="COLUMN", help="the readings, in a record")
     rows("--above", type=float, metavar="NUMBER", help="busy while the reading is above this")
+    rows("--count", metavar="COLUMN", help="samples of the number present, in a record")
+    rows("--arrivals", metavar="COLUMN", help="the arrivals in each interval, in a record")
     rows("--silence", choices=("gap", "same", "off"), help="what a long time without a row means")
     rows(
         "--cumulative",

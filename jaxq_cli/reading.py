@@ -18,7 +18,7 @@ from jaxq_cli.output import as_text
 
 _PASSED_ON = """length start end duration time state on off level above window unit duration_unit
     clock dayfirst decimal separator encoding sheet silence cumulative bridge any_of
-    timezone""".split()
+    timezone count arrivals""".split()
 
 
 def _as_flags(message: str) -> str:
@@ -63,11 +63,21 @@ def read(path: str, arguments: Namespace, by: str | None = None) -> Any:
     return found
 
 
+def _as_written(data: Observations, t: np.ndarray) -> list:
+    """Times of the record as ISO text by the wall clock, or as the plain numbers that they are."""
+    times = on_the_clock(data, t).tolist()
+    return [x.isoformat(" ") for x in times] if data.unit else times
+
+
 def _rows(data: Observations) -> dict[str, Any]:
+    if data.times is not None and data.counts is not None:
+        of_arrivals = data.reading is not None and data.reading.kind == "arrivals"
+        counts = [int(x) if x.is_integer() else x for x in data.counts.tolist()]
+        name = "arrivals" if of_arrivals else "count"
+        return {"time": _as_written(data, data.times), name: counts}
     columns: dict[str, Any] = {}
     if data.starts is not None:
-        starts = on_the_clock(data, data.starts).tolist()
-        columns["start"] = [x.isoformat(" ") for x in starts] if data.unit else starts
+        columns["start"] = _as_written(data, data.starts)
     suffix = f"_{data.unit}" if data.unit else ""
     columns[f"busy{suffix}"] = data.busy
     if data.idle is not None:
@@ -78,9 +88,12 @@ def _rows(data: Observations) -> dict[str, Any]:
 
 
 def summary(data: Observations) -> dict[str, Any]:
+    of_counts = {} if data.counts is None else {"samples": len(data.counts)}
     return {
         "periods": len(data.busy),
+        **of_counts,
         "unit": data.unit,
+        "zone": data.zone,
         "resolution": data.resolution,
         "skipped": [{"line": line, "reason": reason} for line, reason in data.skipped],
         "reading": data.reading and data.reading.as_dict(),
@@ -102,7 +115,8 @@ def show(arguments: Namespace, destinations: Destinations) -> None:
     def write_csv(file: IO[str]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         for index, (name, data) in enumerate(groups.items()):
-            columns = {} if by is None else {"group": [as_text(name)] * len(data.busy)}
+            size = len(data.busy if data.counts is None else data.counts)
+            columns = {} if by is None else {"group": [as_text(name)] * size}
             columns |= _rows(data)
             writer.writerows([columns] * (not index) + list(zip(*columns.values())))
 

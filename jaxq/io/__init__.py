@@ -39,14 +39,17 @@ def read_observations(
     bridge: Any = None,
     any_of: Column = None,
     timezone: str | None = None,
+    count: Column = None,
+    arrivals: Column = None,
 ) -> Observations:
-    """Read a list of busy periods, a log of jobs, or a record of states or readings.
+    """Read a list of busy periods, a log of jobs, or a record of states, readings or counts.
 
     What the file leaves in doubt raises a `ValueError` that names the option to give. Rows that
     cannot be used are listed in the result's `skipped`, and raise a warning.
 
     Args:
         path: text, .xlsx, Parquet or JSON, perhaps in gzip, zip or tar; or a pandas `DataFrame`.
+            The JSON may be the reply of a Prometheus range query.
         length: the column of a list of busy periods: a name in any case, or a position from 0.
         start, end, duration: the columns of a log. A date and a time are a pair of columns.
         where: keep the rows with a value, or one of a list, in these columns. `*` is any text.
@@ -64,13 +67,17 @@ def read_observations(
         job_lengths: keep the jobs with low < length <= high, in the unit of the results.
         clock: "unix", "unix-ms" or "excel", to read plain numbers as clock times.
         silence: what a long time without a row means: "gap" (not known), "same" (no change) or
-            "off". The default is "gap" among regular samples, and else "same".
+            "off". The default is "gap" among regular samples, and else "same". For counts, "off"
+            is a count of 0, and "same" is the default only if each row is a change.
         cumulative: whether the readings are a running total. `above` then holds for its rise from
-            one reading to the next, and is 0 by default.
+            one reading to the next, and is 0 by default. With `arrivals`, the rises are the counts.
         bridge: join periods across pauses up to this length, in the unit of the results.
         any_of: the column of the sources, in a record of several. It is busy while any of them is.
         timezone: such as "Europe/Berlin": the zone of times that have none, so that lengths are
-            right across a change of the clocks. Times that have one are shown in it.
+            right across a change of the clocks. Times that have one are shown in it. An
+            abbreviation such as CST means what it does in this zone.
+        count: a column of samples of the number present, such as parked cars.
+        arrivals: a column of the arrivals in each interval, such as calls in each half-hour.
 
     Returns:
         The `Observations`, whose `reading` says how the file was read.
@@ -78,6 +85,9 @@ def read_observations(
     Examples:
         >>> print(jq.read_observations({"start": [0, 1, 7], "end": [2, 4, 9]}).busy)
         [4. 2.]
+        >>> record = {"time": [0, 5, 10], "cars": [3, 7, 4]}
+        >>> print(jq.read_observations(record, count="cars").counts)
+        [3. 7. 4.]
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
     return _reader().read(path, Options.of(**keywords))

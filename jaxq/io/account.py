@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 _LARGE_PART = 0.2
+_MEANINGS = {"counts": "the number present at each time", "arrivals": "arrivals in each interval"}
+"""What the numbers are, in each kind of record of counts."""
 
 
 def warn(message: str) -> None:
@@ -23,15 +25,18 @@ class Reading:
     """How a file was read. What does not apply to its kind is None.
 
     Attributes:
-        kind: "busy periods", "jobs", "states" or "readings".
+        kind: "busy periods", "jobs", "states", "readings", "counts" (of the number present) or
+            "arrivals" (in each interval).
         columns: the column that served for each role, such as {"time": "ts", "level": "watts"}.
         on, off: the values of the state that were taken for each.
         above: the threshold of the readings, or with `cumulative` of their rise.
         silence: what a long time without a row was taken for: "gap", "same" or "off".
         first, last: the times that the file covers, as text if they are clock times.
         busy_share, gap_share: the shares of that time that were busy, and that are not known.
-        origin: the clock time from which `Observations.starts` count.
+        origin: the clock time from which `Observations.starts` and `times` count.
         trace: times on that scale and the readings there, thinned out for a plot.
+        step: the time between regular samples, in the unit of the results.
+        guessed: whether the reader chose by itself between the number present and arrivals.
     """
 
     kind: str
@@ -47,6 +52,8 @@ class Reading:
     gap_share: float | None = None
     origin: str | None = None
     trace: np.ndarray | None = dataclasses.field(default=None, repr=False, compare=False)
+    step: float | None = None
+    guessed: bool = False
 
     def as_dict(self) -> dict[str, Any]:
         """For JSON: every field but the trace."""
@@ -61,8 +68,11 @@ class Reading:
         if self.above is not None:
             what = "the rise between readings" if self.cumulative else "the reading"
             lines["on"] = f"while {what} is above {self.above:g}"
+        if self.kind in _MEANINGS:
+            lines["taken as"] = self._meaning_of_counts()
         if self.silence:
-            lines["silence"] = {"gap": "a gap", "same": "no change", "off": "off"}[self.silence]
+            off = "a count of 0" if self.kind in _MEANINGS else "off"
+            lines["silence"] = {"gap": "a gap", "same": "no change", "off": off}[self.silence]
         if self.first is not None:
             lines["covers"] = f"{self.first} to {self.last}"
         if self.busy_share is not None:
@@ -72,11 +82,20 @@ class Reading:
         rows = (f"  {name:10}{text}" for name, text in lines.items())
         return "\n".join([f"Read as a {noun} of {self.kind}:", *rows])
 
+    def _meaning_of_counts(self) -> str:
+        text = _MEANINGS[self.kind] + ", from the rise of a running total" * self.cumulative
+        if not self.guessed:
+            return text
+        if self.kind == "counts":
+            return f"{text}; for {_MEANINGS['arrivals']}, give --arrivals (in Python, arrivals=)"
+        return f"{text}; for {_MEANINGS['counts']}, give --count (in Python, count=)"
+
     def warn_of_losses(self, censored: np.ndarray | None, group: str = "") -> None:
         """If gaps, or periods that were cut short, are a large part."""
         if (self.gap_share or 0) > _LARGE_PART:
+            what = "count" if self.kind in _MEANINGS else "state"
             warn(
-                f"{group}{self.gap_share:.0%} of the time is lost to gaps, where the state is "
+                f"{group}{self.gap_share:.0%} of the time is lost to gaps, where the {what} is "
                 "not known"
             )
         if censored is None or self.kind == "busy periods":

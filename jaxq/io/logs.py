@@ -10,7 +10,7 @@ import pandas as pd
 from jaxq.io.account import Reading, shown, warn
 from jaxq.io.parsing import sources, values
 from jaxq.io.parsing.table import ParsedTable, warn_of_clock
-from jaxq.io.parsing.timestamps import NEVER, Timestamps
+from jaxq.io.parsing.timestamps import NEVER
 from jaxq.io.periods import coding, states
 from jaxq.io.periods.merging import merge_jobs
 from jaxq.io.periods.signals import Rules
@@ -24,7 +24,7 @@ _FEW_JOBS, _LONG_JOB, _MUCH_TIME = 0.01, 20, 0.15
 
 
 def read_jobs(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
-    (starts, local, _), ends, clock = rows.starts_and_ends(roles)
+    (starts, local, zoned, zone), ends, clock = rows.starts_and_ends(roles)
     latest = starts[starts < NEVER].max() if clock else np.inf
     running = ends > latest + _FAR_FUTURE
     ends = ends.mask(running, np.fmax(latest, ends[~running].max()))
@@ -42,7 +42,7 @@ def read_jobs(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
         warn_of_clock(jobs.start)
     if rows.options.job_lengths is None:
         _warn_of_long_jobs((jobs.end - jobs.start).to_numpy())
-    return jobs, clock, lambda jobs: _merged(jobs, clock, _bridge(rows, clock))
+    return jobs, clock, lambda jobs: _merged(jobs, clock, _bridge(rows, clock)).in_zone(zoned, zone)
 
 
 def _limits(job_lengths: tuple) -> tuple[float, float]:
@@ -84,9 +84,11 @@ def _merged(jobs: pd.DataFrame, clock: bool, bridge: float) -> Timeline:
     covered = shown(local[0], clock), shown(finishes[-1] + offsets[-1], clock)
     share = float(busy.sum() / (finishes[-1] - begins[0] or np.inf))
     reading = Reading("jobs", first=covered[0], last=covered[1], busy_share=share)
-    own, no_gaps = (local, last - first, running), np.zeros((0, 2))
+    own = local, last - first, running, local - first
+    no_gaps = np.zeros((0, 2))
+    after = np.arange(len(busy))
     return Timeline(
-        begins + offsets, busy, censored, quiet, np.arange(len(busy)), no_gaps, step, reading, own
+        begins + offsets, busy, censored, quiet, after, no_gaps, step, reading, own, offsets
     )
 
 
@@ -94,13 +96,7 @@ def read_states(rows: ParsedTable, roles: dict[str, list[str]], by: list[str]) -
     """`by` names the column of the groups, if there is one."""
     options, ends = rows.options, None
     if "time" in roles:
-        (times,), kind = rows.times([roles["time"]], options.clock)
-        clock = kind != "number"
-        if kind == "clock":
-            passed = DAY * (times.absolute.ffill().diff() < -DAY / 2).cumsum()  # midnights
-            times = Timestamps(times.absolute + passed, times.local + passed)
-        times = rows.in_zone(times)
-        rows.skip(~np.isfinite(times.absolute), "the time is not a time")
+        times, clock = rows.record_times(roles["time"])
     else:
         times, ends, clock = rows.starts_and_ends(roles)
     given = options.above, options.silence, options.cumulative, _bridge(rows, clock)
@@ -127,6 +123,7 @@ def read_states(rows: ParsedTable, roles: dict[str, list[str]], by: list[str]) -
         until = None if ends is None else record.end.to_numpy()
         numbered = record.source.to_numpy() if together else None
         found = states.timeline(given, record.value.to_numpy(float), rules, until, numbered)
+        found = found.in_zone(times.zoned, times.zone)
         return found._replace(reading=dataclasses.replace(found.reading, **taken))
 
     return usable, clock, periods

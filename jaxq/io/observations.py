@@ -12,10 +12,10 @@ from jaxq.io.times import MICRO, SECONDS
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Observations:
-    """Periods ready for `fit`.
+    """What a file holds: busy periods, with the jobs behind them if it has those, or counts.
 
     Attributes:
-        busy: the lengths of the busy periods.
+        busy: the lengths of the busy periods. It is empty for a record of counts.
         idle: those of the idle periods, or None if the file has none.
         censored: which periods were cut short, or None if the file can show no such thing.
         resolution: the step that the times look rounded to, or 0.
@@ -24,12 +24,12 @@ class Observations:
         skipped: (line, reason) for each row that could not be used.
         starts: when each busy period starts, or None for a list of lengths. Clock times are by the
             wall, from a Monday's midnight.
-        gaps: rows of (from, to), on the scale of `starts`, in which no start could be seen.
+        gaps: rows of (from, to), on the scale of `starts`, in which no start or count could be seen.
         job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
         job_censored: which jobs were still running, or None if none was.
         reading: how the file was read. `print` shows it.
         times, counts: those of each sample, for a record of counts; else None. The times are on the
-            scale of `starts`.
+            scale of `starts`, in order of true time. For arrivals, each is an interval's start.
         zone: the name of the time zone, such as "Europe/Berlin", if the file or the caller gave one.
         utc_offsets: how far the wall clock was ahead of UTC at each of `job_starts` or `times`, or
             else of `starts`, in `unit`. It is None if the times have no zone and no offset.
@@ -69,7 +69,19 @@ class Observations:
     def __str__(self) -> str:
         return f"{self!r}\n{self.reading}" if self.reading else repr(self)
 
+    def _of_counts(self, counts: np.ndarray) -> str:
+        of_arrivals = self.reading is not None and self.reading.kind == "arrivals"
+        text = f"{len(counts):,} counts of {'arrivals' if of_arrivals else 'the number present'}"
+        if len(counts):
+            text += f" (mean {counts.mean():.4g}, greatest {counts.max():g})"
+        text += f" from {self.rows:,} rows" + (f", in {self.unit}" if self.unit else "")
+        step = self.reading and self.reading.step
+        return text + (f", at a step of {step:g}" if step else ", at uneven times")
+
     def __repr__(self) -> str:
+        if self.counts is not None:
+            text = self._of_counts(self.counts)
+            return f"{text}\n{self.skipped_summary}" if self.skipped else text
         text = f"{len(self.busy):,} busy periods"
         cut = 0 if self.censored is None else self.censored.sum()
         text += f" ({cut:,} cut short)" if cut else ""

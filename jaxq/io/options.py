@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 from jaxq.io.times import SECONDS
 
-ROLES = ("length", "start", "end", "duration", "time", "state", "level")
+ROLES = ("length", "start", "end", "duration", "time", "state", "level", "count", "arrivals")
 CLOCKS = {"unix": (1.0, 0.0), "unix-ms": (1e-3, 0.0), "excel": (86400.0, -25569.0)}
 """The seconds in a unit, and the units from 1970 to the origin."""
+UNIX_CLOCKS = {"unix": 1.0, "unix-ms": 1e-3, "unix-us": 1e-6, "unix-ns": 1e-9}
+"""The seconds in a unit, for the Unix times that the reader tells apart by their size."""
+DURATION_UNITS = {"milliseconds": 1e-3, **SECONDS}
+"""The seconds in each unit that a file's durations may have."""
 
 
 class Options(NamedTuple):
@@ -38,10 +42,13 @@ class Options(NamedTuple):
     @staticmethod
     def of(**keywords: Any) -> "Options":
         named = {role: keywords.pop(role, None) for role in ROLES}
+        if keywords.get("above") is not None and named["level"] is None:
+            # With a threshold, counts are readings like any others.
+            named["level"] = named.pop("count")
         options = Options({role: x for role, x in named.items() if x is not None}, **keywords)
         choices: dict[str, Any] = {
             "unit": SECONDS,
-            "duration_unit": SECONDS,
+            "duration_unit": DURATION_UNITS,
             "decimal": (".", ","),
             "clock": CLOCKS,
         }

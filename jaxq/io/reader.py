@@ -9,11 +9,13 @@ import pandas as pd
 
 from jaxq.io import logs
 from jaxq.io.account import Reading, warn
+from jaxq.io.counts.record import Record
 from jaxq.io.formats import files
 from jaxq.io.observations import Observations
 from jaxq.io.options import Options
-from jaxq.io.parsing import columns, values
+from jaxq.io.parsing import columns, count_columns, values
 from jaxq.io.parsing.table import ParsedTable
+from jaxq.io.periods import polling
 from jaxq.io.periods.timeline import Hours, rounding_step
 from jaxq.io.times import DAY, MICRO, SECONDS
 
@@ -24,19 +26,30 @@ Builder = Callable[[pd.DataFrame], Observations]
 
 
 def read(source: Any, options: Options) -> Observations:
-    rows, usable, build = _parse(source, options, None)
+    rows, usable, build, what = _parse(source, options, None)
     found = _with_skipped(build(usable) if len(usable) else None, rows.count, rows.skipped)
-    if not len(found.busy):
-        raise ValueError(f"no busy period is left: {_why_none(found, options)}")
+    if _is_empty(found):
+        raise ValueError(f"no {what} is left: {_why_none(found, options)}")
     assert found.reading
     found.reading.warn_of_losses(found.censored)
+    polling.warn_if_coarse(found)
     if found.skipped:
         warn(found.skipped_summary)
     return found
 
 
+def _is_empty(found: Observations) -> bool:
+    return not len(found.busy) and found.counts is None
+
+
 def _why_none(found: Observations, options: Options) -> str:
     if not (reading := found.reading):
+        return found.skipped_summary
+    if reading.kind in ("counts", "arrivals"):
+        if options.window or options.dates:
+            return "none lies within the window and dates"
+        if reading.cumulative:
+            return "a running total needs two readings in a row"
         return found.skipped_summary
     if reading.trace is not None and np.isfinite(levels := reading.trace[1]).any():
         what = "rise" if reading.cumulative else "reading"
@@ -55,26 +68,29 @@ def _why_none(found: Observations, options: Options) -> str:
 
 
 def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observations]:
-    rows, usable, build = _parse(source, options, by)
+    rows, usable, build, what = _parse(source, options, by)
     names = rows.table[columns.find(rows.table, by)]
     sizes = names.value_counts()
     if len(sizes) > _MOST_GROUPS:
         raise ValueError(f"{names.name} makes more than the limit of {_MOST_GROUPS:,} groups")
+    # Building a group of counts may give up more of its rows, so it comes first.
+    built = {name: build(group) for name, group in usable.groupby(names)}
     lost = names[names.index.isin(list(rows.skipped))]
     lines, found = lost.groupby(lost).groups, {}
-    for name, group in usable.groupby(names):
-        if len((own := build(group)).busy):
+    for name, own in built.items():
+        if not _is_empty(own):
             skipped = {x: rows.skipped[x] for x in lines.get(name, ())}
             found[name] = _with_skipped(own, int(sizes[name]), skipped)
     for name, own in found.items():
         assert own.reading
         own.reading.warn_of_losses(own.censored, f"{name}: ")
+        polling.warn_if_coarse(own, f"{name}: ")
     if rows.skipped:
         warn(_with_skipped(None, rows.count, rows.skipped).skipped_summary)
     if empty := sorted(set(sizes.index) - found.keys()):
-        warn(f"no busy period is left in {len(empty):,} groups: {', '.join(empty[:10])}")
+        warn(f"no {what} is left in {len(empty):,} groups: {', '.join(empty[:10])}")
     if not found:
-        raise ValueError(f"no group of {names.name} has a busy period")
+        raise ValueError(f"no group of {names.name} has a {what}")
     return found
 
 
@@ -84,17 +100,30 @@ def _with_skipped(found: Observations | None, count: int, skipped: dict) -> Obse
     return dataclasses.replace(found, rows=count, skipped=in_order)
 
 
-def _parse(source: Any, options: Options, by: Any) -> tuple[ParsedTable, pd.DataFrame, Builder]:
+def _parse(
+    source: Any, options: Options, by: Any
+) -> tuple[ParsedTable, pd.DataFrame, Builder, str]:
+    """The table, its usable rows, what makes observations of them, and the name of one of those."""
     table = files.read_table(source, options)
     label = [] if by is None else [columns.find(table, by)]
     together = [] if options.any_of is None else columns.listed(table, options.any_of)
-    roles = columns.assign(table, options, label + together)
+    roles = columns.named_roles(table, options)
+    rows = ParsedTable(table, options)
+    if "length" not in roles:
+        kinds = columns.kinds_of(table, roles, label + together)
+        of_counts = count_columns.assign(rows, roles, kinds)
+        roles = of_counts or columns.assign(table, options, roles, kinds)
     roles |= {"any_of": together} if together else {}
-    rows, of_states = ParsedTable(table, options), bool({"state", "level"} & roles.keys())
+    if count_columns.ROLES & roles.keys():
+        record = Record(rows, roles, label)
+        _warn_of_unit(options, record.clock)
+        kept = _hours(options, record.clock)
+        return rows, record.usable, lambda part: record.observations(part, kept), "count"
+    of_states = bool({"state", "level"} & roles.keys())
     if options.job_lengths is not None and (of_states or "length" in roles):
         raise ValueError("job_lengths needs a log of jobs")
     if not of_states and (options.silence or options.cumulative):
-        raise ValueError("silence and cumulative need a record of states or readings")
+        raise ValueError("silence and cumulative need a record of states, readings or counts")
     if "length" in roles:
         usable, clock, build = _read_list(rows, roles["length"][0])
     else:
@@ -109,12 +138,16 @@ def _parse(source: Any, options: Options, by: Any) -> tuple[ParsedTable, pd.Data
             timeline = timeline._replace(reading=reading)
             return (timeline.within(hours) if hours else timeline).observations(unit, 0, [])
 
+    _warn_of_unit(options, clock)
+    return rows, usable, build, "busy period"
+
+
+def _warn_of_unit(options: Options, clock: bool) -> None:
     if options.unit and not clock:
         warn(
             f"unit={options.unit!r} does not apply, as the file holds plain numbers: "
             "give clock if they are clock times"
         )
-    return rows, usable, build
 
 
 def _hours(options: Options, clock: bool) -> Hours | None:

@@ -3,15 +3,18 @@
 import datetime
 import zoneinfo
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxq.io.account import warn
-from jaxq.io.times import MICRO
+from jaxq.io.times import DAY, MICRO
 
 _QUARTER_HOUR = 900 * MICRO
 """Clocks change only on these."""
 _EPOCH = datetime.datetime(1970, 1, 1)
+FARTHEST = 9e15
+"""Times further from 1970 than this, 285 years, are fillers, and are given no offset."""
 
 
 def named(timezone: str) -> zoneinfo.ZoneInfo:
@@ -21,12 +24,46 @@ def named(timezone: str) -> zoneinfo.ZoneInfo:
         raise ValueError(f"timezone must be such as 'Europe/Berlin', got {timezone!r}") from None
 
 
+def name_of(tzinfo: Any) -> str | None:
+    """The name of a zone of zoneinfo, pytz, dateutil or Arrow, or None for a bare offset."""
+    name = str(tzinfo)
+    if name.upper() in ("UTC", "TZUTC()", "Z"):
+        return "UTC"
+    # dateutil shows the path of the zone's file.
+    name = name.removeprefix("tzfile('").removesuffix("')").rpartition("zoneinfo/")[2]
+    try:
+        return named(name).key
+    except ValueError:
+        return None
+
+
+def carried_by(times: Any) -> str | None:
+    """The name of the zone of a pandas column or index, or of a sequence of datetimes."""
+    dtype = getattr(times, "dtype", None)
+    if zone := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):
+        return name_of(zone)
+    if dtype is not None and dtype != np.dtype(object):
+        return None
+    found = {str(x.tzinfo): x.tzinfo for x in times if isinstance(x, datetime.datetime)}
+    return name_of(*found.values()) if len(found) == 1 else None
+
+
 def _offsets(t: np.ndarray, placed: Callable[[datetime.datetime], datetime.datetime]) -> np.ndarray:
-    known = np.abs(t) < 9e15
-    quarters, index = np.unique(t[known] // _QUARTER_HOUR, return_inverse=True)
-    each = (placed(_EPOCH + datetime.timedelta(minutes=15 * x)).utcoffset() for x in quarters)
+    def looked_up(moments: np.ndarray) -> np.ndarray:
+        distinct, index = np.unique(moments, return_inverse=True)
+        each = (placed(_EPOCH + datetime.timedelta(microseconds=x)).utcoffset() for x in distinct)
+        return np.array(list(each), "timedelta64[us]").astype(float)[index]
+
+    # Each look-up is slow, so only a day on which the clocks change is looked at closely.
+    known = np.abs(t) < FARTHEST
+    moments = t[known]
+    days, index = np.unique(np.floor(moments / DAY) * DAY, return_inverse=True)
+    at_midnight = looked_up(days)
+    changing = (at_midnight != looked_up(days + DAY))[index]
+    offsets = at_midnight[index]
+    offsets[changing] = looked_up(moments[changing] // _QUARTER_HOUR * _QUARTER_HOUR)
     found = np.zeros(len(t))
-    found[known] = np.array(list(each), "timedelta64[us]").astype(float)[index]
+    found[known] = offsets
     return found
 
 
@@ -35,11 +72,14 @@ def on_the_wall(absolute: np.ndarray, timezone: str) -> np.ndarray:
     return absolute + _offsets(absolute, lambda x: x.replace(tzinfo=datetime.UTC).astimezone(zone))
 
 
-def in_utc(local: np.ndarray, timezone: str, after: np.ndarray | None = None) -> np.ndarray:
+def in_utc(
+    local: np.ndarray, timezone: str, after: np.ndarray | None = None, distinct: bool = False
+) -> np.ndarray:
     """NaN for a time that the clocks skipped.
 
     A time that they showed twice is the first that is not before `after`. Without that, it is the
-    second once the rows have stepped back.
+    second once the rows have stepped back. With `distinct`, no source has an instant twice, so
+    hourly rows that stand still have stepped back too.
     """
     zone = named(timezone)
     early = local - _offsets(local, lambda x: x.replace(tzinfo=zone))
@@ -54,6 +94,9 @@ def in_utc(local: np.ndarray, timezone: str, after: np.ndarray | None = None) ->
         steps = np.diff(local[run], prepend=local[run[0]])
         if steps.min() < 0:
             found[run[steps.argmin() :]] = late[run[steps.argmin() :]]
+        elif distinct and not steps.any() and len(run) % 2 == 0:
+            second_half = run[len(run) // 2 :]
+            found[second_half] = late[second_half]
         else:
             warn(f"the clocks of {timezone} showed some of the times twice: the first is taken")
     return found

@@ -207,9 +207,45 @@ def plot_plan(
     return figure
 
 
+def _plot_counts(data: Observations, times: np.ndarray, counts: np.ndarray, label: str) -> Any:
+    """The counts and the gaps among them: all, and the first few."""
+    up_close = 200  # So many samples can still be told apart across the figure.
+    sizes = dict.fromkeys([len(times), min(len(times), up_close)])
+    figure, panels = _figure(len(sizes), stacked=True)
+    gaps = np.zeros((0, 2)) if data.gaps is None else data.gaps
+    # The line is broken at each gap, so that it shows no count where none is known.
+    breaks = np.searchsorted(np.maximum.accumulate(times), gaps[:, 0])
+    t = on_the_clock(data, np.insert(times, breaks, gaps[:, 0]))
+    broken = np.insert(counts, breaks, np.nan)
+    for axes, size in zip(panels, sizes):
+        shown = size + (breaks < size).sum()
+        axes.step(t[:shown], broken[:shown], where="post", linewidth=0.7, label="count")
+        spans = gaps[breaks < size]
+        axes.fill_between(
+            on_the_clock(data, spans.ravel()),
+            np.tile([1, 0], len(spans)),
+            step="post",
+            color="0.5",
+            label="gap",
+            transform=axes.get_xaxis_transform(),
+            linewidth=0,
+            alpha=0.3,
+        )
+        axes.set_ylim(bottom=0)
+        axes.set_ylabel(label)
+        axes.set_title(f"{'All' if size == len(times) else 'The first'} {size:,} counts")
+        axes.tick_params(labelsize="small")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper")
+    return figure
+
+
 def plot_reading(data: Observations) -> Any:
-    """The readings with their threshold, and the periods found: all, and the first few."""
+    """The counts, or the readings with their threshold and the periods: all, and the first few."""
     reading = data.reading
+    if data.times is not None and data.counts is not None:
+        of_arrivals = reading is not None and reading.kind == "arrivals"
+        label = "arrivals" if of_arrivals else "number present"
+        return _plot_counts(data, data.times, data.counts, label)
     if data.starts is None or reading is None:
         raise ValueError("a list of lengths has no times to draw")
     placed, ends = functools.partial(on_the_clock, data), data.starts + data.busy

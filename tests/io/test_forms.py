@@ -185,9 +185,11 @@ def test_the_limit_holds_once_unpacked(tmp_path, monkeypatch):
 STATES = "time,state\n" + "".join(
     f"2024-01-01 0{i}:00,{x}\n" for i, x in enumerate("off on off on ? off".split())
 )
+COUNTS = "time,cars\n" + "".join(f"2024-01-01 0{i}:00,{x}\n" for i, x in enumerate("3072514"))
+REPLY = '[{"metric": {"pod": "a"}, "values": [[60, "3"], [120, "0"], [180, "7"], [240, "2"]]}]'
 SEEDS = [
     x.encode()
-    for x in (*FORMS.values(), STATES, "busy,idle,censored\n1,2,no\n3,,yes")
+    for x in (*FORMS.values(), STATES, COUNTS, REPLY, "busy,idle,censored\n1,2,no\n3,,yes")
     if len(x) < 2000
 ]
 SEEDS += [*LOGS.values(), FRAME.to_parquet(), gzip.compress(CLEAN.encode(), mtime=0)]
@@ -223,6 +225,8 @@ PIECES = [
             {"above": 3},
             {"duration_unit": "hours"},
             {"time": 0},
+            {"count": 1, "silence": "same"},
+            {"arrivals": 1, "cumulative": True},
             {"start": 0, "end": 1},
         ]
     ),

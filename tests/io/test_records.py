@@ -83,8 +83,11 @@ def test_a_column_that_mirrors_the_state_or_the_time_is_no_source():
 
 
 def test_a_count_is_no_state():
-    with pytest.raises(ValueError, match="cannot tell"):
-        busy({"time": at(MINUTES), "retries": ON + 3 * (MINUTES % 50 == 0)})
+    retries = ON + 3 * (MINUTES % 50 == 0)
+    found = jq.read_observations({"time": at(MINUTES), "retries": retries})
+    assert found.reading.kind == "counts" and list(found.counts) == list(retries)
+    with pytest.raises(ValueError, match="cannot tell.*count"):
+        busy({"time": at(MINUTES**1.7 % 5000), "retries": retries})
 
 
 @pytest.mark.parametrize("silence", ["same", "off"])

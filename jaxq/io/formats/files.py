@@ -16,6 +16,13 @@ import pandas as pd
 from jaxq.io.formats import cells, text, typed
 from jaxq.io.options import Options
 
+try:
+    from lzma import LZMAError
+except ImportError:  # Python may be built without lzma, and zipfile then refuses such an archive.
+    LZMAError = zlib.error  # type: ignore[assignment,misc]
+
+_DAMAGE = zipfile.BadZipFile, gzip.BadGzipFile, tarfile.TarError, zlib.error, LZMAError, EOFError
+"""What the unpackers raise for an archive that is damaged or cut off."""
 _BLOCK = 1 << 20
 _BINARY = b"PAR1", b"PK\x03\x04"
 
@@ -34,7 +41,7 @@ def read_table(source: Any, options: Options) -> pd.DataFrame:
         cells.check_bytes(path.stat().st_size)
         with path.open("rb") as file:
             return _with_data(_read(_out_of_tar(_unpacked(file)), options))
-    except (zipfile.BadZipFile, gzip.BadGzipFile, tarfile.TarError, zlib.error, EOFError) as error:
+    except _DAMAGE as error:
         raise ValueError(f"{path}: the archive is damaged or cut off: {error}") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error

@@ -11,18 +11,40 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 from openpyxl.utils.datetime import WINDOWS_EPOCH, to_excel
 
-from jaxq.io.formats import cells
+from jaxq.io import zones
+from jaxq.io.formats import cells, prometheus, strict
+from jaxq.io.times import MICRO
 
 _COMMENT = re.compile(r"\s*((#|//).*)?")
 
 
+def _zoned_as_text(column: pd.Series, zone: str) -> pd.Series:
+    """The time on the wall, with its offset. Arrow's own text knows no summer time after 2037."""
+    moments = pa.array(column).cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64())
+    utc = moments.fill_null(0).to_numpy()
+    # Whole seconds are exact as floats in any year, and microseconds are not.
+    rounded = utc // int(MICRO) * MICRO
+    minutes = np.round((zones.on_the_wall(rounded, zone) - rounded) / (60 * MICRO)).astype(int)
+    wall = pa.array(utc + minutes * int(60 * MICRO), pa.timestamp("us"), column.isna().to_numpy())
+    distinct, index = np.unique(minutes, return_inverse=True)
+    offsets = [f"{'-' if x < 0 else '+'}{abs(x) // 60:02}:{abs(x) % 60:02}" for x in distinct]
+    text = pa.large_string()
+    suffixes = pa.array(["Z"] if zone == "UTC" else offsets, text).take(index)
+    joined = pc.binary_join_element_wise(wall.cast(text), suffixes, pa.scalar("", text))
+    return joined.fill_null("").to_pandas()
+
+
 def _as_text(column: pd.Series) -> pd.Series:
+    if column.dtype.kind == "M" and (zone := zones.carried_by(column)):
+        return _zoned_as_text(column, zone)
     if column.dtype.kind == "m":
         return (_as_text(column.dt.total_seconds()) + "s").where(column.notna(), "")
     if column.dtype.kind in "Mfiub":
@@ -36,6 +58,14 @@ def _has_floats(column: pd.Series) -> bool:
     return column.dtype.kind == "f"
 
 
+def _zone_of(column: pd.Series) -> str | None:
+    if column.dtype == object:
+        first = column.head(cells.SAMPLE)
+        if not any(isinstance(x, datetime.datetime) for x in first):
+            return None
+    return zones.carried_by(column)
+
+
 def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     cells.check_size(*frame.shape)
     own_index = frame.index.dtype.kind in "Mm" or any(frame.index.names)
@@ -45,12 +75,14 @@ def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
     table = pd.DataFrame(dict(zip(names, columns)))
     table.index += 1
     table.attrs["points"] = [name for name, (_, x) in zip(names, frame.items()) if _has_floats(x)]
+    table.attrs["zones"] = {name: _zone_of(x) for name, (_, x) in zip(names, frame.items())}
     return table
 
 
 def from_parquet(raw: bytes) -> pd.DataFrame:
     try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
+        # In nanoseconds, the default for INT96, a date after 2262 wraps round in silence.
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), coerce_int96_timestamp_unit="us")
         cells.check_size(file.metadata.num_rows, file.metadata.num_columns)
         size, batches = 0, []
         groups = map(file.metadata.row_group, range(file.num_row_groups))
@@ -74,13 +106,18 @@ def is_json(text: str) -> bool:
 
 
 def from_json(text: str) -> pd.DataFrame:
-    """An array of objects, an object that holds one such array, or an object on each line."""
+    """An array of objects, an object that holds one such array, or an object on each line.
+
+    The reply of a Prometheus range query has a form of its own.
+    """
     try:
         whole = json.loads(text)
     except (ValueError, RecursionError) as error:
         if text.lstrip().startswith("["):
             raise ValueError(f"not a whole JSON array: {error}") from None
         return _from_json_lines(text)
+    if series := prometheus.series_in(whole):
+        return prometheus.as_table(series)
     if isinstance(whole, dict):
         arrays = [x for x in whole.values() if isinstance(x, list) and x and isinstance(x[0], dict)]
         if len(arrays) != 1:
@@ -143,8 +180,11 @@ def from_workbook(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
     cells.check_bytes(sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            content = io.BytesIO(strict.in_usual_form(raw))
+            book = openpyxl.load_workbook(content, read_only=True, data_only=True)
             sheets = book.worksheets
+            if not sheets:
+                raise ValueError("the workbook has no sheet that can be read; save it as CSV")
             if sheet is None:
                 ranks = list(map(_holds_data, sheets))
                 chosen = [x for x, rank in zip(sheets, ranks) if rank == max(ranks)]

@@ -6,17 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from jaxq.io.formats import prometheus
 from jaxq.io.formats.cells import counts_rows
 from jaxq.io.options import Options
+from jaxq.io.parsing import lookalikes
 from jaxq.io.parsing.values import has_units, kind_of, names_a_date, words
 from jaxq.io.periods import coding
 
-_PATTERNS = {
+PATTERNS = {
     "start": r"\b(start|begin|from\b|arriv)",
     "end": r"\b(end(ed|s|time|date)?\b|stop|finish|to\b|until|depart)",
     "duration": r"dur|length|elapsed|\b(busy|minutes|seconds|hours)\b",
 }
-_ENDED = _PATTERNS["end"] + "|complet|closed|done"
+ENDED = PATTERNS["end"] + "|complet|closed|done|final"
 _TIME_NAME = r"time|stamp|changed|when|^(t|ts|date|at)$"
 _TIMES = ("timestamp", "date", "clock")
 
@@ -27,6 +29,8 @@ def find(table: pd.DataFrame, wanted: str | int) -> str:
     key = words(str(wanted)).replace(" ", "")
     matches = [name for name in names if name == wanted]
     matches = matches or [name for name in names if words(name).replace(" ", "") == key]
+    if not matches and wanted in table.attrs.get("metrics", ()):
+        matches = [prometheus.VALUE]
     if not matches and str(wanted).isdigit():
         matches = names[int(wanted) : int(wanted) + 1]
     if len(matches) != 1:
@@ -37,28 +41,41 @@ def find(table: pd.DataFrame, wanted: str | int) -> str:
     return matches[0]
 
 
-def assign(table: pd.DataFrame, options: Options, labels: list[str]) -> dict[str, list[str]]:
-    """The columns for each role. `labels` name groups, and have none."""
+def named_roles(table: pd.DataFrame, options: Options) -> dict[str, list[str]]:
+    """The columns for each role that the caller has named."""
     named = options.named
+    of_values = [x for x in ("count", "arrivals", "length", "state", "level") if x in named]
+    if len(of_values) > 1 and of_values[0] in ("count", "arrivals"):
+        raise ValueError(f"name either {of_values[0]} or {of_values[1]}, and not both")
     if "length" in named and len(named) > 1 or {"start", "end", "duration"} <= named.keys():
         raise ValueError("name either length, or start with one of end and duration")
     timed_log = "time" in named and {"start", "end", "duration"} & named.keys()
     if timed_log or {"state", "level"} <= named.keys():
         raise ValueError("name either state or level, and either time or start")
-    roles = {role: listed(table, wanted) for role, wanted in named.items()}
-    if "length" in roles:
-        return roles
+    return {role: listed(table, wanted) for role, wanted in named.items()}
+
+
+def kinds_of(table: pd.DataFrame, roles: dict[str, list[str]], labels: list[str]) -> dict[str, str]:
+    """The kind of each column that may have a role. `labels` name groups, and have none."""
+    labels = labels + table.attrs.get("labels", [])
     kinds = {name: kind_of(table[name]) for name in table.columns if name not in labels}
-    kinds |= {name: kind_of(table[name]) for names in roles.values() for name in names}
+    return kinds | {name: kind_of(table[name]) for names in roles.values() for name in names}
+
+
+def assign(
+    table: pd.DataFrame, options: Options, roles: dict[str, list[str]], kinds: dict[str, str]
+) -> dict[str, list[str]]:
+    """The columns for each role, given the named `roles`, in a table that holds no counts."""
     of_record = options.on, options.off, options.above, options.silence, options.cumulative
     asked = any(x is not None for x in of_record) or {"time", "state", "level"} & roles.keys()
-    if asked or (not roles and _is_record(table, kinds)):
+    is_series = "labels" in table.attrs
+    if asked or is_series or (not roles and is_record(table, kinds)):
         return _of_record(table, kinds, roles, options)
     return _of_jobs(table, kinds, roles, bool(options.clock))
 
 
-def _matching(role: str, kinds: Mapping[str, str]) -> list[str]:
-    pattern = _PATTERNS[role]
+def matching(role: str, kinds: Mapping[str, str]) -> list[str]:
+    pattern = PATTERNS[role]
     return [x for x, kind in kinds.items() if kind != "text" and re.search(pattern, words(x))]
 
 
@@ -68,7 +85,7 @@ def _is_count(column: pd.Series) -> bool:
     return bool(((numbers > 0) & (numbers != 1)).any())
 
 
-def _state_columns(table: pd.DataFrame, kinds: Mapping[str, str], on: Any = None) -> list[str]:
+def state_columns(table: pd.DataFrame, kinds: Mapping[str, str], on: Any = None) -> list[str]:
     """Those whose values are mostly the usual words, or hold the given one."""
     found = []
     for name, kind in kinds.items():
@@ -85,7 +102,7 @@ def _state_columns(table: pd.DataFrame, kinds: Mapping[str, str], on: Any = None
     return [x for x in found if re.search("state|status", words(x))] or found
 
 
-def _time_columns(kinds: Mapping[str, str]) -> list[str]:
+def time_columns(kinds: Mapping[str, str]) -> list[str]:
     for wanted in ("timestamp", "clock", "date"):
         if found := [name for name, kind in kinds.items() if kind == wanted]:
             return [x for x in found if "changed" in words(x)] or found
@@ -93,11 +110,11 @@ def _time_columns(kinds: Mapping[str, str]) -> list[str]:
     return [x for x in numbers if re.search(_TIME_NAME, words(x))]
 
 
-def _is_record(table: pd.DataFrame, kinds: Mapping[str, str]) -> bool:
+def is_record(table: pd.DataFrame, kinds: Mapping[str, str]) -> bool:
     """A log or a list may have a column of flags too, so their own columns speak against it."""
-    durations = [x for x in _matching("duration", kinds) if words(x) != "busy"]
-    ends = _matching("end", kinds) or durations
-    times = _time_columns(kinds)
+    durations = [x for x in matching("duration", kinds) if words(x) != "busy"]
+    ends = matching("end", kinds) or durations
+    times = time_columns(kinds)
     several = len(times) > 1 and not re.search("changed|updated", words("".join(times)))
     if ends or several or not times:
         return False
@@ -106,7 +123,7 @@ def _is_record(table: pd.DataFrame, kinds: Mapping[str, str]) -> bool:
         first = pd.to_numeric(digits, errors="coerce")
         if not (first.diff() >= 0).mean() > 0.9:
             return False
-    return bool(_state_columns(table, kinds))
+    return bool(state_columns(table, kinds))
 
 
 def _only(role: str, found: list[str], kinds: Mapping[str, str]) -> list[str]:
@@ -125,49 +142,81 @@ def _of_record(
     if value == "level" and "state" in roles:
         roles["level"] = roles.pop("state")
     others = {name: kind for name, kind in kinds.items() if name not in roles.get(value, ())}
-    closing = _matching("end", others) or _matching("duration", others)
-    over_intervals = _matching("start", others) and closing
+    closing = matching("end", others) or matching("duration", others)
+    over_intervals = matching("start", others) and closing
     if "time" not in roles and (over_intervals or {"start", "end", "duration"} & roles.keys()):
         roles |= _of_jobs(table, others, {role: x for role, x in roles.items() if role != value})
     else:
-        time = roles.get("time") or _only("time", _time_columns(others), others)
-        roles["time"] = _with_date(time, kinds)
+        time = roles.get("time") or _only("time", time_columns(others), others)
+        roles["time"] = with_date(time, kinds)
     if value not in roles:
         free = {name: kind for name, kind in kinds.items() if name not in sum(roles.values(), [])}
         numbers = [x for x, kind in free.items() if kind == "number" and not counts_rows(table[x])]
         numbers = numbers or [x for x in free if has_units(table[x])]
         given = options.off if options.on is None else options.on
-        found = numbers if value == "level" else _state_columns(table, free, given)
+        found = numbers if value == "level" else state_columns(table, free, given)
+        if value == "state" and not found and len(free) > 1 and numbers:
+            raise ValueError(
+                f"the state may be in any of the columns {', '.join(free)}: "
+                "give state, or count for the number present"
+            )
         roles[value] = _only(value, found or list(free), kinds)
         if value == "state" and given is None and _is_count(table[roles[value][0]]):
             raise ValueError(
                 f"{roles[value][0]} holds numbers beside 0 and 1, so it is no state: "
-                "give level with above, or on and off"
+                "give count for the number present, or arrivals for the arrivals in each interval, "
+                "or level with above, or on and off"
             )
     return roles
 
 
 def _lone_time(table: pd.DataFrame, kinds: Mapping[str, str], clock: bool) -> list[str]:
     """The one column of times in a log with durations, if there is one."""
-    times = _time_columns(kinds) or _matching("end", kinds)
-    durations = set(_matching("duration", kinds)) - set(times)
+    times = time_columns(kinds) or matching("end", kinds)
+    durations = set(matching("duration", kinds)) - set(times)
     if len(times) != 1 or kinds[times[0]] == "timestamp":
         return times if len(times) == 1 else []
     if kinds[times[0]] == "number":  # a list of lengths may have a column called time too
         unix = pd.to_numeric(table[times[0]].head(100), errors="coerce").median() > 3e8
-        return times if durations and (clock or unix or re.search(_ENDED, words(times[0]))) else []
+        return times if durations and (clock or unix or re.search(ENDED, words(times[0]))) else []
     return times if durations and kinds[times[0]] == "clock" and "date" in kinds.values() else []
+
+
+def _with_unix_times(
+    table: pd.DataFrame, kinds: Mapping[str, str], duration: str
+) -> dict[str, list[str]] | None:
+    """The roles in a log whose Unix times have no telling name, or None for a list of lengths."""
+    if any(re.search(r"\b(busy|idle|censored)\b", words(name)) for name in kinds):
+        return None
+    unix = lookalikes.unix_columns(table, {x: kinds[x] for x in kinds if x != duration})
+    if len(unix) == 1:
+        (time,) = unix
+        return {"end" if re.search(ENDED, words(time)) else "start": [time], "duration": [duration]}
+    if not unix:
+        return None
+    if pair := lookalikes.pair_that_spans(unix, table[duration]):
+        return {"start": [pair[0]], "end": [pair[1]]}
+    raise ValueError(
+        f"the start may be in any of the columns {', '.join(unix)}, which look like Unix times: "
+        "give start, or length for a list of busy periods"
+    )
 
 
 def _of_jobs(
     table: pd.DataFrame, kinds: dict[str, str], roles: dict[str, list[str]], clock: bool = False
 ) -> dict[str, list[str]]:
     """The columns for `length`, or for two of `start`, `end` and `duration`."""
+    named = [name for names in roles.values() for name in names]
+    likely = matching("start", kinds) + matching("end", kinds)
+    stand_ins = lookalikes.stand_ins(table, kinds, [x for x in likely if x not in named])
+    every_column = ", ".join(kinds)
+    if not {"start", "end"} & roles.keys() or any(kinds[x] == "timestamp" for x in named):
+        kinds = {name: kind for name, kind in kinds.items() if name not in stand_ins}
     usable = [name for name, kind in kinds.items() if kind != "text"]
 
     def guess(role: str) -> list[str]:
         taken = [name for names in roles.values() for name in names]
-        found = [name for name in _matching(role, kinds) if name not in taken]
+        found = [name for name in matching(role, kinds) if name not in taken]
         if role == "duration":
             found = [x for x in found if kinds[x] in ("number", "clock", "span")]
             found = [x for x in found if "idle" not in words(x)]
@@ -182,14 +231,15 @@ def _of_jobs(
         return found
 
     stamps = [name for name in usable if kinds[name] == "timestamp"]
+    stamps.sort(key=lambda name: bool(re.search(ENDED, words(name))))
     spans = [name for name in usable if kinds[name] in ("number", "clock", "span")]
     spans = [name for name in spans if not (len(usable) > 1 and counts_rows(table[name]))]
     by_end = {"end", "duration"} <= roles.keys()
     start = roles.get("start") or ([] if by_end else guess("start"))
     times = roles.get("end") or _lone_time(table, {x: kinds[x] for x in usable}, clock)
     if not start and times and (len(stamps) < 2 or by_end):
-        role = "end" if "end" in roles or re.search(_ENDED, words(times[0])) else "start"
-        roles[role] = _with_date(times, kinds)
+        role = "end" if "end" in roles or re.search(ENDED, words(times[0])) else "start"
+        roles[role] = with_date(times, kinds)
         if duration := roles.get("duration") or guess("duration"):
             return {role: roles[role], "duration": duration}
     elif start := start or (stamps[:1] if len(stamps) == 2 else []):
@@ -202,16 +252,17 @@ def _of_jobs(
                 roles["duration"] = duration
         if len(roles) == 2:
             return {
-                role: x if role == "duration" else _with_date(x, kinds) for role, x in roles.items()
+                role: x if role == "duration" else with_date(x, kinds) for role, x in roles.items()
             }
     elif "end" not in roles and (not stamps or "duration" in roles):
         length = roles.get("duration") or guess("duration") or (spans if len(spans) == 1 else [])
         if length and not stamps:
-            return {"length": length}
+            return _with_unix_times(table, kinds, length[0]) or {"length": length}
     raise ValueError(
-        f"cannot tell which of the columns {', '.join(kinds)} to use: "
+        f"cannot tell which of the columns {every_column} to use: "
         "give length for a list of busy periods, start with end or duration for a log, "
-        "or time with state or level for a record"
+        "time with state or level for a record, "
+        "or count or arrivals for samples of the number present or of the arrivals"
     )
 
 
@@ -221,7 +272,7 @@ def listed(table: pd.DataFrame, wanted: Any) -> list[str]:
     return [find(table, name) for name in ([wanted] if isinstance(wanted, str | int) else wanted)]
 
 
-def _with_date(names: list[str], kinds: Mapping[str, str]) -> list[str]:
+def with_date(names: list[str], kinds: Mapping[str, str]) -> list[str]:
     """Complete half of a date and time with the other half, and put the date first."""
     missing = {"date": "clock", "clock": "date"}.get(kinds[names[0]])
     if len(names) == 1 and missing:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxq.io.account import warn
 from jaxq.io.parsing.values import words
 
-_NAME = r"\b(entity|sensor|device|meter|station|site|room|detector|machine|channel|id|name)\b"
+NAME = r"\b(entity|sensor|device|meter|station|site|room|detector|machine|channel|id|name)\b"
 _LEFT = 0.1
 """A column sorts a symptom out if it leaves at most this share of it."""
 
@@ -71,12 +71,12 @@ def require_one(table: pd.DataFrame, record: pd.DataFrame, labels: list[str]) ->
 
     whole = _symptoms(record, together(labels))
     few = [x for x in table if x not in labels and 1 <= numbered[x].max() < len(record) / 2]
-    few.sort(key=lambda x: not re.search(_NAME, words(x)))
+    few.sort(key=lambda x: not re.search(NAME, words(x)))
     jointly = [few] if len(few) > 1 and whole.clashes > len(record) / 4 else []
     for names in [[x] for x in few] + jointly:
         sources, name = together([*labels, *names]), names[0]
         values = table[name][table[name] != ""].unique()
-        by_name = re.search(_NAME, words(name)) and 1 < len(values) <= len(table) / 3
+        by_name = re.search(NAME, words(name)) and 1 < len(values) <= len(table) / 3
         if (by_name and not labels) or _sorts_out(whole, _symptoms(record, sources), sources):
             raise ValueError(
                 f"the record mixes {sources.max() + 1:,} values of {' and '.join(names)}, such as "

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxq.io import zones
 from jaxq.io.account import warn
-from jaxq.io.options import CLOCKS, Options
-from jaxq.io.parsing import columns, timestamps, values
+from jaxq.io.options import CLOCKS, DURATION_UNITS, UNIX_CLOCKS, Options
+from jaxq.io.parsing import columns, lookalikes, timestamps, values
 from jaxq.io.parsing.timestamps import Timestamps
 from jaxq.io.times import DAY, MICRO, SECONDS
 
@@ -19,6 +19,8 @@ _FILLER = "both times are zero, a filler"
 class ParsedTable:
     def __init__(self, table: pd.DataFrame, options: Options) -> None:
         self.options, self.count, self.form = options, len(table), table.attrs
+        if options.clock is None:
+            self.options = options._replace(clock=self.form.get("clock"))
         self.skipped = dict(self.form.get("skipped", {}))
         for name, wanted in (options.where or {}).items():
             column = table[columns.find(table, name)]
@@ -65,8 +67,9 @@ class ParsedTable:
             return (values.seconds(column, unit) * MICRO).round(), True
         if plain_unit is None:
             return self.numbers(name), False
+        digits = 6 if plain_unit == "milliseconds" else 3
         # Decimal hours stand for whole seconds, and must not open a gap between jobs that touch.
-        return (self.numbers(name) * SECONDS[plain_unit]).round(3) * MICRO, True
+        return (self.numbers(name) * DURATION_UNITS[plain_unit]).round(digits) * MICRO, True
 
     def times(self, roles: list[list[str]], clock: str | None) -> tuple[list[Timestamps], str]:
         """Each role's times, and their kind: "number" if they stay plain."""
@@ -78,19 +81,31 @@ class ParsedTable:
             )
         return found, kind
 
-    def in_zone(self, times: Timestamps, after: pd.Series | None = None) -> Timestamps:
-        """With `timezone`: by its clocks. See `zones.in_utc` for `after`."""
+    def record_times(self, names: list[str], distinct: bool = False) -> tuple[Timestamps, bool]:
+        """The time of each row of a record, and whether these are clock times."""
+        (times,), kind = self.times([names], self.options.clock)
+        if kind == "clock":
+            passed = DAY * (times.absolute.ffill().diff() < -DAY / 2).cumsum()  # midnights
+            times = times._replace(absolute=times.absolute + passed, local=times.local + passed)
+        times = self.in_zone(times, distinct=distinct)
+        self.skip(~np.isfinite(times.absolute), "the time is not a time")
+        return times, kind != "number"
+
+    def in_zone(
+        self, times: Timestamps, after: pd.Series | None = None, distinct: bool = False
+    ) -> Timestamps:
+        """With `timezone`: by its clocks. See `zones.in_utc` for `after` and `distinct`."""
         if (zone := self.options.timezone) is None:
             return times
         if times.zoned:
             wall = zones.on_the_wall(times.absolute.to_numpy(), zone)
-            return times._replace(local=pd.Series(wall, self.table.index))
+            return times._replace(local=pd.Series(wall, self.table.index), zone=str(zone))
         later = None if after is None else after.to_numpy()
-        placed = zones.in_utc(times.absolute.to_numpy(), zone, later)
+        placed = zones.in_utc(times.absolute.to_numpy(), zone, later, distinct)
         absolute = pd.Series(placed, self.table.index)
         skipped = absolute.isna() & times.absolute.notna()
         self.skip(skipped, f"the clocks of {zone} skipped the time")
-        return times._replace(absolute=absolute)
+        return times._replace(absolute=absolute, zoned=True, zone=str(zone))
 
     def _as_written(
         self, roles: list[list[str]], clock: str | None
@@ -105,12 +120,13 @@ class ParsedTable:
         if kind == "number" or (clock and table[roles[0][0]].head(100).str.isdigit().all()):
             plain = [self.numbers(names[0]) for names in roles]
             if clock:
-                seconds, origin = CLOCKS[clock]
+                seconds, origin = CLOCKS.get(clock) or (UNIX_CLOCKS[clock], 0.0)
                 origin += self.form.get("later_origin", 0) * (clock == "excel")
                 digits = 3 if seconds > 1 else 6
                 plain = [((x + origin) * seconds).round(digits) * MICRO for x in plain]
             kind = "timestamp" if clock else kind
-            return [Timestamps(x, x, clock != "excel") for x in plain], kind
+            in_utc = clock in UNIX_CLOCKS
+            return [Timestamps(x, x, in_utc, "UTC" if in_utc else None) for x in plain], kind
         if clock:
             raise ValueError(f"clock is for plain numbers, but {roles[0][0]} holds none")
         if kind == "span":
@@ -118,10 +134,15 @@ class ParsedTable:
             return [Timestamps(x, x) for x, _ in spans], kind
         if kind == "clock":
             cells = [("1970-01-05 " + x).where(x != "", "") for x in cells]
-        return timestamps.parse(cells, dayfirst), kind
+        parsed = timestamps.parse(cells, dayfirst, self.options.timezone)
+        name = roles[0][0]
+        zone = self.form.get("zones", {}).get(name) or timestamps.zone_in_brackets(table[name])
+        return [x._replace(zone=zone) if zone and x.zoned else x for x in parsed], kind
 
-    def starts_and_ends(self, roles: dict[str, list[str]]) -> tuple[Timestamps, pd.Series, bool]:
-        """The starts, the ends, and whether they are clock times."""
+    def starts_and_ends(
+        self, roles: dict[str, list[str]], distinct: bool = False
+    ) -> tuple[Timestamps, pd.Series, bool]:
+        """The starts, the ends, and whether they are clock times. See `in_zone` for `distinct`."""
         if "duration" not in roles:
             (starts, last), kind = self.times([roles["start"], roles["end"]], self.options.clock)
             if kind != "number":
@@ -129,7 +150,7 @@ class ParsedTable:
             if kind == "clock" or (len(roles["end"]) == 2 and roles["end"][0] == roles["start"][0]):
                 passed = DAY * (last.absolute < starts.absolute)  # midnight
                 last = last._replace(absolute=last.absolute + passed)
-            starts = self.in_zone(starts)
+            starts = self.in_zone(starts, distinct=distinct)
             ends = self.in_zone(last, starts.absolute).absolute
             if self.options.duration_unit:
                 warn("duration_unit does not apply, as the ends are read: name the duration column")
@@ -142,7 +163,11 @@ class ParsedTable:
             if "end" in roles:
                 self.skip(~np.isfinite(times.absolute), "the end is not a time")
                 self.skip(~np.isfinite(spans), "the duration is not a time")
-                starts = Timestamps(times.absolute - spans, times.local - spans)
+                starts = times._replace(absolute=times.absolute - spans, local=times.local - spans)
+                if starts.zone:
+                    # The clocks may have changed while a job ran.
+                    wall = zones.on_the_wall(starts.absolute.to_numpy(), starts.zone)
+                    starts = starts._replace(local=pd.Series(wall, self.table.index))
                 ends = times.absolute
         self.skip(~np.isfinite(starts.absolute), "the start is not a time")
         what = "end" if "end" in roles else "duration"
@@ -168,15 +193,23 @@ class ParsedTable:
         spans, in_microseconds = self.span(name, None)
         if kind == "number" and (unit or in_microseconds):
             wanted = None if in_microseconds else unit
-            if (own := self._unit_of_starts(start[0], starts.absolute, name, wanted)) in CLOCKS:
+            if (
+                own := self._unit_of_starts(start[0], starts.absolute, name, wanted)
+            ) in UNIX_CLOCKS:
                 (starts,), kind = self.times([start], own)
             elif own != wanted:
                 starts, kind = Timestamps(placed := self.span(start[0], own)[0], placed), "span"
+        elif kind == "number" and lookalikes.unix_clock(starts.absolute) not in (None, "unix"):
+            warn(
+                f"{start[0]} looks like Unix times in parts of a second, and {name} is taken to be "
+                "in the same unit; if it is not, give duration_unit"
+            )
         if kind != "number" and not in_microseconds:
             if unit is None:
                 raise ValueError(
                     f"the unit of {name} is not known: "
-                    f"give duration_unit, one of {', '.join(SECONDS)}"
+                    f"give duration_unit, one of {', '.join(SECONDS)}, "
+                    "or count if it is a number present"
                 )
             spans, _ = self.span(name, unit)
         return self.in_zone(starts), spans, kind
@@ -188,8 +221,10 @@ class ParsedTable:
         own = values.unit_in(start)
         if own in (None, "seconds") and 3e8 < low <= high < 4e9:
             return unit if unit == "seconds" else "unix"
-        if own is None and 3e11 < low <= high < 4e12:
-            return "unix-ms"
+        if own in (None, "milliseconds") and 3e11 < low <= high < 4e12:
+            return unit if unit == "milliseconds" else "unix-ms"
+        if own is None and (clock := lookalikes.unix_clock(plain)):
+            return clock
         if own:
             return own
         serial = 3e4 < low <= high < 6e4 and (plain % 1 > 0).any() and unit != "days"

@@ -10,6 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxq.io import zones as named_zones
+from jaxq.io.parsing import abbreviations
 from jaxq.io.times import DAY
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -34,18 +36,9 @@ _DECORATED = (
     (r"(\d{4}),? at (\d)", r"\1 \2"),
 )
 _END_OF_DAY = r"([ T])24:00((?::00(?:\.0+)?)?(?:$|[^\d:.]))"
-_ZONES = {
-    name: hours
-    for hours, names in {
-        0: "Z UTC GMT WET", 1: "BST CET MET MEZ WEST WAT", 2: "CEST MEST MESZ EET SAST CAT",
-        3: "EEST MSK IDT EAT", 5.5: "IST", 8: "AWST HKT SGT", 9: "JST KST", 9.5: "ACST", 10: "AEST",
-        10.5: "ACDT", 11: "AEDT", 12: "NZST", 13: "NZDT", -2.5: "NDT", -3: "ADT BRT", -3.5: "NST",
-        -4: "AST EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT", -8: "PST AKDT",
-        -9: "AKST", -10: "HST",
-    }.items()
-    for name in names.split()
-}  # fmt: skip
-
+_OFFSET = r"(?i)(?:UTC|GMT)?([+-])(\d\d??):?(\d\d)?"
+_IN_BRACKETS = r"\[([A-Za-z]+/[\w/+-]+|UTC)\]$"
+"""The name of a zone, as Java writes it after the offset."""
 
 NEVER = 4e15
 """A time in 2096. An end after it stands for none."""
@@ -57,6 +50,9 @@ class Timestamps(NamedTuple):
     absolute: pd.Series
     local: pd.Series
     zoned: bool = False
+    """Whether `absolute` is truly in UTC. If not, it is the time on the wall too."""
+    zone: str | None = None
+    """The name of the zone, if the times or the caller give one."""
 
 
 def without_midnight(column: pd.Series) -> pd.Series:
@@ -141,19 +137,19 @@ def _on_the_wall(cells: pd.Series) -> np.ndarray:
     return found
 
 
-def _offsets(zones: pd.Series, local: np.ndarray) -> np.ndarray:
+def _offsets(zones: pd.Series, local: np.ndarray, timezone: str | None) -> np.ndarray:
     names = set(zones.unique()) - {""}
-    hours = _ZONES | {"IST": 2 if "IDT" in names else 1 if "GMT" in names else 5.5}
     seconds = {"": 0.0}
     for name in names:
         # "GMT+01:00" is an hour ahead, though some parsers read it as an hour behind.
-        if match := re.fullmatch(r"(?i)(?:UTC|GMT)?([+-])(\d\d??):?(\d\d)?", name):
+        if match := re.fullmatch(_OFFSET, name):
             seconds[name] = int(match[1] + "1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
-        elif name.upper() in hours or (len(names) == 1 and "/" not in name):
-            seconds[name] = 3600 * hours.get(name.upper(), 0)  # a lone zone changes no length
     found = zones.map(seconds).to_numpy(float) * 1e6
+    for name in filter(str.isalpha, names):
+        at = (zones == name).to_numpy(bool)
+        found[at] = abbreviations.offset(name, local[at], names, timezone)
     for name in names - seconds.keys():
-        at = (zones == name).to_numpy(bool) & (np.abs(local) < 9e15)
+        at = (zones == name).to_numpy(bool) & (np.abs(local) < 9e15) & np.isnan(found)
         with contextlib.suppress(KeyError, ValueError, OSError):  # its rows are then skipped
             wall = pd.Series(local[at].astype("datetime64[us]"))
             zone_info = zoneinfo.ZoneInfo(name)
@@ -184,11 +180,35 @@ def _all_iso(cells: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
     return None
 
 
-def parse(columns: list[pd.Series], dayfirst: bool | None) -> list[Timestamps]:
-    """The columns are read together, so that one settles what another leaves in doubt."""
+def zone_in_brackets(cells: pd.Series) -> str | None:
+    """The zone that every cell names in Java's way, if there is one."""
+    first = next((x for x in cells.head(100) if x), "")
+    if not (match := re.search(_IN_BRACKETS, first)):
+        return None
+    alike = cells.str.endswith(match[0]) | ~cells.str.endswith("]")
+    return named_zones.name_of(match[1]) if alike.all() else None
+
+
+def _say_nothing(names: set[str], local: np.ndarray, timezone: str | None) -> bool:
+    """Whether the zones are only unknown abbreviations, and the times are best read without them."""
+    if not names or not all(x.isalpha() and not abbreviations.is_known(x) for x in names):
+        return False
+    if timezone is None:
+        return len(names) == 1  # A lone zone changes no length.
+    return all(np.isnan(abbreviations.offset(x, local, names, timezone)).all() for x in names)
+
+
+def parse(
+    columns: list[pd.Series], dayfirst: bool | None, timezone: str | None = None
+) -> list[Timestamps]:
+    """The columns are read together, so that one settles what another leaves in doubt.
+
+    `timezone` serves only to say what an abbreviation means.
+    """
     cells = pd.concat(columns)
     if strict := _all_iso(cells):
         absolute, local = strict
+        zone = "UTC" if cells.iloc[0].endswith("Z") else None
     else:
         early = cells.str.replace(_END_OF_DAY, r"\1 00:00\2", regex=True)
         next_day = (early != cells).to_numpy(bool)
@@ -196,11 +216,19 @@ def parse(columns: list[pd.Series], dayfirst: bool | None) -> list[Timestamps]:
         local, zoned = _on_the_wall(wall) + next_day * DAY, (zones != "").to_numpy(bool)
         # Among times with an offset, one without cannot be placed, and the other way round.
         usual = zoned == (2 * zoned[~np.isnan(local)].sum() > (~np.isnan(local)).sum())
-        absolute = np.where(usual | (local > NEVER), local - _offsets(zones, local), np.nan)
+        names = set(zones[usual & (local < NEVER)].unique()) - {""}
+        if _say_nothing(names, local, timezone):
+            offsets = np.zeros(len(local))
+            zoned = np.zeros(len(local), bool)
+        else:
+            offsets = _offsets(zones, local, timezone)
+        absolute = np.where(usual | (local > NEVER), local - offsets, np.nan)
+        regions = {named_zones.name_of(x) if "/" in x or x in ("Z", "UTC") else None for x in names}
+        zone = regions.pop() if len(regions) == 1 else None
     pieces = zip(columns, *(np.split(x, len(columns)) for x in (absolute, local)))
     has_zone = absolute is not local if strict else bool(zoned[np.isfinite(absolute)].any())
     return [
-        Timestamps(pd.Series(x, column.index), pd.Series(y, column.index), has_zone)
+        Timestamps(pd.Series(x, column.index), pd.Series(y, column.index), has_zone, zone)
         for column, x, y in pieces
     ]
 

@@ -13,6 +13,7 @@ _UNIT_WORDS = {
     "minutes": "mins?|minutes?",
     "hours": "h|hrs?|hours?",
     "days": "days?",
+    "milliseconds": "ms|msecs?|millis|milliseconds?",
 }
 _CLOCK = (
     r"(?i)-?(\d+ days?,? |\d+[-.])?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?"

@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxq.io.account import warn
 from jaxq.io.periods import coding
+from jaxq.io.periods.spacing import JITTER, even_step, typical
 from jaxq.io.periods.timeline import rounding_step
 from jaxq.io.times import Times
 
 GAP = -1
 _LONG_HOLE, _MISSED_READING = 5, 1.5
 """In steps between readings: the silence that is a gap, and that which may mean off."""
-_JITTER = 0.25
 _MANY_HOLES = 0.2
 
 
@@ -50,21 +50,11 @@ class Signal(NamedTuple):
         return runs.changes()
 
 
-def _typical(waits: np.ndarray) -> float:
-    return float(np.median(waits[waits > 0])) if (waits > 0).any() else 0
-
-
-def _even_step(waits: np.ndarray) -> float:
-    """0 unless most of them are alike."""
-    step = _typical(waits)
-    return step if step and (np.abs(waits[waits > 0] - step) <= _JITTER * step).mean() >= 0.7 else 0
-
-
 def _warn_of_silence(waits: np.ndarray, states: np.ndarray, taken: str) -> None:
     """If readings come often while it is on, and yet many busy periods hold a long silence."""
     lit = states[:-1] == 1
     within = lit & (states[1:] == 1)
-    holes = lit & (waits > _LONG_HOLE * _typical(waits[within]))
+    holes = lit & (waits > _LONG_HOLE * typical(waits[within]))
     periods = lit.sum() - within.sum()
     many = holes.sum() >= max(2, _MANY_HOLES * periods) and within.sum() >= periods
     if many and waits[holes].sum() > _MANY_HOLES * waits[lit].sum():
@@ -78,33 +68,33 @@ def _warn_of_silence(waits: np.ndarray, states: np.ndarray, taken: str) -> None:
 def _of_points(t: np.ndarray, states: np.ndarray, silence: str | None) -> tuple:
     """After which rows a silence begins, when, the step, and what a silence means."""
     waits = np.diff(t)
-    step = _even_step(waits) if (np.diff(states) == 0).sum() > 0.25 * len(waits) else 0
+    step = even_step(waits) if (np.diff(states) == 0).sum() > 0.25 * len(waits) else 0
     if silence is None:
         silence = "gap" if step else "same"
         _warn_of_silence(waits, states, silence)
     if silence == "off":
         lit = states == 1
-        step = _typical(waits[lit[:-1] & lit[1:]]) or _typical(waits)
+        step = typical(waits[lit[:-1] & lit[1:]]) or typical(waits)
         return waits > _MISSED_READING * step, t + step, step, silence
-    longest = _LONG_HOLE * (step or _typical(waits)) if silence == "gap" else np.inf
+    longest = _LONG_HOLE * (step or typical(waits)) if silence == "gap" else np.inf
     return waits > longest, t, step, silence
 
 
 def _of_intervals(t: np.ndarray, ends: np.ndarray, clock: bool, silence: str | None) -> tuple:
-    step = _even_step(ends - t)
-    slack = _JITTER * step or rounding_step(np.append(t, ends), ends - t, clock)
-    slack = slack or 1e-6 * _typical(ends - t)
+    step = even_step(ends - t)
+    slack = JITTER * step or rounding_step(np.append(t, ends), ends - t, clock)
+    slack = slack or 1e-6 * typical(ends - t)
     return (t[1:] - ends[:-1] > slack) & (silence != "same"), ends, step, silence or "gap"
 
 
 def _of_total(t: np.ndarray, states: np.ndarray, silence: str | None) -> tuple:
     """Each state holds between two readings. A total that stood still leaves no doubt."""
     waits, rose = np.diff(t), states == 1
-    step = _even_step(waits)
+    step = even_step(waits)
     if silence is None:
         silence = "gap" if step else "same"
         _warn_of_silence(waits, np.append(states, states[-1]), silence)
-    usual = step or _typical(waits[rose])
+    usual = step or typical(waits[rose])
     longest = {"same": np.inf, "gap": _LONG_HOLE * usual, "off": _MISSED_READING * usual}[silence]
     # After a long wait, only its last step is known to have been busy.
     starts = np.where(rose & (waits > longest), t[1:] - usual, t[:-1])

@@ -9,7 +9,7 @@ from jaxq.core import ranges
 from jaxq.io import zones
 from jaxq.io.account import Reading, shown
 from jaxq.io.observations import Observations
-from jaxq.io.periods import coding, signals
+from jaxq.io.periods import coding, polling, signals
 from jaxq.io.periods.signals import GAP, Rules
 from jaxq.io.periods.timeline import Timeline, rounding_step
 from jaxq.io.times import Times, microseconds_in, spans
@@ -25,11 +25,15 @@ def pause(bridge: Any, scale: float) -> float:
     return scale * float(ranges.known("reading", "bridge", length, ranges.NONNEGATIVE))
 
 
+def check_silence(silence: str | None) -> None:
+    if silence not in (None, "gap", "same", "off"):
+        raise ValueError(f"silence must be one of 'gap', 'same', 'off', got {silence!r}")
+
+
 def rules(
     of_levels: bool, above: Any, silence: str | None, cumulative: bool | None, bridge: float
 ) -> Rules:
-    if silence not in (None, "gap", "same", "off"):
-        raise ValueError(f"silence must be one of 'gap', 'same', 'off', got {silence!r}")
+    check_silence(silence)
     if of_levels:
         above = 0 if cumulative and above is None else above
         if np.ndim(above) or above is None:
@@ -84,9 +88,11 @@ def timeline(
         busy_share=float(lengths[now == 1].sum() / whole),
         gap_share=float(np.clip(1 - lengths[now != GAP].sum() / whole, 0, 1)),
         trace=_thinned(signal.trace),
+        step=signal.step or polling.step_of_changes(signal.t[:-1]) or None,
     )
     busy = begins[:-1][kept], lengths[kept], following[kept] < 0
-    return Timeline(*busy, stretches[now == 0], np.cumsum(now == 0)[kept], gaps, step, reading)
+    found = Timeline(*busy, stretches[now == 0], np.cumsum(now == 0)[kept], gaps, step, reading)
+    return found._replace(offsets=runs.offsets[:-1][kept])
 
 
 def _in_zone(times: Times, timezone: str | None) -> Times:
@@ -162,4 +168,10 @@ def state_periods(
     found = timeline(_in_zone(given, timezone), np.where(hidden, np.nan, coded), how, None, any_of)
     found.reading.warn_of_losses(found.censored)
     found = found._replace(reading=dataclasses.replace(found.reading, **taken))
-    return found.observations(unit if clock else None, len(values), [])
+    if timezone is not None:
+        found = found.in_zone(True, str(timezone))
+    else:
+        found = found.in_zone(given.zoned, zones.carried_by(times) if given.zoned else None)
+    data = found.observations(unit if clock else None, len(values), [])
+    polling.warn_if_coarse(data)
+    return data

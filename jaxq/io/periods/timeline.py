@@ -58,14 +58,24 @@ class Timeline(NamedTuple):
     step: float
     reading: Reading
     jobs: tuple | None = None
-    """Their starts, their lengths and whether they are still running."""
+    """Their starts, their lengths, whether they are still running, and their offsets."""
+    offsets: np.ndarray | None = None
+    """How far the wall is ahead of UTC at each of `begins`, or None if that is not known."""
+    zone: str | None = None
+
+    def in_zone(self, zoned: bool, zone: str | None) -> "Timeline":
+        """With the name of the zone, and with no offsets unless the times were `zoned`."""
+        return self._replace(offsets=self.offsets if zoned else None, zone=zone)
 
     def within(self, hours: Hours) -> "Timeline":
         """Stopping the clock outside the hours keeps idle periods exponential; dropping the ones
         that span a night would not."""
         kept, (start, length) = hours.hold(self.begins), self.quiet.T
         begins = self.begins[kept]
-        nights = [hours.closed(*begins[[0, -1]])] if len(begins) else []
+        jobs = self.jobs and tuple(x[hours.hold(self.jobs[0])] for x in self.jobs)
+        # Jobs may start on days before the first busy period that is kept, or after the last.
+        seen = jobs[0] if jobs else begins
+        nights = [hours.closed(seen.min(), seen.max())] if len(seen) else []
         return self._replace(
             begins=begins,
             busy=self.busy[kept],
@@ -73,25 +83,33 @@ class Timeline(NamedTuple):
             quiet=np.stack([start, hours.elapsed(start + length) - hours.elapsed(start)], -1),
             after=self.after[kept],
             gaps=np.concatenate([self.gaps, *nights]),
-            jobs=self.jobs and tuple(x[hours.hold(self.jobs[0])] for x in self.jobs),
+            jobs=jobs,
+            offsets=None if self.offsets is None else self.offsets[kept],
         )
 
     def observations(self, unit: str | None, rows: int, skipped: list) -> Observations:
-        scale, origin = (SECONDS[unit] * MICRO, monday_before(self.begins)) if unit else (1, 0)
+        scale = SECONDS[unit] * MICRO if unit else 1
+        origin = monday_before(self.jobs[0] if self.jobs else self.begins) if unit else 0
+        offsets = self.offsets
         waited = np.append(0, np.cumsum(self.quiet[:, 1]))[self.after]
         # A single stretch is taken as it is, free of the rounding in the running sum.
         single = np.append(self.quiet[:, 1], 0)[self.after[:-1]]
         idle = np.where(np.diff(self.after) == 1, single, np.diff(waited))
         jobs: dict[str, Any] = {}
         if self.jobs:
-            starts, lengths, running = self.jobs
+            starts, lengths, running, job_offsets = self.jobs
+            offsets = None if offsets is None else job_offsets
             jobs = {"job_starts": (starts - origin) / scale, "job_lengths": lengths / scale}
             jobs["job_censored"] = running if running.any() else None
         first = str(shown(origin, True)) if unit else None
         reading = dataclasses.replace(self.reading, origin=first)
+        if reading.step:
+            reading = dataclasses.replace(reading, step=reading.step / scale)
         if reading.trace is not None:
             trace = np.stack([(reading.trace[0] - origin) / scale, reading.trace[1]])
             reading = dataclasses.replace(reading, trace=trace)
         periods = self.busy / scale, idle / scale, self.censored, self.step / scale
         starts, gaps = (self.begins - origin) / scale, (self.gaps - origin) / scale
-        return Observations(*periods, unit, rows, skipped, starts, gaps, **jobs, reading=reading)
+        found = Observations(*periods, unit, rows, skipped, starts, gaps, **jobs, reading=reading)
+        utc_offsets = None if offsets is None else offsets / scale
+        return dataclasses.replace(found, zone=self.zone, utc_offsets=utc_offsets)

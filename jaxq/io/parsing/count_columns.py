@@ -1,0 +1,312 @@
+"""Whether a table is a record of counts, and which of its columns hold the times and the counts."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxq.io.formats.cells import counts_rows
+from jaxq.io.parsing import columns, lookalikes
+from jaxq.io.parsing.table import ParsedTable
+from jaxq.io.parsing.values import unit_in, words
+from jaxq.io.periods import spacing
+
+Roles = dict[str, list[str]]
+ROLES = frozenset({"count", "arrivals"})
+"""A table with one of these roles is a record of counts."""
+_ADVICE = "give count for the number present, or arrivals for the arrivals in each interval"
+
+_SAMPLE = 2000
+"""So many rows show how the times are spaced, and a long log is not parsed twice."""
+_FEW_TIMES = 4
+"""Fewer times than this may be even by chance."""
+_FEW_INTERVALS = 10
+"""Fewer jobs than this may be of one length and back to back by chance."""
+_MOSTLY = 0.9
+"""The share of the rows that must agree, which allows for a few bad ones."""
+_ROWS_ALIKE = 0.7
+"""The share of the times that must have equally many rows, as several sources give them."""
+_BATCH = 5
+"""A time that this many different times share, on average, is that of a copy or an export."""
+_SMOOTH = 1.0
+"""The mean squared move over the variance, at which successive values have a correlation of 0.5."""
+_LABEL = r"\b(u?id|code|status|state|mode|type|priority|zip|port|index)\b"
+"""The names of numbers that label a row, and count nothing."""
+_MEASURE = (
+    r"\b(k?wh?|watts?|power|volts?|voltage|amps?|temp|temperature|humidity|percent|pct|ppm|bytes"
+    r"|price|latency|runtime|took|time)\b|^(hour|minute|day|weekday|month|year)$"
+)
+"""The names of whole numbers that are seldom counts."""
+_COUNT = r"\b(counts?|occupan\w+|number|present|queue|in ?flight|concurren\w+|arrivals)\b"
+"""The names that say that a number is a count."""
+_OF_A_JOB = (
+    rf"{columns.PATTERNS['start']}|{columns.ENDED}"
+    r"|launch|submit|open|resolv|return|answer|admit|discharg|pick|drop|exit|\b(in|out)\b"
+)
+"""The names of the times at which a job starts or ends."""
+_OF_A_COPY = (
+    r"\b(load|upload|download|ingest|insert|import|export|extract|fetch|scrape|retriev|cop[iy]"
+    r"|sync|etl|publish|stored|saved|written|utc)"
+)
+"""The names of the times at which a row was copied, or of the same time in another zone."""
+_ELAPSED = r"^(elapsed|(elapsed )?(seconds?|minutes?|hours?|days?)|step|tick)$"
+"""The names of plain times that count from the beginning of a record."""
+
+
+def assign(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | None:
+    """The columns for each role, or None if the table is not to be read as counts."""
+    if asked := ROLES & named.keys():
+        (role,) = asked
+        if len(named[role]) != 1:
+            raise ValueError(f"{role} must name one column, got {', '.join(named[role])}")
+        others = {name: kind for name, kind in kinds.items() if name not in named[role]}
+        return _times(rows, named, others) | {role: named[role]}
+    options = rows.options
+    of_others = options.on, options.off, options.above, options.bridge, options.any_of
+    of_jobs = options.job_lengths, options.duration_unit
+    if named.keys() - {"time"} or options.cumulative:
+        return None
+    if any(option is not None for option in (*of_others, *of_jobs)):
+        return None
+    return _unasked(rows, named, kinds)
+
+
+def _time_candidates(rows: ParsedTable, kinds: Mapping[str, str]) -> list[str]:
+    found = columns.time_columns(kinds)
+    if found and kinds[found[0]] not in ("number", "span"):
+        return found
+    unix = list(lookalikes.unix_columns(rows.table, kinds))
+    elapsed = [x for x, kind in kinds.items() if kind != "text" and re.search(_ELAPSED, words(x))]
+    return unix or found or columns.matching("start", kinds) or elapsed
+
+
+def _moments(rows: ParsedTable, names: list[str], most: int | None = _SAMPLE) -> np.ndarray:
+    """The first times in these columns. Any doubt about them is left for the real reading."""
+    for dayfirst in (rows.options.dayfirst, True):
+        options = rows.options._replace(where=None, timezone=None, dayfirst=dayfirst)
+        try:
+            (times,), _ = ParsedTable(rows.table.iloc[:most], options).times([names], None)
+        except ValueError:
+            continue
+        return times.absolute.to_numpy()
+    return np.full(len(rows.table.iloc[:most]), np.nan)
+
+
+def _are_even(t: np.ndarray) -> bool:
+    """Whether they are the times of regular samples, of one source or of several."""
+    distinct, repeats = np.unique(t[np.isfinite(t)], return_counts=True)
+    if len(distinct) < _FEW_TIMES or not spacing.even_step(np.diff(distinct)):
+        return False
+    # A dense log of jobs, rounded to the minute, has even times too, but unequal numbers of rows.
+    return bool(np.bincount(repeats).max() >= _ROWS_ALIKE * len(distinct))
+
+
+def _is_regular(rows: ParsedTable, names: list[str], kinds: Mapping[str, str]) -> bool:
+    """Whether the times in these columns are even, in the whole table or in its largest source."""
+    if _are_even(_moments(rows, names)):
+        return True
+    # The first rows of a file in no order, or of many sources, do not show its step.
+    t = _moments(rows, names, None)
+    if _are_even(t):
+        return True
+    for name, column in rows.table.items():
+        if kinds.get(name, "text") == "text" or re.search(_LABEL, words(name)):
+            sources = column.factorize()[0]
+            own = t[sources == np.bincount(sources).argmax()]
+            if len(own) >= _FEW_INTERVALS and _are_even(own):
+                return True
+    return False
+
+
+def _sampling_time(rows: ParsedTable, names: list[str], kinds: Mapping[str, str]) -> str | None:
+    """Of several columns of times, the one that says when each sample was taken, if that shows."""
+    moments = {name: _moments(rows, columns.with_date([name], kinds)) for name in names}
+    even = [name for name in names if _are_even(moments[name])]
+    own = [name for name in even or names if not re.search(_OF_A_COPY, words(name))]
+    left = own or even or names
+    sizes = {name: len(np.unique(moments[name])) for name in left}
+    left = [name for name in left if _BATCH * sizes[name] > max(sizes.values())]
+    if even:
+        # A sample is taken before it is copied.
+        return min(left, key=lambda name: np.nanmedian(moments[name]))
+    return left[0] if len(left) == 1 else None
+
+
+def _times(rows: ParsedTable, named: Roles, kinds: Mapping[str, str]) -> Roles:
+    """`time`, a lone `end`, or for intervals `start` with `end` or `duration`."""
+    given = {role: names for role, names in named.items() if role not in ROLES}
+    if "duration" in given and len(given) == 1:
+        raise ValueError("beside counts, duration is the length of each interval: give start too")
+    if not given:
+        candidates = _time_candidates(rows, kinds)
+        alike = {
+            x: kind for x, kind in kinds.items() if candidates and kind == kinds[candidates[0]]
+        }
+        starts = columns.matching("start", alike)
+        ends = columns.matching("end", alike)
+        if len(starts) == len(ends) == 1 and starts != ends and {*starts, *ends} & {*candidates}:
+            given = {"start": starts, "end": ends}
+        elif len(candidates) == 1:
+            given = {"end" if candidates == ends else "time": candidates}
+        elif candidates and (time := _sampling_time(rows, candidates, kinds)):
+            given = {"time": [time]}
+        else:
+            listed = ", ".join(candidates or kinds)
+            if not listed:
+                raise ValueError("counts need a column of times beside them")
+            raise ValueError(f"the time may be in any of the columns {listed}: give time")
+    return {
+        role: names if role == "duration" else columns.with_date(names, kinds)
+        for role, names in given.items()
+    }
+
+
+def _holds_counts(rows: ParsedTable, name: str) -> bool:
+    """Whether the column has whole numbers, not all 0 or 1. A few may be negative, for unknown."""
+    try:
+        numbers = rows.numbers(name).to_numpy()
+    except ValueError:
+        return True  # The real reading asks whether 1,234 has decimals or thousands.
+    numbers = numbers[np.isfinite(numbers)]
+    if not len(numbers) or (numbers % 1).any():
+        return False
+    return bool(numbers.max() > 1 and (numbers >= 0).mean() > 0.5)
+
+
+def _is_duration(name: str, kind: str, beside_a_clock: bool) -> bool:
+    """Whether a column that is named like a duration is one. `busy_gpus` is not."""
+    text = words(name)
+    if kind != "number" or unit_in(name) or re.search("dur|elapsed|period|time", text):
+        return True
+    if "length" in text:
+        return not re.search(_COUNT, text)
+    return text == "busy" and not beside_a_clock
+
+
+def _are_intervals(rows: ParsedTable, roles: Roles) -> bool:
+    """Whether the starts and the ends cut time into equal intervals, as jobs would not."""
+    starts = _moments(rows, roles["start"])
+    if len(np.unique(starts)) < _FEW_INTERVALS or not _are_even(starts):
+        return False
+    step = spacing.even_step(np.diff(np.unique(starts)))
+    lengths = _moments(rows, roles["end"]) - starts
+    usual = spacing.typical(lengths)
+    # An interval may be written to end just before the next, as in 10:00 to 10:14.
+    return (lengths == usual).mean() >= _MOSTLY and abs(usual - step) <= (1 - _MOSTLY) * step
+
+
+def _repeats_the_other(rows: ParsedTable, names: list[str]) -> bool:
+    """Whether one of two columns of times was written in batches, or only shifts regular times."""
+    first, second = (_moments(rows, [name]) for name in names)
+    fewer, more = sorted(len(np.unique(x)) for x in (first, second))
+    lags = second - first
+    in_step = (lags == np.median(np.nan_to_num(lags))).mean() >= _MOSTLY
+    return _BATCH * fewer <= more or (in_step and _are_even(first))
+
+
+def _looks_sampled(rows: ParsedTable, name: str) -> bool:
+    """Whether a number is named as a count, or stays near its last value. A job's own would not."""
+    if re.search(_COUNT, words(name)):
+        return True
+    numbers = lookalikes.first_numbers(rows.table[name]).dropna().to_numpy()
+    moves = np.diff(numbers)
+    if len(moves) < _FEW_INTERVALS or not moves.min() < 0 < moves.max():
+        return False
+    return bool(np.mean(moves**2) < _SMOOTH * numbers.var())
+
+
+def _runs_in_order(rows: ParsedTable, name: str) -> bool:
+    """Whether plain numbers run one way, as times do. Lengths may be called `time` too."""
+    moves = np.diff(_moments(rows, [name]))
+    return len(moves) > 0 and max((moves >= 0).mean(), (moves <= 0).mean()) >= _MOSTLY
+
+
+def _may_be_counts(
+    rows: ParsedTable, named: Roles, kinds: Mapping[str, str], times: list[str]
+) -> list[str]:
+    """The columns of numbers that may be counts. There is none in a log, a list or a state record."""
+    table = rows.table
+    filters = [columns.find(table, name) for name in rows.options.where or {}]
+    others = {name: kind for name, kind in kinds.items() if name not in times + filters}
+    numbers = [name for name, kind in others.items() if kind == "number"]
+    numbers = [x for x in numbers if not counts_rows(table[x]) and not re.search(_LABEL, words(x))]
+    if not numbers:
+        return []
+    is_plain = kinds[times[0]] in ("number", "span")
+    is_unix = times[0] in lookalikes.unix_columns(table, kinds)
+    if is_plain and not (named or is_unix or _runs_in_order(rows, times[0])):
+        return []
+    has_clock = is_unix or kinds[times[0]] == "timestamp"
+    if any(_is_duration(x, others[x], has_clock) for x in columns.matching("duration", others)):
+        return []
+    if columns.is_record(table, kinds) or (named and columns.state_columns(table, others)):
+        return []
+    return numbers
+
+
+def _unasked(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | None:
+    """Counts are guessed only from one column of whole numbers, not all 0 or 1, at even times."""
+    times = named.get("time") or _time_candidates(rows, kinds)
+    numbers = _may_be_counts(rows, named, kinds, times) if times else []
+    if not numbers:
+        return None
+    found = _times(rows, named, kinds) if named else _times_of_samples(rows, kinds, times, numbers)
+    if found is None:
+        return None
+    used = sum(found.values(), [])
+    numbers = [name for name in numbers if name not in used]
+    whole = [name for name in numbers if _holds_counts(rows, name)]
+    first = next(iter(found.values()))
+    if len(whole) == 1 and not re.search(_MEASURE, words(whole[0])):
+        if _is_regular(rows, first, kinds):
+            role = "arrivals" if re.search(r"\barrivals\b", words(whole[0])) else "count"
+            return found | {role: whole}
+    if numbers and not named and (len(times) > 1 or len(found) > 1):
+        raise ValueError(_doubt(times + used, numbers))
+    if len(whole) == 1 and re.search(_COUNT, words(whole[0])):
+        raise ValueError(f"{whole[0]} may hold counts, but the times are not even: {_ADVICE}")
+    return None
+
+
+def _times_of_samples(
+    rows: ParsedTable, kinds: Mapping[str, str], times: list[str], numbers: list[str]
+) -> Roles | None:
+    """The roles of the columns of times, or None if these look like the times of jobs."""
+    ends = columns.matching("end", kinds)
+    plain = {name: kinds[name] for name in numbers}
+    if columns.matching("start", plain) and columns.matching("end", plain):
+        return None
+    dates = [name for name, kind in kinds.items() if kind == "date"]
+    try:
+        found = _times(rows, {}, {x: kinds[x] for x in kinds if x in times + ends + dates})
+    except ValueError:
+        found = {}
+    if found.keys() == {"start", "end"}:
+        return found if _are_intervals(rows, found) else None
+    if len(times) == 1:
+        return found or None
+    of_jobs = any(re.search(_OF_A_JOB, words(name)) for name in times)
+    if len(times) > 2 or kinds[times[0]] == "clock":
+        return None if of_jobs else found or None
+    is_even = any(_are_even(_moments(rows, [name])) for name in times)
+    if of_jobs and not is_even:
+        return None
+    named_as_copy = sum(bool(re.search(_OF_A_COPY, words(name))) for name in times) == 1
+    if of_jobs:
+        return found if found and named_as_copy else None
+    # Any two of these signs will do. Even times alone may be those of scheduled jobs.
+    signs = is_even + named_as_copy + any(_looks_sampled(rows, name) for name in numbers)
+    is_record = signs >= 2 or _repeats_the_other(rows, times)
+    if found and is_record:
+        return found
+    if is_record or is_even:
+        raise ValueError(_doubt(times, numbers))
+    return None
+
+
+def _doubt(times: list[str], numbers: list[str]) -> str:
+    return (
+        f"{' and '.join(dict.fromkeys(times))} may be the times of samples of "
+        f"{' or '.join(numbers[:5])}, and not of jobs: {_ADVICE}, or state or level for a record "
+        "of those, or start and end for a log of jobs"
+    )
