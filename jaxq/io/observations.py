@@ -28,9 +28,9 @@ class Observations:
         job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
         job_censored: which jobs were still running, or None if none was.
         reading: how the file was read. `print` shows it.
-        times, counts: those of each sample, for a record of counts; else None. The times are on the
-            scale of `starts`, in order of true time. For arrivals, each is an interval's start.
-        zone: the name of the time zone, such as "Europe/Berlin", if the file or the caller gave one.
+        times, counts: those of each sample, for a record of counts; else None. The times are on
+            the scale of `starts`, in order of true time. For arrivals, each starts an interval.
+        zone: the name of the time zone, such as "Europe/Berlin", if the file or the caller gave it.
         utc_offsets: how far the wall clock was ahead of UTC at each of `job_starts` or `times`, or
             else of `starts`, in `unit`. It is None if the times have no zone and no offset.
     """

@@ -90,7 +90,7 @@ def test_whole_numbers_at_even_times_are_counts(name, tmp_path):
         {"seen": UNEVEN, "copy": LATER, "cars": CARS},
         {"seen": UNEVEN, "loadtime": UNEVEN + DELAYS, "cars": CARS},
         {"seen": TIMES, "copy": LATER, "cars": CARS, "free": 99 - CARS},
-        {"seen": TIMES, "heard": TIMES + DELAYS, "cars": RANDOM.permutation(CARS)},
+        {"seen": TIMES, "heard": TIMES + DELAYS / 10, "cars": RANDOM.permutation(CARS)},
         {"from": TIMES, "to": TIMES + STEP, "kWh": CARS / 7},
     ],
 )
@@ -120,6 +120,12 @@ def test_any_other_file_is_refused(table):
 )
 def test_logs_and_lists_with_whole_numbers_are_no_counts(table, kind):
     assert read(table).reading.kind == kind
+
+
+def test_scheduled_jobs_with_no_telling_names_are_jobs_with_a_warning():
+    with pytest.warns(UserWarning, match="read as a log of jobs.*give count"):
+        found = read({"a": TIMES, "b": TIMES + 2 * DELAYS, "items": RANDOM.permutation(CARS)})
+    assert len(found.job_lengths) == 192
 
 
 def test_a_threshold_makes_readings_of_counts():
@@ -155,6 +161,13 @@ def test_averages_and_uneven_times_are_read_when_named():
         found = read({"time": UNEVEN, "cars": CARS / 2}, count="cars", unit="hours")
     assert_allclose(found.times, (UNEVEN - MONDAY) / pd.Timedelta("1h"))
     assert not len(found.gaps) and found.reading.step is None
+
+
+def test_the_rounding_of_uneven_times_is_no_step():
+    t = np.random.default_rng(3).geometric(0.2, 192).cumsum()
+    assert not len(read({"t": t, "n": CARS}, count="n").gaps)
+    found = read({"t": t, "n": CARS.cumsum()}, arrivals="n", cumulative=True)
+    assert_array_equal(found.counts, CARS[1:])
 
 
 def test_holes_and_the_hours_left_out_are_gaps():

@@ -131,12 +131,12 @@ class Record:
     def _warn_of_missing_zeros(self, given: Samples, step: float) -> None:
         """A query that groups events by time writes no row for a count of 0."""
         missing = np.diff(given.t) > (1 + 2 * spacing.JITTER) * step
-        if step and missing.sum() > max(_MANY_MISSING * len(missing), 2):
-            if np.nanmin(given.counts) == 1:
-                warn(
-                    f"{self.name} is never 0, and {missing.sum():,} rows follow a silence, which "
-                    "is taken as not known; if no row means 0, give silence='off'"
-                )
+        many = missing.sum() > max(_MANY_MISSING * len(missing), 2)
+        if step and many and np.nanmin(given.counts) == 1:
+            warn(
+                f"{self.name} is never 0, and {missing.sum():,} rows follow a silence, which "
+                "is taken as not known; if no row means 0, give silence='off'"
+            )
 
     def _samples(self, part: pd.DataFrame) -> tuple[Samples, float, str]:
         """The known samples, their step or 0, and what a silence was taken for."""
@@ -170,8 +170,12 @@ class Record:
                     "give silence='same' if the count is written when it changes"
                 )
             found = samples.filled(found, step, with_zeros=True)
-        elif options.silence is None and not options.cumulative:
-            self._warn_of_missing_zeros(found, step)
+        else:
+            if options.silence is None and not options.cumulative:
+                self._warn_of_missing_zeros(found, step)
+            if may_hold:
+                # Readings at random times may lie on the grid of their rounding, which is no step.
+                step = spacing.even_step(np.diff(found.t))
         if options.cumulative:
             found = samples.rises(found.known(), step)
         found = found.known()

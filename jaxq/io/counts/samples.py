@@ -65,7 +65,7 @@ def is_running_total(counts: np.ndarray) -> bool:
     # A counter that starts again each day may rise only a few times between its resets. A fall
     # that leaves more than half is no reset, and so weighs heavily against a total.
     slight = ((moves < 0) & (known[1:] > known[:-1] / 2)).sum()
-    return bool(rises >= 5 + 3 * falls + 40 * slight)
+    return bool(rises >= 5 + 3 * falls + 15 * slight)
 
 
 def reports_on_change(samples: Samples) -> bool:

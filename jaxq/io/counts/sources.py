@@ -78,7 +78,8 @@ def require_one(others: pd.DataFrame, record: pd.DataFrame, labels: list[str]) -
         if _parts_them(record, whole, numbered[name], name in texts):
             raise ValueError(_mixes(others, [name]))
     if len(texts) > 1:
-        if _parts_them(record, whole, others.groupby(texts).ngroup().to_numpy(), False):
+        jointly = others.groupby(texts).ngroup().to_numpy()
+        if _parts_them(record, whole, jointly, False):
             raise ValueError(_mixes(others, texts))
 
 

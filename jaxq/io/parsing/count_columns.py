@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxq.io.account import warn
 from jaxq.io.formats.cells import counts_rows
 from jaxq.io.parsing import columns, lookalikes
 from jaxq.io.parsing.table import ParsedTable
@@ -41,7 +42,7 @@ _COUNT = r"\b(counts?|occupan\w+|number|present|queue|in ?flight|concurren\w+|ar
 """The names that say that a number is a count."""
 _OF_A_JOB = (
     rf"{columns.PATTERNS['start']}|{columns.ENDED}"
-    r"|launch|submit|open|resolv|return|answer|admit|discharg|pick|drop|exit|\b(in|out)\b"
+    r"|launch|submit|open|resolv|return|answer|admit|discharg|pick|drop|exit|check(in|out)|\b(in|out)\b"
 )
 """The names of the times at which a job starts or ends."""
 _OF_A_COPY = (
@@ -204,6 +205,13 @@ def _repeats_the_other(rows: ParsedTable, names: list[str]) -> bool:
     return _BATCH * fewer <= more or (in_step and _are_even(first))
 
 
+def _follows_at_once(rows: ParsedTable, names: list[str]) -> bool:
+    """Whether the two times of a row are close, beside the step from one row to the next."""
+    first, second = (_moments(rows, [name]) for name in names)
+    step = spacing.typical(np.diff(np.unique(first)))
+    return spacing.typical(np.abs(second - first)) < spacing.JITTER * step
+
+
 def _looks_sampled(rows: ParsedTable, name: str) -> bool:
     """Whether a number is named as a count, or stays near its last value. A job's own would not."""
     if re.search(_COUNT, words(name)):
@@ -224,7 +232,7 @@ def _runs_in_order(rows: ParsedTable, name: str) -> bool:
 def _may_be_counts(
     rows: ParsedTable, named: Roles, kinds: Mapping[str, str], times: list[str]
 ) -> list[str]:
-    """The columns of numbers that may be counts. There is none in a log, a list or a state record."""
+    """The columns of numbers that may be counts. A log, a list or a state record has none."""
     table = rows.table
     filters = [columns.find(table, name) for name in rows.options.where or {}]
     others = {name: kind for name, kind in kinds.items() if name not in times + filters}
@@ -257,10 +265,10 @@ def _unasked(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | 
     numbers = [name for name in numbers if name not in used]
     whole = [name for name in numbers if _holds_counts(rows, name)]
     first = next(iter(found.values()))
-    if len(whole) == 1 and not re.search(_MEASURE, words(whole[0])):
-        if _is_regular(rows, first, kinds):
-            role = "arrivals" if re.search(r"\barrivals\b", words(whole[0])) else "count"
-            return found | {role: whole}
+    is_lone = len(whole) == 1 and not re.search(_MEASURE, words(whole[0]))
+    if is_lone and _is_regular(rows, first, kinds):
+        role = "arrivals" if re.search(r"\barrivals\b", words(whole[0])) else "count"
+        return found | {role: whole}
     if numbers and not named and (len(times) > 1 or len(found) > 1):
         raise ValueError(_doubt(times + used, numbers))
     if len(whole) == 1 and re.search(_COUNT, words(whole[0])):
@@ -299,14 +307,16 @@ def _times_of_samples(
     is_record = signs >= 2 or _repeats_the_other(rows, times)
     if found and is_record:
         return found
-    if is_record or is_even:
+    if is_record or (is_even and _follows_at_once(rows, times)):
         raise ValueError(_doubt(times, numbers))
+    if is_even:
+        warn(f"the file is read as a log of jobs, but {_doubt(times, numbers)}")
     return None
 
 
 def _doubt(times: list[str], numbers: list[str]) -> str:
     return (
         f"{' and '.join(dict.fromkeys(times))} may be the times of samples of "
-        f"{' or '.join(numbers[:5])}, and not of jobs: {_ADVICE}, or state or level for a record "
+        f"{' or '.join(numbers[:5])}: {_ADVICE}, or state or level for a record "
         "of those, or start and end for a log of jobs"
     )

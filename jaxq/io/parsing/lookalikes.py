@@ -61,7 +61,7 @@ def unix_columns(table: pd.DataFrame, kinds: Mapping[str, str]) -> dict[str, pd.
 
 
 def pair_that_spans(unix: Mapping[str, pd.Series], duration: pd.Series) -> tuple[str, str] | None:
-    """The start and the end among these Unix times whose difference is the duration, in any unit."""
+    """The start and the end, of these Unix times, whose difference is the duration in a unit."""
     lengths = first_numbers(duration)
     best = None
     least_error = np.inf

@@ -190,7 +190,7 @@ def zone_in_brackets(cells: pd.Series) -> str | None:
 
 
 def _say_nothing(names: set[str], local: np.ndarray, timezone: str | None) -> bool:
-    """Whether the zones are only unknown abbreviations, and the times are best read without them."""
+    """Whether the zones are only unknown abbreviations, so the times are read without them."""
     if not names or not all(x.isalpha() and not abbreviations.is_known(x) for x in names):
         return False
     if timezone is None:
