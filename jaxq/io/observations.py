@@ -24,7 +24,7 @@ class Observations:
         skipped: (line, reason) for each row that could not be used.
         starts: when each busy period starts, or None for a list of lengths. Clock times are by the
             wall, from a Monday's midnight.
-        gaps: rows of (from, to), on the scale of `starts`, in which no start or count could be seen.
+        gaps: rows of (from, to), on the scale of `starts`, in which no start or count was seen.
         job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
         job_censored: which jobs were still running, or None if none was.
         reading: how the file was read. `print` shows it.
