@@ -19,6 +19,7 @@ from jaxq.fitting.periodic import Periodicity
 from jaxq.fitting.problem import Settings, queue_of
 from jaxq.fitting.regression import Regression, Tally, standard_errors
 from jaxq.fitting.result import Fit, announced
+from jaxq.fitting.spectral_lines import repeating_part
 from jaxq.fitting.variogram import FEWEST_SAMPLES, ServiceEstimate, Variogram, estimate_service
 from jaxq.io.clock import Clock, spoken
 from jaxq.queues.load_only import BRIEF_SERVICE, LoadOnly
@@ -27,6 +28,8 @@ _LONG_HOLE = 10
 """A wait of so many mean steps between samples parts the record, as a gap does."""
 _LEAST_STEPS_IN_A_MEAN = 1.5
 """A fitted mean service time of fewer steps rests on the family's form, and not on the counts."""
+_LEVEL_SHOWS = 2
+"""A random level is allowed for from this z-score on. A fainter one hardly moves the mean."""
 _KERNEL_PERIODS = 3
 """The jobs that stay for more periods than this are spread evenly over the period."""
 _KERNEL_TIMES = 512
@@ -149,18 +152,20 @@ def _rough_time_left(record: Counts) -> TimeLeft:
     return _exponential(variogram.rough_mean if variogram else _INSTANT * record.step)
 
 
-def _tally(record: Counts, delay: float = 0) -> Tally:
-    return Tally(record.times + delay, record.counts, np.ones(len(record.times)))
-
-
 def evidence_of_present(record: Counts) -> Evidence:
-    return _evidence(_tally(record), record.step, _rough_time_left(record))
+    tally = Tally(record.times, record.counts, np.ones(len(record.times)))
+    return _evidence(tally, record.step, _rough_time_left(record))
 
 
 def evidence_of_arrivals(record: Counts) -> Evidence:
     """The arrivals in an interval are those present at its end, were every stay that long."""
     step = record.step
-    return _evidence(_tally(record, step), step, lambda t: np.maximum(step - t, 0))
+    # An interval lasts until the next one or the next gap, and the last is as long as most.
+    gaps = np.append(record.gaps[:, 0], np.inf)
+    next_gap = gaps[np.searchsorted(gaps, record.times, side="right")]
+    ends = np.minimum(np.append(record.times[1:], record.times[-1] + step), next_gap)
+    tally = Tally((record.times + ends + step) / 2, record.counts, (ends - record.times) / step)
+    return _evidence(tally, step, lambda t: np.maximum(step - t, 0))
 
 
 def _cycle(evidence: Evidence, settings: Settings) -> Periodicity:
@@ -223,7 +228,11 @@ def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
     service = None
     if variogram := _variogram(record, load):
         # The variogram needs the level even where the caller wants none in the result.
-        has_level = _level(record, load, _exponential(variogram.rough_mean)).z_score > 2
+        has_level = _level(record, load, _exponential(variogram.rough_mean)).z_score > _LEVEL_SHOWS
+        if has_level:
+            # A sharp daily rise that the harmonics miss would pass for many short jobs.
+            missed = repeating_part(record.times, record.counts - load, record.step)
+            variogram = _variogram(record, load + missed) or variogram
         service = estimate_service(variogram, settings, has_level)
         if not given and not service.service.mean > _LEAST_STEPS_IN_A_MEAN * record.step:
             service = None

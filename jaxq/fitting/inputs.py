@@ -156,8 +156,8 @@ def counts(
             f"{given.wall.shape} and {values.shape}"
         )
     unseen = united(given.gaps, given.clock_changes())
-    # A sample on either end of a gap was seen. Of several at one time, the first is kept.
-    seen = ~within(unseen, given.wall) | np.isin(given.wall, unseen[:, 0])
+    seen = ~within(unseen, given.wall)
+    # Of several samples at one time, the first is kept.
     wall, first = np.unique(given.wall[seen], return_index=True)
     record = Counts(wall, values[seen][first], unseen)
     if len(wall) < MIN_PERIODS:

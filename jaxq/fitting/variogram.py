@@ -16,7 +16,7 @@ from jax import Array
 from jaxq.core import Numeric, is_valid
 from jaxq.distributions import Distribution
 from jaxq.fitting import initial_values
-from jaxq.fitting.coordinates import Coordinates
+from jaxq.fitting.coordinates import Block, Coordinates, Kind, with_parameters
 from jaxq.fitting.likelihoods.base import for_each_set, pick, stack
 from jaxq.fitting.likelihoods.exact import with_derivatives
 from jaxq.fitting.problem import Settings
@@ -28,6 +28,8 @@ FEWEST_SAMPLES = 30
 """Fewer samples say too little of how the count changes."""
 _LAGS = 24
 """The variogram is taken at so many lags, spaced geometrically."""
+_FEWEST_LAGS = 4
+"""One for each of the mean, the shape, and the level's size and memory."""
 _REACH = 6
 """The longest lag, in mean service times. Few jobs last longer."""
 _NODES = 8
@@ -39,12 +41,18 @@ _MOST_CHANGE = 0.5
 _CELLS = 1024
 _CELLS_IN_A_MEAN = 32
 """The level's part is a convolution, on a grid of 1,024 cells that spans 32 mean service times."""
+_LEAST_MEMORY = 1
+"""In mean service times. A level that changes faster could not be told from shorter jobs."""
 _FIRST_MEMORY = 3
-"""The search for the level's memory starts at so many mean service times."""
-_LEVEL_PRIOR = 2
-"""The standard deviation of a weak prior on the logarithms of the level's size and memory."""
-_TOLERANCE = 1e-6
-"""The relative gradient at which the search ends."""
+"""The search for the level's memory starts at so many mean service times above the least."""
+_PRIOR = 3
+"""The standard deviation of a weak prior on each coordinate, which stops it from running off."""
+_TOLERANCE = 1e-3
+"""The relative gradient at which the search ends, far within a standard error of the best."""
+_POOR_FIT = 4
+"""A mean squared error above this, where 1 is expected, shows that the model is not exact."""
+_FIRST_LAGS = 3
+"""The mean then comes from so many lags, with no family assumed. More would bend too much."""
 
 
 class Variogram(NamedTuple):
@@ -67,7 +75,7 @@ class Variogram(NamedTuple):
     ) -> "Variogram":
         """`stretch` numbers the stretches between gaps. `mean` is a guess at the service time."""
         step = np.diff(times)[np.diff(stretch) == 0].mean()
-        longest = np.clip(_REACH * mean / step, 4, len(times) // 4)
+        longest = np.clip(_REACH * mean / step, _FEWEST_LAGS, len(times) // 4)
         places = np.unique(np.geomspace(1, longest, _LAGS).round().astype(int))
         residuals = counts - load
         blocks = np.arange(len(times)) * min(_BLOCKS, len(times) // 4) // len(times)
@@ -89,6 +97,24 @@ class Variogram(NamedTuple):
     def values(self) -> np.ndarray:
         """The variogram over twice the load."""
         return self.squares.sum(0) / self.totals.sum(0).clip(1e-300)
+
+    @property
+    def jackknife(self) -> np.ndarray:
+        """A row of errors in `values` for each block. Their squares add up to the variance."""
+        squares, totals = (x.sum(0) - x for x in (self.squares, self.totals))
+        without = squares / totals.clip(1e-300)
+        return (without - without.mean(0)) * np.sqrt(1 - 1 / len(without))
+
+    def mean_of_any_family(self) -> tuple[float, float]:
+        """The mean service time from the variogram's slope at 0, and its standard error.
+
+        The shape of the service time, a varying rate and a random level all add terms in h² only.
+        So a straight line through the first values, each over its lag h, has 1/mean at h = 0.
+        """
+        lags = self.lags[:_FIRST_LAGS].mean(1)
+        weights = np.linalg.pinv(np.vander(lags, 2))[1] / lags
+        slope = weights @ self.values[:_FIRST_LAGS]
+        return 1 / slope, np.linalg.norm(self.jackknife[:, :_FIRST_LAGS] @ weights) / slope**2
 
     @property
     def rough_mean(self) -> float:
@@ -147,7 +173,7 @@ def _curve(coordinates: Coordinates, u: Array, start: _Start) -> tuple:
         service = coordinates.decode(u, start.service, start.mean, jnp.ones(()))
         mean = service._mean()
         lags = start.lags.ravel()
-        memory = _FIRST_MEMORY * start.mean * jnp.exp(u[-1])
+        memory = start.mean * (_LEAST_MEMORY + _FIRST_MEMORY * jnp.exp(u[-1]))
         level = _rise_of_the_level(service, memory, lags, start.mean / _CELLS_IN_A_MEAN)
         values = 1 - service._stop_loss(lags) / mean + start.excess * jnp.exp(u[-2]) * level
         values = jnp.where(is_valid(service), values, jnp.nan)
@@ -164,19 +190,18 @@ class _Misfit:
         self._variogram = variogram
         self._whitening = variogram.whitening
         self._start = stack([start])
-        self._prior = np.eye(len(coordinates.kinds))[-2:] / _LEVEL_PRIOR
 
     def curve(self, u: np.ndarray) -> tuple:
         return pick(for_each_set(_curve, (self.coordinates,), u[None], self._start), 0)
 
     def residuals(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The errors, with the prior's two at the end, and their derivatives in u."""
+        """The errors, with the prior's at the end, and their derivatives in u."""
         count_step()
         (values, *_), (slopes, *_) = self.curve(u)
         size = len(self._whitening)
         errors = self._whitening @ (values[:size] - self._variogram.values)
-        slopes = np.vstack([self._whitening @ slopes[:size], self._prior])
-        return np.append(errors, self._prior @ u), slopes
+        slopes = np.vstack([self._whitening @ slopes[:size], np.eye(len(u)) / _PRIOR])
+        return np.append(errors, u / _PRIOR), slopes
 
     def __call__(self, u: np.ndarray, wanted: Numeric = True) -> tuple[np.ndarray, np.ndarray]:
         errors, slopes = self.residuals(u[0])
@@ -195,7 +220,26 @@ class ServiceEstimate(NamedTuple):
 
 
 def estimate_service(variogram: Variogram, settings: Settings, has_level: bool) -> ServiceEstimate:
-    """The member of the family whose variogram is nearest, with the jackknife's errors."""
+    """The member of the family whose variogram is nearest, with the jackknife's errors.
+
+    A family that fits poorly would misjudge how many jobs are too short to be sampled. It then
+    gives only the shape, and the mean comes from the first lags alone.
+    """
+    nearest = _nearest(variogram, settings, has_level)
+    fits_poorly = -2 * nearest.log_likelihood > _POOR_FIT * len(variogram.places)
+    if not fits_poorly or Block("mean", Kind.SCALE, (0,)) not in nearest.coordinates.blocks:
+        return nearest
+    mean, error = variogram.mean_of_any_family()
+    if not 0 < error < mean / 2:
+        return nearest
+    return nearest._replace(
+        service=with_parameters(nearest.service, {"mean": mean}),
+        stderr=with_parameters(nearest.stderr, {"mean": error}),
+        mean_stderr=error,
+    )
+
+
+def _nearest(variogram: Variogram, settings: Settings, has_level: bool) -> ServiceEstimate:
     mean = variogram.rough_mean
     first = initial_values.usual_starts(settings.family, mean, mean / 2, 1 / mean, False)[0]
     service = initial_values.with_fixed(first, settings.fixed)
@@ -214,10 +258,7 @@ def estimate_service(variogram: Variogram, settings: Settings, has_level: bool) 
     # Without a block, the estimate would move by one step of Gauss and Newton.
     errors, slopes = misfit.residuals(u)
     inverse = np.linalg.pinv(np.nan_to_num(slopes * ~held))
-    squares, totals = (x.sum(0) - x for x in (variogram.squares, variogram.totals))
-    changes = squares / totals.clip(1e-300) - variogram.values
-    moves = inverse[:, :-2] @ variogram.whitening @ (changes - changes.mean(0)).T
-    moves *= np.sqrt((len(changes) - 1) / len(changes))
+    moves = inverse[:, :-size] @ variogram.whitening @ variogram.jackknife.T
     (_, service, _), (_, of_service, of_mean) = misfit.curve(u)
     stderr, mean_stderr = jax.tree.map(
         lambda slopes: np.linalg.norm(slopes @ moves, axis=-1), (of_service, of_mean)
