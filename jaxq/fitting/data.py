@@ -118,6 +118,17 @@ class Sample(NamedTuple):
             arrived = arrived[(arrived > starts[0]) & ~within(gaps, arrived)]
         return outside(busy[: 0 if jobs else None]), arrived, outside(busy[:0])
 
+    def is_settled(self, t: np.ndarray) -> np.ndarray:
+        """At which times a log of jobs shows all who are present.
+
+        Jobs from before a stretch of the log are missing at its start.
+        """
+        spans = self.watch(jobs=True)[2]
+        spans = spans[spans[:, 1] > spans[:, 0]]
+        span = (np.searchsorted(spans[:, 0], t, side="right") - 1).clip(0)
+        settling = min(np.quantile(self.busy, 0.99), np.median(np.diff(spans)) / 4)
+        return (t >= spans[span, 0] + settling) & (t < spans[span, 1])
+
     def waits(self, jobs: bool, clock: Callable = lambda t: t) -> np.ndarray:
         """The time spent waiting for each arrival that was seen, by a `clock` of the time."""
         spans, arrived, _ = self.watch(jobs)

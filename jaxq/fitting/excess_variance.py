@@ -96,22 +96,10 @@ def independent_blocks(tally: Tally, memory: float) -> np.ndarray:
     return (before / tally.exposure.sum() * count).astype(int)
 
 
-def is_settled(sample: Sample, t: np.ndarray) -> np.ndarray:
-    """At which times a log of jobs shows all who are present.
-
-    Jobs from before a stretch of the log are missing at its start.
-    """
-    spans = sample.watch(jobs=True)[2]
-    spans = spans[spans[:, 1] > spans[:, 0]]
-    span = (np.searchsorted(spans[:, 0], t, side="right") - 1).clip(0)
-    settling = min(np.quantile(sample.busy, 0.99), np.median(np.diff(spans)) / 4)
-    return (t >= spans[span, 0] + settling) & (t < spans[span, 1])
-
-
 def _level_of_jobs(sample: Sample, queue: Queue, clock: Clock | None) -> Level:
     assert sample.starts is not None
     t = np.linspace(sample.starts[0], sample.starts[-1], GRID)
-    used = is_settled(sample, t)
+    used = sample.is_settled(t)
     # Starts that were rounded would pass for groups, so each is spread over its step again.
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, len(sample.starts))
     starts = sample.starts + sample.start_step(clock) * jitter

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxq.core import Numeric, ranges
@@ -16,6 +17,8 @@ from jaxq.distributions.rates import Rate, WeeklyRate
 from jaxq.fitting import initial_values, stored
 from jaxq.fitting.basis import Basis
 from jaxq.fitting.data import Sample
+from jaxq.fitting.forecasting.forecast import Forecast, forecast
+from jaxq.fitting.forecasting.scenario import Scenario
 from jaxq.fitting.inference import bootstrap, diagnostics
 from jaxq.fitting.inference.diagnostics import TestResult
 from jaxq.fitting.periodic import Periodicity
@@ -169,6 +172,27 @@ class Fit:
             found[name] = low, high
         return found
 
+    def forecast(self, horizon: str | int = "week") -> Forecast:
+        """The demand in the seven days after the record's last start or sample.
+
+        It follows the level and the trend of the recent weeks, and adds its own error to the
+        random level. From jobs or counts, it also follows the record's load and variance by the
+        hour of the week. Every planning function that takes a `Fit` takes it.
+
+        Args:
+            horizon: "week", "day" for the next 24 hours, or a number k for the k-th week ahead.
+        """
+        return forecast(self, self._basis, horizon)
+
+    def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Scenario:
+        """What if there were more arrivals, or the jobs were longer? Planning takes the answer.
+
+        Args:
+            arrivals: the factor on the rate. It may be an array, and is differentiable.
+            service: that on every service time, likewise.
+        """
+        return scenario_of(self).scaled(arrivals, service)
+
     def goodness_of_fit(
         self, replicates: int = 99, *, seed: int = 0, progress: bool = False
     ) -> TestResult:
@@ -256,6 +280,20 @@ def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list
             summary += f", log-likelihood {fit.log_likelihood:.1f}, AIC {fit.aic:.1f}"
         notes.insert(0, summary)
     return title, ["parameter", "estimate", "stderr", "95% from", "to"], rows, notes
+
+
+def scenario_of(fit: Fit) -> Scenario:
+    """The fit as demand to plan for."""
+    with jax.ensure_compile_time_eval():
+        load_error = fit.load_stderr / np.asarray(fit.queue.load)
+    return Scenario(
+        queue=fit.queue,
+        rate_cv=fit.rate_cv,
+        load_error=load_error,
+        profile=None,
+        clock=fit.clock,
+        warnings=tuple(fit.warnings),
+    )
 
 
 def restored(state: dict[str, Any]) -> Fit:

@@ -1,6 +1,6 @@
 """A pool of which only the load is known, as from counts that were taken too far apart."""
 
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 from jax import Array
@@ -60,3 +60,8 @@ class LoadOnly(Model):
 
     def __repr__(self) -> str:
         return f"LoadOnly(load={self.load})"
+
+
+def with_known_load(queue: Any) -> Any:
+    """The queue itself, or its stand-in if only its load is known."""
+    return queue.stand_in if isinstance(queue, LoadOnly) else queue

@@ -1,0 +1,118 @@
+"""Demand that was not observed: a fit with more arrivals or longer jobs, or a forecast."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import Numeric, own_rules, ranges, submodels
+from jaxq.core.model import declarations
+from jaxq.distributions import Distribution
+from jaxq.distributions.rates import Rate
+from jaxq.fitting.coordinates import named_parameters, with_parameters
+from jaxq.io.clock import Clock
+from jaxq.queues.load_only import LoadOnly
+from jaxq.queues.varying.queue import MtGInf
+
+_POWERS_OF_TIME = {
+    **dict.fromkeys(["mean", "means", "low", "high", "delay", "values", "knots"], 1),
+    **dict.fromkeys(["rates", "generator", "arrival_rate", "beta"], -1),
+}
+"""The parameters of jaxq's distributions that are times, and those that are rates."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Profile:
+    """The demand at the start of each of some equal cells of a period, on the last axis.
+
+    The load is linear between those times, and the two others are constant within a cell.
+    """
+
+    load: Array
+    rate: Array
+    rate_cv: Array
+    period: float = dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Scenario:
+    """Demand to plan for, which every planning function takes as it takes a `Fit`.
+
+    Attributes:
+        queue: the queue with that demand.
+        rate_cv: the cv of the random level of its rate.
+        load_error: the relative standard error of its load.
+        profile: for a forecast, the load and `rate_cv` by the time of the week; else None.
+        clock: that of the fit.
+        warnings: the reasons to doubt it.
+    """
+
+    queue: Any
+    rate_cv: Numeric
+    load_error: Numeric
+    profile: Profile | None
+    clock: Clock | None = dataclasses.field(metadata={"static": True})
+    warnings: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def service(self) -> Distribution:
+        """The service distribution."""
+        return self.queue.service
+
+    @property
+    def arrivals(self) -> Rate | None:
+        """The `Rate`, or None for steady arrivals."""
+        return getattr(self.queue, "arrivals", None)
+
+    @property
+    @own_rules()
+    def load_stderr(self) -> Array:
+        """The standard error of `queue.load`."""
+        return self.load_error * self.queue.load
+
+    @own_rules()
+    def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Self:
+        """As `Fit.scaled`. A forecast's load keeps its shape over the week."""
+        more = ranges.argument("scaled", "arrivals", arrivals, ranges.POSITIVE)
+        longer = ranges.argument("scaled", "service", service, ranges.POSITIVE)
+        profile = self.profile
+        if profile is not None:
+            load = (more * longer)[..., None] * profile.load
+            profile = dataclasses.replace(profile, load=load, rate=more[..., None] * profile.rate)
+        queue = scaled_queue(self.queue, more, longer)
+        return dataclasses.replace(self, queue=queue, profile=profile)
+
+    def __repr__(self) -> str:
+        return f"Scenario(queue={self.queue!r}, rate_cv={self.rate_cv})"
+
+
+def _multiplied(model: Any, factor: Numeric, powers: dict[str, int]) -> Any:
+    """With each parameter of one of these names times that power of the factor."""
+    values = named_parameters(model)
+    for (name, value), leaf in zip(list(values.items()), declarations(model)):
+        if power := powers.get(name.rsplit(".", 1)[-1]):
+            values[name] = value * jnp.reshape(factor, np.shape(factor) + (1,) * leaf.ndim) ** power
+    return with_parameters(model, values)
+
+
+@own_rules()
+def scaled_queue(queue: Any, arrivals: Numeric, service: Numeric) -> Any:
+    """With the rate times `arrivals`, and every service time times `service`."""
+    if isinstance(queue, LoadOnly):
+        return LoadOnly(stand_in=scaled_queue(queue.stand_in, arrivals * service, 1))
+    times = queue.service
+    if ranges.is_traced(service) or np.ndim(service) or service != 1:
+        if foreign := [x for x in submodels(times) if not type(x).__module__.startswith("jaxq.")]:
+            raise ValueError(
+                f"scaled: it is not known which parameters of {type(foreign[0]).__name__} are "
+                "times, so service must be 1: build the queue with the service time that you want"
+            )
+        times = _multiplied(times, service, _POWERS_OF_TIME)
+    if isinstance(queue, MtGInf):
+        return MtGInf(arrivals=_multiplied(queue.arrivals, arrivals, {"level": 1}), service=times)
+    return dataclasses.replace(queue, arrival_rate=queue.arrival_rate * arrivals, service=times)

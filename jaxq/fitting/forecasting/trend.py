@@ -1,0 +1,111 @@
+"""The level of a coming week, from those of past weeks, by a damped trend.
+
+Let e be the error with which the logarithm of a week's level was foretold. Each week then makes
+
+    level = level + trend + a·e    and    trend = 0.9·trend + a·b·e.
+
+Several gains a and b are tried on the past weeks, and each counts by how well it did.
+
+Source: Gardner and McKenzie, "Forecasting trends in time series".
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+FEWEST_WEEKS = 4
+"""A trend takes two weeks to find, and two more to try."""
+_DAMPING = 0.9
+"""The share of a trend that is left after a week, so that no growth goes on for ever."""
+_LEVEL_GAINS = 0, 0.25, 0.5, 0.75, 1
+_TREND_GAINS = None, 0.1, 0.4
+"""None is a level with no trend."""
+_FADING = 0.9
+"""The weight of an error beside that of a week later. The last ten weeks then count most."""
+_DEEPEST_DIP = 0.5
+"""A week that falls further below its forecast, in logarithms, may be a holiday, and is cut off."""
+_PRIOR_ERROR = 0.1
+"""Before any forecast has been tried, a week's level is taken to be uncertain by this share."""
+_PRIOR_WEEKS = 0.5
+"""That guess then counts as so many weeks of errors."""
+
+
+class Prospect(NamedTuple):
+    """The logarithm of a coming week's level."""
+
+    mean: float
+    variance: float
+    weekly_change: float
+    """The trend in that logarithm, at the end of the record."""
+
+
+class _Run(NamedTuple):
+    """One pair of gains, after the last week."""
+
+    level_gain: float
+    trend_gain: float
+    level: float
+    trend: float
+    errors: np.ndarray
+    """NaN for the first week, and for one that was not seen."""
+
+    def ahead(self, weeks: float) -> float:
+        return self.level + self.trend * (1 - _DAMPING**weeks) / (1 - _DAMPING)
+
+    def growth_of_variance(self, weeks: float) -> float:
+        """The variance so many weeks ahead, over that for the next week."""
+        if weeks < 1:
+            return (1 + weeks) / 2  # About half of it is doubt about the present, which stays.
+        trends = np.cumsum(_DAMPING ** np.arange(round(weeks) - 1))
+        return 1 + np.sum((self.level_gain + self.trend_gain * trends) ** 2)
+
+
+def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None) -> _Run:
+    level = logs[0]
+    trend = 0.0
+    seen = 1
+    errors = np.full(len(logs), np.nan)
+    for week in range(1, len(logs)):
+        error = 0.0
+        gains = 0.0, 0.0
+        if not np.isnan(logs[week]):
+            seen += 1
+            error = errors[week] = max(logs[week] - level - trend, -_DEEPEST_DIP)
+            # At first the gains are those of a plain mean, or of a least-squares line.
+            gains = max(level_gain, 1 / seen), 0.0
+            if trend_gain is not None:
+                line = 2 * (2 * seen - 1) / (seen * (seen + 1)), 6 / (seen * (seen + 1))
+                gains = max(level_gain, line[0]), max(level_gain * trend_gain, line[1])
+        level += trend + gains[0] * error
+        trend = _DAMPING * trend + gains[1] * error
+    return _Run(level_gain, level_gain * (trend_gain or 0), level, trend, errors)
+
+
+def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
+    """From the logarithms of the past levels, of which the first is known and others may be NaN.
+
+    `noise` is the variance that chance within each week gives its logarithm. A plan allows for
+    that chance already, so it is no part of the forecast's own error.
+    """
+    seen = ~np.isnan(logs)
+    has_trend = seen.sum() >= FEWEST_WEEKS
+    gains = itertools.product(_LEVEL_GAINS, _TREND_GAINS if has_trend else [None])
+    runs = [_run(logs, *pair) for pair in gains]
+    # No trend is known before the third week, so the second tells nothing of the gains.
+    tried = np.flatnonzero(seen)[2 if has_trend else 1 :]
+    weights = _FADING ** (len(logs) - 1 - tried)
+    squares = np.array([run.errors[tried] ** 2 @ weights for run in runs])
+    evidence = weights.sum() + _PRIOR_WEEKS
+    squares = (squares + _PRIOR_WEEKS * _PRIOR_ERROR**2) / evidence
+    # These are the likelihoods of normal errors of unknown variance.
+    shares = (squares / squares.min()) ** (-evidence / 2)
+    shares /= shares.sum()
+    means = np.array([run.ahead(weeks) for run in runs])
+    chance = noise[tried] @ weights / evidence
+    # However steady the demand is, its level is known only as well as the past weeks show it.
+    own = np.maximum(squares - chance, np.nanmean(noise) / seen.sum())
+    variances = own * [run.growth_of_variance(weeks) for run in runs]
+    mean = shares @ means
+    variance = shares @ (variances + (means - mean) ** 2)
+    return Prospect(float(mean), float(variance), float(shares @ [run.trend for run in runs]))

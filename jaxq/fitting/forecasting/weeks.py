@@ -1,0 +1,100 @@
+"""A record cut into weeks, each with its own level of demand."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.fitting.basis import Counts
+from jaxq.fitting.data import Sample, time_before
+from jaxq.io.periods.merging import number_present
+
+_SAMPLES_A_DAY = 288
+"""A log of jobs is looked at every five minutes."""
+_MOST_WEEKS = 104
+"""Older weeks say nothing of the next, and would only take time."""
+_LEAST_SEEN = 0.4
+"""A week has a level only if the record covers this share of what a usual week is expected to."""
+_FLOOR = 0.02
+"""This share of the mean level is the least that a week has, so that its logarithm is finite."""
+
+
+class Series(NamedTuple):
+    """What was observed at some times, and what the fit expects there. Times are in days."""
+
+    days: np.ndarray
+    """From a Monday's midnight."""
+    observed: np.ndarray
+    expected: np.ndarray
+
+    def recent(self) -> "Series":
+        kept = self.days > self.days[-1] - 7 * _MOST_WEEKS
+        return Series(*(x[kept] for x in self))
+
+
+OfTheWeek = Callable[[np.ndarray], np.ndarray]
+"""The fit's load or rate at times in days."""
+
+
+def present_in_log(sample: Sample, day: float, load: OfTheWeek) -> Series:
+    assert sample.starts is not None
+    last = sample.starts[-1] / day
+    first = max(sample.starts[0] / day, last - 7 * _MOST_WEEKS)
+    step = min(1 / _SAMPLES_A_DAY, (last - first) / _SAMPLES_A_DAY)
+    # The samples keep clear of whole minutes, on which the jobs of many logs start and end.
+    days = step * (np.arange(first // step, last // step) + 0.1)
+    days = days[sample.is_settled(days * day)]
+    present = number_present(sample.starts, sample.starts + sample.busy, days * day)
+    return Series(days, present.astype(float), load(days))
+
+
+def sampled(record: Counts, day: float, mean: OfTheWeek) -> Series:
+    return Series(record.times / day, record.counts, mean(record.times / day)).recent()
+
+
+def starts_of_periods(sample: Sample, day: float, rate: OfTheWeek) -> Series:
+    """The busy periods that began in each short cell, and the arrivals due in its idle time."""
+    idle, arrived, _ = sample.watch(jobs=False)
+    last = arrived[-1] / day
+    first = max(idle[0, 0] / day, last - 7 * _MOST_WEEKS)
+    edges = np.linspace(first, last, int((last - first) * _SAMPLES_A_DAY) + 2)
+    starts = np.diff(np.searchsorted(arrived / day, edges, side="right"))
+    middles = (edges[1:] + edges[:-1]) / 2
+    return Series(middles, starts, rate(middles) * np.diff(time_before(idle, edges * day)))
+
+
+class Weeks(NamedTuple):
+    """The weeks of a series, which are counted back from its end so that the last is whole."""
+
+    number: np.ndarray
+    """That of the week of each observation. The first week is 0."""
+    levels: np.ndarray
+    """What was observed in each week, over what was expected."""
+    is_seen: np.ndarray
+    noise: np.ndarray
+    """The variance of the logarithm of each level that the differences of its days explain."""
+
+    @staticmethod
+    def of(series: Series) -> "Weeks":
+        days_ago = (series.days[-1] - series.days).astype(int)
+        count = days_ago[0] // 7 + 1
+        day = 7 * count - 1 - days_ago
+        observed, expected = (
+            np.bincount(day, x, 7 * count).reshape(count, 7)
+            for x in (series.observed, series.expected)
+        )
+        due = expected.sum(1)
+        levels = observed.sum(1) / due.clip(1e-300)
+        levels = levels.clip(_FLOOR * observed.sum() / due.sum())
+        shares = expected / due.clip(1e-300)[:, None]
+        misses = observed / (levels * due.clip(1e-300))[:, None] - shares
+        # The week's own level has taken up a part of each day's miss.
+        noise = (misses**2).sum(1) / (1 - (shares**2).sum(1)).clip(0.5)
+        is_seen = due >= _LEAST_SEEN * np.median(due[due > 0])
+        return Weeks(day // 7, levels, is_seen, noise)
+
+    def logs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the levels and their noise, from the first week that was seen."""
+        kept = slice(np.argmax(self.is_seen), None)
+        logs, noise = (np.where(self.is_seen, x, np.nan) for x in (np.log(self.levels), self.noise))
+        return logs[kept], noise[kept]
