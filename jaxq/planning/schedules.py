@@ -9,7 +9,7 @@ from jaxq.core.results import Result
 from jaxq.engine import elementwise, over_batch
 from jaxq.planning.demand import FittedQueue, demand
 from jaxq.planning.reserves import fewest_servers
-from jaxq.queues.varying.offered import OfferedLoad
+from jaxq.queues.varying.peaks import slot_peaks
 from jaxq.queues.varying.queue import MtGInf
 
 
@@ -27,7 +27,7 @@ class Schedule(Result):
 
 def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
     starts = queue.arrivals.period * np.arange(slots) / slots
-    return starts, OfferedLoad(queue.arrivals, queue.service).slot_peaks(slots)
+    return starts, slot_peaks(queue.arrivals, queue.service, slots)
 
 
 @own_rules()

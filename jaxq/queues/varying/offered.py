@@ -146,20 +146,3 @@ class OfferedLoad:
         offsets = self.period / 32 * _AROUND_A_PEAK.ravel()
         around = lax.stop_gradient((peaks[:, None] + offsets) % self.period)
         return jnp.sort(jnp.append(table.edges, around))
-
-    def slot_peaks(self, slots: int) -> Array:
-        """The highest load in each of so many equal slots of the period."""
-        bounds = self.period * np.arange(slots + 1) / slots
-        count = 8 * max(slots, len(self.rate._edges()))
-        even = self.period * np.arange(count) / count
-        t = lax.stop_gradient(jnp.concatenate([bounds, self.turns(), even]))
-        inside = (t >= bounds[:-1, None]) & (t <= bounds[1:, None])
-        best = t[jnp.where(inside, self(t), -1).argmax(-1)]
-
-        def zoom(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            offsets = self.period / count * 0.25**turn * np.linspace(-1, 1, 9)
-            near = lax.stop_gradient(state[0][:, None] + offsets)
-            near = near.clip(bounds[:-1, None], bounds[1:, None])
-            return jax.vmap(lambda x, y: (x[y.argmax()], y[y.argmax()]))(near, self(near))
-
-        return lax.fori_loop(0, 6, zoom, (best, best))[1]
