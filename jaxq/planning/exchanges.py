@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import ranges
-from jaxq.queues.overflow.poisson import log_overflow
+from jaxq.planning.claims import Claims
 
 _MOST_CELLS = 500_000_000
 
@@ -41,16 +41,15 @@ class Exchanges(NamedTuple):
         small = 4 * sum(counts) * reach <= _MOST_CELLS
         return Exchanges(unit, tuple(steps), tuple(counts), reach) if small else None
 
-    def best(
-        self, load: Array, weights: Array, prices: Array, servers: Array, left: Array
-    ) -> Array:
+    def best(self, claims: Claims, servers: Array, left: Array) -> Array:
         """From `servers` that no exchange at fractional prices improves, with `left` to spend."""
         pools, costs, gains = [], [], []
+        prices = claims.prices
         most = max(self.counts)
         for sign, steps in ((1, np.arange(most)), (-1, -1 - np.arange(most))):
             at = servers[:, None] + steps
-            worth = sign * weights[:, None] * jnp.exp(log_overflow(load[:, None], at.clip(0)))
-            worth = jnp.where(at >= 0, worth, -jnp.inf)
+            worth = sign * claims.weights[:, None] * jnp.exp(claims.log_overflow(at.clip(0).T).T)
+            worth = jnp.where(at >= claims.least[:, None], worth, -jnp.inf)
 
             def of_price(price: Array, worth: Array = worth) -> tuple[Array, Array]:
                 gain, place = lax.top_k(
