@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -82,6 +83,10 @@ class BatchSize(Model):
         """P(`counts` >= 1 remain), on a new last axis, if each does with chance kept = 1 - gone."""
         raise NotImplementedError
 
+    def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        """The logarithm of `_thinned`, also where that underflows."""
+        raise NotImplementedError
+
     def _added_to(self, pmf: Array) -> Array:
         """The pmf of a sum with X, on the same 0..n - 1."""
         raise NotImplementedError
@@ -113,11 +118,15 @@ def _log_choose(sizes: Array, order: int) -> Array:
     return jnp.cumsum(safe_log(sizes[..., None] - k + 1), -1) - log_factorials(order, sizes)[1:]
 
 
-def _binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
+def _log_binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
     rest = jnp.maximum(size - counts, 0)
     ways = gammaln(size + 1) - gammaln(counts + 1) - gammaln(rest + 1)
     logs = ways + log_power(kept[..., None], counts) + log_power(gone[..., None], rest)
-    return jnp.where(counts <= size, jnp.exp(logs), 0)
+    return jnp.where(counts <= size, logs, -jnp.inf)
+
+
+def _binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
+    return jnp.exp(_log_binomial(size, kept, gone, counts))
 
 
 class FixedBatch(BatchSize):
@@ -162,6 +171,9 @@ class FixedBatch(BatchSize):
 
     def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
         return _binomial(self.size, kept, gone, counts)
+
+    def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        return _log_binomial(self.size, kept, gone, counts)
 
     def _added_to(self, pmf: Array) -> Array:
         return _shifted(pmf, jnp.minimum(self.size, len(pmf)).astype(int))
@@ -214,6 +226,12 @@ class GeometricBatch(BatchSize):
     def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
         left = unchecked(GeometricBatch, mean=1 + (self.mean - 1) * kept[..., None])
         return self._complement(kept)[..., None] * left._exactly(counts)
+
+    def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the derivative at 1
+        others = more * kept[..., None]
+        log_first = safe_log(self._complement(kept))[..., None] - jnp.log1p(others)
+        return log_first + log_power(others / (1 + others), counts - 1)
 
     def _added_to(self, pmf: Array) -> Array:
         total, factor = _shifted(pmf, 1) / self.mean, 1 - 1 / self.mean
@@ -280,6 +298,13 @@ class DiscreteBatch(BatchSize):
         each = jax.lax.map(lambda size: _binomial(size, kept, gone, most), self._sizes())
         found = jnp.tensordot(self._shares(), each, 1)
         return jnp.pad(found, [(0, 0)] * kept.ndim + [(0, len(counts) - len(most))])
+
+    def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        most = counts[: len(self.probs)]
+        each = jax.lax.map(lambda size: _log_binomial(size, kept, gone, most), self._sizes())
+        found = log_sum_exp(jnp.moveaxis(each, 0, -1), weights=self._shares())
+        padding = [(0, 0)] * kept.ndim + [(0, len(counts) - len(most))]
+        return jnp.pad(found, padding, constant_values=-np.inf)
 
     def _added_to(self, pmf: Array) -> Array:
         return jnp.convolve(pmf, jnp.append(0, self._shares())[: len(pmf)])[: len(pmf)]

@@ -10,6 +10,7 @@ from jaxq.planning.measures import (
     blocking_probability,
     expected_crossings,
     expected_overflow,
+    log_overflow_probability,
     overflow_probability,
     overflow_rate,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "blocking_probability",
     "expected_crossings",
     "expected_overflow",
+    "log_overflow_probability",
     "minimize",
     "optimize_reserve",
     "overflow_probability",

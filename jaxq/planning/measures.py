@@ -1,7 +1,8 @@
 """Measures of a pool of servers. N is the number present.
 
 Each is exact at a whole number of servers, and smooth in between. For an `MtGInf` it holds at the
-time `t`, and without one it is the average over the period.
+time `t`. Without one it covers the whole period: `blocking_probability` is then an average over the
+customers, `expected_crossings` one over the busy periods, and the others are averages over time.
 """
 
 from typing import Any
@@ -33,10 +34,12 @@ def overflow_probability(
 ) -> Array:
     """The long-run probability that more than `servers` customers are present.
 
+    It is a share of the time, and not of the customers.
+
     Args:
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over time.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
             `Fit` brings its own, and the uncertainty of its load.
 
@@ -51,15 +54,40 @@ def overflow_probability(
     return _measure("overflow_probability", "overflow", queue, servers, t, rate_cv)
 
 
-def expected_overflow(
+def log_overflow_probability(
     queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """The long-run mean number of customers above `servers`.
+    """The logarithm of `overflow_probability`, also where that underflows.
+
+    It is -inf at a time `t` at which the offered load is 0, as it may be after a closure.
 
     Args:
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the log of the average over time.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
+            `Fit` brings its own, and the uncertainty of its load.
+
+    Returns:
+        log P(N > servers), for N the number present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.log_overflow_probability(queue, 500):.2f}")
+        -2618.55
+    """
+    return _measure("log_overflow_probability", "log_overflow", queue, servers, t, rate_cv)
+
+
+def expected_overflow(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
+    """The long-run mean number of customers above `servers`, averaged over time.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the average over time.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
             `Fit` brings its own, and the uncertainty of its load.
 
@@ -82,7 +110,7 @@ def overflow_rate(
     Args:
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over time.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
             `Fit` brings its own, and the uncertainty of its load.
 
@@ -103,12 +131,13 @@ def blocking_probability(
     """Erlang's B formula: the share of customers lost, were those above `servers` turned away.
 
     It does not hold with batches. For an `MtGInf` it is taken at the offered load, which is an
-    approximation that is good when few are lost.
+    approximation that is good when few are lost. Each time of the period, and each random level of
+    the rate, counts by the customers who arrive then.
 
     Args:
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the share of all the customers.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
             `Fit` brings its own, and the uncertainty of its load.
 
@@ -131,7 +160,7 @@ def expected_crossings(
     Args:
         queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over all busy periods.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error. A
             `Fit` brings its own, and the uncertainty of its load.
 

@@ -19,7 +19,8 @@ from jaxq.queues.steady import SteadyQueue, load_of
 
 SIZES = (128, 128), (1024, 1024), (16_384, 2048), (16_384, 16_384), (65_536, 65_536)
 """The most customers present, and the most of them from one batch, in each stage."""
-_LOST = 1e-11
+LOST = 1e-11
+"""An entry is trusted if the end of the table takes at most this share off it."""
 _RESCALED_AT = 1e200
 
 
@@ -34,20 +35,36 @@ class Table(NamedTuple):
     """How many entries the table's end leaves exact."""
 
     def read(self, logs: Array, servers: Array) -> Checked:
-        """By a cubic through the logarithms that has a continuous derivative."""
-        index = jnp.floor(lax.stop_gradient(servers)).clip(0, len(logs) - 3).astype(int)
-        logs = logs.clip(-800)
-        derivatives, x = jnp.gradient(logs), servers - index
-        rise = logs[index + 1] - logs[index]
-        bend = (1 - x) * (derivatives[index] - rise) - x * (derivatives[index + 1] - rise)
-        value = logs[index] + x * rise + x * (1 - x) * bend
+        """One of the table's columns, at any numbers of servers."""
+        value = between_whole_numbers(logs.clip(-800), servers)
         gone = (self.trusted > 0) & (self.overflow[jnp.maximum(self.trusted - 1, 0)] < -650)
         inside = servers + 3 < self.trusted
         outside = jnp.where(gone, -jnp.inf, jnp.nan)
         return Checked(jnp.where(inside, value, outside), inside | gone | jnp.isnan(servers))
 
 
-def table(queue: SteadyQueue, size: int, width: int) -> Table:
+def between_whole_numbers(logs: Array, servers: Array) -> Array:
+    """By a cubic through the logarithms that has a continuous derivative."""
+    index = jnp.floor(lax.stop_gradient(servers)).clip(0, len(logs) - 3).astype(int)
+    derivatives, x = jnp.gradient(logs), servers - index
+    rise = logs[index + 1] - logs[index]
+    bend = (1 - x) * (derivatives[index] - rise) - x * (derivatives[index + 1] - rise)
+    return logs[index] + x * rise + x * (1 - x) * bend
+
+
+class Ages(NamedTuple):
+    """A rule for an integral over the time since a batch came, with a row for each panel."""
+
+    weights: Array
+    sf: Array
+    cdf: Array
+    """The service's tail and cdf at the nodes."""
+    past_the_end: Array
+    """The customers' mean total stay past the last panel, by when each is alone."""
+
+
+def ages(queue: SteadyQueue, width: int) -> Ages:
+    """Fine enough for up to `width` customers of one batch."""
     assert queue.batch
     dist, batch = prepared(queue.service), queue.batch
     steps = integrals.ladder(dist, fine=True)
@@ -58,7 +75,21 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
     edges = integrals.edges(dist, 0, steps[-1], steps, marks)
     x, weights = quadrature.log_gauss(edges, integrals.points(dist))
     cdf, sf, _ = dist._tails(x)
-    counts = orders(width, x)
+    past_the_end = batch._mean() * dist._tails(steps[-1:]).stop_loss[0]
+    return Ages(weights, sf, cdf, past_the_end)
+
+
+def is_whole(queue: SteadyQueue, groups: Array, total: Array) -> Array:
+    """Whether the groups hold the whole load, and the `total` of a table's chances is 1."""
+    customers = orders(len(groups), groups) @ groups
+    return (jnp.abs(customers / load_of(queue) - 1) < 1e-9) & (jnp.abs(total - 1) < 1e-8)
+
+
+def table(queue: SteadyQueue, size: int, width: int) -> Table:
+    batch = queue.batch
+    assert batch
+    weights, sf, cdf, past_the_end = ages(queue, width)
+    counts = orders(width, weights)
 
     def add_panel(total: Array, panel: tuple[Array, ...]) -> tuple[Array, None]:
         weights, sf, cdf = panel
@@ -66,7 +97,6 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
 
     # The mean number of batches of which so many customers are present.
     groups, _ = lax.scan(add_panel, jnp.zeros_like(counts), (weights, sf, cdf))
-    past_the_end = batch._mean() * dist._tails(steps[-1:]).stop_loss[0]
     groups = queue.arrival_rate * groups.at[0].add(past_the_end)
 
     def add(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
@@ -77,13 +107,13 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
         return rescaled, jnp.stack([value, log_scale])
 
     start = jnp.zeros_like(counts).at[0].set(1), -groups.sum()
-    values, log_scales = lax.scan(add, start, orders(size - 1, x))[1].T
+    values, log_scales = lax.scan(add, start, orders(size - 1, counts))[1].T
     pmf = jnp.append(jnp.exp(start[1]), jnp.exp(safe_log(values) + log_scales))
     overflow = tail_sums(jnp.append(pmf[1:], 0))
     starts = jnp.convolve(pmf, batch._above(counts - 1))[:size]
-    whole = (jnp.abs(counts @ groups / load_of(queue) - 1) < 1e-9) & (jnp.abs(pmf.sum() - 1) < 1e-8)
+    whole = is_whole(queue, groups, pmf.sum())
     cut = jnp.maximum(pmf[-size // 8 :].max() * size / 8, groups[-1] * counts[-1] ** 2)
-    trusted = jnp.where(whole, (cut <= _LOST * overflow).sum(), 0)
+    trusted = jnp.where(whole, (cut <= LOST * overflow).sum(), 0)
     trusted = jnp.minimum(trusted, size - size // 8)
     return Table(safe_log(overflow), safe_log(tail_sums(overflow)), safe_log(starts), trusted)
 

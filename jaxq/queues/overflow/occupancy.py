@@ -11,14 +11,19 @@ from jaxq.core import Numeric, own_rules
 from jaxq.engine import Checked, elementwise, over_batch
 from jaxq.engine.placement import has_known_nan
 from jaxq.numerics.special import log_sum_exp
-from jaxq.queues.overflow import compound, mixed_poisson
+from jaxq.queues.overflow import compound, compound_logs, mixed_poisson
 from jaxq.queues.varying.offered import OfferedLoad, PeriodicQueue
 
 
 def _at_an_instant(load: Array, rate: Array, servers: Array, *rest: Any) -> Array:
     """Nobody is present after a long closure, so a load may be 0."""
-    (*cv, name), load = rest, jnp.where(load == 0, 1e-300, load)
+    *cv, name = rest
+    is_empty = load == 0
+    load = jnp.where(is_empty, 1e-300, load)
     sigma = mixed_poisson.sigma_of(*cv) if cv else None
+    if name == "log_overflow":
+        found = mixed_poisson.log_overflow(load, servers, sigma)
+        return jnp.where(is_empty & ~jnp.isnan(found), -jnp.inf, found)
     if name == "rate":
         return rate * jnp.exp(mixed_poisson.log_full(load, servers, sigma))
     if name == "log_mean":
@@ -47,13 +52,22 @@ def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
             above = mixed_poisson.log_overflow(loads, servers, sigma)
             full = mixed_poisson.log_full(loads, servers, sigma)
             return log_sum_exp(above, weights=shares) - log_sum_exp(full, weights=shares * rates)
-        return shares @ _at_an_instant(loads, rates, servers, *cv, name)
+        values = _at_an_instant(loads, rates, servers, *cv, name)
+        if name == "log_overflow":
+            return jnp.minimum(log_sum_exp(values, weights=shares), 0)
+        if name == "blocking":
+            # This is a share of the customers, so each time counts by its arrivals.
+            return (shares * rates) @ values / (shares @ rates)
+        return shares @ values
 
     return jax.lax.map(one, (servers, *cv))
 
 
 @functools.cache
 def _with_batches(name: str) -> Any:
+    if name == "log_overflow":
+        return compound_logs.LOG_OVERFLOW
+
     def read(queue: Any, table: compound.Table, servers: Array) -> Checked:
         log_rate = jnp.log(queue.arrival_rate)
         logs = {

@@ -31,7 +31,7 @@ class MtGInf(PeriodicQueue):
 
     @property
     def load(self) -> Array:
-        """The mean number present, averaged over the period."""
+        """The mean number present, averaged over the time of a period."""
         return over_batch(type(self)._load, self)
 
     def empty_probability(self, t: Numeric) -> Array:
