@@ -10,10 +10,13 @@ from typing import Any
 
 from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.longest import Longest
+from jaxq.fitting.forecasting.forecast import Forecast, Outlook
+from jaxq.fitting.forecasting.scenario import Profile, Scenario
 from jaxq.fitting.recovery import RecoveredService
 from jaxq.fitting.result import Comparison
 from jaxq.io.account import Reading
 from jaxq.io.clock import Clock
+from jaxq.planning.holdouts import Holdout, Outcome
 from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
 from jaxq.queues.load_only import LoadOnly
@@ -29,6 +32,12 @@ _RETURNED = [
     Clock,
     Comparison,
     FiniteBusyPeriod,
+    Forecast,
+    Holdout,
+    Outcome,
+    Outlook,
+    Profile,
+    Scenario,
     ExponentialOverflowPeriod,
     Longest,
     LoadOnly,

@@ -78,7 +78,11 @@ class Choice:
     def fit(self) -> Fit:
         """The chosen fit, with the notes among its warnings."""
         best = self.chosen.best
-        return revised(best, warnings=best.warnings + self.notes)
+        doubts = best.warnings + self.notes
+        # A plan from jobs rests on their own load and variance, whatever their arrivals are.
+        if best.fitted_to == "periods" and rejects(self.chosen.idle_test):
+            doubts.append("the idle periods show that the arrivals are not those of the model")
+        return revised(best, warnings=doubts)
 
 
 class _Search:

@@ -47,6 +47,19 @@ class Options(NamedTuple):
     """Whether to try a pattern and a random level that were not asked for."""
 
 
+def without_outages(data: Observations) -> tuple[Observations, np.ndarray, str]:
+    """A log of jobs with its outages among its gaps, those outages, and the same in words."""
+    if data.job_starts is None:
+        return data, np.zeros((0, 2)), ""
+    sample, clock = inputs.jobs_of(_OWNER, data)
+    found = outages.find(sample, data.resolution, clock)
+    where = outages.described(found, clock)
+    # The sample counts from the Monday before its own first job, and the record may not.
+    found = found + (data.job_starts.min() - np.min(np.asarray(sample.starts)))
+    gaps = found if data.gaps is None else united(data.gaps, found)
+    return dataclasses.replace(data, gaps=gaps), found, where
+
+
 class Record:
     """One record, and the fits that suit its kind."""
 
@@ -86,22 +99,14 @@ class Record:
         return inputs.settings(_OWNER, family, self.options.fixed, 0, None, self.unit, cycle)
 
     def _leave_out_outages(self) -> np.ndarray:
-        """Find those of a log of jobs, and add them to its gaps."""
-        data = self.data
-        if self.options.keep_outages or data.job_starts is None:
+        if self.options.keep_outages:
             return np.zeros((0, 2))
-        sample, clock = inputs.jobs_of(_OWNER, data)
-        found = outages.find(sample, data.resolution, clock)
+        self.data, found, where = without_outages(self.data)
         if len(found):
             self.notes.append(
-                f"no job starts {outages.described(found, clock)}, which looks like an outage and "
-                "is left out as a gap; keep_outages (--keep-outages) counts it as quiet time"
+                f"no job starts {where}, which looks like an outage and is left out as a gap; "
+                "keep_outages (--keep-outages) counts it as quiet time"
             )
-            # The sample counts from the Monday before its own first job.
-            assert sample.starts is not None
-            found = found + (data.job_starts.min() - sample.starts[0])
-            gaps = found if data.gaps is None else united(data.gaps, found)
-            self.data = dataclasses.replace(data, gaps=gaps)
         return found
 
 

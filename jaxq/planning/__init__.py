@@ -6,10 +6,12 @@ from jaxq.planning.allocation import allocate
 from jaxq.planning.backtesting import backtest
 from jaxq.planning.buffers import size_buffer
 from jaxq.planning.costs import optimize_reserve, reserve_cost
+from jaxq.planning.holdouts import holdout
 from jaxq.planning.measures import (
     blocking_probability,
     expected_crossings,
     expected_overflow,
+    log_overflow_probability,
     overflow_probability,
     overflow_rate,
 )
@@ -24,6 +26,8 @@ __all__ = [
     "blocking_probability",
     "expected_crossings",
     "expected_overflow",
+    "holdout",
+    "log_overflow_probability",
     "minimize",
     "optimize_reserve",
     "overflow_probability",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxq.core import ranges
-from jaxq.core.results import Result
+from jaxq.core.results import Result, extra
 from jaxq.fitting.data import within
 from jaxq.io.clock import Clock, day_length, units_in_a_day
 from jaxq.io.observations import Observations
@@ -35,6 +35,7 @@ class Backtest(Result):
         overflow_length: their mean length, or 0 if there was none.
         low, high: a 95% interval for `overflow`, from resampling whole days.
         load: the mean number of jobs present in each slot.
+        excess: the mean number of jobs above the servers.
     """
 
     overflow: float
@@ -44,6 +45,7 @@ class Backtest(Result):
     low: float
     high: float
     load: np.ndarray
+    excess: float = extra()
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -167,4 +169,6 @@ def held_against(
             for x in (above, present)
         )
     share = over.sum() / covered.sum()
-    return Backtest(share, by_slot, count, over.sum() / max(count, 1), low, high, load)
+    length = over.sum() / max(count, 1)
+    excess = widths @ (present - servers[slots]).clip(0) / covered.sum()
+    return Backtest(share, by_slot, count, length, low, high, load, excess=excess)

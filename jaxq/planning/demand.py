@@ -1,5 +1,6 @@
-"""What a plan is made for: a queue or a fit, and how far the level of its arrivals may vary."""
+"""What a plan is made for: a queue, a fit or a forecast, and how far its level may vary."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,45 +8,49 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.fitting.result import Fit
-from jaxq.io.clock import Clock
-from jaxq.queues.load_only import LoadOnly, refuse_unknown_service
+from jaxq.fitting.forecasting.scenario import Scenario
+from jaxq.fitting.result import Fit, FitWarning, scenario_of
+from jaxq.queues.load_only import LoadOnly, refuse_unknown_service, with_known_load
 
-FittedQueue = Fit
+FittedQueue = Fit | Scenario
 """What brings its own doubt about the load to a plan."""
 
 
+def as_scenario(source: FittedQueue) -> Scenario:
+    return scenario_of(source) if isinstance(source, Fit) else source
+
+
 @own_rules()
-def with_uncertainty(fit: FittedQueue, *cvs: Numeric) -> Array:
-    """The cv of the product of these random levels and of the error in the fit's load.
+def combined_cv(load_error: Numeric, *cvs: Numeric) -> Array:
+    """The cv of the product of these random levels and of the relative error in a fit's load.
 
     An error in the load acts as a random level does, so the variances of their logarithms add.
     """
-    relative = fit.load_stderr / fit.queue.load
-    if not np.all(np.asarray(relative) < 1):
+    if not ranges.is_traced(load_error) and not np.all(np.asarray(load_error) < 1):
         raise ValueError(
             "the fit's load is not determined, so no plan from it can hold: "
             "fit another family, or give fit.queue to plan for the estimate itself"
         )
-    return jnp.sqrt(jnp.expm1(sum(jnp.log1p(cv**2) for cv in cvs) + relative**2))
+    return jnp.sqrt(jnp.expm1(sum(jnp.log1p(cv**2) for cv in cvs) + load_error**2))
 
 
-def queue_of(source: Any) -> Any:
+def _queue_of(source: Any) -> Any:
     return source.queue if isinstance(source, FittedQueue) else source
-
-
-def clock_of(source: Any) -> Clock | None:
-    return source.clock if isinstance(source, FittedQueue) else None
 
 
 def knows_service(source: Any) -> bool:
     """False for a fit to counts that were too far apart, which has only a load."""
-    return not isinstance(queue_of(source), LoadOnly)
+    return not isinstance(_queue_of(source), LoadOnly)
 
 
 def require_service(what: str, source: Any) -> None:
     if not knows_service(source):
         refuse_unknown_service(what)
+
+
+def repeat_doubts(owner: str, source: FittedQueue) -> None:
+    for text in source.warnings:
+        warnings.warn(f"{owner}: from a doubtful fit: {text}", FitWarning, stacklevel=2)
 
 
 def demand(owner: str, source: Any, rate_cv: Numeric) -> tuple[Any, dict[str, Array]]:
@@ -55,12 +60,14 @@ def demand(owner: str, source: Any, rate_cv: Numeric) -> tuple[Any, dict[str, Ar
     """
     cv = ranges.argument(owner, "rate_cv", rate_cv, ranges.NONNEGATIVE)
     given = ranges.is_traced(cv) or bool(cv.ndim or np.asarray(cv))
-    queue = queue_of(source)
-    queue = queue.stand_in if isinstance(queue, LoadOnly) else queue
+    queue = with_known_load(_queue_of(source))
+    if isinstance(source, FittedQueue):
+        repeat_doubts(owner, source)
     if getattr(queue, "batch", None) is not None:
         if given:
             raise ValueError(f"{owner}: rate_cv is for single arrivals, and the queue has a batch")
         return queue, {}
     if isinstance(source, FittedQueue):
-        return queue, {"rate_cv": with_uncertainty(source, source.rate_cv, cv)}
+        scenario = as_scenario(source)
+        return queue, {"rate_cv": combined_cv(scenario.load_error, scenario.rate_cv, cv)}
     return queue, {"rate_cv": cv} if given else {}

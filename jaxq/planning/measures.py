@@ -1,7 +1,8 @@
 """Measures of a pool of servers. N is the number present.
 
 Each is exact at a whole number of servers, and smooth in between. For an `MtGInf` it holds at the
-time `t`, and without one it is the average over the period.
+time `t`. Without one it covers the whole period: `blocking_probability` is then an average over the
+customers, `expected_crossings` one over the busy periods, and the others are averages over time.
 """
 
 from typing import Any
@@ -9,8 +10,10 @@ from typing import Any
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.planning import profiles
 from jaxq.planning.demand import demand, require_service
 from jaxq.queues.infinite import as_queue
+from jaxq.queues.load_only import with_known_load
 from jaxq.queues.overflow import occupancy
 from jaxq.queues.varying.queue import MtGInf
 
@@ -21,8 +24,14 @@ def _measure(
 ) -> Array:
     if name in ("rate", "crossings"):
         require_service(owner, queue)
-    queue, level = demand(owner, queue, rate_cv)
     servers = ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
+    if profiles.has_profile(queue) and isinstance(with_known_load(queue.queue), MtGInf):
+        profile = profiles.profile_of(owner, queue, rate_cv)
+        if t is None:
+            return profiles.measure(name, profile, servers)
+        t = ranges.argument(owner, "t", t, ranges.FINITE)
+        return profiles.measure_at(name, profile, servers, t)
+    queue, level = demand(owner, queue, rate_cv)
     if isinstance(queue, MtGInf):
         return occupancy.measure(name, queue, servers, t, **level)
     queue = as_queue(owner, queue, batches=name != "blocking")
@@ -35,10 +44,12 @@ def overflow_probability(
 ) -> Array:
     """The long-run probability that more than `servers` customers are present.
 
+    It is a share of the time, and not of the customers.
+
     Args:
-        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over time.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
@@ -53,15 +64,40 @@ def overflow_probability(
     return _measure("overflow_probability", "overflow", queue, servers, t, rate_cv)
 
 
+def log_overflow_probability(
+    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+) -> Array:
+    """The logarithm of `overflow_probability`, also where that underflows.
+
+    It is -inf at a time `t` at which the offered load is 0, as it may be after a closure.
+
+    Args:
+        queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
+        servers: a number of servers, which need not be whole.
+        t: for an `MtGInf`, the time; by default the log of the average over time.
+        rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
+            It adds to a `Fit`'s own, and to the uncertainty of its load.
+
+    Returns:
+        log P(N > servers), for N the number present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> print(f"{jq.planning.log_overflow_probability(queue, 500):.2f}")
+        -2618.55
+    """
+    return _measure("log_overflow_probability", "log_overflow", queue, servers, t, rate_cv)
+
+
 def expected_overflow(
     queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """The long-run mean number of customers above `servers`.
+    """The long-run mean number of customers above `servers`, averaged over time.
 
     Args:
-        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over time.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
@@ -82,9 +118,9 @@ def overflow_rate(
     """How many times in a unit of time the number present climbs above `servers`.
 
     Args:
-        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over time.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
@@ -105,12 +141,13 @@ def blocking_probability(
     """Erlang's B formula: the share of customers lost, were those above `servers` turned away.
 
     It does not hold with batches. For an `MtGInf` it is taken at the offered load, which is an
-    approximation that is good when few are lost.
+    approximation that is good when few are lost. Each time of the period, and each random level of
+    the rate, counts by the customers who arrive then.
 
     Args:
-        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the share of all the customers.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
@@ -131,9 +168,9 @@ def expected_crossings(
     """The climbs above `servers` for each busy period: load^c/c! for single arrivals.
 
     Args:
-        queue: an `MGInf`, a `Network`, an `MtGInf` or a `Fit`.
+        queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
         servers: a number of servers, which need not be whole.
-        t: for an `MtGInf`, the time; by default the mean over its period.
+        t: for an `MtGInf`, the time; by default the average over all busy periods.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 

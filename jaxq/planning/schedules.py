@@ -1,5 +1,7 @@
 """The servers for each slot of a period, when arrivals vary."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,11 +9,19 @@ from jax import Array
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.core.results import Result, extra
 from jaxq.engine import elementwise, over_batch
-from jaxq.io.clock import Clock
-from jaxq.planning.demand import FittedQueue, clock_of, demand
+from jaxq.io.clock import Clock, units_in_a_day
+from jaxq.planning import profiles
+from jaxq.planning.demand import FittedQueue, demand
+from jaxq.planning.measures import overflow_probability
 from jaxq.planning.reserves import fewest_servers
-from jaxq.queues.varying.offered import OfferedLoad
+from jaxq.queues.load_only import with_known_load
+from jaxq.queues.varying.peaks import slot_peaks
 from jaxq.queues.varying.queue import MtGInf
+
+USUAL_SLOTS = 24
+"""The hours of a day. A week has as many by default, as programs rely on that."""
+_TIMES_IN_A_SLOT = 8
+"""A slot's share of overflow is the mean at so many times, two for each cell of a forecast."""
 
 
 class Schedule(Result):
@@ -30,19 +40,24 @@ class Schedule(Result):
 
 def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
     starts = queue.arrivals.period * np.arange(slots) / slots
-    return starts, OfferedLoad(queue.arrivals, queue.service).slot_peaks(slots)
+    return starts, slot_peaks(queue.arrivals, queue.service, slots)
 
 
 @own_rules()
 def schedule(
-    queue: MtGInf | FittedQueue, *, overflow: Numeric = 0.01, slots: int = 24, rate_cv: Numeric = 0
+    queue: MtGInf | FittedQueue,
+    *,
+    overflow: Numeric = 0.01,
+    slots: int | None = None,
+    rate_cv: Numeric = 0,
 ) -> Schedule:
     """The servers that keep P(N(t) > servers) at most `overflow`, in equal slots of the period.
 
     Args:
-        queue: an `MtGInf`, or a `Fit` with a period.
+        queue: an `MtGInf`, a `Fit` with a period, or a forecast.
         overflow: the greatest probability that more customers are present than servers.
-        slots: how many the period has.
+        slots: how many the period has. By default a forecast has one for each hour, and anything
+            else 24.
         rate_cv: the cv of a random lognormal level of the arrival rate, or of a forecast's error.
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
@@ -56,17 +71,40 @@ def schedule(
         >>> print(jq.planning.schedule(queue, slots=4).servers)
         [9. 4. 9. 9.]
     """
-    clock = clock_of(queue)
-    queue, level = demand("schedule", queue, rate_cv)
-    if not isinstance(queue, MtGInf):
-        raise ValueError(
-            f"schedule: queue must be an MtGInf, got {queue!r:.80}; "
-            f"for steady arrivals, see reserve"
-        )
     target = ranges.argument("schedule", "overflow", overflow, ranges.OPEN_UNIT)
-    slots = ranges.count("schedule", "slots", slots, 1, 10_000)
-    starts, peaks = over_batch(_peaks, queue, slots, wide=True)
-    terms = {name: x[..., None] for name, x in ({"overflow": target} | level).items()}
-    servers = elementwise(fewest_servers, queue=peaks, **terms)
-    whole, fractional, starts, peaks = jnp.broadcast_arrays(*servers, starts, peaks)
+    count = None if slots is None else ranges.count("schedule", "slots", slots, 1, 10_000)
+    source: Any = queue
+    clock = source.clock if isinstance(source, FittedQueue) else None
+    if profiles.has_profile(source):
+        profile = profiles.profile_of("schedule", source, rate_cv)
+        count = count or round(24 * profile.period / units_in_a_day(source.clock.unit))
+        starts = profile.period * jnp.arange(count) / count
+        whole, fractional, peaks = profiles.servers_in_slots(profile, target, count)
+    else:
+        queue, level = demand("schedule", source, rate_cv)
+        if not isinstance(queue, MtGInf):
+            raise ValueError(
+                f"schedule: queue must be an MtGInf, got {queue!r:.80}; "
+                f"for steady arrivals, see reserve"
+            )
+        starts, peaks = over_batch(_peaks, queue, count or USUAL_SLOTS, wide=True)
+        terms = {name: x[..., None] for name, x in ({"overflow": target} | level).items()}
+        whole, fractional = elementwise(fewest_servers, queue=peaks, **terms)
+    whole, fractional, starts, peaks = jnp.broadcast_arrays(whole, fractional, starts, peaks)
     return Schedule(whole, fractional, starts, peaks, clock=clock)
+
+
+def period_of(source: Any) -> float:
+    """That of the schedule for one queue, fit or forecast."""
+    if profiles.has_profile(source):
+        return source.profile.period
+    queue = source.queue if isinstance(source, FittedQueue) else source
+    return float(with_known_load(queue).arrivals.period)
+
+
+def overflow_by_slot(source: Any, servers: Numeric, rate_cv: Numeric = 0) -> np.ndarray:
+    """The share of each slot that is foretold to have more present than its servers."""
+    slots = len(servers)
+    within = (np.arange(_TIMES_IN_A_SLOT)[:, None] + 0.5) / _TIMES_IN_A_SLOT
+    t = (np.arange(slots) + within) * period_of(source) / slots
+    return np.asarray(overflow_probability(source, servers, t=t, rate_cv=rate_cv)).mean(0)

@@ -121,8 +121,16 @@ def _decode(item: Any) -> Any:
     return item
 
 
+def _is_stored(thing: Any) -> bool:
+    if type(thing) is dict:
+        return bool(thing) and all(isinstance(x, Fit) for x in thing.values())
+    return isinstance(thing, _STORED)
+
+
 def _lowest_version(thing: Any) -> int:
     """The first format version whose readers lose nothing of it."""
+    if isinstance(thing, dict):
+        return 3
     if isinstance(thing, Comparison):
         return max(map(_lowest_version, thing), default=1)
     if isinstance(thing, Fit):
@@ -137,7 +145,7 @@ def _lowest_version(thing: Any) -> int:
 
 def as_json(thing: Any) -> str:
     """The text of the file that `save` writes."""
-    if not isinstance(thing, _STORED):
+    if not _is_stored(thing):
         raise ValueError(
             f"save takes a distribution, a queue or a fit, then a path; got {thing!r:.80}"
         )
@@ -155,7 +163,8 @@ def as_json(thing: Any) -> str:
 def save(thing: Any, path: str | os.PathLike) -> None:
     """Keep a distribution, a rate, a queue, a method, a fit or a comparison as JSON, exactly.
 
-    A fit is saved with the data that it was fitted to.
+    A fit is saved with its clock and the data that it was fitted to. A dict of fits by name, such
+    as one for each site, is kept too.
 
     Args:
         thing: what to keep.
@@ -213,6 +222,6 @@ def load(path: str | os.PathLike) -> Any:
         RecursionError,
     ) as error:
         raise ValueError(f"load: {path} is not valid: {error}") from error
-    if not isinstance(thing, _STORED):
+    if not _is_stored(thing):
         raise ValueError(f"load: {path} holds no distribution, queue or fit")
     return thing

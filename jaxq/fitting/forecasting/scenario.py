@@ -100,6 +100,14 @@ def _multiplied(model: Any, factor: Numeric, powers: dict[str, int]) -> Any:
     return with_parameters(model, values)
 
 
+def _require_own(model: Any, what: str) -> None:
+    if foreign := [x for x in submodels(model) if not type(x).__module__.startswith("jaxq.")]:
+        raise ValueError(
+            f"scaled: it is not known which parameters of {type(foreign[0]).__name__} set its "
+            f"scale, so build the queue with the {what} that you want"
+        )
+
+
 @own_rules()
 def scaled_queue(queue: Any, arrivals: Numeric, service: Numeric) -> Any:
     """With the rate times `arrivals`, and every service time times `service`."""
@@ -107,12 +115,10 @@ def scaled_queue(queue: Any, arrivals: Numeric, service: Numeric) -> Any:
         return LoadOnly(stand_in=scaled_queue(queue.stand_in, arrivals * service, 1))
     times = queue.service
     if ranges.is_traced(service) or np.ndim(service) or service != 1:
-        if foreign := [x for x in submodels(times) if not type(x).__module__.startswith("jaxq.")]:
-            raise ValueError(
-                f"scaled: it is not known which parameters of {type(foreign[0]).__name__} are "
-                "times, so service must be 1: build the queue with the service time that you want"
-            )
+        _require_own(times, "service")
         times = _multiplied(times, service, _POWERS_OF_TIME)
     if isinstance(queue, MtGInf):
-        return MtGInf(arrivals=_multiplied(queue.arrivals, arrivals, {"level": 1}), service=times)
+        _require_own(queue.arrivals, "arrivals")
+        rate = _multiplied(queue.arrivals, arrivals, {"level": 1, "rates": 1})
+        return MtGInf(arrivals=rate, service=times)
     return dataclasses.replace(queue, arrival_rate=queue.arrival_rate * arrivals, service=times)

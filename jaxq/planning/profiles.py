@@ -1,0 +1,74 @@
+"""Planning for a forecast, whose load and `rate_cv` are tables over the cells of its period."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxq.core import Numeric, ranges
+from jaxq.engine import elementwise
+from jaxq.fitting.forecasting.scenario import Profile, Scenario
+from jaxq.numerics.special import log_sum_exp
+from jaxq.planning.demand import combined_cv, repeat_doubts
+from jaxq.planning.reserves import fewest_servers
+from jaxq.queues.overflow.occupancy import at_load
+
+
+def has_profile(source: Any) -> bool:
+    return isinstance(source, Scenario) and source.profile is not None
+
+
+def profile_of(owner: str, forecast: Scenario, rate_cv: Numeric) -> Profile:
+    """The forecast's own, with the caller's `rate_cv` and the error of the load in its levels."""
+    assert forecast.profile is not None
+    repeat_doubts(owner, forecast)
+    more = ranges.argument(owner, "rate_cv", rate_cv, ranges.NONNEGATIVE)
+    levels = combined_cv(forecast.load_error, forecast.profile.rate_cv, more[..., None])
+    return dataclasses.replace(forecast.profile, rate_cv=levels)
+
+
+def _at(table: Array, cell: Array) -> Array:
+    """The table's value in each cell. Its batch axes broadcast against those of the cells."""
+    return table[(*np.indices(table.shape[:-1], sparse=True), cell % table.shape[-1])]
+
+
+def measure_at(name: str, profile: Profile, servers: Array, t: Array) -> Array:
+    """One of the measures of `occupancy`, at the times t."""
+    whole, share = jnp.divmod(t % profile.period * (profile.load.shape[-1] / profile.period), 1)
+    cell = jnp.nan_to_num(whole).astype(int)
+    load = (1 - share) * _at(profile.load, cell) + share * _at(profile.load, cell + 1)
+    return at_load(name, load, _at(profile.rate, cell), servers, rate_cv=_at(profile.rate_cv, cell))
+
+
+def measure(name: str, profile: Profile, servers: Array) -> Array:
+    """The same over the whole period, from the middle of each cell."""
+    load = (profile.load + jnp.roll(profile.load, -1, -1)) / 2
+
+    def in_cells(name: str, servers: Array) -> Array:
+        return at_load(name, load, profile.rate, servers[..., None], rate_cv=profile.rate_cv)
+
+    if name == "crossings":
+        return in_cells("rate", servers).sum(-1) / in_cells("rate", 0 * servers).sum(-1)
+    values = in_cells(name, servers)
+    if name == "log_overflow":
+        return log_sum_exp(values) - np.log(values.shape[-1])
+    if name == "blocking":
+        # This is a share of the customers, so each cell counts by its arrivals.
+        return (profile.rate * values).sum(-1) / profile.rate.sum(-1)
+    return values.mean(-1)
+
+
+def servers_in_slots(profile: Profile, target: Array, slots: int) -> tuple[Array, Array, Array]:
+    """The whole and the fractional servers of each slot, and its peak load."""
+    peaks = jnp.maximum(profile.load, jnp.roll(profile.load, -1, -1))
+    whole, fractional = elementwise(
+        fewest_servers, queue=peaks, overflow=target[..., None], rate_cv=profile.rate_cv
+    )
+    # A slot needs the most that any cell which it touches does.
+    cells = peaks.shape[-1]
+    first = np.arange(slots) * cells // slots
+    last = (np.arange(1, slots + 1) * cells - 1) // slots
+    touched = np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])
+    return whole[..., touched].max(-1), fractional[..., touched].max(-1), peaks[..., touched].max(-1)
