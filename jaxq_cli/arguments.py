@@ -20,11 +20,13 @@ FITTED = (
     "deterministic",
 )
 _FILE = "a log of jobs, a record of counts, states or readings, or a list of busy periods"
+_KEEP_OUTAGES = "count a long stretch with no jobs as quiet time, and not as a gap"
+_OVERFLOW = "the share of time with too few servers (default: 0.01)"
 UNITS = ("seconds", "minutes", "hours", "days")
 _LATER_FLAGS = {
     "read": "--count --arrivals",
     "fit": "--count --arrivals --use --mean --cv --keep-outages --time-limit",
-    "plan": "--count --arrivals",
+    "plan": "--count --arrivals --ahead --growth --servers --holdout --weeks --by --keep-outages",
 }
 """Those that came after 0.3.0. An abbreviation that named one flag without them still does."""
 
@@ -48,6 +50,15 @@ def share_or_none(text: str) -> float | None:
     return None if text == "none" else float(text)
 
 
+def horizon(text: str) -> str | int:
+    return text if text in ("day", "week") else int(text)
+
+
+def factor(text: str) -> float:
+    """1.3, or the same as 30%."""
+    return 1 + float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
 def condition(text: str) -> tuple[str, str]:
     column, value = text.split("=", 1)
     return column, value
@@ -66,7 +77,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     output("--json", action="store_true", help="print the result as JSON")
     output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
     output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
-    output("--save", metavar="FILE", help="keep the best fit, for eval and plan with --model")
+    output("--save", metavar="FILE", help="keep the best fit, or that of each group, for --model")
     _add_reader(parser)
 
 
@@ -99,11 +110,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     model("--mean", type=float, help="the mean service time, where counts do not show it")
     model("--cv", type=float, help="its standard deviation over its mean (default: 1)")
-    model(
-        "--keep-outages",
-        action="store_true",
-        help="count a long stretch with no jobs as quiet time, and not as a gap",
-    )
+    model("--keep-outages", action="store_true", help=_KEEP_OUTAGES)
     model(
         "--time-limit",
         type=float,
@@ -122,9 +129,9 @@ def _add_read(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="-",
         metavar="FILE",
-        help="write the periods, to FILE or the screen",
+        help="write the periods or the counts, to FILE or the screen",
     )
-    add("--plot", metavar="FILE", help="draw the readings, the threshold and the periods")
+    add("--plot", metavar="FILE", help="draw the record, and the periods that it holds")
     add("--by", metavar="COLUMN", help="read each value of this column, such as each site")
     _add_reader(parser)
 
@@ -177,7 +184,7 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     form("--unit", choices=UNITS, help="the unit to report clock times in (default: minutes)")
     form("--clock", choices=("unix", "unix-ms", "excel"), help="read plain numbers as clock times")
     form("--timezone", metavar="ZONE", help="of times that have none, such as Europe/Berlin")
-    form("--duration-unit", choices=UNITS, help="the unit of the durations")
+    form("--duration-unit", choices=("milliseconds", *UNITS), help="the unit of the durations")
     form("--dayfirst", action="store_const", const=True, help="01/02 is in February")
     form(
         "--monthfirst",
@@ -230,13 +237,11 @@ def _spelled_out(words: list[str], command: argparse.ArgumentParser, later: list
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
-        prog="jaxq", description="Busy periods of queues: read, fit, evaluate and plan."
+        prog="jaxq", description="From a log or counts to next week's servers, by queueing theory."
     )
     parser.add_argument("--version", action="version", version=f"jaxq {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    _add_read(
-        commands.add_parser("read", help="say how a file is read, and which periods it holds")
-    )
+    _add_read(commands.add_parser("read", help="say how a file is read, and what it holds"))
     _add_fit(commands.add_parser("fit", help="choose and fit a model for a record"))
 
     evaluate = commands.add_parser("eval", help="busy-period statistics over a grid of queues")
@@ -251,15 +256,28 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     plan = commands.add_parser("plan", help="how many servers to keep in reserve, and for how long")
     _add_grid(plan)
+    future = plan.add_argument_group("for the demand to come").add_argument
+    future(
+        "--ahead",
+        type=horizon,
+        metavar="WHEN",
+        help="plan for the next week or day, or for the week that is this number ahead",
+    )
+    future("--growth", type=factor, metavar="FACTOR", help="on the arrivals, such as 1.3 or 30%%")
     target = plan.add_argument_group("to meet targets").add_argument
-    target("--overflow", type=float, default=0.01, help="the share of time with too few servers")
+    target("--overflow", type=float, default=0.01, help=_OVERFLOW)
     target(
         "--confidence",
         type=share_or_none,
         default=0.95,
         help="the share of busy periods to cover; none leaves out the duration",
     )
-    target("--slots", type=int, default=24, help="in the schedule of a model with a periodic rate")
+    target(
+        "--slots",
+        type=int,
+        help="in a schedule (default: 24, but hourly with --ahead, --growth, --servers or groups)",
+    )
+    target("--servers", type=float, metavar="N", help="say how so many would do, and plan none")
     target(
         "--rate-cv", type=float, help="the cv of a random level of the rate (default: the model's)"
     )
@@ -272,8 +290,23 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     cost("--call-up", type=float, help="per server and busy period")
     check = plan.add_argument_group("to check the plan").add_argument
     check("--backtest", metavar="FILE", help="hold the plan against these jobs or counts")
+    check(
+        "--holdout",
+        metavar="FILE",
+        help="plan each of this record's last weeks from those before it; needs no --model",
+    )
+    check("--weeks", type=int, help="how many weeks --holdout tries (default: half, at most 6)")
+    check("--by", metavar="COLUMN", help="the column of the groups, in the file of either")
+    check("--keep-outages", action="store_true", help=_KEEP_OUTAGES)
     check("--plot", metavar="FILE", help="draw the load, the servers and the overflows")
     _add_reader(plan)
+
+    page = commands.add_parser("report", help="next week's servers and the evidence, on one page")
+    page.add_argument("file", help=_FILE)
+    page.add_argument("--output", required=True, metavar="PAGE", help="such as plan.html")
+    page.add_argument("--overflow", type=float, default=0.01, help=_OVERFLOW)
+    _add_model(page)
+    _add_reader(page)
 
     words = list(sys.argv[1:] if argv is None else argv)
     if words and words[0] in _LATER_FLAGS:
@@ -281,7 +314,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(words)
     if arguments.command in ("eval", "plan") and arguments.model is None:
         given = {"--arrival-rate": arguments.arrival_rate, "--mean": arguments.mean}
-        if missing := ", ".join(flag for flag, value in given.items() if value is None):
+        only_holdout = vars(arguments).get("holdout") and not any(given.values())
+        missing = ", ".join(flag for flag, value in given.items() if value is None)
+        if missing and not only_holdout:
             commands.choices[arguments.command].error(
                 f"the following arguments are required: {missing}; or give --model"
             )

@@ -6,10 +6,11 @@ from argparse import Namespace
 import jax
 
 import jaxq as jq
-from jaxq_cli import fitting, grids, planning, reading
+from jaxq_cli import fitting, grids, pages, reading
 from jaxq_cli.destinations import Destinations
+from jaxq_cli.planning.command import plan
 
-_COMPUTING = {"fit": fitting.fit, "eval": grids.evaluate, "plan": planning.plan}
+_COMPUTING = {"fit": fitting.fit, "eval": grids.evaluate, "plan": plan, "report": pages.report}
 
 
 def _use_cache() -> None:

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 from jaxq.reports import saving, writing
 
-_INPUT_ARGUMENTS = "file", "model", "backtest"
-_OUTPUT_ARGUMENTS = "save", "csv", "plot"
+_INPUT_ARGUMENTS = "file", "model", "backtest", "holdout"
+_OUTPUT_ARGUMENTS = "save", "csv", "plot", "output"
 _DOTS_PER_INCH = 120
 """This makes the widest picture, of four panels, about 2,000 pixels across."""
 
@@ -43,7 +43,7 @@ def _same_regular_file(first: str, second: str) -> bool:
 
 
 class Destinations:
-    """The paths that --save, --csv and --plot name.
+    """The paths that --save, --csv, --plot and --output name.
 
     They are checked when this is made, which is before the command does any work.
     """
@@ -99,6 +99,7 @@ class Destinations:
         model: Any = None,
         write_csv: Callable[[IO[str]], None] | None = None,
         draw: Callable[[], Any] | None = None,
+        page: str = "",
     ) -> None:
         """Write what the flags ask for, and then print the report.
 
@@ -110,10 +111,12 @@ class Destinations:
             model: what --save keeps.
             write_csv: writes the table of --csv to an open file.
             draw: gives the matplotlib figure of --plot.
+            page: the text of --output.
         """
         writers: dict[str, Any] = {
             "save": lambda file: file.write(saving.as_json(model)),
             "csv": write_csv,
+            "output": lambda file: file.write(page),
             "plot": functools.partial(self._write_picture, draw),
         }
         names = sorted(self._paths, key=lambda name: writing.is_stream(self._paths[name]))

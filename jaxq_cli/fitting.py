@@ -17,9 +17,8 @@ def _check_before_work(arguments: Namespace) -> None:
         raise ValueError("--replicates must be at least 0")
     if arguments.csv and arguments.by is None:
         raise ValueError("--csv has a row for each group, so it needs --by")
-    for flag, path in {"--plot": arguments.plot, "--save": arguments.save}.items():
-        if path and arguments.by is not None:
-            raise ValueError(f"{flag} takes one fit: give --where in place of --by")
+    if arguments.plot and arguments.by is not None:
+        raise ValueError("--plot takes one fit: give --where in place of --by")
 
 
 def _of_periods(

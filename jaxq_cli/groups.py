@@ -27,20 +27,19 @@ def resolution_of(arguments: Namespace, groups: dict[str, jq.Observations]) -> f
 
 
 def choose_each(
-    arguments: Namespace, groups: dict[str, jq.Observations], explore: bool
+    arguments: Namespace, groups: dict[str, jq.Observations], explore: bool, progress: Progress
 ) -> tuple[dict[str, Choice], dict[str, str]]:
     """The choice for each group that can be fitted, and the reason for each of the others."""
     families, options = models.requested(arguments)
     resolution = resolution_of(arguments, groups)
     choices = {}
     left_out = {}
-    with Progress(shown=True) as progress:
-        for name, data in groups.items():
-            data = models.with_resolution(data, resolution)
-            try:
-                choices[name] = choose(data, families, options._replace(explore=explore), progress)
-            except ValueError as error:
-                left_out[name] = f"{name}: {error}"
+    for name, data in groups.items():
+        data = models.with_resolution(data, resolution)
+        try:
+            choices[name] = choose(data, families, options._replace(explore=explore), progress)
+        except ValueError as error:
+            left_out[name] = f"{name}: {error}"
     if not choices:
         raise ValueError(f"no group can be fitted; {next(iter(left_out.values()))}")
     for reason in left_out.values():
@@ -70,8 +69,12 @@ def _summary(name: str, fit: jq.Fit, data: jq.Observations) -> dict[str, Any]:
 def fit(
     arguments: Namespace, groups: dict[str, jq.Observations], destinations: Destinations
 ) -> None:
-    choices, left_out = choose_each(arguments, groups, explore=False)
-    periodic = arguments.rhythm in ("day", "week")
+    # Fits to plan from need their pattern and their bursts, which a table of means does not.
+    explore = arguments.save is not None
+    with Progress(shown=True) as progress:
+        choices, left_out = choose_each(arguments, groups, explore, progress)
+    kind = "periodic arrivals" if arguments.rhythm in ("day", "week") else "steady arrivals"
+    kind = "the arrivals that BIC prefers" if explore and not arguments.rhythm else kind
     best = [_summary(name, choice.fit, groups[name]) for name, choice in choices.items()]
     rows = [[row[name] for name in _COLUMNS] for row in best]
 
@@ -92,10 +95,10 @@ def fit(
             print(json.dumps({"groups": listed} | how_read, indent=2))
         elif not arguments.csv:
             print(format_table(_COLUMNS, [[*row[:-1], "yes" if row[-1] else "no"] for row in rows]))
-            kind = "periodic arrivals" if periodic else "steady arrivals"
             print(f"Each row is the family with the lowest AIC, for {kind}. --where tests one.")
             for row in best:
                 for text in row["warnings"]:
                     print(f"warning: {row['group']}: {text}")
 
-    destinations.deliver(print_report, write_csv=write_csv)
+    fits = {name: choice.fit for name, choice in choices.items()}
+    destinations.deliver(print_report, model=fits, write_csv=write_csv)

@@ -1,5 +1,6 @@
 """Results as JSON, as CSV and as printed tables."""
 
+import csv
 from collections.abc import Iterable
 from typing import IO, Any
 
@@ -37,6 +38,18 @@ def write_csv(blocks: Iterable[dict[str, Any]], file: IO[str]) -> None:
     for index, columns in enumerate(blocks):
         header = "" if index else ",".join(columns)
         np.savetxt(file, _rows(columns), "%.15g", ",", header=header, comments="")
+
+
+def write_mixed_csv(blocks: list[dict[str, Any]], file: IO[str]) -> None:
+    """Write blocks that may hold text, and may each lack some of the columns."""
+    names = list(dict.fromkeys(name for columns in blocks for name in columns))
+    writer = csv.DictWriter(file, names, lineterminator="\n")
+    writer.writeheader()
+    for columns in blocks:
+        arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
+        for row in zip(*(x.ravel().tolist() for x in arrays)):
+            cells = (as_text(x) if isinstance(x, str) else f"{x:.15g}" for x in row)
+            writer.writerow(dict(zip(columns, cells)))
 
 
 def print_table(blocks: Iterable[dict[str, Any]]) -> None:

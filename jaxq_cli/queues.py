@@ -74,6 +74,8 @@ def saved_model(arguments: Namespace) -> Any:
 
 def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
     """A saved queue as it stands, or with the rate, capacity or batches that were given."""
+    if isinstance(model, dict):
+        raise ValueError("--model has a fit for each group, and only `jaxq plan` takes those")
     model = model.queue if isinstance(model, Fit) else model
     if isinstance(model, LoadOnly):
         given = "mean cv service arrival_rate capacity batch_mean".split()

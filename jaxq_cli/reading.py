@@ -37,8 +37,13 @@ def _as_flags(message: str) -> str:
     return problem + give + advice if give else message
 
 
-def read(path: str, arguments: Namespace, by: str | None = None) -> Any:
-    """`Observations`, or with `by` those of each group. Doubts go to the error stream."""
+def read(
+    path: str, arguments: Namespace, by: str | None = None, said: list[str] | None = None
+) -> Any:
+    """`Observations`, or with `by` those of each group. Doubts go to the error stream.
+
+    They are also added to the list `said`, if there is one.
+    """
     options: dict[str, Any] = {name: vars(arguments)[name] for name in _PASSED_ON}
     options["where"] = {}
     for column, value in arguments.where:
@@ -59,7 +64,10 @@ def read(path: str, arguments: Namespace, by: str | None = None) -> Any:
         except ValueError as error:
             raise ValueError(_as_flags(str(error))) from error
     for doubt in doubts:
-        print(f"jaxq: warning: {_as_flags(str(doubt.message))}", file=sys.stderr)
+        text = _as_flags(str(doubt.message))
+        print(f"jaxq: warning: {text}", file=sys.stderr)
+        if said is not None:
+            said.append(text)
     return found
 
 

@@ -21,9 +21,11 @@ def html_table(
     return f"<table>{head}<tbody>{body}</tbody></table>{tagged('p', notes)}"
 
 
-def format_table(header: Sequence[str], rows: Sequence[Sequence[Any]], least: int = 0) -> str:
+def format_table(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], least: int = 0, gap: int = 2
+) -> str:
     """The first column is set to the left, and the others to the right, at `least` so wide."""
     cells = _cells([header, *rows])
     widths = [max(least, *map(len, column)) for column in zip(*cells)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
-    return "\n".join(map("  ".join, lines))
+    return "\n".join(map((" " * gap).join, lines))

@@ -5,7 +5,7 @@ v²m², so v follows from the excess, and the level's memory from how the excess
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

@@ -104,8 +104,9 @@ class Holdout:
             f"with {self.mean(self.plan.server_hours):,.0f} server-hours a week. The rule of "
             f"taking the {100 - 100 * self.target:g}% quantile of the same hour of past days "
             f"overflowed {self.mean(self.rule.overflow):.2%}, with "
-            f"{self.mean(self.rule.server_hours):,.0f}. {winner}: the score, which adds the servers "
-            f"and the jobs above them, is {ours:.3g} for the plans and {theirs:.3g} for the rule."
+            f"{self.mean(self.rule.server_hours):,.0f}. {winner}: the score, which adds the "
+            f"servers and the jobs above them, is {ours:.3g} for the plans and "
+            f"{theirs:.3g} for the rule."
         )
 
     def table(self) -> tuple[list[str], list[list[str]]]:

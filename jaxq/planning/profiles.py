@@ -71,4 +71,8 @@ def servers_in_slots(profile: Profile, target: Array, slots: int) -> tuple[Array
     first = np.arange(slots) * cells // slots
     last = (np.arange(1, slots + 1) * cells - 1) // slots
     touched = np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])
-    return whole[..., touched].max(-1), fractional[..., touched].max(-1), peaks[..., touched].max(-1)
+    return (
+        whole[..., touched].max(-1),
+        fractional[..., touched].max(-1),
+        peaks[..., touched].max(-1),
+    )

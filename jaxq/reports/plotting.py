@@ -129,7 +129,7 @@ def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
     axes.legend()
 
 
-def _plot_counts(fit: Fit, record: Counts, unit: str | None) -> Any:
+def _plot_fit_to_counts(fit: Fit, record: Counts, unit: str | None) -> Any:
     """The counts and their fitted mean; then the service time and the rate, where known."""
     has_service = not isinstance(fit.queue, LoadOnly)
     figure, (counts, *others) = _figure(1 + has_service * (2 if fit.harmonics is not None else 1))
@@ -183,7 +183,7 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     """
     unit = unit or (fit.clock.unit if fit.clock else None)
     if isinstance(record := basis_of(fit).samples[0], Counts):
-        return _plot_counts(fit, record, unit)
+        return _plot_fit_to_counts(fit, record, unit)
     sample = only_sample(fit, "plot_fit")
     of_jobs = fit.fitted_to == "jobs"
     suffix = f" ({unit})" if unit else ""
@@ -241,7 +241,7 @@ def plot_plan(
         shares[0].stairs(100 * found.by_slot, edges, fill=True, color="C3")
         shares[0].set(title="Overflow in the log", ylabel="% of the time above the servers")
     counts.set(title="The plan", ylabel="jobs present", ylim=(0, None))
-    counts.legend(loc="upper left")
+    figure.legend(loc="outside lower left", ncols=3 if found else 1, frameon=False)
     for axes in figure.axes:
         period_axis(axes, period, unit)
     return figure

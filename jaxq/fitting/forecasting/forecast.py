@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxq.core import Numeric, ranges
-from jaxq.distributions.rates import Rate, WeeklyRate
+from jaxq.distributions.rates import WeeklyRate
 from jaxq.fitting.basis import Basis, Counts
 from jaxq.fitting.forecasting import shape, trend, weeks
 from jaxq.fitting.forecasting.scenario import Profile, Scenario, scaled_queue
@@ -55,6 +55,7 @@ class Outlook:
         weekly_change: the share by which the load was growing each week, at the record's end.
         past_levels: the load of each past week over that of the fit, up to the record's end; NaN
             for one that was hardly seen.
+        followed_levels: the same, as the trend followed them.
         record_end: the record's last start or sample.
     """
 
@@ -64,11 +65,12 @@ class Outlook:
     error: float
     weekly_change: float
     past_levels: tuple[float, ...]
+    followed_levels: tuple[float, ...]
     record_end: float
 
     @property
     def shows_trend(self) -> bool:
-        """Whether the coming load differs from the record's mean by enough to matter, and surely."""
+        """Whether the coming load surely differs from the record's mean, by enough to matter."""
         has_weeks = np.isfinite(self.past_levels).sum() >= trend.FEWEST_WEEKS
         change = abs(np.log(self.level / np.nanmean(self.past_levels)))
         return bool(has_weeks and change > max(_LEAST_TREND, 1.5 * self.error))
@@ -238,6 +240,7 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
         error=error,
         weekly_change=float(np.expm1(coming.weekly_change)),
         past_levels=past_levels,
+        followed_levels=tuple(np.exp(coming.followed).tolist()),
         record_end=end,
     )
     return Forecast(

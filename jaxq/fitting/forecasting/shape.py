@@ -121,7 +121,9 @@ def squared_cv(series: Series, weeks: Weeks, level: float, load: np.ndarray | No
     found = of_groups / coming + of_level
     fitted = of_groups * means + of_level * means**2
     groups = _HOUR + 24 * _IS_WEEKEND
-    share, _ = _shrunk_ratios(series, weights * (excess - fitted), weights * (means + fitted), groups)
+    share, _ = _shrunk_ratios(
+        series, weights * (excess - fitted), weights * (means + fitted), groups
+    )
     # That share changes the whole variance, of which the Poisson part is 1/load.
     return bounded(found + _smoothed(share) * (found + 1 / coming))
 

@@ -38,6 +38,8 @@ class Prospect(NamedTuple):
     variance: float
     weekly_change: float
     """The trend in that logarithm, at the end of the record."""
+    followed: np.ndarray
+    """The level as it was followed through each past week."""
 
 
 class _Run(NamedTuple):
@@ -49,6 +51,7 @@ class _Run(NamedTuple):
     trend: float
     errors: np.ndarray
     """NaN for the first week, and for one that was not seen."""
+    levels: np.ndarray
 
     def ahead(self, weeks: float) -> float:
         return self.level + self.trend * (1 - _DAMPING**weeks) / (1 - _DAMPING)
@@ -66,6 +69,7 @@ def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None) -> _Run:
     trend = 0.0
     seen = 1
     errors = np.full(len(logs), np.nan)
+    levels = np.full(len(logs), level)
     for week in range(1, len(logs)):
         error = 0.0
         gains = 0.0, 0.0
@@ -79,7 +83,8 @@ def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None) -> _Run:
                 gains = max(level_gain, line[0]), max(level_gain * trend_gain, line[1])
         level += trend + gains[0] * error
         trend = _DAMPING * trend + gains[1] * error
-    return _Run(level_gain, level_gain * (trend_gain or 0), level, trend, errors)
+        levels[week] = level
+    return _Run(level_gain, level_gain * (trend_gain or 0), level, trend, errors, levels)
 
 
 def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
@@ -108,4 +113,5 @@ def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
     variances = own * [run.growth_of_variance(weeks) for run in runs]
     mean = shares @ means
     variance = shares @ (variances + (means - mean) ** 2)
-    return Prospect(float(mean), float(variance), float(shares @ [run.trend for run in runs]))
+    change = shares @ [run.trend for run in runs]
+    return Prospect(float(mean), float(variance), float(change), shares @ [x.levels for x in runs])

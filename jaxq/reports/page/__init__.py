@@ -1,0 +1,1 @@
+"""The page of `jaxq report`. It needs the `cli` and `plot` extras."""

@@ -1,0 +1,122 @@
+"""All that the page says of one site: its plan for next week, and the evidence."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxq.distributions import Exponential
+from jaxq.fitting.forecasting.forecast import Forecast
+from jaxq.fitting.progress import Progress
+from jaxq.fitting.records import Options
+from jaxq.fitting.result import Fit, FitWarning
+from jaxq.io.clock import label, time_shown, units_in_a_day
+from jaxq.io.observations import Observations
+from jaxq.planning.demand import knows_service
+from jaxq.planning.holdouts import Holdout, hold_out
+from jaxq.planning.schedules import schedule
+
+_DEMANDS = 0.8, 1.2, 1.5
+"""The factors on the arrivals that the page asks about."""
+_STRICTER = 10
+"""The stricter target allows this many times less overflow."""
+_MISSED = 1.5
+"""Plans that overflowed this many times their target are a reason for doubt."""
+
+
+class WhatIf(NamedTuple):
+    case: str
+    peak: float
+    server_hours: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Site:
+    name: str
+    data: Observations
+    fit: Fit
+    forecast: Forecast
+    target: float
+    servers: np.ndarray
+    """For each hour of the week, from Monday's midnight."""
+    what_ifs: list[WhatIf]
+    """The first is the plan itself."""
+    holdout: Holdout | None
+    why_untried: str
+    """Where there is no holdout."""
+
+    @property
+    def day(self) -> float:
+        """Its length in the fit's unit."""
+        assert self.forecast.clock is not None
+        return units_in_a_day(self.forecast.clock.unit)
+
+    @property
+    def dates(self) -> str:
+        """Those of the week that is planned."""
+        outlook = self.forecast.outlook
+        return " to ".join(
+            time_shown(t, self.forecast.clock) for t in (outlook.first, outlook.last)
+        )
+
+    @property
+    def headline(self) -> str:
+        most = f"{self.servers.max():,.0f} server{'s' * bool(self.servers.max() != 1)}"
+        busiest = label(self.servers.argmax() * self.day / 24, 7 * self.day, self.day)
+        when = f"up to {most}, first at {busiest}" if np.ptp(self.servers) else f"{most} all week"
+        return f"Next week takes {when}: {self.servers.sum():,.0f} server-hours in all."
+
+    @property
+    def doubts(self) -> list[str]:
+        doubts = list(self.forecast.warnings)
+        if self.holdout and self.holdout.overflow > _MISSED * self.target:
+            doubts.append(
+                f"such plans overflowed {self.holdout.overflow:.1%} of the time in the last weeks, "
+                f"where {100 * self.target:g}% was the target"
+            )
+        if self.holdout and self.holdout.rule_did_better:
+            doubts.append("the plain quantile rule did better than such plans in the last weeks")
+        return doubts
+
+
+def _plans(forecast: Forecast, target: float) -> tuple[np.ndarray, list[WhatIf]]:
+    """The servers for each hour, and what other demands and a stricter target would take."""
+    cases = {"This plan": (1.0, target)}
+    for factor in _DEMANDS:
+        cases[f"{abs(factor - 1):.0%} {'more' if factor > 1 else 'less'} demand"] = factor, target
+    cases[f"Overflow of {100 * target / _STRICTER:g}% at most"] = 1.0, target / _STRICTER
+    factors, targets = np.transpose(list(cases.values()))
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        servers = np.asarray(schedule(forecast.scaled(arrivals=factors), overflow=targets).servers)
+    return servers[0], [WhatIf(case, x.max(), x.sum()) for case, x in zip(cases, servers)]
+
+
+def plan_site(
+    name: str, data: Observations, fit: Fit, options: Options, target: float, progress: Progress
+) -> Site:
+    """The past weeks are planned with the family of `fit`, on which a plan hardly depends."""
+    forecast = fit.forecast("week")
+    servers, what_ifs = _plans(forecast, target)
+    holdout = None
+    why_untried = (
+        "Such plans could not be tried on the last weeks, as the record does not show how many "
+        "jobs were present. A log of jobs would, or counts of the number present."
+    )
+    if fit.fitted_to in ("jobs", "counts"):
+        family = type(fit.service) if knows_service(fit) else Exponential
+        try:
+            holdout = hold_out(data, [family], options, target, None, progress)
+        except ValueError as error:
+            why_untried = f"Such plans could not be tried on the last weeks: {error}."
+    return Site(
+        name=name,
+        data=data,
+        fit=fit,
+        forecast=forecast,
+        target=target,
+        servers=servers,
+        what_ifs=what_ifs,
+        holdout=holdout,
+        why_untried=why_untried,
+    )

@@ -1,0 +1,1 @@
+"""`jaxq plan`: a schedule or reserves, and how they hold against a record."""

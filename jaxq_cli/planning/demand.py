@@ -1,0 +1,56 @@
+"""The demand that `jaxq plan` plans for: a saved fit, with what the flags change of it."""
+
+import contextlib
+import dataclasses
+import math
+from argparse import Namespace
+
+import jax.numpy as jnp
+
+from jaxq.fitting.forecasting.forecast import Forecast
+from jaxq.fitting.forecasting.scenario import Scenario
+from jaxq.fitting.result import Fit, scenario_of
+from jaxq.planning.demand import combined_cv
+
+
+def check_flags(arguments: Namespace) -> None:
+    if arguments.rate_cv is not None and not 0 <= arguments.rate_cv < math.inf:
+        raise ValueError(f"--rate-cv must be at least 0, got {arguments.rate_cv}")
+    if arguments.growth is not None and not 0 < arguments.growth < math.inf:
+        raise ValueError(f"--growth must be a factor above 0, such as 1.3, got {arguments.growth}")
+    if arguments.servers is not None and arguments.servers < 0:
+        raise ValueError(f"--servers must be at least 0, got {arguments.servers}")
+
+
+def _with_rate_cv(scenario: Scenario, given: float) -> Scenario:
+    """The given level in place of the record's. A forecast keeps its own error."""
+    error = scenario.outlook.error if isinstance(scenario, Forecast) else 0.0
+    rate_cv = combined_cv(error, given)
+    profile = scenario.profile
+    if profile is not None:
+        profile = dataclasses.replace(profile, rate_cv=jnp.full_like(profile.rate_cv, rate_cv))
+    return dataclasses.replace(scenario, rate_cv=rate_cv, profile=profile)
+
+
+def _trend(fit: Fit) -> list[str]:
+    with contextlib.suppress(ValueError):  # A fit that cannot be forecast shows no trend.
+        if (outlook := fit.forecast("week").outlook).shows_trend:
+            return [
+                f"the record shows a trend: next week's load would be {outlook.level:.2f} times "
+                "that of this plan, which is for the record's mean; --ahead week plans for it"
+            ]
+    return []
+
+
+def scenario_for(arguments: Namespace, fit: Fit) -> tuple[Scenario, list[str]]:
+    """The demand before any --growth, and the doubts about it, which it no longer holds itself."""
+    scenario = scenario_of(fit) if arguments.ahead is None else fit.forecast(arguments.ahead)
+    doubts = [*scenario.warnings, *(_trend(fit) if arguments.ahead is None else [])]
+    if (given := arguments.rate_cv) is not None:
+        if given < (own := float(jnp.max(fit.rate_cv))):
+            doubts.append(
+                f"--rate-cv {given:g} replaces the fit's own {own:.2f}, and is below it, so the "
+                "plan has fewer servers than the record calls for"
+            )
+        scenario = _with_rate_cv(scenario, given)
+    return dataclasses.replace(scenario, warnings=()), doubts

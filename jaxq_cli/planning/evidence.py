@@ -1,0 +1,57 @@
+"""How a plan does against the record of --backtest, and how such plans do with --holdout."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import jaxq as jq
+from jaxq.fitting.choice import TIME_LIMIT
+from jaxq.fitting.entry import USUAL_FAMILIES
+from jaxq.fitting.progress import Progress
+from jaxq.fitting.records import Options, without_outages
+from jaxq.io.clock import Clock, spoken
+from jaxq.planning.backtesting import Backtest
+from jaxq.planning.holdouts import hold_out
+from jaxq_cli import queues, reading
+from jaxq_cli.planning.output import PlanOutput
+
+
+def read_records(path: str, arguments: Namespace, clock: Clock | None) -> dict[str, Any]:
+    """The record of each group of --by, or else the one record under the name ""."""
+    if clock and arguments.unit not in (None, clock.unit):
+        raise ValueError(f"the model is in {clock.unit}, so --unit must not be {arguments.unit}")
+    flags = Namespace(**vars(arguments) | {"unit": arguments.unit or (clock and clock.unit)})
+    found = reading.read(path, flags, arguments.by)
+    return {"": found} if arguments.by is None else found
+
+
+def backtest(
+    arguments: Namespace, data: jq.Observations, plan: Any, foretold: Any
+) -> tuple[Backtest, str]:
+    """How the plan does against the record, and a paragraph that says so."""
+    logged, _, where = (data, None, "") if arguments.keep_outages else without_outages(data)
+    found = jq.planning.backtest(plan, logged, unit=data.unit)
+    rows = data.counts if data.job_starts is None else data.job_starts
+    what = f"{len(np.asarray(rows)):,} {'counts' if data.job_starts is None else 'jobs'}"
+    length = (
+        f", of {spoken(found.overflow_length, data.unit)} on average" if found.overflows else ""
+    )
+    gap = f" No job starts {where}, which is left out as a gap." if where else ""
+    return found, (
+        f"Against the {what} of {arguments.backtest}: above the plan "
+        f"{found.overflow:.3%} of the time (95%: {found.low:.3%} to {found.high:.3%}), where "
+        f"{np.mean(foretold):.3%} was foretold. There were {found.overflows:,} overflows{length}."
+        f"{gap}"
+    )
+
+
+def holdout(arguments: Namespace, data: jq.Observations) -> tuple[PlanOutput, list[str]]:
+    """The table of --holdout, and the doubts about its fits."""
+    families = [queues.family_named(arguments.service)] if arguments.service else USUAL_FAMILIES
+    options = Options(keep_outages=arguments.keep_outages, time_limit=TIME_LIMIT)
+    with Progress(shown=True) as progress:
+        found = hold_out(data, families, options, arguments.overflow, arguments.weeks, progress)
+    columns = {"week": np.array(found.weeks), "foretold": found.foretold}
+    columns |= found.plan._asdict() | {f"rule_{x}": y for x, y in found.rule._asdict().items()}
+    return PlanOutput([columns], lambda: print(found)), list(found.warnings)
