@@ -1,4 +1,4 @@
-"""Make simulated_sessions.csv: ten weeks of a car-charging site that grows by 4% a week."""
+"""Make simulated_sessions.csv: ten weeks of a car-charging site that grows by 6% a week."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ MINUTES_A_DAY = 1440
 HIGHEST_RATE = 0.4
 """Cars a minute. That of every hour is below it, so candidates can be thinned down to it."""
 
-random = np.random.default_rng(0)
+random = np.random.default_rng(1)
 span = DAYS * MINUTES_A_DAY
 starts = np.sort(random.uniform(0, span, random.poisson(HIGHEST_RATE * span)))
 day, minute = np.divmod(starts, MINUTES_A_DAY)
@@ -24,7 +24,7 @@ def rush(around, width):
 workday = 0.004 + 0.09 * rush(8.5, 1.3) + 0.04 * rush(13, 2) + 0.06 * rush(17.5, 1.6)
 weekend = 0.004 + 0.05 * rush(13, 3)
 # Each day is a little busier or quieter than the trend, as the weather would make it.
-level = 1.04 ** (day / 7) * random.lognormal(0, 0.1, DAYS)[day.astype(int)]
+level = 1.06 ** (day / 7) * random.lognormal(0, 0.1, DAYS)[day.astype(int)]
 rate = level * np.where(day % 7 < 5, workday, weekend)
 starts = starts[HIGHEST_RATE * random.random(len(starts)) < rate]
 ends = starts + random.gamma(2.5, 90 / 2.5, len(starts))

@@ -65,7 +65,7 @@ def fit(arguments: Namespace, destinations: Destinations) -> None:
         return
     data = models.with_resolution(data, arguments.resolution)
     with Progress(shown=True) as progress:
-        choice = choose(data, families, options, progress)
+        choice = choose(data, families, options._replace(every_family=arguments.json), progress)
 
     def print_report() -> None:
         if arguments.json:

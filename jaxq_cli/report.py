@@ -198,7 +198,9 @@ def details(choice: Choice, data: Observations) -> str:
         only = "No daily pattern lowers the BIC of steady arrivals."
         parts.append(format_table(["arrivals", "ΔBIC"], rows) if rows[1:] else only)
     if not isinstance(choice.fit.queue, LoadOnly):
-        parts.append(str(choice.poisson.fits))
+        parts.append(
+            str((choice.steady if choice.fit.fitted_to == "jobs" else choice.poisson).fits)
+        )
     title, header, rows, notes = report(choice.fit, hidden=_FOURIER)
     parts.append("\n".join([title, format_table(header, rows), notes[0]]))
     if jobs := _job_log(data):

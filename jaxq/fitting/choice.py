@@ -1,6 +1,7 @@
 """The choice of a model for a whole record: its data, its family, its pattern and its bursts."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
@@ -29,12 +30,17 @@ class Analysis:
     """The fits of one model of the arrivals, and the tests of the best."""
 
     fits: Comparison
-    idle_test: TestResult | None = None
+    record: Record
     goodness_of_fit: TestResult | None = None
 
     @property
     def best(self) -> Fit:
         return self.fits[0]
+
+    @functools.cached_property
+    def idle_test(self) -> TestResult | None:
+        """Whether the arrivals are Poisson. It is None for a fit with a random level."""
+        return None if self.best.rate_memory is not None else self.record.idle_test(self.best)
 
     def bootstrap(self, replicates: int, progress: Progress) -> None:
         """Test the lengths against the best fit, if that can be done and has not been."""
@@ -97,15 +103,20 @@ class _Search:
     def analysis(self, period: str | None, done: Fit | None = None) -> Analysis:
         """Each family with this period. One of them may have been `done` already."""
         doing = f"fitting a {_PATTERNS[period]} rate" if period else "fitting a steady rate"
+        origins: dict[Fit, Any] = {}
 
         def fit(family: Any) -> Fit:
-            if done is not None and type(done.service) is family:
-                return done
             with self.progress.stage(doing, self.deadline):
-                return self.record.fit(family, period)
+                is_done = done is not None and type(done.service) is family
+                found = done if done and is_done else self.record.fit(family, period)
+            origins[found] = family
+            return found
 
         fits = ranked(fit, self.families, progress=False)
-        return Analysis(fits, self.record.idle_test(fits[0]))
+        # The lengths of jobs rank the families alike, whatever the arrivals are.
+        if fits[0].fitted_to == "jobs" and not self.record.options.every_family:
+            self.families = [origins[fits[0]]]
+        return Analysis(fits, self.record)
 
     def try_patterns(self, choice: Choice) -> None:
         with self.progress.stage("looking for a daily or weekly pattern", self.deadline):
@@ -123,7 +134,7 @@ class _Search:
     def try_bursts(self, choice: Choice) -> None:
         with self.progress.stage("looking for bursts", self.deadline):
             if bursty := self.record.if_bursty(choice.poisson.best):
-                choice.bursty = Analysis(Comparison([bursty]))
+                choice.bursty = Analysis(Comparison([bursty]), self.record)
 
     def attempt(self, name: str, step: Callable[[Choice], None], choice: Choice) -> None:
         """A richer model that cannot be fitted leaves the plainer one, with a note."""

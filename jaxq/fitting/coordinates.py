@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxq.core import Range
+from jaxq.core.model import declarations
 from jaxq.distributions import Deterministic, Distribution, Lomax, Pareto, Riccati, Uniform
+from jaxq.fitting.declared import Interval
 from jaxq.optimization.descent import view_of
 
 
@@ -22,6 +25,8 @@ class Kind(enum.Enum):
     GENERATOR = enum.auto()
     HIGH = enum.auto()
     BETA = enum.auto()
+    DECLARED = enum.auto()
+    """One of a user's own distribution, which moves within the range that it declares."""
     LINEAR = enum.auto()
     """A coordinate of the arrivals that may take any value."""
     THRESHOLD = enum.auto()
@@ -33,6 +38,8 @@ class Block(NamedTuple):
     kind: Kind
     entries: tuple[int, ...]
     """Which entries of the flattened parameter move."""
+    interval: Interval | None = None
+    """The range of a declared one."""
 
 
 def named_parameters(dist: Distribution) -> dict[str, Any]:
@@ -81,6 +88,18 @@ def _kind(dist: Distribution, name: str, rounded: bool) -> Kind | None:
     return kinds.get(field, Kind.SCALE)
 
 
+def _declared(owner: Any, kind: Kind, allowed: Range, start: np.ndarray) -> Interval | None:
+    """The range of a parameter of a user's own class, unless its `kind` suits it as it is."""
+    if type(owner).__module__.startswith("jaxq."):
+        return None
+    interval = Interval.of(allowed, float(start.flat[0]))
+    if kind in (Kind.SCALE, Kind.SHAPE):
+        return None if interval == (0, np.inf) and (start > 0).all() else interval
+    # The other kinds go by a name, such as "weights" or "delay", and are for what is not negative.
+    cannot_move = kind is not Kind.THRESHOLD and not start.any()
+    return interval if cannot_move or (kind is not Kind.GENERATOR and (start < 0).any()) else None
+
+
 class Coordinates(NamedTuple):
     blocks: tuple[Block, ...]
     of_arrivals: tuple[str, ...]
@@ -91,9 +110,12 @@ class Coordinates(NamedTuple):
         dist: Distribution, fixed: Collection[str], of_arrivals: tuple[str, ...], rounded: bool
     ) -> "Coordinates":
         blocks = []
-        for name, value in named_parameters(dist).items():
+        for (name, value), leaf in zip(named_parameters(dist).items(), declarations(dist)):
             kind = _kind(dist, name, rounded)
-            if kind is None or name in fixed:
+            if kind is None or name in fixed or leaf.discrete:
+                continue
+            if interval := _declared(holder(dist, name), kind, leaf.allowed, np.asarray(value)):
+                blocks.append(Block(name, Kind.DECLARED, tuple(range(np.size(value))), interval))
                 continue
             # An entry that starts at 0 is structural, and stays 0.
             value = _jumps(np.asarray(value)) if kind is Kind.GENERATOR else np.asarray(value)
@@ -128,7 +150,7 @@ class Coordinates(NamedTuple):
         """The service time at u. A threshold moves in steps of `unit`, and a mean of `spread`."""
         old = named_parameters(start)
         new, at = dict(old), 0
-        for name, kind, entries in self.blocks:
+        for name, kind, entries, interval in self.blocks:
             x, prefix = old[name], name[: name.rfind(".") + 1]
             own = u[at : at + len(entries)]
             move = jnp.zeros(x.size).at[np.array(entries)].set(own).reshape(x.shape)
@@ -136,6 +158,9 @@ class Coordinates(NamedTuple):
             match kind:
                 case Kind.SCALE | Kind.SHAPE:
                     new[name] = x * factor
+                case Kind.DECLARED:
+                    assert interval is not None
+                    new[name] = interval.moved(x, move)
                 case Kind.TAIL_INDEX:
                     new[name] = 1 + (x - 1) * factor
                 case Kind.SHARES:
@@ -165,8 +190,13 @@ _RANGE_NAMES = {
     Kind.SHARES: "share",
     Kind.PROBABILITY: "share",
 }
+_INTERVAL_NAMES = {Interval(0, 1): "share", Interval(1, np.inf): "above 1"}
 
 
 def ranges_of(coordinates: Coordinates) -> dict[str, str]:
     """For an interval: the range of each free parameter that is not just positive."""
-    return {x.name: _RANGE_NAMES[x.kind] for x in coordinates.blocks if x.kind in _RANGE_NAMES}
+    found = {x.name: _RANGE_NAMES[x.kind] for x in coordinates.blocks if x.kind in _RANGE_NAMES}
+    for block in coordinates.blocks:
+        if block.interval and block.interval != (0, np.inf):
+            found[block.name] = _INTERVAL_NAMES.get(block.interval, "real")
+    return found

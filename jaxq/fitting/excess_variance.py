@@ -22,7 +22,10 @@ from jaxq.queues.varying.queue import MtGInf
 
 GRID = 200_000
 """The number present is taken at so many equally spaced times at most."""
+_POINTS_IN_A_MEAN = 10
+"""Within a mean service time. A finer grid would only repeat the same numbers."""
 _JACKKNIFE_PARTS = 20
+"""The standard errors of the level are then themselves right to about a sixth."""
 _MOST_BLOCKS = 40
 _FEWEST_BLOCKS = 8
 """With 8 to 40 blocks, a standard error is itself right to 25 to 11%."""
@@ -98,7 +101,8 @@ def independent_blocks(tally: Tally, memory: float) -> np.ndarray:
 
 def _level_of_jobs(sample: Sample, queue: Queue, clock: Clock | None) -> Level:
     assert sample.starts is not None
-    t = np.linspace(sample.starts[0], sample.starts[-1], GRID)
+    wanted = _POINTS_IN_A_MEAN * np.ptp(sample.starts) / sample.busy.mean()
+    t = np.linspace(sample.starts[0], sample.starts[-1], int(np.clip(wanted, GRID // 10, GRID)))
     used = sample.is_settled(t)
     # Starts that were rounded would pass for groups, so each is spread over its step again.
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, len(sample.starts))

@@ -45,6 +45,8 @@ class Options(NamedTuple):
     time_limit: float = math.inf
     explore: bool = True
     """Whether to try a pattern and a random level that were not asked for."""
+    every_family: bool = False
+    """Whether a periodic rate is fitted to jobs with every family, and not only with the best."""
 
 
 def without_outages(data: Observations) -> tuple[Observations, np.ndarray, str]:
@@ -212,9 +214,6 @@ class CountRecord(_Tallied):
 
     def if_bursty(self, poisson: Fit) -> Fit | None:
         return None  # Every fit to counts has its random level already.
-
-    def idle_test(self, best: Fit) -> TestResult | None:
-        return None
 
 
 class PeriodRecord(Record):

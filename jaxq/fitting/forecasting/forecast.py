@@ -161,13 +161,19 @@ def _clock(fit: Fitted, queue: Any) -> tuple[Clock, list[str]]:
     ]
 
 
-def _doubts(seen: int) -> list[str]:
-    if seen >= trend.FEWEST_WEEKS:
-        return []
-    return [
-        f"the record has too few weeks to show a trend ({seen}, where {trend.FEWEST_WEEKS} are "
-        "needed), so the forecast has none"
-    ]
+def _doubts(logs: np.ndarray, dips: np.ndarray) -> list[str]:
+    doubts = []
+    if (seen := np.isfinite(logs).sum()) < trend.FEWEST_WEEKS:
+        doubts.append(
+            f"the record has too few weeks to show a trend ({seen}, where {trend.FEWEST_WEEKS} "
+            "are needed), so the forecast has none"
+        )
+    if dips[-1]:
+        doubts.append(
+            "the last week had under half the usual demand, and is taken for a holiday: if demand "
+            "has fallen for good, the forecast is too high"
+        )
+    return doubts
 
 
 def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
@@ -197,7 +203,9 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
         series = series._replace(expected=shape.at_times(load, series.days))
         past = Weeks.of(series)
     logs, noise = past.logs()
-    coming = trend.prospect(logs, noise, ahead)
+    dips = trend.dips(logs)
+    usual = np.where(dips, np.nan, logs)
+    coming = trend.prospect(usual, noise, ahead)
     level = np.exp(coming.mean + coming.variance / 2)
 
     if shows_present:
@@ -209,7 +217,7 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
         load_error = 0.0
     else:
         # The fit's level varies from week to week too, and that part must not count twice.
-        between = max(np.nanvar(logs) - np.nanmean(noise), 0)
+        between = max(np.nanvar(usual) - np.nanmean(noise), 0)
         variance = np.full(CELLS, max(np.log1p(fit.rate_cv**2) - between, 0) + coming.variance)
         load_error = float(fit.load_stderr / queue.load) * (fit.fitted_to == "periods")
     rate_cv = np.sqrt(np.expm1(variance))
@@ -249,6 +257,6 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
         load_error=load_error,
         profile=profile,
         clock=clock,
-        warnings=(*fit.warnings, *doubts, *_doubts(np.isfinite(logs).sum())),
+        warnings=(*fit.warnings, *doubts, *_doubts(usual, dips)),
         outlook=outlook,
     )

@@ -112,9 +112,10 @@ def squared_cv(series: Series, weeks: Weeks, level: float, load: np.ndarray | No
     weights = _weights(weeks)
     if load is None:
         return np.full(CELLS, max(weights @ excess / (weights @ means**2), 0))
-    # The excess varies about as much as the variance itself is large.
+    # The excess varies about as much as the variance is large. The mean load is added to that, so
+    # that nearly empty hours do not count most.
     overall = max(weights @ excess / (weights @ means**2), 0)
-    spread = means + overall * means**2 + means.mean() * _EVEN
+    spread = means + overall * means**2 + means.mean()
     rows = np.stack([means, means**2], -1) * (np.sqrt(weights) / spread)[:, None]
     (of_groups, of_level), _ = nnls(rows, excess * np.sqrt(weights) / spread)
     coming = level * load
@@ -130,6 +131,3 @@ def squared_cv(series: Series, weeks: Weeks, level: float, load: np.ndarray | No
 
 def bounded(squared_cv: np.ndarray) -> np.ndarray:
     return squared_cv.clip(0, _MOST_SQUARED_CV)
-
-
-_EVEN = 1.0

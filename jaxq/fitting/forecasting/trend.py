@@ -23,8 +23,15 @@ _TREND_GAINS = None, 0.1, 0.4
 """None is a level with no trend."""
 _FADING = 0.9
 """The weight of an error beside that of a week later. The last ten weeks then count most."""
-_DEEPEST_DIP = 0.5
-"""A week that falls further below its forecast, in logarithms, may be a holiday, and is cut off."""
+_LARGEST_ERROR = 0.7
+"""A week that doubled or halved is an event of its own, and counts as no larger an error."""
+_STEEPEST_TREND = 0.25
+"""In logarithms a week. A steeper one comes from a site's opening, or from one odd week."""
+_DIP = 0.5
+"""A week below this share of the usual ones before it is taken for a holiday or a closure."""
+_USUAL_WEEKS = 4
+_LONGEST_DIP = 2
+"""More such weeks in a row are a new level."""
 _PRIOR_ERROR = 0.1
 """Before any forecast has been tried, a week's level is taken to be uncertain by this share."""
 _PRIOR_WEEKS = 0.5
@@ -75,16 +82,35 @@ def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None) -> _Run:
         gains = 0.0, 0.0
         if not np.isnan(logs[week]):
             seen += 1
-            error = errors[week] = max(logs[week] - level - trend, -_DEEPEST_DIP)
+            error = errors[week] = logs[week] - level - trend
             # At first the gains are those of a plain mean, or of a least-squares line.
             gains = max(level_gain, 1 / seen), 0.0
             if trend_gain is not None:
                 line = 2 * (2 * seen - 1) / (seen * (seen + 1)), 6 / (seen * (seen + 1))
                 gains = max(level_gain, line[0]), max(level_gain * trend_gain, line[1])
         level += trend + gains[0] * error
-        trend = _DAMPING * trend + gains[1] * error
+        trend = np.clip(_DAMPING * trend + gains[1] * error, -_STEEPEST_TREND, _STEEPEST_TREND)
         levels[week] = level
     return _Run(level_gain, level_gain * (trend_gain or 0), level, trend, errors, levels)
+
+
+def dips(logs: np.ndarray) -> np.ndarray:
+    """Which weeks fell far below those before them, and did not stay there for long."""
+    found = np.zeros(len(logs), bool)
+    usual: list[int] = []
+    low: list[int] = []
+    for week in np.flatnonzero(~np.isnan(logs)).tolist():
+        if usual and logs[week] < np.median(logs[usual[-_USUAL_WEEKS:]]) + np.log(_DIP):
+            low.append(week)
+        else:
+            found[low] = True
+            usual.append(week)
+            low = []
+        if len(low) > _LONGEST_DIP:
+            usual = low
+            low = []
+    found[low] = True
+    return found
 
 
 def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
@@ -99,8 +125,11 @@ def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
     runs = [_run(logs, *pair) for pair in gains]
     # No trend is known before the third week, so the second tells nothing of the gains.
     tried = np.flatnonzero(seen)[2 if has_trend else 1 :]
-    weights = _FADING ** (len(logs) - 1 - tried)
-    squares = np.array([run.errors[tried] ** 2 @ weights for run in runs])
+    # The relative errors of a site that was far smaller say little of today's.
+    sizes = np.exp(logs[tried] - logs[seen][-1]).clip(max=1)
+    weights = sizes * _FADING ** (len(logs) - 1 - tried)
+    errors = np.array([run.errors[tried] for run in runs]).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+    squares = errors**2 @ weights
     evidence = weights.sum() + _PRIOR_WEEKS
     squares = (squares + _PRIOR_WEEKS * _PRIOR_ERROR**2) / evidence
     # These are the likelihoods of normal errors of unknown variance.
@@ -109,7 +138,7 @@ def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
     means = np.array([run.ahead(weeks) for run in runs])
     chance = noise[tried] @ weights / evidence
     # However steady the demand is, its level is known only as well as the past weeks show it.
-    own = np.maximum(squares - chance, np.nanmean(noise) / seen.sum())
+    own = np.maximum(squares - chance, noise[seen].mean() / seen.sum())
     variances = own * [run.growth_of_variance(weeks) for run in runs]
     mean = shares @ means
     variance = shares @ (variances + (means - mean) ** 2)

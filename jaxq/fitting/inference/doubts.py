@@ -41,7 +41,8 @@ def barely_determined(
     sizes = {
         block.name: rate if block.kind is Kind.BETA else abs(values[block.name])
         for block in coordinates.blocks
-        if block.kind is not Kind.THRESHOLD
+        # A parameter that may have either sign can be near 0, and yet be well determined.
+        if block.kind is not Kind.THRESHOLD and not (block.interval and block.interval.low < 0)
     }
     vague = [name for name, size in sizes.items() if not np.all(stderr[name] <= _VAGUE * size)]
     return [f"barely determined by these data: {', '.join(vague)}"] if vague else []

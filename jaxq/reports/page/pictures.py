@@ -82,6 +82,7 @@ def _load(site: Site) -> Picture:
     axes.set_xticks(np.arange(8), [""] * 8)
     axes.set_xticks(np.arange(7) + 0.5, DAY_NAMES, minor=True)
     axes.tick_params(which="minor", length=0)
+    axes.yaxis.get_major_locator().set_params(integer=True)
     axes.set(xlim=(0, 7), ylim=(0, None), ylabel="jobs present")
     caption = "The servers stand above the load by what chance, bursts and the forecast may add."
     return Picture("Next week's load, by day and hour", caption, _as_url(axes))
