@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_allclose
 
 
@@ -141,3 +142,32 @@ def simulate_steps(random, rates, draw, horizon, start, runs):
         ]
         ends[going] = np.maximum(ends[going], time_of(counts[going]) + draw(random, going.size))
     return ends - start
+
+
+DAY = 1440
+WEEK = 7 * DAY
+
+
+def dated(minutes, first="2025-01-06", zone=None):
+    """The default first day is a Monday."""
+    return pd.Timestamp(first, tz=zone) + pd.to_timedelta(minutes, unit="m")
+
+
+def simulated_jobs(rate, span, mean, share=np.ones_like, seed=0):
+    """Poisson starts at `rate` times a `share` of the time, and gamma lengths of shape 2."""
+    random = np.random.default_rng(seed)
+    starts = np.sort(random.uniform(0, span, random.poisson(rate * span)))
+    starts = starts[random.random(len(starts)) < share(starts)]
+    return starts, random.gamma(2, mean / 2, len(starts))
+
+
+def noon_peak(minutes):
+    return np.exp(-1.2 - 1.2 * np.cos(2 * np.pi * minutes / DAY))
+
+
+def as_log(starts, lengths, **when):
+    return pd.DataFrame({"start": dated(starts, **when), "end": dated(starts + lengths, **when)})
+
+
+def count_present(starts, lengths, t):
+    return np.searchsorted(starts, t) - np.searchsorted(np.sort(starts + lengths), t)

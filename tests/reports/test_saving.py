@@ -120,7 +120,7 @@ def test_version_1_still_opens():
         (lambda text: text[:-9], "cut off"),
         (lambda text: "[" * 100_000, "cut off"),
         (lambda text: "{}", "not written by"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer format version 3"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer format version 4"),
         (lambda text: text.replace("0.7", "-0.7"), "sigma must be finite and greater than 0"),
         (lambda text: text.replace("0.7", '"x"'), "does not hold that many numbers"),
         (lambda text: text.replace("LogNormal", "os.system"), "no class 'os.system'"),
