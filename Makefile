@@ -71,6 +71,8 @@ bench: device
 	$(BIN)/python benchmarks/pools.py
 	$(BIN)/python benchmarks/periodic.py
 	$(BIN)/python benchmarks/overdispersion.py
+	$(BIN)/python benchmarks/counts.py
+	$(BIN)/python benchmarks/records.py
 	$(BIN)/python benchmarks/tricks.py
 
 $(BIN)/python:

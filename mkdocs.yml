@@ -25,12 +25,14 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
-  - Guides: [guide-million.md, guide-sizing.md, guide-record.md]
+  - Guides: [guide-record.md, guide-million.md, guide-sizing.md]
   - Topics:
       - distributions.md
       - queues.md
       - pools.md
       - planning.md
+      - forecasts.md
+      - records.md
       - fitting.md
       - reading.md
       - command-line.md

@@ -33,6 +33,11 @@ class Observations:
         zone: the name of the time zone, such as "Europe/Berlin", if the file or the caller gave it.
         utc_offsets: how far the wall clock was ahead of UTC at each of `job_starts` or `times`, or
             else of `starts`, in `unit`. It is None if the times have no zone and no offset.
+
+    Examples:
+        >>> data = jq.read_observations({"start": [0, 1, 7], "end": [2, 4, 9]})
+        >>> print(data.job_lengths, data.busy, data.idle)
+        [2. 3. 2.] [4. 2.] [3.]
     """
 
     busy: np.ndarray

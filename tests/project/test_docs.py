@@ -35,9 +35,9 @@ def run_block(language, code, names):
     if language == "python":
         exec(code, names)
     for command in map(shlex.split, re.findall(r"(?m)^jaxq (.*)", code)):
-        if command[0] == "fit" and not Path(command[1]).exists():
-            parse(command)  # its file is the reader's own
-        else:
+        arguments = vars(parse(command))
+        inputs = filter(None, map(arguments.get, ("file", "model", "holdout")))
+        if all(Path(x).exists() for x in inputs):  # Any other file is the reader's own.
             assert main(command) == 0
 
 
@@ -77,7 +77,9 @@ def test_the_commands_of_the_readme_give_no_warning(tmp_path):
         words = [sys.executable, "-m", *shlex.split(command)]
         done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
         # matplotlib says so when its first look at the machine's fonts takes long.
-        messages = [x for x in done.stderr.splitlines() if "building the font cache" not in x]
+        # jaxq shows its progress when a command takes long, as it may on a busy machine.
+        harmless = re.compile("building the font cache|^jaxq: still ")
+        messages = [x for x in done.stderr.splitlines() if not harmless.search(x)]
         assert (done.returncode, messages) == (0, []), command
 
 

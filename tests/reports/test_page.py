@@ -18,7 +18,8 @@ HOSTILE = "<img src=x onerror=alert(1)>"
 MEASURING = """<body style="margin: 0"><iframe style="border: 0; width: {width}px; height: 800px"
   srcdoc="{page}" onload="
     const page = this.contentDocument;
-    const sticksOut = x => x.getBoundingClientRect().right > x.parentNode.getBoundingClientRect().right + 1;
+    const right = x => x.getBoundingClientRect().right;
+    const sticksOut = x => right(x) > right(x.parentNode) + 1;
     document.title = JSON.stringify({{
       width: page.documentElement.scrollWidth,
       sticking_out: [...page.querySelectorAll('table, img, pre')].filter(sticksOut).length,
