@@ -129,6 +129,9 @@ class PeriodicRate(NamedTuple):
     width: Numeric
     harmonics: Numeric
     """Those after so many are 0."""
+    of_jobs: Numeric
+    """Whether every arrival was seen. At a site that closes, no rate is then the likeliest, as
+    each that is lower in the closed hours is likelier still. A slight pull settles that."""
 
     @property
     def held(self) -> np.ndarray:
@@ -165,4 +168,8 @@ class PeriodicRate(NamedTuple):
     def log_likelihood(self, u: Array, busy: BusyTerms) -> tuple[Array, Array]:
         terms, tails = busy(rates := self.in_bins(u))
         idle = self.exposure.starts @ self.log_start(rates) - self.exposure.waiting @ rates
-        return terms.sum() + idle, tails
+        rate = self.decode(u)
+        day = periodic.daily(rate)
+        pull = periodic.PRIOR_COUNT * jnp.log(getattr(rate, "factors", 1.0)).sum()
+        pull -= periodic.RIDGE * (day.cosines @ day.cosines + day.sines @ day.sines) / 2
+        return terms.sum() + idle + self.of_jobs * pull, tails

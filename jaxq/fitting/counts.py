@@ -30,6 +30,10 @@ _LEAST_STEPS_IN_A_MEAN = 1.5
 """A fitted mean service time of fewer steps rests on the family's form, and not on the counts."""
 _LEVEL_SHOWS = 2
 """A random level is allowed for from this z-score on. A fainter one hardly moves the mean."""
+_LEAST_VARIANCE = 1e-3
+"""Over the mean. It keeps a count that never moves from being taken as exact."""
+_TOO_REGULAR = 0.5
+"""A count whose variance is below this share of its mean is far from a Poisson one."""
 _KERNEL_PERIODS = 3
 """The jobs that stay for more periods than this are spread evenly over the period."""
 _KERNEL_TIMES = 512
@@ -133,7 +137,9 @@ def _variogram(record: Counts, load: np.ndarray) -> Variogram | None:
 
 
 def _evidence(tally: Tally, step: float, time_left: TimeLeft) -> Evidence:
-    dispersion = max(float(time_left(np.zeros(1))[0]) / step, 1)
+    # Jobs that never leave raise both the mean count and the mean stay, but add no variance.
+    varying = np.clip(tally.counts.var() / tally.counts.mean(), _LEAST_VARIANCE, 1)
+    dispersion = varying * max(varying * float(time_left(np.zeros(1))[0]) / step, 1)
     size = max(len(tally.times) / dispersion, FEWEST_SAMPLES)
     return Evidence(tally, size, dispersion, step, functools.partial(_kernel, time_left))
 
@@ -224,6 +230,7 @@ def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
     cycle = _cycle(evidence, settings)
     load = evidence.regress(cycle).expected(evidence.tally)
     doubts = ceilings.among_counts(record.counts, record.counts.mean())
+    doubts = doubts or _too_regular(record, load)
     given = _given_service(settings, record.step)
     service = None
     if variogram := _variogram(record, load):
@@ -265,10 +272,22 @@ def fit_arrivals(record: Counts, clock: Clock | None, settings: Settings) -> Fit
     return _summary(findings, record, clock, settings, "arrivals")
 
 
+def _too_regular(record: Counts, load: np.ndarray) -> list[str]:
+    share = np.mean((record.counts - load) ** 2) / record.counts.mean()
+    if share >= _TOO_REGULAR or len(load) < FEWEST_SAMPLES:
+        return []
+    return [
+        f"the counts have only {share:.0%} of the variance that random arrivals would give, as if "
+        "some jobs never leave or were booked, so a plan may have more servers than it needs"
+    ]
+
+
 def _too_far_apart(record: Counts, clock: Clock | None) -> str:
     step = spoken(record.step, clock.unit if clock else None)
     reason = f"the samples, at a step of {step}, are too far apart"
-    if len(record.times) <= FEWEST_SAMPLES or not np.diff(record.counts).any():
+    if len(record.times) <= FEWEST_SAMPLES:
+        reason = "the samples are too few"
+    elif not np.diff(record.counts).any():
         reason = "the count changes too seldom"
     return (
         f"{reason} to show the service time or the rate. The load serves a plan for overflow; "

@@ -57,7 +57,8 @@ def estimate_periodic(samples: list[Sample], settings: Settings) -> Estimate:
 
     def fit(harmonics: int, rates: list, errors: bool, services: list | None = None) -> Estimate:
         cut = (periodic.cut_to(rate, harmonics, cycle.size) for rate in rates)
-        arrivals = [PeriodicRate(*own, step, np.int64(harmonics)) for own in zip(cut, seen)]
+        common = step, np.int64(harmonics), np.float64(settings.of_jobs)
+        arrivals = [PeriodicRate(rate, own, *common) for rate, own in zip(cut, seen)]
         own = settings._replace(cycle=cycle._replace(harmonics=harmonics))
         return estimate(samples, arrivals, own, services=services, errors=errors)
 

@@ -180,7 +180,8 @@ def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
     if cycle:
         exposure, harmonics = Exposure.of(sample, cycle, settings.of_jobs), cycle.harmonics or 0
         rate = cut_to(jax.device_get(rate), harmonics, cycle.size)
-        return PeriodicRate(rate, exposure, np.float64(step), np.int64(harmonics))
+        of_jobs = np.float64(settings.of_jobs)
+        return PeriodicRate(rate, exposure, np.float64(step), np.int64(harmonics), of_jobs)
     if rate is None:
         return SteadyRate.of(np.asarray(sample.idle), step, settings.of_jobs)
     return KnownRate(np.float64(rate))

@@ -15,6 +15,10 @@ from jaxq.fitting.data import Sample
 MOST_HARMONICS = 6
 """The most that BIC may choose. Every choice up to it shares one compiled program."""
 BINS_A_DAY = 1440
+RIDGE = 0.01
+"""A slight pull of the harmonics to 0, which keeps hours with no count at all from running off."""
+PRIOR_COUNT = 0.1
+"""Each day gets so many arrivals at the mean rate, so that a closed day has a level above 0."""
 _RARELY_IDLE = 0.01
 _TRACE = 1e-3
 """The weight of an hour that was never watched, beside that of an average one."""

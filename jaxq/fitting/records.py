@@ -11,11 +11,10 @@ import numpy as np
 from jaxq.core import Numeric
 from jaxq.distributions import Deterministic
 from jaxq.fitting import counts, inputs, outages, patterns, periodic
-from jaxq.fitting.data import MIN_PERIODS, Sample, united
+from jaxq.fitting.data import MIN_PERIODS, TIE, Sample, united
 from jaxq.fitting.entry import USUAL_FAMILIES, fit, fit_jobs, if_bursty
 from jaxq.fitting.harmonics import first_guess
 from jaxq.fitting.inference.diagnostics import TestResult, idle_test
-from jaxq.fitting.initial_values import constant_service
 from jaxq.fitting.patterns import Evidence
 from jaxq.fitting.problem import Settings
 from jaxq.fitting.regression import Tally
@@ -143,15 +142,18 @@ class JobRecord(_Tallied):
         tally = Tally.of_jobs(self._sample, units_in_a_day(self.unit) / _CELLS_A_DAY)
         return Evidence(tally, len(self._sample.busy), step=self._resolution)
 
+    def worth_fitting(self, families: Sequence[Any]) -> Sequence[Any]:
+        """The usual families could only narrow for ever towards jobs that are all one length."""
+        lengths = self._sample.busy
+        is_constant = np.ptp(lengths) <= TIE * lengths.max()
+        return [Deterministic] if is_constant and tuple(families) == USUAL_FAMILIES else families
+
     def fit(self, family: Any, period: str | None) -> Fit:
         data = self.data
         assert data.job_starts is not None
         settings = self._settings(family, None, None)
-        settings = settings._replace(resolution=self._resolution, of_jobs=True)
-        # A constant is found as the limit of its family, and its likeliest mean is the log's.
-        is_constant = constant_service(self._sample, 0, settings)
         is_usual = any(family is usual for usual in USUAL_FAMILIES)
-        keeps_mean = is_usual and "mean" not in settings.fixed and not is_constant
+        keeps_mean = is_usual and "mean" not in settings.fixed
         own_mean = {"mean": self._sample.restricted_mean()} if keeps_mean else {}
         found = fit_jobs(
             dated(data, data.job_starts, data.utc_offsets),

@@ -14,12 +14,8 @@ from jaxq.core import unchecked
 from jaxq.distributions.rates import HarmonicRate, Rate, WeeklyRate
 from jaxq.fitting import periodic
 from jaxq.fitting.data import Sample, time_before
-from jaxq.fitting.periodic import BINS_A_DAY, Periodicity
+from jaxq.fitting.periodic import BINS_A_DAY, PRIOR_COUNT, RIDGE, Periodicity
 
-_RIDGE = 0.01
-"""A slight pull of the harmonics to 0, which keeps hours with no count at all from running off."""
-_PRIOR_COUNT = 0.1
-"""Each day gets so many arrivals at the mean rate, so that a closed day has a level above 0."""
 _MOST_STEPS = 100
 _SHORTEST_STEP = 1e-3
 """The search ends with a step this short, which leaves an error of about its square."""
@@ -88,7 +84,7 @@ class Regression(NamedTuple):
     def information(self, exposure: np.ndarray) -> np.ndarray:
         """Fisher's, for the total exposure in each bin."""
         weighted = self.gradient.T * (exposure * self.smoothed)
-        return weighted @ self.gradient + _RIDGE * np.eye(len(self.coefficients))
+        return weighted @ self.gradient + RIDGE * np.eye(len(self.coefficients))
 
     def block_scores(self, tally: Tally, blocks: np.ndarray) -> np.ndarray:
         """The gradient of the log-likelihood of each numbered block, in rows."""
@@ -129,13 +125,13 @@ def regress(
 
     def merit(model: Regression) -> float:
         levels, terms = np.split(model.coefficients, [days])
-        prior = _PRIOR_COUNT * (levels - np.exp(levels) / mean_rate).sum()
-        return model.log_likelihood(counts, exposure) + prior - _RIDGE * terms @ terms / 2
+        prior = PRIOR_COUNT * (levels - np.exp(levels) / mean_rate).sum()
+        return model.log_likelihood(counts, exposure) + prior - RIDGE * terms @ terms / 2
 
     model = Regression.at(cycle, is_level * np.log(mean_rate), kernel)
     for _ in range(_MOST_STEPS):
-        prior_mean = is_level * _PRIOR_COUNT * np.exp(is_level * model.coefficients) / mean_rate
-        pull = np.where(is_level, _PRIOR_COUNT - prior_mean, -_RIDGE * model.coefficients)
+        prior_mean = is_level * PRIOR_COUNT * np.exp(is_level * model.coefficients) / mean_rate
+        pull = np.where(is_level, PRIOR_COUNT - prior_mean, -RIDGE * model.coefficients)
         score = (counts - exposure * model.smoothed) @ model.gradient + pull
         step = np.linalg.solve(model.information(exposure) + np.diag(prior_mean), score)
         step /= max(np.abs(step).max(), 1)

@@ -182,7 +182,8 @@ class Fit:
         Args:
             horizon: "week", "day" for the next 24 hours, or a number k for the k-th week ahead.
         """
-        return forecast(self, self._basis, horizon)
+        with jax.core.eval_context():  # It depends on the record alone, even under a `jit`.
+            return forecast(self, self._basis, horizon)
 
     def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Scenario:
         """What if there were more arrivals, or the jobs were longer? Planning takes the answer.
@@ -284,7 +285,7 @@ def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list
 
 def scenario_of(fit: Fit) -> Scenario:
     """The fit as demand to plan for."""
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         load_error = fit.load_stderr / np.asarray(fit.queue.load)
     return Scenario(
         queue=fit.queue,

@@ -12,6 +12,7 @@ from jaxq.core.formatting import format_table, html_table
 from jaxq.fitting.choice import TIME_LIMIT, choose
 from jaxq.fitting.data import time_before, within
 from jaxq.fitting.entry import USUAL_FAMILIES
+from jaxq.fitting.forecasting.weeks import sampling_times
 from jaxq.fitting.progress import Progress
 from jaxq.fitting.records import Options, without_outages
 from jaxq.fitting.result import FitWarning
@@ -149,9 +150,7 @@ def _before(data: Observations, cut: float) -> Observations:
 
 def _quantile_rule(history: History, cut: float, hour: float, target: float) -> np.ndarray:
     """For each hour of a week, that quantile of the number present at its hour of past days."""
-    step = hour / _SAMPLES_AN_HOUR
-    # The samples keep clear of whole minutes, on which the jobs of many logs start and end.
-    t = step * (np.arange(history.first // step + 1, cut // step) + 0.1)
+    t = sampling_times(history.first, cut, hour / _SAMPLES_AN_HOUR)
     t = t[~within(history.gaps, t)]
     present = history.present(t)
     hours = history.times.to_wall(t) // hour % 24

@@ -102,6 +102,15 @@ def test_a_hole_at_such_a_site_is_one(hole):
     assert_allclose(outages_in(starts, Clock("minutes")), [hole], atol=5)
 
 
+@pytest.mark.slow
+def test_the_fit_to_such_a_site_converges():
+    starts, lengths = simulated_jobs(1, 3 * WEEK, 20, open_on_workdays)
+    fit = chosen(as_log(starts, lengths))
+    assert fit.converged and not fit.warnings and fit.arrivals.period == WEEK
+    assert_allclose(fit.queue.load, lengths.sum() / (3 * WEEK), rtol=0.01)
+    assert_allclose(fit.stderr["arrival_rate"], np.sqrt(len(starts)) / (3 * WEEK), rtol=0.2)
+
+
 def test_an_outage_is_left_out_unless_it_is_kept():
     starts, lengths = simulated_jobs(
         0.1, 7 * WEEK, 30, lambda t: np.abs(t - 3.5 * WEEK) > 1.5 * WEEK

@@ -54,6 +54,7 @@ def test_jobs_end_to_end_never_overlap():
     assert backtest(1, starts, pd.to_timedelta(np.full(2500, 7), unit="s")).overflows == 0
 
 
+@pytest.mark.filterwarnings("ignore:25% of the time")
 def test_counts():
     t = np.arange(0, 4 * WEEK, 5)
     counts = count_present(STARTS, LENGTHS, t)

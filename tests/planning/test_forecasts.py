@@ -120,12 +120,14 @@ def test_the_noise_of_a_light_load_is_not_taken_for_drift():
 def test_what_if(steady):
     more = np.array([[1.0], [1.3]])
     scenario = steady.scaled(arrivals=more, service=[0.9, 2])
-    assert_allclose(scenario.queue.load, steady.queue.load * more * [0.9, 2])
+    assert_allclose(scenario.queue.load, steady.queue.load * (more * [0.9, 2]))
 
     def servers(factor):
         return planning.reserve(steady.scaled(service=factor), confidence=None).fractional_servers
 
-    assert_allclose(jax.grad(servers)(1.0), (servers(1.001) - servers(0.999)) / 0.002, rtol=1e-5)
+    assert_allclose(
+        jax.jit(jax.grad(servers))(1.0), (servers(1.001) - servers(0.999)) / 0.002, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,7 @@ def test_a_holdout_against_a_count_of_the_jobs(jobs):
     assert found.weeks == ("2025-02-24", "2025-03-03") and not found.rule_did_better
     present = count_present(*jobs, np.arange(0.5, 9 * WEEK, 5)).reshape(-1, 24, 12)
     rule = np.quantile(present[:56].swapaxes(0, 1).reshape(24, -1), 0.99, 1, method="higher")
-    assert_allclose(found.rule.server_hours[1], 7 * rule.sum(), rtol=0.005)
+    assert_allclose(found.rule.server_hours[1], 7 * rule.sum(), rtol=0.02)
     assert_allclose(found.rule.overflow[1], np.mean(present[56:] > rule[:, None]), rtol=0.2)
     assert found.overflow < 0.015 and "These plans did better" in str(found)
 

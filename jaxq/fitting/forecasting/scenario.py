@@ -114,7 +114,7 @@ def scaled_queue(queue: Any, arrivals: Numeric, service: Numeric) -> Any:
     if isinstance(queue, LoadOnly):
         return LoadOnly(stand_in=scaled_queue(queue.stand_in, arrivals * service, 1))
     times = queue.service
-    if ranges.is_traced(service) or np.ndim(service) or service != 1:
+    if ranges.is_traced(service) or np.ndim(service) or np.asarray(service) != 1:
         _require_own(times, "service")
         times = _multiplied(times, service, _POWERS_OF_TIME)
     if isinstance(queue, MtGInf):

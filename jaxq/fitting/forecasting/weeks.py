@@ -15,6 +15,10 @@ _MOST_WEEKS = 104
 """Older weeks say nothing of the next, and would only take time."""
 _LEAST_SEEN = 0.4
 """A week has a level only if the record covers this share of what a usual week is expected to."""
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+"""Its multiples fill the places within a step more evenly than those of any other number."""
+_OPENING = 0.1
+"""The weeks before a site first reached this share of its latest level are left out."""
 _FLOOR = 0.02
 """This share of the mean level is the least that a week has, so that its logarithm is finite."""
 
@@ -36,13 +40,21 @@ OfTheWeek = Callable[[np.ndarray], np.ndarray]
 """The fit's load or rate at times in days."""
 
 
+def sampling_times(first: float, last: float, step: float) -> np.ndarray:
+    """One time in each whole step between the two, at places that favour no minute of the hour.
+
+    The jobs of many logs start on round times, which equally spaced samples would overrate.
+    """
+    steps = np.arange(first // step + 1, last // step)
+    return step * (steps + steps * _GOLDEN_RATIO % 1)
+
+
 def present_in_log(sample: Sample, day: float, load: OfTheWeek) -> Series:
     assert sample.starts is not None
     last = sample.starts[-1] / day
     first = max(sample.starts[0] / day, last - 7 * _MOST_WEEKS)
     step = min(1 / _SAMPLES_A_DAY, (last - first) / _SAMPLES_A_DAY)
-    # The samples keep clear of whole minutes, on which the jobs of many logs start and end.
-    days = step * (np.arange(first // step, last // step) + 0.1)
+    days = sampling_times(first, last, step)
     days = days[sample.is_settled(days * day)]
     present = number_present(sample.starts, sample.starts + sample.busy, days * day)
     return Series(days, present.astype(float), load(days))
@@ -94,7 +106,8 @@ class Weeks(NamedTuple):
         return Weeks(day // 7, levels, is_seen, noise)
 
     def logs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The logarithms of the levels and their noise, from the first week that was seen."""
-        kept = slice(np.argmax(self.is_seen), None)
+        """The logarithms of the levels and their noise, from the site's first real week."""
+        is_open = self.is_seen & (self.levels >= _OPENING * self.levels[self.is_seen][-1])
+        kept = slice(np.argmax(is_open), None)
         logs, noise = (np.where(self.is_seen, x, np.nan) for x in (np.log(self.levels), self.noise))
         return logs[kept], noise[kept]
