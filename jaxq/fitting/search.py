@@ -90,7 +90,10 @@ def _search(
     if u.size:
         descent = choose_descent(settings.optimizer, coordinates, kind.tolerance)
         held |= np.asarray(descent.held(jnp.zeros(u.shape[1]))) if descent.optimizer else False
-        u, status = descend(likelihood, descent, boxes, held, u + start)
+        # The arrivals of jobs start at their optimum, which no service time moves. Left free, they
+        # would be dragged along by a shape that runs off.
+        settled = settings.of_jobs & (np.arange(u.shape[1]) >= coordinates.of_service)
+        u, status = descend(likelihood, descent, boxes, held | settled, u + start)
     values, gradients = likelihood(u)
     if most > 1:
         best = best_of(values)
