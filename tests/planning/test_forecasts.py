@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxq as jq
 from jaxq import planning
-from jaxq.fitting.forecasting import trend
+from jaxq.fitting.forecasting import tail, trend
 from jaxq.fitting.forecasting.scenario import scaled_queue
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxq.FitWarning")
@@ -115,6 +115,15 @@ def test_the_noise_of_a_light_load_is_not_taken_for_drift():
     logs = np.random.default_rng(0).normal(0, 0.3, (30, 20))
     errors = [trend.prospect(x, np.full(20, 0.3**2), 1).variance ** 0.5 for x in logs]
     assert np.median(errors) < 0.2
+
+
+def test_a_level_is_widened_only_where_its_tail_is_too_light():
+    random = np.random.default_rng(0)
+    ones = np.ones(20_000)
+    lognormal = random.poisson(3 * random.lognormal(-np.log(2) / 2, np.sqrt(np.log(2)), 20_000))
+    assert tail.widening(lognormal, 3 * ones, ones, ones) == 1
+    # Groups of 20 at a load of 2 have the variance 40, which is 2 + 9.5 · 2².
+    assert tail.widening(20 * random.poisson(0.1, 20_000), 2 * ones, 9.5 * ones, ones) > 1
 
 
 def test_what_if(steady):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxq.core import Numeric, ranges
 from jaxq.distributions.rates import WeeklyRate
 from jaxq.fitting.basis import Basis, Counts
-from jaxq.fitting.forecasting import shape, trend, weeks
+from jaxq.fitting.forecasting import shape, tail, trend, weeks
 from jaxq.fitting.forecasting.scenario import Profile, Scenario, scaled_queue
 from jaxq.fitting.forecasting.shape import CELLS, CELLS_A_DAY
 from jaxq.fitting.forecasting.weeks import Series, Weeks
@@ -209,7 +209,11 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     level = np.exp(coming.mean + coming.variance / 2)
 
     if shows_present:
-        squared_cv = shape.squared_cv(series, past, level, load if is_periodic else None)
+        random_level = shape.Level.of(series, past, by_the_hour=is_periodic)
+        means = past.means(series)
+        seen = random_level.squared_cv(means, shape.cell_of(series.days))
+        factor = tail.widening(series.observed, means, seen, shape.recency(past))
+        squared_cv = shape.bounded(factor * random_level.squared_cv(level * load, np.arange(CELLS)))
         # The misses of the past were too small by the estimate's variance, and those to come
         # will be too large by it.
         squared_cv = squared_cv + shape.bounded(2 * load_variance / load**2)

@@ -9,6 +9,8 @@ chance explains it. Where the fitted queue is right, it stays as it is.
 Source: Efron and Morris, "Stein's estimation rule and its competitors".
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -25,8 +27,8 @@ _FEWEST_DAYS = 2
 """An average over fewer days has no standard error, and is not used."""
 _LEAST_LOAD = 1e-3
 """The least load at any time, as a share of the mean."""
-_MOST_SQUARED_CV = 9
-"""A larger one comes from a stray job in an empty hour, and says nothing of the level."""
+_MOST_SQUARED_CV = 60
+"""Not far above this, a wider lognormal level would have a lower 99% quantile."""
 
 _DAY = np.arange(CELLS) // CELLS_A_DAY
 _HALF_HOUR = np.arange(CELLS) % CELLS_A_DAY // 2
@@ -44,11 +46,12 @@ def at_times(values: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def _shrunk_ratios(
-    series: Series, misses: np.ndarray, sizes: np.ndarray, groups: np.ndarray
+    series: Series, misses: np.ndarray, sizes: np.ndarray, noise: np.ndarray, groups: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each cell: Σ misses/Σ sizes over its group, shrunk towards 0, and the variance of that.
 
-    The days of the record are taken as independent.
+    The days of the record are taken as independent. The variance of each miss is expected to be in
+    proportion to its `noise`.
     """
     day = (series.days // 1 - series.days[0] // 1).astype(int)
     count = groups.max() + 1
@@ -62,6 +65,11 @@ def _shrunk_ratios(
     if not known.any():
         return np.zeros(CELLS), np.zeros(CELLS)
     variances = (((misses - ratios * sizes) / total) ** 2).sum(0) * days / (days - 1).clip(0.2)
+    # A group that by chance saw no burst also looks steady. So no group's variance is taken to be
+    # below what those of all groups make of its noise.
+    expected = np.bincount(index % count, noise, count)
+    pooled = (known * variances) @ total**2 / (known @ expected).clip(1e-300)
+    variances = np.maximum(variances, pooled * expected / total.clip(1e-150) ** 2)
     # Groups count by their size, so that empty hours neither hide a pattern nor make one.
     weights = known * total**2
     common = 1 - weights @ variances / max(weights @ ratios**2, 1e-300)
@@ -76,18 +84,20 @@ def _smoothed(values: np.ndarray) -> np.ndarray:
     return (values + np.roll(values, 1)) / 2
 
 
-def _weights(weeks: Weeks) -> np.ndarray:
+def recency(weeks: Weeks) -> np.ndarray:
+    """The weight of each observation."""
     return _FADING ** (weeks.number[-1] - weeks.number)
 
 
 def weekly_load(series: Series, weeks: Weeks, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The load at the start of each cell at a level of 1, and the variance of that estimate."""
     levels = weeks.levels[weeks.number]
-    weights = _weights(weeks)
+    weights = recency(weeks)
 
     def correction(sizes: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        misses = series.observed - levels * at_times(load, series.days)
-        return _shrunk_ratios(series, weights * misses, weights * levels * sizes, groups)
+        means = levels * at_times(load, series.days)
+        misses = weights * (series.observed - means)
+        return _shrunk_ratios(series, misses, weights * levels * sizes, weights**2 * means, groups)
 
     # First a factor for each day, then an amount for each time of a working day and of a weekend
     # day, and last an amount for each hour of the week.
@@ -101,32 +111,43 @@ def weekly_load(series: Series, weeks: Weeks, load: np.ndarray) -> tuple[np.ndar
     return load, variance
 
 
-def squared_cv(series: Series, weeks: Weeks, level: float, load: np.ndarray | None) -> np.ndarray:
-    """That of the random level in each cell of a week at this level, or one for all if no `load`.
+class Level(NamedTuple):
+    """The random level of the rate, as measured around each week's own level.
 
-    It is measured around each week's own level. Jobs that start in groups add a variance that
-    grows as the load, and a level that drifts adds one that grows as its square.
+    Jobs that start in groups add a variance that grows as the load, and a level that drifts adds
+    one that grows as its square.
     """
-    means = weeks.levels[weeks.number] * series.expected
-    excess = (series.observed - means) ** 2 - series.observed
-    weights = _weights(weeks)
-    if load is None:
-        return np.full(CELLS, max(weights @ excess / (weights @ means**2), 0))
-    # The excess varies about as much as the variance is large. The mean load is added to that, so
-    # that nearly empty hours do not count most.
-    overall = max(weights @ excess / (weights @ means**2), 0)
-    spread = means + overall * means**2 + means.mean()
-    rows = np.stack([means, means**2], -1) * (np.sqrt(weights) / spread)[:, None]
-    (of_groups, of_level), _ = nnls(rows, excess * np.sqrt(weights) / spread)
-    coming = level * load
-    found = of_groups / coming + of_level
-    fitted = of_groups * means + of_level * means**2
-    groups = _HOUR + 24 * _IS_WEEKEND
-    share, _ = _shrunk_ratios(
-        series, weights * (excess - fitted), weights * (means + fitted), groups
-    )
-    # That share changes the whole variance, of which the Poisson part is 1/load.
-    return bounded(found + _smoothed(share) * (found + 1 / coming))
+
+    of_groups: float
+    of_drift: float
+    shares: np.ndarray
+    """For each cell, the share by which its whole variance is above what those two give."""
+
+    @staticmethod
+    def of(series: Series, weeks: Weeks, by_the_hour: bool) -> "Level":
+        means = weeks.means(series)
+        excess = (series.observed - means) ** 2 - series.observed
+        weights = recency(weeks)
+        overall = max(weights @ excess / (weights @ means**2), 0)
+        if not by_the_hour:
+            return Level(0, overall, np.zeros(CELLS))
+        # The excess varies about as much as the variance is large. The mean load is added to that,
+        # so that nearly empty hours do not count most.
+        scale = np.sqrt(weights) / (means + overall * means**2 + means.mean())
+        (of_groups, of_drift), _ = nnls(
+            np.stack([means, means**2], -1) * scale[:, None], excess * scale
+        )
+        fitted = of_groups * means + of_drift * means**2
+        misses = weights * (excess - fitted)
+        sizes = weights * (means + fitted)
+        shares, _ = _shrunk_ratios(series, misses, sizes, sizes**2, _HOUR + 24 * _IS_WEEKEND)
+        return Level(of_groups, of_drift, _smoothed(shares))
+
+    def squared_cv(self, load: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """At these loads, each in its cell of the week."""
+        found = self.of_groups / load + self.of_drift
+        # The Poisson part of the whole variance is 1/load.
+        return bounded(found + self.shares[cells] * (found + 1 / load))
 
 
 def bounded(squared_cv: np.ndarray) -> np.ndarray:

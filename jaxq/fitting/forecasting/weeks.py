@@ -105,6 +105,10 @@ class Weeks(NamedTuple):
         is_seen = due >= _LEAST_SEEN * np.median(due[due > 0])
         return Weeks(day // 7, levels, is_seen, noise)
 
+    def means(self, series: Series) -> np.ndarray:
+        """What is expected of each observation at its own week's level."""
+        return (self.levels[self.number] * series.expected).clip(1e-100)
+
     def logs(self) -> tuple[np.ndarray, np.ndarray]:
         """The logarithms of the levels and their noise, from the site's first real week."""
         is_open = self.is_seen & (self.levels >= _OPENING * self.levels[self.is_seen][-1])
