@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxq as jq
 from jaxq import planning
 
-prices = {"call_up": 0.5, "holding": 1.0, "overtime": 3.0, "overflow": 40.0}
+prices = {"call_up": 0.5, "holding": 1.0, "overtime": 3.0, "overflow_cost": 40.0}
 charging = jq.Gamma.from_mean_cv(mean=0.5, cv=0.7)
 rates = np.linspace(0.5, 7, 66)
 plans = planning.optimize_reserve(jq.MGInf(arrival_rate=rates, service=charging), **prices)

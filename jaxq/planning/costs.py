@@ -52,12 +52,21 @@ class _Prices(NamedTuple):
     risk: Array
 
     @staticmethod
-    def of(owner: str, queue: MGInf, *values: Numeric) -> "_Prices":
-        given = zip(_Prices._fields, values)
-        named = {name: ranges.argument(owner, name, x, ranges.NONNEGATIVE) for name, x in given}
+    def of(owner: str, queue: MGInf, **given: Numeric) -> "_Prices":
+        """The keywords are the caller's own names for the fields, in their order."""
+        named = {x: ranges.argument(owner, x, given[x], ranges.NONNEGATIVE) for x in given}
         shapes = {name: x.shape for name, x in named.items()}
         ranges.common_shape(owner, {"queue": queue.batch_shape} | shapes)
-        return _Prices(**named)
+        return _Prices(*named.values())
+
+
+def _overflow_price(owner: str, overflow_cost: Numeric, overflow: Numeric) -> dict[str, Numeric]:
+    """That price under the name that the caller chose for it, or nothing if they gave neither."""
+    names = {"overflow_cost": overflow_cost, "overflow": overflow}
+    given = {name: price for name, price in names.items() if price is not None}
+    if len(given) > 1:
+        raise ValueError(f"{owner}: overflow is another name for overflow_cost, so give only one")
+    return given
 
 
 def _spread(queue: MGInf, risk: Numeric) -> Numeric:
@@ -117,13 +126,14 @@ def reserve_cost(
     call_up: Numeric = 0,
     holding: Numeric = 0,
     overtime: Numeric = 0,
-    overflow: Numeric = 0,
+    overflow_cost: Numeric = None,
     risk: Numeric = 0,
+    overflow: Numeric = None,
 ) -> ReserveCost:
     """The cost per unit time when each busy period B calls up `servers` for `duration`.
 
     For each server, a busy period costs call_up + holding·duration + overtime·(B - duration)⁺ +
-    risk·std(B). Each customer above the reserve costs `overflow` per unit time.
+    risk·std(B). Each customer above the reserve costs `overflow_cost` per unit time.
 
     Args:
         queue: an `MGInf` or a `Network`.
@@ -132,19 +142,30 @@ def reserve_cost(
         call_up: the cost of each server that a busy period calls up.
         holding: the cost of a server for a unit of committed time.
         overtime: its cost for a unit of time past the commitment.
-        overflow: the cost of a customer above the reserve, for a unit of time.
-        risk: its cost for each unit of the standard deviation of the busy period.
+        overflow_cost: the cost of a customer above the reserve, for a unit of time; by default 0.
+        risk: a server's cost for each unit of the standard deviation of the busy period.
+        overflow: another name for `overflow_cost`.
 
     Returns:
-        `total`, and its parts by the names of the prices.
+        `total`, and its parts `call_up`, `holding`, `overtime`, `overflow` and `risk`.
 
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
-        >>> print(f"{jq.planning.reserve_cost(queue, 3, 2.0, holding=1, overflow=20).total:.4f}")
+        >>> cost = jq.planning.reserve_cost(queue, 3, 2.0, holding=1, overflow_cost=20)
+        >>> print(f"{cost.total:.4f}")
         2.6740
     """
     queue = as_queue("reserve_cost", queue)
-    prices = _Prices.of("reserve_cost", queue, call_up, holding, overtime, overflow, risk)
+    price = _overflow_price("reserve_cost", overflow_cost, overflow) or {"overflow_cost": 0}
+    prices = _Prices.of(
+        "reserve_cost",
+        queue,
+        call_up=call_up,
+        holding=holding,
+        overtime=overtime,
+        **price,
+        risk=risk,
+    )
     servers = ranges.argument("reserve_cost", "servers", servers, ranges.NONNEGATIVE)
     duration = ranges.argument("reserve_cost", "duration", duration, ranges.NONNEGATIVE)
     rate, load, left = queue.arrival_rate, queue.load, queue.busy_period().stop_loss(duration)
@@ -191,9 +212,10 @@ def optimize_reserve(
     call_up: Numeric = 0,
     holding: Numeric,
     overtime: Numeric,
-    overflow: Numeric,
+    overflow_cost: Numeric = None,
     risk: Numeric = 0,
     optimizer: Any = None,
+    overflow: Numeric = None,
 ) -> OptimalReserve:
     """The servers and duration with the least `reserve_cost`, for each element of a batch.
 
@@ -206,21 +228,35 @@ def optimize_reserve(
         call_up: the cost of each server that a busy period calls up.
         holding: the cost of a server for a unit of committed time.
         overtime: its cost for a unit of time past the commitment.
-        overflow: the cost of a customer above the reserve, for a unit of time.
-        risk: its cost for each unit of the standard deviation of the busy period.
+        overflow_cost: the cost of a customer above the reserve, for a unit of time. It is required.
+        risk: a server's cost for each unit of the standard deviation of the busy period.
         optimizer: an optax optimiser, to find `fractional_servers` by `minimize`.
+        overflow: another name for `overflow_cost`.
 
     Returns:
         `servers`, `fractional_servers`, `duration`, the `cost` by parts, and `status`.
 
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
-        >>> best = jq.planning.optimize_reserve(queue, holding=1, overtime=4, overflow=20)
+        >>> best = jq.planning.optimize_reserve(queue, holding=1, overtime=4, overflow_cost=20)
         >>> print(f"{best.servers:g} servers for {best.duration:.2f}")
         3 servers for 2.06
     """
     queue = as_queue("optimize_reserve", queue)
-    prices = _Prices.of("optimize_reserve", queue, call_up, holding, overtime, overflow, risk)
+    price = _overflow_price("optimize_reserve", overflow_cost, overflow)
+    if not price:
+        raise TypeError(
+            "optimize_reserve: give overflow_cost, the cost of a customer above the reserve"
+        )
+    prices = _Prices.of(
+        "optimize_reserve",
+        queue,
+        call_up=call_up,
+        holding=holding,
+        overtime=overtime,
+        **price,
+        risk=risk,
+    )
     ranges.checked("optimize_reserve", "holding", holding, ranges.POSITIVE)
     load, rate, busy = queue.load, queue.arrival_rate, queue.busy_period()
     commits, covered, uncovered = _best_cover(prices)
