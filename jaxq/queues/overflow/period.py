@@ -2,6 +2,7 @@
 
 from typing import Any, NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,20 @@ class NoExactValue(ValueError, NotImplementedError):
     """No formula is known for what was asked."""
 
 
+@jax.custom_jvp
+def _without_derivative(period: "OverflowPeriod") -> "OverflowPeriod":
+    """A draw's derivative holds its cdf fixed, and so needs a formula for that cdf."""
+    return period
+
+
+@_without_derivative.defjvp
+def _(primals: tuple, tangents: tuple) -> NoReturn:
+    raise NoExactValue(
+        "OverflowPeriod: draws have no derivative, unless service is exponential; differentiate "
+        "the period's own mean, which is exact, or draw from jax.lax.stop_gradient(period)"
+    )
+
+
 class OverflowPeriod(Computed):
     """A stretch of time in which more than `servers` customers are present."""
 
@@ -33,7 +48,9 @@ class OverflowPeriod(Computed):
         if not _is_steady(self.queue):
             self._refuse()
         ranges.checked("OverflowPeriod.sample", "servers", self.servers, ranges.whole(0))
-        found = super().sample(key, shape)
+        has_formula = isinstance(self, ExponentialOverflowPeriod)
+        period = self if has_formula or not ranges.is_traced(self) else _without_derivative(self)
+        found = Computed.sample(period, key, shape)
         if has_known_nan(found):
             raise ValueError(
                 "OverflowPeriod.sample: so few servers are below the load that a period "
@@ -43,11 +60,14 @@ class OverflowPeriod(Computed):
         return found
 
     def _refuse(self, *_: Any) -> NoReturn:
-        advice = "use simulated(key, draws)"
         if not _is_steady(self.queue):
-            advice = "simulated(key, draws) needs steady arrivals, one at a time"
+            raise NoExactValue(
+                "OverflowPeriod: with batches or a rate that varies, only the mean is exact, and "
+                "there are no draws; ask for its mean, or for planning.overflow_rate"
+            )
         raise NoExactValue(
-            f"OverflowPeriod: only the mean is exact, unless service is exponential; {advice}"
+            "OverflowPeriod: only the mean is exact, unless service is exponential; for whole "
+            "servers, use simulated(key, draws), which has no derivative"
         )
 
     def _lst(self, s: Array) -> Array:
