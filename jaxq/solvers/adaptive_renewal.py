@@ -8,7 +8,8 @@ noise with them.
 Cost: a quadrature and 128 to 4,096 terms for each octave of time, shared by the times in it.
 
 Where it fails: below its own rounding, the dominant pole or one long service stands in, so `logpdf`
-is only asymptotic there. The density has fewer digits near a kink.
+is only asymptotic there, unless the load is high and `scaled_density` takes over. The density has
+fewer digits near a kink.
 
 The error estimate is twice that of `bands`, plus 1e-11 of the tail for the quadrature. A tabulated
 service adds its table's error, directly and through p.
@@ -24,14 +25,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.distributions import Distribution, integrals
+from jaxq.distributions import Distribution, integrals, logarithms
 from jaxq.distributions.abstract import prepared
 from jaxq.engine import loops, map_in_chunks
 from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_add_exp, safe_log
-from jaxq.solvers import bands
+from jaxq.solvers import bands, scaled_density
 from jaxq.solvers.bands import nearest_within
 from jaxq.solvers.problems import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method
@@ -47,6 +48,12 @@ _ROUNDING = 1e-11
 _WINDOW = 32
 _JAGGED_GAIN = 8
 """Three services end to end leave a jump in the third derivative, so terms fall as a cube."""
+_NOISY = 1e-6
+"""With a larger relative error in the density, `scaled_density` is the more accurate."""
+_LOG_RARELY_EMPTY = -8
+"""That solver is for times at which the log of the chance of an empty queue is below this."""
+_SETTLED = 1e-9
+"""Once a service outlasts half the time with a smaller chance, the dominant pole is the density."""
 
 
 class _Queue(NamedTuple):
@@ -310,8 +317,10 @@ def _cycle_terms(queue: _Queue, t: Array, inside: Array, at: _State, tilted: Arr
     conv = _for_each(lambda t: _convolve(queue, lambda x, _: rate * jnp.exp(-rate * x), t), inside)
     sf, cdf = jnp.exp(-rate * t) + conv[:, 0], conv[:, 1]
     pdf = rate * jnp.where(tilted, sf - at.alone, at.done - cdf)
-    log_most = jnp.log(rate) + safe_log(at.cdf)
-    return _Direct(sf, cdf, pdf, 0 * t, log_most + at.log_empty - rate * t, log_most)
+    # A cycle ends with an arrival after the first customer has left. Since 0, at best nobody else
+    # has come, and at least nobody has stayed.
+    log_first = jnp.log(rate) + logarithms.log_values(queue.dist, t).logcdf
+    return _Direct(sf, cdf, pdf, 0 * t, log_first - rate * t, log_first + at.log_empty)
 
 
 def _busy_terms(queue: _Queue, t: Array, inside: Array, at: _State, tilted: Array) -> _Direct:
@@ -348,7 +357,26 @@ def _error(queue: _Queue, t: Array, at: _State, rest: _Rest) -> Array:
     return error + local + queue.rate * overall * (1 + jnp.minimum(queue.rate * t, 1 / at.empty))
 
 
-def _answer(queue: _Queue, t: Array, least_level: int) -> Answer:
+def _logpdf_at_high_load(
+    queue: _Queue, t: Array, at: _State, log_most: Array, log_pole: Array, is_needed: Array
+) -> Array:
+    """For the times that need it, and NaN for any others."""
+    is_settled = queue.dist._sf(t / 2) < _SETTLED
+    is_open = is_needed & ~is_settled
+
+    def solve(*_: Array) -> Array:
+        times = jnp.where(is_open, t, 1 / queue.rate)
+        log_first_term = jnp.where(is_open, log_most - at.log_empty, 0)
+        return scaled_density.log_share_of_first(
+            queue.rate, queue.dist, queue.cycle, times, log_first_term
+        )
+
+    # Unlike a branch, a loop is skipped under `vmap` too when no element needs it.
+    log_share = loops.repeat(is_open.any().astype(int), solve, jnp.zeros_like(t), 1)
+    return jnp.select([is_open, is_needed], [log_most + log_share, log_pole], jnp.nan)
+
+
+def _answer(queue: _Queue, t: Array, least_level: int, scaled_from_load: float) -> Answer:
     rate, cycle = queue.rate, queue.cycle
     mean, load = lax.stop_gradient((queue.mean, rate * queue.mean))
     last = jnp.minimum(mean * jnp.exp(load + _LOG_LATEST), 1e280)
@@ -368,6 +396,13 @@ def _answer(queue: _Queue, t: Array, least_level: int) -> Answer:
 
     sf = jnp.exp(log_total(direct.sf, rest.sf, rest.sf_error, 1, sf_guess))
     logpdf = log_total(direct.pdf, rest.pdf, rest.pdf_error, t, pdf_guess)
+    if scaled_from_load < np.inf:
+        log_error = jnp.log(rest.pdf_error) + rest.exponent
+        is_noisy = ~(log_error < jnp.minimum(logpdf, direct.log_most_pdf) + np.log(_NOISY))
+        is_needed = is_noisy & ~tilted & (at.log_empty < _LOG_RARELY_EMPTY)
+        is_needed &= (load >= scaled_from_load) & (at.cdf > _NEGLIGIBLE)
+        better = _logpdf_at_high_load(queue, t, at, direct.log_most_pdf, pdf_guess, is_needed)
+        logpdf = jnp.where(jnp.isnan(better), logpdf, better)
     logpdf = _between(logpdf, direct.log_least_pdf, direct.log_most_pdf)
     cdf = direct.cdf + rest.cdf * jnp.exp(rest.exponent)
     cdf = jnp.where(~tilted & (cdf < 0.5) & ~late, cdf, 1 - sf)
@@ -383,8 +418,10 @@ def _answer(queue: _Queue, t: Array, least_level: int) -> Answer:
 class AdaptiveRenewal:
     least_level: int = 1
     """The first series has 128 terms for each level."""
+    scaled_from_load: float = np.inf
+    """From this load on, a density that rounding swamps comes from `scaled_density`."""
 
     def solve(self, problem: Renewal, t: Array) -> Answer:
         dist = prepared(problem.service)
         queue = _Queue(problem.rate, dist, dist._mean(), isinstance(problem, Cycle))
-        return _answer(queue, t, self.least_level)
+        return _answer(queue, t, self.least_level, self.scaled_from_load)

@@ -51,6 +51,7 @@ from jaxq.solvers.solver import Answer, Solver, Tolerance
 from jaxq.solvers.talbot_contour import TalbotContour
 from jaxq.solvers.time_stepping import TimeStepping
 from jaxq.solvers.time_table import TimeTable
+from jaxq.solvers.varying_log_density import VaryingLogDensity
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,10 +207,14 @@ def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
     *first, last = _match(kind, service, times)
     if isinstance(last, TimeStepping):
         last = TimeStepping(with_stop_loss=name == "stop_loss")
+    if name == "logpdf" and kind is Volterra:
+        last = VaryingLogDensity()
     if name == "stop_loss" and not issubclass(kind, InfiniteServers):
         return (last,)
     if name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS:
         return (last,)
+    if name == "logpdf" and isinstance(last, AdaptiveRenewal) and not _is_known_to_be_light(dist):
+        last = dataclasses.replace(last, scaled_from_load=_HEAVY.least_load)
     if _HEAVY in first and _is_known_to_be_light(dist):
         first.remove(_HEAVY)  # it would answer nothing, so it is not worth compiling
     if _FIXED in first and is_lean(dist, name):

@@ -29,6 +29,16 @@ def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
     return Answer(extended(dist, t, values), errors, *rest)
 
 
+def _is_answered(dist: Solvable, solver: Solver, answer: Answer, t: Array, name: str) -> Array:
+    """Whether each value of that name meets the tolerance."""
+    met = auto.meets_tolerance(solver, answer, name)
+    if name.startswith("log"):
+        # Inside the support, a 0 may have underflowed, and then its logarithm is not -inf.
+        is_inside = (t > dist._support()[0]) & (t < jnp.inf)
+        met &= ~is_inside | (getattr(answer.values, name.removeprefix("log")) > 0)
+    return met
+
+
 @dataclasses.dataclass(frozen=True)
 class _Values:
     """One of the functions `names`, chosen when the program runs; without a choice, all of them."""
@@ -40,7 +50,7 @@ class _Values:
     def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> Any:
         answer = _on_whole_line(dist, self.solver, t)
         values = [getattr(answer.values, name) for name in self.names]
-        met = [auto.meets_tolerance(self.solver, answer, x) | jnp.isnan(t) for x in self.names]
+        met = [_is_answered(dist, self.solver, answer, t, x) | jnp.isnan(t) for x in self.names]
         if which is not None:
             chosen = [which == index for index in range(len(values))]
             values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))
@@ -70,7 +80,9 @@ class _Logarithm:
     def __call__(self, dist: Solvable, t: Array, name: str) -> Checked:
         answer = _on_whole_line(dist, self.solver, t)
         met = auto.meets_tolerance(self.solver, answer, "logcdf")
-        met &= auto.meets_tolerance(self.solver, answer, "logpdf") | (name != "hazard")
+        if name != "logsf":
+            needed = "logpdf" if name == "hazard" else "logcdf"
+            met &= _is_answered(dist, self.solver, answer, t, needed)
         return Checked(getattr(logarithms.of_values(answer.values), name), met)
 
 

@@ -16,6 +16,8 @@ from jaxq.solvers.volterra_steps import FLOOR, RULE, UNKNOWN_REST, Ending, Path
 
 _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""
+_LOG_ERROR = 1e-4
+"""A log-density past the end of a tiny tail is NaN if it is less sure than this share of itself."""
 _POINTS = 12
 _TO_GAUSS = (
     RULE.to_series @ legvander(quadrature.nodes_and_weights(_POINTS)[0], len(RULE.nodes) - 1).T
@@ -81,6 +83,19 @@ class SteppedTail(NamedTuple):
         later = jnp.where(jnp.isnan(later), last, later)
         factor = jnp.where(turns > 0, jnp.where(self._is_over(), 0, jnp.nan_to_num(factor)), 1)
         return (sf * factor).clip(0), (pdf * factor).clip(0), jnp.where(turns > 0, later, error)
+
+    def logpdf(self, t: Array) -> Array:
+        """The log of the density of `at`, which goes on past the underflow of a settled tail."""
+        fall, heavy, drift = self._pattern()
+        turns = jnp.ceil(lax.stop_gradient((t - self.path.end) / self.period)).clip(0)
+        back = (t - turns * self.period).clip(0, self.path.end)
+        as_the_service = safe_log(self.dist._sf(t)) - safe_log(self.dist._sf(back))
+        fallen = jnp.where(turns > 0, jnp.where(heavy, as_the_service, -turns * fall), 0)
+        found = safe_log(self._within(back)[1]) + fallen
+        is_sure = ~self._is_over() | (drift * turns < -_LOG_ERROR * found) & (found > -jnp.inf)
+        # A bounded service ends every period some time after the arrivals stop.
+        has_ended = self.path.values[self.path.used - 1, -1] <= 0
+        return jnp.select([turns == 0, has_ended, is_sure], [found, -jnp.inf, found], jnp.nan)
 
     def _rule(self) -> _TailRule:
         """A row for each panel, and one more for the part of a panel in the last period."""

@@ -69,10 +69,12 @@ class TimeStepping:
         own, peak = evaluate(problem.service, t), lax.stop_gradient(peak_rate(rate))
         first = FirstService(t, own.cdf, own.sf, own.pdf, peak)
 
+        # Where a period is one service, the density is held as a multiple of the service's own,
+        # which may underflow.
         def each(start: Array) -> tuple[Array, Array]:
             sf, pdf, error = tail(start).at(t)
             arrivals = mean_arrivals(rate, start % rate.period + jnp.append(0, t))
-            pdf = jnp.where(first.is_all, own.pdf * jnp.exp(arrivals[0] - arrivals[1:]), pdf)
+            pdf = jnp.where(first.is_all, jnp.exp(arrivals[0] - arrivals[1:]), pdf)
             return jnp.stack([sf, pdf]), jnp.stack([error, error])
 
         (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
@@ -80,7 +82,8 @@ class TimeStepping:
         left, error = jnp.nan * t, errors[0] + rule_errors[0]
         if self.with_stop_loss:
             left = mean_of(problem, lambda x: x.stop_loss(t), last)
-        return Answer.of(Method.TIME_STEPPING, cdf, sf, safe_log(pdf), left, error)
+        logpdf = safe_log(pdf) + jnp.where(first.is_all, own.logpdf, 0)
+        return Answer.of(Method.TIME_STEPPING, cdf, sf, logpdf, left, error)
 
 
 class StoredTails(AbstractDistribution):

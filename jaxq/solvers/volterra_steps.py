@@ -211,7 +211,7 @@ def step_forward(
         values, error, inherited = queue.panel(path, path.end, high)
         outcome = values[0], values[-1], error, inherited, high - path.end
         first, last, error, inherited, used = lax.stop_gradient(outcome)
-        allowed = (tolerance + rough) * first + FLOOR + inherited / 10
+        allowed = (tolerance + rough) * first + jnp.minimum(floor, FLOOR) + inherited / 10
         accepted = ~(error > allowed) | (used <= 1e-9 * jnp.maximum(path.end, scale))
         passed_on = error * (jnp.minimum(used / scale, 1) if rough else 1) + inherited
         carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + passed_on

@@ -48,7 +48,8 @@ class VaryingBusyPeriod(Computed):
 
     def _evaluate(self, name: str, **point: Numeric) -> Array:
         found = super()._evaluate(name, **point)
-        if name == "stop_loss" and has_known_nan(found) and not has_known_nan(*point.values()):
+        may_fail = name in ("stop_loss", "logpdf")
+        if may_fail and has_known_nan(found) and not has_known_nan(*point.values()):
             _warn_of_nan(name)
         return found
 
