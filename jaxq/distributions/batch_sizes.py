@@ -11,6 +11,7 @@ from jaxq.distributions.base import Derived
 from jaxq.distributions.composite import some_weight
 from jaxq.distributions.levels import open_uniform
 from jaxq.engine import over_batch
+from jaxq.numerics.derivatives import log_of_tiny
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import log_factorials, log_power, log_sum_exp, orders, safe_log
 
@@ -118,10 +119,17 @@ def _log_choose(sizes: Array, order: int) -> Array:
     return jnp.cumsum(safe_log(sizes[..., None] - k + 1), -1) - log_factorials(order, sizes)[1:]
 
 
+def _log_of_all(chance: Array, count: Array) -> Array:
+    """The log of the chance of so many independent events, each of which may be very rare."""
+    is_possible = chance > 0
+    logs = count * log_of_tiny(jnp.where(is_possible, chance, 1))
+    return jnp.where(is_possible | (count == 0), logs, -jnp.inf)
+
+
 def _log_binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
     rest = jnp.maximum(size - counts, 0)
     ways = gammaln(size + 1) - gammaln(counts + 1) - gammaln(rest + 1)
-    logs = ways + log_power(kept[..., None], counts) + log_power(gone[..., None], rest)
+    logs = ways + _log_of_all(kept[..., None], counts) + _log_of_all(gone[..., None], rest)
     return jnp.where(counts <= size, logs, -jnp.inf)
 
 
@@ -230,8 +238,8 @@ class GeometricBatch(BatchSize):
     def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
         more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the derivative at 1
         others = more * kept[..., None]
-        log_first = safe_log(self._complement(kept))[..., None] - jnp.log1p(others)
-        return log_first + log_power(others / (1 + others), counts - 1)
+        log_first = log_of_tiny(self._complement(kept))[..., None] - jnp.log1p(others)
+        return log_first + _log_of_all(others / (1 + others), counts - 1)
 
     def _added_to(self, pmf: Array) -> Array:
         total, factor = _shifted(pmf, 1) / self.mean, 1 - 1 / self.mean

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.chebyshev import cheb2poly, chebvander
 
+from jaxq.numerics.derivatives import log_of_tiny
 from jaxq.numerics.roots import rank
 
 _FLOOR = 1e-280
@@ -110,7 +111,7 @@ class Falling:
 
     def __init__(self, edges: Array, values: Array) -> None:
         self.edges, low, high = edges, values.min(-1), values.max(-1)
-        plain, logs = (Panels.through(x, edges) for x in (values, jnp.log(values.clip(_FLOOR))))
+        plain, logs = (Panels.through(x, edges) for x in (values, log_of_tiny(values.clip(_FLOOR))))
         allowed = jnp.maximum(plain.error, 1e-7 * high * (low < 1e-4 * high))
         self.in_logs = (low > _FLOOR) & (logs.error * high <= allowed)
         self.error = lax.stop_gradient(jnp.minimum(plain.error, logs.error * high))

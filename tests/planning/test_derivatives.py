@@ -1,4 +1,4 @@
-"""First and second derivatives of every planning result, in every parameter, against differences."""
+"""First and second derivatives of each planning result, in each parameter, against differences."""
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ def assert_derivatives(function, point, step=1e-4):
         return np.asarray(values), np.asarray(jacobian), np.asarray(hessian)
 
     values, jacobian, hessian = derivatives(0 * point)
+    assert np.isfinite(hessian).all()
     size = np.abs(values) + np.abs(jacobian).max(1) + np.abs(hessian).max((1, 2)) + 1e-12
     for index, move in enumerate(step * np.eye(len(point))):
         above, below = derivatives(move), derivatives(-move)
@@ -102,16 +103,16 @@ def test_a_schedule(rate, swing, service, mean):
 
 @slow
 def test_the_peaks_of_a_schedule_against_a_formula():
-    """The third slot peaks when the first of those who came at the highest rate leaves, at 8 + d.
+    """The third slot peaks when the first of those who came at the rate of 10 leaves, at 4 + d.
 
-    Those present then came in the steps of 40 and of 5, and for d - 8 in that of 20.
+    Those present then came in the steps of 10 and of 40, and for d - 8 in that of 5.
     """
 
     def peak(mean):
         queue = jq.MtGInf(arrivals=steps(24.0), service=constant(mean))
         return planning.schedule(queue, slots=4).peak_load[2]
 
-    assert_allclose(jax.value_and_grad(peak)(9.1), [4 * 40 + 4 * 5 + 1.1 * 20, 20], rtol=1e-10)
+    assert_allclose(jax.value_and_grad(peak)(9.1), [4 * 10 + 4 * 40 + 1.1 * 5, 5], rtol=1e-10)
 
 
 MEASURES = (
@@ -155,8 +156,14 @@ def measures(rate, mean, servers, cv):
 
 
 def measures_with_batches(rate, mean, size, servers):
-    queue = pool(rate, mean, jq.GeometricBatch(mean=size))
-    return [measure(queue, servers) for measure in MEASURES[:3]]
+    batches = jq.GeometricBatch(mean=size), jq.FixedBatch(size=3)
+    return [measure(pool(rate, mean, x), servers) for measure in MEASURES[:2] for x in batches]
+
+
+def after_a_closure(period, rate, mean, servers):
+    arrivals = jq.StepRate(rates=jnp.stack([0, rate]), period=period)
+    queue = jq.MtGInf(arrivals=arrivals, service=exponential(mean))
+    return planning.overflow_probability(queue, servers)
 
 
 def reserve(rate, mean, target, confidence, cv):
@@ -214,6 +221,7 @@ def minimize(centre, limit):
 
 OTHERS = {
     at_a_time: [24.0, 0.7, 14.3, 33.1, 0.2],
+    after_a_closure: [24.0, 200.0, 0.02, 6.3],
     bursty_schedule: [24.0, 0.01, 0.2],
     measures: [2.0, 1.5, 5.3, 0.2],
     measures_with_batches: [2.0, 1.5, 1.7, 9.3],

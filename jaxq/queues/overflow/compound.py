@@ -13,8 +13,9 @@ from jaxq.distributions import integrals
 from jaxq.distributions.abstract import prepared
 from jaxq.engine import Checked, Stages
 from jaxq.numerics import quadrature
+from jaxq.numerics.derivatives import log_of_tiny
 from jaxq.numerics.series import tail_sums
-from jaxq.numerics.special import orders, safe_log
+from jaxq.numerics.special import orders
 from jaxq.queues.steady import SteadyQueue, load_of
 
 SIZES = (128, 128), (1024, 1024), (16_384, 2048), (16_384, 16_384), (65_536, 65_536)
@@ -108,14 +109,16 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
 
     start = jnp.zeros_like(counts).at[0].set(1), -groups.sum()
     values, log_scales = lax.scan(add, start, orders(size - 1, counts))[1].T
-    pmf = jnp.append(jnp.exp(start[1]), jnp.exp(safe_log(values) + log_scales))
+    pmf = jnp.append(jnp.exp(start[1]), jnp.exp(log_of_tiny(values) + log_scales))
     overflow = tail_sums(jnp.append(pmf[1:], 0))
     starts = jnp.convolve(pmf, batch._above(counts - 1))[:size]
     whole = is_whole(queue, groups, pmf.sum())
     cut = jnp.maximum(pmf[-size // 8 :].max() * size / 8, groups[-1] * counts[-1] ** 2)
     trusted = jnp.where(whole, (cut <= LOST * overflow).sum(), 0)
     trusted = jnp.minimum(trusted, size - size // 8)
-    return Table(safe_log(overflow), safe_log(tail_sums(overflow)), safe_log(starts), trusted)
+    columns = overflow, tail_sums(overflow), starts
+    log_overflow, log_excess, log_starts = map(log_of_tiny, columns)
+    return Table(log_overflow, log_excess, log_starts, trusted)
 
 
 def _on_table(queue: SteadyQueue, *points: Array, function: Callable, size: tuple[int, int]) -> Any:

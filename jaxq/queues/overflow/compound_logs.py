@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.engine import Checked, Stages
-from jaxq.numerics.special import log_add_exp, log_sum_exp, orders, safe_log
+from jaxq.numerics.derivatives import log_of_tiny
+from jaxq.numerics.special import log_add_exp, log_sum_exp, orders
 from jaxq.queues.overflow import compound
 from jaxq.queues.steady import SteadyQueue
 
@@ -28,7 +29,7 @@ def _log_groups(queue: SteadyQueue, width: int) -> Array:
         own = log_sum_exp(batch._log_thinned(sf, cdf, counts), 0, weights[:, None])
         return log_add_exp(total, own), None
 
-    start = jnp.full(width, -jnp.inf).at[0].set(safe_log(rule.past_the_end))
+    start = jnp.full(width, -jnp.inf).at[0].set(log_of_tiny(rule.past_the_end))
     total, _ = lax.scan(add_panel, start, (rule.weights, rule.sf, rule.cdf))
     return jnp.log(queue.arrival_rate) + total
 

@@ -29,6 +29,9 @@ _AFTER_A_STEP = 1.7 * 4.0 ** np.arange(-7, 3)
 """Edges after the rate jumps, in mean service times: the load settles on that scale."""
 _AROUND_A_PEAK = np.array([-1, 1])[:, None] * 0.5 ** np.arange(0, 18, 1.5)
 _PEAKS = 6
+_LEAST_LOAD = 1e-100
+"""As a share of the highest. A smaller load adds nothing to an average, and the second derivative
+of its logarithm would overflow."""
 
 
 class PeriodicQueue(Model):
@@ -119,7 +122,9 @@ class OfferedLoad:
 
     def rule(self, table: Panels, edges: Array) -> Phases:
         x, weights = (y.ravel() for y in quadrature.gauss(edges, 8))
-        return Phases(x, weights / self.period, rate_at(self.rate, x), table(x).clip(1e-300))
+        loads = table(x)
+        least = _LEAST_LOAD * lax.stop_gradient(loads.max()) + 1e-300
+        return Phases(x, weights / self.period, rate_at(self.rate, x), loads.clip(least))
 
     def edges_near(self, table: Panels, servers: Array) -> Array:
         """For measures at so many servers, which at a high load change fast where it is near them.

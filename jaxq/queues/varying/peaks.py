@@ -112,12 +112,16 @@ def _search(load: OfferedLoad, slots: int) -> _Peaks:
     # The peak is at the nearest end or corner if the load there is as high.
     end = jnp.where(best - low < high - best, low, high)
     corner, jump, delay = _nearest_corner(load, best)
-    at_end, at_corner = load(jnp.stack([end, corner]))
+    near = _NEAR * load.period
+    at_end, at_corner, before, after = load(jnp.stack([end, corner, best - near, best + near]))
     is_end = at_end >= highest * (1 - _ROUNDING)
     is_corner = (at_corner >= highest * (1 - _ROUNDING)) & (corner > low) & (corner < high)
     is_corner &= ~is_end & bool(load.rate._breakpoints().size)
     loads = jnp.where(is_corner, jnp.maximum(at_corner, highest), highest)
-    times = jnp.select([is_end, is_corner], [end, corner], best)
+    # Rounding hides a smooth maximum from the search, but not from a parabola through wider points.
+    offset = near * (after - before) / (2 * (2 * highest - before - after))
+    vertex = best + jnp.where(jnp.abs(offset) < near / 10, offset, 0)
+    times = jnp.select([is_end, is_corner], [end, corner], vertex)
     return _Peaks(loads, times, ~is_end & ~is_corner, is_corner, jump, delay)
 
 
