@@ -67,7 +67,8 @@ class _Search:
         # Above the mean busy period, even if the rate stayed at its highest.
         self.most = self.unit * jnp.exp(jnp.minimum(peak * self.unit, 100))
         if is_far:  # until the tail no longer counts, or shows its pattern
-            reach = jnp.maximum(service._landmarks().max(), 30 * self.most)
+            marks = service._landmarks()  # a constant service has none
+            reach = jnp.maximum(marks.max() if marks.size else 0, 30 * self.most)
             end += jnp.minimum(_FAR_PERIODS * rate.period, reach)
         self.equation = Equation(rate, peak, service, t, end)
         periods = _MOST_PERIODS + is_far * _FAR_PERIODS

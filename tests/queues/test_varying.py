@@ -183,6 +183,14 @@ def test_the_stop_loss_function_of_lognormal_service():
 
 
 @slow
+def test_the_stop_loss_function_of_constant_service():
+    constant, t = jq.Deterministic(mean=1.0), np.array([0.5, 2.5])
+    steady = jq.MGInf(arrival_rate=1.0, service=constant).busy_period()
+    found = shop(np.ones(4), constant).busy_period(9.0).stop_loss(t)
+    assert_allclose(found, steady.stop_loss(t), rtol=1e-6)
+
+
+@slow
 def test_a_heavy_stop_loss_value_keeps_its_digits_though_the_steps_end_early():
     heavy, t = jq.Pareto(mean=1.0, shape=np.array([2.6, 4.5])), np.array([[0.0], [25]])
     steady = jq.MGInf(arrival_rate=1.0, service=heavy).busy_period()

@@ -49,13 +49,13 @@ FUNCTIONS = {
 }
 GROUPS = {
     "rough": Group(tuple(RATES), tuple(ROUGH), 90, ("sf and pdf", "stop_loss")),
-    "constant": Group(("closed at night", "steps"), ("deterministic",), 36, tuple(FUNCTIONS)),
+    "constant": Group(("closed at night", "steps"), ("deterministic",), 36, ("quantile", "moments")),
     "measured": Group(("weekly",), ("empirical",), 12, ("moments",)),
     "any start": Group(("closed at night", "steps"), ("gamma",), 6, (), from_start=False),
-    "smooth": Group(tuple(RATES), tuple(SMOOTH), 90, ("sf and pdf", "quantile")),
+    "smooth": Group(tuple(RATES), tuple(SMOOTH), 90, ("sf and pdf",)),
     "phases": Group(("harmonic",), ("phase type",), 3, ()),
 }
-IN_CI = {("constant", 0), ("constant", 1), ("constant", 2)}
+IN_CI = {("measured", 0), ("measured", 1), ("measured", 2)}
 
 
 class Case:

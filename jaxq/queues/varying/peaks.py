@@ -64,7 +64,8 @@ def _delays(service: Distribution) -> Array:
 def _best_on_a_grid(load: OfferedLoad, bounds: Array) -> tuple[Array, Array, Array]:
     """The best time in each slot, the load there, and the spacing of the grid."""
     slots = len(bounds) - 1
-    steps = _POINTS_IN_A_PANEL * -(-len(load.rate._edges()) // slots)
+    panels = len(load.rate._edges()) - 1
+    steps = _POINTS_IN_A_PANEL * -(-panels // slots)
     even = jnp.linspace(bounds[:-1], bounds[1:], steps + 1, axis=-1).ravel()
     jumps = load.rate._breakpoints()
     delays = _delays(load.service)
