@@ -27,8 +27,8 @@ _POINTS_IN_A_PANEL = 8
 """The first grid has at least so many times in each slot, and in each smooth piece of the rate."""
 _MOST_CORNERS = 4096
 """Each corner on the first grid costs one load. Any others are found by the search around it."""
-_HALVINGS = 22
-"""These narrow the grid's spacing to about 1e-9 of the period, past which rounding hides a peak."""
+_HALVINGS = 16
+"""These narrow the grid's spacing to 1e-7 of the period or less, and the load's error to 1e-13."""
 _ROUNDING = 1e-13
 """Loads that differ by less than this share count as equal."""
 _FLAT = 1e-6
@@ -119,7 +119,7 @@ def _search(load: OfferedLoad, slots: int) -> _Peaks:
     is_corner = (at_corner >= highest * (1 - _ROUNDING)) & (corner > low) & (corner < high)
     is_corner &= ~is_end & bool(load.rate._breakpoints().size)
     loads = jnp.where(is_corner, jnp.maximum(at_corner, highest), highest)
-    # Rounding hides a smooth maximum from the search, but not from a parabola through wider points.
+    # The derivatives need the time of a smooth maximum more exactly, which a parabola gives.
     offset = near * (after - before) / (2 * (2 * highest - before - after))
     vertex = best + jnp.where(jnp.abs(offset) < near / 10, offset, 0)
     times = jnp.select([is_end, is_corner], [end, corner], vertex)
