@@ -149,8 +149,9 @@ def allocate(
     servers = servers.reshape(shape)
     # A sum, unlike a replacement, keeps the derivative in the rate of an idle pool.
     load = load + jnp.where(load == 0, _IDLE_LOAD, 0)
-    excess = occupancy.at_load("excess", load, 1.0, servers, **level)
-    gains = weights * occupancy.at_load("overflow", load, 1.0, servers, **level) / prices
+    rate = jnp.ones(())  # neither measure depends on it
+    excess = occupancy.at_load("excess", load, rate, servers, **level)
+    gains = weights * occupancy.at_load("overflow", load, rate, servers, **level) / prices
     spent = (prices * servers).sum()
     return Allocation(servers, (weights * excess).sum(), spent, gains.max(initial=0), gap=gap)
 
