@@ -27,8 +27,8 @@ _POINTS_IN_A_PANEL = 8
 """The first grid has at least so many times in each slot, and in each smooth piece of the rate."""
 _MOST_CORNERS = 4096
 """Each corner on the first grid costs one load. Any others are found by the search around it."""
-_HALVINGS = 22
-"""These narrow the grid's spacing to about 1e-9 of the period, past which rounding hides a peak."""
+_HALVINGS = 16
+"""These narrow the grid's spacing to 1e-7 of the period or less, and the load's error to 1e-13."""
 _ROUNDING = 1e-13
 """Loads that differ by less than this share count as equal."""
 _FLAT = 1e-6
@@ -64,7 +64,8 @@ def _delays(service: Distribution) -> Array:
 def _best_on_a_grid(load: OfferedLoad, bounds: Array) -> tuple[Array, Array, Array]:
     """The best time in each slot, the load there, and the spacing of the grid."""
     slots = len(bounds) - 1
-    steps = _POINTS_IN_A_PANEL * -(-len(load.rate._edges()) // slots)
+    panels = len(load.rate._edges()) - 1
+    steps = _POINTS_IN_A_PANEL * -(-panels // slots)
     even = jnp.linspace(bounds[:-1], bounds[1:], steps + 1, axis=-1).ravel()
     jumps = load.rate._breakpoints()
     delays = _delays(load.service)
@@ -112,12 +113,16 @@ def _search(load: OfferedLoad, slots: int) -> _Peaks:
     # The peak is at the nearest end or corner if the load there is as high.
     end = jnp.where(best - low < high - best, low, high)
     corner, jump, delay = _nearest_corner(load, best)
-    at_end, at_corner = load(jnp.stack([end, corner]))
+    near = _NEAR * load.period
+    at_end, at_corner, before, after = load(jnp.stack([end, corner, best - near, best + near]))
     is_end = at_end >= highest * (1 - _ROUNDING)
     is_corner = (at_corner >= highest * (1 - _ROUNDING)) & (corner > low) & (corner < high)
     is_corner &= ~is_end & bool(load.rate._breakpoints().size)
     loads = jnp.where(is_corner, jnp.maximum(at_corner, highest), highest)
-    times = jnp.select([is_end, is_corner], [end, corner], best)
+    # The derivatives need the time of a smooth maximum more exactly, which a parabola gives.
+    offset = near * (after - before) / (2 * (2 * highest - before - after))
+    vertex = best + jnp.where(jnp.abs(offset) < near / 10, offset, 0)
+    times = jnp.select([is_end, is_corner], [end, corner], vertex)
     return _Peaks(loads, times, ~is_end & ~is_corner, is_corner, jump, delay)
 
 
