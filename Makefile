@@ -21,7 +21,7 @@ test-exhaustive: $(VENV)/.has-dev
 # The quick tests, with each declared dependency at its floor.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	grep -v '^ *#' pyproject.toml | grep -oE '"[a-z]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/' > $(VENV)-oldest/floors.txt
+	grep -v '^ *#' pyproject.toml | grep -oE '"[a-z0-9]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/' > $(VENV)-oldest/floors.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/floors.txt --editable '.[dev]'
 	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow and not exhaustive"
 

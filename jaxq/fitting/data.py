@@ -95,6 +95,12 @@ class Sample(NamedTuple):
             )
         return placed
 
+    def starts_from_idle(self) -> np.ndarray | None:
+        """From 0 on, if each idle period follows the busy period of its index; else None."""
+        if self.idle is None or len(self.busy) - len(self.idle) not in (0, 1):
+            return None
+        return np.append(0, np.cumsum(self.busy[:-1] + self.idle[: len(self.busy) - 1]))
+
     def watch(self, jobs: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The spans in which an arrival would have been seen, the arrivals that were, and the spans
         that the record covers. It begins with its first start, which so tells nothing."""

@@ -104,11 +104,11 @@ def _sample(
         )
     sample = Sample.of(owner, busy, censored, idle)
     if starts is None and settings.overdispersed and sample.idle is not None:
-        if len(sample.busy) - len(sample.idle) not in (0, 1):
+        starts = sample.starts_from_idle()
+        if starts is None:
             raise ValueError(
                 f"{owner}: overdispersion needs starts, or the idle period after each busy one"
             )
-        starts = np.append(0, np.cumsum(sample.busy[:-1] + sample.idle[: len(sample.busy) - 1]))
     if starts is None:
         if gaps is not None or settings.of_jobs:
             raise ValueError(f"{owner}: starts must be given")

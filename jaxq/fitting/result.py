@@ -183,7 +183,11 @@ class Fit:
             horizon: "week", "day" for the next 24 hours, or a number k for the k-th week ahead.
         """
         with jax.core.eval_context():  # It depends on the record alone, even under a `jit`.
-            return forecast(self, self._basis, horizon)
+            found = forecast(self, self._basis, horizon)
+        # The fit's own doubts come first, and were raised when it was made.
+        for text in found.warnings[len(self.warnings) :]:
+            warnings.warn(f"forecast: {text}", FitWarning, stacklevel=2)
+        return found
 
     def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Scenario:
         """What if there were more arrivals, or the jobs were longer? Planning takes the answer.

@@ -92,6 +92,11 @@ def day_length(period: float, unit: str | None = None) -> float | None:
     return next((x for x in lengths if period in (x, 7 * x)), None)
 
 
+def unit_of_period(period: float) -> str | None:
+    """Seconds, minutes or hours, if the period is a day or a week in that unit."""
+    return next((name for name in SECONDS if units_in_a_day(name) == day_length(period)), None)
+
+
 def label(t: float, period: float, day: float) -> str:
     """Such as 13:15, or Tue 13:15 in a week. A week starts on Monday."""
     days, minutes = divmod(round(t / day * 1440), 1440)

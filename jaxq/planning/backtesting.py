@@ -8,9 +8,9 @@ import numpy as np
 from jaxq.core import ranges
 from jaxq.core.results import Result, extra
 from jaxq.fitting.data import within
-from jaxq.io.clock import Clock, day_length, units_in_a_day
+from jaxq.io.clock import Clock, unit_of_period, units_in_a_day
 from jaxq.io.observations import Observations
-from jaxq.io.times import SECONDS, microseconds_in
+from jaxq.io.times import microseconds_in
 from jaxq.planning import histories
 from jaxq.planning.histories import History
 from jaxq.planning.schedules import Schedule
@@ -121,8 +121,7 @@ def _unit_of_plan(unit: str | None, clock: Clock | None, period: float) -> str |
         microseconds_in("backtest", unit)  # This raises for an unknown unit.
     if clock and unit not in (None, clock.unit):
         raise ValueError(f"backtest: the plan is in {clock.unit}, so unit must not be {unit}")
-    implied = (name for name in SECONDS if units_in_a_day(name) == day_length(period))
-    return clock.unit if clock else unit or next(implied, None)
+    return clock.unit if clock else unit or unit_of_period(period)
 
 
 def _drifts_over_weeks(period: float, day: float) -> bool:

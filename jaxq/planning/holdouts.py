@@ -209,8 +209,8 @@ def hold_out(
         label = time_shown(monday, history.times.clock).removesuffix(" 00:00")
         try:
             choice = choose(_before(data, monday + shift), families, options, progress)
-            forecast = choice.fit.forecast("week")
             with warnings.catch_warnings(action="ignore", category=FitWarning):
+                forecast = choice.fit.forecast("week")
                 plan = schedule(forecast, overflow=target)
                 foretold = overflow_by_slot(forecast, plan.servers).mean()
         except ValueError as error:

@@ -59,9 +59,8 @@ def _plan(arguments: Namespace, model: Any, record: jq.Observations | None) -> P
         return schedules.schedule(arguments, scenario.scaled(arguments.growth or 1), 0, record)
     if scenario is not None and getattr(queue, "batch", None) is None:
         rate_cv = combined_cv(scenario.load_error, scenario.rate_cv)
-    unit = scenario.clock.unit if scenario and scenario.clock else None
     blocks = itertools.chain([(columns, queue)], blocks)
-    return reserves.reserves(arguments, blocks, rate_cv, unit, record)
+    return reserves.reserves(arguments, blocks, rate_cv, demand.unit_of(model), record)
 
 
 def _plans(arguments: Namespace) -> dict[str, PlanOutput]:
@@ -75,8 +74,8 @@ def _plans(arguments: Namespace) -> dict[str, PlanOutput]:
         raise ValueError("--backtest takes --by if, and only if, --model has a fit for each group")
     records: dict[str, Any] = dict.fromkeys(models)
     if arguments.backtest:
-        clock = getattr(next(iter(models.values())), "clock", None)
-        records |= evidence.read_records(arguments.backtest, arguments, clock)
+        unit = demand.unit_of(next(iter(models.values())))
+        records |= evidence.read_records(arguments.backtest, arguments, unit)
     found = {}
     for name, own in models.items():
         flags = Namespace(**vars(arguments), group=name if has_groups else None)

@@ -3,14 +3,19 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 from argparse import Namespace
+from typing import Any
 
 import jax.numpy as jnp
 
 from jaxq.fitting.forecasting.forecast import Forecast
 from jaxq.fitting.forecasting.scenario import Scenario
-from jaxq.fitting.result import Fit, scenario_of
-from jaxq.planning.demand import combined_cv
+from jaxq.fitting.result import Fit, FitWarning, scenario_of
+from jaxq.io.clock import unit_of_period
+from jaxq.planning.demand import FittedQueue, combined_cv
+from jaxq.queues.load_only import with_known_load
+from jaxq.queues.varying.queue import MtGInf
 
 
 def check_flags(arguments: Namespace) -> None:
@@ -20,6 +25,16 @@ def check_flags(arguments: Namespace) -> None:
         raise ValueError(f"--growth must be a factor above 0, such as 1.3, got {arguments.growth}")
     if arguments.servers is not None and arguments.servers < 0:
         raise ValueError(f"--servers must be at least 0, got {arguments.servers}")
+
+
+def unit_of(model: Any) -> str | None:
+    """That of a fit's clock, or else the one in which its period is a day or a week."""
+    if isinstance(model, FittedQueue) and model.clock:
+        return model.clock.unit
+    queue = with_known_load(model.queue if isinstance(model, FittedQueue) else model)
+    if isinstance(queue, MtGInf) and not queue.batch_shape:
+        return unit_of_period(float(queue.arrivals.period))
+    return None
 
 
 def _with_rate_cv(scenario: Scenario, given: float) -> Scenario:
@@ -44,8 +59,9 @@ def _trend(fit: Fit) -> list[str]:
 
 def scenario_for(arguments: Namespace, fit: Fit) -> tuple[Scenario, list[str]]:
     """The demand before any --growth, and the doubts about it, which it no longer holds itself."""
-    scenario = scenario_of(fit) if arguments.ahead is None else fit.forecast(arguments.ahead)
-    doubts = [*scenario.warnings, *(_trend(fit) if arguments.ahead is None else [])]
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        scenario = scenario_of(fit) if arguments.ahead is None else fit.forecast(arguments.ahead)
+        doubts = [*scenario.warnings, *(_trend(fit) if arguments.ahead is None else [])]
     if (given := arguments.rate_cv) is not None:
         if given < (own := float(jnp.max(fit.rate_cv))):
             doubts.append(

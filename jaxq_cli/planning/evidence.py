@@ -10,18 +10,18 @@ from jaxq.fitting.choice import TIME_LIMIT
 from jaxq.fitting.entry import USUAL_FAMILIES
 from jaxq.fitting.progress import Progress
 from jaxq.fitting.records import Options, without_outages
-from jaxq.io.clock import Clock, spoken
+from jaxq.io.clock import spoken
 from jaxq.planning.backtesting import Backtest
 from jaxq.planning.holdouts import hold_out
 from jaxq_cli import queues, reading
 from jaxq_cli.planning.output import PlanOutput
 
 
-def read_records(path: str, arguments: Namespace, clock: Clock | None) -> dict[str, Any]:
+def read_records(path: str, arguments: Namespace, unit: str | None) -> dict[str, Any]:
     """The record of each group of --by, or else the one record under the name ""."""
-    if clock and arguments.unit not in (None, clock.unit):
-        raise ValueError(f"the model is in {clock.unit}, so --unit must not be {arguments.unit}")
-    flags = Namespace(**vars(arguments) | {"unit": arguments.unit or (clock and clock.unit)})
+    if unit and arguments.unit not in (None, unit):
+        raise ValueError(f"the model is in {unit}, so --unit must not be {arguments.unit}")
+    flags = Namespace(**vars(arguments) | {"unit": arguments.unit or unit})
     found = reading.read(path, flags, arguments.by)
     return {"": found} if arguments.by is None else found
 

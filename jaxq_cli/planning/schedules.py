@@ -10,11 +10,11 @@ import jaxq as jq
 from jaxq.core.formatting import format_table
 from jaxq.fitting.forecasting.forecast import Forecast
 from jaxq.io import clock
-from jaxq.io.times import SECONDS
 from jaxq.planning.demand import FittedQueue, knows_service
 from jaxq.planning.schedules import USUAL_SLOTS, Schedule, overflow_by_slot, period_of
 from jaxq.reports.plotting import plot_plan
 from jaxq_cli.planning import evidence
+from jaxq_cli.planning.demand import unit_of
 from jaxq_cli.planning.output import PlanOutput
 
 _HOURS_IN_A_WEEK = 168
@@ -32,11 +32,8 @@ class _Slots:
 
     def __init__(self, arguments: Namespace, source: Any) -> None:
         self.period = period_of(source)
-        known = source.clock if isinstance(source, FittedQueue) else None
-        self.unit = known.unit if known else None
+        self.unit = unit_of(source)
         self.day = clock.day_length(self.period, self.unit)
-        if self.day:
-            self.unit = next(x for x in SECONDS if clock.units_in_a_day(x) == self.day)
         # A call that uses none of these flags keeps its 24 slots, and its table of them.
         self.prefers_hours = any(
             vars(arguments)[name] is not None for name in ("ahead", "growth", "servers", "holdout")

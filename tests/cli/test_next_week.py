@@ -98,6 +98,17 @@ def test_each_site_is_saved_and_planned(capsys):
     assert_allclose(plans["servers"], stats.poisson.isf(0.01, [2, 9]))
 
 
+@pytest.mark.slow
+def test_a_backtest_of_a_saved_queue_in_hours(capsys):
+    day = jq.StepRate(rates=[6.0, 30.0], period=24.0)
+    queue = jq.MtGInf(arrivals=day, service=jq.Exponential(mean=1 / 3))
+    jq.save(queue, "queue.json")
+    starts, lengths = simulated_jobs(0.5, WEEK, 20, lambda t: np.where(t % 1440 < 720, 0.2, 1))
+    as_log(starts, lengths).to_csv("log.csv", index=False)
+    right = jq.planning.backtest(jq.planning.schedule(queue), starts / 60, lengths / 60).overflow
+    assert f"plan {right:.3%} of" in run("plan --model queue.json --backtest log.csv", capsys).out
+
+
 def test_how_a_number_of_servers_would_do(capsys):
     run("plan --arrival-rate 4 --mean 1 --growth 1.5 --servers 9 --csv out.csv", capsys)
     assert_allclose(pd.read_csv("out.csv")["overflow"], stats.poisson.sf(9, 6))

@@ -100,7 +100,10 @@ def test_a_steady_site_needs_what_it_did(steady):
 
 
 def test_too_few_weeks_are_said_and_the_plan_repeats_it():
-    forecast = jq.fit_jobs(*simulated_jobs(0.5, 2 * WEEK, 20), jq.Exponential).forecast()
+    starts, lengths = simulated_jobs(0.5, 2 * WEEK, 20)
+    fit = jq.fit_jobs(dated(starts), lengths, jq.Exponential)
+    with pytest.warns(jq.FitWarning, match="too few weeks to show a trend"):
+        forecast = fit.forecast()
     assert forecast.outlook.weekly_change == 0
     with pytest.warns(jq.FitWarning, match="too few weeks to show a trend"):
         planning.reserve(forecast, confidence=None)

@@ -49,7 +49,9 @@ FUNCTIONS = {
 }
 GROUPS = {
     "rough": Group(tuple(RATES), tuple(ROUGH), 90, ("sf and pdf", "stop_loss")),
-    "constant": Group(("closed at night", "steps"), ("deterministic",), 36, ("quantile", "moments")),
+    "constant": Group(
+        ("closed at night", "steps"), ("deterministic",), 36, ("quantile", "moments")
+    ),
     "measured": Group(("weekly",), ("empirical",), 12, ("moments",)),
     "any start": Group(("closed at night", "steps"), ("gamma",), 5, (), from_start=False),
     "smooth": Group(tuple(RATES), tuple(SMOOTH), 90, ("sf and pdf",)),

@@ -11,11 +11,12 @@ import numpy as np
 from jaxq.core import Numeric, ranges
 from jaxq.distributions.rates import WeeklyRate
 from jaxq.fitting.basis import Basis, Counts
+from jaxq.fitting.data import Sample
 from jaxq.fitting.forecasting import shape, tail, trend, weeks
 from jaxq.fitting.forecasting.scenario import Profile, Scenario, scaled_queue
 from jaxq.fitting.forecasting.shape import CELLS, CELLS_A_DAY
 from jaxq.fitting.forecasting.weeks import Series, Weeks
-from jaxq.io.clock import Clock, time_shown, units_in_a_day
+from jaxq.io.clock import Clock, time_shown, unit_of_period, units_in_a_day
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.load_only import LoadOnly, with_known_load
 from jaxq.queues.varying.queue import MtGInf
@@ -134,15 +135,26 @@ def _of_one_day(queue: Any, weekday: int) -> Any:
     return scaled_queue(dataclasses.replace(queue, arrivals=rate.daily), rate.factors[weekday], 1)
 
 
-def _series(fit: Fitted, basis: Basis, day: float, load: np.ndarray, rate: np.ndarray) -> Series:
+def _record(basis: Basis) -> Counts | Sample:
+    """The data of a fit to one data set, with their times."""
+    if basis.batched:
+        raise ValueError("forecast takes the fit of one data set, not of a batch")
     record = basis.samples[0]
+    if isinstance(record, Counts) or record.starts is not None:
+        return record
+    if (starts := record.starts_from_idle()) is None:
+        raise ValueError("forecast: the fit does not know when its periods began: give it starts")
+    return record._replace(starts=starts, gaps=np.zeros((0, 2)))
+
+
+def _series(
+    fit: Fitted, record: Counts | Sample, day: float, load: np.ndarray, rate: np.ndarray
+) -> Series:
     if isinstance(record, Counts) and fit.fitted_to == "arrivals":
         step = record.step
         return weeks.sampled(record, day, lambda x: step * shape.at_times(rate, x + step / day / 2))
     if isinstance(record, Counts):
         return weeks.sampled(record, day, lambda days: shape.at_times(load, days))
-    if record.starts is None:
-        raise ValueError("forecast: the fit does not know when its periods began: give it starts")
     if fit.fitted_to == "jobs":
         return weeks.present_in_log(record, day, lambda days: shape.at_times(load, days))
     return weeks.starts_of_periods(record, day, lambda days: shape.at_times(rate, days))
@@ -152,10 +164,8 @@ def _clock(fit: Fitted, queue: Any) -> tuple[Clock, list[str]]:
     """The fit's own, or one that its period implies, or else a guess with a doubt."""
     if fit.clock:
         return fit.clock, []
-    period = float(queue.arrivals.period) if isinstance(queue, MtGInf) else None
-    for unit in "seconds", "minutes", "hours":
-        if period in (units_in_a_day(unit), 7 * units_in_a_day(unit)):
-            return Clock(unit), []
+    if isinstance(queue, MtGInf) and (unit := unit_of_period(float(queue.arrivals.period))):
+        return Clock(unit), []
     return Clock("minutes"), [
         "the record has no clock, so its numbers are taken as minutes from a Monday's midnight"
     ]
@@ -179,8 +189,7 @@ def _doubts(logs: np.ndarray, dips: np.ndarray) -> list[str]:
 def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     """See `Fit.forecast`."""
     ahead = _weeks_ahead(horizon)
-    if basis.batched:
-        raise ValueError("forecast takes the fit of one data set, not of a batch")
+    record = _record(basis)
     clock, doubts = _clock(fit, with_known_load(fit.queue))
     day = units_in_a_day(clock.unit)
     queue = _over_a_week(with_known_load(fit.queue), day)
@@ -193,7 +202,7 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
         rate = np.full(CELLS, float(queue.arrival_rate))
     fitted_load = load.mean()
 
-    series = _series(fit, basis, day, load, rate)
+    series = _series(fit, record, day, load, rate)
     past = Weeks.of(series)
     shows_present = fit.fitted_to in ("jobs", "counts")
     load_variance = np.zeros(CELLS)
@@ -226,7 +235,6 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
         load_error = float(fit.load_stderr / queue.load) * (fit.fitted_to == "periods")
     rate_cv = np.sqrt(np.expm1(variance))
 
-    record = basis.samples[0]
     end = float((record.times if isinstance(record, Counts) else np.asarray(record.starts))[-1])
     first = end + 7 * day * max(ahead - 1, 0)
     last = first + (day if horizon == "day" else 7 * day)

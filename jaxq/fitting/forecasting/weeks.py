@@ -67,7 +67,7 @@ def sampled(record: Counts, day: float, mean: OfTheWeek) -> Series:
 def starts_of_periods(sample: Sample, day: float, rate: OfTheWeek) -> Series:
     """The busy periods that began in each short cell, and the arrivals due in its idle time."""
     idle, arrived, _ = sample.watch(jobs=False)
-    last = arrived[-1] / day
+    last = np.max(np.asarray(sample.starts)) / day
     first = max(idle[0, 0] / day, last - 7 * _MOST_WEEKS)
     edges = np.linspace(first, last, int((last - first) * _SAMPLES_A_DAY) + 2)
     starts = np.diff(np.searchsorted(arrived / day, edges, side="right"))
@@ -88,6 +88,8 @@ class Weeks(NamedTuple):
 
     @staticmethod
     def of(series: Series) -> "Weeks":
+        if not series.observed.any():
+            raise ValueError("forecast: the record is too short to show a level of demand")
         days_ago = (series.days[-1] - series.days).astype(int)
         count = days_ago[0] // 7 + 1
         day = 7 * count - 1 - days_ago

@@ -87,8 +87,7 @@ def _plans(forecast: Forecast, target: float) -> tuple[np.ndarray, list[WhatIf]]
         cases[f"{abs(factor - 1):.0%} {'more' if factor > 1 else 'less'} demand"] = factor, target
     cases[f"Overflow of {100 * target / _STRICTER:g}% at most"] = 1.0, target / _STRICTER
     factors, targets = np.transpose(list(cases.values()))
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        servers = np.asarray(schedule(forecast.scaled(arrivals=factors), overflow=targets).servers)
+    servers = np.asarray(schedule(forecast.scaled(arrivals=factors), overflow=targets).servers)
     return servers[0], [WhatIf(case, x.max(), x.sum()) for case, x in zip(cases, servers)]
 
 
@@ -96,8 +95,9 @@ def plan_site(
     name: str, data: Observations, fit: Fit, options: Options, target: float, progress: Progress
 ) -> Site:
     """The past weeks are planned with the family of `fit`, on which a plan hardly depends."""
-    forecast = fit.forecast("week")
-    servers, what_ifs = _plans(forecast, target)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # The page lists them.
+        forecast = fit.forecast("week")
+        servers, what_ifs = _plans(forecast, target)
     holdout = None
     why_untried = (
         "Such plans could not be tried on the last weeks, as the record does not show how many "
