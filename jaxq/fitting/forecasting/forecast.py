@@ -65,7 +65,8 @@ class Outlook:
     level: float
     error: float
     weekly_change: float
-    past_levels: tuple[float, ...]
+    # A NaN is not equal to itself, and `jit` compares this class to see whether it must trace.
+    past_levels: tuple[float, ...] = dataclasses.field(compare=False)
     followed_levels: tuple[float, ...]
     record_end: float
 
@@ -186,6 +187,43 @@ def _doubts(logs: np.ndarray, dips: np.ndarray) -> list[str]:
     return doubts
 
 
+def _in_cells(queue: MGInf | MtGInf, day: float) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted load and rate at the start of each cell of a week."""
+    if isinstance(queue, MGInf):
+        return np.full(CELLS, float(queue.load)), np.full(CELLS, float(queue.arrival_rate))
+    t = day * np.arange(CELLS) / CELLS_A_DAY
+    return np.asarray(queue.offered_load(t)), np.asarray(queue.arrivals.rate(t))
+
+
+def _level_of_present(
+    series: Series, past: Weeks, load: np.ndarray, load_cv: np.ndarray, by_the_hour: bool
+) -> np.ndarray:
+    """The variance of the logarithm of the random level, in each cell of a week with this load.
+
+    `load_cv` is the relative standard error of that load's shape.
+    """
+    level = shape.Level.of(series, past, by_the_hour)
+    means = past.means(series)
+    seen = level.squared_cv(means, shape.cell_of(series.days))
+    factor = tail.widening(series.observed, means, seen, shape.recency(past))
+    # The misses of the past were too small by the variance of the shape's estimate, and those to
+    # come will be too large by it.
+    squared_cv = factor * level.squared_cv(load, np.arange(CELLS)) + 2 * load_cv**2
+    return np.log1p(shape.bounded(squared_cv))
+
+
+def _level_of_fit(rate_cv: float, logs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The same from the fit's own level, less its part from week to week, which is the trend's."""
+    between = max(np.nanvar(logs) - np.nanmean(noise), 0)
+    return np.full(CELLS, max(np.log1p(rate_cv**2) - between, 0))
+
+
+def _cells_of_next_day(end: float) -> np.ndarray:
+    """Those of the 24 hours after this time in days, in order from midnight."""
+    following = shape.cell_of(np.array(end)) + 1 + np.arange(CELLS_A_DAY)
+    return following[np.argsort(following % CELLS_A_DAY)] % CELLS
+
+
 def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     """See `Fit.forecast`."""
     ahead = _weeks_ahead(horizon)
@@ -193,79 +231,58 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     clock, doubts = _clock(fit, with_known_load(fit.queue))
     day = units_in_a_day(clock.unit)
     queue = _over_a_week(with_known_load(fit.queue), day)
-    cells = day * np.arange(CELLS) / CELLS_A_DAY
-    if is_periodic := isinstance(queue, MtGInf):
-        load = np.asarray(queue.offered_load(cells))
-        rate = np.asarray(queue.arrivals.rate(cells))
-    else:
-        load = np.full(CELLS, float(queue.load))
-        rate = np.full(CELLS, float(queue.arrival_rate))
-    fitted_load = load.mean()
-
-    series = _series(fit, record, day, load, rate)
-    past = Weeks.of(series)
+    is_periodic = isinstance(queue, MtGInf)
     shows_present = fit.fitted_to in ("jobs", "counts")
-    load_variance = np.zeros(CELLS)
+
+    # The shape of a week is the fit's, unless the record shows the number present.
+    load, rate = _in_cells(queue, day)
+    series = _series(fit, record, day, load, rate)
+    load_cv = np.zeros(CELLS)
     if shows_present and is_periodic:
-        load, load_variance = shape.weekly_load(series, past, load)
-        load = load * fitted_load / load.mean()
+        load, load_cv = shape.weekly_load(series, Weeks.of(series), load)
         series = series._replace(expected=shape.at_times(load, series.days))
-        past = Weeks.of(series)
+
+    # The level of the coming week, and the variance around it.
+    past = Weeks.of(series)
     logs, noise = past.logs()
     dips = trend.dips(logs)
     usual = np.where(dips, np.nan, logs)
     coming = trend.prospect(usual, noise, ahead)
     level = np.exp(coming.mean + coming.variance / 2)
-
     if shows_present:
-        random_level = shape.Level.of(series, past, by_the_hour=is_periodic)
-        means = past.means(series)
-        seen = random_level.squared_cv(means, shape.cell_of(series.days))
-        factor = tail.widening(series.observed, means, seen, shape.recency(past))
-        squared_cv = shape.bounded(factor * random_level.squared_cv(level * load, np.arange(CELLS)))
-        # The misses of the past were too small by the estimate's variance, and those to come
-        # will be too large by it.
-        squared_cv = squared_cv + shape.bounded(2 * load_variance / load**2)
-        variance = np.log1p(squared_cv) + coming.variance
-        load_error = 0.0
+        variance = _level_of_present(series, past, level * load, load_cv, is_periodic)
     else:
-        # The fit's level varies from week to week too, and that part must not count twice.
-        between = max(np.nanvar(usual) - np.nanmean(noise), 0)
-        variance = np.full(CELLS, max(np.log1p(fit.rate_cv**2) - between, 0) + coming.variance)
-        load_error = float(fit.load_stderr / queue.load) * (fit.fitted_to == "periods")
-    rate_cv = np.sqrt(np.expm1(variance))
+        variance = _level_of_fit(fit.rate_cv, usual, noise)
+    rate_cv = np.sqrt(np.expm1(variance + coming.variance))
+    # Busy periods leave the mean service time in doubt, which the weeks' levels do not show.
+    load_error = float(fit.load_stderr / queue.load) if fit.fitted_to == "periods" else 0.0
 
     end = float((record.times if isinstance(record, Counts) else np.asarray(record.starts))[-1])
-    first = end + 7 * day * max(ahead - 1, 0)
-    last = first + (day if horizon == "day" else 7 * day)
-    kept = np.arange(CELLS)
+    cells = np.arange(CELLS)
     if horizon == "day":
-        # Each time of the day comes once in the next 24 hours.
-        following = shape.cell_of(np.array(end / day)) + 1 + np.arange(CELLS_A_DAY)
-        kept = following[np.argsort(following % CELLS_A_DAY)] % CELLS
+        cells = _cells_of_next_day(end / day)
         queue = _of_one_day(queue, int(end / day + 0.5) % 7)
-    queue = scaled_queue(queue, level * load[kept].mean() / float(queue.load), 1)
+    queue = scaled_queue(queue, level * load[cells].mean() / float(queue.load), 1)
     profile = Profile(
-        load=jnp.asarray(level * load[kept]),
-        rate=jnp.asarray(level * rate[kept]),
-        rate_cv=jnp.asarray(rate_cv[kept]),
-        period=day * len(kept) / CELLS_A_DAY,
+        load=jnp.asarray(level * load[cells]),
+        rate=jnp.asarray(level * rate[cells]),
+        rate_cv=jnp.asarray(rate_cv[cells]),
+        period=day * len(cells) / CELLS_A_DAY,
     )
-    past_levels = tuple(np.exp(logs).tolist())
-    error = float(np.sqrt(coming.variance))
+    first = end + 7 * day * max(ahead - 1, 0)
     outlook = Outlook(
         first=first,
-        last=last,
+        last=first + profile.period,
         level=float(level),
-        error=error,
+        error=float(np.sqrt(coming.variance)),
         weekly_change=float(np.expm1(coming.weekly_change)),
-        past_levels=past_levels,
+        past_levels=tuple(np.exp(logs).tolist()),
         followed_levels=tuple(np.exp(coming.followed).tolist()),
         record_end=end,
     )
     return Forecast(
         queue=LoadOnly(stand_in=queue) if isinstance(fit.queue, LoadOnly) else queue,
-        rate_cv=jnp.sqrt(np.average(rate_cv[kept] ** 2, weights=load[kept] ** 2)),
+        rate_cv=jnp.sqrt(np.average(rate_cv[cells] ** 2, weights=load[cells] ** 2)),
         load_error=load_error,
         profile=profile,
         clock=clock,

@@ -90,7 +90,11 @@ def recency(weeks: Weeks) -> np.ndarray:
 
 
 def weekly_load(series: Series, weeks: Weeks, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The load at the start of each cell at a level of 1, and the variance of that estimate."""
+    """The fitted `load` of each cell with the record's own shape, and its relative standard error.
+
+    Its mean stays that of the fit.
+    """
+    fitted_mean = load.mean()
     levels = weeks.levels[weeks.number]
     weights = recency(weeks)
 
@@ -108,7 +112,7 @@ def weekly_load(series: Series, weeks: Weeks, load: np.ndarray) -> tuple[np.ndar
         amount, more = correction(np.ones(len(levels)), groups)
         load = (load + _smoothed(amount)).clip(_LEAST_LOAD * load.mean())
         variance = variance + more
-    return load, variance
+    return load * fitted_mean / load.mean(), np.sqrt(variance) / load
 
 
 class Level(NamedTuple):
