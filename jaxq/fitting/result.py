@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import statistics
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxq.core import Numeric, ranges
 from jaxq.core.formatting import format_table, html_table
+from jaxq.core.warning import warn_caller
 from jaxq.distributions import Deterministic, Distribution
 from jaxq.distributions.rates import Rate, WeeklyRate
 from jaxq.fitting import initial_values, stored
@@ -186,7 +186,7 @@ class Fit:
             found = forecast(self, self._basis, horizon)
         # The fit's own doubts come first, and were raised when it was made.
         for text in found.warnings[len(self.warnings) :]:
-            warnings.warn(f"forecast: {text}", FitWarning, stacklevel=2)
+            warn_caller(f"forecast: {text}", FitWarning)
         return found
 
     def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Scenario:
@@ -318,9 +318,9 @@ def revised(fit: Fit, basis: dict[str, Any] | None = None, **fields: Any) -> Fit
 
 
 def announced(fit: Fit) -> Fit:
-    """Raise the fit's doubts as warnings, at the line that called the function which calls this."""
+    """Raise the fit's doubts as warnings, and hand it on."""
     for text in fit.warnings:
-        warnings.warn(f"{fit.family}: {text}", FitWarning, stacklevel=3)
+        warn_caller(f"{fit.family}: {text}", FitWarning)
     return fit
 
 

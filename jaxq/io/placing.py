@@ -1,10 +1,10 @@
 """From the times that a user gives to numbers on a `Clock`: a new one, or that of a plan."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxq.core.warning import warn_caller
 from jaxq.io import zones
 from jaxq.io.account import shown
 from jaxq.io.clock import Clock, microseconds_of
@@ -119,10 +119,9 @@ def _on_the_wall_of(owner: str, times: Times, clock: Clock | None) -> np.ndarray
         )
     (offset,) = clock.utc_offsets
     if any(abs(other - offset) == 60 for other in offsets):
-        warnings.warn(
+        warn_caller(
             f"{owner}: the times are moved to the fit's offset from UTC, of {offset / 60:+g} "
             f"hours. If the difference is summer time, {advice}",
-            stacklevel=2,
         )
     return times.absolute + offset * _MINUTE
 

@@ -1,12 +1,12 @@
 """Hold a plan against the jobs that really came."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxq.core import ranges
 from jaxq.core.results import Result, extra
+from jaxq.core.warning import warn_caller
 from jaxq.fitting.data import within
 from jaxq.io.clock import Clock, unit_of_period, units_in_a_day
 from jaxq.io.observations import Observations
@@ -108,10 +108,9 @@ def backtest(
     day = units_in_a_day(unit or "minutes") if unit or history.times.clock else None
     has_dates = history.times.clock and history.times.clock.origin
     if day and has_dates and not (clock and clock.origin) and _drifts_over_weeks(period, day):
-        warnings.warn(
+        warn_caller(
             "backtest: the schedule's period does not divide a week, and it has no origin, so it "
             "is taken to begin on the Monday before the log does",
-            stacklevel=2,
         )
     return held_against(history, servers, slot, day or period, seed)
 

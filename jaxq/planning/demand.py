@@ -1,6 +1,5 @@
 """What a plan is made for: a queue, a fit or a forecast, and how far its level may vary."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
+from jaxq.core.warning import warn_caller
 from jaxq.fitting.forecasting.scenario import Scenario
 from jaxq.fitting.result import Fit, FitWarning, scenario_of
 from jaxq.queues.load_only import LoadOnly, refuse_unknown_service, with_known_load
@@ -50,7 +50,7 @@ def require_service(what: str, source: Any) -> None:
 
 def repeat_doubts(owner: str, source: FittedQueue) -> None:
     for text in source.warnings:
-        warnings.warn(f"{owner}: from a doubtful fit: {text}", FitWarning, stacklevel=2)
+        warn_caller(f"{owner}: from a doubtful fit: {text}", FitWarning)
 
 
 def demand(owner: str, source: Any, rate_cv: Numeric) -> tuple[Any, dict[str, Array]]:
