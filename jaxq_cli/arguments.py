@@ -20,7 +20,7 @@ FITTED = (
     "deterministic",
 )
 _FILE = "a log of jobs, a record of counts, states or readings, or a list of busy periods"
-_KEEP_OUTAGES = "count a long stretch with no jobs as quiet time, and not as a gap"
+_KEEP_OUTAGES = "count a long stretch with no jobs, or of zeros, as quiet time, and not as a gap"
 _OVERFLOW = "the share of time with too few servers (default: 0.01)"
 UNITS = ("seconds", "minutes", "hours", "days")
 _LATER_FLAGS = {
@@ -263,7 +263,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="WHEN",
         help="plan for the next week or day, or for the week that is this number ahead",
     )
-    future("--growth", type=factor, metavar="FACTOR", help="on the arrivals, such as 1.3 or 30%%")
+    future(
+        "--growth", type=factor, metavar="FACTOR", help="on the arrivals, such as 0.8, 1.3 or 30%%"
+    )
     target = plan.add_argument_group("to meet targets").add_argument
     target("--overflow", type=float, default=0.01, help=_OVERFLOW)
     target(

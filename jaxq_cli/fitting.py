@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from typing import Any
 
 import jaxq as jq
 from jaxq.fitting.choice import Analysis, Choice, choose, steady_periods
@@ -22,25 +21,24 @@ def _check_before_work(arguments: Namespace) -> None:
 
 
 def _of_periods(
-    choice: Choice, data: jq.Observations, families: list[Any], progress: Progress
+    arguments: Namespace, choice: Choice, data: jq.Observations, progress: Progress
 ) -> Analysis | None:
     """The busy periods with steady arrivals, which the JSON always has if there are enough."""
-    if choice.steady.best.fitted_to == "periods":
+    # The chosen model's record is another one if outages were left out of it.
+    if choice.steady.best.fitted_to == "periods" and choice.steady.record.data is data:
         return choice.steady
     whole = len(data.busy) - (0 if data.censored is None else data.censored.sum())
     if whole < MIN_PERIODS:
         return None
     try:
-        return steady_periods(data, families, progress)
+        return steady_periods(data, *models.requested(arguments), progress)
     except ValueError:
         return None  # The jobs have been fitted, and periods that cannot be do not undo that.
 
 
-def _print_json(
-    arguments: Namespace, choice: Choice, data: jq.Observations, families: list[Any]
-) -> None:
+def _print_json(arguments: Namespace, choice: Choice, data: jq.Observations) -> None:
     with Progress(shown=True) as progress:
-        periods = _of_periods(choice, data, families, progress)
+        periods = _of_periods(arguments, choice, data, progress)
         for analysis in filter(None, (choice.chosen, choice.steady, periods)):
             analysis.bootstrap(arguments.replicates, progress)
         if choice.rhythm and arguments.rhythm:
@@ -69,7 +67,7 @@ def fit(arguments: Namespace, destinations: Destinations) -> None:
 
     def print_report() -> None:
         if arguments.json:
-            _print_json(arguments, choice, data, families)
+            _print_json(arguments, choice, data)
         else:
             _print_text(arguments, choice, data)
 

@@ -28,7 +28,7 @@ def verdict(analysis: Analysis) -> str:
     if basis_of(best).constant_service:
         return "The service time is constant: give --family deterministic."
     lengths = DATA_NAMES[best.fitted_to]
-    if not np.isfinite(best.log_likelihood):
+    if best.fitted_to in ("periods", "jobs") and not np.isfinite(best.log_likelihood):
         return f"The model does not fit: it cannot give these {lengths}. Try another --family."
     waits = "times between jobs" if best.fitted_to == "jobs" else "idle periods"
     arrivals = "steady and Poisson" if best.harmonics is None else "Poisson at this periodic rate"

@@ -149,9 +149,11 @@ class _Search:
             )
 
 
-def steady_periods(data: Observations, families: Sequence[Any], progress: Progress) -> Analysis:
-    """The busy periods of a record as it was read, with steady arrivals."""
-    record = PeriodRecord(data, Options(keep_outages=True))
+def steady_periods(
+    data: Observations, families: Sequence[Any], options: Options, progress: Progress
+) -> Analysis:
+    """The busy periods of a record as it was read, outages and all, with steady arrivals."""
+    record = PeriodRecord(data, options._replace(keep_outages=True))
     return _Search(record, families, progress).analysis(None)
 
 
@@ -215,8 +217,8 @@ def fit_observations(
             far apart, for anything but a plan for overflow. Only the first family is then used.
         arrival_rate: as for `fit`.
         capacity: as for `fit`.
-        keep_outages: whether a stretch of a log with no jobs, far longer than the rate at those
-            hours explains, counts as quiet time. By default it is left out as a gap.
+        keep_outages: whether a stretch with no jobs, or with counts of 0, that is far longer than
+            those hours explain counts as quiet time. By default it is left out as a gap.
         time_limit: the seconds after which the search for a pattern and for bursts is given up,
             with a warning.
         progress: whether a long search says on the error stream what it is doing.

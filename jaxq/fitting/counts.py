@@ -9,7 +9,15 @@ import numpy as np
 
 from jaxq.core import Numeric, ranges
 from jaxq.distributions import Distribution, Exponential
-from jaxq.fitting import ceilings, excess_variance, initial_values, inputs, patterns, periodic
+from jaxq.fitting import (
+    ceilings,
+    coverage,
+    excess_variance,
+    initial_values,
+    inputs,
+    patterns,
+    periodic,
+)
 from jaxq.fitting.basis import Basis, Counts
 from jaxq.fitting.coordinates import Coordinates, named_parameters, ranges_of
 from jaxq.fitting.excess_variance import Level
@@ -21,7 +29,7 @@ from jaxq.fitting.regression import Regression, Tally, standard_errors
 from jaxq.fitting.result import Fit, announced
 from jaxq.fitting.spectral_lines import repeating_part
 from jaxq.fitting.variogram import FEWEST_SAMPLES, ServiceEstimate, Variogram, estimate_service
-from jaxq.io.clock import Clock, spoken
+from jaxq.io.clock import Clock, spoken, units_in_a_day
 from jaxq.queues.load_only import BRIEF_SERVICE, LoadOnly
 
 _LONG_HOLE = 10
@@ -38,8 +46,6 @@ _KERNEL_PERIODS = 3
 """The jobs that stay for more periods than this are spread evenly over the period."""
 _KERNEL_TIMES = 512
 """The times at which a service distribution is tabulated, 64 for each factor of ten."""
-_LARGE_UNSEEN_SHARE = 0.1
-"""A smooth rate bridges a smaller share of the period with no samples."""
 _INSTANT = 1e-3
 """A mean stay of so many steps stands for one that is over before the next sample."""
 
@@ -137,7 +143,8 @@ def _variogram(record: Counts, load: np.ndarray) -> Variogram | None:
 
 
 def _evidence(tally: Tally, step: float, time_left: TimeLeft) -> Evidence:
-    # Jobs that never leave raise both the mean count and the mean stay, but add no variance.
+    # A job is counted at each sample of its stay. But only the `varying` share of the count comes
+    # and goes: jobs that never leave add no variance, and they stretch the mean stay by as much.
     varying = np.clip(tally.counts.var() / tally.counts.mean(), _LEAST_VARIANCE, 1)
     dispersion = varying * max(varying * float(time_left(np.zeros(1))[0]) / step, 1)
     size = max(len(tally.times) / dispersion, FEWEST_SAMPLES)
@@ -301,15 +308,16 @@ def _unknown_shape(given: ServiceEstimate) -> list[str]:
     return [f"the counts do not show the service time, so {' and '.join(taken)}"] if taken else []
 
 
-def _unseen_hours(findings: _Findings, step: float) -> list[str]:
-    cycle = findings.model.cycle
-    exposure = findings.evidence.tally.by_bin(cycle)[1]
-    hours = exposure.reshape(24 * cycle.days, -1).sum(1)
-    # Sparse samples leave hours between them, which the smooth form bridges well.
-    share = np.mean(hours == 0) - (1 - min(cycle.period / len(hours) / step, 1))
-    if share < _LARGE_UNSEEN_SHARE:
+def _unseen_hours(
+    record: Counts, clock: Clock | None, cycle: Periodicity, step: float
+) -> list[str]:
+    if clock is None:
         return []
-    return [f"{share:.0%} of the period has no sample, so the load then is a guess"]
+    is_weekly = np.isclose(cycle.period, 7 * units_in_a_day(clock.unit))
+    of_a_day = coverage.unseen_hours(record.times, step, clock.unit)
+    return of_a_day or (
+        coverage.unseen_hours(record.times, step, clock.unit, 7) if is_weekly else []
+    )
 
 
 def _summary(
@@ -344,8 +352,7 @@ def _summary(
         levels = np.log(mean) * (np.arange(len(model.coefficients)) < cycle.days)
         model = model._replace(coefficients=model.coefficients - levels, rate=model.rate / mean)
     rate = model.as_rate(max(cycle.harmonics or 0, 1)) if settings.cycle else model.rate.mean()
-    if settings.cycle:
-        doubts = doubts + _unseen_hours(findings, record.step)
+    doubts = doubts + _unseen_hours(record, clock, cycle, record.step * (fitted_to == "arrivals"))
     if settings.cycle and estimate:
         parameters |= periodic.named(rate)
         stderr |= {name: errors[name] for name in periodic.named(rate)}
@@ -362,7 +369,8 @@ def _summary(
         fixed=settings.fixed_values,
         ranges=ranges_by_name,
         free_parameters=estimate.coordinates.of_service if estimate else 0,
-        log_likelihood=estimate.log_likelihood if estimate else np.float64(0),
+        # With no service time there is none, and the fit ranks after any that has found one.
+        log_likelihood=estimate.log_likelihood if estimate else np.float64(np.nan),
         mean_stderr=estimate.mean_stderr if estimate else np.float64(np.inf),
         rate_stderr=periodic.each_quarter_hour(errors["in_bins"]) if settings.cycle else None,
     )

@@ -113,6 +113,8 @@ def _level_of_jobs(sample: Sample, queue: Queue, clock: Clock | None) -> Level:
         load = np.interp(t % phases[-1], phases, np.asarray(queue.offered_load(phases)))
     else:
         load = np.full(len(t), float(queue.load))
+    # A fitted mean that is not the log's own must not pass for a random level.
+    load = load * sample.restricted_mean() / float(queue.service.mean)
     lengths = np.sort(sample.busy)
     time_of_longer = np.append(np.cumsum(lengths[::-1])[::-1], 0)
 

@@ -29,13 +29,15 @@ def _missing_at_other_times(
     """The jobs that the same hours of nearby weeks, or else days, have for each silence."""
     starts = np.asarray(sample.starts)
     watched = sample.watch(jobs=True)[0]
-    # Each silence is cut at midnights, so that a long one can be compared piece by piece.
-    first_days = silences[:, 0] // day
-    sizes = (silences[:, 1] // day - first_days + 1).astype(int)
-    owner = np.arange(len(silences)).repeat(sizes)
-    days = first_days[owner] + np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-    opens = np.maximum(days * day, silences[owner, 0])[:, None]
-    closes = np.minimum((days + 1) * day, silences[owner, 1])[:, None]
+    # Each silence is cut at midnights and at known gaps, and is compared piece by piece.
+    midnights = day * np.arange(silences[0, 0] // day, silences[-1, 1] // day + 1)
+    cuts = np.unique(np.concatenate([silences.ravel(), watched.ravel(), midnights]))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    is_piece = within(silences, middles) & within(watched, middles)
+    owner = np.searchsorted(silences[:, 0], middles[is_piece]) - 1
+    days = middles[is_piece] // day
+    opens = cuts[:-1][is_piece, None]
+    closes = cuts[1:][is_piece, None]
 
     def usual(shifts: np.ndarray) -> np.ndarray:
         begins = opens + shifts
@@ -59,8 +61,9 @@ def _missing_at_other_times(
     missing = np.where(np.isnan(missing) & ~weekend, usual(day * _NEIGHBOURS), missing)
     at_the_mean_rate = mean_rate * (closes - opens)[:, 0]
     short_closure = overnight & (np.diff(silences)[owner, 0] < day)
-    closure = (weekend & (sizes[owner] > 1)) | short_closure
-    return np.bincount(owner, np.where(np.isnan(missing), at_the_mean_rate * ~closure, missing))
+    closure = (weekend & (np.bincount(owner)[owner] > 1)) | short_closure
+    missing = np.where(np.isnan(missing), at_the_mean_rate * ~closure, missing)
+    return np.bincount(owner, missing, len(silences))
 
 
 def _missing_at_the_mean_rate(lengths: np.ndarray, mean_rate: float) -> np.ndarray:
@@ -88,11 +91,12 @@ def _evident(sample: Sample, step: float, clock: Clock | None) -> np.ndarray:
     Bursts and groups make long silences too, so each is also held against the other long ones.
     """
     watched, arrived, _ = sample.watch(jobs=True)
-    times = np.unique(np.append(watched, arrived))
-    silences = np.stack([times[:-1] + step, times[1:]], -1)
-    lengths = np.diff(silences)[:, 0] * within(watched, silences.mean(1))
     if len(arrived) < _LEAST_ORDINARY:
         return np.zeros((0, 2))
+    times = np.unique(np.append(watched[0, 0], arrived))
+    # The start before a silence was seen, so the silence opens just after it.
+    silences = np.stack([times[:-1] + np.maximum(step, 1e-6 * np.diff(times)), times[1:]], -1)
+    lengths = np.diff(time_before(watched, silences))[:, 0].clip(0)
     # The longest silence is left out of the mean rate, of whose time it may hold the most.
     mean_rate = len(arrived) / max(np.diff(watched).sum() - lengths.max(), step, 1e-300)
     longest = np.argsort(-lengths)[:_MOST_SILENCES]
@@ -107,9 +111,7 @@ def _evident(sample: Sample, step: float, clock: Clock | None) -> np.ndarray:
     ranked = np.sort(np.append(missing, np.zeros(_TYPICAL_RANK)))[::-1][:_TYPICAL_RANK]
     # The excesses over a high threshold are about exponential, so their median gives their mean.
     mean_excess = max(np.median(ranked - ranked[-1]) / np.log(2), 1)
-    found = silences[missing > max(ranked[-1], _LEAST_ORDINARY) + _MARGIN * mean_excess]
-    # The last start before an outage was seen, so the gap opens just after it.
-    return found + np.outer(np.diff(found), [1e-6, 0])
+    return silences[missing > max(ranked[-1], _LEAST_ORDINARY) + _MARGIN * mean_excess]
 
 
 def described(spans: np.ndarray, clock: Clock | None) -> str:

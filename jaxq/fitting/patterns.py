@@ -67,7 +67,11 @@ def _price(evidence: Evidence, model: Regression, columns: slice) -> float:
 def _pattern(
     evidence: Evidence, cycle: Periodicity, price_so_far: float = 0
 ) -> tuple[Pattern, float]:
-    """The criterion and the price of a fit. A week's is that of a day's and of its own levels."""
+    """The pattern with this cycle, and the price of its parameters.
+
+    For a day those are its harmonics. For a week they are the levels of its days, and
+    `price_so_far` is that of the harmonics.
+    """
     model = evidence.regress(cycle)
     columns = slice(1, None) if cycle.days == 1 else slice(1, cycle.days)
     price = price_so_far + _price(evidence, model, columns)

@@ -49,16 +49,33 @@ class Options(NamedTuple):
 
 
 def without_outages(data: Observations) -> tuple[Observations, np.ndarray, str]:
-    """A log of jobs with its outages among its gaps, those outages, and the same in words."""
-    if data.job_starts is None:
+    """A record with its outages among its gaps, those outages, and a clause that names them.
+
+    A monitor may write 0 while it is down, so among counts each that is not 0 stands for a start.
+    """
+    if data.times is not None and data.counts is not None and np.count_nonzero(data.counts) > 1:
+        own = data.times[data.counts > 0]
+        times = placed(_OWNER, "times", dated(data, own), None, data.unit or "minutes")
+        clock = times.clock
+        gaps = np.zeros((0, 2)) if data.gaps is None else data.gaps + (times.wall[0] - own[0])
+        sample = Sample(np.ones(len(own)), np.zeros(len(own), bool))
+        sample = sample.placed(_OWNER, times.wall, gaps, None)
+        step = float(np.median(np.diff(data.times)))
+        what = "the count is 0"
+    elif data.job_starts is not None:
+        own = data.job_starts
+        sample, clock = inputs.jobs_of(_OWNER, data)
+        step = data.resolution
+        what = "no job starts"
+    else:
         return data, np.zeros((0, 2)), ""
-    sample, clock = inputs.jobs_of(_OWNER, data)
-    found = outages.find(sample, data.resolution, clock)
-    where = outages.described(found, clock)
-    # The sample counts from the Monday before its own first job, and the record may not.
-    found = found + (data.job_starts.min() - np.min(np.asarray(sample.starts)))
+    if not len(found := outages.find(sample, step, clock)):
+        return data, found, ""
+    clause = f"{what} {outages.described(found, clock)}"
+    # The sample counts from the Monday before its own first time, and the record may not.
+    found = found + (own.min() - np.min(np.asarray(sample.starts)))
     gaps = found if data.gaps is None else united(data.gaps, found)
-    return dataclasses.replace(data, gaps=gaps), found, where
+    return dataclasses.replace(data, gaps=gaps), found, clause
 
 
 class Record:
@@ -105,7 +122,7 @@ class Record:
         self.data, found, where = without_outages(self.data)
         if len(found):
             self.notes.append(
-                f"no job starts {where}, which looks like an outage and is left out as a gap; "
+                f"{where}, which looks like an outage and is left out as a gap; "
                 "keep_outages (--keep-outages) counts it as quiet time"
             )
         return found
@@ -194,6 +211,8 @@ def _step_of_lengths(sample: Sample) -> float:
 class CountRecord(_Tallied):
     def __init__(self, data: Observations, options: Options) -> None:
         super().__init__(data, options)
+        self._leave_out_outages()
+        data = self.data
         assert data.times is not None and data.reading is not None
         self._of_arrivals = data.reading.kind == "arrivals"
         times = dated(data, data.times, data.utc_offsets)
@@ -231,7 +250,7 @@ class PeriodRecord(Record):
         if len(left_out := self._leave_out_outages()):
             assert data.starts is not None and data.idle is not None
             holding = np.searchsorted(data.starts, left_out[:, 0]) - 1
-            self._idle = np.delete(data.idle, holding[holding < len(data.idle)])
+            self._idle = np.delete(data.idle, holding[(holding >= 0) & (holding < len(data.idle))])
 
     def fit(self, family: Any, period: str | None) -> Fit:
         if period:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxq.core import ranges
 from jaxq.core.formatting import format_table, html_table
+from jaxq.core.warning import warn_caller
 from jaxq.fitting.choice import TIME_LIMIT, choose
 from jaxq.fitting.data import time_before, within
 from jaxq.fitting.entry import USUAL_FAMILIES
@@ -64,7 +65,8 @@ class Holdout:
         plan: what happened under the plans of jaxq.
         rule: what happened under the quantile rule.
         watched: the time of each week that the record covers, by which the weeks are averaged.
-        warnings: the doubts about the fits, and the weeks that could not be planned.
+        unplanned: the reason for each week that could not be planned, and is left out.
+        warnings: the doubts about the fits and the forecasts of the other weeks.
     """
 
     weeks: tuple[str, ...]
@@ -73,6 +75,7 @@ class Holdout:
     plan: Outcome
     rule: Outcome
     watched: np.ndarray
+    unplanned: tuple[str, ...]
     warnings: tuple[str, ...]
 
     def mean(self, values: np.ndarray) -> float:
@@ -122,11 +125,14 @@ class Holdout:
         cells = [[format(x, form) for x in (*y, self.mean(y))] for y, form in columns.values()]
         return ["week of", *columns], [list(row) for row in zip([*self.weeks, "mean"], *cells)]
 
+    def _notes(self) -> list[str]:
+        return [self.verdict, *(f"warning: {x}" for x in (*self.unplanned, *self.warnings))]
+
     def __repr__(self) -> str:
-        return f"{format_table(*self.table())}\n{self.verdict}"
+        return "\n".join([format_table(*self.table()), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return html_table(*self.table(), notes=[self.verdict])
+        return html_table(*self.table(), notes=self._notes())
 
 
 def _before(data: Observations, cut: float) -> Observations:
@@ -169,8 +175,9 @@ def _weeks_to_try(history: History, week: float, count: int | None) -> np.ndarra
     usable = np.flatnonzero(has_past & (watched >= _LEAST_TRIED * watched.max()))
     if not len(usable):
         raise ValueError(
-            f"holdout needs {_FEWEST_PAST_WEEKS} weeks to plan from, and then a week from Monday "
-            f"to try the plan on, but the record has {(history.last - history.first) / week:.1f}"
+            f"holdout needs {_FEWEST_PAST_WEEKS} weeks before a Monday to plan from, and half a "
+            "week after it to try the plan on, but the record has no such Monday in its "
+            f"{(history.last - history.first) / week:.1f} weeks"
         )
     count = count or int(np.clip(round(watched.sum() / watched.max()) // 2, 1, USUAL_WEEKS))
     return np.stack([edges[:-1], edges[1:]], -1)[usable[-count:]]
@@ -203,6 +210,7 @@ def hold_out(
     shift = np.min(np.asarray(own_times)) - history.times.wall.min()
     labels = []
     rows = []
+    unplanned = []
     doubts: dict[str, None] = {}
     for first, last in _weeks_to_try(history, _HOURS * hour, count):
         monday = _HOURS * hour * np.round(history.times.to_wall(np.array(first)) / (_HOURS * hour))
@@ -214,7 +222,7 @@ def hold_out(
                 plan = schedule(forecast, overflow=target)
                 foretold = overflow_by_slot(forecast, plan.servers).mean()
         except ValueError as error:
-            doubts[f"the week of {label} could not be planned: {error}"] = None
+            unplanned.append(f"the week of {label} could not be planned: {error}")
             continue
         doubts |= dict.fromkeys(forecast.warnings)
         week = history._replace(first=first, last=last)
@@ -224,10 +232,12 @@ def hold_out(
         labels.append(label)
         rows.append([foretold, last - first - lost, *outcomes])
     if not rows:
-        raise ValueError(f"holdout: {next(iter(doubts))}")
+        raise ValueError(f"holdout: {unplanned[0]}")
     foretold, watched, *columns = np.array(rows, float).T
     ours, rule = Outcome(*columns[:3]), Outcome(*columns[3:])
-    return Holdout(tuple(labels), target, foretold, ours, rule, watched, tuple(doubts))
+    return Holdout(
+        tuple(labels), target, foretold, ours, rule, watched, tuple(unplanned), tuple(doubts)
+    )
 
 
 def holdout(
@@ -268,4 +278,7 @@ def holdout(
     """
     options = Options(rhythm=rhythm, keep_outages=keep_outages, time_limit=TIME_LIMIT)
     with Progress(progress) as shown:
-        return hold_out(data, list(families), options, overflow, weeks, shown)
+        found = hold_out(data, list(families), options, overflow, weeks, shown)
+    for text in (*found.unplanned, *found.warnings):
+        warn_caller(f"holdout: {text}", FitWarning)
+    return found

@@ -100,11 +100,20 @@ def _holdouts(arguments: Namespace) -> dict[str, PlanOutput]:
     return found
 
 
+def _refuse_flags_of_a_plan(arguments: Namespace) -> None:
+    """With --holdout alone there is no plan for them to change. Its plans are a week ahead."""
+    names = "backtest plot servers growth rate_cv slots holding overtime overflow_cost call_up"
+    given = [name for name in names.split() if vars(arguments)[name] is not None]
+    given += ["ahead"] if arguments.ahead not in (None, "week") else []
+    if given:
+        raise ValueError(f"--{given[0].replace('_', '-')} is for a plan, so it needs --model")
+
+
 def plan(arguments: Namespace, destinations: Destinations) -> None:
     demand.check_flags(arguments)
     has_model = arguments.model is not None or arguments.arrival_rate is not None
-    if not has_model and (arguments.backtest or arguments.plot or arguments.servers is not None):
-        raise ValueError("--backtest, --plot and --servers need a plan: give --model")
+    if not has_model:
+        _refuse_flags_of_a_plan(arguments)
     plans = _plans(arguments) if has_model else {}
     holdouts = _holdouts(arguments) if arguments.holdout else {}
     # The table of --csv is the plan's, if there is a plan.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxq as jq
+from jaxq.core.formatting import format_table
 from jaxq.fitting.choice import TIME_LIMIT
 from jaxq.fitting.entry import USUAL_FAMILIES
 from jaxq.fitting.progress import Progress
@@ -37,7 +38,7 @@ def backtest(
     length = (
         f", of {spoken(found.overflow_length, data.unit)} on average" if found.overflows else ""
     )
-    gap = f" No job starts {where}, which is left out as a gap." if where else ""
+    gap = f" Left out as a gap: {where}." if where else ""
     return found, (
         f"Against the {what} of {arguments.backtest}: above the plan "
         f"{found.overflow:.3%} of the time (95%: {found.low:.3%} to {found.high:.3%}), where "
@@ -54,4 +55,5 @@ def holdout(arguments: Namespace, data: jq.Observations) -> tuple[PlanOutput, li
         found = hold_out(data, families, options, arguments.overflow, arguments.weeks, progress)
     columns = {"week": np.array(found.weeks), "foretold": found.foretold}
     columns |= found.plan._asdict() | {f"rule_{x}": y for x, y in found.rule._asdict().items()}
-    return PlanOutput([columns], lambda: print(found)), list(found.warnings)
+    text = f"{format_table(*found.table())}\n{found.verdict}"
+    return PlanOutput([columns], lambda: print(text)), [*found.unplanned, *found.warnings]

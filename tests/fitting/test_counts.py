@@ -107,6 +107,21 @@ def test_arrivals_in_each_half_hour():
         jq.fit_observations(data)
 
 
+def test_a_monitor_that_writes_zeros_while_it_is_down():
+    t, counts = sampled(60)
+    data = jq.read_observations({"time": dated(t), "n": counts * (np.abs(t - 3.5 * WEEK) > DAY)})
+    fit = jq.fit_observations(data)
+    assert "the count is 0 for 48 hours" in fit.warnings[-1]
+    assert_allclose([fit.queue.load, fit.forecast().queue.load], 20, rtol=0.04)
+
+
+@pytest.mark.parametrize("kind", ["count", "arrivals"])
+def test_one_number_a_day_does_not_show_the_hours(kind):
+    days = {"time": dated(DAY * np.arange(56)), "n": np.random.default_rng(0).poisson(60, 56)}
+    fit = jq.fit_observations(jq.read_observations(days, **{kind: "n"}), fixed={"mean": 5})
+    assert "24 hours" in fit.warnings[0] and "a rush" in fit.warnings[0]
+
+
 def test_what_repeats_is_told_from_noise():
     t = np.arange(0, 4 * WEEK, 5.0)
     square = 2.0 * (t % DAY < 500)

@@ -121,6 +121,14 @@ def test_an_outage_is_left_out_unless_it_is_kept():
     assert_allclose(kept.queue.load, 3 * 4 / 7, rtol=0.04)
 
 
+def test_an_outage_across_the_nights_of_a_window():
+    starts, lengths = simulated_jobs(0.03, 70 * DAY, 60, lambda t: np.abs(t - 5 * WEEK) > WEEK)
+    data = jq.read_observations(as_log(starts, lengths), window=("09:00", "18:00"))
+    fit = jq.fit_observations(data, [jq.Exponential])
+    assert "outage" in fit.warnings[0]
+    assert_allclose(fit.queue.load, 1.8, rtol=0.1)
+
+
 def served_by(servers, starts, lengths):
     """The jobs that find one of so many servers free."""
     free = np.zeros(servers)

@@ -109,6 +109,22 @@ def test_too_few_weeks_are_said_and_the_plan_repeats_it():
         planning.reserve(forecast, confidence=None)
 
 
+def test_a_mistyped_date_does_not_move_next_week():
+    starts, lengths = simulated_jobs(0.1, 6 * WEEK, 20)
+    data = jq.read_observations(as_log(np.append(starts, 1400 * WEEK), np.append(lengths, 20)))
+    forecast = jq.fit_observations(data, [jq.Exponential]).forecast()
+    assert "may be mistyped" in forecast.warnings[-1]
+    assert_allclose([forecast.outlook.first, forecast.queue.load], [starts[-1], 2], rtol=0.06)
+
+
+def test_a_mean_that_was_given_stays():
+    jobs = simulated_jobs(0.1, 6 * WEEK, 20)
+    fit = jq.fit_jobs(*jobs, jq.Exponential, fixed={"mean": 40}, overdispersion=True)
+    assert fit.rate_cv < 0.15
+    queue = fit.forecast().queue
+    assert_allclose([queue.arrival_rate, queue.load], [0.1, 4], rtol=0.06)
+
+
 def test_a_holiday_is_no_new_level_and_a_lasting_fall_is():
     logs = np.log([1, 1.1, 0.05, 1, 1.05, 0.3, 0.3, 0.32, 0.3, 0.1])
     assert np.flatnonzero(trend.dips(logs)).tolist() == [2, 9]

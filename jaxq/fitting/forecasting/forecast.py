@@ -1,6 +1,7 @@
 """The demand of a coming week or day."""
 
 import dataclasses
+import functools
 import numbers
 from typing import Any, Protocol
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxq.core import Numeric, ranges
 from jaxq.distributions.rates import WeeklyRate
+from jaxq.fitting import coverage
 from jaxq.fitting.basis import Basis, Counts
 from jaxq.fitting.data import Sample
 from jaxq.fitting.forecasting import shape, tail, trend, weeks
@@ -26,6 +28,9 @@ _MIDDLE_OF_THE_NEXT_DAY = 4 / 7
 """In weeks from the middle of the record's last week."""
 _LEAST_TREND = 0.05
 """A coming week that differs less from the record's mean hardly changes a plan."""
+
+Table = np.ndarray
+"""A value for the start of each cell of a week."""
 
 
 class Fitted(Protocol):
@@ -149,16 +154,19 @@ def _record(basis: Basis) -> Counts | Sample:
 
 
 def _series(
-    fit: Fitted, record: Counts | Sample, day: float, load: np.ndarray, rate: np.ndarray
+    fitted_to: str, record: Counts | Sample, day: float, last: float, load: Table, rate: Table
 ) -> Series:
-    if isinstance(record, Counts) and fit.fitted_to == "arrivals":
+    """What the record shows up to its `last` day, beside what this load and rate make of it."""
+    load_at = functools.partial(shape.at_times, load)
+    rate_at = functools.partial(shape.at_times, rate)
+    if isinstance(record, Counts) and fitted_to == "arrivals":
         step = record.step
-        return weeks.sampled(record, day, lambda x: step * shape.at_times(rate, x + step / day / 2))
+        return weeks.sampled(record, day, last, lambda x: step * rate_at(x + step / day / 2))
     if isinstance(record, Counts):
-        return weeks.sampled(record, day, lambda days: shape.at_times(load, days))
-    if fit.fitted_to == "jobs":
-        return weeks.present_in_log(record, day, lambda days: shape.at_times(load, days))
-    return weeks.starts_of_periods(record, day, lambda days: shape.at_times(rate, days))
+        return weeks.sampled(record, day, last, load_at)
+    if fitted_to == "jobs":
+        return weeks.present_in_log(record, day, last, load_at)
+    return weeks.starts_of_periods(record, day, last, rate_at)
 
 
 def _clock(fit: Fitted, queue: Any) -> tuple[Clock, list[str]]:
@@ -206,8 +214,8 @@ def _level_of_present(
     means = past.means(series)
     seen = level.squared_cv(means, shape.cell_of(series.days))
     factor = tail.widening(series.observed, means, seen, shape.recency(past))
-    # The misses of the past were too small by the variance of the shape's estimate, and those to
-    # come will be too large by it.
+    # The shape was fitted to the record, so the counts lie nearer to it than to the true load, by
+    # its variance. Next week's counts will lie further from it, by the same variance again.
     squared_cv = factor * level.squared_cv(load, np.arange(CELLS)) + 2 * load_cv**2
     return np.log1p(shape.bounded(squared_cv))
 
@@ -234,9 +242,23 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     is_periodic = isinstance(queue, MtGInf)
     shows_present = fit.fitted_to in ("jobs", "counts")
 
+    times = record.times if isinstance(record, Counts) else np.asarray(record.starts)
+    end = day * (last_day := weeks.last_in_earnest(times / day))
+    if times[-1] / day > last_day:
+        doubts.append(
+            f"the few rows after {time_shown(end, clock)} follow a long hole, and may be mistyped, "
+            "so the forecast counts from that time"
+        )
+
     # The shape of a week is the fit's, unless the record shows the number present.
     load, rate = _in_cells(queue, day)
-    series = _series(fit, record, day, load, rate)
+    as_logged = 1.0
+    if isinstance(record, Sample) and shows_present:
+        as_logged = record.restricted_mean() / float(queue.service.mean)
+    load = load * as_logged
+    series = _series(fit.fitted_to, record, day, last_day, load, rate)
+    if isinstance(record, Sample) and len(series.days):
+        doubts += coverage.unseen_hours(day * series.days, basis.resolution, clock.unit)
     load_cv = np.zeros(CELLS)
     if shows_present and is_periodic:
         load, load_cv = shape.weekly_load(series, Weeks.of(series), load)
@@ -257,7 +279,8 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     # Busy periods leave the mean service time in doubt, which the weeks' levels do not show.
     load_error = float(fit.load_stderr / queue.load) if fit.fitted_to == "periods" else 0.0
 
-    end = float((record.times if isinstance(record, Counts) else np.asarray(record.starts))[-1])
+    if "mean" in basis.fixed:
+        load = load / as_logged  # A mean that was given stays, though the log's own is another.
     cells = np.arange(CELLS)
     if horizon == "day":
         cells = _cells_of_next_day(end / day)

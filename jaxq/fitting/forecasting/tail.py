@@ -34,7 +34,10 @@ def _share_in_the_tail(
 def widening(
     present: np.ndarray, means: np.ndarray, squared_cvs: np.ndarray, weights: np.ndarray
 ) -> float:
-    """The least factor on the squared cvs of these counts that does so, or else the best."""
+    """The least factor on the squared cvs with which at most 1% of the counts are in the 1% tail.
+
+    If none is enough, it is the one that leaves the fewest there.
+    """
     kept = slice(None, None, len(present) // _MOST_SAMPLES + 1)
     shares = {}
     for factor in _FACTORS:

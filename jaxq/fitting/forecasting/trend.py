@@ -66,7 +66,9 @@ class _Run(NamedTuple):
     def growth_of_variance(self, weeks: float) -> float:
         """The variance so many weeks ahead, over that for the next week."""
         if weeks < 1:
-            return (1 + weeks) / 2  # About half of it is doubt about the present, which stays.
+            # Half of a week's variance is taken as the error in today's level, and the other half
+            # as the change that builds up over the week.
+            return (1 + weeks) / 2
         trends = np.cumsum(_DAMPING ** np.arange(round(weeks) - 1))
         return 1 + np.sum((self.level_gain + self.trend_gain * trends) ** 2)
 

@@ -17,6 +17,8 @@ _LEAST_SEEN = 0.4
 """A week has a level only if the record covers this share of what a usual week is expected to."""
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 """Its multiples fill the places within a step more evenly than those of any other number."""
+_FEW_STRAYS = 0.005
+"""So small a share of the rows, long after the others, may be mistyped, and shows no level."""
 _OPENING = 0.1
 """The weeks before a site first reached this share of its latest level are left out."""
 _FLOOR = 0.02
@@ -31,13 +33,16 @@ class Series(NamedTuple):
     observed: np.ndarray
     expected: np.ndarray
 
-    def recent(self) -> "Series":
-        kept = self.days > self.days[-1] - 7 * _MOST_WEEKS
-        return Series(*(x[kept] for x in self))
-
 
 OfTheWeek = Callable[[np.ndarray], np.ndarray]
-"""The fit's load or rate at times in days."""
+"""The fit's load or rate at times in days. Below, `last` is the record's end in days."""
+
+
+def last_in_earnest(days: np.ndarray) -> float:
+    """The last of these times in order, but for a few strays that follow a hole of over a week."""
+    holes = np.flatnonzero(np.diff(days) > 7)
+    before_strays = holes[len(days) - 1 - holes <= _FEW_STRAYS * len(days)]
+    return float(days[before_strays[0] if len(before_strays) else -1])
 
 
 def sampling_times(first: float, last: float, step: float) -> np.ndarray:
@@ -49,9 +54,8 @@ def sampling_times(first: float, last: float, step: float) -> np.ndarray:
     return step * (steps + steps * _GOLDEN_RATIO % 1)
 
 
-def present_in_log(sample: Sample, day: float, load: OfTheWeek) -> Series:
+def present_in_log(sample: Sample, day: float, last: float, load: OfTheWeek) -> Series:
     assert sample.starts is not None
-    last = sample.starts[-1] / day
     first = max(sample.starts[0] / day, last - 7 * _MOST_WEEKS)
     step = min(1 / _SAMPLES_A_DAY, (last - first) / _SAMPLES_A_DAY)
     days = sampling_times(first, last, step)
@@ -60,14 +64,15 @@ def present_in_log(sample: Sample, day: float, load: OfTheWeek) -> Series:
     return Series(days, present.astype(float), load(days))
 
 
-def sampled(record: Counts, day: float, mean: OfTheWeek) -> Series:
-    return Series(record.times / day, record.counts, mean(record.times / day)).recent()
+def sampled(record: Counts, day: float, last: float, mean: OfTheWeek) -> Series:
+    days = record.times / day
+    kept = (days <= last) & (days > last - 7 * _MOST_WEEKS)
+    return Series(days[kept], record.counts[kept], mean(days[kept]))
 
 
-def starts_of_periods(sample: Sample, day: float, rate: OfTheWeek) -> Series:
+def starts_of_periods(sample: Sample, day: float, last: float, rate: OfTheWeek) -> Series:
     """The busy periods that began in each short cell, and the arrivals due in its idle time."""
     idle, arrived, _ = sample.watch(jobs=False)
-    last = np.max(np.asarray(sample.starts)) / day
     first = max(idle[0, 0] / day, last - 7 * _MOST_WEEKS)
     edges = np.linspace(first, last, int((last - first) * _SAMPLES_A_DAY) + 2)
     starts = np.diff(np.searchsorted(arrived / day, edges, side="right"))

@@ -69,7 +69,7 @@ class Site:
 
     @property
     def doubts(self) -> list[str]:
-        doubts = list(self.forecast.warnings)
+        doubts = [*self.forecast.warnings, *(self.holdout.unplanned if self.holdout else ())]
         if self.holdout and self.holdout.overflow > _MISSED * self.target:
             doubts.append(
                 f"such plans overflowed {self.holdout.overflow:.1%} of the time in the last weeks, "
@@ -100,8 +100,8 @@ def plan_site(
         servers, what_ifs = _plans(forecast, target)
     holdout = None
     why_untried = (
-        "Such plans could not be tried on the last weeks, as the record does not show how many "
-        "jobs were present. A log of jobs would, or counts of the number present."
+        "Such plans could not be tried on the last weeks, as that needs a fit to a log of jobs "
+        "or to counts of the number present."
     )
     if fit.fitted_to in ("jobs", "counts"):
         family = type(fit.service) if knows_service(fit) else Exponential
