@@ -126,7 +126,10 @@ class SteppedTail(NamedTuple):
         lags = np.subtract.outer(range(order), range(order)).clip(0)
         by_periods = (weights * spans[lags]) @ (powers * last).sum((1, 2))
         far, spread = quadrature.log_gauss(end * 2.0 ** np.arange(0, 200, 2))
-        logs = (k - 1) * jnp.log(far / unit) + safe_log(self.dist._sf(far))
+        # A tail that has reached 0 stays there. That of a phase-type time is NaN past 1e30 means.
+        far_tail = self.dist._sf(far)
+        has_ended = jnp.cumsum(far_tail.ravel() == 0).reshape(far.shape) > 0
+        logs = (k - 1) * jnp.log(far / unit) + safe_log(jnp.where(has_ended, 0, far_tail))
         level = (tails * last).sum() / (self.dist._sf(x) * last).sum()
         rest = jnp.where(heavy, level * (spread / unit * jnp.exp(logs)).sum((1, 2)), by_periods)
         rest = jnp.where(self._is_over() & ~heavy, 0, rest)
