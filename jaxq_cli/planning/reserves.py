@@ -28,7 +28,7 @@ def prices(arguments: Namespace) -> dict[str, float] | None:
     given = {
         "holding": arguments.holding,
         "overtime": arguments.overtime,
-        "overflow": arguments.overflow_cost,
+        "overflow_cost": arguments.overflow_cost,
     }
     if arguments.call_up is None and all(price is None for price in given.values()):
         return None
