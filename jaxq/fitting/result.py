@@ -309,12 +309,14 @@ def restored(state: dict[str, Any]) -> Fit:
 
 def basis_of(fit: Fit) -> Basis:
     """What reports need beyond the attributes."""
-    return fit._basis
+    return vars(fit)["_basis"]
 
 
 def revised(fit: Fit, basis: dict[str, Any] | None = None, **fields: Any) -> Fit:
     """A copy with other values in these fields, and in those of its `Basis`."""
-    return dataclasses.replace(fit, _basis=dataclasses.replace(fit._basis, **basis or {}), **fields)
+    return dataclasses.replace(
+        fit, _basis=dataclasses.replace(basis_of(fit), **basis or {}), **fields
+    )
 
 
 def announced(fit: Fit) -> Fit:
@@ -326,9 +328,9 @@ def announced(fit: Fit) -> Fit:
 
 def only_sample(fit: Fit, what: str) -> Sample:
     """The periods or the jobs of a fit to one data set."""
-    if fit._basis.batched:
+    if basis_of(fit).batched:
         raise ValueError(f"{what} takes the fit of one data set, not of a batch")
-    if not isinstance(sample := fit._basis.samples[0], Sample):
+    if not isinstance(sample := basis_of(fit).samples[0], Sample):
         raise ValueError(f"{what} takes a fit to jobs or busy periods, and this one is to counts")
     return sample
 
@@ -351,7 +353,10 @@ class Comparison(tuple[Fit, ...]):
         rows = [
             [
                 x.family,
-                *(f"{score:.1f}" for score in (x.log_likelihood, x.aic, x.aic - self[0].aic)),
+                *(
+                    f"{score:.1f}"
+                    for score in (x.log_likelihood, x.aic, float(x.aic) - float(self[0].aic))
+                ),
                 x.service.mean,
                 x.service.cv,
                 "yes" if x.converged else "no",

@@ -141,8 +141,9 @@ def test_a_level_is_widened_only_where_its_tail_is_too_light():
     ones = np.ones(20_000)
     lognormal = random.poisson(3 * random.lognormal(-np.log(2) / 2, np.sqrt(np.log(2)), 20_000))
     assert tail.widening(lognormal, 3 * ones, ones, ones) == 1
-    # Groups of 20 at a load of 2 have the variance 40, which is 2 + 9.5 · 2².
-    assert tail.widening(20 * random.poisson(0.1, 20_000), 2 * ones, 9.5 * ones, ones) > 1
+    groups = random.integers(1, 33, 20_000) * (random.random(20_000) < 0.06)
+    squared_cv = (groups.var() - groups.mean()) / groups.mean() ** 2
+    assert tail.widening(groups, groups.mean() * ones, squared_cv * ones, ones) > 1
 
 
 def test_what_if(steady):

@@ -33,7 +33,7 @@ def from_likelihood(
         down, down_derivative = (values, gradients) if one_sided else likelihood(u - move)
         span = np.where(at_bound, 1, move)[:, i, None] * (1 if one_sided else 2)
         hessian[:, i] = (up_derivative - down_derivative) / span
-        highest &= ~(counts * (values - np.fmin(up, down)) > 1e-3)
+        highest &= ~(values > np.fmin(up, down) + 1e-3 / counts)
     hessian = counts[:, None, None] * (hessian + hessian.swapaxes(1, 2)) / 2
     # At its bound a threshold errs by an exponential amount, whose rate is the score.
     score = np.where(held, 1, counts[:, None] * gradients)
