@@ -150,13 +150,13 @@ class _Start(NamedTuple):
     lags: Numeric
 
 
-def _rise_of_the_level(service: Distribution, memory: Array, lags: Array, cell: Array) -> Array:
+def _rise_of_the_level(ages: Array, memory: Array, lags: Array, cell: Array) -> Array:
     """The variogram of the level's part of the count, from 0 to 1.
 
     That part is the level averaged over the ages of the jobs present, so its covariance at the lag
-    h is E exp(-|h + X - Y|/memory), for two independent ages X and Y.
+    h is E exp(-|h + X - Y|/memory), for two independent ages X and Y. `ages` are in proportion to
+    their probabilities in cells of this width.
     """
-    ages = -jnp.diff(service._stop_loss(cell * np.arange(_CELLS + 1)))
     distances = cell * np.abs(np.fft.fftfreq(4 * _CELLS, 1 / (4 * _CELLS)))
     spectrum = jnp.fft.rfft(ages / ages.sum(), 4 * _CELLS)
     power = spectrum.real**2 + spectrum.imag**2
@@ -174,8 +174,10 @@ def _curve(coordinates: Coordinates, u: Array, start: _Start) -> tuple:
         mean = service._mean()
         lags = start.lags.ravel()
         memory = start.mean * (_LEAST_MEMORY + _FIRST_MEMORY * jnp.exp(u[-1]))
-        level = _rise_of_the_level(service, memory, lags, start.mean / _CELLS_IN_A_MEAN)
-        values = 1 - service._stop_loss(lags) / mean + start.excess * jnp.exp(u[-2]) * level
+        cell = start.mean / _CELLS_IN_A_MEAN
+        left = service._stop_loss(jnp.append(lags, cell * np.arange(_CELLS + 1))) / mean
+        level = _rise_of_the_level(-jnp.diff(left[len(lags) :]), memory, lags, cell)
+        values = 1 - left[: len(lags)] + start.excess * jnp.exp(u[-2]) * level
         values = jnp.where(is_valid(service), values, jnp.nan)
         return values.reshape(start.lags.shape).mean(-1), service, mean
 
