@@ -4,7 +4,9 @@ Let e be the error with which the logarithm of a week's level was foretold. Each
 
     level = level + trend + a·e    and    trend = 0.9·trend + a·b·e.
 
-Several gains a and b are tried on the past weeks, and each counts by how well it did.
+Several gains a and b are tried on the past weeks, and each counts by how well it did. A growth that
+has held steady so far is followed best with no damping, so that is tried too. The future is always
+damped.
 
 Source: Gardner and McKenzie, "Forecasting trends in time series".
 """
@@ -19,8 +21,8 @@ FEWEST_WEEKS = 4
 _DAMPING = 0.9
 """The share of a trend that is left after a week, so that no growth goes on for ever."""
 _LEVEL_GAINS = 0, 0.25, 0.5, 0.75, 1
-_TREND_GAINS = None, 0.1, 0.4
-"""None is a level with no trend."""
+_TREND_GAINS = 0.1, 0.4
+"""Each is tried with the damping, and with none over the past weeks. So is a level alone."""
 _FADING = 0.9
 """The weight of an error beside that of a week later. The last ten weeks then count most."""
 _LARGEST_ERROR = 0.7
@@ -73,7 +75,7 @@ class _Run(NamedTuple):
         return 1 + np.sum((self.level_gain + self.trend_gain * trends) ** 2)
 
 
-def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None) -> _Run:
+def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None, damping: float) -> _Run:
     level = logs[0]
     trend = 0.0
     seen = 1
@@ -91,7 +93,7 @@ def _run(logs: np.ndarray, level_gain: float, trend_gain: float | None) -> _Run:
                 line = 2 * (2 * seen - 1) / (seen * (seen + 1)), 6 / (seen * (seen + 1))
                 gains = max(level_gain, line[0]), max(level_gain * trend_gain, line[1])
         level += trend + gains[0] * error
-        trend = np.clip(_DAMPING * trend + gains[1] * error, -_STEEPEST_TREND, _STEEPEST_TREND)
+        trend = np.clip(damping * trend + gains[1] * error, -_STEEPEST_TREND, _STEEPEST_TREND)
         levels[week] = level
     return _Run(level_gain, level_gain * (trend_gain or 0), level, trend, errors, levels)
 
@@ -123,10 +125,13 @@ def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
     """
     seen = ~np.isnan(logs)
     has_trend = seen.sum() >= FEWEST_WEEKS
-    gains = itertools.product(_LEVEL_GAINS, _TREND_GAINS if has_trend else [None])
-    runs = [_run(logs, *pair) for pair in gains]
-    # No trend is known before the third week, so the second tells nothing of the gains.
-    tried = np.flatnonzero(seen)[2 if has_trend else 1 :]
+    trends = [(None, 0), *itertools.product(_TREND_GAINS, (_DAMPING, 1))][
+        : None if has_trend else 1
+    ]
+    runs = [_run(logs, gain, *trend) for gain in _LEVEL_GAINS for trend in trends]
+    # A line through the first two or three weeks is wild, and its errors tell nothing of the gains.
+    unfair = np.clip(seen.sum() // 2, 2, 3) if has_trend else 1
+    tried = np.flatnonzero(seen)[unfair:]
     # The relative errors of a site that was far smaller say little of today's.
     sizes = np.exp(logs[tried] - logs[seen][-1]).clip(max=1)
     weights = sizes * _FADING ** (len(logs) - 1 - tried)
