@@ -114,6 +114,14 @@ def test_version_1_still_opens():
     )
 
 
+def test_version_3_still_opens():
+    """It holds the fit to 24 simulated counts, taken two hours apart."""
+    old = jq.load(Path(__file__).with_name("version-3.json"))["north"]
+    assert (old.fitted_to, old.family, old.clock.zone) == ("counts", "Unknown", "Europe/Berlin")
+    assert (old.clock.origin, old.clock.last) == ("2025-01-06 00:00:00", "2025-01-07 22:00:00")
+    assert_allclose(old.queue.load, np.random.default_rng(0).poisson(20, 24).mean())
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
