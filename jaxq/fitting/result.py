@@ -72,9 +72,9 @@ class Fit:
         clock: the unit, zone, origin and dates of the times; None if they were plain numbers.
 
     Examples:
-        >>> fit = jq.fit_jobs(np.arange(100.0), np.tile([0.5, 1.5], 50), jq.Exponential)
+        >>> fit = jq.fit_jobs(np.arange(10.0), np.tile([0.5, 1.5], 5), jq.Exponential)
         >>> print(fit.fitted_to, f"{fit.jobs:.0f} {fit.queue.load:.2f}")
-        jobs 100 1.00
+        jobs 10 1.00
     """
 
     queue: Queue | LoadOnly

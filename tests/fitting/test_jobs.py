@@ -126,7 +126,8 @@ def test_an_outage_across_the_nights_of_a_window():
     data = jq.read_observations(as_log(starts, lengths), window=("09:00", "18:00"))
     fit = jq.fit_observations(data, [jq.Exponential])
     assert "outage" in fit.warnings[0]
-    assert_allclose(fit.queue.load, 1.8, rtol=0.1)
+    # The log was kept for 9 hours on each of 56 days.
+    assert_allclose(fit.queue.load, data.job_lengths.sum() / (56 * 9 * 60), rtol=0.02)
 
 
 def served_by(servers, starts, lengths):
