@@ -72,6 +72,6 @@ def row(case: Case, records: int) -> list[str]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jq.FitWarning)
-    count = int(sys.argv[1]) if sys.argv[1:] else 200
+    count = int(sys.argv[1]) if sys.argv[1:] else 100
     header = ["case", "bias of the mean", "its spread", "mean", "shape", "arrival rate"]
     print(format_table(header, [[name, *row(case, count)] for name, case in CASES.items()]))
