@@ -18,7 +18,20 @@ def extra() -> Any:
     return dataclasses.field(default=None, kw_only=True)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(extra,))
+def attached() -> Any:
+    """Declare an `extra` field that holds no numbers, and is no part of the pytree's structure.
+
+    Results that differ only in it can be mapped over together, and the first one's is then kept.
+    """
+    return dataclasses.field(default=None, kw_only=True, metadata={"attached": True})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Attached:
+    values: dict[str, Any] = dataclasses.field(compare=False)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(extra, attached))
 class Result(tuple):
     """Subclasses list their fields, and then act as both named tuples and frozen dataclasses."""
 
@@ -27,14 +40,19 @@ class Result(tuple):
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, init=False, eq=False, frozen=True)
-        names = tuple(cls.__dataclass_fields__)
+        carried = [x.name for x in dataclasses.fields(cls) if "attached" in x.metadata]
+        names = [name for name in cls.__dataclass_fields__ if name not in carried]
         cls._fields = tuple(x.name for x in dataclasses.fields(cls) if not x.kw_only)
         keys = list(map(jax.tree_util.GetAttrKey, names))
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda result: (list(zip(keys, all_fields(result).values())), None),
-            lambda _, values: cls(**dict(zip(names, values))),
-        )
+
+        def flatten(result: Result) -> tuple[list, _Attached]:
+            children = [(key, getattr(result, name)) for key, name in zip(keys, names)]
+            return children, _Attached({name: getattr(result, name) for name in carried})
+
+        def unflatten(kept: _Attached, children: Any) -> Result:
+            return cls(**dict(zip(names, children)), **kept.values)
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
         given = dict(zip(cls._fields, values), **named)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
-from jaxq.core.results import Result, extra
+from jaxq.core.results import Result, attached
 from jaxq.engine import elementwise, over_batch
 from jaxq.io.clock import Clock, units_in_a_day
 from jaxq.planning import profiles
@@ -34,7 +34,7 @@ class Schedule(Result):
     starts: Array
     """When each slot starts."""
     peak_load: Array
-    clock: Clock | None = extra()
+    clock: Clock | None = attached()
     """That of the fit that it was made from, by which a backtest places datetimes."""
 
 

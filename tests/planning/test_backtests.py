@@ -1,5 +1,6 @@
 """A backtest places a record on the clock of its plan."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +48,12 @@ def test_a_zone_with_no_name():
         backtest(plan(DAY, Clock("minutes", MONDAY, utc_offsets=(60, 120))), in_utc, LENGTHS)
     with pytest.raises(ValueError, match="the plan is in minutes"):
         backtest(plan(DAY, tokyo), in_utc, LENGTHS, unit="hours")
+
+
+def test_schedules_with_different_clocks_can_be_combined():
+    clock = Clock("minutes", MONDAY)
+    both = jax.tree.map(np.add, plan(DAY, clock), plan(DAY, None))
+    assert both.servers.tolist() == [8, 16] and both.clock == clock
 
 
 def test_jobs_end_to_end_never_overlap():
