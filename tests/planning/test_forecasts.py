@@ -80,7 +80,8 @@ def test_the_error_widens_further_out(fit):
 @pytest.mark.parametrize("source", ["counts", "counts far apart", "periods"])
 def test_other_records_of_a_growing_site(source, jobs):
     if source == "periods":
-        data = jq.read_observations(first_weeks((jobs[0][::6], jobs[1][::6]), 8))
+        # A lighter load than that of `jobs` leaves idle periods at every hour.
+        data = jq.read_observations(as_log(*simulated_jobs(0.8 / 6, 8 * WEEK, 20, growing)))
         fit = jq.fit(data.busy, jq.Gamma, starts=data.starts, period="day", harmonics=1)
         assert_allclose(fit.forecast().queue.load / fit.queue.load, np.exp(4.5 * GROWTH), rtol=0.12)
         return
