@@ -110,6 +110,7 @@ class SteadyRate(NamedTuple):
     def log_start(self, rate: Array) -> Array:
         """The factor for an arrival that ends a wait."""
         in_a_step = rate * self.width
+        # Jobs do not use this value, so its argument is zero for them and cannot overflow.
         first_in_a_step = 2 * jnp.sinh(in_a_step * (1 - self.of_jobs) / 2)
         rounded = jnp.where(self.of_jobs, in_a_step, first_in_a_step)
         return jnp.log(jnp.where(self.width > 0, rounded, rate))

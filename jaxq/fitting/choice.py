@@ -21,7 +21,7 @@ from jaxq.io.observations import Observations
 TEST_LEVEL = 0.02
 """A test with a p-value up to this rejects a model. Two tests then share about 4%."""
 TIME_LIMIT = 180
-"""Seconds. The periodic and bursty fits of five families to 400 periods take about a third."""
+"""In seconds. Three minutes is a choice of how long a user will wait, not a measured figure."""
 _PATTERNS = {"day": "daily", "week": "weekly"}
 
 

@@ -15,7 +15,7 @@ _FACTORS = 1, 1.3, 1.7, 2.2, 3, 4.5, 7
 """Those on the squared cv that are tried, in order."""
 _SCORES = np.linspace(-4, 6, 101)
 _SHARES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-"""A rule for the mean over a normal score, which is right to a few percent of a 1% tail."""
+"""The nodes and weights of a mean over a standard normal score, in steps of a tenth."""
 _MOST_SAMPLES = 20_000
 """A longer record is thinned out. So many hold 200 in the tail."""
 

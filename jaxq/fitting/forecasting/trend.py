@@ -21,8 +21,9 @@ FEWEST_WEEKS = 4
 _DAMPING = 0.9
 """The share of a trend that is left after a week, so that no growth goes on for ever."""
 _LEVEL_GAINS = 0, 0.25, 0.5, 0.75, 1
+"""The gains of the level that are tried: the whole range from 0 to 1, in quarters."""
 _TREND_GAINS = 0.1, 0.4
-"""Each is tried with the damping, and with none over the past weeks. So is a level alone."""
+"""A slow and a quick gain of the trend. Each is tried both damped and undamped."""
 _FADING = 0.9
 """The weight of an error beside that of a week later. The last ten weeks then count most."""
 _LARGEST_ERROR = 0.7
@@ -125,9 +126,9 @@ def prospect(logs: np.ndarray, noise: np.ndarray, weeks: float) -> Prospect:
     """
     seen = ~np.isnan(logs)
     has_trend = seen.sum() >= FEWEST_WEEKS
-    trends = [(None, 0), *itertools.product(_TREND_GAINS, (_DAMPING, 1))][
-        : None if has_trend else 1
-    ]
+    trends: list[tuple[float | None, float]] = [(None, 0)]  # The first is a level with no trend.
+    if has_trend:
+        trends += itertools.product(_TREND_GAINS, (_DAMPING, 1))
     runs = [_run(logs, gain, *trend) for gain in _LEVEL_GAINS for trend in trends]
     # A line through the first two or three weeks is wild, and its errors tell nothing of the gains.
     unfair = np.clip(seen.sum() // 2, 2, 3) if has_trend else 1
