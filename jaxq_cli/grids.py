@@ -10,7 +10,8 @@ from jaxq_cli.output import print_table, write_csv
 
 
 def _statistics(queue: Any, quantile: float | None) -> dict[str, Any]:
-    busy, found = queue.busy_period(), {"load": queue.load}
+    busy = queue.busy_period()
+    found = {"load": queue.load}
     for name in ("mean", "std", "cv", "skewness", "kurtosis"):
         found[f"busy_{name}"] = getattr(busy, name)
     if quantile is not None:

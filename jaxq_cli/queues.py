@@ -43,7 +43,8 @@ def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator
     rates, means, capacities = (
         np.array(given.get(x) or [1]) for x in ("arrival_rate", "mean", "capacity")
     )
-    pairs, step = len(rates) * len(means), max(BLOCK_ROWS // len(capacities), 1)
+    pairs = len(rates) * len(means)
+    step = max(BLOCK_ROWS // len(capacities), 1)
     if pairs * len(capacities) > _MOST_ROWS:
         raise ValueError(
             f"the grid has {pairs * len(capacities):,} rows, and the limit is {_MOST_ROWS:,}"

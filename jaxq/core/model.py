@@ -104,7 +104,8 @@ class Model:
         keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
         def flatten(model: Model) -> tuple[list, tuple]:
-            values, built = vars(model), _UNALIGNED.get(model, _ALIGNED)
+            values = vars(model)
+            built = _UNALIGNED.get(model, _ALIGNED)
             return [values[name] for name in dynamic], (*[values[name] for name in fixed], built)
 
         def with_keys(model: Model) -> tuple[list, tuple]:
@@ -197,7 +198,8 @@ def replaced(model: M, /, **values: Any) -> M:
 
 
 def _map_field(model: Model, name: str, function: Callable[[Any, Leaf], Any]) -> Any:
-    value, metadata = vars(model)[name], model._fields[name].metadata
+    value = vars(model)[name]
+    metadata = model._fields[name].metadata
     if value is None or "static" in metadata:
         return value
     if "kind" not in metadata:
@@ -279,7 +281,8 @@ def _align_if_stacked(model: Model, built: _Built) -> None:
 
 def check_together(model: Model) -> None:
     """Raise if the parameters do not broadcast, or are known to break a requirement."""
-    owner, leaves = type(model).__name__, jax.tree.leaves(model)
+    owner = type(model).__name__
+    leaves = jax.tree.leaves(model)
     if any(getattr(x, "ndim", 0) for x in leaves):
         rank = len(ranges.common_shape(owner, _batch_shapes(model)))
         if any(type(x).__name__ == "BatchTracer" for x in leaves):
@@ -323,7 +326,8 @@ def _scipy_advice(item: Any, kind: type) -> str:
 
 def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any:
     if "kind" in field.metadata:
-        kind, many = field.metadata["kind"], field.metadata["many"]
+        kind = field.metadata["kind"]
+        many = field.metadata["many"]
         items = tuple(value) if many and isinstance(value, list | tuple) else (value,)
         if not items or not all(isinstance(item, kind) for item in items):
             wanted = f"a list of {kind.__name__} objects" if many else f"a {kind.__name__}"

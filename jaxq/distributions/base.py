@@ -23,7 +23,8 @@ class Derived:
     """A property that gives way to a parameter of the same name."""
 
     def __init__(self, getter: Callable[[Any], Any]) -> None:
-        self._getter, self.__doc__ = getter, getter.__doc__
+        self._getter = getter
+        self.__doc__ = getter.__doc__
 
     def __get__(self, dist: Any, owner: type) -> Any:
         if dist is None:
@@ -236,7 +237,8 @@ def pointwise(dist: Distribution, x: Array, name: str) -> Array:
     if name in logarithms.Logs._fields:
         return logarithms.anywhere(dist, x, name)
     lower, upper = (x, 1 - x) if name == "quantile" else (1 - x, x)
-    inside, (low, high) = (lower > 0) & (upper > 0), dist._support()
+    inside = (lower > 0) & (upper > 0)
+    low, high = dist._support()
     ends = jnp.where(lower == 0, low, jnp.where(upper == 0, high, jnp.nan))
     found = dist._quantile(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
     return jnp.where(inside, found, ends).astype(lower.dtype)

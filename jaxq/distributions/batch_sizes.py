@@ -242,9 +242,11 @@ class GeometricBatch(BatchSize):
         return log_first + _log_of_all(others / (1 + others), counts - 1)
 
     def _added_to(self, pmf: Array) -> Array:
-        total, factor = _shifted(pmf, 1) / self.mean, 1 - 1 / self.mean
+        total = _shifted(pmf, 1) / self.mean
+        factor = 1 - 1 / self.mean
         for bit in range(len(pmf).bit_length()):
-            total, factor = total + factor * _shifted(total, 2**bit), factor**2
+            total = total + factor * _shifted(total, 2**bit)
+            factor = factor**2
         return total
 
 

@@ -28,7 +28,8 @@ _AT_ORIGIN: dict[str, Any] = {
     "lomax": lambda scale, c: Lomax(mean=scale / (c - 1), shape=c),
     "pareto": lambda scale, b: Pareto(mean=scale * b / (b - 1), shape=b),
 }
-_MOST_VALUES, _CUT_TAIL = 10_000, 1e-15
+_MOST_VALUES = 10_000
+_CUT_TAIL = 1e-15
 _NAMES = (*_AT_ORIGIN, "uniform")
 _FINITE_MEAN = ranges.Range("above 1, for a finite mean", ranges.above(1).contains)
 
@@ -72,14 +73,16 @@ def from_scipy(frozen: Any) -> Distribution:
             f"from_scipy takes a frozen distribution, such as scipy.stats.gamma(2, scale=3), of "
             f"{', '.join(_NAMES)}; got {name or frozen!r:.80}"
         )
-    owner, names = f"from_scipy({name})", [frozen.dist.shapes] if frozen.dist.shapes else []
+    owner = f"from_scipy({name})"
+    names = [frozen.dist.shapes] if frozen.dist.shapes else []
     given = {"loc": 0, "scale": 1} | dict(zip([*names, "loc", "scale"], frozen.args)) | frozen.kwds
     allowed = _FINITE_MEAN if name in ("lomax", "pareto") else ranges.POSITIVE
     shapes = [ranges.known(owner, x, given[x], allowed) for x in names]
     scale = ranges.known(owner, "scale", given["scale"], ranges.POSITIVE)
     loc = ranges.known(owner, "loc", given["loc"], ranges.FINITE)
     if name == "pareto" and (loc < 0).any():
-        name, loc = "lomax", loc + scale
+        name = "lomax"
+        loc = loc + scale
     if (loc < 0).any():
         raise ValueError(f"{owner}: with this loc the distribution takes negative times")
     if name == "uniform":

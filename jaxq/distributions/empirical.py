@@ -120,7 +120,8 @@ class Simulated(Empirical):
     @property
     def stderr(self) -> dict[str, Array]:
         """The standard errors of `mean`, `variance` and `std`."""
-        count, std = self.values.shape[-1], self.std
+        count = self.values.shape[-1]
+        std = self.std
         spread = jnp.where(std > 0, jnp.sqrt((self.kurtosis - 1) / count), 0)
         return {
             "mean": std / (count - 1) ** 0.5,
@@ -130,7 +131,8 @@ class Simulated(Empirical):
 
     def error_estimate(self, t: Numeric) -> Array:
         """The standard error of `cdf(t)` and `sf(t)`, and at least that of one draw."""
-        count, sf = self.values.shape[-1], self.sf(t)
+        count = self.values.shape[-1]
+        sf = self.sf(t)
         return jnp.sqrt(jnp.maximum(sf * (1 - sf), 1 / count) / count)
 
 

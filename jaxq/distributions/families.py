@@ -156,7 +156,8 @@ class Gamma(ScaleFamily):
 
     def _draw(self, key: Array, count: int) -> Array:
         # Marsaglia and Tsang's method on the whole vector; JAX's own takes one draw at a time.
-        dtype, d = self.shape.dtype, self.shape + 2 / 3
+        dtype = self.shape.dtype
+        d = self.shape + 2 / 3
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
             key, first, second = jax.random.split(state[0], 3)
@@ -257,9 +258,11 @@ class LogNormal(ScaleFamily):
 
     def _tails(self, t: Array) -> Tails:
         z = self._score(t)
-        smaller, biased = normal_tail(z), normal_tail(z - self.sigma)
+        smaller = normal_tail(z)
+        biased = normal_tail(z - self.sigma)
         biased = jnp.where(z - self.sigma > 0, biased, 1 - biased)
-        cdf, sf = jnp.where(z > 0, 1 - smaller, smaller), jnp.where(z > 0, smaller, 1 - smaller)
+        cdf = jnp.where(z > 0, 1 - smaller, smaller)
+        sf = jnp.where(z > 0, smaller, 1 - smaller)
         return Tails(cdf, sf, self.mean * biased - t * sf)
 
     def _logpdf(self, t: Array) -> Array:
@@ -498,7 +501,9 @@ class Uniform(FromTails):
         return jnp.stack([square / 3, 0 * square, square**2 / 5])[: order - 1]
 
     def _tails(self, t: Array) -> Tails:
-        early, late, width = t < self.low, t >= self.high, self.high - self.low
+        early = t < self.low
+        late = t >= self.high
+        width = self.high - self.low
         cdf = jnp.where(early, 0, jnp.where(late, 1, (t - self.low) / width))
         sf = jnp.where(early, 1, jnp.where(late, 0, (self.high - t) / width))
         return Tails(cdf, sf, jnp.where(early, self._mean() - t, width * sf**2 / 2))

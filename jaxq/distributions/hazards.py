@@ -176,7 +176,8 @@ class Riccati(_Piecewise):
 
     def _requirements(self) -> list[Requirement]:
         # G' has the sign of β + λG, so it is enough to look at the start of each piece.
-        decay, rate = self._decay(), self.arrival_rate[..., None]
+        decay = self._decay()
+        rate = self.arrival_rate[..., None]
         load = self._load()[..., None]
         odds = self._log_odds(decay.hazards, decay.lives, decay.lives[..., :1], load)
         sf = jax.nn.sigmoid(odds) / (rate * decay.lives)
@@ -236,5 +237,6 @@ def _(dist: PiecewiseHazard, t: Array) -> Logs:
 
 @log_values.register
 def _(dist: Riccati, t: Array) -> Logs:
-    logs, logsf = direct(dist, t)[0], dist._log_tail(t)[0]
+    logs = direct(dist, t)[0]
+    logsf = dist._log_tail(t)[0]
     return Logs(logs.logcdf, logsf, jnp.exp(dist._logpdf(t) - logsf))

@@ -50,7 +50,8 @@ def edges(dist: AbstractDistribution, low: Numeric, high: Numeric, *more: Array)
 
 def log_relative_moments(dist: AbstractDistribution, order: int) -> Array:
     """From ∫ k t^(k-1) sf(t) dt. A power tail is summed past the last panel, or diverges."""
-    mean, steps = dist._mean(), ladder(dist, fine=True)
+    mean = dist._mean()
+    steps = ladder(dist, fine=True)
     t, weights = quadrature.log_gauss(edges(dist, 0, steps[-1], steps))
     k = orders(order, mean)[:, None]
     terms = (k - 1) * safe_log(t.ravel() / mean).clip(-700) + safe_log(dist._sf(t)).ravel()
@@ -71,12 +72,14 @@ def log_relative_moments(dist: AbstractDistribution, order: int) -> Array:
 
 def central_moments(dist: AbstractDistribution, order: int) -> Array:
     """From the cdf below the mean and the tail above it, on panels that shrink towards the mean."""
-    mean, steps = dist._mean(), ladder(dist, fine=True)
+    mean = dist._mean()
+    steps = ladder(dist, fine=True)
     offsets = np.outer([-1, 1], 0.97 * 0.5 ** np.arange(30)).ravel()
     near = mean * jnp.asarray(1 + offsets, mean.dtype)
     cuts = jnp.append(edges(dist, 0, steps[-1], steps, near), mean)
     t, weights = quadrature.gauss(jnp.sort(cuts))
-    at, gap = dist._tails(t), t / mean - 1
+    at = dist._tails(t)
+    gap = t / mean - 1
     beyond = weights / mean * jnp.where(t < mean, -at.cdf, at.sf)
     gap = jnp.where(beyond == 0, 0, gap)
     return jnp.stack([(k * gap ** (k - 1) * beyond).sum() for k in range(2, order + 1)])
@@ -171,7 +174,8 @@ def running_integral(
     nodes, weights = quadrature.log_gauss(cuts, points(dist))
     areas = (weights * integrand(nodes)).sum(-1)
     if above:
-        whole, limits = jnp.append(tail_sums(areas), 0)[panel + 1], (inside, cuts[panel + 1])
+        whole = jnp.append(tail_sums(areas), 0)[panel + 1]
+        limits = (inside, cuts[panel + 1])
     else:
         whole = jnp.append(0, jnp.cumsum(areas))[panel]
         whole += (t - inside) * integrand(cuts[-1:])[0]

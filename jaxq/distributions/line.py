@@ -32,7 +32,8 @@ def within_line(t: Array) -> Array:
 
 def extended(dist: AbstractDistribution, t: Array, at: Values) -> Values:
     """From the values at `within_line(t)`."""
-    at, endless = _with_derivatives_at_zero(dist, t, at), mass_at_infinity(dist)
+    at = _with_derivatives_at_zero(dist, t, at)
+    endless = mass_at_infinity(dist)
     cdf, sf = (clip_value(x, 0, 1) for x in (at.cdf, at.sf))
     before: tuple[Numeric, ...] = 0, 1, at.stop_loss - t, 0, -np.inf
     beyond: tuple[Numeric, ...] = 1 - endless, endless, 0, 0, -np.inf
@@ -50,7 +51,8 @@ def _with_derivatives_at_zero(dist: AbstractDistribution, t: Array, at: Values) 
 
 @functools.partial(_with_derivatives_at_zero.defjvp, symbolic_zeros=True)
 def _(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
-    (dist, t, at), (_, move, given) = primals, tangents
+    dist, t, at = primals
+    _, move, given = tangents
     at = _with_derivatives_at_zero(dist, t, at)
     moves = [jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx for x, dx in zip(at, given)]
     if isinstance(move, SymbolicZero):

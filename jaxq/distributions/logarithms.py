@@ -34,7 +34,8 @@ def of_values(at: Values) -> Logs:
 
 def direct(dist: AbstractDistribution, t: Array) -> tuple[Logs, Logs]:
     """From the distribution's values, and where each of the three can be trusted."""
-    at, (low, high) = evaluate(dist, t), dist._support()
+    at = evaluate(dist, t)
+    low, high = dist._support()
     sf = at.sf
     logs = of_values(at)
     upper = _is_normal(sf) | jnp.isnan(sf) | (t >= high)
@@ -47,7 +48,8 @@ def _from_density(dist: AbstractDistribution, t: Array, side: int) -> tuple[Arra
 
     So far out, the log-density is nearly straight in log t, which suits Gauss-Laguerre.
     """
-    low, eps = dist._support()[0], float(jnp.finfo(t.dtype).eps)
+    low = dist._support()[0]
+    eps = float(jnp.finfo(t.dtype).eps)
 
     def log_height(u: Array) -> Array:
         since = (t - low)[:, None] * jnp.exp(side * u)

@@ -42,7 +42,8 @@ class PhaseType(FromTails):
         self._require_lengths(initial=phases, generator_rows=rows, generator_columns=columns)
 
     def _requirements(self) -> list[Requirement]:
-        rates, total = self.generator, self.initial.sum(-1)
+        rates = self.generator
+        total = self.initial.sum(-1)
         rounding = 64 * jnp.abs(rates).max(-1)
         signs = ((rates >= 0) | np.eye(rates.shape[-1], dtype=bool)).all(-1)
         leaves = can_leave(rates > 0, -rates.sum(-1) > rounding * jnp.finfo(rates.dtype).eps)
@@ -74,7 +75,8 @@ class PhaseType(FromTails):
 
     def _occupancy(self, t: Array) -> Occupancy:
         """The probability of each phase at each of a vector of times, by uniformisation."""
-        (rate, jump), terms = self._jump(), len(self.initial) + _EXTRA_TERMS
+        rate, jump = self._jump()
+        terms = len(self.initial) + _EXTRA_TERMS
 
         def flow(rows: Array, jumps: Array) -> Array:
             def horner(done: Array, total: Array) -> Array:

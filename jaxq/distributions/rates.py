@@ -83,7 +83,8 @@ def peak_rate(rate: Rate) -> Array:
 
 def mean_arrivals(rate: Rate, t: Array) -> Array:
     """The integral of one rate from 0 to t."""
-    edges, (whole, within) = rate._edges(), jnp.divmod(t, rate.period)
+    edges = rate._edges()
+    whole, within = jnp.divmod(t, rate.period)
     nodes, weights = quadrature.gauss(edges)
     before = jnp.append(0, jnp.cumsum((weights * rate_at(rate, nodes)).sum(-1)))
     panel = rank(edges[1:-1], within)

@@ -78,7 +78,8 @@ class _Layout:
 
     def __init__(self, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> None:
         self.xp: Any = jnp if ranges.is_traced(arguments) else np
-        self.leaves, self.points = arguments[: setup.leaves], arguments[setup.leaves :]
+        self.leaves = arguments[: setup.leaves]
+        self.points = arguments[setup.leaves :]
         self.parts = list(map(split_shape, self.leaves, ndims))
         owns = [own for own, _ in self.parts]
         self.shape = ranges.broadcast(*owns, *(x.shape for x in self.points))
@@ -95,7 +96,8 @@ class _Layout:
 
     def columns(self, kernel: Callable) -> tuple[Grid, list]:
         """With the tile cut down, if its points are what makes a row too large."""
-        whole, tile = self._columns(), self.tile
+        whole = self._columns()
+        tile = self.tile
         need = Task(kernel, *whole).needs().scratch if tile > 1 else 0
         limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
         if need <= limit or (tile <= 64 and need <= footprint.room()):
@@ -107,7 +109,9 @@ class _Layout:
         return whole
 
     def _columns(self) -> tuple[Grid, list]:
-        xp, rank, tiles = self.xp, len(self.shape), -(-self.n_points // self.tile)
+        xp = self.xp
+        rank = len(self.shape)
+        tiles = -(-self.n_points // self.tile)
         split = zip(self.leaves, self.parts)
         found = [(x.reshape(-1, *event), (*own, 1)) for x, (own, event) in split]
         for x in self.points:
@@ -232,7 +236,8 @@ def frozen_counts(model: Model) -> Model:
 
 
 def _checked_points(model: Model, points: dict[str, Numeric]) -> list:
-    owner, arrays = type(model).__name__, {}
+    owner = type(model).__name__
+    arrays = {}
     for name, given in points.items():
         ranges.refuse_missing(owner, name, given)
         x = arrays[name] = _as_array(given)
@@ -249,7 +254,8 @@ def _checked_points(model: Model, points: dict[str, Numeric]) -> list:
 
 def points_of_each(model: Model, **point: Numeric) -> int:
     """How many points each element of the batch gets, before any padding."""
-    (x,), batch = _checked_points(model, point), model.batch_shape
+    (x,) = _checked_points(model, point)
+    batch = model.batch_shape
     return math.prod(ranges.broadcast(batch, np.shape(x))) // max(math.prod(batch), 1)
 
 

@@ -70,7 +70,8 @@ class _Compiled:
             return function(*arguments)
 
         jit = functools.partial(jax.jit, traced, static_argnums=range(static))
-        self._static, self._inner = static, jit()
+        self._static = static
+        self._inner = jit()
         # JAX takes compiler settings only from the outermost `jit`.
         self._outermost = functools.cache(lambda on: jit(compiler_options=_options(on, effort)))
 

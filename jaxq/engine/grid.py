@@ -32,11 +32,14 @@ class Grid(NamedTuple):
     def _place(self, rows: Any, own: tuple[int, ...]) -> Any:
         if math.prod(own) == math.prod(self.shape):
             return rows
-        place, stride, own_stride = 0 * rows, 1, 1
+        place = 0 * rows
+        stride = 1
+        own_stride = 1
         for length, own_length in zip(reversed(self.shape), reversed(own)):
             if own_length > 1:
                 place += rows // stride % length * own_stride
-            stride, own_stride = stride * length, own_stride * own_length
+            stride = stride * length
+            own_stride = own_stride * own_length
         return place
 
 
@@ -80,7 +83,8 @@ class Task(NamedTuple):
 
     def on_rows(self, rows: Array) -> Any:
         """The results of these rows, traced, on a first axis."""
-        run, take = functools.partial(one_row, self.kernel), self.grid.take
+        run = functools.partial(one_row, self.kernel)
+        take = self.grid.take
         if len(rows) == 1:  # without `vmap`, a loop or a branch does no more than its own row needs
             return jax.tree.map(lambda x: x[None], run(take(self.columns, rows[0])))
         axes = [None if own is None else 0 for own in self.grid.owns]

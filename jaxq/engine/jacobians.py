@@ -111,7 +111,8 @@ def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]
 
 def _backward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple | None:
     """None if the kernel has many results, a loop of unbounded length, or too much to store."""
-    call, sizes = jax.jit(call), list(map(math.prod, events))  # each is traced once
+    call = jax.jit(call)
+    sizes = list(map(math.prod, events))  # each is traced once
 
     @jax.jit
     def pulled(*primals: Array) -> tuple:
@@ -156,7 +157,8 @@ def differentiable(run: Callable, with_jacobian: Callable) -> Callable:
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(kernel: Any, setup: Any, ndims: tuple, primals: tuple, tangents: tuple) -> tuple:
-        (arguments,), (moves,) = primals, tangents
+        (arguments,) = primals
+        (moves,) = tangents
         active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
         rank = max(np.ndim(x) - ndim for x, ndim in zip(arguments, ndims))
         sloped = with_jacobian(kernel, setup, active, ndims, arguments)

@@ -19,7 +19,8 @@ _REFINED_SHARE = 8
 _SIZE_STEP = 16
 """On a CPU a block holds a power of this many rows, up to this many chunks: few compilations."""
 _WIDEST_BLOCK = 1 << 20
-_MANY_ROWS, _MANY_RESULTS = 1 << 11, 1 << 18
+_MANY_ROWS = 1 << 11
+_MANY_RESULTS = 1 << 18
 """So many repay the program that takes longer to compile."""
 _TINY_ROW_BYTES = 32 << 10
 """A lone row this small takes less time than the call around it, however it is compiled."""
@@ -90,7 +91,8 @@ def _merge(xp: Any, old: Checked, new: Any) -> Checked:
 def _in_one_program(forms: Sequence[tuple], columns: list, count: Array | None = None) -> Any:
     """Tasks, split into their kernels and grids and their columns. Only `count` rows matter."""
     first, *later = (Task(kernel, grid, own) for (kernel, grid), own in zip(forms, columns))
-    (need, shapes, _), total = first.needs(), first.size
+    need, shapes, _ = first.needs()
+    total = first.size
     if not total:
         return jax.tree.map(jnp.zeros_like, _for_rows(0, shapes))
     if (turns := -(-total // footprint.at_once(need))) == 1:
@@ -151,7 +153,8 @@ def _in_blocks(
 ) -> Any:
     """The results of `rows`, or of all, as NumPy arrays."""
     need, shapes, solving = tasks[0].needs()
-    total, chunk = tasks[0].size if rows is None else len(rows), footprint.at_once(need)
+    total = tasks[0].size if rows is None else len(rows)
+    chunk = footprint.at_once(need)
     size, length = (block, block) if block else _block_size(total, chunk)
     grids = (Grid((size,), tuple(own and (size,) for own in x.grid.owns)) for x in tasks)
     forms = tuple((task.kernel, grid) for task, grid in zip(tasks, grids))
@@ -160,7 +163,8 @@ def _in_blocks(
 
     def compute(corner: np.ndarray, length: int = length) -> Any:
         start = corner.item()
-        count, at = min(length, total - start), np.arange(start, start + size)
+        count = min(length, total - start)
+        at = np.arange(start, start + size)
         at[count:] = start + max(count - 1, 0)
         columns = [x.grid.take(x.columns, at if rows is None else rows[at]) for x in tasks]
         with footprint.turn(solving * min(chunk, size)):

@@ -105,7 +105,8 @@ def _step(
 
     if mesh is None:
         return one_block(leaves, corners)
-    each, whole = PartitionSpec("blocks"), PartitionSpec()
+    each = PartitionSpec("blocks")
+    whole = PartitionSpec()
     specs: dict[str, Any] = {"in_specs": (whole, each), "out_specs": each}
     sharded = jax.shard_map(one_block, mesh=mesh, **specs, check_vma=False)
     return lax.with_sharding_constraint(sharded(leaves, corners), NamedSharding(mesh, whole))
@@ -189,13 +190,15 @@ def _batch_offsets(fn: Callable, model: Model, block: tuple[int, ...]) -> tuple[
 def _default_block(fn: Callable, model: Model, steps: int) -> tuple[int, ...]:
     """One of at least `steps` blocks, made smaller while that brings it nearer to the budget."""
     most = -(-math.prod(model.batch_shape) // steps)
-    most, before = min(most, _CPU_BLOCK) if placement.on_cpu() else most, math.inf
+    most = min(most, _CPU_BLOCK) if placement.on_cpu() else most
+    before = math.inf
     while True:
         block = _block_shape(model.batch_shape, most)
         need = footprint.peak_bytes(_trace(fn, model, block).jaxpr)
         if need <= footprint.room() or need >= before:
             return block
-        most, before = math.prod(block) >> (need // footprint.room()).bit_length(), need
+        most = math.prod(block) >> (need // footprint.room()).bit_length()
+        before = need
 
 
 def _in_blocks(

@@ -116,7 +116,8 @@ class SteadyRate(NamedTuple):
         return jnp.log(jnp.where(self.width > 0, rounded, rate))
 
     def log_likelihood(self, u: Array, busy: BusyTerms) -> tuple[Array, Array]:
-        rate, (terms, tails) = self.decode(u), busy(self.in_bins(u))
+        rate = self.decode(u)
+        terms, tails = busy(self.in_bins(u))
         at_once = jnp.where(self.width > 0, -jnp.expm1(-rate * self.width / 2), rate)
         idle = self.positive * self.log_start(rate) + self.zeros * jnp.log(at_once)
         return terms.sum() + idle - rate * self.waited, tails

@@ -65,7 +65,9 @@ def _jumps(generator: Any) -> Any:
 
 
 def _kind(dist: Distribution, name: str, rounded: bool) -> Kind | None:
-    owner, field, outermost = holder(dist, name), name.rsplit(".", 1)[-1], "." not in name
+    owner = holder(dist, name)
+    field = name.rsplit(".", 1)[-1]
+    outermost = "." not in name
     if field in ("knots", "arrival_rate", "values"):
         return None
     if isinstance(owner, Deterministic):
@@ -149,12 +151,15 @@ class Coordinates(NamedTuple):
     def decode(self, u: Array, start: Distribution, unit: Array, spread: Array) -> Distribution:
         """The service time at u. A threshold moves in steps of `unit`, and a mean of `spread`."""
         old = named_parameters(start)
-        new, at = dict(old), 0
+        new = dict(old)
+        at = 0
         for name, kind, entries, interval in self.blocks:
-            x, prefix = old[name], name[: name.rfind(".") + 1]
+            x = old[name]
+            prefix = name[: name.rfind(".") + 1]
             own = u[at : at + len(entries)]
             move = jnp.zeros(x.size).at[np.array(entries)].set(own).reshape(x.shape)
-            factor, at = jnp.exp(move * spread if name == "mean" else move), at + len(entries)
+            factor = jnp.exp(move * spread if name == "mean" else move)
+            at = at + len(entries)
             match kind:
                 case Kind.SCALE | Kind.SHAPE:
                     new[name] = x * factor

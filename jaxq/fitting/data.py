@@ -105,7 +105,9 @@ class Sample(NamedTuple):
         """The spans in which an arrival would have been seen, the arrivals that were, and the spans
         that the record covers. It begins with its first start, which so tells nothing."""
         assert self.starts is not None and self.gaps is not None
-        starts, ends, gaps = self.starts, self.starts + (0 if jobs else self.busy), self.gaps
+        starts = self.starts
+        ends = self.starts + (0 if jobs else self.busy)
+        gaps = self.gaps
         unseen = np.stack([ends[:-1], starts[1:]], -1)
         # After a period that was cut short, nothing is known until its gap ends or the next starts.
         opened, closed = gaps.T
@@ -181,8 +183,10 @@ def condense(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(points) <= MOST_ROWS:
         return points, counts.astype(float)
     # The shortest lengths stay as they are: they may be 0, and they pin down a threshold.
-    kept, edges = 8, MOST_ROWS // 4 - 2
-    y, weights = np.log(points[kept:]), counts[kept:]
+    kept = 8
+    edges = MOST_ROWS // 4 - 2
+    y = np.log(points[kept:])
+    weights = counts[kept:]
     cuts = np.concatenate([y[:: -(-len(y) // edges)], np.linspace(y[0], y[-1], edges)])
     _, bins = np.unique(np.searchsorted(np.sort(cuts), y, side="right"), return_inverse=True)
     total = np.bincount(bins, weights)

@@ -29,11 +29,13 @@ def _foretold_gains(found: Estimate, rates: np.ndarray, size: int) -> np.ndarray
 
     The information is taken from the idle time alone, so it errs towards trying more models.
     """
-    first, counts = found.likelihood.coordinates.of_service, found.likelihood.counts
+    first = found.likelihood.coordinates.of_service
+    counts = found.likelihood.counts
     scores = found.optimum.gradient[:, first : first + 2 * size] * counts[:, None]
     assert isinstance(arrivals := found.optimum.problems.arrivals, PeriodicRate)
     expected = arrivals.exposure.waiting * rates
-    held, gains = found.optimum.held[0, first : first + size], np.zeros((len(counts), size))
+    held = found.optimum.held[0, first : first + size]
+    gains = np.zeros((len(counts), size))
     waves = np.hstack([periodic.waves(size), np.ones((periodic.BINS_A_DAY, 1))])
     for index, weights in enumerate(expected.reshape(len(counts), -1, periodic.BINS_A_DAY).sum(1)):
         information = waves.T * weights @ waves + 0.01 * np.eye(2 * size + 1)
@@ -51,7 +53,8 @@ def estimate_periodic(samples: list[Sample], settings: Settings) -> Estimate:
     seen = [periodic.Exposure.of(sample, cycle, settings.of_jobs) for sample in samples]
     if min(x.starts.sum() for x in seen) < 2:
         raise ValueError("fit: too few periods follow an idle time that was seen")
-    counts, step = np.array([len(x.busy) for x in samples]), np.float64(settings.resolution)
+    counts = np.array([len(x.busy) for x in samples])
+    step = np.float64(settings.resolution)
     choices = range(periodic.MOST_HARMONICS + 1) if cycle.harmonics is None else [cycle.harmonics]
     price = np.log(counts).sum()  # of a harmonic's two parameters, in log-likelihood
 
@@ -88,4 +91,5 @@ def estimate_periodic(samples: list[Sample], settings: Settings) -> Estimate:
             return refit(found, best, errors=True)
         tried.add(harmonics := min(hopes, key=lambda k: abs(k - best)))
         if merit(other := refit(found, harmonics, errors=False), harmonics) > merit(found, best):
-            found, best = other, harmonics
+            found = other
+            best = harmonics

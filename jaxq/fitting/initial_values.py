@@ -134,7 +134,8 @@ def constant_service(sample: Sample, rate: Numeric, settings: Settings) -> float
 
     `rate` is that of the arrivals: one number, or one at the start of each period.
     """
-    lengths, step = sample.complete, settings.resolution
+    lengths = sample.complete
+    step = settings.resolution
     alone = lengths[lengths <= lengths.min() * (1 + TIE) + step * (1 + TIE)]
     constant = float(alone.mean())
     if len(alone) < 10 or lengths.min() <= 5 * step or settings.server:
@@ -146,7 +147,8 @@ def constant_service(sample: Sample, rate: Numeric, settings: Settings) -> float
 
 def _mean_service(sample: Sample, rate: float, settings: Settings) -> float:
     """The mean service time that the mean busy period implies; roughly, for a single server."""
-    mean, server = sample.busy.sum() / len(sample.complete), settings.server
+    mean = sample.busy.sum() / len(sample.complete)
+    server = settings.server
     if settings.of_jobs:
         return mean
     size = 1 if server is None or server.batch is None else float(server.batch.mean)
@@ -176,9 +178,11 @@ def _spread(dist: Any) -> np.float64:
 
 def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
     """`rate` is known, or None, or with a period the `Rate` to start from."""
-    step, cycle = settings.resolution, settings.cycle
+    step = settings.resolution
+    cycle = settings.cycle
     if cycle:
-        exposure, harmonics = Exposure.of(sample, cycle, settings.of_jobs), cycle.harmonics or 0
+        exposure = Exposure.of(sample, cycle, settings.of_jobs)
+        harmonics = cycle.harmonics or 0
         rate = cut_to(jax.device_get(rate), harmonics, cycle.size)
         of_jobs = np.float64(settings.of_jobs)
         return PeriodicRate(rate, exposure, np.float64(step), np.int64(harmonics), of_jobs)
@@ -189,8 +193,10 @@ def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
 
 def initial_problems(sample: Sample, arrivals: Arrivals, settings: Settings) -> list[Problem]:
     """One for each initial value of the service time."""
-    step, rate = settings.resolution, arrivals.typical_rate
-    limit, mean = _threshold_limit(sample, step), _mean_service(sample, rate, settings)
+    step = settings.resolution
+    rate = arrivals.typical_rate
+    limit = _threshold_limit(sample, step)
+    mean = _mean_service(sample, rate, settings)
     usual = usual_starts(settings.family, mean, limit, rate, bool((sample.complete == 0).any()))
     narrow = _narrow(settings.family, sample, 0 if settings.of_jobs else rate * mean, step)
     given = [*usual, narrow] if narrow else usual

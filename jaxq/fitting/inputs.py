@@ -97,7 +97,8 @@ def _sample(
     gaps: Any,
 ) -> tuple[Sample, Clock | None]:
     scale = microseconds_in(owner, unit)
-    busy, idle = spans(owner, "busy", busy, scale), spans(owner, "idle", idle, scale)
+    busy = spans(owner, "busy", busy, scale)
+    idle = spans(owner, "idle", idle, scale)
     if settings.of_jobs and np.ndim(busy) == 1 and len(busy) < MIN_PERIODS:
         raise ValueError(
             f"{owner}: {len(busy)} jobs are too few; at least {MIN_PERIODS} are needed"

@@ -14,7 +14,8 @@ from jaxq.fitting.likelihoods.base import each_set, for_each_set, stack
 from jaxq.fitting.random_level import RandomLevel, Stretches, levels_of
 from jaxq.fitting.search import Estimate, estimate
 
-_SIGMAS, _CYCLES = np.array([0, 0.1, 0.2, 0.4, 0.8]), np.array([2, 10, 50, 250.0])
+_SIGMAS = np.array([0, 0.1, 0.2, 0.4, 0.8])
+_CYCLES = np.array([2, 10, 50, 250.0])
 """Where the search may start. A memory counts in busy cycles."""
 _LEAST_GAIN = 2
 """A level that adds less to the log-likelihood, at the Poisson fit, is taken as absent."""
@@ -33,9 +34,13 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
 
     It takes the busy periods' terms from the Poisson program, so the dearer one is not compiled.
     """
-    likelihood, fitted = poisson.likelihood, each_set(decode(poisson)[0])
-    samples, settings = list(likelihood.samples), likelihood.settings._replace(overdispersed=True)
-    problems, levels, length = [], [], Stretches.length_for(samples)
+    likelihood = poisson.likelihood
+    fitted = each_set(decode(poisson)[0])
+    samples = list(likelihood.samples)
+    settings = likelihood.settings._replace(overdispersed=True)
+    problems = []
+    levels = []
+    length = Stretches.length_for(samples)
     for problem, sample, own in zip(each_set(likelihood.problems), samples, fitted):
         rate = own.rate if settings.cycle else None
         base: Any = initial_values.arrivals_of(sample, rate, settings)
@@ -43,7 +48,8 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
         levels.append(RandomLevel(base, Stretches.of(sample, length), 0.0, cycle, own.load))
         problems.append(problem._replace(service=own.service, arrivals=base))
     kind = type(likelihood) if isinstance(likelihood, Small) else Refined
-    placed, stacked = kind(settings, likelihood.coordinates, problems, samples), stack(levels)
+    placed = kind(settings, likelihood.coordinates, problems, samples)
+    stacked = stack(levels)
 
     def terms_at(level: float) -> np.ndarray:
         u = np.zeros(poisson.optimum.u.shape)
@@ -54,7 +60,8 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
         terms = np.stack([terms_at(x) for x in levels_of(np.asarray(sigma))], 1)
         return for_each_set(_on_grid, (), stacked, np.full(len(samples), sigma), terms)
 
-    found, grid = [], np.nan_to_num(np.stack(list(map(grid_row, _SIGMAS)), 1), nan=-np.inf)
+    found = []
+    grid = np.nan_to_num(np.stack(list(map(grid_row, _SIGMAS)), 1), nan=-np.inf)
     for level, totals in zip(levels, grid):
         gains = totals - totals[0, 0]
         row, column = np.unravel_index(gains.argmax(), gains.shape)
@@ -71,7 +78,8 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
 
 def from_periods(poisson: Estimate, levels: list[RandomLevel]) -> Estimate:
     """The search from the Poisson fit and the `levels` of `screen`."""
-    samples, settings = poisson.likelihood.samples, poisson.likelihood.settings
+    samples = poisson.likelihood.samples
+    settings = poisson.likelihood.settings
     services = each_set(decode(poisson)[0].service)
     # A mesh that was too coarse without the level is so with it too.
     kinds = (Fine, Refined) if type(poisson.likelihood) is Fine else ()

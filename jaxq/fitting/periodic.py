@@ -133,10 +133,12 @@ def cut_to(rate: Any, harmonics: int, size: int) -> Rate:
 
 def moved(rate: Any, u: Array) -> Rate:
     """By steps in its cosines, its sines, the logs of its factors but the first, and its level."""
-    own, size = daily(rate), len(daily(rate).cosines)
+    own = daily(rate)
+    size = len(daily(rate).cosines)
     if isinstance(rate, WeeklyRate):
         factors = rate.factors * jnp.exp(jnp.append(0, u[2 * size : -1]))
         rate = replaced(rate, factors=factors / factors.mean())
         own = replaced(own, level=own.level * factors.mean())
-    cosines, sines = own.cosines + u[:size], own.sines + u[size : 2 * size]
+    cosines = own.cosines + u[:size]
+    sines = own.sines + u[size : 2 * size]
     return with_daily(rate, level=own.level * jnp.exp(u[-1]), cosines=cosines, sines=sines)

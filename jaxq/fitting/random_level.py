@@ -48,8 +48,10 @@ class Stretches(NamedTuple):
         idle = idle[idle[:, 1] > idle[:, 0]]
         ends = np.vstack([np.stack([sample.starts, sample.starts + sample.busy], -1), idle])
         row = np.append(np.arange(len(sample.busy)), np.full(len(idle), -1))
-        order, extra = np.argsort(ends.mean(1), kind="stable"), length - len(row)
-        seen, last_known = (row >= 0) & np.isin(ends[:, 0], arrived), np.where(row >= 0, *ends.T)
+        order = np.argsort(ends.mean(1), kind="stable")
+        extra = length - len(row)
+        seen = (row >= 0) & np.isin(ends[:, 0], arrived)
+        last_known = np.where(row >= 0, *ends.T)
         elapsed = (ends[order[1:], 0] - last_known[order[:-1]]).clip(0)
         return Stretches(
             np.pad(ends[order], ((0, extra), (0, 0))),
@@ -108,7 +110,8 @@ class RandomLevel(NamedTuple):
         return self.sigma + u[-3], self.memory * jnp.exp(log_factor)
 
     def log_likelihood(self, u: Array, busy: BusyTerms) -> tuple[Array, Array]:
-        levels, rates = levels_of(self.level(u)[0]), self.in_bins(u)
+        levels = levels_of(self.level(u)[0])
+        rates = self.in_bins(u)
         terms, values = jax.vmap(lambda level: busy(level * rates))(levels)
         starting = jax.nn.softmax(jnp.log(_SHARES * levels) - self.load * levels)
         return self.over_paths(u, terms), jnp.tensordot(starting, values, 1)
@@ -120,7 +123,8 @@ class RandomLevel(NamedTuple):
         ends, row, seen, elapsed = self.stretches
         levels = levels_of(sigma)
         turns, place = jnp.divmod(ends * (len(rates) / self.period), len(rates))
-        bins, running = place.astype(int).clip(0, len(rates) - 1), jnp.append(0, jnp.cumsum(rates))
+        bins = place.astype(int).clip(0, len(rates) - 1)
+        running = jnp.append(0, jnp.cumsum(rates))
         passed = turns * running[-1] + running[bins] + (place - bins) * rates[bins]
         expected = jnp.diff(passed) * (self.period / len(rates)) * levels
         start = jnp.where(seen[:, None], self.base.log_start(rates[bins[:, :1]] * levels), 0)

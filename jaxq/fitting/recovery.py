@@ -53,7 +53,8 @@ class RecoveredService(Model):
         """How far the tail rises or goes below 0, beyond its error, on a grid of 400 times."""
         grid = np.geomspace(1e-3, 200, 400).reshape(-1, *(1,) * len(self.batch_shape))
         sf, error = over_batch(_tail, self, wide=True, t=self.mean * grid)
-        least, most = sf - 4 * error, sf + 4 * error
+        least = sf - 4 * error
+        most = sf + 4 * error
         rise = least - lax.cummin(most, 0)
         return jnp.maximum(jnp.maximum(rise, -most).max(0), 0)
 
@@ -64,7 +65,8 @@ class RecoveredService(Model):
 
 
 def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
-    dist, rate = model.distribution, model.arrival_rate
+    dist = model.distribution
+    rate = model.arrival_rate
     unit = lax.stop_gradient(jnp.log1p(rate * dist._mean()) / rate)
 
     def expand(band: Band) -> bands.Series:

@@ -152,9 +152,11 @@ class Fit:
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """(low, high) for each parameter, symmetric in its logarithm where it must be positive."""
         ranges.known("intervals", "level", level, ranges.OPEN_UNIT)
-        score, found = statistics.NormalDist().inv_cdf((1 + level) / 2), {}
+        score = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        found = {}
         for name, value in self._estimates().items():
-            reach, allowed = score * self.stderr[name], self._basis.ranges.get(name)
+            reach = score * self.stderr[name]
+            allowed = self._basis.ranges.get(name)
             if name == "rate_cv":
                 low, high = np.maximum(value - reach, 0), value + reach
             elif allowed in ("threshold", "real"):

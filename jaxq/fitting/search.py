@@ -78,13 +78,15 @@ def _search(
         table = np.where(np.isnan(values), np.inf, values).reshape(len(samples), -1)
         return table.shape[1] * np.arange(len(samples)) + table.argmin(1)
 
-    u, status = np.zeros((len(problems), len(coordinates.kinds))), np.zeros(len(problems))
+    u = np.zeros((len(problems), len(coordinates.kinds)))
+    status = np.zeros(len(problems))
     if most > 1 and any(problem.spread < 1 for problem in problems):
         # A search from the wrong one of a wide and a narrow initial value is long, and futile.
         likeliest = [[problems[i]] for i in best_of(likelihood(u)[0])]
         return _search(kind, settings, coordinates, likeliest, samples, errors)
 
-    step, held = settings.resolution, np.zeros(u.shape, bool)
+    step = settings.resolution
+    held = np.zeros(u.shape, bool)
     held[:, coordinates.of_service :] = [problem.arrivals.held for problem in problems]
     boxes = np.stack([initial_values.box(coordinates, *x, step) for x in zip(problems, each)], 1)
     if u.size:
@@ -103,9 +105,11 @@ def _search(
 
     at_bound = np.minimum(u - boxes[0], boxes[1] - u) < 1e-7
     converged = (status == Status.CONVERGED) & np.isfinite(values)
-    covariance, gone = np.full((*u.shape, u.shape[1]), np.nan), np.zeros(u.shape, bool)
+    covariance = np.full((*u.shape, u.shape[1]), np.nan)
+    gone = np.zeros(u.shape, bool)
     if isinstance(likelihood, MomentMatching):
-        converged, covariance = values < 1e-13, likelihood.covariance(u)
+        converged = values < 1e-13
+        covariance = likelihood.covariance(u)
     elif errors and u.size:
         covariance, highest, gain = from_likelihood(
             likelihood, u, values, gradients, boxes, at_bound, held
@@ -144,7 +148,8 @@ def estimate(
     kind, *later = kinds or likelihoods.candidates(settings, first, longest)
     found = _search(kind, settings, coordinates, choices, samples, errors)
     while later and (missed := np.flatnonzero(~found.resolved).tolist()):
-        kind, others = later.pop(0), [samples[i] for i in missed]
+        kind = later.pop(0)
+        others = [samples[i] for i in missed]
         # An estimate that has stayed near its initial value is worth going on from.
         near = (np.abs(found.u[missed]) < 1).all() and np.isfinite(found.objective[missed]).all()
         again = [[pick(found.problems, i)] if near else choices[i] for i in missed]
@@ -192,7 +197,8 @@ def estimate_steady(
 def _as_limit(constant: Estimate, family: Any) -> Optimum:
     """The fit of a constant, as a mean and a shape that is too narrow for the data to show."""
     likelihood, found = constant
-    first, step = likelihood.coordinates.of_service, likelihood.settings.resolution
+    first = likelihood.coordinates.of_service
+    step = likelihood.settings.resolution
     mean = found.problems.service._mean() + found.problems.unit * found.u[:, :first].sum(1)
     cv = np.maximum(step / mean / 12, 1e-6)
     service = jax.device_get(family.from_mean_cv(mean, cv))
@@ -202,7 +208,8 @@ def _as_limit(constant: Estimate, family: Any) -> Optimum:
         return np.hstack([np.full((len(x), 2), [of_mean, of_shape], x.dtype), x[:, first:]])
 
     covariance = np.pad(found.covariance[:, first:, first:], ((0, 0), (2, 0), (2, 0)))
-    covariance[:, 0, 0], covariance[:, 1, 1] = 12, 1e12  # the mean lies anywhere within one step
+    covariance[:, 0, 0] = 12
+    covariance[:, 1, 1] = 1e12  # the mean lies anywhere within one step
     return found._replace(
         problems=problems,
         converged=np.zeros_like(found.converged),

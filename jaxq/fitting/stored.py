@@ -41,7 +41,8 @@ _RECORDS = {"periods": Sample, "jobs": Sample, "counts": Counts, "arrivals": Cou
 
 def to_state(fields: dict[str, Any]) -> dict[str, Any]:
     """From the fields of a `Fit`. An optimiser is code, and is not kept."""
-    basis, clock = fields["_basis"], fields["clock"]
+    basis = fields["_basis"]
+    clock = fields["clock"]
     return {
         **{name: fields[name] for name in _OF_THE_FIT.split()},
         **{name: getattr(basis, name) for name in _OF_THE_BASIS.split()},
@@ -67,7 +68,8 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
 
 def _with_later_entries(state: dict[str, Any]) -> dict[str, Any]:
     """An older state lacks some entries, which follow from those that it has."""
-    parameters, stderr = state["parameters"], state["stderr"]
+    parameters = state["parameters"]
+    stderr = state["stderr"]
     # These texts are in stored files and no longer change.
     constant = any(x.startswith("the service time is constant") for x in state["warnings"])
     implied = {

@@ -20,7 +20,9 @@ from jaxq.io.times import DAY, MICRO, SECONDS, Times
 Parsed = tuple[pd.DataFrame, bool, Callable[[pd.DataFrame], Timeline]]
 """The usable rows, whether their times are clock times, and what makes periods of any of them."""
 _FAR_FUTURE = 10 * 365 * DAY
-_FEW_JOBS, _LONG_JOB, _MUCH_TIME = 0.01, 20, 0.15
+_FEW_JOBS = 0.01
+_LONG_JOB = 20
+_MUCH_TIME = 0.15
 
 
 def read_jobs(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
@@ -77,7 +79,8 @@ def _merged(jobs: pd.DataFrame, clock: bool, bridge: float) -> Timeline:
     columns = "start", "end", "local", "running"
     first, last, local, running = (jobs[x].to_numpy()[order] for x in columns)
     begins, finishes = merge_jobs(first, last, bridge)
-    offsets, busy = (local - first)[np.searchsorted(first, begins)], finishes - begins
+    offsets = (local - first)[np.searchsorted(first, begins)]
+    busy = finishes - begins
     quiet = np.stack([(finishes + offsets)[:-1], begins[1:] - finishes[:-1]], -1)
     censored = finishes >= last[running].min() if running.any() else None
     step = rounding_step(np.append(first, last), busy, clock)
@@ -94,7 +97,8 @@ def _merged(jobs: pd.DataFrame, clock: bool, bridge: float) -> Timeline:
 
 def read_states(rows: ParsedTable, roles: dict[str, list[str]], by: list[str]) -> Parsed:
     """`by` names the column of the groups, if there is one."""
-    options, ends = rows.options, None
+    options = rows.options
+    ends = None
     if "time" in roles:
         times, clock = rows.record_times(roles["time"])
     else:

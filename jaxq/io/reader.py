@@ -76,7 +76,8 @@ def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observation
     # Building a group of counts may give up more of its rows, so it comes first.
     built = {name: build(group) for name, group in usable.groupby(names)}
     lost = names[names.index.isin(list(rows.skipped))]
-    lines, found = lost.groupby(lost).groups, {}
+    lines = lost.groupby(lost).groups
+    found = {}
     for name, own in built.items():
         if not _is_empty(own):
             skipped = {x: rows.skipped[x] for x in lines.get(name, ())}
@@ -130,7 +131,8 @@ def _parse(
         parsed = logs.read_states(rows, roles, label) if of_states else logs.read_jobs(rows, roles)
         usable, clock, periods = parsed
         served = {role: " + ".join(names) for role, names in roles.items()}
-        hours, unit = _hours(options, clock), (options.unit or "minutes") if clock else None
+        hours = _hours(options, clock)
+        unit = (options.unit or "minutes") if clock else None
 
         def build(part: pd.DataFrame) -> Observations:
             timeline = periods(part)

@@ -84,7 +84,8 @@ def in_utc(
     zone = named(timezone)
     early = local - _offsets(local, lambda x: x.replace(tzinfo=zone))
     late = local - _offsets(local, lambda x: x.replace(tzinfo=zone, fold=1))
-    found, twice = np.where(late < early, np.nan, early), np.flatnonzero(late > early)
+    found = np.where(late < early, np.nan, early)
+    twice = np.flatnonzero(late > early)
     if after is not None:
         return np.where((late > early) & (early < after), late, found)
     moves = np.diff(local)

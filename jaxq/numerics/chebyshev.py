@@ -110,7 +110,9 @@ class Falling:
     """
 
     def __init__(self, edges: Array, values: Array) -> None:
-        self.edges, low, high = edges, values.min(-1), values.max(-1)
+        self.edges = edges
+        low = values.min(-1)
+        high = values.max(-1)
         plain, logs = (Panels.through(x, edges) for x in (values, log_of_tiny(values.clip(_FLOOR))))
         allowed = jnp.maximum(plain.error, 1e-7 * high * (low < 1e-4 * high))
         self.in_logs = (low > _FLOOR) & (logs.error * high <= allowed)

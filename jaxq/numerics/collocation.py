@@ -54,7 +54,8 @@ class Collocation(NamedTuple):
     def interpolate(self, values: Array, panel: Array, place: Array) -> Array:
         """From a row of values for each panel, with no array of all the terms as in `basis`."""
         weights = 1 / (self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))).prod(-1)
-        total, product = jnp.zeros_like(place), jnp.ones_like(place)
+        total = jnp.zeros_like(place)
+        product = jnp.ones_like(place)
         for k, (node, weight) in enumerate(zip(self.nodes, weights)):
             total = total * (place - node) + weight * values[panel, k] * product
             product *= place - node

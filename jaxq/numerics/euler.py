@@ -11,14 +11,17 @@ from jaxq.core import Numeric
 
 DAMPING = 11.5
 """Aliasing is exp(-2·DAMPING), and rounding grows by exp(DAMPING)."""
-TERMS, SUM_TERMS, KINKED_TERMS = 40, 64, 128
+TERMS = 40
+SUM_TERMS = 64
+KINKED_TERMS = 128
 """For a smooth tail of M/G/∞; a sum of service times, which ripples for longer; and kinks."""
 ARGUMENTS = DAMPING + 1j * np.pi * np.arange(KINKED_TERMS)
 ALIASING = math.exp(-2 * DAMPING)
 REACH = 2.0
 """What a function does past REACH·t is damped, and lies where Euler's averaging removes it best."""
 
-_AVERAGED, _KINKED_WIDTH = 16, 12
+_AVERAGED = 16
+_KINKED_WIDTH = 12
 
 
 class Sum(NamedTuple):

@@ -28,7 +28,9 @@ _SERIES = gauss_to_series(_POINTS)
 _RUNNING = np.append(running_shares(_POINTS), np.ones((_POINTS, 1)), 1)
 """Takes a panel's masses to its integral up to each node, and last to its end. With `row_sums`,
 the rounding of that end would depend on a time's place in the call."""
-_NEAR, _ROUGH_SHARE, _SMOOTH_SHARE = 0.6, 0.1, 3e-3
+_NEAR = 0.6
+_ROUGH_SHARE = 0.1
+_SMOOTH_SHARE = 3e-3
 _EVEN_FROM = 0.2
 _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11
 _EDGES = *_EARLY, 0.2, 0.34, 0.53, 0.75, 1, 1.4, REACH
@@ -69,7 +71,8 @@ class GaussPanels(NamedTuple):
     def _on_whole_panels(self, masses: Any) -> Array:
         if self.projection is None:
             return masses
-        (parts, polynomials, belongs), rows = self.projection, by_panel(masses)
+        parts, polynomials, belongs = self.projection
+        rows = by_panel(masses)
         moments = (polynomials * rows[parts]).sum(-1).T
         to_nodes = lagrange_matrix((1 + _X) / 2)
         if isinstance(parts, slice):  # in the other order, XLA fails to compile this for a GPU
@@ -81,7 +84,8 @@ class GaussPanels(NamedTuple):
         # Far below 1 the result depends smoothly on the place, so Gauss's rule cancels most of the
         # error, but only if the coefficients fall fast, which those of a hidden step do not.
         terms = jnp.abs(by_panel(lax.stop_gradient(masses)) @ _SERIES[:, [-6, -5, -2, -1]])
-        earlier, last = terms[:, :2].sum(-1), terms[:, 2:].sum(-1)
+        earlier = terms[:, :2].sum(-1)
+        last = terms[:, 2:].sum(-1)
         least = jnp.where(self.ends > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
         slowness = last / jnp.maximum(earlier, last + 1e-300)
         return last * jnp.maximum(least, 2 * _ROUGH_SHARE * slowness)
@@ -117,7 +121,8 @@ def _whole(edges: tuple[float, ...], terms: int) -> GaussPanels:
         return np.hstack([rows.real, rows.imag])
 
     nodes, slopes = _place(np, _scales(edges), (1 + _X) / 2)
-    decay, complement = matrix(np.exp(exponents)), matrix(-np.expm1(exponents))
+    decay = matrix(np.exp(exponents))
+    complement = matrix(-np.expm1(exponents))
     return GaussPanels(
         nodes.ravel(), (_W / 2 * slopes).ravel(), np.array(edges[1:]), decay, complement
     )
@@ -127,8 +132,10 @@ def panels(kinks: Array) -> GaussPanels:
     """The fixed panels, split at these multiples of t."""
     if not kinks.size:
         return _whole(_EDGES, TERMS)
-    whole, scales = _whole(_NARROW_EDGES, len(ARGUMENTS)), jnp.asarray(_scales(_NARROW_EDGES))
-    count, kinks = len(whole.ends), kinks.clip(0, REACH)
+    whole = _whole(_NARROW_EDGES, len(ARGUMENTS))
+    scales = jnp.asarray(_scales(_NARROW_EDGES))
+    count = len(whole.ends)
+    kinks = kinks.clip(0, REACH)
     holder = (kinks[:, None] > whole.ends).sum(1)
     low, ratio, width = scales[:, holder]
     even = width > 0
@@ -136,7 +143,8 @@ def panels(kinks: Array) -> GaussPanels:
     shares = jnp.where(even, kinks - low, logged) / (ratio + width)
     places = jnp.sort(holder + shares.clip(0, 1))
     cuts = jnp.sort(jnp.append(np.arange(count + 1.0), places))
-    owner, spans = cuts[:-1].astype(int).clip(max=count - 1), jnp.diff(cuts)[:, None]
+    owner = cuts[:-1].astype(int).clip(max=count - 1)
+    spans = jnp.diff(cuts)[:, None]
     share = (cuts[:-1] - owner)[:, None] + spans * (1 + _X) / 2
     nodes, slopes = _place(jnp, scales[:, owner], share)
     belongs = (np.arange(count)[:, None] == owner).astype(float)

@@ -123,7 +123,8 @@ def over_cells(band: Band, projected: Array) -> Spectra:
 def turning(band: Band, found: Spectra, block: Array) -> Array:
     """Σ weights·(1 - exp(-iωx)) for each row, at a block of frequencies."""
     spectra, level = found
-    k, period = block * TERMS + jnp.arange(TERMS), _CELLS_PER_PERIOD * level
+    k = block * TERMS + jnp.arange(TERMS)
+    period = _CELLS_PER_PERIOD * level
     place = k * (level // band.level) % period
     folded = spectra[..., jnp.minimum(place, period - place)]
     folded = jnp.where(2 * place > period, folded.conj(), folded)

@@ -41,7 +41,8 @@ def log_gauss(edges: Array, points: int = POINTS) -> Rule:
     ratio = jnp.where(low == 0, 1, high) / jnp.where(low == 0, 1, low)
     y, w = between(jnp.zeros_like(low), jnp.log(ratio), points)
     nodes = low[:, None] * jnp.exp(y)
-    plain, from_zero = between(low, high, points), low[:, None] == 0
+    plain = between(low, high, points)
+    from_zero = low[:, None] == 0
     return Rule(*(jnp.where(from_zero, *pair) for pair in zip(plain, (nodes, w * nodes))))
 
 
@@ -74,7 +75,8 @@ def decay(nodes: Array, s: Array) -> tuple[Array, Array]:
     interpolating polynomial against it exactly (Filon's method). A lone node is a point mass.
     """
     points = nodes.shape[-1]
-    direct, complement = jnp.exp(-s * nodes), -jnp.expm1(-s * nodes)
+    direct = jnp.exp(-s * nodes)
+    complement = -jnp.expm1(-s * nodes)
     if points == 1:
         return direct, complement
     x, _ = nodes_and_weights(points)

@@ -29,7 +29,8 @@ def first_crossing(
     lies outside the range of floats, and is not differentiable.
     """
     info = jnp.finfo(start.dtype)
-    smallest, largest = float(info.tiny) * 16, float(info.max) / 64
+    smallest = float(info.tiny) * 16
+    largest = float(info.max) / 64
     tolerance = max(tolerance, 8 * float(info.eps))
 
     def step(state: _Search) -> _Search:

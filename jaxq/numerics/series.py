@@ -76,12 +76,14 @@ def about_the_mean(
 
     `own` has a row of each part's central moments, from the second on. Nothing cancels.
     """
-    used, shares = weights > 0, weights / weights.sum()
+    used = weights > 0
+    shares = weights / weights.sum()
     centre = (shares * offsets).sum()
     gaps = (offsets - centre) / (origin + centre)
     found = []
     for n in range(2, order + 1):
-        terms, endless = gaps**n, jnp.array(False)
+        terms = gaps**n
+        endless = jnp.array(False)
         for k, column in enumerate(() if own is None else own.T[: n - 1], 2):
             moment = column / (origin + centre) ** k
             endless |= (used & jnp.isinf(moment)).any()

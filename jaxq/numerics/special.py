@@ -30,7 +30,9 @@ _TAIL_DENOMINATOR = (
     9.490976487536711e-05, 3.5393743817034457e-06,
 )
 # fmt: on
-_LEAST_STEPS, _MOST_STEPS, _STEPS_AT_ONCE = 40, 328, 8
+_LEAST_STEPS = 40
+_MOST_STEPS = 328
+_STEPS_AT_ONCE = 8
 """Of `gamma_ratios`, from a shape near 0 to the largest that it does not expand."""
 
 
@@ -114,7 +116,8 @@ def normal_tail(z: Array) -> Array:
 
 @normal_tail.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (z,), (move,) = primals, tangents
+    (z,) = primals
+    (move,) = tangents
     density = jnp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
     return normal_tail(z), move * jnp.where(z > 0, -density, density)
 
@@ -141,8 +144,10 @@ def _stirling(x: Array) -> Array:
 def _log_poisson_at(count: Array, mean: Numeric) -> Array:
     """`log_poisson`, by Stirling's series at a count that is raised by 15 if it is small."""
     small = count < 15
-    low, raised = jnp.where(small, count, 0), jnp.where(small, count + 15, count)
-    paired, inverse = low * (low + 16), 1 / (low + 15)
+    low = jnp.where(small, count, 0)
+    raised = jnp.where(small, count + 15, count)
+    paired = low * (low + 16)
+    inverse = 1 / (low + 15)
     rising = math.prod((paired + j * (16 - j) for j in range(1, 8)), start=low + 8) * inverse**15
     scale = jnp.where(small, rising, 1) * lax.rsqrt(2 * math.pi * raised)
     return count * jnp.log(mean / raised) + (raised - mean) + (jnp.log(scale) - _stirling(raised))
@@ -166,7 +171,8 @@ def log_poisson(count: Array, mean: Array) -> Array:
 def _temme(terms: tuple[int, ...]) -> list[list[float]]:
     """His cₖ as series in η. With η²/2 = μ - log(1 + μ), c₀ = 1/μ - 1/η."""
     size = max(count + 2 * k for k, count in enumerate(terms)) + 2
-    mu, inverse = [Fraction(0), Fraction(1)], [Fraction(1)]
+    mu = [Fraction(0), Fraction(1)]
+    inverse = [Fraction(1)]
     for n in range(2, size + 2):
         known = sum((n + 1 - i) * mu[i] * mu[n + 1 - i] for i in range(2, n))
         mu.append((mu[n - 1] - known) / (n + 1))
@@ -180,7 +186,8 @@ def _temme(terms: tuple[int, ...]) -> list[list[float]]:
 
 def _by_asymptote(shape: Array, x: Array, below: Array, expansion: Expansion) -> Array:
     """The ratio of `gamma_ratios` by Temme's uniform expansion, for x near a large shape."""
-    step, sign = (x - shape) / shape, jnp.where(below, -1, 1)
+    step = (x - shape) / shape
+    sign = jnp.where(below, -1, 1)
     remainder = _log_remainder(step)
     if expansion.reach > _NEAR:
         remainder = jnp.where(jnp.abs(step) < _NEAR, remainder, (step - jnp.log1p(step)) / step**2)
@@ -197,8 +204,10 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
 
     Below, that is P(shape, x) by Perron's continued fraction, and above Q(shape, x) by Legendre's.
     """
-    below, large = x < shape + 3, shape > expansion.least_shape
-    top, above = jnp.where(below, x, shape), (~below).astype(x.dtype)
+    below = x < shape + 3
+    large = shape > expansion.least_shape
+    top = jnp.where(below, x, shape)
+    above = (~below).astype(x.dtype)
     base = 1 + jnp.where(below, shape - x, x - shape)
     hardest = jnp.where(shape <= expansion.least_shape, shape, 0).max(initial=0)
     steps = jnp.maximum(12 + 14.5 * jnp.cbrt(lax.stop_gradient(hardest)), _LEAST_STEPS)

@@ -33,7 +33,8 @@ def cos_and_sin(turns: Array) -> tuple[Array, Array]:
     """Of 2π·turns in [0, 2π], by series for the half angle. XLA's are not vectorised."""
     half = np.pi * (turns - 0.5)
     terms = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
-    cosine, sine = polynomial(terms[::2], half**2), half * polynomial(terms[1::2], half**2)
+    cosine = polynomial(terms[::2], half**2)
+    sine = half * polynomial(terms[1::2], half**2)
     return 2 * sine**2 - 1, -2 * sine * cosine
 
 

@@ -90,7 +90,8 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         return value, jnp.concatenate([flat[:0], *each_constraint(x)]).astype(flat.dtype)
 
     sizes = [x.size for x in jax.eval_shape(each_constraint, start)]
-    n, held = len(flat), problem.descent.held(jnp.zeros_like(flat))
+    n = len(flat)
+    held = problem.descent.held(jnp.zeros_like(flat))
 
     def improve(last: _Round) -> _Round:
         def lagrangian(free: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -127,15 +128,20 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
 
     def solve(_: Callable, guess: Array) -> tuple[Array, tuple]:
         # The augmented Lagrangian method; without constraints it ends after one round.
-        zero, count, none = guess[-1], jnp.zeros((), int), guess[n:-1]
-        penalty, error, running = zero + 10, zero + jnp.inf, count + Status.RUNNING
+        zero = guess[-1]
+        count = jnp.zeros((), int)
+        none = guess[n:-1]
+        penalty = zero + 10
+        error = zero + jnp.inf
+        running = count + Status.RUNNING
         first = _Round(guess[:n], zero, none, none, penalty, error, running, count, count)
         end = lax.while_loop(lambda state: state.status == Status.RUNNING, improve, first)
         report = end.status.astype(flat.dtype), end.steps.astype(flat.dtype), end.slack
         return jnp.concatenate([end.free, end.prices, end.value[None]]), report
 
     def optimality(point: Array) -> Array:
-        free, prices = point[:n], point[n:-1]
+        free = point[:n]
+        prices = point[n:-1]
         (value, slack), pull_back = jax.vjp(evaluate, free)
         (gradient,) = pull_back((jnp.ones_like(value), prices))
         # A variable that is held, or between equal bounds, must not make the system singular.

@@ -85,7 +85,8 @@ class Descent:
         return ravel_pytree(named)[0][np.argsort([i for at, _ in self.view[1] for i in at])]
 
     def _update(self, memory: Any, x: Array, value: Array, gradient: Array, value_fn: Any) -> tuple:
-        derivative, at = self._named(gradient), value_fn and (lambda x: value_fn(self._flat(x)))
+        derivative = self._named(gradient)
+        at = value_fn and (lambda x: value_fn(self._flat(x)))
         updates, memory = self._transformation().update(
             derivative, memory, self._named(x), value=value, grad=derivative, value_fn=at
         )
@@ -108,7 +109,8 @@ class Descent:
         return optax.with_extra_args_support(self.optimizer)
 
     def start(self, x: Array, extra: Any = ()) -> State:
-        zero, count = jnp.zeros((), x.dtype), jnp.zeros((), int)
+        zero = jnp.zeros((), x.dtype)
+        count = jnp.zeros((), int)
         memory = self._transformation().init(self._named(x))
         running = count + Status.RUNNING
         return State(
@@ -132,7 +134,8 @@ class Descent:
             updates, memory = self._update(state.memory, here.x, value, gradient, value_fn)
             moved = here._replace(trial=here.x + updates, memory=memory)
             following = select(finite | first, moved, state)
-            accepted, stuck = finite, jnp.array(False)
+            accepted = finite
+            stuck = jnp.array(False)
         failed = ~finite & (first | (self.optimizer is not None))
         ends = [failed, accepted & flat, stuck, state.steps + 1 >= self.max_steps]
         reasons = [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.MAX_STEPS]
@@ -148,7 +151,8 @@ class Descent:
     def _search(
         self, state: State, here: State, finite: Array, flat: Array
     ) -> tuple[State, Array, Array]:
-        before, after = state.gradient @ state.direction, here.gradient @ state.direction
+        before = state.gradient @ state.direction
+        after = here.gradient @ state.direction
         # Near the optimum the values are mostly rounding, and the derivative decides.
         level = here.value <= state.value + 1e-10 * jnp.abs(state.value)
         level &= jnp.abs(after) <= -0.8 * before
@@ -180,7 +184,8 @@ class Descent:
 
 def into_box(free: Array, lower: Array, upper: Array) -> Array:
     """Map the whole line into [lower, upper], so that a bound is met at a finite, smooth point."""
-    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    has_lower = jnp.isfinite(lower)
+    has_upper = jnp.isfinite(upper)
     low, high = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
     away = free**2 / (jnp.sqrt(1 + free**2) + 1)
     fraction = jnp.sin(free / 2) ** 2
@@ -190,7 +195,8 @@ def into_box(free: Array, lower: Array, upper: Array) -> Array:
 
 def out_of_box(x: Array, lower: Array, upper: Array) -> Array:
     """The inverse of `into_box`. A point on or past a bound moves inside, where it is not flat."""
-    has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+    has_lower = jnp.isfinite(lower)
+    has_upper = jnp.isfinite(upper)
     away = jnp.where(has_lower, x - lower, upper - x)
     away = jnp.where(away <= 0, 1e-3, away)
     fraction = jnp.where(upper > lower, (x - lower) / (upper - lower), 0.5)

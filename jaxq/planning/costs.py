@@ -168,8 +168,11 @@ def reserve_cost(
     )
     servers = ranges.argument("reserve_cost", "servers", servers, ranges.NONNEGATIVE)
     duration = ranges.argument("reserve_cost", "duration", duration, ranges.NONNEGATIVE)
-    rate, load, left = queue.arrival_rate, queue.load, queue.busy_period().stop_loss(duration)
-    above, cv = occupancy.at_load("excess", load, rate, servers), _spread(queue, prices.risk)
+    rate = queue.arrival_rate
+    load = queue.load
+    left = queue.busy_period().stop_loss(duration)
+    above = occupancy.at_load("excess", load, rate, servers)
+    cv = _spread(queue, prices.risk)
     return _cost_of_policy(prices, rate, load, cv, servers, duration, above, left)
 
 
@@ -258,7 +261,9 @@ def optimize_reserve(
         risk=risk,
     )
     ranges.checked("optimize_reserve", "holding", holding, ranges.POSITIVE)
-    load, rate, busy = queue.load, queue.arrival_rate, queue.busy_period()
+    load = queue.load
+    rate = queue.arrival_rate
+    busy = queue.busy_period()
     commits, covered, uncovered = _best_cover(prices)
     duration, finite = _if_it_commits(commits, busy.quantile(covered))
     cycles, held, over = _shares(rate, load, finite, busy.stop_loss(finite))
@@ -274,7 +279,8 @@ def optimize_reserve(
 def _gain_margin(size: Array, load: Array, ratio: Array, _: None) -> Array:
     """Above 0 where more than `size` - 1 servers no longer pay. It goes on below 0 servers."""
     # A difference of fourth order is right to 1e-10, and compiles in half a derivative's time.
-    servers, step = jnp.maximum(size - 1, 0), 0.01 * jnp.sqrt(jnp.maximum(size, 1))
+    servers = jnp.maximum(size - 1, 0)
+    step = 0.01 * jnp.sqrt(jnp.maximum(size, 1))
     near = servers + step * np.arange(-2, 3).reshape(-1, *[1] * size.ndim)
     logs = jnp.log(poisson.excess(load, near))
     fall = (8 * (logs[1] - logs[3]) - (logs[0] - logs[4])) / (12 * step)
@@ -288,7 +294,8 @@ def _smooth_optimum(load: Array, ratio: Array) -> Array:
 
 def _by_descent(optimizer: Any, load: Array, ratio: Array, whole: Array) -> tuple[Array, Array]:
     """It has converged if it ends beside the best whole number."""
-    unit, start = jnp.sqrt(load + 1), jnp.maximum(whole, 0.1)
+    unit = jnp.sqrt(load + 1)
+    start = jnp.maximum(whole, 0.1)
     found = minimize(
         _relaxed_cost,
         jnp.zeros_like(load),
@@ -297,7 +304,8 @@ def _by_descent(optimizer: Any, load: Array, ratio: Array, whole: Array) -> tupl
         batch_ndim=load.ndim,
         optimizer=optimizer,
     )
-    failed, fractional = jnp.maximum(found.status, Status.MAX_STEPS), start + unit * found.x
+    failed = jnp.maximum(found.status, Status.MAX_STEPS)
+    fractional = start + unit * found.x
     return fractional, jnp.where(jnp.abs(fractional - whole) <= 2, Status.CONVERGED, failed)
 
 

@@ -43,7 +43,9 @@ class Exchanges(NamedTuple):
 
     def best(self, claims: Claims, servers: Array, left: Array) -> Array:
         """From `servers` that no exchange at fractional prices improves, with `left` to spend."""
-        pools, costs, gains = [], [], []
+        pools = []
+        costs = []
+        gains = []
         prices = claims.prices
         most = max(self.counts)
         for sign, steps in ((1, np.arange(most)), (-1, -1 - np.arange(most))):
@@ -62,7 +64,8 @@ class Exchanges(NamedTuple):
             pools.append(place[kept] // most)
             costs.append(sign * np.array(self.prices)[kept[0]])
             gains.append(gain[kept])
-        cost, spent = jnp.asarray(np.concatenate(costs)), jnp.arange(-self.reach, self.reach + 1)
+        cost = jnp.asarray(np.concatenate(costs))
+        spent = jnp.arange(-self.reach, self.reach + 1)
 
         def consider(best: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             reachable = jnp.abs(spent - item[0]) <= self.reach

@@ -234,7 +234,8 @@ def hold_out(
     if not rows:
         raise ValueError(f"holdout: {unplanned[0]}")
     foretold, watched, *columns = np.array(rows, float).T
-    ours, rule = Outcome(*columns[:3]), Outcome(*columns[3:])
+    ours = Outcome(*columns[:3])
+    rule = Outcome(*columns[3:])
     return Holdout(
         tuple(labels), target, foretold, ours, rule, watched, tuple(unplanned), tuple(doubts)
     )

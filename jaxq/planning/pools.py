@@ -67,14 +67,16 @@ def _cheapest(load: Array, rate: Array, *terms: Array, names: tuple[str, ...]) -
         costs = cost(grid)
         found = jnp.take_along_axis(grid, costs.argmin(0)[None], 0)[0]
         best = jnp.where(costs.min(0) < lowest, found, best)
-        moves, slack = jnp.diff(costs, axis=0), 1e-14 * costs[1:]
+        moves = jnp.diff(costs, axis=0)
+        slack = 1e-14 * costs[1:]
         first = jnp.where(moves > slack, grid[:-1], grid[-1]).min(0)
         last = jnp.where(moves < -slack, grid[1:], grid[0]).max(0)
         minima = jnp.stack([first, last])[:, None]
         low = jnp.where(grid < minima, grid, grid[0]).max(1)
         high = jnp.where(grid > minima, grid, grid[-1]).min(1)
         finer = jnp.round(jnp.linspace(low, high, _GRID)).reshape(grid.shape)
-        lowest, is_open = jnp.minimum(costs.min(0), lowest), high - low >= _GRID
+        lowest = jnp.minimum(costs.min(0), lowest)
+        is_open = high - low >= _GRID
         return jnp.sort(finer, 0), best, lowest, is_whole, ~is_open.any()
 
     # No more servers can pay than those that cost as much as all the overflow and starts.
@@ -95,7 +97,8 @@ def _cheapest_of(names: tuple[str, ...]) -> Callable:
 
 def _cheapest_with_batches(queue: MGInf, table: compound.Table, *terms: Array) -> Checked:
     server, overflow, start, longest = (x[:, None] for x in terms)
-    sizes, rates = jnp.arange(len(table.excess)), queue.arrival_rate * jnp.exp(table.starts)
+    sizes = jnp.arange(len(table.excess))
+    rates = queue.arrival_rate * jnp.exp(table.starts)
     costs = server * sizes + overflow * jnp.exp(table.excess) + start * rates
     short = jnp.exp(table.overflow) <= longest * rates * (1 + 1e-13)
     allowed = short & (sizes + 3 < table.trusted)

@@ -95,7 +95,8 @@ class Computed(Solvable, FromTails):
             found, is_unchecked = _checked(kernels.for_quantiles(route, None), self, name, **point)
             x = found
         else:
-            (dist, unit), table = self._in_own_units(), auto.VALUE_TABLE
+            dist, unit = self._in_own_units()
+            table = auto.VALUE_TABLE
             found, is_unchecked = _checked(kernels.for_quantiles(route, table), dist, name, **point)
             with own_rules():
                 x = found = found * unit
@@ -107,7 +108,8 @@ class Computed(Solvable, FromTails):
         # The costly kernel is compiled for few orders, and serves several statistics.
         needed = order or moment_summary.ORDERS[name]
         needed += needed == 3
-        central, leaves = not order and needed > 1, jax.tree.leaves(self)
+        central = not order and needed > 1
+        leaves = jax.tree.leaves(self)
         lone = not any(getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in leaves)
         if lone and needed == (order or needed):
             wide = self._has_wide_moments(needed)
@@ -223,10 +225,12 @@ def _warn(dist: Computed, errors: Array, method: Choice, of_stop_loss: bool = Fa
     is_known = isinstance(method, Auto | None) and runs_now((dist, errors))
     if not (is_known and (rule := auto.warning(dist))):
         return
-    (limit, cause), found = rule, np.asarray(errors)
+    limit, cause = rule
+    found = np.asarray(errors)
     effect = "a probability may be off by {:.2g}; see error_estimate"
     if of_stop_loss:
-        limit, effect = auto.STOP_LOSS_WARNING, "stop_loss may be off by {:.2g} of the mean"
+        limit = auto.STOP_LOSS_WARNING
+        effect = "stop_loss may be off by {:.2g} of the mean"
         with np.errstate(invalid="ignore"):  # an infinite mean has no error
             found = found / np.asarray(dist.mean)
     if (error := np.nan_to_num(found).max(initial=0)) > limit:
@@ -248,7 +252,8 @@ def in_service_units(queue: Any) -> tuple[Any, Numeric]:
     """
     if not isinstance(queue.service, ScaleFamily):
         return queue, 1.0
-    rate, mean = queue.arrival_rate, queue.service.mean
+    rate = queue.arrival_rate
+    mean = queue.service.mean
     stays = ranges.is_traced((rate, mean)) or home((rate, mean))
     if stays or np.size(rate) + np.size(mean) >= moment_summary.LARGE:
         load = _load(rate, mean)

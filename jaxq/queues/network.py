@@ -51,7 +51,8 @@ class _Routed(Model):
         )
 
     def _requirements(self) -> list[Requirement]:
-        exits, slack = 1 - self.routing.sum(-1), self._slack()
+        exits = 1 - self.routing.sum(-1)
+        slack = self._slack()
         leaves = can_leave(self.routing > 0, exits > 64 * jnp.finfo(exits.dtype).eps)
         return [
             Requirement(self.arrival_rates.sum(-1) > 0, "arrival_rates must not all be 0"),
@@ -108,7 +109,8 @@ class Sojourn(_Routed, EventDriven):
         endless = jnp.isinf(logs) & self._visited()[:, None]
         logs = jnp.where(jnp.isinf(logs), -jnp.inf, logs)
         log_unit = lax.stop_gradient(jnp.where(self._visited()[:, None], logs / k, 0).max().clip(0))
-        own, inverse = jnp.exp(logs - k * log_unit).T, jnp.linalg.inv(self._through())
+        own = jnp.exp(logs - k * log_unit).T
+        inverse = jnp.linalg.inv(self._through())
 
         def next_order(onward: Array, _: None) -> tuple[Array, Array]:
             # onward[j]: coefficient of the stay after each node, j orders below the one sought.
@@ -123,10 +125,12 @@ class Sojourn(_Routed, EventDriven):
     def _central_moments(self, order: int) -> Array:
         """The stay from each node is taken about its own mean, so a narrow one does not cancel."""
         means, central = stacked(self.services, lambda x: (x._mean(), x._central_moments(order)))
-        means, inverse = means / self._mean(), jnp.linalg.inv(self._through())
+        means = means / self._mean()
+        inverse = jnp.linalg.inv(self._through())
         scales = means[:, None] ** orders(order, means)[1:]
         central = jnp.where(jnp.isinf(central), 0, central) * scales
-        own, left = [1, 0, *central.T], inverse @ means
+        own = [1, 0, *central.T]
+        left = inverse @ means
         routes = jnp.column_stack([self.routing, self._exits()])
         gaps = jnp.append(left, 0) - (left - means)[:, None]
         stay: list[Any] = [jnp.ones(len(means) + 1, means.dtype), 0]

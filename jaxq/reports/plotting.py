@@ -76,9 +76,11 @@ def plot(law: Distribution, unit: str | None = None) -> Any:
         raise ValueError(
             "plot: the distribution's 99% quantile is not finite, so there is no scale to draw"
         )
-    stems, label = None, f"t ({unit})" if unit else "t"
+    stems = None
+    label = f"t ({unit})" if unit else "t"
     for number, index in enumerate(np.ndindex(dist.batch_shape)):
-        one, style = dist[index], {"color": f"C{number}", "label": str(list(index))}
+        one = dist[index]
+        style = {"color": f"C{number}", "label": str(list(index))}
         places, masses = _atoms(one, end)
         jumps = np.append(places, places * (1 - 1e-9))[: _POINTS // 2]
         grid = np.sort(np.append(np.linspace(0, end, _POINTS + 1 - len(jumps))[1:], jumps))
@@ -117,7 +119,8 @@ def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
 
 
 def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
-    error, period = basis_of(fit).rate_stderr, float(fit.arrivals.period)
+    error = basis_of(fit).rate_stderr
+    period = float(fit.arrivals.period)
     t = period * (np.arange(len(error)) + 0.5) / len(error)
     rate = np.asarray(fit.arrivals.rate(t))
     factor = np.exp(np.minimum(1.96 * error / (rate + 1e-300), 50))
@@ -207,7 +210,8 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     ended = np.flatnonzero(survival < before)
     shown = ended[np.unique(len(ended) - np.geomspace(1, len(ended), 600).round().astype(int))]
     # Past the longest period, the fitted tail is carried on at its last rate of decay.
-    hazards, longer = -np.log(fitted.clip(1e-300)), np.append(grid, 5 * grid[-1])
+    hazards = -np.log(fitted.clip(1e-300))
+    longer = np.append(grid, 5 * grid[-1])
     last = hazards[-1] + 40 * (hazards[-1] - np.interp(0.9 * grid[-1], grid, hazards))
     expected = np.interp(-np.log((before + survival)[shown] / 2), np.append(hazards, last), longer)
     quantiles.plot(expected, times[shown], ".", markersize=4)
@@ -288,7 +292,8 @@ def plot_reading(data: Observations) -> Any:
         return _plot_counts(data, data.times, data.counts, label)
     if data.starts is None or reading is None:
         raise ValueError("a list of lengths has no times to draw")
-    placed, ends = functools.partial(on_the_clock, data), data.starts + data.busy
+    placed = functools.partial(on_the_clock, data)
+    ends = data.starts + data.busy
     counts = dict.fromkeys([len(ends), min(len(ends), _PERIODS_UP_CLOSE)])
     figure, panels = _figure(len(counts), stacked=True)
     for axes, count in zip(panels, counts):

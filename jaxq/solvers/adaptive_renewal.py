@@ -125,7 +125,8 @@ def _decay_rate(x: Array, mass: Array, target: Array) -> Array:
     def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         theta = state[0]
         growth = jnp.expm1(jnp.minimum(theta * x, 700))
-        value, derivative = mass @ growth, (mass * x) @ (growth + 1) * theta
+        value = mass @ growth
+        derivative = (mass * x) @ (growth + 1) * theta
         step = jnp.log(value / target) * value / derivative
         return theta * jnp.exp(-step), step
 
@@ -140,7 +141,8 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     coarse = Band(band.top, jnp.ones_like(band.level))
     rule = quadrature.log_gauss(queue.edges(coarse, 0), integrals.points(queue.dist) // 2)
     nodes, weights = (x.ravel() for x in rule)
-    x, mass = nodes / band.top, queue.rate * weights * queue.at(nodes).alone
+    x = nodes / band.top
+    mass = queue.rate * weights * queue.at(nodes).alone
     mass = jnp.where(mass > _NEGLIGIBLE, mass, 0)
     root = _decay_rate(*lax.stop_gradient((x, mass, end.empty)))
     growth = jnp.expm1(jnp.minimum(root * x, 700))
@@ -187,7 +189,8 @@ class _Rest(NamedTuple):
 def _in_windows(function: Callable[[Array], Any], edges: Array) -> Any:
     """A sum over panels, a few at a time, without the empty ones at either end."""
     first, last = (edges <= edges[0]).sum() - 1, (edges < edges[-1]).sum()
-    padded, function = jnp.pad(edges, (0, _WINDOW), "edge"), jax.jit(function)
+    padded = jnp.pad(edges, (0, _WINDOW), "edge")
+    function = jax.jit(function)
 
     def add(turn: Array, total: Any) -> Any:
         window = lax.dynamic_slice(padded, (first + turn * _WINDOW,), (_WINDOW + 1,))
@@ -198,7 +201,8 @@ def _in_windows(function: Callable[[Array], Any], edges: Array) -> Any:
 
 
 def _expand(queue: _Queue, band: Band) -> bands.Series:
-    rate, length = queue.rate, band.top
+    rate = queue.rate
+    length = band.top
     head_length = band.reach / fourier.CELLS
     marks = queue.at(jnp.stack([0 * length, head_length, length, band.reach]))
     start, head, top, end = (_State(*(x[i] for x in marks)) for i in range(4))
@@ -219,14 +223,16 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
         return fourier.project(band, block, Rule(nodes, rows)), rows.sum((1, 2))
 
     def project(block: Array) -> tuple[Array, Array]:
-        one, edges = functools.partial(on_panels, block), queue.edges(band, block)
+        one = functools.partial(on_panels, block)
+        edges = queue.edges(band, block)
         return _in_windows(one, edges) if queue.is_jagged else one(edges)
 
     # Past the longest service both rows are 0.
     longest = lax.stop_gradient(queue.dist._support()[1]) / band.reach
     blocks = jnp.minimum(jnp.floor(longest * band.level) + 1, band.level).astype(int)
     projected, totals = fourier.by_block(blocks, fourier.MAX_LEVEL, project)
-    totals, spectra = totals.sum(0), fourier.over_cells(band, projected)
+    totals = totals.sum(0)
+    spectra = fourier.over_cells(band, projected)
     # At high load every transform is tiny. Scaling them keeps the quotients' derivatives in range.
     scale = lax.stop_gradient(end.empty + jnp.abs(totals).sum())
     whole = queue.fall(cut, end) / (rate * length) * jnp.expm1(-end.log_empty - cut.log_empty)
@@ -257,7 +263,8 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
 def _invert(queue: _Queue, t: Array, least_level: int) -> _Rest:
     kinked = queue.is_kinked
     tolerances = (1e-8, None, None, None) if kinked else (2e-9, 3e-8, None, None)
-    expand, unit = functools.partial(_expand, queue), queue.mean
+    expand = functools.partial(_expand, queue)
+    unit = queue.mean
     # Each round integrates over every kink anew, so the short series are not worth trying.
     first_level = 4 if queue.is_jagged else 2 if kinked else least_level
     most = _JAGGED_GAIN if queue.is_jagged else np.inf
@@ -271,7 +278,8 @@ def _invert(queue: _Queue, t: Array, least_level: int) -> _Rest:
         first_level=first_level,
         most_gain=most,
     )
-    (sf, pdf, stop_loss, cdf), top = found.values, found.top
+    sf, pdf, stop_loss, cdf = found.values
+    top = found.top
     left = queue.rate * found.constants[-1]
     beyond = jnp.expm1(left) * jnp.exp(queue.rate * queue.mean - left) / queue.rate
     stop_loss = top * stop_loss * jnp.exp(found.exponent) + beyond
@@ -281,7 +289,8 @@ def _invert(queue: _Queue, t: Array, least_level: int) -> _Rest:
 
 def _convolve(queue: _Queue, kernel: Callable[[Array, _State], Array], t: Array) -> Array:
     """kernel * (1 - G)p and kernel * Gp at one time, folded about t/2."""
-    dist, half = queue.dist, t / 2
+    dist = queue.dist
+    half = t / 2
     fixed = queue.ladder(half), half * jnp.array([0.52, 0.77]), t - dist._landmarks()
     mirrored = jnp.clip(t - dist._breakpoints(), 0, half)
     edges = jnp.append(integrals.edges(dist, 0, half, *fixed), mirrored)
@@ -315,7 +324,8 @@ class _Direct(NamedTuple):
 def _cycle_terms(queue: _Queue, t: Array, inside: Array, at: _State, tilted: Array) -> _Direct:
     rate = queue.rate
     conv = _for_each(lambda t: _convolve(queue, lambda x, _: rate * jnp.exp(-rate * x), t), inside)
-    sf, cdf = jnp.exp(-rate * t) + conv[:, 0], conv[:, 1]
+    sf = jnp.exp(-rate * t) + conv[:, 0]
+    cdf = conv[:, 1]
     pdf = rate * jnp.where(tilted, sf - at.alone, at.done - cdf)
     # A cycle ends with an arrival after the first customer has left. Since 0, at best nobody else
     # has come, and at least nobody has stayed.
@@ -329,7 +339,8 @@ def _busy_terms(queue: _Queue, t: Array, inside: Array, at: _State, tilted: Arra
     if queue.second_term_is_direct:
         second = functools.partial(_convolve, queue, lambda _, at: rate * at.alone)
         conv, derivative = _for_each(lambda t: jax.jvp(second, (t,), (t,)), inside)
-        sf, cdf = sf + conv[:, 0], cdf + conv[:, 1]
+        sf = sf + conv[:, 0]
+        cdf = cdf + conv[:, 1]
         pdf += jnp.where(tilted, -derivative[:, 0], derivative[:, 1]) / inside
     log_most = log_add_exp(log_first, jnp.log(rate) + 2 * safe_log(at.cdf) + at.log_empty)
     return _Direct(sf, cdf, pdf, at.done, log_first, log_most)
@@ -377,12 +388,15 @@ def _logpdf_at_high_load(
 
 
 def _answer(queue: _Queue, t: Array, least_level: int, scaled_from_load: float) -> Answer:
-    rate, cycle = queue.rate, queue.cycle
+    rate = queue.rate
+    cycle = queue.cycle
     mean, load = lax.stop_gradient((queue.mean, rate * queue.mean))
     last = jnp.minimum(mean * jnp.exp(load + _LOG_LATEST), 1e280)
-    inside, late = _between(t, _EARLIEST * mean, last), t >= last
+    inside = _between(t, _EARLIEST * mean, last)
+    late = t >= last
     rest = _invert(queue, inside, least_level)
-    at, tilted = queue.at(t), rest.tilted > 0
+    at = queue.at(t)
+    tilted = rest.tilted > 0
     direct = (_cycle_terms if cycle else _busy_terms)(queue, t, inside, at, tilted)
     sf_guess, pdf_guess, stop_loss_guess = _asymptotes(queue, t, at, rest)
 

@@ -42,7 +42,8 @@ def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
         tilts = quadrature.geometric(state[0], state[1], _CANDIDATES - 1)
         bounds = jnp.log(-real(-tilts / top).real / tilts) - tilts / 2
         best = jnp.argmin(jnp.where(jnp.isfinite(bounds), bounds, jnp.inf))
-        below, above = jnp.maximum(best - 1, 0), jnp.minimum(best + 1, _CANDIDATES - 1)
+        below = jnp.maximum(best - 1, 0)
+        above = jnp.minimum(best + 1, _CANDIDATES - 1)
         return tilts[below], tilts[above], tilts[best]
 
     start = tuple(jnp.asarray([0.5, 1e7, 0.0]))
@@ -51,7 +52,8 @@ def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
 
 
 def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> bands.Series:
-    top, transform = band.top, problem.in_band(band)
+    top = band.top
+    transform = problem.in_band(band)
     tilt = best_tilt(lambda s: lax.stop_gradient(transform.real(s)), top)
     shift = fourier.clear_of_zero(fourier.DAMPING - tilt)
     on_line = transform.on_line(shift)
@@ -59,7 +61,8 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
         cut_mean = transform.real(-_ALMOST_ZERO / top[None]).real[0] / -_ALMOST_ZERO
     else:
         cut_mean = transform.mean / top
-    places, masses = jnp.minimum(atoms[0], band.reach) / top, atoms[1]
+    places = jnp.minimum(atoms[0], band.reach) / top
+    masses = atoms[1]
 
     def coefficients(block: Array) -> Array:
         z = band.arguments(shift, block)
@@ -80,18 +83,22 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSum:
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
-        dist, unit = problem.dist, lax.stop_gradient(problem.time_unit())
-        mean, (places, masses) = dist._mean(), dist._atoms()
+        dist = problem.dist
+        unit = lax.stop_gradient(problem.time_unit())
+        mean = dist._mean()
+        places, masses = dist._atoms()
         inside = jnp.where(t > 1e-40 * unit, jnp.minimum(t, 1e306), 1e-40 * unit)
         tolerances = (4e-9, None, 1e-7) if dist._breakpoints().size else (4e-9, 1e-7, None)
         expand = functools.partial(_expand, problem, (places, masses))
         found = bands.invert(inside, unit, expand, tolerances, MAX_LEVEL, constants=1)
         rest, errors, exponent, top, (cut_mean,) = found
-        growth, (sf, pdf) = jnp.exp(exponent), problem.first_term(t)
+        growth = jnp.exp(exponent)
+        sf, pdf = problem.first_term(t)
         # An atom is a sum of times, so t has reached it if it has but for rounding.
         sf += (places > t[:, None] * (1 + 1e-14)) @ masses
         sf_guess, log_guess = problem.asymptotes(t)
-        error, pdf_error = errors[0] * growth, errors[1] / top
+        error = errors[0] * growth
+        pdf_error = errors[1] / top
         sf = nearest_within(sf_guess, sf + rest[0] * growth, error, error).clip(0)
         sf = jnp.where(error > 0.3, jnp.nan, sf)
 
@@ -104,7 +111,8 @@ class AdaptiveSum:
         settled = 2 * safe_log(sf) - safe_log(stop_loss)
         plausible = (settled < safe_log(pdf_error) + exponent) & (t > unit)
         log_guess = jnp.where(plausible & (settled > log_guess), settled, log_guess)
-        pdf, guess = grown(pdf, -exponent) + rest[1] / top, grown(1.0, log_guess - exponent)
+        pdf = grown(pdf, -exponent) + rest[1] / top
+        guess = grown(1.0, log_guess - exponent)
         pdf = nearest_within(guess, pdf, pdf_error, t * pdf_error * growth)
         logpdf = jnp.where((pdf <= 1e-290) | (t == 0), log_guess, safe_log(pdf) + exponent)
 

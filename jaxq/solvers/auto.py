@@ -90,8 +90,11 @@ class Route(NamedTuple):
 
 
 CONSTANT, ATOMIC, KINKED, COMPUTED, SMOOTH = Service
-ANY, ALL = Service.ANY, math.inf
-_FIXED, _HEAVY, _ADAPTIVE = FixedNodeRenewal(), HeavyTraffic(least_load=15), AdaptiveRenewal()
+ANY = Service.ANY
+ALL = math.inf
+_FIXED = FixedNodeRenewal()
+_HEAVY = HeavyTraffic(least_load=15)
+_ADAPTIVE = AdaptiveRenewal()
 _LONGER = AdaptiveRenewal(least_level=2)  # the shortest series misses most of what fixed nodes do
 _MESHES = tuple(FixedMesh(x, Tolerance(1e-6, 1e-18)) for x in (12, 28))
 _MIXED_MESHES = tuple(FixedMesh(x, Tolerance(1e-6, 1e-7)) for x in (12, 28))
@@ -150,9 +153,11 @@ ARRIVAL_BANDS = 48, 192
 
 On an accelerator each try would cost as many launches as the whole recursion.
 """
-BAND_SAVING, BAND_TOLERANCE = 4, 1e-10
+BAND_SAVING = 4
+BAND_TOLERANCE = 1e-10
 
-SUM_WARNING, VOLTERRA_WARNING = 2e-3, 1e-4
+SUM_WARNING = 2e-3
+VOLTERRA_WARNING = 1e-4
 """The errors in a probability above which a plain call warns."""
 STOP_LOSS_WARNING = 3e-6
 """That in a stop-loss value of a sum of services, over the mean."""
@@ -227,7 +232,8 @@ def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
 def _is_known_to_be_light(dist: Any) -> bool:
     if not isinstance(dist.service, ScaleFamily | Uniform | Shifted | Empirical):
         return False  # its mean may be costly
-    rate, service = dist.arrival_rate, dist.service
+    rate = dist.arrival_rate
+    service = dist.service
     if ranges.is_traced(dist):
         rate, service = jax.lax.stop_gradient((rate, service))
     if not runs_now((rate, service)):
@@ -247,12 +253,14 @@ def tolerance(solver: Solver) -> Tolerance:
 
 def meets_tolerance(solver: Solver, answer: Answer, name: str) -> Array:
     """Whether each value of that name does. The cdf needs the tail too, as they share an error."""
-    limit, own = tolerance(solver), name.removeprefix("log")
+    limit = tolerance(solver)
+    own = name.removeprefix("log")
     if own != name:  # a logarithm needs its relative digits
         limit = Tolerance(limit.relative)
     if own == "cdf" and isinstance(solver, FixedMesh):  # it is only 1 less the tail
         own = "sf"
-    value, error = getattr(answer.values, own), getattr(answer.errors, own)
+    value = getattr(answer.values, own)
+    error = getattr(answer.errors, own)
     met = error <= limit.allowed(own, value, answer.unit, answer.irreducible)
     met = (error == 0) & (value >= 0) | met & (value + limit.absolute > SMALLEST)
     return met & meets_tolerance(solver, answer, "sf") if own == "cdf" else met

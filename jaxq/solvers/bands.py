@@ -25,7 +25,8 @@ from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import hidden_ripple
 from jaxq.numerics.fourier import Band, grown
 
-_CPU_TILE, _WIDE_TILE = 128, 8192
+_CPU_TILE = 128
+_WIDE_TILE = 8192
 """How many times of one band are read off its series at once."""
 _SEEN_WAVES = 24
 """The most waves up to the top that a series of level 1 would notice."""
@@ -64,7 +65,8 @@ def _read(
 ) -> tuple[Inverted, Array]:
     """The results at times in the band, and each one's error over its tolerance, if it misses."""
     values, truncation, rounding = fourier.synthesise(band, spectrum, t)
-    exponent, rounding = series.shift * t / band.top, rounding + series.noise
+    exponent = series.shift * t / band.top
+    rounding = rounding + series.noise
     if series.renewals:
         spacing, square_cv = series.renewals
         size = hidden_ripple(spacing * band.top / t, square_cv) * jnp.abs(values[1]) * spacing / 2
@@ -95,7 +97,8 @@ def invert(
 
     Twice the terms divide an error by about `most_gain` at best, so a level may be skipped.
     """
-    count, tile = len(t), min(_CPU_TILE if on_cpu() else _WIDE_TILE, len(t))
+    count = len(t)
+    tile = min(_CPU_TILE if on_cpu() else _WIDE_TILE, len(t))
     unit = lax.stop_gradient(unit) * _OFFSET
     order = jnp.argsort(t)
     t = jnp.pad(t[order], (0, tile), mode="edge")

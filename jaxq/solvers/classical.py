@@ -173,13 +173,17 @@ class Classical:
     method: Euler | DeHoog
 
     def solve(self, problem: Problem, t: Array) -> Answer:
-        method, inside, lst = self.method, jnp.where(t > 0, t, 1), jax.jit(problem.dist._lst)
-        terms, atom = -(-3 * method.terms // 4), problem.mass_at_zero()
+        method = self.method
+        inside = jnp.where(t > 0, t, 1)
+        lst = jax.jit(problem.dist._lst)
+        terms = -(-3 * method.terms // 4)
+        atom = problem.mass_at_zero()
         coarser = dataclasses.replace(method, terms=terms, damping=0.9 * method.damping)
         sf, other = (x._invert(lambda s: (1 - lst(s)) / s, inside) for x in (method, coarser))
         logpdf = safe_log(method._invert(lambda s: lst(s) - atom, inside))
         logpdf = jnp.where(t > 0, logpdf, problem.early_logpdf(0 * t))
-        error, sf = (t > 0) * jnp.abs(sf - other), jnp.where(t > 0, sf, 1 - atom)
+        error = (t > 0) * jnp.abs(sf - other)
+        sf = jnp.where(t > 0, sf, 1 - atom)
         name = Method.EULER if isinstance(method, Euler) else Method.DE_HOOG
         return Answer.of(name, 1 - sf, sf, logpdf, jnp.nan * sf, error)
 

@@ -27,7 +27,8 @@ class OneService:
     otherwise: Solver
 
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
-        at, found = evaluate(problem.services[0], t), self.otherwise.solve(problem, t)
+        at = evaluate(problem.services[0], t)
+        found = self.otherwise.solve(problem, t)
         own = Answer.of(Method.CLOSED_FORM, at.cdf, at.sf, at.logpdf, at.stop_loss, 0 * t, 0.0)
         alone = problem.capacity == 1
         return Answer(*jax.tree.map(lambda x, y: jnp.where(alone, x, y), own[:3], found[:3]))

@@ -66,7 +66,8 @@ def _by_poles(load: Array, x: Array) -> Array:
     def log_ratio(y: Array) -> tuple[Array, Array]:
         """log((exp(y) - 1)/y) and its derivative."""
         size = jnp.where(y > 0, y, -y)
-        first, second = exp_remainder(-size, 1), exp_remainder(-size, 2)
+        first = exp_remainder(-size, 1)
+        second = exp_remainder(-size, 2)
         derivative = jnp.where(y > 0, second / first, 1 - second / first)
         return jnp.where(y > 0, y, 0) + jnp.log(first), derivative
 
@@ -95,7 +96,8 @@ def _by_poles(load: Array, x: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class ConstantService:
     def solve(self, problem: Renewal, t: Array) -> Answer:
-        rate, mean = problem.rate, problem.service._mean()
+        rate = problem.rate
+        mean = problem.service._mean()
         load = rate * mean
         # The comparison is with the time itself, as a quotient may round up to 1.
         x = jnp.where(t < mean, jnp.minimum(t / mean, 1 - math.ulp(1)), jnp.maximum(t / mean, 1))

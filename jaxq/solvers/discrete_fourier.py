@@ -24,7 +24,8 @@ _MOST_TERMS = 1 << 18
 
 def _tail(problem: UnlimitedRoom, served: Array) -> Array:
     """P(N > served) and E(N - served)⁺ for the number served, by a discrete Fourier sum."""
-    mean, top = problem.time_unit(), lax.stop_gradient(served).clip(4)
+    mean = problem.time_unit()
+    top = lax.stop_gradient(served).clip(4)
 
     def service(s: Array) -> tuple[Array, Array]:
         return -jnp.expm1(-s * mean), mean * jnp.exp(-s * mean)
@@ -54,7 +55,8 @@ def _tail(problem: UnlimitedRoom, served: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class DiscreteFourier:
     def solve(self, problem: UnlimitedRoom, t: Array) -> Answer:
-        dist, mean = problem.dist, problem.time_unit()
+        dist = problem.dist
+        mean = problem.time_unit()
         served = jnp.floor(whole_steps(t, mean))
         sf, excess = lax.map(lambda count: _tail(problem, count), served).T
         sf = jnp.where(t < dist._support()[0] * (1 - 1e-15), 1, sf)

@@ -18,7 +18,8 @@ from jaxq.solvers.solver import Answer, Method
 @dataclasses.dataclass(frozen=True)
 class EmbeddedChain:
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
-        mean, size = problem.time_unit(), problem.size
+        mean = problem.time_unit()
+        size = problem.size
         start, step = problem.chain(mean)
         ended = jnp.zeros(size + 1).at[-1].set(1)
         # States above the capacity are never entered, and only need a row that sums to 1.
@@ -27,7 +28,8 @@ class EmbeddedChain:
         rows = jnp.tile(jnp.append(start, 0), (len(t), 1))
         at = run_chain(jnp.vstack([step, ended]), rows, served)
         inside = at.shares * jnp.exp(at.log_scale)[:, None]
-        sf, left = inside.sum(-1), problem.mean_times_to_empty()
+        sf = inside.sum(-1)
+        left = problem.mean_times_to_empty()
         stop_loss = jnp.where(inside > 0, inside * left, 0).sum(-1)
         stop_loss -= sf * (t - served * mean).clip(0, mean)
         logpdf = jnp.full_like(sf, -jnp.inf)

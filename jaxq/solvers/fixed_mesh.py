@@ -34,10 +34,15 @@ from jaxq.solvers.problems import Volterra
 from jaxq.solvers.solver import Answer, Method, Tolerance
 from jaxq.solvers.start_mixture import of_whole_tail, tail_and_density
 
-_FAR_PANELS, _KINKED_PANELS = 6, 6
-_MOST_JUMPS, _MOST_PERIODS, _FAR_PERIODS = 32, 3, 2
-_ATTEMPTS, _ROUNDS = 4, 48
-_HAIR, _STEEPEST = 1e-12, 12
+_FAR_PANELS = 6
+_KINKED_PANELS = 6
+_MOST_JUMPS = 32
+_MOST_PERIODS = 3
+_FAR_PERIODS = 2
+_ATTEMPTS = 4
+_ROUNDS = 48
+_HAIR = 1e-12
+_STEEPEST = 12
 
 
 class _Attempt(NamedTuple):
@@ -59,11 +64,15 @@ class _Search:
     """For a mesh on which a solver's functions meet its tolerance."""
 
     def __init__(self, solver: "FixedMesh", rate: Rate, service: Distribution, t: Array) -> None:
-        self.solver, self.rate, self.unit = solver, rate, lax.stop_gradient(service._mean())
+        self.solver = solver
+        self.rate = rate
+        self.unit = lax.stop_gradient(service._mean())
         self.shortest = lax.stop_gradient(service._support()[0])
         self.aimed = t[: len(t) - solver.scouts]
-        is_far, kinks = solver.aim == "stop_loss", service._breakpoints()
-        end, peak = 1.0007 * t.max(), lax.stop_gradient(peak_rate(rate))
+        is_far = solver.aim == "stop_loss"
+        kinks = service._breakpoints()
+        end = 1.0007 * t.max()
+        peak = lax.stop_gradient(peak_rate(rate))
         # Above the mean busy period, even if the rate stayed at its highest.
         self.most = self.unit * jnp.exp(jnp.minimum(peak * self.unit, 100))
         if is_far:  # until the tail no longer counts, or shows its pattern
@@ -89,7 +98,8 @@ class _Search:
 
     def _jumps(self, start: Array) -> Array:
         """The rate's next ones, and last the first that is not followed."""
-        period, jumps = self.rate.period, self.rate._breakpoints()
+        period = self.rate.period
+        jumps = self.rate._breakpoints()
         turns = np.arange(-(-(self.jump_count + 1) // max(len(jumps), 1)))
         first = (jumps - start - _HAIR * period) % period + _HAIR * period
         ahead = first[:, None] + period * turns
@@ -98,7 +108,8 @@ class _Search:
     def _edges(self, old: Array, shares: Array, fixed: Array) -> Array:
         """Panels that each get an equal part of the `shares` of the `old` ones."""
         fixed = jnp.sort(jnp.where((fixed > 0) & (fixed < self.equation.end), fixed, jnp.inf))
-        free, index = self.panels - jnp.isfinite(fixed).sum(), jnp.arange(self.panels + 1)
+        free = self.panels - jnp.isfinite(fixed).sum()
+        index = jnp.arange(self.panels + 1)
         levels = jnp.append(0, jnp.cumsum(shares)) / shares.sum()
         spread = _interpolate(index / free, levels, old)
         spread = jnp.where(index <= free, spread, jnp.inf)
@@ -106,7 +117,8 @@ class _Search:
 
     def _first_shares(self) -> tuple[Array, Array]:
         """A grid and the shares of its cells: most go to where the first services end."""
-        quiet, end = self.equation.quiet, self.equation.end
+        quiet = self.equation.quiet
+        end = self.equation.end
         shortest = jnp.where(self.shortest < end / 2, self.shortest, 0)
         since = jnp.append(0, quadrature.geometric(quiet, end - shortest, 40))
         in_logs = jnp.log1p(since / quiet) / jnp.log1p(since[-1] / quiet)
@@ -114,11 +126,14 @@ class _Search:
         return jnp.append(0, shortest + since), jnp.append(1e-9, shares)
 
     def _attempt(self, start: Array, fixed: Array, last: _Attempt) -> _Attempt:
-        tail, end = MeshTail(self.equation, start, last.edges, last.falls), self.equation.end
+        tail = MeshTail(self.equation, start, last.edges, last.falls)
+        end = self.equation.end
         if self.solver.aim == "stop_loss":
-            found, shares = [tail.stop_loss()], tail.shares(self.aimed, end[None])
+            found = [tail.stop_loss()]
+            shares = tail.shares(self.aimed, end[None])
         else:
-            found, shares = [*tail.tail_and_density()], tail.shares(self.aimed, self.aimed)
+            found = [*tail.tail_and_density()]
+            shares = tail.shares(self.aimed, self.aimed)
         edges = self._edges(last.edges, shares * (tail.mesh.widths > 1e-9 * end), fixed)
         hazards = lax.cummax(-jnp.log(tail.at_edges))
         falls = jnp.diff(_interpolate(edges, last.edges, hazards))
@@ -127,7 +142,9 @@ class _Search:
 
     def solve(self, start: Array) -> tuple[Array, Array]:
         """A row of values for each of the solver's `names`, and their errors."""
-        start, end, solver = start % self.rate.period, self.equation.end, self.solver
+        start = start % self.rate.period
+        end = self.equation.end
+        solver = self.solver
         jumps = self._jumps(start)
         fixed = jnp.append(jumps[: self.jump_count, None] + self.delays, self.kinks)
         hopeless = self.hopeless | (jumps[self.jump_count :] < end).any()
@@ -164,18 +181,19 @@ class FixedMesh:
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
         search = _Search(self, problem.arrivals, prepared(problem.service), t)
-        values, errors = Values(*[jnp.nan * t] * 5), Values(*[jnp.inf + t] * 5)
+        values = Values(*[jnp.nan * t] * 5)
+        errors = Values(*[jnp.inf + t] * 5)
         if self.aim == "stop_loss":
             (left,), (error,), (of_rule,) = of_whole_tail(problem, search.solve, _ROUNDS)
-            values, errors = (
-                values._replace(stop_loss=left),
-                errors._replace(stop_loss=error + of_rule),
-            )
+            values = values._replace(stop_loss=left)
+            errors = errors._replace(stop_loss=error + of_rule)
             of_rule /= search.unit
         else:
             mean = tail_and_density(problem, search.solve, search.aimed, _ROUNDS)
             (sf, pdf), (error, of_pdf), (of_rule, _) = mean
-            (cdf, sf), error, pdf = search.equation.first.bounded(sf), error + of_rule, pdf.clip(0)
+            cdf, sf = search.equation.first.bounded(sf)
+            error = error + of_rule
+            pdf = pdf.clip(0)
             values = Values(cdf, sf, values.stop_loss, pdf, safe_log(pdf))
             errors = Values(error, error, errors.stop_loss, of_pdf, of_pdf / pdf)
         return Answer(values, errors, jnp.full_like(t, Method.FIXED_MESH), of_rule, search.unit)

@@ -36,7 +36,8 @@ def at_each_time(function: Callable[[Array], Any], t: Array) -> Any:
     """`vmap`, but a CPU takes a few times at once, and skips the copies that pad a small call."""
     if len(t) <= _AT_ONCE or len(t) % _AT_ONCE or not on_cpu():
         return map_in_chunks(function, t)
-    index, groups = jnp.arange(len(t)), t.reshape(-1, _AT_ONCE)
+    index = jnp.arange(len(t))
+    groups = t.reshape(-1, _AT_ONCE)
     last = jnp.where(t != t[-1], index + 1, 0).max()
     function = jax.jit(jax.vmap(function))  # traced once, for its shapes and for the loop
     shapes = jax.eval_shape(function, groups[0])

@@ -47,8 +47,10 @@ def _tilt(nodes: Any, masses: Array, limit: Array) -> Array:
     """About the θ with Σ masses·exp(θu) = 1, which makes the tail level, if c falls that fast."""
     # Each four nodes count as one.
     lumps, moments = (by_panel(x) @ np.eye(4).repeat(4, 0) for x in (masses, masses * nodes))
-    each, moment = lumps.sum(-1), moments.sum(-1)
-    each, moment = jnp.append(each, each.sum()), jnp.append(moment, moment.sum())
+    each = lumps.sum(-1)
+    moment = moments.sum(-1)
+    each = jnp.append(each, each.sum())
+    moment = jnp.append(moment, moment.sum())
     # By Jensen's inequality none of these is too small, so Newton's steps come from above.
     bounds = jnp.where(each > 1e-290, -jnp.log(each) * each / moment, jnp.inf)
     theta = bounds.min().clip(0, limit)
@@ -73,7 +75,8 @@ class _Expansion:
 
     def __init__(self, rate: Array, dist: Distribution, t: Array, cycle: bool) -> None:
         grid = self.grid = fixed_nodes.panels(dist._breakpoints() / t)
-        nodes, self.arrivals = grid.nodes, rate * t
+        nodes = grid.nodes
+        self.arrivals = rate * t
         xp = nodes.__array_namespace__()  # fixed nodes stay one constant
         cdf, sf, _ = dist._tails(t * xp.append(nodes, 1))
         cdf, self.cdf_now = cdf[:-1], cdf[-1]
@@ -85,11 +88,14 @@ class _Expansion:
         limit = jnp.minimum(-jnp.log(sf[-1] * empty[-1]) / euler.REACH, 690)
         limit = jnp.minimum(limit, self.arrivals) if cycle else limit
         theta = self.theta = _tilt(*lax.stop_gradient((nodes, masses, limit)))
-        growth, self.s = jnp.expm1(jnp.minimum(theta * nodes, 700)), grid.arguments - theta
-        tilted, self.done = masses * (1 + growth), grid.weights * cdf * empty * (1 + growth)
+        growth = jnp.expm1(jnp.minimum(theta * nodes, 700))
+        self.s = grid.arguments - theta
+        tilted = masses * (1 + growth)
+        self.done = grid.weights * cdf * empty * (1 + growth)
 
         # 1 - ĉ comes from complements and the exact mass of c, so it keeps its digits at high load.
-        moved, complement = (masses * growth).sum(), grid.transform(tilted, complement=True)
+        moved = (masses * growth).sum()
+        complement = grid.transform(tilted, complement=True)
         total = tilted.sum()
         self.first = total - complement
         self.renewals = self.first / (last - moved + complement)
@@ -123,7 +129,8 @@ class _Expansion:
 
     def head(self, whole: bool) -> _Series:
         """Of the cdf Gp + Gp * c + ..., with its first term or without."""
-        ended, factor = self.grid.transform(self.done), self.renewals + whole
+        ended = self.grid.transform(self.done)
+        factor = self.renewals + whole
         noise = _ROUNDING * ended[0].real * jnp.abs(factor) + jnp.abs(ended) * self.renewal_noise
         missed = self.grid.unresolved(self.done) @ self.damping
         density = self.renewal_rate + whole * self.arrivals
@@ -150,7 +157,8 @@ class _Expansion:
 
     def stop_loss(self, rate: Array) -> Sum:
         """That of the queue whose services are cut at 2t, and the exact mean that this loses."""
-        whole, size = jnp.expm1(self.cut_load), jnp.abs(self.s)
+        whole = jnp.expm1(self.cut_load)
+        size = jnp.abs(self.s)
         noise = (self.renewal_noise + _ROUNDING * (1 + self.cut_load) * whole) / size
         settled = jnp.minimum(self.settled / self.theta, whole)
         series = self.series((whole - self.renewals) / self.s, noise, settled)
@@ -159,10 +167,13 @@ class _Expansion:
 
 def _busy_period(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
     at = _Expansion(rate, dist, t, cycle=False)
-    alone, done = at.sf_now * at.empty_now, at.cdf_now * at.empty_now
+    alone = at.sf_now * at.empty_now
+    done = at.cdf_now * at.empty_now
     density = jnp.exp(dist._logpdf(t[None])[0]) * at.empty_now
-    later, ended = at.series(at.first * at.renewals, at.noise, at.settled), at.head(whole=False)
-    tail, head = at.invert(alone, later, at.arrivals), at.invert(done, ended, 1.0)
+    later = at.series(at.first * at.renewals, at.noise, at.settled)
+    ended = at.head(whole=False)
+    tail = at.invert(alone, later, at.arrivals)
+    head = at.invert(done, ended, 1.0)
     falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
     falling = at.invert(density + rate * alone * at.sf_now, falls, at.arrivals * t)
     rising = at.invert(density - rate * alone * at.cdf_now, at.derivative(ended, euler.DAMPING), t)
@@ -173,13 +184,15 @@ def _busy_period(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> S
 
 def _cycle(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
     at = _Expansion(rate, dist, t, cycle=True)
-    idle, ended = at.idle(), at.head(whole=True)
+    idle = at.idle()
+    ended = at.head(whole=True)
     # The tilted tail grows at most in step with time, so by 3t threefold.
     later = at.series(at.renewals * idle, at.renewal_noise * jnp.abs(idle), 0.0)
     value = jnp.abs(euler.invert(later.terms, later.noise).value)
     later = at.series(later.terms, later.noise, 3 * value)
     waiting = jnp.exp(-at.arrivals)
-    tail, head = at.invert(waiting, later, at.arrivals), at.invert(0.0, ended, 1.0)
+    tail = at.invert(waiting, later, at.arrivals)
+    head = at.invert(0.0, ended, 1.0)
     falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
     falling = at.invert(rate * waiting, falls, at.arrivals * t)
     rising = at.invert(0.0, at.derivative(ended, euler.DAMPING), t)

@@ -37,7 +37,8 @@ _ROUNDING = 2e-15
 
 def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Array]:
     """Nodes and masses for a service time cut off at REACH·t, fine enough for every argument."""
-    mean, cell = lax.stop_gradient(dist._mean()), euler.REACH * t / _CELLS
+    mean = lax.stop_gradient(dist._mean())
+    cell = euler.REACH * t / _CELLS
     floor = 1e-10 * jnp.minimum(jnp.minimum(mean, cell), marks.min())
     middle = jnp.minimum(1.3e3 * mean, cell / 3)
     early = quadrature.geometric(floor, middle, 13)
@@ -59,8 +60,10 @@ def _by_arrivals(service: Distribution, rate: Array, size: int, t: Array) -> tup
 @_by_arrivals.register
 def _(service: Gamma | Exponential, rate: Array, size: int, t: Array) -> tuple[Array, Array]:
     """The arrivals are negative binomial, and given j of them the service has j more in shape."""
-    shape, j = gamma_shape(service), np.arange(size)
-    speed, s = shape / service.mean, _ARGUMENTS / t
+    shape = gamma_shape(service)
+    j = np.arange(size)
+    speed = shape / service.mean
+    s = _ARGUMENTS / t
     plain = jnp.exp(log_negative_binomial(shape, rate / speed, size))
     each = -plain[:, None] * jnp.expm1(-jnp.outer(shape + j, jnp.log1p(s / (speed + rate))))
     rest = -jnp.expm1(-shape * jnp.log1p(s / speed)) - each.sum(0)
@@ -68,7 +71,8 @@ def _(service: Gamma | Exponential, rate: Array, size: int, t: Array) -> tuple[A
 
 
 def _sums(problem: FiniteRoom, t: Array) -> Sums:
-    service, z = prepared(problem.services[0]), _ARGUMENTS
+    service = prepared(problem.services[0])
+    z = _ARGUMENTS
     complement, _ = problem.complement(*_by_arrivals(service, problem.rate, problem.size, t))
     noise = _ROUNDING * jnp.abs(complement)
     sf = euler.invert(complement / z, noise / np.abs(z))

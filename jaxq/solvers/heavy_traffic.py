@@ -59,9 +59,12 @@ class HeavyTraffic:
     def solve(self, problem: Renewal, t: Array) -> Answer:
         limit = _Limit.of(problem, self.least_load)
         x = t * jnp.exp(-limit.log_mean)
-        log_sf, error = limit.log_share - x, limit.relative_error(problem, t, x)
-        sf, logpdf = jnp.exp(log_sf), log_sf - limit.log_mean
-        stop_loss, pdf = jnp.exp(log_sf + limit.log_mean), jnp.exp(logpdf)
+        log_sf = limit.log_share - x
+        error = limit.relative_error(problem, t, x)
+        sf = jnp.exp(log_sf)
+        logpdf = log_sf - limit.log_mean
+        stop_loss = jnp.exp(log_sf + limit.log_mean)
+        pdf = jnp.exp(logpdf)
         # An error of 0 would claim that a value which has underflowed is exact.
         sizes = sf, sf, stop_loss, pdf * (1 + 1 / x), 1 + 1 / x
         errors = Values(*(lax.stop_gradient(error * size) + 1e-300 for size in sizes))

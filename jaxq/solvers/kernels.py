@@ -117,7 +117,8 @@ class _Marked:
     mark: float
 
     def __call__(self, dist: Solvable, x: Array, name: str) -> Any:
-        found, marks = self.kernel(dist, x, name), jnp.full_like(x, self.mark)
+        found = self.kernel(dist, x, name)
+        marks = jnp.full_like(x, self.mark)
         if isinstance(found, Checked):
             return Checked((found.values, marks), found.accurate)
         return found, marks

@@ -38,7 +38,8 @@ class _Step(NamedTuple):
         places, masses = map(jnp.concatenate, zip(*(x._atoms() for x in problem.services)))
         places = jnp.sort(lax.stop_gradient(jnp.where(masses > 0, places, 0)))
         # Many atoms do not come this near to a step by chance, and float32 data come no nearer.
-        tolerance, top = 2e-7 if len(places) > _FEW_ATOMS else 1e-12, places[-1]
+        tolerance = 2e-7 if len(places) > _FEW_ATOMS else 1e-12
+        top = places[-1]
         gaps = jnp.diff(places, prepend=0)
         gap = jnp.where(gaps > 2 * tolerance * top, gaps, jnp.inf).min()
         divisors = jnp.arange(1, min(max(4_000_000 // len(places), 1), 4096) + 1)
@@ -68,7 +69,8 @@ class _Step(NamedTuple):
 
 def _table(problem: SumOfServices, grid: _Step, is_enough: Callable[[Array], Array]) -> Array:
     """A short table of tails if that is enough, or a long one. What a table lacks is NaN."""
-    longest, complement = problem.lattice_length, problem.lattice_complement
+    longest = problem.lattice_length
+    complement = problem.lattice_complement
     short = grid.tails(complement, min(_SHORT, longest))
     padded = jnp.pad(short, (0, longest - len(short)), constant_values=jnp.nan)
     if len(short) < longest:
@@ -80,11 +82,13 @@ def _table(problem: SumOfServices, grid: _Step, is_enough: Callable[[Array], Arr
 @dataclasses.dataclass(frozen=True)
 class Lattice:
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
-        grid, longest = _Step.of(problem), problem.lattice_length
+        grid = _Step.of(problem)
+        longest = problem.lattice_length
         steps = grid.reached(t)
         needed = jnp.where(steps >= longest, 0, steps).max()
         table = _table(problem, grid, lambda short: needed < len(short))
-        index, within = jnp.nan_to_num(steps).clip(0, longest - 1).astype(int), steps < longest
+        index = jnp.nan_to_num(steps).clip(0, longest - 1).astype(int)
+        within = steps < longest
         # Past the table the smoothed tail is best halfway between two atoms.
         halfway = jnp.where(steps >= longest, (steps + 0.5) * grid.step, t)
         at, errors, method, *_ = AdaptiveSum().solve(problem, halfway)

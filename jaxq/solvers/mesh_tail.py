@@ -32,10 +32,13 @@ from jaxq.solvers.short_times import FirstService
 from jaxq.solvers.volterra_mesh import Mesh
 
 MOST_KINKS = 2
-_DEGREE, _TABLE_NODES, _AREA_POINTS = 8, 14, 12
+_DEGREE = 8
+_TABLE_NODES = 14
+_AREA_POINTS = 12
 _POINTS = 8
 """Of the rule over the lags. A CPU vectorises a row of 8, so fewer would take longer."""
-_SMOOTH, _KINKED = (0.3, 0.003), (1.0, 0.5)
+_SMOOTH = (0.3, 0.003)
+_KINKED = (1.0, 0.5)
 """The shares of a last coefficient that show inside a panel, and at least at its end. A Radau end
 has twice the order, but gains little from that in a panel that may hold a bend."""
 _PER_ARRIVAL = 0.01
@@ -51,7 +54,10 @@ class Equation:
     def __init__(
         self, rate: Rate, peak: Array, service: Distribution, t: Array, end: Array
     ) -> None:
-        self.rate, self.peak, self.t, mean = rate, peak, t, lax.stop_gradient(service._mean())
+        self.rate = rate
+        self.peak = peak
+        self.t = t
+        mean = lax.stop_gradient(service._mean())
         scale = jnp.minimum(mean, 1 / self.peak)
         self.end = end = lax.stop_gradient(jnp.maximum(end, 1e-3 * scale))
         self.kinks = service._breakpoints()[:MOST_KINKS]
@@ -66,8 +72,10 @@ class Equation:
         self.tail = Falling(edges, sf[: nodes.size].reshape(nodes.shape))
         at_t = slice(nodes.size, -1)
         self.first = FirstService(t, cdf[at_t], sf[at_t], jnp.exp(service._logpdf(t)), peak)
-        self.served, self.unserved = service._mean() - stop_loss[-1], stop_loss[-1]
-        x, longest = nodes.ravel(), jnp.minimum(scale, end)
+        self.served = service._mean() - stop_loss[-1]
+        self.unserved = stop_loss[-1]
+        x = nodes.ravel()
+        longest = jnp.minimum(scale, end)
         is_quiet = self.peak * x * (1 - sf[: nodes.size]) < _QUIET
         quiet = jnp.where(is_quiet, x, 0).max().clip(longest / 300, longest / 2)
         self.quiet = lax.stop_gradient(quiet)
@@ -77,7 +85,8 @@ class MeshTail:
     """The solution between `edges`. Each panel is a polynomial times exp(-fall·place)."""
 
     def __init__(self, equation: Equation, start: Array, edges: Array, falls: Array) -> None:
-        self.equation, self.falls = equation, falls
+        self.equation = equation
+        self.falls = falls
         mesh = self.mesh = Mesh(edges, equation.marks, _DEGREE, _POINTS)
         tail = equation.tail(mesh.lags, mesh.middles)
         staying = (tail * rate_at(equation.rate, start + mesh.arrived))[None]
@@ -101,7 +110,8 @@ class MeshTail:
         self.missed = missed + jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
 
     def _propagated(self, start: Array, last_terms: Array, least_share: float) -> Array:
-        mesh, equation = self.mesh, self.equation
+        mesh = self.mesh
+        equation = self.equation
         inner = start + mesh.t[1:].reshape(-1, _DEGREE)[:, :-1]
         arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
         share = (10 * last_terms / self.ends).clip(least_share, 1)
@@ -118,13 +128,15 @@ class MeshTail:
         """The tail and the density, from those of the service, and E."""
         mesh = self.mesh
         panel, place = mesh.locate(t)
-        steepness, basis = self.falls[panel], mesh.rule.basis(place)
+        steepness = self.falls[panel]
+        basis = mesh.rule.basis(place)
         fallen = jnp.exp(-steepness * place)
         width = jnp.where(mesh.widths > 0, mesh.widths, 1)[panel]
         rest, empty = (self.rows[:2, panel] * basis).sum(-1)
         rise, fall = (self.rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(-1) / width
         rest, rise = fallen * rest, fallen * (rise - steepness * rest / width)
-        tail, density = rest + sf * empty, pdf * empty - sf * fall - rise
+        tail = rest + sf * empty
+        density = pdf * empty - sf * fall - rise
 
         reading = self.inside * (fallen * self.of_rest[panel] + sf * self.of_empty[panel])
         relative = jnp.cumsum(jnp.minimum(self.passed_on / self.ends, 1))[panel]
@@ -142,7 +154,9 @@ class MeshTail:
         return tail, Sum(*(jnp.where(first.is_all, *pair) for pair in zip(alone, density)))
 
     def stop_loss(self) -> Sum:
-        equation, end, period = self.equation, self.equation.end, self.equation.rate.period
+        equation = self.equation
+        end = self.equation.end
+        period = self.equation.rate.period
         back = end - period * np.arange(4) / 2
         cuts = jnp.sort(jnp.append(self.mesh.edges, equation.marks))
         starts = jnp.append(equation.t, back[2].clip(0))
@@ -157,7 +171,8 @@ class MeshTail:
 
         # Before the start the tail is 1, so a mesh that is too short shows as a large drift.
         tails, errors = jnp.where(back > 0, found[:, nodes.size :], np.array([[1], [0]]))
-        last_area, tails = area[-1] + (-back[2]).clip(0), jnp.abs(tails) + 1e-300
+        last_area = area[-1] + (-back[2]).clip(0)
+        tails = jnp.abs(tails) + 1e-300
         fall, earlier = jnp.log(tails[2:] / tails[:2])
         rest = last_area / jnp.expm1(fall.clip(1e-300, 700))
         drift = jnp.abs(fall - earlier) + (errors / tails)[::2].sum()

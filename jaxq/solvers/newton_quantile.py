@@ -30,7 +30,9 @@ from jaxq.solvers.fixed_node import at_each_time
 from jaxq.solvers.problems import Solvable
 from jaxq.solvers.solver import Answer, Solver, Tolerance
 
-_STEPS, _LAST_STEP, _LONGEST_STEP = 12, 2e-5, 2
+_STEPS = 12
+_LAST_STEP = 2e-5
+_LONGEST_STEP = 2
 _SCOUTS = 64
 
 
@@ -82,13 +84,15 @@ def _between_scouts(target: Array, scouts: Array, hazard: Array, slope: Array) -
 
 
 def _improve(known: _Solved, target: Array, last: _Search) -> _Search:
-    times, count = last.t, len(last.t)
+    times = last.t
+    count = len(last.t)
     if known.is_scouted:
         earliest = times.min() * jnp.exp(-_LONGEST_STEP)
         times = jnp.append(times, quadrature.geometric(earliest, times.max(), _SCOUTS - 1))
     at, errors, _, irreducible, _ = known.at(times)
     hazard, slope = _hazard(at, times)
-    t, move = last.t, (target - hazard[:count]) * slope[:count]
+    t = last.t
+    move = (target - hazard[:count]) * slope[:count]
     of_tail = (jnp.where(at.cdf < 0.5, errors.cdf, errors.sf) - irreducible)[:count]
     error = (of_tail / t + jnp.abs(move) * errors.pdf[:count]) / at.pdf[:count]
     low, high = jnp.where(move > 0, t, last.low), jnp.where(move < 0, t, last.high)

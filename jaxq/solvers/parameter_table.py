@@ -57,8 +57,10 @@ class ParameterTable:
         spans = [_span(xp, columns[i], sharp) for i, sharp in zip(varying, sharpness)]
         # On an accelerator, sharing within a panel would cost more launches than it saves work.
         panels = Panels.nodes(*shape[:2]).reshape(-1, shape[1] if placement.on_cpu() else 1)
-        fractions, counts = (panels, Panels.nodes(1, shape[2]).ravel()), (len(panels), shape[2])
-        at_nodes, owns = list(columns), list(grid.owns)
+        fractions = (panels, Panels.nodes(1, shape[2]).ravel())
+        counts = (len(panels), shape[2])
+        at_nodes = list(columns)
+        owns = list(grid.owns)
         for axis, (i, span, sharp) in enumerate(zip(varying, spans, sharpness)):
             place = span[0] + span[1] * fractions[axis].astype(span.dtype)
             at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
@@ -93,7 +95,8 @@ class _Panel:
     index: int
 
     def __call__(self, arguments: list[Array]) -> Any:
-        before, after = arguments[: self.index], arguments[self.index + 1 :]
+        before = arguments[: self.index]
+        after = arguments[self.index + 1 :]
         return footprint.map_in_chunks(
             lambda x: one_row(self.kernel, [*before, x, *after]), arguments[self.index]
         )
@@ -113,7 +116,8 @@ def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any
 
     found = jax.tree.map(on_nodes, found)
     values, accurate = found if isinstance(found, Checked) else (found, xp.ones(shape, bool))
-    accurate, errors = accurate.all((1, 2)), list[Array]()
+    accurate = accurate.all((1, 2))
+    errors = list[Array]()
     leaves, structure = jax.tree.flatten(values, _is_origin)
     constant = np.arange(shape[1] * shape[2]).reshape(shape[1], 1, shape[2]) == 0
     for index, x in enumerate(leaves):
@@ -127,7 +131,8 @@ def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any
         across = Panels.through(along.swapaxes(1, 2))
         series = across.coefficients.swapaxes(1, 2)
         errors.append(Panels(series).error.sum(1) + (shape[2] > 1) * across.error.sum(1))
-        size, eps = abs(x).max((1, 2)), jnp.finfo(x.dtype).eps
+        size = abs(x).max((1, 2))
+        eps = jnp.finfo(x.dtype).eps
         scale = size.clip(1e-3, 1) if table.logarithms else size
         allowed = max(table.tolerance, 64 * float(eps)) * scale
         good = (errors[-1] <= allowed + 64 * eps * size) & (errors[-1] < np.inf)

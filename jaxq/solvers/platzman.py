@@ -101,7 +101,8 @@ class Platzman:
         period = upper - lower + 2 * self.accuracy
         step = 2 * jnp.pi / period
         width = self.accuracy / math.sqrt(2 * math.log(2 / self.precision))
-        at, end = jnp.clip(t, lower - self.accuracy, upper + self.accuracy), upper + self.accuracy
+        at = jnp.clip(t, lower - self.accuracy, upper + self.accuracy)
+        end = upper + self.accuracy
 
         def term(n: Array) -> Array:
             frequency = step * n
@@ -128,7 +129,8 @@ class PlatzmanSum:
     method: Platzman
 
     def solve(self, problem: Problem, t: Array) -> Answer:
-        dist, method = problem.dist, self.method
+        dist = problem.dist
+        method = self.method
         limits = lax.stop_gradient(_limits(dist, method))
 
         def tail(t: Array) -> Array:

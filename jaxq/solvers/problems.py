@@ -23,7 +23,8 @@ class Problem:
     """To find the values of `dist`, which is made from these `services`."""
 
     def __init__(self, dist: Distribution, *services: Distribution) -> None:
-        self.dist, self.services = dist, services
+        self.dist = dist
+        self.services = services
 
     def typical_time(self) -> Array:
         """Where a search for a quantile may start."""
@@ -116,7 +117,8 @@ class Volterra(InfiniteServers):
         self, dist: Distribution, service: Distribution, arrivals: Rate, start: Array
     ) -> None:
         super().__init__(dist, service)
-        self.arrivals, self.start = arrivals, start
+        self.arrivals = arrivals
+        self.start = start
 
     def typical_time(self) -> Array:
         """The mean would take a whole solution, so that of a steady queue stands in."""

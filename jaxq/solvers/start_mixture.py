@@ -23,7 +23,8 @@ from jaxq.numerics.chebyshev import Panels
 from jaxq.numerics.quadrature import Rule
 from jaxq.solvers.problems import RandomStart, Volterra
 
-_NODES, _AT_ONCE = 9, 4
+_NODES = 9
+_AT_ONCE = 4
 _NEGLIGIBLE = 1e-17
 _LAST_TERMS = Panels.through(np.eye(_NODES)).coefficients[:, -2:]
 
@@ -64,12 +65,15 @@ def _over_starts(
     if not isinstance(problem, RandomStart):
         values, errors = function(problem.start)
         return Mean(values, errors, 0 * errors)
-    starts, rate = problem.start_rule(), problem.arrivals
+    starts = problem.start_rule()
+    rate = problem.arrivals
     even = rate.period * (np.arange(5) / 4 if rate._breakpoints().size < _AT_ONCE else np.arange(2))
     edges = jnp.sort(jnp.append(even, rate._breakpoints()))
-    first, function = len(edges) - 1, jax.jit(function)  # traced once, for its shapes and the loop
+    first = len(edges) - 1
+    function = jax.jit(function)  # traced once, for its shapes and the loop
     rounds += -(-first // _AT_ONCE)
-    slots, shape = first + _AT_ONCE * rounds, jax.eval_shape(function, edges[0])[0].shape
+    slots = first + _AT_ONCE * rounds
+    shape = jax.eval_shape(function, edges[0])[0].shape
 
     def on_panels(ends: Array) -> Mean:
         (nodes, weights), factor = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
@@ -77,7 +81,8 @@ def _over_starts(
         values, errors = (x.reshape(*nodes.shape, -1) for x in found)
         # A start that never happens must not spoil the mean, whatever its own value.
         happens = (jnp.abs(weights).sum(-1) > _NEGLIGIBLE)[:, None, None]
-        values, errors = jnp.where(happens, values, 0), jnp.where(happens, errors, 0)
+        values = jnp.where(happens, values, 0)
+        errors = jnp.where(happens, errors, 0)
         # As a matrix product, XLA fails to compile this for a GPU.
         last_terms = (_LAST_TERMS[..., None] * values[:, :, None]).sum(1)
         own = (jnp.abs(weights)[..., None] * errors).sum(1)

@@ -60,9 +60,11 @@ class SteppedTail(NamedTuple):
 
     def _within(self, t: Array) -> tuple[Array, Array, Array]:
         panel, basis = self.path.locate(t)
-        values, width = self.path.values[panel], jnp.diff(self.path.edges)[panel]
+        values = self.path.values[panel]
+        width = jnp.diff(self.path.edges)[panel]
         derivatives = (values - values[..., :1]) @ RULE.derivatives / width[..., None]
-        sf, errors = (basis * values).sum(-1), jnp.append(0, self.path.errors)
+        sf = (basis * values).sum(-1)
+        errors = jnp.append(0, self.path.errors)
         # What a panel inherits falls with the tail, so early in it there is more than at its end.
         inherited = errors[panel] * jnp.nan_to_num(sf / values[..., 0]).clip(0, 1)
         error = jnp.maximum(errors[panel + 1], lax.stop_gradient(inherited))
@@ -70,7 +72,8 @@ class SteppedTail(NamedTuple):
 
     def at(self, t: Array) -> tuple[Array, Array, Array]:
         """The tail, the density and the tail's error."""
-        (fall, heavy, drift), end = self._pattern(), self.path.end
+        fall, heavy, drift = self._pattern()
+        end = self.path.end
         turns = jnp.ceil(lax.stop_gradient((t - end) / self.period)).clip(0)
         back = (t - turns * self.period).clip(0, end)
         sf, pdf, error = self._within(back)
@@ -99,13 +102,16 @@ class SteppedTail(NamedTuple):
 
     def _rule(self) -> _TailRule:
         """A row for each panel, and one more for the part of a panel in the last period."""
-        edges, before = self.path.edges, self.path.last_periods(self.period)[1:2]
+        edges = self.path.edges
+        before = self.path.last_periods(self.period)[1:2]
         panel, _ = self.path.locate(before)
         x, weights = quadrature.gauss(edges, _POINTS)
         tails = self.path.values @ _TO_GAUSS
         x_part, weights_part = quadrature.between(before, edges[panel + 1], _POINTS)
-        x, weights = jnp.vstack([x, x_part]), jnp.vstack([weights, weights_part])
-        row, tails = np.arange(len(x))[:, None], jnp.vstack([tails, self.path.tail(x_part)])
+        x = jnp.vstack([x, x_part])
+        weights = jnp.vstack([weights, weights_part])
+        row = np.arange(len(x))[:, None]
+        tails = jnp.vstack([tails, self.path.tail(x_part)])
         return _TailRule(x, tails, weights * (row < len(x) - 1), weights * (row > panel))
 
     def moments(self, order: int, unit: Array) -> Array:
@@ -114,7 +120,8 @@ class SteppedTail(NamedTuple):
 
     def _split_moments(self, order: int, unit: Array) -> tuple[Array, Array]:
         """What the panels add to each, and what the tail past their end does."""
-        (fall, heavy, drift), end = self._pattern(), self.path.end
+        fall, heavy, drift = self._pattern()
+        end = self.path.end
         x, tails, whole, last = self._rule()
         k = orders(order, unit)[:, None, None]
         powers = (x / unit) ** (k - 1) * tails / unit
@@ -156,7 +163,8 @@ class SteppedTail(NamedTuple):
         return (left * jnp.where(turns > 0, factor, 1)).clip(0)
 
     def lst(self, s: Array) -> Array:
-        (fall, _, _), (x, tails, whole, last) = self._pattern(), self._rule()
+        fall, _, _ = self._pattern()
+        x, tails, whole, last = self._rule()
         later = jnp.where(self._is_over(), 0, 1 / jnp.expm1(fall + s * self.period))
         later = jnp.where((fall + s * self.period).real > 700, 0, later)
         return 1 - s * (quadrature.decay(x, s)[0] * tails * (whole + last * later)).sum()

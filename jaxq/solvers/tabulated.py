@@ -70,7 +70,8 @@ class Tabulated(FromTails):
         return self.source._log_relative_moments(order)
 
     def _tails(self, t: Array) -> Tails:
-        far, beyond = self.source._problem().far_tails(t), t >= self.edges[-1]
+        far = self.source._problem().far_tails(t)
+        beyond = t >= self.edges[-1]
         sf = jnp.where(beyond, far.sf, Falling(self.edges, self.tail)(t))
         left = jnp.where(beyond, far.stop_loss, Falling(self.edges, self.excess)(t))
         return Tails(1 - sf, sf, left)

@@ -39,5 +39,6 @@ class TalbotContour:
         cdf = jnp.where(log_sf > np.log(0.5), cdf * jnp.exp(-shift * x), -jnp.expm1(log_sf))
         sf = jnp.where(cdf < 0.5, 1 - cdf, jnp.exp(log_sf))
         left = jnp.where(problem.mean < jnp.inf, problem.unit * jnp.exp(log_left), jnp.inf)
-        cdf, logpdf = jnp.where(t > 0, cdf, 0), logpdf - jnp.log(problem.unit)
+        cdf = jnp.where(t > 0, cdf, 0)
+        logpdf = logpdf - jnp.log(problem.unit)
         return Answer.of(Method.TALBOT, cdf, sf, logpdf, left, 1e-9 * sf)

@@ -41,7 +41,8 @@ _STORED_STARTS = 5
 def _stepper(
     problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR, since: Numeric = jnp.inf
 ) -> Callable[[Array], SteppedTail]:
-    rate, service = problem.arrivals, prepared(problem.service)
+    rate = problem.arrivals
+    service = prepared(problem.service)
     ends = horizon, floor, since
     return lambda start: SteppedTail(step_forward(rate, service, start, *ends), service, rate)
 
@@ -65,8 +66,10 @@ class TimeStepping:
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
         last = lax.stop_gradient(t.max())
-        tail, rate = _stepper(problem, last), problem.arrivals
-        own, peak = evaluate(problem.service, t), lax.stop_gradient(peak_rate(rate))
+        tail = _stepper(problem, last)
+        rate = problem.arrivals
+        own = evaluate(problem.service, t)
+        peak = lax.stop_gradient(peak_rate(rate))
         first = FirstService(t, own.cdf, own.sf, own.pdf, peak)
 
         # Where a period is one service, the density is held as a multiple of the service's own,
@@ -79,7 +82,8 @@ class TimeStepping:
 
         (found, pdf), errors, rule_errors = tail_and_density(problem, each, t, _ROUNDS)
         cdf, sf = first.bounded(found)
-        left, error = jnp.nan * t, errors[0] + rule_errors[0]
+        left = jnp.nan * t
+        error = errors[0] + rule_errors[0]
         if self.with_stop_loss:
             left = mean_of(problem, lambda x: x.stop_loss(t), last)
         logpdf = safe_log(pdf) + jnp.where(first.is_all, own.logpdf, 0)
@@ -94,9 +98,11 @@ class StoredTails(AbstractDistribution):
 
     @staticmethod
     def of(problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR) -> "StoredTails":
-        starts, weights = problem.start.reshape(1), jnp.ones(1)
+        starts = problem.start.reshape(1)
+        weights = jnp.ones(1)
         if isinstance(problem, RandomStart):
-            rule, edges = problem.start_rule(), problem.arrivals._edges()
+            rule = problem.start_rule()
+            edges = problem.arrivals._edges()
             panel = functools.partial(panel_rule, rule, nodes=_STORED_STARTS)
             starts, weights = (x.ravel() for x in jax.vmap(panel)(edges[:-1], edges[1:])[0])
         # A start that never happens is not followed far.

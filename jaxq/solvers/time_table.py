@@ -20,7 +20,8 @@ from jaxq.solvers.fixed_node import Sums, better, with_zero
 from jaxq.solvers.problems import Problem
 from jaxq.solvers.solver import Answer, Method, Solver
 
-_PANELS, _NODES = 24, 14
+_PANELS = 24
+_NODES = 14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +40,10 @@ def _read(solver: Solver, problem: Problem, t: Array) -> Sums:
     at = solver.solve(problem, jnp.exp(low + width * Panels.nodes(_PANELS, _NODES).ravel()))
 
     def read(values: Array, errors: Array) -> Sum:
-        panels, x = Panels.through(jnp.log(values)), (y - low) / width
-        value, error = jnp.exp(panels(x)), panels.error + 2 * (errors / values).max(1)
+        panels = Panels.through(jnp.log(values))
+        x = (y - low) / width
+        value = jnp.exp(panels(x))
+        error = panels.error + 2 * (errors / values).max(1)
         return Sum(value, lax.stop_gradient(error[panels.locate(x)[0]] * value))
 
     stacked = (jnp.stack(x[:4]).reshape(4, _PANELS, _NODES) for x in (at.values, at.errors))

@@ -43,10 +43,12 @@ def _moments(masses: Array, middle: Array, half: Array, degree: int) -> tuple[Ar
     The first stays apart, as a CPU vectorises a row of 8 and not one of 9.
     """
     central = masses @ polyvander(quadrature.nodes_and_weights(masses.shape[-1])[0], degree)
-    total, power = jnp.zeros_like(central[..., 1:]), jnp.ones_like(half)
+    total = jnp.zeros_like(central[..., 1:])
+    power = jnp.ones_like(half)
     for j in range(degree + 1):  # Horner's scheme in the middle, which ends at j = n
         binomials = np.array([math.comb(n, j) for n in range(1, degree + 1)], float)
-        term, power = central[..., j, None] * power, power * half
+        term = central[..., j, None] * power
+        power = power * half
         total = total * jnp.where(binomials > 0, middle, 1) + binomials * term
     return central[..., :1], total
 
@@ -134,7 +136,9 @@ class Mesh:
 
     def _kernel(self, masses: Array, falls: Array | None) -> Array:
         """By start and row: what the value at each node adds to the integral against `masses`."""
-        (middle, half), degree, (starts, _, points) = self._spans, self.degree, masses.shape
+        middle, half = self._spans
+        degree = self.degree
+        starts, _, points = masses.shape
         size = len(self.t)
         if falls is not None:
             places = (1 + middle + half * quadrature.nodes_and_weights(points)[0]) / 2
@@ -151,12 +155,14 @@ class Mesh:
             by_node *= jnp.exp(falls[:, None] * self.rule.nodes)
         # A panel's first node is the last one of the panel before it.
         firsts = (by_node[..., :1] * (np.arange(degree) == 0)).reshape(starts, size, -1)
-        others, blank = by_node[..., 1:].reshape(starts, size, -1), jnp.zeros((starts, size, 1))
+        others = by_node[..., 1:].reshape(starts, size, -1)
+        blank = jnp.zeros((starts, size, 1))
         return jnp.append(firsts, blank, -1) + jnp.append(blank, others, -1)
 
     def _panel_by_panel(self, matrix: Array, known: Array) -> Array:
         """Forward substitution in blocks, as a node depends on no later panel."""
-        degree, own = self.degree, self.columns(np.arange(len(self.widths)))[:, 1:]
+        degree = self.degree
+        own = self.columns(np.arange(len(self.widths)))[:, 1:]
         blocks = matrix[:, own[..., None], own[:, None]].swapaxes(0, 1)
 
         def advance(found: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:

@@ -20,14 +20,20 @@ MOST_PANELS = 2048
 FLOOR = 1e-17
 """The stepping ends where the tail falls below this."""
 RULE = radau(7)
-_RECENT, _OLDER, _JUMPS = 28, 20, 48
+_RECENT = 28
+_OLDER = 20
+_JUMPS = 48
 """The quadrature follows so many of H's last edges, of its older ones, and of the rate's jumps."""
-_FEW_KINKS, _MOST_KINKS = 16, 256
-_TOLERANCE, _KINKED_TOLERANCE, _SETTLED = 2e-8, 3e-7, 1e-7
+_FEW_KINKS = 16
+_MOST_KINKS = 256
+_TOLERANCE = 2e-8
+_KINKED_TOLERANCE = 3e-7
+_SETTLED = 1e-7
 """H bends at every sum of two kinks, so with more than a few the first could not be met."""
 UNKNOWN_REST = 100
 """The factor by which the area past the end may be off when there is no pattern to go by."""
-_AREA_ERROR, _HAIR = 1e-6, 1e-11
+_AREA_ERROR = 1e-6
+_HAIR = 1e-11
 
 
 class Path(NamedTuple):
@@ -71,7 +77,8 @@ class _Queue(NamedTuple):
 
     def next_stop(self, x: Array) -> Array:
         """Where H is next known not to be smooth."""
-        period, ahead = self.rate.period, x * (1 + _HAIR)
+        period = self.rate.period
+        ahead = x * (1 + _HAIR)
         steps = self.rate._breakpoints() - self.start
         steps += period * (jnp.floor((ahead - steps) / period + _HAIR) + 1)
         stops = jnp.append(steps, self.kinks)
@@ -79,14 +86,16 @@ class _Queue(NamedTuple):
 
     def last_jumps(self, x: Array) -> Array:
         """The latest times up to x at which the rate is not smooth."""
-        period, jumps = self.rate.period, self.rate._breakpoints()
+        period = self.rate.period
+        jumps = self.rate._breakpoints()
         turns = np.arange(-(-_JUMPS // max(len(jumps), 1)))
         ago = ((x + self.start - jumps) % period)[:, None] + period * turns
         return x - jnp.sort(ago.ravel())[:_JUMPS]
 
     def panel(self, path: Path, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """H at the nodes of a new panel, its own error, and that from the far past."""
-        t, window = low + (high - low) * RULE.nodes, (path.used - _RECENT).clip(0)
+        t = low + (high - low) * RULE.nodes
+        window = (path.used - _RECENT).clip(0)
         recent = path.edges[(path.used - jnp.arange(_RECENT + 1)).clip(0)]
         older = path.edges[window * np.arange(_OLDER) // _OLDER]
         jumps = self.last_jumps(low)
@@ -106,10 +115,12 @@ class _Queue(NamedTuple):
         came = t[:, None, None] - x
         staying = weights * rate_at(self.rate, self.start + came) * self.dist._sf(x)
         sums = row_sums(staying)
-        masses, nobody = newest_present(staying, sums_before(sums)), jnp.exp(-sums.sum(-1))
+        masses = newest_present(staying, sums_before(sums))
+        nobody = jnp.exp(-sums.sum(-1))
 
         middles = came.mean(-1, keepdims=True)
-        own, far = middles > low, middles < recent[-1]
+        own = middles > low
+        far = middles < recent[-1]
         # Far back, one piece of the rule may span several panels.
         panel = rank(path.edges[1:-1], jnp.where(far, came, middles))
         left = jnp.where(own, low, path.edges[panel])
@@ -158,8 +169,10 @@ class Ending(NamedTuple):
     @staticmethod
     def of(path: Path, rate: Rate, dist: Distribution) -> "Ending":
         t = path.last_periods(rate.period)
-        tails, (_, sf, stop_loss) = path.tail(t).clip(1e-300), dist._tails(lax.stop_gradient(t))
-        falls, left = jnp.diff(jnp.log(tails)), stop_loss[-1] / (sf[-1] + 1e-300)
+        tails = path.tail(t).clip(1e-300)
+        _, sf, stop_loss = dist._tails(lax.stop_gradient(t))
+        falls = jnp.diff(jnp.log(tails))
+        left = stop_loss[-1] / (sf[-1] + 1e-300)
         gains = falls - jnp.diff(safe_log(sf))
         rest = gains, sf[-1] / tails[0], rate._mean() * stop_loss[-1], left
         return Ending(falls, *lax.stop_gradient(rest))
@@ -191,13 +204,15 @@ def step_forward(
 ) -> Path:
     """Until the `horizon`, a tail below `floor`, a settled tail, or the last panel; or until the
     area under the tail past `since` is known."""
-    period, mean = rate.period, lax.stop_gradient(dist._mean())
+    period = rate.period
+    mean = lax.stop_gradient(dist._mean())
     scale = lax.stop_gradient(jnp.minimum(mean, 1 / peak_rate(rate)))
     kinks = jnp.sort(dist._breakpoints())
     tolerance = _TOLERANCE if len(kinks) <= _FEW_KINKS else _KINKED_TOLERANCE
     skipped = max(math.ceil(len(kinks) / _MOST_KINKS) - 1, 0)
     # A panel smooths over the jumps that are not followed, and no narrower one would do better.
-    rough, kinks = skipped / max(len(kinks), 1), kinks[:: skipped + 1]
+    rough = skipped / max(len(kinks), 1)
+    kinks = kinks[:: skipped + 1]
     early = scale * 0.71 * 4.0 ** np.arange(-7, 0)
     later = quadrature.geometric(0.71 * scale, 811 * mean, 11)
     marks = jnp.concatenate([early, later, lax.stop_gradient(dist._landmarks())])

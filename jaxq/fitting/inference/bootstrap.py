@@ -32,8 +32,10 @@ def _simulated_lengths(
     found: Estimate, fitted: Fitted, replicates: int, seed: int
 ) -> Iterator[Sample]:
     """Independent lengths, censored and rounded as the observed ones were."""
-    (sample,), step = found.likelihood.samples, found.likelihood.settings.resolution
-    size, random = min(len(sample.busy), MOST_SIMULATED), np.random.default_rng([seed, 1])
+    (sample,) = found.likelihood.samples
+    step = found.likelihood.settings.resolution
+    size = min(len(sample.busy), MOST_SIMULATED)
+    random = np.random.default_rng([seed, 1])
     limits, watched = Sample(sample.busy, ~sample.censored).survival()
     drawn = found.likelihood.draws(found.optimum.u, (replicates, size), seed)
     for busy, unfinished in zip(drawn.busy, drawn.censored):
@@ -49,10 +51,12 @@ def _simulated_records(
     found: Estimate, fitted: Fitted, replicates: int, seed: int
 ) -> Iterator[Sample]:
     """Whole records, as long as the observed one or as MOST_SIMULATED periods."""
-    (sample,), settings = found.likelihood.samples, found.likelihood.settings
+    (sample,) = found.likelihood.samples
+    settings = found.likelihood.settings
     assert isinstance(found.likelihood, Small)
     services = found.likelihood.service_sampler(found.optimum.u)
-    random, rates = np.random.default_rng([seed, 1]), fitted.in_bins
+    random = np.random.default_rng([seed, 1])
+    rates = fitted.in_bins
     period = settings.cycle.period if settings.cycle else 10 / fitted.mean_rate
     watched = np.diff(sample.watch(jobs=False)[2]).sum()
     span = watched * min(1, MOST_SIMULATED / len(sample.busy)) + period
@@ -114,7 +118,8 @@ def _refitted(
 
 def _distances(likelihood: Likelihood, u: np.ndarray, seed: int) -> np.ndarray:
     """Kolmogorov's, of each data set from its own fit."""
-    samples, step = likelihood.samples, likelihood.settings.resolution
+    samples = likelihood.samples
+    step = likelihood.settings.resolution
     if likelihood.settings.is_placed:
         # Each length as the cdf of its own distribution there should be uniform.
         jitter = np.random.default_rng(seed).uniform(-0.5, 0.5, max(len(x.busy) for x in samples))
@@ -123,7 +128,8 @@ def _distances(likelihood: Likelihood, u: np.ndarray, seed: int) -> np.ndarray:
         curves = (Sample(1 - sf, x.censored).survival() for sf, x in zip(tails, samples))
         gaps = (np.stack([sf, np.append(1, sf[:-1])]) - (1 - x) for x, sf in curves)
         return np.array([np.abs(x).max() for x in gaps])
-    places, observed = [], []
+    places = []
+    observed = []
     for sample in samples:  # on both sides of up to 512 of the observed lengths
         times, after = sample.survival()
         index = np.linspace(0, len(times) - 1, _COMPARED).round().astype(int)
@@ -135,7 +141,8 @@ def _distances(likelihood: Likelihood, u: np.ndarray, seed: int) -> np.ndarray:
 
 def test(found: Estimate, replicates: int, seed: int, progress: bool) -> TestResult:
     """Of the fit to one data set."""
-    likelihood, fitted = found.likelihood, pick(decode(found)[0], 0)
+    likelihood = found.likelihood
+    fitted = pick(decode(found)[0], 0)
     simulated = _simulated_records if likelihood.settings.is_placed else _simulated_lengths
     samples = list(simulated(found, fitted, replicates, seed))
     at_once = _AT_ONCE if on_cpu() else replicates

@@ -21,11 +21,13 @@ def from_likelihood(
     needs no second compilation, and sees past the small kinks that a threshold leaves. In the many
     smooth coordinates of the arrivals, one short step does.
     """
-    size, counts = u.shape[1], likelihood.counts
+    size = u.shape[1]
+    counts = likelihood.counts
     steps = np.minimum(0.3 / np.sqrt(counts)[:, None], np.minimum(u - boxes[0], boxes[1] - u) / 2)
     at_bound = at_bound | held
     steps = np.where(at_bound, 0, steps)
-    hessian, highest = np.zeros((*u.shape, size)), np.ones(len(u), bool)
+    hessian = np.zeros((*u.shape, size))
+    highest = np.ones(len(u), bool)
     for i in np.flatnonzero(~held.all(0)):
         one_sided = likelihood.coordinates.kinds[i] is Kind.LINEAR
         move = steps * np.eye(size)[i] / (8 if one_sided else 1)

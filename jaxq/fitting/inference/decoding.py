@@ -38,11 +38,13 @@ def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Prob
         own = u[coordinates.of_service :]
         arrivals = problem.arrivals
         rates = arrivals.in_bins(own)
-        mean, rate = service._mean(), rates.mean()
+        mean = service._mean()
+        rate = rates.mean()
         found = Fitted(service, arrivals.decode(own), rates, mean, rate, rate * mean)
         if isinstance(arrivals, RandomLevel):
             sigma, memory = arrivals.level(own)
-            watched, arrivals = jnp.diff(arrivals.stretches.ends).sum(), arrivals.base
+            watched = jnp.diff(arrivals.stretches.ends).sum()
+            arrivals = arrivals.base
             cv = jnp.sqrt(jnp.expm1(sigma**2))
             found = found._replace(jobs=watched * rate, rate_cv=cv, rate_memory=memory)
         if isinstance(arrivals, PeriodicRate):

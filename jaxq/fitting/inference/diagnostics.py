@@ -80,7 +80,8 @@ def idle_test(
         fitted = stay**steps, stay ** (steps - bool(resolution))
         return np.abs(np.subtract(fitted, (after, after + counts / len(values)))).max()
 
-    size, random = min(len(values), MOST_SIMULATED), np.random.default_rng(seed)
+    size = min(len(values), MOST_SIMULATED)
+    random = np.random.default_rng(seed)
     draws = (
         random.geometric(1 / values.mean(), size) if resolution else random.exponential(1, size)
         for _ in range(replicates)

@@ -22,7 +22,8 @@ _FEW_JOINED = 0.01
 
 def constant_times(found: Estimate, fitted: Fitted) -> list[float]:
     """The service times of the data sets in which they are constant."""
-    settings, constants = found.likelihood.settings, []
+    settings = found.likelihood.settings
+    constants = []
     for sample, rates in zip(found.likelihood.samples, fitted.in_bins):
         if cycle := settings.cycle:
             phases = np.asarray(sample.starts) / cycle.period % 1
@@ -113,7 +114,8 @@ def doubts_about(
             f"at a load of {load:.3g} nearly every busy period looks exponential, "
             "so the shape of the service distribution is barely determined"
         )
-    cycle, samples = settings.cycle, likelihood.samples
+    cycle = settings.cycle
+    samples = likelihood.samples
     exposures = [periodic.Exposure.of(x, cycle, jobs=False) for x in samples] if cycle else []
     if share := max((x.never_idle_share() for x in exposures), default=0):
         doubts.append(

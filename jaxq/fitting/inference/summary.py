@@ -22,7 +22,8 @@ from jaxq.io.clock import Clock
 def _log_likelihood(found: Estimate) -> np.ndarray:
     """The search may have minimised something else."""
     likelihood, optimum = found
-    values, settings = optimum.objective, likelihood.settings._replace(method="likelihood")
+    values = optimum.objective
+    settings = likelihood.settings._replace(method="likelihood")
     if likelihood.settings.method == "moments" or has_jumps(optimum.problems.service):
         problems = each_set(optimum.problems)
         kind = likelihoods.candidates(settings, problems[0])[-1]
@@ -33,19 +34,24 @@ def _log_likelihood(found: Estimate) -> np.ndarray:
 
 def summarise(found: Estimate, batched: bool, clock: Clock | None) -> Fit:
     """Only the log-likelihood, which may be costly, is left until it is asked for."""
-    (likelihood, optimum), decoded = found, decode(found)
+    likelihood, optimum = found
+    decoded = decode(found)
     settings = likelihood.settings
     coordinates = likelihood.coordinates
     cycle = likelihood.settings.cycle
     sets = slice(None) if batched else 0
     fitted, errors = pick(decoded, sets)
-    parameters, stderr = named_parameters(fitted.service), named_parameters(errors.service)
+    parameters = named_parameters(fitted.service)
+    stderr = named_parameters(errors.service)
     ranges = ranges_of(coordinates)
     unsearched = parameters.keys() - {x.name for x in coordinates.blocks} - set(settings.fixed)
     placed = [x for x in unsearched if isinstance(holder(fitted.service, x), Deterministic)]
-    rate, jobs, level = fitted.rate, fitted.jobs, optimum.problems.arrivals
+    rate = fitted.rate
+    jobs = fitted.jobs
+    level = optimum.problems.arrivals
     if coordinates.of_arrivals:
-        parameters["arrival_rate"], stderr["arrival_rate"] = fitted.mean_rate, errors.mean_rate
+        parameters["arrival_rate"] = fitted.mean_rate
+        stderr["arrival_rate"] = errors.mean_rate
     if cycle:
         used = cycle.harmonics or 0
         rate, rate_error = (periodic.cut_to(x, used, max(used, 1)) for x in (rate, errors.rate))
@@ -56,7 +62,8 @@ def summarise(found: Estimate, batched: bool, clock: Clock | None) -> Fit:
         # The estimate follows the count behind this record, so the count's own variance comes off.
         stderr["jobs"] = np.sqrt(np.maximum(errors.jobs**2 - jobs, 0))
     if isinstance(level, RandomLevel):
-        absent, jobs = level.sigma[sets] == 0, -(optimum.gradient[:, -1] * likelihood.counts)[sets]
+        absent = level.sigma[sets] == 0
+        jobs = -(optimum.gradient[:, -1] * likelihood.counts)[sets]
         parameters |= {"rate_cv": fitted.rate_cv, "rate_memory": fitted.rate_memory}
         stderr["rate_cv"] = np.where(absent, level.least_sigma[sets], errors.rate_cv)[()]
         stderr["rate_memory"] = np.where(absent, np.inf, errors.rate_memory)[()]

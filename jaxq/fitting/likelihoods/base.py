@@ -80,8 +80,11 @@ class Likelihood:
         samples: Sequence[Sample],
         smoothed: bool = True,
     ) -> None:
-        self.settings, self.coordinates, self.smoothed = settings, coordinates, smoothed
-        self.problems, self.samples = stack(problems), samples
+        self.settings = settings
+        self.coordinates = coordinates
+        self.smoothed = smoothed
+        self.problems = stack(problems)
+        self.samples = samples
         self.counts = np.array([len(sample.busy) for sample in samples], float)
         self.data = self._prepare(problems)
 
@@ -89,7 +92,8 @@ class Likelihood:
         """The values and the gradients of the `wanted` data sets."""
         count_step()
         rows = np.flatnonzero(np.broadcast_to(wanted, len(u)))
-        values, gradients = np.full(len(u), np.nan), np.zeros(u.shape)
+        values = np.full(len(u), np.nan)
+        gradients = np.zeros(u.shape)
         given = u, self.problems, self.data
         total, gradient = self._total(*(given if len(rows) == len(u) else pick(given, rows)))
         values[rows] = -total / self.counts[rows]
@@ -124,7 +128,8 @@ class Likelihood:
         raise NotImplementedError
 
     def _terms(self, problem: Problem, sample: Sample) -> Terms:
-        settings, width = self.settings, self.settings.resolution
+        settings = self.settings
+        width = self.settings.resolution
         places, masses = map(np.asarray, _atoms(problem.service))
         atoms = places[masses > 1e-12]
         if not width and (sample.complete == 0).any() and not (atoms == 0).any():

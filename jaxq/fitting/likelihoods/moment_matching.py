@@ -46,9 +46,11 @@ class MomentMatching(Likelihood):
     def covariance(self, u: np.ndarray) -> np.ndarray:
         """By the delta method, from the spread of each sample's own powers."""
         _, derivatives = for_each_set(_gaps, (self.coordinates,), u, self.problems, self.data)
-        found, order = np.full((*u.shape, u.shape[1]), np.nan), self._order
+        found = np.full((*u.shape, u.shape[1]), np.nan)
+        order = self._order
         for index, (sample, own) in enumerate(zip(self.samples, derivatives)):
-            spread, powers = np.zeros((len(own), len(own))), sample.powers(order)
+            spread = np.zeros((len(own), len(own)))
+            powers = sample.powers(order)
             spread[:order, :order] = np.cov(powers / powers.mean(0), rowvar=False) / len(powers)
             if isinstance(self.problems.arrivals, SteadyRate) and sample.idle is not None:
                 spread[-1, -1] = 1 / len(sample.idle)

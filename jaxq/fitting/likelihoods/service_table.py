@@ -9,7 +9,8 @@ from numpy.polynomial import chebyshev
 
 from jaxq.numerics.chebyshev import Panels, polynomials
 
-_PANELS, _NODES = 96, 8
+_PANELS = 96
+_NODES = 8
 LEAST_LOG = -600.0
 
 
@@ -29,11 +30,13 @@ class ServiceTable:
     """From the log-density at `table_times`. Past both ends it is taken as a power of t."""
 
     def __init__(self, logpdf: Array, span: Array) -> None:
-        self.low, self.width = span[0], span[1] - span[0]
+        self.low = span[0]
+        self.width = span[1] - span[0]
         log_masses = logpdf + jnp.log(table_times(span))
         step = self.width / _PANELS
         running = step * jnp.exp(log_masses) @ _running()
-        each, ends = running[:, -1], jnp.stack([log_masses[0], log_masses[-1, ::-1]])
+        each = running[:, -1]
+        ends = jnp.stack([log_masses[0], log_masses[-1, ::-1]])
         below, beyond = jnp.exp(ends[:, 0]) * step / (ends[:, -1] - ends[:, 0]).clip(1e-3)
         self.mass = below + each.sum() + beyond
         """It is 1 unless the nodes miss some of the distribution."""
@@ -55,5 +58,6 @@ class ServiceTable:
     def values(self, t: Array) -> tuple[Array, Array, Array]:
         """The cdf, the tail and the density."""
         cdf, sf, logpdf = jnp.moveaxis(self._read(t, slice(None)), -1, 0)
-        cdf, sf = jnp.where(t > 0, cdf.clip(0), 0), jnp.where(t > 0, sf.clip(0), 1)
+        cdf = jnp.where(t > 0, cdf.clip(0), 0)
+        sf = jnp.where(t > 0, sf.clip(0), 1)
         return cdf, sf, jnp.exp(logpdf) / self.mass

@@ -80,8 +80,10 @@ def _log_likelihood(
     size: Size, service: "ServiceTable | _OwnValues", arrivals: Arrivals, u: Array, data: _Data
 ) -> tuple[Array, Array]:
     """And, as two rows, the tail at each term's first time and the term itself."""
-    mesh, (times, *_, starts) = Mesh(data.edges, data.marks, size.degree, size.points), data.terms
-    staying, (cdf, sf, pdf) = service.sf(mesh.lags), service.values(jnp.append(times, mesh.t))
+    mesh = Mesh(data.edges, data.marks, size.degree, size.points)
+    times, *_, starts = data.terms
+    staying = service.sf(mesh.lags)
+    cdf, sf, pdf = service.values(jnp.append(times, mesh.t))
     served, density = (x[: times.size].reshape(times.shape) for x in (cdf, pdf))
     at_nodes = cdf[times.size :], sf[times.size :]
     panel, place = mesh.locate(times)
@@ -117,7 +119,8 @@ def _log_likelihood(
             near = by_panel[rows[:, None], panel[..., None]]
             near = (_cubic(place % 1)[:, None, :, None, None] * near).sum(2)
         values, changes = jnp.moveaxis((bases[..., None] * near).sum(-2), -1, 1)
-        (factor, tail), (rise, fall) = jnp.exp(values.clip(max=0)), changes
+        factor, tail = jnp.exp(values.clip(max=0))
+        rise, fall = changes
         pdf = early * factor * (density + served * rise) - late * tail * fall
         least = 1e-3 * density * factor * early + 1e-9 * tail * served / data.edges[-1] + 1e-200
         cdf = early * served * factor + late * (1 - tail)
@@ -157,7 +160,8 @@ def _from_table(size: Size, logpdf: Array, u: Array, arrivals: Arrivals, data: _
 
 
 class Small(Likelihood):
-    steady, periodic = Size(16, 6, 10, 4, 1, 0.02), Size(14, 4, 6, 3, 24, 0.1)
+    steady = Size(16, 6, 10, 4, 1, 0.02)
+    periodic = Size(14, 4, 6, 3, 24, 0.1)
     tolerance = 3e-6
     offset = 0.0
     """Moves the edges of the mesh by this share of a panel."""
@@ -167,9 +171,11 @@ class Small(Likelihood):
         return self.steady if self.settings.cycle is None else self.periodic
 
     def _prepare(self, problems: Sequence[Problem]) -> _Data:
-        terms, meshes = super()._prepare(problems), []
+        terms = super()._prepare(problems)
+        meshes = []
         for problem, sample, times in zip(problems, self.samples, terms.times):
-            lengths, unit = np.append(sample.busy, times.max()), problem.unit
+            lengths = np.append(sample.busy, times.max())
+            unit = problem.unit
             edges = _edges(lengths, unit, self.size.panels, self.offset)
             # The kernel falls on the scale of a service, or of the time between arrivals.
             marks = np.geomspace(unit / 200 * 2**self.offset, 8 * unit, self.size.marks)
@@ -203,7 +209,8 @@ class Small(Likelihood):
 
     def tails(self, u: np.ndarray, lengths: Sequence[np.ndarray], starts: Any) -> list[np.ndarray]:
         """Lengths past the longest that was observed are taken as that one."""
-        terms, rows = self.data.terms, self.data.terms.starts.shape[1]
+        terms = self.data.terms
+        rows = self.data.terms.starts.shape[1]
         size = rows * -(-max(map(len, lengths)) // rows)
         times, begins = (np.stack([np.resize(x, size) for x in own]) for own in (lengths, starts))
         found = []
@@ -268,7 +275,8 @@ def _from_own_values(
     size: Size, coordinates: Coordinates, u: Array, problem: Problem, data: _Data
 ) -> tuple:
     def total(u: Array) -> tuple[Array, Array]:
-        service, rest = problem.service_at(coordinates, u), u[coordinates.of_service :]
+        service = problem.service_at(coordinates, u)
+        rest = u[coordinates.of_service :]
         return _log_likelihood(size, _OwnValues(service), problem.arrivals, rest, data)
 
     (found, tails), gradient = jax.value_and_grad(total, has_aux=True)(u)
@@ -278,7 +286,8 @@ def _from_own_values(
 class Fine(Small):
     """A finer mesh, for periods far out in the tail, where there is no exact likelihood."""
 
-    steady, periodic = Size(32, 6, 16, 5, 1, 0.5), Size(24, 5, 10, 3, 24, 0.5)
+    steady = Size(32, 6, 16, 5, 1, 0.5)
+    periodic = Size(24, 5, 10, 3, 24, 0.5)
 
 
 class Refined(Fine):

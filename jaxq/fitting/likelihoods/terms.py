@@ -27,7 +27,8 @@ class Terms(NamedTuple):
         on_atom = np.full(len(complete), atoms is None and not width)
         for atom in () if atoms is None or width else atoms:
             on_atom |= np.abs(complete - atom) <= TIE * atom
-        parts, sides = [], [-1, 1] if width or atoms is None or len(atoms) else [0]
+        parts = []
+        sides = [-1, 1] if width or atoms is None or len(atoms) else [0]
         for values, kind in (
             (complete[~on_atom], _INTERVAL if width else _DENSITY),
             (complete[on_atom], _INTERVAL),

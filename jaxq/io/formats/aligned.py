@@ -5,7 +5,8 @@ import re
 from jaxq.io.formats.cells import SAMPLE
 
 _RULE = re.compile(r"(?m)^[ \t|+:]*[-=─_]{3}[-=─_ \t|+:┼]*$")
-_TABS, _SPACES = r" *\t[ \t]*", r" {2,}"
+_TABS = r" *\t[ \t]*"
+_SPACES = r" {2,}"
 
 
 def _share_like_header(lines: list[str], pattern: str) -> float:

@@ -10,7 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MAX_ROWS, MAX_CELLS, MAX_BYTES = 10_000_000, 100_000_000, 1 << 30
+MAX_ROWS = 10_000_000
+MAX_CELLS = 100_000_000
+MAX_BYTES = 1 << 30
 SAMPLE = 200
 _MOST_COLUMNS = 2048
 _LONGEST_CELL = 1000
@@ -67,7 +69,9 @@ def tidy(column: pd.Series) -> pd.Series:
 
 def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
     """Indexed by row from 1. A row far wider than the first ones is cut, and so pads no other."""
-    rows, first, filled = iter(rows), [], 0
+    rows = iter(rows)
+    first = []
+    filled = 0
     for row in rows:
         first.append(row)
         if (filled := filled + any(row)) == SAMPLE:
@@ -75,13 +79,17 @@ def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
     widths = {index: len(row) for index, row in enumerate(first, 1) if any(row)}
     usual = int(np.median(list(widths.values()) or [0]))
     width = min(max(widths.values(), default=0), 2 * usual + 16)
-    pieces, done, kept = [], 0, 0
+    pieces = []
+    done = 0
+    kept = 0
     rows = itertools.chain(first, rows)
     while block := list(itertools.islice(rows, _BLOCK)):
-        index, done = np.arange(done, done + len(block)) + 1, done + len(block)
+        index = np.arange(done, done + len(block)) + 1
+        done = done + len(block)
         beyond = np.zeros(len(block), bool)
         if set(map(len, block)) != {width}:
-            index, block = index[list(map(any, block))], list(filter(any, block))
+            index = index[list(map(any, block))]
+            block = list(filter(any, block))
             beyond = np.array([any(map(str.strip, row[width:])) for row in block], bool)
             block = [row[:width] + [""] * (width - len(row)) for row in block]
         check_size((kept := kept + len(block)) - 1, width)
@@ -104,7 +112,8 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
 
     In a `ragged` format, a row with more cells than the header has lost its alignment.
     """
-    widths, beyond = cells.attrs.pop("widths", {}), cells.attrs.pop("beyond", [])
+    widths = cells.attrs.pop("widths", {})
+    beyond = cells.attrs.pop("beyond", [])
     typed = cells.attrs.pop("points", ())
     cells = pd.DataFrame({name: tidy(column) for name, column in cells.items()})
     filled = cells != ""
@@ -117,10 +126,12 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
     if line is None:
         table = cells.loc[data[0] :].rename(columns=str)
     else:
-        table, names = cells.loc[line + 1 :], dict(cells.loc[line])
+        table = cells.loc[line + 1 :]
+        names = dict(cells.loc[line])
         width = widths.get(line, max(names) + 1)
         if ragged and _has_row_names(table, width, quoted):
-            names, width = {i: names.get(i - 1, "") for i in names}, width + 1
+            names = {i: names.get(i - 1, "") for i in names}
+            width = width + 1
         for _, extra in table.loc[:, width:].items():
             beyond += list(table.index[extra != ""])
         skipped = dict.fromkeys((x for x in data if x < line), "the row stands above the header")

@@ -98,7 +98,9 @@ def _out_of_tar(raw: bytes) -> bytes:
 
 
 def _within_limits(file: Any) -> bytes:
-    blocks, size, breaks = [], 0, np.zeros(2, int)
+    blocks = []
+    size = 0
+    breaks = np.zeros(2, int)
     while block := file.read(_BLOCK):
         blocks.append(block)
         if not (blocks[0].startswith(_BINARY) or _is_tar(blocks[0])):

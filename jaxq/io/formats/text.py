@@ -73,7 +73,8 @@ def _regular(text: str, separator: str) -> pd.DataFrame | None:
     ):
         return None
     width = len(next(csv.reader(text[:_LARGE].split("\n", 1)[:1], delimiter=separator)))
-    content, names = text.encode(), list(map(str, range(width)))
+    content = text.encode()
+    names = list(map(str, range(width)))
     lines = np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")) + (text[-1] != "\n")
     cells.check_size(int(lines) - 1, width)
     try:
@@ -95,7 +96,8 @@ def _regular(text: str, separator: str) -> pd.DataFrame | None:
 def _rows(text: str, separator: str) -> Iterator[list[str]]:
     """One for each line, so a row with line breaks in its cells is followed by empty ones."""
     if separator == _SPACES:
-        text, separator = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text)), " "
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text))
+        separator = " "
     stream = io.StringIO(f"{text}\n{_END}")
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != "\t")
     done = 0
@@ -103,7 +105,8 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
         if row == [_END]:
             return
         yield row
-        start, done = done + 1, reader.line_num
+        start = done + 1
+        done = reader.line_num
         if done > start:
             yield from [[]] * (done - start)
     raise ValueError(f"line {start}: a quote is never closed")

@@ -84,7 +84,8 @@ def from_parquet(raw: bytes) -> pd.DataFrame:
         # In nanoseconds, the default for INT96, a date after 2262 wraps round in silence.
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), coerce_int96_timestamp_unit="us")
         cells.check_size(file.metadata.num_rows, file.metadata.num_columns)
-        size, batches = 0, []
+        size = 0
+        batches = []
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         cells.check_bytes(sum(group.total_byte_size for group in groups))
         for batch in file.iter_batches(4096):
@@ -128,7 +129,9 @@ def from_json(text: str) -> pd.DataFrame:
 
 
 def _from_json_lines(text: str) -> pd.DataFrame:
-    records, skipped, names = {}, cells.Skipped(), {}
+    records = {}
+    skipped = cells.Skipped()
+    names = {}
     for line, content in enumerate(text.split("\n"), 1):
         try:
             record = None if _COMMENT.fullmatch(content) else json.loads(content)

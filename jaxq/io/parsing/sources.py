@@ -74,7 +74,8 @@ def require_one(table: pd.DataFrame, record: pd.DataFrame, labels: list[str]) ->
     few.sort(key=lambda x: not re.search(NAME, words(x)))
     jointly = [few] if len(few) > 1 and whole.clashes > len(record) / 4 else []
     for names in [[x] for x in few] + jointly:
-        sources, name = together([*labels, *names]), names[0]
+        sources = together([*labels, *names])
+        name = names[0]
         values = table[name][table[name] != ""].unique()
         by_name = re.search(NAME, words(name)) and 1 < len(values) <= len(table) / 3
         if (by_name and not labels) or _sorts_out(whole, _symptoms(record, sources), sources):

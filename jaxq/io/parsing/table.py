@@ -18,7 +18,9 @@ _FILLER = "both times are zero, a filler"
 
 class ParsedTable:
     def __init__(self, table: pd.DataFrame, options: Options) -> None:
-        self.options, self.count, self.form = options, len(table), table.attrs
+        self.options = options
+        self.count = len(table)
+        self.form = table.attrs
         if options.clock is None:
             self.options = options._replace(clock=self.form.get("clock"))
         self.skipped = dict(self.form.get("skipped", {}))
@@ -110,7 +112,8 @@ class ParsedTable:
     def _as_written(
         self, roles: list[list[str]], clock: str | None
     ) -> tuple[list[Timestamps], str]:
-        table, dayfirst = self.table, self.options.dayfirst
+        table = self.table
+        dayfirst = self.options.dayfirst
         cells = []
         for first, *time in roles:
             is_date = bool(time) or values.names_a_date(first)
@@ -198,7 +201,8 @@ class ParsedTable:
             ) in UNIX_CLOCKS:
                 (starts,), kind = self.times([start], own)
             elif own != wanted:
-                starts, kind = Timestamps(placed := self.span(start[0], own)[0], placed), "span"
+                starts = Timestamps(placed := self.span(start[0], own)[0], placed)
+                kind = "span"
         elif kind == "number" and lookalikes.unix_clock(starts.absolute) not in (None, "unix"):
             warn(
                 f"{start[0]} looks like Unix times in parts of a second, and {name} is taken to be "

@@ -213,7 +213,8 @@ def parse(
         early = cells.str.replace(_END_OF_DAY, r"\1 00:00\2", regex=True)
         next_day = (early != cells).to_numpy(bool)
         wall, zones = _normalised(early.str.replace("T 00", "T00"), dayfirst)
-        local, zoned = _on_the_wall(wall) + next_day * DAY, (zones != "").to_numpy(bool)
+        local = _on_the_wall(wall) + next_day * DAY
+        zoned = (zones != "").to_numpy(bool)
         # Among times with an offset, one without cannot be placed, and the other way round.
         usual = zoned == (2 * zoned[~np.isnan(local)].sum() > (~np.isnan(local)).sum())
         names = set(zones[usual & (local < NEVER)].unique()) - {""}

@@ -66,7 +66,8 @@ def is_running_total(levels: np.ndarray) -> bool:
     """Whether they rise often, and fall only seldom and far, as a counter does at a reset."""
     known = levels[np.isfinite(levels)]
     moves = np.diff(known)
-    rises, falls = (moves > 0).sum(), (moves < 0).sum()
+    rises = (moves > 0).sum()
+    falls = (moves < 0).sum()
     slight = ((moves < 0) & (known[1:] > known[:-1] / 2)).sum()
     return bool(rises >= 5 + 10 * falls + 40 * slight)
 
@@ -78,5 +79,6 @@ def rises(totals: np.ndarray) -> np.ndarray:
     # A meter that reads 0 once, and then its old total, has only missed a reading.
     missed = (totals[1:-1] == 0) & (totals[2:] >= totals[:-2]) & (totals[:-2] > 100 * usual)
     totals = np.where(np.r_[False, missed, False][: len(totals)], np.nan, totals)
-    moves, reset = np.diff(totals), totals[1:] <= totals[:-1] / 2
+    moves = np.diff(totals)
+    reset = totals[1:] <= totals[:-1] / 2
     return np.where(moves < 0, np.where(reset, totals[1:], np.nan), moves)

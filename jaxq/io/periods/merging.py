@@ -21,7 +21,8 @@ def merge_jobs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """When each busy period starts and ends. A pause up to `bridge` does not end one."""
     order = np.argsort(starts, kind="stable")
-    starts, reach = starts[order], np.maximum.accumulate(ends[order])
+    starts = starts[order]
+    reach = np.maximum.accumulate(ends[order])
     gaps = starts[1:] > reach[:-1] + bridge
     return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
 
@@ -51,7 +52,9 @@ def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
         [4. 2.] [3.]
     """
     first, last = Times.of("busy_periods", "starts", starts), Times.of("busy_periods", "ends", ends)
-    starts, ends, scale = first.absolute, last.absolute, microseconds_in("busy_periods", unit)
+    starts = first.absolute
+    ends = last.absolute
+    scale = microseconds_in("busy_periods", unit)
     if starts.ndim != 1 or starts.shape != ends.shape:
         raise ValueError(
             f"busy_periods: starts and ends must be lists of one length, "

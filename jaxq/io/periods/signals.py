@@ -11,7 +11,8 @@ from jaxq.io.periods.timeline import rounding_step
 from jaxq.io.times import Times
 
 GAP = -1
-_LONG_HOLE, _MISSED_READING = 5, 1.5
+_LONG_HOLE = 5
+_MISSED_READING = 1.5
 """In steps between readings: the silence that is a gap, and that which may mean off."""
 _MANY_HOLES = 0.2
 
@@ -89,7 +90,8 @@ def _of_intervals(t: np.ndarray, ends: np.ndarray, clock: bool, silence: str | N
 
 def _of_total(t: np.ndarray, states: np.ndarray, silence: str | None) -> tuple:
     """Each state holds between two readings. A total that stood still leaves no doubt."""
-    waits, rose = np.diff(t), states == 1
+    waits = np.diff(t)
+    rose = states == 1
     step = even_step(waits)
     if silence is None:
         silence = "gap" if step else "same"
@@ -106,11 +108,15 @@ def of_source(times: Times, values: np.ndarray, ends: np.ndarray | None, rules: 
 
     The values are readings if the rules have a threshold, and else the codes of states.
     """
-    order, moves = np.arange(len(values)), np.diff(times.absolute)
+    order = np.arange(len(values))
+    moves = np.diff(times.absolute)
     order = order[::-1] if (moves < 0).sum() > (moves > 0).sum() else order
     order = order[np.argsort(times.absolute[order], kind="stable")]
-    t, offsets, values = times.absolute[order], (times.local - times.absolute)[order], values[order]
-    states, trace = values, None
+    t = times.absolute[order]
+    offsets = (times.local - times.absolute)[order]
+    values = values[order]
+    states = values
+    trace = None
     if rules.above is not None:
         if rules.cumulative is None and coding.is_running_total(values):
             raise ValueError(
@@ -129,7 +135,8 @@ def of_source(times: Times, values: np.ndarray, ends: np.ndarray | None, rules: 
     else:
         found = _of_intervals(t, ends[order], times.kind != "number", rules.silence)
     holes, until, step, silence = found
-    at, offsets = np.flatnonzero(np.append(holes, True)), offsets[: len(t)]
+    at = np.flatnonzero(np.append(holes, True))
+    offsets = offsets[: len(t)]
     silent = np.where((silence == "off") & (at < len(t) - 1), 0, GAP)
     return Signal(
         np.insert(t, at + 1, until[at]),
@@ -158,7 +165,8 @@ def any_of(signals: list[Signal]) -> Signal:
     lit, unknown, dark = np.cumsum(moves, 1)[:, last] > 0
     states = np.where(lit, 1, np.where(dark & ~unknown, 0, GAP))
     traces = [x.trace for x in signals if x.trace is not None]
-    step, silence = min(x.step for x in signals), signals[0].silence
+    step = min(x.step for x in signals)
+    silence = signals[0].silence
     return Signal(
         t[last], offsets[last], states, step, silence, np.hstack(traces) if traces else None
     )

@@ -69,9 +69,14 @@ def timeline(
         return signals.of_source(own, values[at], None if ends is None else ends[at], given)
 
     signal = signals.any_of(list(map(of_rows, groups)))
-    runs, clock = signal.bridged(given.bridge), times.kind != "number"
-    kinds, lengths, begins = runs.states, np.diff(runs.t), runs.t + runs.offsets
-    now, before, following = kinds[:-1], np.append(GAP, kinds)[: len(lengths)], kinds[1:]
+    runs = signal.bridged(given.bridge)
+    clock = times.kind != "number"
+    kinds = runs.states
+    lengths = np.diff(runs.t)
+    begins = runs.t + runs.offsets
+    now = kinds[:-1]
+    before = np.append(GAP, kinds)[: len(lengths)]
+    following = kinds[1:]
     kept = (now == 1) & (before == 0) & ((following == 0) | (lengths > 0))
     stretches = np.stack([begins[:-1], lengths], -1)
     step = signal.step or rounding_step(signal.t, lengths[kept], clock)
@@ -155,7 +160,8 @@ def state_periods(
         if np.shape(any_of) != values.shape:
             raise ValueError("state_periods: any_of must name the source of each row")
         any_of = np.unique(np.asarray(any_of).astype(str), return_inverse=True)[1]
-    clock, of_levels = given.kind != "number", above is not None or bool(cumulative)
+    clock = given.kind != "number"
+    of_levels = above is not None or bool(cumulative)
     taken: dict[str, Any] = {}
     how = rules(of_levels, above, silence, cumulative, pause(bridge, scale if clock else 1))
     if of_levels:
@@ -164,7 +170,8 @@ def state_periods(
         comparable = values if values.dtype.kind in "biuf" else values.astype(str)
         distinct, index = np.unique(comparable, return_inverse=True)
         codes = coding.meanings(distinct, on, off)
-        coded, taken = np.array(codes)[index], coding.described(distinct, codes)
+        coded = np.array(codes)[index]
+        taken = coding.described(distinct, codes)
     found = timeline(_in_zone(given, timezone), np.where(hidden, np.nan, coded), how, None, any_of)
     found.reading.warn_of_losses(found.censored)
     found = found._replace(reading=dataclasses.replace(found.reading, **taken))

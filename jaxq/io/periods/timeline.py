@@ -70,7 +70,8 @@ class Timeline(NamedTuple):
     def within(self, hours: Hours) -> "Timeline":
         """Stopping the clock outside the hours keeps idle periods exponential; dropping the ones
         that span a night would not."""
-        kept, (start, length) = hours.hold(self.begins), self.quiet.T
+        kept = hours.hold(self.begins)
+        start, length = self.quiet.T
         begins = self.begins[kept]
         jobs = self.jobs and tuple(x[hours.hold(self.jobs[0])] for x in self.jobs)
         # Jobs may start on days before the first busy period that is kept, or after the last.
@@ -109,7 +110,8 @@ class Timeline(NamedTuple):
             trace = np.stack([(reading.trace[0] - origin) / scale, reading.trace[1]])
             reading = dataclasses.replace(reading, trace=trace)
         periods = self.busy / scale, idle / scale, self.censored, self.step / scale
-        starts, gaps = (self.begins - origin) / scale, (self.gaps - origin) / scale
+        starts = (self.begins - origin) / scale
+        gaps = (self.gaps - origin) / scale
         found = Observations(*periods, unit, rows, skipped, starts, gaps, **jobs, reading=reading)
         utc_offsets = None if offsets is None else offsets / scale
         return dataclasses.replace(found, zone=self.zone, utc_offsets=utc_offsets)

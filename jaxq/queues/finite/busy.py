@@ -63,7 +63,8 @@ class Finite(SteadyQueue):
         self, function: Callable, *settings: Any, stages: Stages | None = None
     ) -> Any:
         """Run a method once for each (λ, service, batch), on vectors of capacities and starts."""
-        dtype, given = working_dtype(self), vars(self)
+        dtype = working_dtype(self)
+        given = vars(self)
         names = [name for name in ("capacity", "initial") if given.get(name) is not None]
         counts = {name: strongly_typed(getattr(frozen_counts(self), name), dtype) for name in names}
         rest = replaced(self, **dict.fromkeys(counts, 1.0))
@@ -131,11 +132,13 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
 
         def each_capacity(factor: Array) -> Array:
             one = replaced(self, arrival_rate=factor * self.arrival_rate)._one_busy(order)
-            k, means = orders(order, factor), one.coefficients[:, :1]
+            k = orders(order, factor)
+            means = one.coefficients[:, :1]
             raw = one.coefficients / means**k * jnp.exp(log_factorials(order, factor)[1:])
             return jax.vmap(series.central)(jnp.where(one.exists, raw - 1, jnp.inf)).at[0].set(own)
 
-        own, one = self.service._central_moments(order), self._one_busy(1)
+        own = self.service._central_moments(order)
+        one = self._one_busy(1)
         cumulants = series.to_cumulants(low_load.central_moments(each_capacity, load_of(self), own))
         log_means = one.log_units + jnp.log(one.coefficients[:, 0])
         below = jnp.arange(self.max_capacity)
@@ -147,15 +150,18 @@ class FiniteBusyPeriod(Finite, SingleServerBusy):
             means = jnp.exp(log_means[rows] - lax.stop_gradient(log_means[rows[0]])) * (above > 0)
             scaled = cumulants[rows] * means[:, None] ** orders(order, own)[1:]
             sums = jnp.cumsum(jnp.where(means[:, None] > 0, scaled, 0), 0)
-            origin, weights = lax.stop_gradient(means @ above), above - jnp.append(above[1:], 0)
-            offsets, central = jnp.cumsum(means) - origin, series.to_cumulants(sums, 1)
+            origin = lax.stop_gradient(means @ above)
+            weights = above - jnp.append(above[1:], 0)
+            offsets = jnp.cumsum(means) - origin
+            central = series.to_cumulants(sums, 1)
             found = series.about_the_mean(offsets, weights, order, origin, central)
             return jnp.where(own == jnp.inf, jnp.inf, found)
 
         return (jax.vmap(mixed) if self.capacity.ndim else mixed)(self.capacity, self.initial)
 
     def _one_busy(self, order: int, width: int | None = None) -> moments.OneBusy:
-        dist, size = prepared(self.service), self.max_capacity
+        dist = prepared(self.service)
+        size = self.max_capacity
         return moments.one_busy_periods(self.arrival_rate, dist, self.batch, size, order, width)
 
     def _mean_and_relative(self, one: moments.OneBusy) -> tuple[Array, Array]:

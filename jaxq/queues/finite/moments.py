@@ -56,7 +56,8 @@ def one_busy_periods(
     # A unit above the mean keeps the high coefficients of a heavy tail in range.
     log_spread = lax.stop_gradient(jnp.where(exists, logs / k, 0).max())
     first = jnp.where(exists, jnp.exp(logs - k * log_spread), 0)
-    spread, none = jnp.exp(log_spread), jnp.exp(counts.log_none)
+    spread = jnp.exp(log_spread)
+    none = jnp.exp(counts.log_none)
 
     def close(front: Array, own: Array) -> _Place:
         growth = (exactly[1, 0] * own[0] + front[0]) * spread
@@ -91,7 +92,8 @@ def one_busy_periods(
     sliding = list(jnp.pad(jnp.stack(banded)[:, :-1], ((0, 0), (size, 0))))
     rows = list(first[:, None] * at_least[1:, 1 : width + 1 if width else size])
     place = close(first * at_least[1:, 1], first)
-    periods, growths = [first[None]], []
+    periods = [first[None]]
+    growths = []
     # Without a band each place uses up one entry of the rows, so they are cut shorter in stages.
     stages = 1
     if size > 64 and order <= 4 and not width:

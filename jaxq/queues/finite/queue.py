@@ -99,12 +99,15 @@ class MXG1N(Finite):
         return jnp.dot(shares, numbers, precision="highest")
 
     def _arrivals(self) -> _Arrivals:
-        size, rate, dist = self.max_capacity, self.arrival_rate, prepared(self.service)
+        size = self.max_capacity
+        rate = self.arrival_rate
+        dist = prepared(self.service)
         (batches, biased), log_none = wide_counts(dist, rate, size, 1)
         # E(N - n)⁺ for N batches, by E[N; N >= n] = λ·E[S; N >= n - 1].
         over = rate * dist._mean() * biased[-2:].sum() - size * batches[-1]
         dwell = compound(self.batch, jnp.append(tail_sums(batches)[1:], over))
-        customers, beyond = batches, over
+        customers = batches
+        beyond = over
         if self.batch is not None:
             customers, within = compound_with_excess(self.batch, batches)
             mean = self.batch._mean()
@@ -115,7 +118,9 @@ class MXG1N(Finite):
 
     def _long_run(self) -> dict[str, Array]:
         """Miller's recursion counts those served and those lost, both scaled by the first."""
-        size, batch, arrivals = self.max_capacity, sizes(self), self._arrivals()
+        size = self.max_capacity
+        batch = sizes(self)
+        arrivals = self._arrivals()
         lags = jnp.arange(size, dtype=arrivals.none.dtype)
         starts_above = batch._above(lags)
 
@@ -142,7 +147,9 @@ class MXG1N(Finite):
 
     def _stationary(self) -> Array:
         """By level crossings of the number that departures leave behind."""
-        size, batch, arrivals = self.max_capacity, sizes(self), self._arrivals()
+        size = self.max_capacity
+        batch = sizes(self)
+        arrivals = self._arrivals()
         levels = jnp.arange(size + 1, dtype=arrivals.none.dtype)
         fresh = jnp.where(levels > 0, batch._exactly(levels.clip(1)), 0)
         # P(first batch + arrivals during its first service >= l)

@@ -26,14 +26,16 @@ _LATTICE_PRODUCTS = 1 << 29
 class FiniteProblem(SingleServerProblem, FiniteRoom):
     def __init__(self, busy: SingleServerBusy, capacity: Array, size: int) -> None:
         super().__init__(busy, capacity)
-        self.size, affordable = size, max(_LATTICE_PRODUCTS // size**2, 256)
+        self.size = size
+        affordable = max(_LATTICE_PRODUCTS // size**2, 256)
         self.lattice_length = min(self.lattice_length, 1 << affordable.bit_length() - 1)
 
     def complement(self, plain: Array, complements: Array) -> tuple[Array, Array]:
         """By Horner's scheme. Complements keep the digits of an overloaded queue at a tiny s."""
         plain = compound(self.dist.batch, plain)
         complements = compound(self.dist.batch, complements)
-        reached, lacking = series.tail_sums(plain), series.tail_sums(complements, 0)
+        reached = series.tail_sums(plain)
+        lacking = series.tail_sums(complements, 0)
 
         def add_place(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             partial, total, converges = state
@@ -50,7 +52,8 @@ class FiniteProblem(SingleServerProblem, FiniteRoom):
         return loops.repeat(capacity - 1, add_place, start, self.size)[1:]
 
     def transform(self, s: Array) -> Array:
-        dist, size = prepared(self.service), self.size
+        dist = prepared(self.service)
+        size = self.size
         steps = integrals.ladder(dist, fine=True)
         inner = quadrature.halved(jnp.sort(poisson_edges(dist._support()[0], self.rate, size)))
         edges = jnp.concatenate([0 * steps[:1], inner.clip(max=steps[-1]), steps[-1:]])
@@ -59,12 +62,14 @@ class FiniteProblem(SingleServerProblem, FiniteRoom):
         for nodes, masses in integrals.measure(dist, edges, steps, filon=True):
             rows = (masses * poisson_table(self.rate * nodes, size)).reshape(size + 1, -1)
             lost = jax.vmap(lambda s, x=nodes: quadrature.decay(x, s)[1].ravel(), out_axes=1)(s)
-            plain, complements = plain + rows.sum(1), complements + rows @ lost
+            plain = plain + rows.sum(1)
+            complements = complements + rows @ lost
         value = 1 - self.complement(jnp.asarray(plain), jnp.asarray(complements))[0]
         return integrals.right_half_plane(s, jnp.where((s == 0) & jnp.isnan(value), 1, value))
 
     def in_band(self, band: Band) -> BandTransform:
-        dist, size = prepared(self.service), self.size
+        dist = prepared(self.service)
+        size = self.size
         marks = poisson_edges(dist._support()[0], self.rate, size)
         rows = ServiceRows(dist, band, lambda x: poisson_table(self.rate * x, size), marks)
         plain, complements = rows.real()

@@ -115,7 +115,8 @@ def _coefficients(queue: MGInf, terms: int) -> Array:
     dist = prepared(queue.service)
     steps = integrals.ladder(dist, fine=True)
     rule = quadrature.log_gauss(integrals.edges(dist, 0, steps[-1], steps))
-    t, weights = rule.nodes.ravel(), rule.weights.ravel()
+    t = rule.nodes.ravel()
+    weights = rule.weights.ravel()
     share = dist._tails(t).stop_loss / dist._mean()
 
     def next_power(power: Array, _: None) -> tuple[Array, Array]:
@@ -146,7 +147,8 @@ def series_coefficients(queue: InfiniteServer, terms: int) -> Array:
 
 
 def _series(queue: MGInf, terms: int) -> Bounds:
-    load, square = load_of(queue), _squared_cv(queue)
+    load = load_of(queue)
+    square = _squared_cv(queue)
     weights = jnp.exp(log_poisson(jnp.arange(2, terms + 3, dtype=load.dtype), load))
     known = jnp.append(square, (1 + square) * _coefficients(queue, terms) / 2 - 1) @ weights
     rest = square * incomplete_gamma(jnp.full_like(load, terms + 3), load)[0]
@@ -335,11 +337,13 @@ class _Pair(Model):
 
 
 def _ordered(pair: _Pair) -> Array:
-    first, second = prepared(pair.first), prepared(pair.second)
+    first = prepared(pair.first)
+    second = prepared(pair.second)
     steps = integrals.ladder(first, fine=True)
     edges = integrals.edges(first, 0, steps[-1], steps, second._landmarks(), second._breakpoints())
     t = jnp.append(edges, quadrature.gauss(edges).nodes)
-    small, large = first._tails(t).stop_loss, second._tails(t).stop_loss
+    small = first._tails(t).stop_loss
+    large = second._tails(t).stop_loss
     slack = max(1e-9, 100 * float(jnp.finfo(t.dtype).eps))
     same_mean = jnp.abs(small[0] - large[0]) <= slack * large[0]
     floor = jnp.finfo(t.dtype).tiny ** 0.5 * large[0]
@@ -438,7 +442,8 @@ def heavy_traffic(queue: InfiniteServer) -> Distribution:
 
 
 def _distance(queue: MGInf) -> Array:
-    busy, mean = queue.busy_period(), queue.service._mean()
+    busy = queue.busy_period()
+    mean = queue.service._mean()
     rate = queue.arrival_rate * jnp.exp(-load_of(queue))
     log_scale = jnp.minimum(-jnp.log(rate), 690)
     far = jnp.exp(log_scale + np.linspace(-6, 2.5, 64))
@@ -552,6 +557,7 @@ def riccati_renewal(queue: InfiniteServer, t: Numeric) -> Array:
         >>> print(f"{jq.bounds.riccati_renewal(queue, 2.0):.4f}")
         1.5130
     """
-    limit, busy = jnp.exp(-as_queue("bounds.riccati_renewal", queue).load), -jnp.expm1(-queue.load)
+    limit = jnp.exp(-as_queue("bounds.riccati_renewal", queue).load)
+    busy = -jnp.expm1(-queue.load)
     decay = jnp.exp(-as_queue("bounds", queue).arrival_rate * jnp.maximum(jnp.asarray(t), 0) / busy)
     return _renewal(queue, limit + busy * (busy + limit * decay), t).lower

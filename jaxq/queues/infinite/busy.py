@@ -62,7 +62,8 @@ class BusyPeriod(EventDriven):
         return self.service._breakpoints()
 
     def _lst(self, s: Array) -> Array:
-        rate, limit = self.arrival_rate, jnp.exp(-self._load())
+        rate = self.arrival_rate
+        limit = jnp.exp(-self._load())
         if isinstance(self.service, Deterministic):
             last = limit * jnp.exp(-s * self.service.mean)
             value = (s + rate) * last / (s + rate * last)
@@ -71,10 +72,12 @@ class BusyPeriod(EventDriven):
         return integrals.right_half_plane(s, jnp.where((s == 0) & (limit == 0), 1, value))
 
     def _lst_by_quadrature(self, s: Array) -> Array:
-        dist, rate = prepared(self.service), self.arrival_rate
+        dist = prepared(self.service)
+        rate = self.arrival_rate
         nodes, weights = integrals.filon_rule(dist)
         cdf, sf, stop_loss = dist._tails(nodes)
-        empty, limit = jnp.exp(rate * (stop_loss - dist._mean())), jnp.exp(-self._load())
+        empty = jnp.exp(rate * (stop_loss - dist._mean()))
+        limit = jnp.exp(-self._load())
         fall = -empty * jnp.expm1(-rate * stop_loss)
         settling = jnp.where(cdf < 0.5, cdf * empty - limit, fall - sf * empty)
         rows = jnp.stack([sf * empty, cdf * empty, settling]) * weights
@@ -146,7 +149,8 @@ class RiccatiBusyPeriod(Computed):
 
     def _log_weight_and_rate(self) -> tuple[Array, Array]:
         dist = self.service
-        load, speed = dist.arrival_rate * dist.mean, dist.arrival_rate + dist.beta
+        load = dist.arrival_rate * dist.mean
+        speed = dist.arrival_rate + dist.beta
         log_weight = jnp.log(-jnp.expm1(-load) * speed / dist.arrival_rate)
         return clip_value(log_weight, None, 0), jnp.log(speed) - load
 
@@ -164,7 +168,9 @@ class RiccatiBusyPeriod(Computed):
     def _answer(self, t: Array) -> Answer:
         log_weight, log_rate = self._log_weight_and_rate()
         log_sf = log_weight - jnp.exp(log_rate) * t
-        sf, left, error = jnp.exp(log_sf), jnp.exp(log_sf - log_rate), 1e-15 * jnp.exp(log_sf / 2)
+        sf = jnp.exp(log_sf)
+        left = jnp.exp(log_sf - log_rate)
+        error = 1e-15 * jnp.exp(log_sf / 2)
         return Answer.of(Method.CLOSED_FORM, -jnp.expm1(log_sf), sf, log_sf + log_rate, left, error)
 
     def _lst(self, s: Array) -> Array:

@@ -55,7 +55,8 @@ def log_relative(rate: Array, service: Distribution, order: int) -> Array:
     load = rate * service._mean()
     if order == 1:
         return jnp.zeros(1, load.dtype)
-    log_load, log_busy = jnp.log(load), jnp.log(-jnp.expm1(-load))
+    log_load = jnp.log(load)
+    log_busy = jnp.log(-jnp.expm1(-load))
     relative = service._log_relative_moments(order)
     kernel = []
     for k, empty in enumerate(log_empty_means(service, load, order - 1), 1):

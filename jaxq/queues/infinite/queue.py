@@ -36,7 +36,8 @@ class InfiniteServer(Model):
     def busy_period(self) -> Computed:
         """The time from an arrival at the empty system until it is next empty."""
         queue = of_stays(self._as_queue())
-        rate, dist = queue.arrival_rate, queue.service
+        rate = queue.arrival_rate
+        dist = queue.service
         if isinstance(dist, Riccati) and dist.knots is None and not ranges.is_traced(queue):
             same_rate = np.all(np.asarray(rate) == np.asarray(dist.arrival_rate))
             if same_rate and dist.batch_shape == queue.batch_shape:

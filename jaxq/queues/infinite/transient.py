@@ -33,7 +33,8 @@ def mean_occupancy(queue: SteadyQueue, t: Array, initial: Array) -> Array:
 
 
 def renewal_function(queue: SteadyQueue, t: Array) -> Array:
-    queue, finite = replaced(queue, service=prepared(queue.service)), _finite(t)
+    queue = replaced(queue, service=prepared(queue.service))
+    finite = _finite(t)
     area = running_integral(queue.service, lambda x: empty_probability(queue, x), finite)
     count = empty_probability(queue, finite) + queue.arrival_rate * area
     return jnp.where(t < 0, 0, jnp.where(t == jnp.inf, jnp.inf, count))

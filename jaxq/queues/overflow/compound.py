@@ -47,7 +47,8 @@ class Table(NamedTuple):
 def between_whole_numbers(logs: Array, servers: Array) -> Array:
     """By a cubic through the logarithms that has a continuous derivative."""
     index = jnp.floor(lax.stop_gradient(servers)).clip(0, len(logs) - 3).astype(int)
-    derivatives, x = jnp.gradient(logs), servers - index
+    derivatives = jnp.gradient(logs)
+    x = servers - index
     rise = logs[index + 1] - logs[index]
     bend = (1 - x) * (derivatives[index] - rise) - x * (derivatives[index + 1] - rise)
     return logs[index] + x * rise + x * (1 - x) * bend
@@ -67,7 +68,8 @@ class Ages(NamedTuple):
 def ages(queue: SteadyQueue, width: int) -> Ages:
     """Fine enough for up to `width` customers of one batch."""
     assert queue.batch
-    dist, batch = prepared(queue.service), queue.batch
+    dist = prepared(queue.service)
+    batch = queue.batch
     steps = integrals.ladder(dist, fine=True)
     marks = quadrature.halved(jnp.sort(jnp.append(dist._landmarks(), steps[44])))
     if width > SIZES[0][1]:  # a large batch thins out in narrow binomial peaks

@@ -49,7 +49,8 @@ def _remaining_time(dist: Distribution) -> Callable[[Array], Array]:
     x = jnp.append(jnp.column_stack([edges[:-1], inner]), edges[-1])
     _, sf, stop_loss = dist._tails(x)
     passed = lax.cummax(1 - stop_loss / dist._mean())
-    rise, width = jnp.diff(passed), jnp.diff(x)
+    rise = jnp.diff(passed)
+    width = jnp.diff(x)
     at_ends = sf[:-1], dist._sf(x[1:] * (1 - 1e-12))
     bends = (jnp.minimum(rise * dist._mean() / (tail * width + 1e-300), 3) - 1 for tail in at_ends)
     cubics = jnp.column_stack([passed[:-1], rise, x[:-1], width, *bends])
@@ -71,8 +72,10 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
     remaining_time = _remaining_time(dist)
 
     def extended(key: Array, events: _Events, size: int) -> _Events:
-        (rows, known), (wait, serve, stay) = events.arrivals.shape, jax.random.split(key, 3)
-        new, fresh = rows * (size - known), 0 if known else 1
+        rows, known = events.arrivals.shape
+        wait, serve, stay = jax.random.split(key, 3)
+        new = rows * (size - known)
+        fresh = 0 if known else 1
 
         def first_to_leave() -> tuple[Array, Array]:
             left = servers - jnp.arange(known, size)
@@ -105,7 +108,8 @@ def draw(key: Array, count: int, rate: Array, service: Distribution, servers: Ar
         ends = jnp.where(times < events.arrivals, times, jnp.inf).min(1)
         if not rounds[1:]:
             return jnp.where(ends < jnp.inf, ends, jnp.nan)
-        going, size = ends == jnp.inf, max(len(ends) // _GROUP_SHARE, 1)
+        going = ends == jnp.inf
+        size = max(len(ends) // _GROUP_SHARE, 1)
         (order,) = jnp.nonzero(going, size=len(ends) + size, fill_value=len(ends))
 
         def group(state: tuple[Array, Array]) -> tuple[Array, Array]:

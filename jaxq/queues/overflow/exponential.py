@@ -17,7 +17,8 @@ from jaxq.queues.overflow import poisson
 from jaxq.solvers.problems import ExponentialMixture
 
 MAX_LOAD = 1e6
-_CANDIDATES, _ROUNDS = 32, 3
+_CANDIDATES = 32
+_ROUNDS = 3
 
 
 def _downwards(
@@ -72,7 +73,9 @@ def _slowest_rate(load: Array, servers: Array, mean: Array) -> Array:
 class BirthDeath(ExponentialMixture):
     def __init__(self, dist: Distribution, load: Array, servers: Array, unit: Array) -> None:
         super().__init__(dist)
-        self.load, self.servers, self.unit = load, servers, unit
+        self.load = load
+        self.servers = servers
+        self.unit = unit
         self.mean = jnp.exp(poisson.log_mean_arrivals(load, servers)) / load
         self.fastest_rate = servers + 1 + load
 

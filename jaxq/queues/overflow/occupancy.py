@@ -32,7 +32,8 @@ def _at_an_instant(load: Array, rate: Array, servers: Array, *rest: Any) -> Arra
 
 
 def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
-    (*cv, name), offered = rest, OfferedLoad(queue.arrivals, queue.service)
+    *cv, name = rest
+    offered = OfferedLoad(queue.arrivals, queue.service)
     table = offered.table()
 
     def one(points: tuple[Array, ...]) -> Array:
@@ -101,11 +102,13 @@ def measure(name: str, queue: Any, servers: Numeric, t: Numeric = None, **rate_c
         if t is None:
             points = {"servers": servers, **rate_cv}
             return over_batch(_over_a_period, queue, name, wide=True, fewest_points=1, **points)
-        load, rate = queue.offered_load(t), queue.arrivals.rate(t)
+        load = queue.offered_load(t)
+        rate = queue.arrivals.rate(t)
     elif queue.batch is not None:
         return within_table(over_batch(_with_batches(name), queue, wide=True, servers=servers))
     else:
-        load, rate = queue.load, queue.arrival_rate
+        load = queue.load
+        rate = queue.arrival_rate
     return at_load(name, load, rate, servers, **rate_cv)
 
 

@@ -109,7 +109,8 @@ class ExponentialOverflowPeriod(OverflowPeriod):
     """That of M/M/∞, whose whole distribution is exact."""
 
     def _problem(self) -> Problem:
-        load, unit = load_of(self.queue), self.queue.service.mean
+        load = load_of(self.queue)
+        unit = self.queue.service.mean
         return exponential.BirthDeath(self, load, self.servers, unit)
 
     def _lst(self, s: Array) -> Array:

@@ -25,7 +25,8 @@ def excess(load: Array, servers: Array) -> Array:
 
 def blocking(load: Array, servers: Array) -> Array:
     below, ratio = gamma_ratios(servers + 1, load)
-    full, next_up = jnp.exp(log_poisson(servers, load)), load / (servers + 1) * ratio
+    full = jnp.exp(log_poisson(servers, load))
+    next_up = load / (servers + 1) * ratio
     return jnp.where(below, full / (1 - full * next_up), 1 / next_up)
 
 
@@ -37,5 +38,6 @@ def crossings(load: Array, servers: Array) -> Array:
 def log_mean_arrivals(load: Array, servers: Array) -> Array:
     """log(P(N > servers)/P(N = servers)): the arrivals in one overflow period."""
     below, ratio = gamma_ratios(servers + 1, load, LONG)
-    ratio, log_full = ratio * load / (servers + 1), log_poisson(servers, load)
+    ratio = ratio * load / (servers + 1)
+    log_full = log_poisson(servers, load)
     return jnp.where(below, jnp.log(ratio), jnp.log1p(-jnp.exp(log_full) * ratio) - log_full)

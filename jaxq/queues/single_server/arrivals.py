@@ -29,9 +29,12 @@ def compound(batch: BatchSize | None, by_batches: Array) -> Array:
 
 def compound_with_excess(batch: BatchSize, by_batches: Array) -> tuple[Array, Array]:
     """`compound`, and the sum over j < n of entry j times E(customers in j batches - n)⁺."""
-    size, dtype = len(by_batches) - 1, by_batches.real.dtype
+    size = len(by_batches) - 1
+    dtype = by_batches.real.dtype
     room = jnp.arange(size, 0, -1, dtype=dtype)
-    fills, overflows, mean = batch._above(room - 1), batch._excess(room), batch._mean()
+    fills = batch._above(room - 1)
+    overflows = batch._excess(room)
+    mean = batch._mean()
 
     def add_batch(state: tuple, weight: Array) -> tuple[tuple, None]:
         pmf, full, excess, total, total_excess = state

@@ -60,7 +60,8 @@ def _(dist: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
     plain = jnp.exp(log_negative_binomial(shape, odds, size + 1))
     lifts = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
     shares = plain * lifts * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
-    go_on, limit = odds / (1 + odds), (size + 1) / (size + shape + 2)
+    go_on = odds / (1 + odds)
+    limit = (size + 1) / (size + shape + 2)
     fraction = special.beta_fraction(j[-1], shape, jnp.where(go_on < limit, go_on, 0))
     top = jnp.where(go_on < limit, plain[-1] * fraction, 1 - plain[:-1].sum())
     tops = jnp.cumsum(jnp.append(top, shares[:-1, -1] * size / shapes[:-1]))
@@ -84,7 +85,8 @@ def _(dist: PhaseType, rate: Array, size: int, order: int) -> Counts:
     survive = rate * jnp.linalg.inv(shifted)
     _, at = lax.scan(lambda row, _: (row @ survive, row), entries(dist), length=size + order + 1)
     exact = (at @ (survive @ exits(dist)) / rate).at[0].add(1 - entries(dist).sum())
-    k, j = np.arange(order + 1)[:, None], np.arange(size + 1)
+    k = np.arange(order + 1)[:, None]
+    j = np.arange(size + 1)
     factorials = log_factorials(size + order, rate)
     log_load = jnp.log(rate * dist._mean())
     log_norm = jnp.append(0, dist._log_relative_moments(order) + orders(order, rate) * log_load)

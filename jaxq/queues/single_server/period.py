@@ -25,7 +25,8 @@ class SingleServerBusy(SteadyQueue, EventDriven):
         raise NotImplementedError
 
     def _support(self) -> tuple[Numeric, Numeric]:
-        (low, high), room = self.service._support(), self._problem().capacity
+        low, high = self.service._support()
+        room = self._problem().capacity
         smallest = sizes(self)._inverse(jnp.ones(1) - 1e-15)[0]
         fewest = smallest if self.initial is None else self.initial
         return low * jnp.minimum(fewest, room), jnp.where(room == 1, high, jnp.inf)
@@ -37,7 +38,8 @@ class SingleServerBusy(SteadyQueue, EventDriven):
         return quantile_of_sum(self._problem(), lower, upper)
 
     def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
-        rate, room = self.arrival_rate, self._problem().capacity
+        rate = self.arrival_rate
+        room = self._problem().capacity
         horizon = SIMULATED_EVENTS / (rate + 1 / self.service._mean())
 
         def running(state: tuple[Array, Array, Array, Array]) -> Array:
@@ -75,7 +77,9 @@ class SingleServerProblem(SumOfServices):
 
     def __init__(self, busy: SingleServerBusy, capacity: Numeric) -> None:
         super().__init__(busy, busy.service)
-        self.rate, self.service, self.capacity = busy.arrival_rate, busy.service, capacity
+        self.rate = busy.arrival_rate
+        self.service = busy.service
+        self.capacity = capacity
 
     def time_unit(self) -> Array:
         return self.service._mean()
@@ -108,7 +112,8 @@ class SingleServerProblem(SumOfServices):
         if not self.service._breakpoints().size:
             return super().first_term(t)
         quiet = self._lone_weight() * jnp.exp(-self.rate * t)
-        sf, pdf = self.service._sf(t), jnp.exp(self.service._logpdf(t).clip(max=700))
+        sf = self.service._sf(t)
+        pdf = jnp.exp(self.service._logpdf(t).clip(max=700))
         return quiet * sf, quiet * (pdf + self.rate * sf)
 
     def first_transform(self, s: Array, quiet_lst: Array) -> Array:

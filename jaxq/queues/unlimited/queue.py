@@ -28,8 +28,10 @@ class UnlimitedBusyPeriod(SingleServerBusy):
 
     def _log_relative_moments(self, order: int) -> Array:
         # The transform solves φ = g(s + λ - λX(φ)), which fixes one coefficient after another.
-        load, batch = load_of(self), sizes(self)
-        own, log_idle = self.service._log_relative_moments(order), jnp.log1p(-load)
+        load = load_of(self)
+        batch = sizes(self)
+        own = self.service._log_relative_moments(order)
+        log_idle = jnp.log1p(-load)
         service = series.from_log_moments(own + orders(order, load) * log_idle)[1:]
         arrivals = batch._log_binomial_moments(order) + jnp.log(load / batch._mean()) - log_idle
         nothing = jnp.full(order + 1, -jnp.inf, load.dtype)
@@ -127,7 +129,8 @@ class MXG1(SteadyQueue):
         return over_batch(type(self)._mean_number, self)
 
     def _mean_number(self) -> Array:
-        load, batch = load_of(self), sizes(self)
+        load = load_of(self)
+        batch = sizes(self)
         companions = batch._variance() / batch._mean() + batch._mean() - 1
         second = jnp.exp(self.service._log_relative_moments(2)[1])
         waiting = load * (load * second + companions) / (2 * (1 - load))

@@ -68,7 +68,8 @@ def starters(busy: SingleServerBusy) -> BatchSize:
 class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
     def complement(self, service: Complement, s: Array, real: bool = False) -> Array:
         """By Newton's method on Takács's equation, from a transform of 0."""
-        rate, batch = self.rate, sizes(self.dist)
+        rate = self.rate
+        batch = sizes(self.dist)
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             u, settled, steps = state

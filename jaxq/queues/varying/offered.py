@@ -19,8 +19,10 @@ from jaxq.engine import map_in_chunks, over_batch
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
 
-_FOLDS_AT_ONCE, _MOST_FOLDS = 16, 100_000
-_SMOOTH_FOLDS, _NEGLIGIBLE = 56, 1e-290
+_FOLDS_AT_ONCE = 16
+_MOST_FOLDS = 100_000
+_SMOOTH_FOLDS = 56
+_NEGLIGIBLE = 1e-290
 """So many are summed past the last sharp one, unless what is left is below this."""
 _SHARP = 24
 """Landmarks fewer than so many periods apart are too sharp for the Euler-Maclaurin formula."""
@@ -60,7 +62,8 @@ class Phases(NamedTuple):
 
 def _folded_tail(service: Distribution, period: Array) -> Falling:
     """Σₙ P(S > x + n·period) for x in [0, period]: term by term, until the rest is smooth."""
-    marks, breaks = lax.stop_gradient(jnp.sort(service._landmarks())), service._breakpoints()
+    marks = lax.stop_gradient(jnp.sort(service._landmarks()))
+    breaks = service._breakpoints()
     near = integrals.ladder(service, fine=False)[:-9].clip(max=period)
     even = period * (np.arange(16) + 0.41) / 16
     fixed = lax.stop_gradient(jnp.concatenate([near, even, marks % period]))
@@ -90,7 +93,9 @@ class OfferedLoad:
     """That of one queue, as a function of a vector of times."""
 
     def __init__(self, rate: Rate, service: Distribution) -> None:
-        self.rate, self.service, self.period = rate, prepared(service), rate.period
+        self.rate = rate
+        self.service = prepared(service)
+        self.period = rate.period
         self._tail = _folded_tail(self.service, self.period)
         self._at = jax.jit(self._at_one_time)  # traced once, wherever it is used
 
