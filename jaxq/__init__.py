@@ -59,8 +59,8 @@ from jaxq.queues.varying.queue import MtGInf
 from jaxq.reports.plotting import plot, plot_fit
 from jaxq.reports.saving import load, save
 from jaxq.solvers.auto import Auto
-from jaxq.solvers.classical import DeHoog, Euler, Talbot, invert
-from jaxq.solvers.platzman import Platzman
+from jaxq.solvers.inversion.classical import DeHoog, Euler, Talbot, invert
+from jaxq.solvers.inversion.platzman import Platzman
 from jaxq.solvers.solver import Method, Solution
 from jaxq_cli.version import __version__ as __version__
 

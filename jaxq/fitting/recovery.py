@@ -14,7 +14,7 @@ from jaxq.fitting.data import Sample
 from jaxq.numerics import fourier
 from jaxq.numerics.fourier import Band
 from jaxq.queues.computed import tail_with_error
-from jaxq.solvers import bands
+from jaxq.solvers.inversion import bands
 
 _MAX_LEVEL = 8
 _GRID = 2048

@@ -27,14 +27,17 @@ from jaxq.engine.batching import points_of_each
 from jaxq.engine.placement import home, runs_now
 from jaxq.queues import moment_summary
 from jaxq.queues.moment_summary import Summary
-from jaxq.solvers import auto, kernels, lattice, platzman
+from jaxq.solvers import auto, kernels
 from jaxq.solvers.auto import Auto
-from jaxq.solvers.classical import Classical, DeHoog, Euler
 from jaxq.solvers.closed_form import OneService
-from jaxq.solvers.lattice import Lattice
-from jaxq.solvers.platzman import Platzman
-from jaxq.solvers.problems import Solvable, SumOfServices
+from jaxq.solvers.inversion import platzman
+from jaxq.solvers.inversion.classical import Classical, DeHoog, Euler
+from jaxq.solvers.inversion.platzman import Platzman
+from jaxq.solvers.problem import Solvable
 from jaxq.solvers.solver import Solution, Solver
+from jaxq.solvers.sums import lattice
+from jaxq.solvers.sums.lattice import Lattice
+from jaxq.solvers.sums.problem import SumOfServices
 from jaxq.solvers.tabulated import Tabulated
 
 SIMULATED_EVENTS = 256

@@ -29,8 +29,8 @@ from jaxq.numerics.markov import can_leave, earliest_atoms
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.computed import EventDriven, quantile_of_sum
 from jaxq.queues.infinite import InfiniteServer, MGInf
-from jaxq.solvers.problems import BandTransform, Spectrum, SumOfServices
-from jaxq.solvers.service_rows import ServiceRows
+from jaxq.solvers.sums.problem import BandTransform, Spectrum, SumOfServices
+from jaxq.solvers.sums.service_rows import ServiceRows
 
 _MOST_ATOMS = 64
 _SIMULATED_VISITS = 512

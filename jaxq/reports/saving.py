@@ -16,8 +16,8 @@ from jaxq.queues.finite.busy import DefaultSize
 from jaxq.queues.load_only import LoadOnly
 from jaxq.reports.writing import open_output
 from jaxq.solvers.auto import Auto
-from jaxq.solvers.classical import DeHoog, Euler, Talbot
-from jaxq.solvers.platzman import Platzman
+from jaxq.solvers.inversion.classical import DeHoog, Euler, Talbot
+from jaxq.solvers.inversion.platzman import Platzman
 
 VERSION = 3
 """The newest that can be read. A file has the lowest version that holds its content."""

@@ -20,38 +20,34 @@ from jax import Array
 from jaxq.core import declarations, own_rules, parts, ranges, submodels
 from jaxq.distributions import Deterministic, Distribution, Empirical, ScaleFamily, Shifted, Uniform
 from jaxq.engine.placement import runs_now
-from jaxq.solvers.adaptive_renewal import AdaptiveRenewal
-from jaxq.solvers.adaptive_sum import AdaptiveSum
 from jaxq.solvers.closed_form import Formula, OneService
-from jaxq.solvers.constant_service import ConstantService
-from jaxq.solvers.discrete_fourier import DiscreteFourier
-from jaxq.solvers.embedded_chain import EmbeddedChain
-from jaxq.solvers.fixed_mesh import FixedMesh
-from jaxq.solvers.fixed_node_renewal import FixedNodeRenewal
-from jaxq.solvers.fixed_node_sum import FixedNodeSum
-from jaxq.solvers.heavy_traffic import HeavyTraffic
-from jaxq.solvers.lattice import Lattice
+from jaxq.solvers.inversion.talbot_contour import TalbotContour
 from jaxq.solvers.parameter_table import ParameterTable
-from jaxq.solvers.problems import (
+from jaxq.solvers.problem import (
     ClosedForm,
-    Cycle,
     ExponentialMixture,
-    FiniteRoom,
     InfiniteServers,
     Problem,
-    RandomStart,
-    Renewal,
     Solvable,
-    SumOfServices,
-    UnlimitedRoom,
-    Volterra,
     is_atomic,
 )
+from jaxq.solvers.renewal.adaptive import AdaptiveRenewal
+from jaxq.solvers.renewal.constant_service import ConstantService
+from jaxq.solvers.renewal.fixed_node import FixedNodeRenewal
+from jaxq.solvers.renewal.heavy_traffic import HeavyTraffic
+from jaxq.solvers.renewal.problem import Cycle, Renewal
+from jaxq.solvers.renewal.time_table import TimeTable
 from jaxq.solvers.solver import Answer, Solver, Tolerance
-from jaxq.solvers.talbot_contour import TalbotContour
-from jaxq.solvers.time_stepping import TimeStepping
-from jaxq.solvers.time_table import TimeTable
-from jaxq.solvers.varying_log_density import VaryingLogDensity
+from jaxq.solvers.sums.adaptive import AdaptiveSum
+from jaxq.solvers.sums.discrete_fourier import DiscreteFourier
+from jaxq.solvers.sums.embedded_chain import EmbeddedChain
+from jaxq.solvers.sums.fixed_node import FixedNodeSum
+from jaxq.solvers.sums.lattice import Lattice
+from jaxq.solvers.sums.problem import FiniteRoom, SumOfServices, UnlimitedRoom
+from jaxq.solvers.volterra.fixed_mesh import FixedMesh
+from jaxq.solvers.volterra.log_density import VaryingLogDensity
+from jaxq.solvers.volterra.problem import RandomStart, Volterra
+from jaxq.solvers.volterra.time_stepping import TimeStepping
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxq.distributions.abstract import evaluate
-from jaxq.solvers.problems import ClosedForm, FiniteRoom
+from jaxq.solvers.problem import ClosedForm
 from jaxq.solvers.solver import Answer, Method, Solver
+from jaxq.solvers.sums.problem import FiniteRoom
 
 
 @dataclasses.dataclass(frozen=True)

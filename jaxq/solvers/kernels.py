@@ -13,10 +13,12 @@ from jaxq.distributions.base import pointwise
 from jaxq.distributions.line import extended, within_line
 from jaxq.engine import Checked, Stages
 from jaxq.solvers import auto, newton_quantile
-from jaxq.solvers.heavy_traffic import HeavyTraffic
 from jaxq.solvers.parameter_table import ParameterTable
-from jaxq.solvers.problems import Renewal, Solvable, SumOfServices
+from jaxq.solvers.problem import Solvable
+from jaxq.solvers.renewal.heavy_traffic import HeavyTraffic
+from jaxq.solvers.renewal.problem import Renewal
 from jaxq.solvers.solver import Answer, Origin, Solver
+from jaxq.solvers.sums.problem import SumOfServices
 
 _ROUNDING = 1e-11
 

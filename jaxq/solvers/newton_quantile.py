@@ -25,10 +25,10 @@ from jaxq.distributions import Values, levels
 from jaxq.distributions.abstract import AbstractDistribution, evaluate
 from jaxq.numerics import quadrature
 from jaxq.numerics.euler import Sum
-from jaxq.solvers.fixed_mesh import FixedMesh
-from jaxq.solvers.fixed_node import at_each_time
-from jaxq.solvers.problems import Solvable
+from jaxq.solvers.inversion.each_time import at_each_time
+from jaxq.solvers.problem import Solvable
 from jaxq.solvers.solver import Answer, Solver, Tolerance
+from jaxq.solvers.volterra.fixed_mesh import FixedMesh
 
 _STEPS = 12
 _LAST_STEP = 2e-5

@@ -16,7 +16,7 @@ from jaxq.distributions.families import bulk_landmarks
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
 from jaxq.numerics.series import tail_sums
-from jaxq.solvers.problems import Solvable
+from jaxq.solvers.problem import Solvable
 from jaxq.solvers.solver import Solver
 
 _OCTAVES = np.concatenate([np.arange(-20, -4), np.arange(-4, 6, 0.5), np.arange(6, 25)]) + 0.04

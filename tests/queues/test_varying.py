@@ -17,7 +17,7 @@ from scipy import integrate, stats
 import jaxq as jq
 from jaxq.core import own_rules
 from jaxq.solvers.solver import Method
-from jaxq.solvers.time_stepping import TimeStepping
+from jaxq.solvers.volterra.time_stepping import TimeStepping
 
 SERVICE = jq.Gamma(mean=1.0, shape=2.0)
 SHOP = np.array([0, 0, 2.5, 1.0])

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from jaxq.core import own_rules
-from jaxq.solvers import bands
+from jaxq.solvers.inversion import bands
 
 
 @own_rules()

@@ -31,7 +31,7 @@ from jaxq.fitting.likelihoods.terms import Terms
 from jaxq.fitting.periodic import BINS_A_DAY
 from jaxq.fitting.problem import Problem
 from jaxq.queues.infinite.queue import MGInf, of_stays
-from jaxq.solvers.volterra_mesh import Mesh
+from jaxq.solvers.volterra.mesh import Mesh
 
 _LOST_MASS = 1e-6
 

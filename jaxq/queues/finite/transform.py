@@ -16,8 +16,8 @@ from jaxq.numerics.poisson_weights import poisson_edges, poisson_table
 from jaxq.queues.finite import moments
 from jaxq.queues.single_server.arrivals import compound
 from jaxq.queues.single_server.period import SingleServerBusy, SingleServerProblem, starts_above
-from jaxq.solvers.problems import BandTransform, FiniteRoom, Spectrum
-from jaxq.solvers.service_rows import ServiceRows
+from jaxq.solvers.sums.problem import BandTransform, FiniteRoom, Spectrum
+from jaxq.solvers.sums.service_rows import ServiceRows
 
 _MOST_PLACES_FOR_ATOMS = 400
 _LATTICE_PRODUCTS = 1 << 29

@@ -15,7 +15,8 @@ from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import low_load
 from jaxq.queues.computed import SIMULATED_EVENTS, Computed, EventDriven, in_service_units
 from jaxq.queues.infinite import moments
-from jaxq.solvers.problems import ClosedForm, Cycle, Renewal
+from jaxq.solvers.problem import ClosedForm
+from jaxq.solvers.renewal.problem import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method
 
 

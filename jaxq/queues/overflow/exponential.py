@@ -14,7 +14,7 @@ from jaxq.distributions import Distribution
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import log_add_exp, orders
 from jaxq.queues.overflow import poisson
-from jaxq.solvers.problems import ExponentialMixture
+from jaxq.solvers.problem import ExponentialMixture
 
 MAX_LOAD = 1e6
 _CANDIDATES = 32

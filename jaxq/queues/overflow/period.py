@@ -13,7 +13,7 @@ from jaxq.engine.placement import has_known_nan
 from jaxq.queues.computed import Computed
 from jaxq.queues.overflow import draws, exponential, occupancy, poisson
 from jaxq.queues.steady import load_of
-from jaxq.solvers.problems import ClosedForm, Problem
+from jaxq.solvers.problem import ClosedForm, Problem
 
 _LONGEST_MEAN = draws.ARRIVALS[-1] // 100
 """The most arrivals that a period may hold on average, for it to be drawn."""

@@ -11,7 +11,7 @@ from jaxq.numerics.special import safe_log
 from jaxq.queues.computed import SIMULATED_EVENTS, EventDriven, quantile_of_sum
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.steady import SteadyQueue
-from jaxq.solvers.problems import Spectrum, SumOfServices
+from jaxq.solvers.sums.problem import Spectrum, SumOfServices
 
 _MOST_ATOMS = 16
 

@@ -18,7 +18,7 @@ from jaxq.numerics.fourier import Band
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.single_server.period import SingleServerBusy, SingleServerProblem
 from jaxq.queues.steady import load_of
-from jaxq.solvers.problems import BandTransform, Spectrum, UnlimitedRoom
+from jaxq.solvers.sums.problem import BandTransform, Spectrum, UnlimitedRoom
 
 Complement = Callable[[Array], tuple[Array, Array]]
 _MOST_ARRIVALS = 256

@@ -16,10 +16,10 @@ from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_sum_exp, orders
 from jaxq.queues.computed import Computed
 from jaxq.queues.varying.offered import OfferedLoad
-from jaxq.solvers.problems import RandomStart, Volterra
-from jaxq.solvers.stepped_tail import SteppedTail
-from jaxq.solvers.time_stepping import StoredTails, mean_of
-from jaxq.solvers.volterra_steps import FLOOR
+from jaxq.solvers.volterra.problem import RandomStart, Volterra
+from jaxq.solvers.volterra.stepped_tail import SteppedTail
+from jaxq.solvers.volterra.steps import FLOOR
+from jaxq.solvers.volterra.time_stepping import StoredTails, mean_of
 
 
 def _warn_of_nan(name: str) -> None:

@@ -29,10 +29,10 @@ from jaxq.distributions.abstract import prepared
 from jaxq.distributions.rates import Rate, peak_rate
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.mesh_tail import MOST_KINKS, Equation, MeshTail
-from jaxq.solvers.problems import Volterra
 from jaxq.solvers.solver import Answer, Method, Tolerance
-from jaxq.solvers.start_mixture import of_whole_tail, tail_and_density
+from jaxq.solvers.volterra.mesh_tail import MOST_KINKS, Equation, MeshTail
+from jaxq.solvers.volterra.problem import Volterra
+from jaxq.solvers.volterra.start_mixture import of_whole_tail, tail_and_density
 
 _FAR_PANELS = 6
 _KINKED_PANELS = 6

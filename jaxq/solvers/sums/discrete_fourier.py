@@ -15,9 +15,9 @@ from jax.scipy.special import erfc
 
 from jaxq.numerics import fourier
 from jaxq.numerics.special import whole_steps
-from jaxq.solvers.adaptive_sum import best_tilt
-from jaxq.solvers.problems import UnlimitedRoom
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.sums.adaptive import best_tilt
+from jaxq.solvers.sums.problem import UnlimitedRoom
 
 _MOST_TERMS = 1 << 18
 

@@ -20,8 +20,8 @@ from jaxq.distributions import Distribution, statistics
 from jaxq.engine import over_batch
 from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.classical import Transform
-from jaxq.solvers.problems import Problem
+from jaxq.solvers.inversion.classical import Transform
+from jaxq.solvers.problem import Problem
 from jaxq.solvers.solver import Answer, Method
 
 MAX_TERMS = 5_000_000

@@ -11,7 +11,8 @@ from jaxq.distributions import Values
 from jaxq.engine import loops, map_in_chunks, on_cpu
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.problems import InfiniteServers, Problem, Renewal
+from jaxq.solvers.problem import InfiniteServers, Problem
+from jaxq.solvers.renewal.problem import Renewal
 from jaxq.solvers.solver import Answer, Method
 
 _AT_ONCE = 4

@@ -19,12 +19,12 @@ from jax import Array, lax
 from jaxq.distributions.abstract import evaluate, prepared
 from jaxq.distributions.rates import mean_arrivals, peak_rate
 from jaxq.engine import loops
-from jaxq.solvers import varying_scaled_density
-from jaxq.solvers.problems import Volterra
-from jaxq.solvers.short_times import FirstService
 from jaxq.solvers.solver import Answer, Method
-from jaxq.solvers.stepped_tail import SteppedTail
-from jaxq.solvers.volterra_steps import step_forward
+from jaxq.solvers.volterra import scaled_density
+from jaxq.solvers.volterra.problem import Volterra
+from jaxq.solvers.volterra.short_times import FirstService
+from jaxq.solvers.volterra.stepped_tail import SteppedTail
+from jaxq.solvers.volterra.steps import step_forward
 
 _FLOOR = 1e-280
 """The steps end where the tail falls below this, as it would soon underflow."""
@@ -52,14 +52,14 @@ class VaryingLogDensity:
         first = FirstService(t, own.cdf, own.sf, own.pdf, peak)
         may_be_high = (peak * (service._mean() - own.stop_loss) > _HIGH_LOAD) & ~first.is_all
         is_flat = may_be_high & (pdf < _NOISY * peak * sf)
-        is_open = is_flat & (t < varying_scaled_density.horizon(rate, start))
+        is_open = is_flat & (t < scaled_density.horizon(rate, start))
 
-        def scaled(*_: Array) -> varying_scaled_density.Scaled:
+        def scaled(*_: Array) -> scaled_density.Scaled:
             times = jnp.where(is_open, t, 1 / peak)
-            return varying_scaled_density.solve(rate, peak, service, start, times)
+            return scaled_density.solve(rate, peak, service, start, times)
 
         # Unlike a branch, a loop is skipped under `vmap` too when no element needs it.
-        blank = varying_scaled_density.Scaled(jnp.zeros_like(t), jnp.zeros_like(t))
+        blank = scaled_density.Scaled(jnp.zeros_like(t), jnp.zeros_like(t))
         found = loops.repeat(is_open.any().astype(int), scaled, blank, 1)
         is_low = is_open & (found.load < _HIGH_LOAD)
         is_scaled = is_open & ~is_low & ~jnp.isnan(found.logpdf)

@@ -27,12 +27,12 @@ from jaxq.distributions import Values
 from jaxq.distributions.abstract import AbstractDistribution, evaluate, nearest_atom, prepared
 from jaxq.distributions.rates import mean_arrivals, peak_rate
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.problems import RandomStart, Volterra
-from jaxq.solvers.short_times import FirstService
 from jaxq.solvers.solver import Answer, Method
-from jaxq.solvers.start_mixture import of_whole_tail, panel_rule, tail_and_density
-from jaxq.solvers.stepped_tail import SteppedTail
-from jaxq.solvers.volterra_steps import FLOOR, step_forward
+from jaxq.solvers.volterra.problem import RandomStart, Volterra
+from jaxq.solvers.volterra.short_times import FirstService
+from jaxq.solvers.volterra.start_mixture import of_whole_tail, panel_rule, tail_and_density
+from jaxq.solvers.volterra.stepped_tail import SteppedTail
+from jaxq.solvers.volterra.steps import FLOOR, step_forward
 
 _ROUNDS = 12
 _STORED_STARTS = 5

@@ -28,8 +28,8 @@ from jaxq.numerics.chebyshev import Falling, Panels
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.short_times import FirstService
-from jaxq.solvers.volterra_mesh import Mesh
+from jaxq.solvers.volterra.mesh import Mesh
+from jaxq.solvers.volterra.short_times import FirstService
 
 MOST_KINKS = 2
 _DEGREE = 8

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.numerics.special import exp_remainder, safe_log
-from jaxq.solvers.problems import Renewal
+from jaxq.solvers.renewal.problem import Renewal
 from jaxq.solvers.solver import Answer, Method
 
 _POLES_FROM = 16

@@ -25,11 +25,11 @@ from jaxq.distributions.composite import stacked
 from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.special import safe_log
-from jaxq.solvers import bands
-from jaxq.solvers.bands import nearest_within
-from jaxq.solvers.problems import SumOfServices
-from jaxq.solvers.service_rows import MAX_LEVEL
+from jaxq.solvers.inversion import bands
+from jaxq.solvers.inversion.bands import nearest_within
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.sums.problem import SumOfServices
+from jaxq.solvers.sums.service_rows import MAX_LEVEL
 
 _CANDIDATES = 16
 _ALMOST_ZERO = 1e-140

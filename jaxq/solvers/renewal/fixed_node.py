@@ -36,8 +36,8 @@ from jaxq.numerics import euler, fixed_nodes
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.fixed_nodes import by_panel
-from jaxq.solvers.fixed_node import Sums, at_each_time, better, with_zero
-from jaxq.solvers.problems import Cycle, Renewal
+from jaxq.solvers.inversion.each_time import Sums, at_each_time, better, with_zero
+from jaxq.solvers.renewal.problem import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method
 
 _ROUNDING = 4e-16

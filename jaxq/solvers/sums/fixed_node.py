@@ -26,9 +26,9 @@ from jaxq.distributions.families import gamma_shape
 from jaxq.numerics import euler, quadrature
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.poisson_weights import log_negative_binomial, poisson_edges, poisson_table
-from jaxq.solvers.fixed_node import Sums, at_each_time, not_found, with_zero
-from jaxq.solvers.problems import FiniteRoom
+from jaxq.solvers.inversion.each_time import Sums, at_each_time, not_found, with_zero
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.sums.problem import FiniteRoom
 
 _ARGUMENTS = euler.ARGUMENTS[: euler.SUM_TERMS]
 _CELLS = 22

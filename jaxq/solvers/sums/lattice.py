@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import levels
-from jaxq.solvers.adaptive_sum import AdaptiveSum
-from jaxq.solvers.problems import Spectrum, SumOfServices
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.sums.adaptive import AdaptiveSum
+from jaxq.solvers.sums.problem import Spectrum, SumOfServices
 
 _SHORT = 1 << 11
 _FLOOR = 1e-6

@@ -12,7 +12,7 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate
 from jaxq.numerics import quadrature
 from jaxq.numerics.special import orders, safe_log
-from jaxq.solvers.volterra_steps import FLOOR, RULE, UNKNOWN_REST, Ending, Path
+from jaxq.solvers.volterra.steps import FLOOR, RULE, UNKNOWN_REST, Ending, Path
 
 _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""

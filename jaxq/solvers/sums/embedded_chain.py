@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxq.numerics.markov import run_chain
 from jaxq.numerics.special import whole_steps
-from jaxq.solvers.problems import FiniteRoom
 from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.sums.problem import FiniteRoom
 
 
 @dataclasses.dataclass(frozen=True)

@@ -25,7 +25,7 @@ from jax import Array, lax
 from jaxq.distributions import Values
 from jaxq.distributions.abstract import log_mean_of
 from jaxq.numerics.euler import Sum
-from jaxq.solvers.problems import Renewal
+from jaxq.solvers.renewal.problem import Renewal
 from jaxq.solvers.solver import Answer, Method
 
 _ROUNDING = 1e-13

@@ -32,9 +32,10 @@ from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.quadrature import Rule
 from jaxq.numerics.special import log_add_exp, safe_log
-from jaxq.solvers import bands, scaled_density
-from jaxq.solvers.bands import nearest_within
-from jaxq.solvers.problems import Cycle, Renewal
+from jaxq.solvers.inversion import bands
+from jaxq.solvers.inversion.bands import nearest_within
+from jaxq.solvers.renewal import scaled_density
+from jaxq.solvers.renewal.problem import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method
 from jaxq.solvers.tabulated import Tabulated
 

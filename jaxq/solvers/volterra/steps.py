@@ -14,7 +14,7 @@ from jaxq.numerics.collocation import last_legendre_terms, radau
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
 from jaxq.numerics.vectorised import row_sums
-from jaxq.solvers.volterra_mesh import newest_present, sums_before
+from jaxq.solvers.volterra.mesh import newest_present, sums_before
 
 MOST_PANELS = 2048
 FLOOR = 1e-17

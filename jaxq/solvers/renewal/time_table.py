@@ -16,8 +16,8 @@ from jax import Array, lax
 
 from jaxq.numerics.chebyshev import Panels
 from jaxq.numerics.euler import Sum
-from jaxq.solvers.fixed_node import Sums, better, with_zero
-from jaxq.solvers.problems import Problem
+from jaxq.solvers.inversion.each_time import Sums, better, with_zero
+from jaxq.solvers.problem import Problem
 from jaxq.solvers.solver import Answer, Method, Solver
 
 _PANELS = 24

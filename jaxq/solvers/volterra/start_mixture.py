@@ -21,7 +21,7 @@ from jaxq.core import Numeric
 from jaxq.engine import map_in_chunks
 from jaxq.numerics.chebyshev import Panels
 from jaxq.numerics.quadrature import Rule
-from jaxq.solvers.problems import RandomStart, Volterra
+from jaxq.solvers.volterra.problem import RandomStart, Volterra
 
 _NODES = 9
 _AT_ONCE = 4

@@ -26,7 +26,7 @@ from jaxq.distributions.rates import Rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Panels
 from jaxq.numerics.collocation import running_shares
-from jaxq.solvers.scaled_density import NODES, basis_at, panel_edges, weights_of_nodes
+from jaxq.solvers.renewal.scaled_density import NODES, basis_at, panel_edges, weights_of_nodes
 
 _MOST_JUMPS = 6
 """Each one adds the panels below, and the work grows as the square of all the panels."""

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.classical import Talbot, at_positive_times
-from jaxq.solvers.problems import ExponentialMixture
+from jaxq.solvers.inversion.classical import Talbot, at_positive_times
+from jaxq.solvers.problem import ExponentialMixture
 from jaxq.solvers.solver import Answer, Method
 
 _CONTOUR = Talbot(22)

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.problems import Problem
+from jaxq.solvers.problem import Problem
 from jaxq.solvers.solver import Answer, Method
 
 Transform = Callable[[Array], Array]

@@ -1,0 +1,1 @@
+"""Ways to invert a Laplace transform that serve more than one equation."""

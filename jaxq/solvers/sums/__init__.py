@@ -1,0 +1,1 @@
+"""Distributions that are sums of service times: their problems, solvers and routes."""

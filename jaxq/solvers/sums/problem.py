@@ -1,0 +1,100 @@
+"""What a queue tells the solvers about a distribution that is a sum of service times."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.numerics.fourier import Band
+from jaxq.solvers.problem import Problem, is_atomic
+
+Spectrum = Callable[[Array, Array], Array]
+"""(places, rows of masses) -> Σ masses·(1 - exp(-s·place)) for each row, at each argument."""
+
+
+class BandTransform(NamedTuple):
+    """1 - E exp(-sX) in one band, with every service cut off at the band's reach."""
+
+    real: Callable[[Array], Array]
+    """At a vector of real s <= 0; NaN or infinite where the mean diverges."""
+    on_line: Callable[[Array], Callable[[Array], tuple[Array, Any]]]
+    """shift -> block -> its values at `Band.arguments`, and those of s times the transform of
+    `first_term`'s tail."""
+    mean: Array | None = None
+    """E X, if it should not be read off `real` next to 0."""
+
+
+class SumOfServices(Problem):
+    """A single-server busy period or a stay in a network: its transform is one of the services'."""
+
+    lattice_length: int = 1 << 15
+    """The most steps of a lattice that can be afforded."""
+
+    def time_unit(self) -> Array:
+        """A finite time of the order of a service."""
+        raise NotImplementedError
+
+    def in_band(self, band: Band) -> BandTransform:
+        raise NotImplementedError
+
+    def lattice_complement(self, spectrum: Spectrum) -> Array:
+        """1 - E exp(-sX), from the spectra of the services' atoms."""
+        raise NotImplementedError
+
+    def first_term(self, t: Array) -> tuple[Array, Array]:
+        """A tail that has the sharpest kinks of the distribution, and minus its derivative."""
+        return jnp.zeros_like(t), jnp.zeros_like(t)
+
+    def asymptotes(self, t: Array) -> tuple[Array, Array]:
+        """A tail and a log-density to fall back on where rounding swamps an inversion."""
+        raise NotImplementedError
+
+    def mass_at_zero(self) -> Array:
+        return self.dist._lst(jnp.array([1e140 + 0j]) / self.time_unit()).real[0]
+
+    def nearest_atom(self, t: Array) -> tuple[Array, Array]:
+        followed, place = super().nearest_atom(t)
+        if not all(map(is_atomic, self.services)):
+            return followed, place
+        # Any other atom is taken to move with the mean of the services.
+        unit = sum(service._mean() for service in self.services)
+        return jnp.isfinite(t), jnp.where(followed, place, lax.stop_gradient(t / unit) * unit)
+
+
+class FiniteRoom(SumOfServices):
+    """The busy period of M^X/G/1/n."""
+
+    rate: Array
+    capacity: Array
+    size: int
+    """The largest capacity that the arrays hold."""
+
+    def complement(self, plain: Array, complements: Array) -> tuple[Array, Array]:
+        """1 - E exp(-sX), and whether it converges, as it must for real s.
+
+        The arguments hold P(j batches arrive in a service) and E[1 - exp(-sS); j batches arrive].
+        """
+        raise NotImplementedError
+
+    def chain(self, duration: Array) -> tuple[Array, Array]:
+        """The first row and the step of the number present as a service of this length starts.
+
+        The states are 1..size, and then 0.
+        """
+        raise NotImplementedError
+
+    def mean_times_to_empty(self) -> Array:
+        """From each of the states 1..size."""
+        raise NotImplementedError
+
+
+class UnlimitedRoom(SumOfServices):
+    """The busy period of M^X/G/1."""
+
+    def complement(self, service: Callable, s: Array, real: bool = False) -> Array:
+        """1 - E exp(-sX), given the service's own and its derivative as a function of s.
+
+        With `real`, it is NaN at an s where the mean diverges.
+        """
+        raise NotImplementedError

@@ -1,0 +1,36 @@
+"""What a queue with time-varying arrivals tells the solvers about its busy period."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxq.distributions import Distribution
+from jaxq.distributions.rates import Rate
+from jaxq.numerics.quadrature import Rule
+from jaxq.solvers.problem import InfiniteServers
+
+
+class Volterra(InfiniteServers):
+    """The tail of an Mt/G/∞ busy period solves a Volterra equation from its `start`."""
+
+    def __init__(
+        self, dist: Distribution, service: Distribution, arrivals: Rate, start: Array
+    ) -> None:
+        super().__init__(dist, service)
+        self.arrivals = arrivals
+        self.start = start
+
+    def typical_time(self) -> Array:
+        """The mean would take a whole solution, so that of a steady queue stands in."""
+        rate = self.arrivals._mean()
+        mean = jnp.expm1(rate * self.service._mean()) / rate
+        return jnp.minimum(mean, self.service._mean() + self.arrivals.period / 2)
+
+
+class RandomStart(Volterra):
+    """That of a period picked at random: the mixture over the starts. `start` is not used."""
+
+    def start_rule(self) -> Callable[[Array, Array], Rule]:
+        """(low, high) -> times, and the share of all periods that each stands for, in that span."""
+        raise NotImplementedError
