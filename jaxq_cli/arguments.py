@@ -1,4 +1,7 @@
-"""The command line's arguments."""
+"""Define and parse the command line's arguments.
+
+This module imports neither JAX nor jaxq, so that `--help` and errors of usage are quick.
+"""
 
 import argparse
 import re
@@ -19,29 +22,48 @@ FITTED = (
     "hyperexponential",
     "deterministic",
 )
-_FILE = "a log of jobs, a record of counts, states or readings, or a list of busy periods"
-_KEEP_OUTAGES = "count a long stretch with no jobs, or of zeros, as quiet time, and not as a gap"
-_OVERFLOW = "the share of time with too few servers (default: 0.01)"
+"""The families that --family and --service accept, each the lower-case name of a jaxq class.
+
+The order matters: without --family, the first five are fitted.
+"""
+_FILE_HELP = "a log of jobs, a record of counts, states or readings, or a list of busy periods"
+_KEEP_OUTAGES_HELP = (
+    "count a long stretch with no jobs, or of zeros, as quiet time, and not as a gap"
+)
+_OVERFLOW_HELP = "the share of time with too few servers (default: 0.01)"
 UNITS = ("seconds", "minutes", "hours", "days")
 _LATER_FLAGS = {
     "read": "--count --arrivals",
     "fit": "--count --arrivals --use --mean --cv --keep-outages --time-limit",
     "plan": "--count --arrivals --ahead --growth --servers --holdout --weeks --by --keep-outages",
 }
-"""Those that came after 0.3.0. An abbreviation that named one flag without them still does."""
+"""For each command, the flags that were added after release 0.3.0.
+
+argparse accepts any unambiguous prefix of a flag, so a new flag can break a script that abbreviates
+an older one: --arrivals would make --arr ambiguous, where it meant --arrival-rate. `parse` prevents
+that by first matching abbreviations against the flags that are not listed here.
+"""
+_MOST_VALUES = 1e7
+"""The largest COUNT in FIRST:LAST:COUNT. It equals the limit on a grid's rows in `queues.py`."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports an error in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxq: error: {message} (see {self.prog} --help)\n")
 
 
+# The next six functions convert the text of an argument. argparse prints a converter's name when it
+# fails, as in "invalid horizon value", so users see these names.
+
+
 def values(text: str) -> list[float]:
-    """1,2,5 or FIRST:LAST:COUNT."""
+    """Parse a list such as 1,2,5, or FIRST:LAST:COUNT for evenly spaced values with both ends."""
     if ":" not in text:
         return [float(item) for item in text.split(",")]
     first, last, count = (float(item) for item in text.split(":"))
-    if not (2 <= count <= 1e7 and count.is_integer()):
+    if not (2 <= count <= _MOST_VALUES and count.is_integer()):
         raise ValueError(text)
     return [first + (last - first) * i / (count - 1) for i in range(int(count))]
 
@@ -51,29 +73,37 @@ def share_or_none(text: str) -> float | None:
 
 
 def horizon(text: str) -> str | int:
+    """Parse "day", "week", or a number of weeks ahead."""
     return text if text in ("day", "week") else int(text)
 
 
 def factor(text: str) -> float:
-    """1.3, or the same as 30%."""
+    """Parse a factor such as 1.3, or a percentage of growth: 30% also gives 1.3."""
     return 1 + float(text[:-1]) / 100 if text.endswith("%") else float(text)
 
 
 def condition(text: str) -> tuple[str, str]:
+    """Split COLUMN=VALUE at the first equals sign."""
     column, value = text.split("=", 1)
     return column, value
 
 
 def window(text: str) -> tuple[str, str]:
+    """Split a range of hours, such as 09:00-18:00, into its two times."""
     opens, closes = text.split("-")
     return opens, closes
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help=_FILE)
+    parser.add_argument("file", help=_FILE_HELP)
     _add_model(parser)
     output = parser.add_argument_group("output").add_argument
-    output("--replicates", type=int, default=99, help="of the goodness-of-fit test; 0 skips it")
+    output(
+        "--replicates",
+        type=int,
+        default=99,
+        help="the bootstrap replicates of the goodness-of-fit test; 0 skips it",
+    )
     output("--json", action="store_true", help="print the result as JSON")
     output("--csv", nargs="?", const="-", metavar="FILE", help="with --by: a row for each group")
     output("--plot", metavar="FILE", help="draw the best fit, for example to out.png")
@@ -82,6 +112,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that choose the model, which `fit` and `report` share."""
     model = parser.add_argument_group("the model").add_argument
     model(
         "--use",
@@ -106,23 +137,25 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     model(
         "--rhythm",
         choices=("day", "week", "none"),
-        help="fit arrivals that repeat so (default: whichever BIC prefers)",
+        help="fit arrivals that repeat with this period (default: whichever BIC prefers)",
     )
     model("--mean", type=float, help="the mean service time, where counts do not show it")
-    model("--cv", type=float, help="its standard deviation over its mean (default: 1)")
-    model("--keep-outages", action="store_true", help=_KEEP_OUTAGES)
+    model(
+        "--cv", type=float, help="the service time's standard deviation over its mean (default: 1)"
+    )
+    model("--keep-outages", action="store_true", help=_KEEP_OUTAGES_HELP)
     model(
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="give up the search for a pattern and for bursts after so long (default: 180)",
+        help="give up the search for a pattern and for bursts after this time (default: 180)",
     )
     model("--by", metavar="COLUMN", help="fit each value of this column, such as each site")
 
 
 def _add_read(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help=_FILE)
+    add("file", help=_FILE_HELP)
     add("--json", action="store_true", help="print the result as JSON")
     add(
         "--csv",
@@ -137,6 +170,7 @@ def _add_read(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_reader(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a file, for every command that reads one."""
     rows = parser.add_argument_group("columns and rows").add_argument
     rows("--length", metavar="COLUMN", help="the lengths, in a list of busy periods")
     rows("--start", metavar="COLUMN", help="the starts, in a log; 'DATE+TIME' for two columns")
@@ -183,7 +217,9 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
     form = parser.add_argument_group("the file's form, where it is in doubt").add_argument
     form("--unit", choices=UNITS, help="the unit to report clock times in (default: minutes)")
     form("--clock", choices=("unix", "unix-ms", "excel"), help="read plain numbers as clock times")
-    form("--timezone", metavar="ZONE", help="of times that have none, such as Europe/Berlin")
+    form(
+        "--timezone", metavar="ZONE", help="the zone of times that name none, such as Europe/Berlin"
+    )
     form("--duration-unit", choices=("milliseconds", *UNITS), help="the unit of the durations")
     form("--dayfirst", action="store_const", const=True, help="01/02 is in February")
     form(
@@ -200,6 +236,7 @@ def _add_reader(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_grid(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that describe a grid of queues, which `eval` and `plan` share."""
     parser.epilog = "VALUES is a number, a list such as 1,2,5, or FIRST:LAST:COUNT."
     add = parser.add_argument
     add(
@@ -221,21 +258,28 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
     add("--csv", nargs="?", const="-", metavar="FILE", help="write CSV, to FILE or the screen")
 
 
-def _spelled_out(words: list[str], command: argparse.ArgumentParser, later: list[str]) -> list[str]:
-    """With each abbreviation that names just one of the older flags replaced by that flag."""
+def _expand_abbreviations(
+    words: list[str], command: argparse.ArgumentParser, later: list[str]
+) -> list[str]:
+    """Return `words`, with each abbreviation of exactly one older flag replaced by that flag.
+
+    The older flags are those of `command` that are not in `later`: see `_LATER_FLAGS`. The words
+    after a bare "--" are positional, and stay as they are.
+    """
     flags = set(re.findall(r"--[a-z-]+", command.format_usage()))
     older = flags.difference(later)
     end = words.index("--") if "--" in words else len(words)
-    found = []
+    expanded = []
     for word in words[:end]:
         name, equals, value = word.partition("=")
-        meant = [flag for flag in older if flag.startswith(name)]
-        is_short = name.startswith("--") and name not in flags and len(meant) == 1
-        found.append(meant[0] + equals + value if is_short else word)
-    return found + words[end:]
+        matches = [flag for flag in older if flag.startswith(name)]
+        is_abbreviation = name.startswith("--") and name not in flags and len(matches) == 1
+        expanded.append(matches[0] + equals + value if is_abbreviation else word)
+    return expanded + words[end:]
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse `argv`, or `sys.argv` if it is None. Exit with status 2 on an error."""
     parser = _Parser(
         prog="jaxq", description="From a log or counts to next week's servers, by queueing theory."
     )
@@ -264,10 +308,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="plan for the next week or day, or for the week that is this number ahead",
     )
     future(
-        "--growth", type=factor, metavar="FACTOR", help="on the arrivals, such as 0.8, 1.3 or 30%%"
+        "--growth",
+        type=factor,
+        metavar="FACTOR",
+        help="multiply the arrivals by this, such as 0.8, 1.3 or 30%%",
     )
     target = plan.add_argument_group("to meet targets").add_argument
-    target("--overflow", type=float, default=0.01, help=_OVERFLOW)
+    target("--overflow", type=float, default=0.01, help=_OVERFLOW_HELP)
     target(
         "--confidence",
         type=share_or_none,
@@ -277,43 +324,63 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     target(
         "--slots",
         type=int,
-        help="in a schedule (default: 24, but hourly with --ahead, --growth, --servers or groups)",
+        help="the number of slots in a schedule "
+        "(default: 24, but hourly with --ahead, --growth, --servers or groups)",
     )
-    target("--servers", type=float, metavar="N", help="say how so many would do, and plan none")
+    target(
+        "--servers",
+        type=float,
+        metavar="N",
+        help="report the overflow with N servers, in place of planning a number",
+    )
     target(
         "--rate-cv", type=float, help="the cv of a random level of the rate (default: the model's)"
     )
     cost = plan.add_argument_group(
         "or, with the first three of these, to minimise cost"
     ).add_argument
-    cost("--holding", type=float, help="per server and unit of committed time")
-    cost("--overtime", type=float, help="per server and unit of time past the commitment")
-    cost("--overflow-cost", type=float, help="per customer above the reserve and unit of time")
-    cost("--call-up", type=float, help="per server and busy period")
+    cost("--holding", type=float, help="the cost per server and unit of committed time")
+    cost("--overtime", type=float, help="the cost per server and unit of time past the commitment")
+    cost(
+        "--overflow-cost",
+        type=float,
+        help="the cost per customer above the reserve and unit of time",
+    )
+    cost("--call-up", type=float, help="the cost per server and busy period")
     check = plan.add_argument_group("to check the plan").add_argument
-    check("--backtest", metavar="FILE", help="hold the plan against these jobs or counts")
+    check("--backtest", metavar="FILE", help="test the plan against these jobs or counts")
     check(
         "--holdout",
         metavar="FILE",
         help="plan each of this record's last weeks from those before it; needs no --model",
     )
     check("--weeks", type=int, help="how many weeks --holdout tries (default: half, at most 6)")
-    check("--by", metavar="COLUMN", help="the column of the groups, in the file of either")
-    check("--keep-outages", action="store_true", help=_KEEP_OUTAGES)
+    check(
+        "--by",
+        metavar="COLUMN",
+        help="the column of the groups, in the file of --backtest or --holdout",
+    )
+    check("--keep-outages", action="store_true", help=_KEEP_OUTAGES_HELP)
     check("--plot", metavar="FILE", help="draw the load, the servers and the overflows")
     _add_reader(plan)
 
     page = commands.add_parser("report", help="next week's servers and the evidence, on one page")
-    page.add_argument("file", help=_FILE)
-    page.add_argument("--output", required=True, metavar="PAGE", help="such as plan.html")
-    page.add_argument("--overflow", type=float, default=0.01, help=_OVERFLOW)
+    page.add_argument("file", help=_FILE_HELP)
+    page.add_argument(
+        "--output", required=True, metavar="PAGE", help="the page to write, such as plan.html"
+    )
+    page.add_argument("--overflow", type=float, default=0.01, help=_OVERFLOW_HELP)
     _add_model(page)
     _add_reader(page)
 
     words = list(sys.argv[1:] if argv is None else argv)
     if words and words[0] in _LATER_FLAGS:
-        words = _spelled_out(words, commands.choices[words[0]], _LATER_FLAGS[words[0]].split())
+        words = _expand_abbreviations(
+            words, commands.choices[words[0]], _LATER_FLAGS[words[0]].split()
+        )
     arguments = parser.parse_args(words)
+    # argparse cannot express this rule: without --model, --arrival-rate and --mean are required,
+    # unless `plan` is given --holdout and neither of them.
     if arguments.command in ("eval", "plan") and arguments.model is None:
         given = {"--arrival-rate": arguments.arrival_rate, "--mean": arguments.mean}
         only_holdout = vars(arguments).get("holdout") and not any(given.values())
