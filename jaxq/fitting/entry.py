@@ -1,4 +1,4 @@
-"""`fit`, `fit_jobs` and `compare_fits`."""
+"""The public functions that fit busy periods or jobs: `fit`, `fit_jobs` and `compare_fits`."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ from jaxq.fitting.data import Sample
 from jaxq.fitting.excess_variance import with_level_of_jobs
 from jaxq.fitting.harmonics import estimate_periodic
 from jaxq.fitting.inference.summary import summarise
-from jaxq.fitting.problem import Settings
+from jaxq.fitting.problem import Family, Optimizer, Settings
 from jaxq.fitting.result import Comparison, Fit, FitWarning, announced, basis_of, estimate_of
 from jaxq.fitting.search import estimate_steady
 from jaxq.io.clock import Clock
@@ -25,11 +25,12 @@ from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 
 USUAL_FAMILIES = (Exponential, Gamma, LogNormal, Weibull, Lomax)
+"""The families that are compared by default. Their tails range from light to a power law."""
 
 
 def fit(
     busy: Numeric,
-    family: Any,
+    family: Family,
     *,
     arrival_rate: Numeric = None,
     idle: Numeric = None,
@@ -38,7 +39,7 @@ def fit(
     method: str = "likelihood",
     capacity: int | None = None,
     batch: BatchSize | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
     starts: Any = None,
     gaps: Any = None,
@@ -63,16 +64,16 @@ def fit(
         capacity: fit M^X/G/1/n with this many places, in place of M/G/∞.
         batch: the distribution of batch sizes.
         optimizer: an optax optimiser, in place of L-BFGS. It sees a dict of the free parameters.
-        fixed: parameters to hold: names to keep their start, or a dict of values.
-        starts: when each busy period starts. The idle periods then follow.
-        gaps: rows of (from, to) in which nothing was seen, with `starts`.
+        fixed: parameters to hold: names, which keep their initial values, or a dict of values.
+        starts: when each busy period starts. The idle periods are then derived from these.
+        gaps: rows of (from, to) in which nothing was recorded. They need `starts`.
         period: fit arrivals that repeat with this period: a length, "day" or "week".
-        harmonics: how many the arrivals have; by default BIC chooses, up to 6.
-        days: fit a daily shape times a factor for each of so many days of the period. The default
-            is 7 for a week, in seconds, minutes or hours, and otherwise 1.
-        unit: the unit of the results, in which datetimes and timedeltas are taken.
+        harmonics: the number of harmonics in a periodic rate; by default BIC chooses, up to 6.
+        days: the number of days in the period. The rate is one daily shape times a factor for each
+            day. The default is 7 for a week, in seconds, minutes or hours, and otherwise 1.
+        unit: the unit of the results, to which datetimes and timedeltas are converted.
         overdispersion: also fit a random level of the rate, for arrivals that are burstier than
-            Poisson. It needs `starts`, or `idle` in order, each after the busy period of its index.
+            Poisson. It needs `starts`, or `idle` in order, so that `idle[i]` follows `busy[i]`.
 
     A reason to doubt the result is raised as a `FitWarning`, and kept in its `warnings`.
 
@@ -121,7 +122,7 @@ def fit(
 def fit_jobs(
     starts: Any,
     lengths: Any,
-    family: Any,
+    family: Family,
     period: Any = None,
     *,
     censored: Numeric = None,
@@ -130,18 +131,19 @@ def fit_jobs(
     harmonics: int | None = None,
     days: int | None = None,
     unit: str = "minutes",
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
     overdispersion: bool = False,
 ) -> Fit:
     """Fit a service distribution and the arrivals to the jobs themselves, by maximum likelihood.
 
-    The jobs tell far more than their busy periods, and they serve a pool that is never empty. The
-    likeliest member of a family may have another mean than the log: `fit_observations` keeps that.
+    Jobs carry far more information than their busy periods, and can be fitted even if the system is
+    never empty. The maximum-likelihood mean may differ from the mean length of the jobs in the log.
+    `fit_observations` avoids that, by holding the mean of its default families at the log's own.
 
     Args:
         starts: when each job starts.
-        lengths: how long it takes.
+        lengths: how long each job takes.
         family: a class of distributions, or a distribution to start from.
         period: as for `fit`.
         censored: true for a job that was still running.
@@ -152,7 +154,8 @@ def fit_jobs(
         unit: as for `fit`.
         optimizer: as for `fit`.
         fixed: as for `fit`.
-        overdispersion: also estimate `rate_cv` and `rate_memory`, from the number present.
+        overdispersion: also estimate `rate_cv` and `rate_memory`, from the variance of the number
+            of jobs present.
 
     Returns:
         A `Fit`.
@@ -172,8 +175,16 @@ def fit_jobs(
 
 
 def _fitted(
-    samples: list[Sample], rates: list, settings: Settings, batched: bool, clock: Clock | None
+    samples: list[Sample],
+    rates: Sequence[float | None],
+    settings: Settings,
+    batched: bool,
+    clock: Clock | None,
 ) -> Fit:
+    """Fit checked data: first with Poisson arrivals, and then with a random level if asked for.
+
+    `rates` holds the known arrival rate of each data set, or None where it is to be estimated.
+    """
     poisson = settings._replace(overdispersed=False)
     if settings.cycle:
         found = estimate_periodic(samples, poisson)
@@ -187,7 +198,7 @@ def _fitted(
 
 
 def if_bursty(poisson: Fit) -> Fit | None:
-    """The fit to the same record with a random level of the rate, if BIC prefers that."""
+    """Refit one data set with a random level of the rate. Returns None unless BIC prefers that."""
     if poisson.fitted_to == "jobs":
         bursty, level = with_level_of_jobs(poisson)
         return bursty if level.is_evident(basis_of(poisson).sizes[0]) else None
@@ -196,11 +207,12 @@ def if_bursty(poisson: Fit) -> Fit | None:
         return None
     bursty = summarise(random_levels.from_periods(found, levels), False, poisson.clock)
     gain = bursty.log_likelihood - levels[0].poisson
+    # The level has two parameters, and BIC charges log(n)/2 for each.
     return bursty if gain > np.log(found.likelihood.counts[0]) else None
 
 
-def _server(capacity: int | None, batch: BatchSize | None) -> Any:
-    """The queue, if it is not plain M/G/∞, with a stand-in for what is fitted."""
+def _server(capacity: int | None, batch: BatchSize | None) -> MGInf | MXG1N | None:
+    """The template for `Settings.server`. Its rate and service distribution are placeholders."""
     if capacity is None and batch is None:
         return None
     common: dict[str, Any] = {"arrival_rate": 1.0, "service": Exponential(mean=1.0), "batch": batch}
@@ -212,7 +224,7 @@ def _server(capacity: int | None, batch: BatchSize | None) -> Any:
 
 def compare_fits(
     busy: Numeric,
-    families: Sequence[Any] = USUAL_FAMILIES,
+    families: Sequence[Family] = USUAL_FAMILIES,
     *,
     progress: bool = False,
     **options: Any,
@@ -226,7 +238,7 @@ def compare_fits(
         busy: the lengths of the busy periods.
         families: by default exponential, gamma, lognormal, Weibull and Lomax.
         progress: whether to show a bar.
-        **options: those of `fit`.
+        **options: the keyword arguments of `fit`.
 
     Returns:
         A list of fits from the lowest AIC up, which prints as a table.
@@ -242,13 +254,17 @@ def compare_fits(
     if not families:
         raise ValueError("compare_fits: families is empty")
     unit = options.get("unit", "minutes")
+    # Check the lengths here, so that an error names this function and a batch is refused.
     Sample.of(
         "compare_fits", spans("compare_fits", "busy", busy, microseconds_in("compare_fits", unit))
     )
     return ranked(lambda family: fit(busy, family, **options), list(families), progress)
 
 
-def ranked(fit_one: Callable[[Any], Fit], families: Sequence[Any], progress: bool) -> Comparison:
+def ranked(
+    fit_one: Callable[[Family], Fit], families: Sequence[Family], progress: bool
+) -> Comparison:
+    """Call `fit_one` for each family, in threads, and sort the fits by AIC, with NaN last."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         each = in_threads(fit_one, list(families))

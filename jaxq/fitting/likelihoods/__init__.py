@@ -10,21 +10,26 @@ from jaxq.fitting.problem import Problem, Settings
 from jaxq.queues.finite import MXG1N
 
 _FAR_OUT = 35
-"""Past this, the tail of a quiet hour falls too far within a panel of the small periodic mesh."""
+"""A periodic fit skips `Small` if a busy period is longer than this many mean service times.
+
+The tail of a period that starts in a quiet hour then falls too steeply within one of its panels.
+"""
 
 
 def candidates(
     settings: Settings, problem: Problem, longest: float = 0
 ) -> tuple[type[Likelihood], ...]:
-    """From the cheapest on. A data set goes on to the next if one does not resolve it.
+    """The likelihoods that suit this model, from the cheapest to the most accurate.
 
-    `longest` is the longest period, in mean service times.
+    A data set moves on to the next one if the numerical error of the last is too large for it.
+    `longest` is the longest busy period, in mean service times.
     """
     if settings.method == "moments":
         return (MomentMatching,)
     if settings.of_jobs or isinstance(settings.server, MXG1N):
         return (Exact,)
     last = Refined if settings.is_placed else Exact
+    # `Small` and `Fine` tabulate the service density, and the table misses a kink or a narrow peak.
     kinked = jax.eval_shape(lambda x: x._breakpoints(), problem.service).size
     if kinked or problem.spread < 1:
         return (last,)

@@ -1,7 +1,6 @@
-"""Likelihoods from a distribution's own values: any steady queue's periods, or the jobs."""
+"""The likelihood from a distribution's own methods, for jobs or any steady queue's busy periods."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import is_valid
+from jaxq.core.types import PyTree
 from jaxq.distributions.line import on_whole_line
 from jaxq.engine.jacobians import WithJacobian
 from jaxq.fitting.coordinates import Coordinates
@@ -17,8 +17,8 @@ from jaxq.fitting.likelihoods.terms import Terms
 from jaxq.fitting.problem import Problem, observed_period
 
 
-def with_derivatives(function: Callable[[Array], Any], u: Array) -> tuple[Any, Any]:
-    """The values at u, and their derivatives on a new last axis."""
+def with_derivatives(function: Callable[[Array], PyTree], u: Array) -> tuple[PyTree, PyTree]:
+    """`function(u)`, and its derivatives in `u` on a new last axis of each leaf."""
     if not u.size:
         values = function(u)
         return values, jax.tree.map(lambda x: jnp.zeros((*x.shape, 0)), values)
@@ -29,6 +29,8 @@ def with_derivatives(function: Callable[[Array], Any], u: Array) -> tuple[Any, A
 def _total(
     coordinates: Coordinates, of_jobs: bool, u: Array, problem: Problem, terms: Terms
 ) -> tuple[Array, Array]:
+    """The log-likelihood of one data set, and its gradient. It is NaN for invalid parameters."""
+
     def total(u: Array) -> Array:
         queue = problem.queue_at(coordinates, u)
         observed = queue.service if of_jobs else observed_period(queue)
@@ -43,7 +45,10 @@ def _total(
 
 
 class Exact(Likelihood):
-    """It is compiled for each family. Busy periods take the last solver of their route."""
+    """The most accurate likelihood. Unlike `Small`, it is compiled anew for each family.
+
+    Busy periods are evaluated by the last solver that `solvers/auto.py` would try for their queue.
+    """
 
     def _total(
         self, u: np.ndarray, problems: Problem, data: Terms

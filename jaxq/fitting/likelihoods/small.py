@@ -1,16 +1,18 @@
-"""The likelihood of M/G/∞ busy periods, steady or periodic, as one small program for any family.
+"""The likelihood of M/G/∞ busy periods, as one small compiled program that serves any family.
 
-The Volterra equation is solved on a mesh that follows the data, from evenly spaced starts (one, if
-the rate is steady), and each observed period is read off between those. A family enters only as its
-log-density on a table.
+The busy period's Volterra equation is solved on a mesh of lengths that follows the data. With a
+periodic rate, it is solved for evenly spaced start times, and each observed period is interpolated
+between those. A steady rate needs only one start. The service distribution enters only as a table
+of its log-density.
 
-The error estimate is the change from a second mesh, at the estimate, and what the table's mass
-lacks of 1. It fails for a kink, an atom or a narrow service time.
+The numerical error is checked at the optimum in two ways: by how much a second, shifted mesh
+changes the result, and by how far the table's total probability is from 1. The table cannot
+represent a kink, an atom or a narrow service distribution, which need `Refined` or `Exact`.
 """
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,44 +36,74 @@ from jaxq.queues.infinite.queue import MGInf, of_stays
 from jaxq.solvers.volterra.mesh import Mesh
 
 _LOST_MASS = 1e-6
+"""The service table resolves the distribution if its total probability is within this of 1."""
 
 
 class Size(NamedTuple):
+    """The size of a mesh, and the numerical error that is accepted from it.
+
+    The sizes below are choices. Larger ones are more accurate, and make each step of a search
+    slower.
+    """
+
     panels: int
+    """The number of panels into which the range of the lengths is cut."""
     degree: int
+    """The degree of the polynomial on each panel."""
     marks: int
+    """The number of extra cuts in the integral over lags, which resolve the service
+    distribution."""
     points: int
+    """The number of Gauss nodes in each piece of that integral."""
     starts_a_day: int
+    """For how many start times in each day the equation is solved."""
     shift: float
     """The most standard errors by which a second mesh may move an estimate."""
 
 
 class _Data(NamedTuple):
+    """What the likelihood of one data set needs that does not depend on the parameters."""
+
     terms: Terms
     edges: Numeric
+    """The edges of the mesh's panels, from 0 to just past the longest period."""
     marks: Numeric
+    """The lags at which the integral gets its extra cuts."""
     span: Numeric
     """The ends of the service's table, in log t."""
     unit: Numeric
+    """A rough mean service time."""
 
 
 def _edges(lengths: np.ndarray, unit: float, panels: int, offset: float) -> np.ndarray:
-    """Spread by the data's own distribution, and evenly in the length and in its logarithm."""
+    """The edges of the mesh's panels, from 0 to just past the longest of `lengths`.
+
+    `unit` is a rough mean service time. `offset` moves the inner edges by about that share of a
+    panel.
+    """
     x = np.unique(lengths[lengths > 0])
     share = np.searchsorted(np.sort(lengths), x, side="right") / len(lengths)
-    # The first panel cannot follow a steep cdf, so it holds only the very shortest periods.
-    low, high = min(max(0.6 * x[0], min(np.quantile(x, 0.01), unit / 300)), unit / 8), 1.001 * x[-1]
+    # The first panel, from 0 to `low`, cannot follow a cdf that is steep at 0. So it holds at most
+    # about 1% of the distinct lengths, and is always short beside a service time.
+    very_short = min(np.quantile(x, 0.01), unit / 300)
+    low = min(max(0.6 * x[0], very_short), unit / 8)
+    high = 1.001 * x[-1]
+    # The other edges are evenly spaced on a scale that blends three others, in nearly equal parts.
+    # The empirical cdf puts panels where the data are, log t resolves the short periods, and t
+    # itself keeps the panels in the tail from growing too wide.
     grid = np.unique(np.append(np.geomspace(low, high, 200), x[x > low]))
     scale = 0.35 * np.interp(grid, x, share) + 0.3 * np.log(grid / low) / np.log(high / low)
     scale += 0.35 * grid / high
     places = np.linspace(scale[0] + offset * (scale[-1] - scale[0]) / panels, scale[-1], panels)
-    # The offset fades towards the end, so a second part is moved the other way.
+    # The shift of the first edge fades to nothing at the last one, so the later half of the inner
+    # edges is shifted again.
     places[panels // 2 : -1] += offset * (places[1] - places[0])
     return np.append(0, np.interp(places, scale, grid))
 
 
 def _cubic(place: Array) -> Array:
-    """The weights of four even points, for a place between the middle two."""
+    """The weights of cubic interpolation through the points -1, 0, 1 and 2, for `place` in [0,
+    1]."""
     a, b, c, d = (place - k for k in range(-1, 3))
     return jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], -1)
 
@@ -79,7 +111,10 @@ def _cubic(place: Array) -> Array:
 def _log_likelihood(
     size: Size, service: "ServiceTable | _OwnValues", arrivals: Arrivals, u: Array, data: _Data
 ) -> tuple[Array, Array]:
-    """And, as two rows, the tail at each term's first time and the term itself."""
+    """The log-likelihood of one data set. `u` holds only the coordinates of the arrivals.
+
+    Also returns an array with two rows: the tail at each term's first time, and the term's value.
+    """
     mesh = Mesh(data.edges, data.marks, size.degree, size.points)
     times, *_, starts = data.terms
     staying = service.sf(mesh.lags)
@@ -88,23 +123,33 @@ def _log_likelihood(
     at_nodes = cdf[times.size :], sf[times.size :]
     panel, place = mesh.locate(times)
     basis = mesh.rule.basis(place)
+    # These weights turn a panel's values at its nodes into the value and the slope at each time.
     bases = jnp.stack([basis, basis @ mesh.rule.derivatives.T / mesh.widths[panel][..., None]])
 
-    # The two forms below are blended, as a search would stall on the small jump of a switch.
+    # The busy period's distribution is interpolated in two forms. For short lengths, its cdf is the
+    # service cdf times a smooth factor, which keeps any steep rise at 0 exact. For long ones, the
+    # logarithm of its tail is smooth. A switch between the two would leave a small jump on which a
+    # search could stall, so they are blended as the service cdf goes from 1/2 to 3/4.
     late = (4 * served - 2).clip(0, 1)
     late = late**2 * (3 - 2 * late)
     early = 1 - late
 
     def busy_terms(rates: Array) -> tuple[Array, Array]:
+        """The terms of the busy periods, for these arrival rates in equal bins of the period."""
         bins = len(rates)
         count = max(size.starts_a_day * bins // BINS_A_DAY, 1)
         first = bins // count * np.arange(count) + bins // count // 2
-        # Each start lies on the edge of a bin, so a row of this table serves all of them.
+        # Solve for `count` start times, in the bins `first`. Each lies on the edge of a bin, so a
+        # given time after the start is the same number of bins later for all of them. Row k of
+        # `later` holds the rate k bins after each start.
         later = rates[(np.arange(bins)[:, None] + first) % bins]
         at_lags = later[(mesh.arrived * (bins / arrivals.period)).astype(int) % bins]
         ended, going, nobody, _ = mesh.solve(staying * jnp.moveaxis(at_lags, -1, 0), *at_nodes)
 
-        # Early on the cdf is the service's own times a smooth factor, and later log H is smooth.
+        # `ended` and `going` are the busy period's cdf and tail at the nodes, and `nobody` is the
+        # probability that no later arrival is present. The period has ended if the first job has
+        # left and no later one is present, and only if the first job has left. So the factor lies
+        # between `nobody` and 1. Such bounds keep numerical error out of the logarithms.
         begun = at_nodes[0] > 1e-100
         ratio = ended / jnp.where(begun, at_nodes[0], 1)
         factor = jnp.where(begun, ratio.clip(nobody, 1), nobody)
@@ -114,6 +159,7 @@ def _log_likelihood(
         if count == 1:
             near = by_panel[0, panel]
         else:
+            # Interpolate between the four solved start times nearest to each period's own.
             place = starts % arrivals.period * (count / arrivals.period) - 0.5
             rows = (jnp.floor(place).astype(int)[:, None] + np.arange(-1, 3)) % count
             near = by_panel[rows[:, None], panel[..., None]]
@@ -122,6 +168,8 @@ def _log_likelihood(
         factor, tail = jnp.exp(values.clip(max=0))
         rise, fall = changes
         pdf = early * factor * (density + served * rise) - late * tail * fall
+        # Interpolation error can make the density negative. This floor, far below any accurate
+        # value, keeps its logarithm finite.
         least = 1e-3 * density * factor * early + 1e-9 * tail * served / data.edges[-1] + 1e-200
         cdf = early * served * factor + late * (1 - tail)
         sf = early * (1 - served * factor) + late * tail
@@ -132,7 +180,7 @@ def _log_likelihood(
 
 
 def _stay(problem: Problem, service: Distribution) -> Distribution:
-    """With batches, the longest service of one."""
+    """The time for which one arrival keeps the system busy: for a batch, its longest service."""
     server = problem.server
     if not isinstance(server, MGInf):
         return service
@@ -140,7 +188,10 @@ def _stay(problem: Problem, service: Distribution) -> Distribution:
 
 
 def _tabulate(coordinates: Coordinates, u: Array, problem: Problem, span: Array) -> tuple:
-    """The only program that depends on the family."""
+    """The service's log-density at `table_times(span)`, and its derivatives in `u`.
+
+    This is the only part of `Small` that is compiled for each family.
+    """
 
     def logpdf(u: Array) -> Array:
         service = problem.service_at(coordinates, u)
@@ -151,6 +202,12 @@ def _tabulate(coordinates: Coordinates, u: Array, problem: Problem, span: Array)
 
 
 def _from_table(size: Size, logpdf: Array, u: Array, arrivals: Arrivals, data: _Data) -> tuple:
+    """The log-likelihood from a service table, as `((value, (rows, mass)), gradients)`.
+
+    `rows` is the second result of `_log_likelihood`, and `mass` is the table's total probability.
+    The gradients are in `logpdf` and in the coordinates `u` of the arrivals.
+    """
+
     def total(logpdf: Array, u: Array) -> tuple[Array, tuple[Array, Array]]:
         table = ServiceTable(logpdf, data.span)
         found, tails = _log_likelihood(size, table, arrivals, u, data)
@@ -160,11 +217,14 @@ def _from_table(size: Size, logpdf: Array, u: Array, arrivals: Arrivals, data: _
 
 
 class Small(Likelihood):
-    steady = Size(16, 6, 10, 4, 1, 0.02)
-    periodic = Size(14, 4, 6, 3, 24, 0.1)
+    """The cheapest likelihood: a coarse mesh, and the service distribution as a table."""
+
+    steady = Size(panels=16, degree=6, marks=10, points=4, starts_a_day=1, shift=0.02)
+    periodic = Size(panels=14, degree=4, marks=6, points=3, starts_a_day=24, shift=0.1)
     tolerance = 3e-6
+    """It is looser than that of `Exact`, as this likelihood is itself less accurate."""
     offset = 0.0
-    """Moves the edges of the mesh by this share of a panel."""
+    """The share of a panel by which the mesh's edges are moved. Only `resolves` changes it."""
 
     @property
     def size(self) -> Size:
@@ -177,8 +237,11 @@ class Small(Likelihood):
             lengths = np.append(sample.busy, times.max())
             unit = problem.unit
             edges = _edges(lengths, unit, self.size.panels, self.offset)
-            # The kernel falls on the scale of a service, or of the time between arrivals.
+            # The equation's kernel decays on the scale of a service time, or of the time between
+            # arrivals if that is shorter. So the marks run from far below a service time to above
+            # it.
             marks = np.geomspace(unit / 200 * 2**self.offset, 8 * unit, self.size.marks)
+            # The table reaches well past the data at both ends, so little of its mass is guessed.
             span = np.log([min(1e-7 * unit, times[times > 0].min() / 2), 30 * edges[-1]])
             meshes.append((edges, marks, span, unit))
         return _Data(terms, *stack(meshes))
@@ -186,19 +249,25 @@ class Small(Likelihood):
     def _table(
         self, u: np.ndarray, problems: Problem, data: _Data
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Without the arrivals, so that one program serves a family whatever they are."""
+        """The service table of each data set, and its derivatives in the service's coordinates.
+
+        The arrivals are stripped from the arguments, so that a family is compiled only once for all
+        kinds of arrivals.
+        """
         coordinates = self.coordinates._replace(of_arrivals=())
         family = problems._replace(arrivals=None)  # type: ignore[arg-type]
         of_service = u[:, : coordinates.of_service]
         return for_each_set(_tabulate, (coordinates,), of_service, family, data.span)
 
     def _evaluate(self, u: np.ndarray, problems: Problem, data: _Data) -> tuple[np.ndarray, ...]:
-        """The log-likelihood, its gradient, the tails and the terms, and the table's mass."""
+        """The log-likelihood, its gradient, the two rows of `_log_likelihood`, and the table's
+        mass."""
         logpdf, derivatives = self._table(u, problems, data)
         rest = u[:, self.coordinates.of_service :]
         found = for_each_set(_from_table, (self.size,), logpdf, rest, problems.arrivals, data)
-        (total, (tails, mass)), (pull, gradient) = found
-        of_service = np.einsum("dpn,dpnk->dk", pull, derivatives)
+        (total, (tails, mass)), (in_table, gradient) = found
+        # The chain rule: the gradient in the table's entries, times their derivatives in `u`.
+        of_service = np.einsum("dpn,dpnk->dk", in_table, derivatives)
         return total, np.hstack([of_service, gradient]), tails, mass
 
     def _total(
@@ -207,9 +276,13 @@ class Small(Likelihood):
         total, gradient, *_ = self._evaluate(u, problems, data)
         return total, gradient
 
-    def tails(self, u: np.ndarray, lengths: Sequence[np.ndarray], starts: Any) -> list[np.ndarray]:
-        """Lengths past the longest that was observed are taken as that one."""
+    def tails(
+        self, u: np.ndarray, lengths: Sequence[np.ndarray], starts: Sequence[Numeric]
+    ) -> list[np.ndarray]:
+        """As `Likelihood.tails`. A length past the end of the mesh gets the tail at that end."""
         terms = self.data.terms
+        # The lengths take the place of the observed ones, in chunks of the same shape, so that the
+        # compiled likelihood serves for this too.
         rows = self.data.terms.starts.shape[1]
         size = rows * -(-max(map(len, lengths)) // rows)
         times, begins = (np.stack([np.resize(x, size) for x in own]) for own in (lengths, starts))
@@ -226,7 +299,10 @@ class Small(Likelihood):
         return self._evaluate(u, self.problems, self.data)[2][:, 1]
 
     def service_sampler(self, u: np.ndarray) -> Callable[[int, int], np.ndarray]:
-        """By the inverse of the table's cdf, which needs no further program."""
+        """A function `(seed, count)` that draws service times from the fit to the first data set.
+
+        It inverts the table's cdf in NumPy, so nothing more is compiled.
+        """
         logs, _ = self._table(u, self.problems, self.data)
         t = np.log(table_times(self.data.span[0])).ravel()
         masses = np.exp(logs[0].ravel() + t)
@@ -236,8 +312,10 @@ class Small(Likelihood):
         )
 
     def draws(self, u: np.ndarray, shape: tuple[int, int], seed: int) -> Sample:
-        """By the inverse of the cdf. One past the end of the mesh is censored there."""
+        """Simulate lengths by inverting the cdf. Those past the end of the mesh are censored
+        there."""
         low, high = self.data.edges[0, [1, -1]]
+        # The grid has 1,024 points, which is the fewest that one call of the likelihood takes.
         grid = np.append(np.geomspace(low / 1e3, low, 128), np.geomspace(low, high, 896))
         hazards = -np.log(np.minimum.accumulate(self.tails(u, [grid], [grid])[0]))
         drawn = np.random.default_rng(seed).exponential(1, shape)
@@ -245,21 +323,28 @@ class Small(Likelihood):
         return Sample(lengths, drawn > hazards[-1])
 
     def resolves(self, u: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """For each data set, whether a shifted mesh agrees and the service table is complete."""
         second = copy.copy(self)
-        second.offset = 0.4
+        second.offset = 0.4  # Nearly half a panel, so that the two meshes have different errors.
         second.data = second._prepare(each_set(self.problems))
         total, gradient, _, mass = self._evaluate(u, self.problems, self.data)
         other = second._evaluate(u, second.problems, second.data)
-        # A direction in which the likelihood is flat has no estimate to move.
+        # A coordinate with a standard error of 3 or more is undetermined, so it is left out.
         flat = ~(covariance.diagonal(0, 1, 2) < 9)
         change = np.where(flat, 0, gradient - other[1])
+        # The second mesh would move the estimate by a Newton step, the covariance times `change`.
+        # This is the squared length of that step, in standard errors. The log-likelihood itself
+        # must agree too, as it is used to compare models.
         shift = np.einsum("di,dij,dj->d", change, np.nan_to_num(covariance), change)
         same = (np.abs(total - other[0]) <= 5 * self.size.shift) & (shift <= self.size.shift**2)
         return same & (np.abs(mass - 1) <= _LOST_MASS)
 
 
 class _OwnValues(NamedTuple):
-    """As `ServiceTable`. The engine differentiates the service forwards, which any one allows."""
+    """The interface of `ServiceTable`, computed by the distribution's own methods.
+
+    They are called through the engine, which can differentiate any distribution in forward mode.
+    """
 
     service: Distribution
 
@@ -274,6 +359,8 @@ class _OwnValues(NamedTuple):
 def _from_own_values(
     size: Size, coordinates: Coordinates, u: Array, problem: Problem, data: _Data
 ) -> tuple:
+    """The results of `Small._evaluate` for one data set. With no table, the mass is exactly 1."""
+
     def total(u: Array) -> tuple[Array, Array]:
         service = problem.service_at(coordinates, u)
         rest = u[coordinates.of_service :]
@@ -284,16 +371,19 @@ def _from_own_values(
 
 
 class Fine(Small):
-    """A finer mesh, for periods far out in the tail, where there is no exact likelihood."""
+    """A finer mesh, for a periodic or random rate where `Small` is too coarse.
 
-    steady = Size(32, 6, 16, 5, 1, 0.5)
-    periodic = Size(24, 5, 10, 3, 24, 0.5)
+    `Exact` cannot take over there, as it needs a steady rate.
+    """
+
+    steady = Size(panels=32, degree=6, marks=16, points=5, starts_a_day=1, shift=0.5)
+    periodic = Size(panels=24, degree=5, marks=10, points=3, starts_a_day=24, shift=0.5)
 
 
 class Refined(Fine):
-    """The service's own values in place of the table, which misses a kink or a narrow one."""
+    """A fine mesh with no service table, for a distribution that has a kink or is narrow."""
 
-    periodic = Size(24, 5, 12, 4, 24, 0.5)
+    periodic = Size(panels=24, degree=5, marks=12, points=4, starts_a_day=24, shift=0.5)
 
     def _evaluate(self, u: np.ndarray, problems: Problem, data: _Data) -> tuple[np.ndarray, ...]:
         return for_each_set(_from_own_values, (self.size, self.coordinates), u, problems, data)
