@@ -1,9 +1,15 @@
-"""The pytree base: parameters are leaves, and each one's range is declared once."""
+"""`Model`, the base class of distributions, rates and queues, and the functions that walk one.
+
+A model is a frozen dataclass and a pytree. Each field is declared as a numeric `parameter` (a
+leaf), a `part` (another model) or a `static` setting. Parameters broadcast against each other, so
+one object can describe a whole batch of models. Known values are validated on construction. Traced
+values cannot be, so `is_valid` makes the same checks inside a compiled program.
+"""
 
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
@@ -19,7 +25,7 @@ M = TypeVar("M", bound="Model")
 
 
 class Leaf(NamedTuple):
-    """What a parameter may hold. Its last `ndim` axes belong to one element of the batch."""
+    """The declaration of a parameter. Its fields are the arguments of `parameter`."""
 
     allowed: Range = ranges.FINITE
     ndim: int = 0
@@ -27,10 +33,11 @@ class Leaf(NamedTuple):
 
 
 class Requirement(NamedTuple):
-    """A condition that ties parameters together, true or false for each element of a batch.
+    """A condition that involves several parameters, and the error message for when it fails.
 
-    With `each`, the last axis of `holds` runs over such things, and the error names the first
-    one that fails.
+    `holds` has a boolean for each element of the batch. If the condition applies to each of several
+    items, such as the rows of a matrix, `each` is the noun for one item. `holds` then has an extra
+    last axis over the items, and the error names the first one that fails.
     """
 
     holds: Array
@@ -40,14 +47,22 @@ class Requirement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Built:
-    """Of a traced model whose parameters differ in rank. It never tells two structures apart."""
+    """A record of how a traced model was built, kept when its parameters differ in batch rank.
+
+    It travels in the pytree's auxiliary data, for `_align_if_stacked`. Its fields are left out of
+    comparisons, so it never makes two tree structures unequal or causes a recompilation.
+    """
 
     rank: int = dataclasses.field(compare=False)
-    trace: Any = dataclasses.field(compare=False)
+    """The number of batch axes that the model had."""
+    trace: object = dataclasses.field(compare=False)
+    """The state of JAX's tracing at that time."""
 
 
 _ALIGNED = _Built(0, None)
+"""The record of every model that needs no alignment."""
 _UNALIGNED: "weakref.WeakKeyDictionary[Model, _Built]" = weakref.WeakKeyDictionary()
+"""The records of the traced models that may need alignment later."""
 
 
 def parameter(
@@ -83,7 +98,7 @@ def part(kind: type, *, many: bool = False, default: Any = dataclasses.MISSING) 
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that is compiled in, and is not a leaf."""
+    """Declare a field that is not a leaf. JAX compiles a separate program for each value."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -112,8 +127,9 @@ class Model:
             children, settings = flatten(model)
             return list(zip(keys, children)), settings
 
-        def unflatten(settings: tuple, children: Any) -> Model:
-            # No validation: gradients and placeholders travel in the same class.
+        def unflatten(settings: tuple, children: Iterable[Any]) -> Model:
+            # Do not validate: JAX also rebuilds a model with gradients or placeholder objects as
+            # its leaves. The last of the settings is the `_Built` record.
             values = zip([*fixed, *dynamic], [*settings[:-1], *children], strict=True)
             model = unchecked(cls, **dict(values))
             if settings[-1].rank:
@@ -135,20 +151,23 @@ class Model:
         """Fill in defaults that depend on other fields, and check the lengths of vectors."""
 
     def _requirements(self) -> list[Requirement]:
+        """The conditions that the parameters must meet together, beyond each one's own range."""
         return []
 
     def _require_lengths(self, **lengths: int) -> None:
+        """Raise unless all the named lengths are equal."""
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} gives {length}" for name, length in lengths.items())
             raise ValueError(f"{type(self).__name__}: lengths do not match: {listed}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before a field was added gets that field's default."""
+        """Restore a pickle. A field that was added after it was written gets its default."""
         given = (x for x in self._fields.values() if x.default is not dataclasses.MISSING)
         defaults = {x.name: x.default for x in given}
         vars(self).update(defaults | state)
 
     def _declaration(self, name: str) -> Leaf:
+        """The declaration of a numeric field. An undeclared field may hold any finite number."""
         return self._fields[name].metadata.get("leaf") or Leaf()
 
     @property
@@ -162,7 +181,8 @@ class Model:
         items = tuple(
             np.asarray(x, None if x else int) if isinstance(x, list) else x for x in items
         )
-        # JAX would clamp an index that is out of range, or let it run on into a vector's axis.
+        # Try the index on a NumPy array first. JAX would clamp an index that is out of range, and
+        # would apply a surplus index to the axis of a vector parameter.
         known = (np.zeros(x.shape, int) if ranges.is_traced(x) else x for x in items)
         try:
             np.broadcast_to(False, self.batch_shape)[tuple(known)]
@@ -172,7 +192,8 @@ class Model:
         whole = broadcast_model(self, self.batch_shape)
         return map_parameters(whole, lambda x, leaf: x[items + (slice(None),) * leaf.ndim])
 
-    __iter__ = None  # or indexing would make one distribution look like an empty list
+    # Python would otherwise iterate with `__getitem__`, and an unbatched model would look empty.
+    __iter__ = None
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -193,11 +214,12 @@ def unchecked(cls: type[M], /, **values: Any) -> M:
 
 
 def replaced(model: M, /, **values: Any) -> M:
-    """`dataclasses.replace` without validation."""
+    """A copy of the model with some fields replaced, and without validation."""
     return unchecked(type(model), **vars(model) | values)
 
 
 def _map_field(model: Model, name: str, function: Callable[[Any, Leaf], Any]) -> Any:
+    """The value of one field, with `function` applied to every leaf in it."""
     value = vars(model)[name]
     metadata = model._fields[name].metadata
     if value is None or "static" in metadata:
@@ -210,29 +232,36 @@ def _map_field(model: Model, name: str, function: Callable[[Any, Leaf], Any]) ->
 
 
 def map_parameters(model: M, function: Callable[[Any, Leaf], Any]) -> M:
-    """Apply `function(value, declaration)` to every leaf, in the pytree's order."""
+    """A copy of the model with each leaf replaced by `function(value, declaration)`.
+
+    The leaves are visited in the pytree's order, and the copy is not validated.
+    """
     return unchecked(type(model), **{x: _map_field(model, x, function) for x in model._fields})
 
 
 def declarations(model: Model) -> list[Leaf]:
-    """That of each leaf, in the pytree's order."""
+    """The declaration of each of the model's leaves, in the pytree's order."""
     found: list[Leaf] = []
     map_parameters(model, lambda _, leaf: found.append(leaf))
     return found
 
 
 def parts(model: Model) -> list[Model]:
-    """The models that its own fields hold."""
+    """The models that this model's fields hold directly."""
     held = [vars(model)[name] for name, x in model._fields.items() if "kind" in x.metadata]
     return jax.tree.leaves(held, is_leaf=lambda x: isinstance(x, Model))
 
 
 def submodels(model: Model) -> list[Model]:
-    """The model, and all that it holds."""
+    """The model itself, followed by every model nested in it at any depth."""
     return [model, *(x for own in parts(model) for x in submodels(own))]
 
 
 def _batch_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """The batch shape of each leaf, keyed by the name of the field that holds it.
+
+    A part can have several leaves. Their keys get primes, as in `service`, `service'`.
+    """
     shapes = {}
     for name in model._fields:
 
@@ -246,15 +275,18 @@ def _batch_shapes(model: Model) -> dict[str, tuple[int, ...]]:
 
 
 def broadcast_model(model: M, shape: tuple[int, ...]) -> M:
+    """A copy of the model with the batch axes of every leaf broadcast to `shape`."""
     return map_parameters(
         model, lambda x, leaf: jnp.broadcast_to(x, shape + np.shape(x)[np.ndim(x) - leaf.ndim :])
     )
 
 
 def _align(model: Model, rank: int, stacked: int) -> None:
-    """Give every leaf `rank` batch axes after its first `stacked` ones.
+    """Insert axes of length 1, in place, so each leaf has `rank` batch axes after `stacked` axes.
 
-    `vmap` and `scan` put their axis first in every leaf, so leaves line up only at one rank.
+    `vmap` and `scan` stack their results on a new first axis of every leaf, but broadcasting lines
+    axes up from the right. Leaves of shapes () and (3,) would become (n,) and (n, 3), which no
+    longer line up. With the same rank they become (n, 1) and (n, 3), which do.
     """
 
     def widened(x: Array, leaf: Leaf) -> Array:
@@ -265,32 +297,43 @@ def _align(model: Model, rank: int, stacked: int) -> None:
 
 
 def _align_if_stacked(model: Model, built: _Built) -> None:
-    """A `scan` cannot be told from a `jit` inside, so leaves keep their shapes until they leave."""
+    """Align the leaves of a model that was just unflattened, if a transformation stacked them.
+
+    While a model is being built, a trace by `scan` looks the same as a trace by `jit`, where the
+    leaves should keep their shapes. So alignment waits until the model has left that trace, and
+    happens only if every leaf has gained the same leading axes.
+    """
     leaves = jax.tree.leaves(model)
     if not leaves or not all(isinstance(x, Array) for x in leaves):
-        return  # placeholders
+        return  # The leaves are placeholders, which have no shapes to align.
     shapes = _batch_shapes(model).values()
     stacked = max(map(len, shapes)) - built.rank
     if stacked == 0 and ranges.is_traced(leaves):
-        _UNALIGNED[model] = built
-    # Axes that are gained within the trace that built it are those of a Jacobian.
+        _UNALIGNED[model] = built  # An outer transformation may still stack it.
+    # New axes that appear inside the trace that built the model belong to a Jacobian, and the
+    # leaves of a Jacobian must keep their shapes.
     has_left = get_opaque_trace_state() != built.trace
     if stacked > 0 and has_left and len({x[:stacked] for x in shapes}) == 1:
         _align(model, built.rank, stacked)
 
 
 def check_together(model: Model) -> None:
-    """Raise if the parameters do not broadcast, or are known to break a requirement."""
+    """Raise if the parameters do not broadcast, or are known to break a requirement.
+
+    It also prepares a traced model for being stacked by `vmap` or `scan`: see `_align`.
+    """
     owner = type(model).__name__
     leaves = jax.tree.leaves(model)
     if any(getattr(x, "ndim", 0) for x in leaves):
         rank = len(ranges.common_shape(owner, _batch_shapes(model)))
+        # Under `vmap` the model can be aligned at once. Under any other trace, record its rank.
         if any(type(x).__name__ == "BatchTracer" for x in leaves):
             _align(model, rank, 0)
         elif ranges.is_traced(leaves) and min(map(len, _batch_shapes(model).values())) < rank:
             _UNALIGNED[model] = _Built(rank, get_opaque_trace_state())
     if all(map(ranges.is_traced, leaves)):
         return
+    # Evaluate eagerly, so that requirements on known values are checked even under `jit`.
     with jax.ensure_compile_time_eval(), ranges.own_rules():
         requirements = model._requirements()
     for holds, message, each in requirements:
@@ -303,7 +346,7 @@ def check_together(model: Model) -> None:
 
 @ranges.own_rules()
 def is_valid(model: Model) -> Array:
-    """Whether each element of the batch is a valid model."""
+    """Whether each element of the batch meets all its ranges and requirements. It can be traced."""
     conditions = [x.holds.all(-1) if x.each else x.holds for x in model._requirements()]
     for name, field in model._fields.items():
         if not {"kind", "static"} & field.metadata.keys() and vars(model)[name] is not None:
@@ -314,7 +357,8 @@ def is_valid(model: Model) -> Array:
     return functools.reduce(jnp.logical_and, conditions, jnp.array(True))
 
 
-def _scipy_advice(item: Any, kind: type) -> str:
+def _scipy_advice(item: object, kind: type) -> str:
+    """A hint to append to the error if a SciPy object was given for a `kind`, or else ""."""
     if not type(item).__module__.startswith("scipy."):
         return ""
     if kind.__name__ == "BatchSize":
@@ -325,6 +369,7 @@ def _scipy_advice(item: Any, kind: type) -> str:
 
 
 def _accept(owner: str, field: dataclasses.Field, leaf: Leaf, value: Any) -> Any:
+    """Validate the value given for a part or a parameter, and return it in its stored form."""
     if "kind" in field.metadata:
         kind = field.metadata["kind"]
         many = field.metadata["many"]
