@@ -1,18 +1,15 @@
 """How a file was read, so that a user can see whether that is what it holds."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxq.core.warning import warn_caller
+
 _LARGE_PART = 0.2
 _MEANINGS = {"counts": "the number present at each time", "arrivals": "arrivals in each interval"}
 """What the numbers are, in each kind of record of counts."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
 
 
 def shown(t: float, clock: bool) -> str | float:
@@ -94,13 +91,13 @@ class Reading:
         """If gaps, or periods that were cut short, are a large part."""
         if (self.gap_share or 0) > _LARGE_PART:
             what = "count" if self.kind in _MEANINGS else "state"
-            warn(
+            warn_caller(
                 f"{group}{self.gap_share:.0%} of the time is lost to gaps, where the {what} is "
                 "not known"
             )
         if censored is None or self.kind == "busy periods":
             return
         if censored.sum() > max(_LARGE_PART * len(censored), 1):
-            warn(
+            warn_caller(
                 f"{group}{censored.sum():,} of {len(censored):,} busy periods are cut short by gaps"
             )

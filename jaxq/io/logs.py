@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxq.io.account import Reading, shown, warn
+from jaxq.core.warning import warn_caller
+from jaxq.io.account import Reading, shown
 from jaxq.io.parsing import sources, values
 from jaxq.io.parsing.table import ParsedTable, warn_of_clock
 from jaxq.io.parsing.timestamps import NEVER
@@ -38,7 +39,7 @@ def read_jobs(rows: ParsedTable, roles: dict[str, list[str]]) -> Parsed:
         outside = (lengths > high) | ((lengths <= low) & ~running)
         rows.skip(outside, "job_lengths leaves the job out")
     if not clock and any(map(values.names_a_date, set(rows.table) - set(sum(roles.values(), [])))):
-        warn("the starts are plain numbers, so the date column beside them is not used")
+        warn_caller("the starts are plain numbers, so the date column beside them is not used")
     jobs = rows.usable(start=starts, end=ends, local=local, running=running)
     if not clock:
         warn_of_clock(jobs.start)
@@ -63,7 +64,7 @@ def _warn_of_long_jobs(lengths: np.ndarray) -> None:
         long = np.sort(lengths[lengths > _LONG_JOB * np.quantile(lengths, 0.9)])
         long = long[-max(int(_FEW_JOBS * len(lengths)), 3) :]
         if long.sum() > _MUCH_TIME * lengths.sum():
-            warn(
+            warn_caller(
                 f"{len(long)} of {len(lengths):,} jobs hold {long.sum() / lengths.sum():.0%} "
                 "of the time of all jobs; if they were never closed, give job_lengths to drop them"
             )

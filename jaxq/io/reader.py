@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxq.core.warning import warn_caller
 from jaxq.io import logs
-from jaxq.io.account import Reading, warn
+from jaxq.io.account import Reading
 from jaxq.io.counts.record import Record
 from jaxq.io.formats import files
 from jaxq.io.observations import Observations
@@ -34,7 +35,7 @@ def read(source: Any, options: Options) -> Observations:
     found.reading.warn_of_losses(found.censored)
     polling.warn_if_coarse(found)
     if found.skipped:
-        warn(found.skipped_summary)
+        warn_caller(found.skipped_summary)
     return found
 
 
@@ -87,9 +88,9 @@ def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observation
         own.reading.warn_of_losses(own.censored, f"{name}: ")
         polling.warn_if_coarse(own, f"{name}: ")
     if rows.skipped:
-        warn(_with_skipped(None, rows.count, rows.skipped).skipped_summary)
+        warn_caller(_with_skipped(None, rows.count, rows.skipped).skipped_summary)
     if empty := sorted(set(sizes.index) - found.keys()):
-        warn(f"no {what} is left in {len(empty):,} groups: {', '.join(empty[:10])}")
+        warn_caller(f"no {what} is left in {len(empty):,} groups: {', '.join(empty[:10])}")
     if not found:
         raise ValueError(f"no group of {names.name} has a {what}")
     return found
@@ -146,7 +147,7 @@ def _parse(
 
 def _warn_of_unit(options: Options, clock: bool) -> None:
     if options.unit and not clock:
-        warn(
+        warn_caller(
             f"unit={options.unit!r} does not apply, as the file holds plain numbers: "
             "give clock if they are clock times"
         )
@@ -204,7 +205,9 @@ def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builde
     busy, clock = lengths(name)
     rows.skip(busy.isna(), "the length is not a number")
     if options.duration_unit and not clock:
-        warn("duration_unit does not apply to a list of plain lengths, which keep their own unit")
+        warn_caller(
+            "duration_unit does not apply to a list of plain lengths, which keep their own unit"
+        )
     waits = flags = None
     if column := optional("idle"):
         waits, same = lengths(column)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxq.io.account import warn
+from jaxq.core.warning import warn_caller
 from jaxq.io.times import DAY, MICRO
 
 _QUARTER_HOUR = 900 * MICRO
@@ -99,5 +99,7 @@ def in_utc(
             second_half = run[len(run) // 2 :]
             found[second_half] = late[second_half]
         else:
-            warn(f"the clocks of {timezone} showed some of the times twice: the first is taken")
+            warn_caller(
+                f"the clocks of {timezone} showed some of the times twice: the first is taken"
+            )
     return found

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from jaxq.core.warning import warn_caller
 from jaxq.io import zones
-from jaxq.io.account import Reading, shown, warn
+from jaxq.io.account import Reading, shown
 from jaxq.io.counts import samples, sources
 from jaxq.io.counts.samples import Samples
 from jaxq.io.observations import Observations
@@ -90,7 +91,7 @@ class Record:
         rows.skip(counts < 0, "the count is negative")
         counts = counts.where(np.isfinite(counts) & (counts >= 0))
         if (counts % 1 > 0).any() and not rows.options.cumulative:
-            warn(
+            warn_caller(
                 f"{self.name} is not all whole numbers, so it may hold averages: averaging hides "
                 "peaks, and a plan made from it may be too small"
             )
@@ -133,7 +134,7 @@ class Record:
         missing = np.diff(given.t) > (1 + 2 * spacing.JITTER) * step
         many = missing.sum() > max(_MANY_MISSING * len(missing), 2)
         if step and many and np.nanmin(given.counts) == 1:
-            warn(
+            warn_caller(
                 f"{self.name} is never 0, and {missing.sum():,} rows follow a silence, which "
                 "is taken as not known; if no row means 0, give silence='off'"
             )

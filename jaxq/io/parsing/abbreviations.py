@@ -4,8 +4,8 @@ import datetime
 
 import numpy as np
 
+from jaxq.core.warning import warn_caller
 from jaxq.io import zones
-from jaxq.io.account import warn
 from jaxq.io.times import MICRO
 
 _USUAL = {
@@ -70,7 +70,7 @@ def offset(
     if name in _LOCAL and offsets == {_LOCAL[name]}:
         return _LOCAL[name] * _HOUR
     if name in _LOCAL and timezone != "UTC" and all(abs(x - hours) > _FAR_HOURS for x in offsets):
-        warn(
+        warn_caller(
             f"{name} has several meanings, and none in {timezone}: it is taken as UTC{hours:+g}; "
             "if that is wrong, give timezone as the zone in which the file was written"
         )

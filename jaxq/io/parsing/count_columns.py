@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxq.io.account import warn
+from jaxq.core.warning import warn_caller
 from jaxq.io.formats.cells import counts_rows
 from jaxq.io.parsing import columns, lookalikes
 from jaxq.io.parsing.table import ParsedTable
@@ -310,7 +310,7 @@ def _times_of_samples(
     if is_record or (is_even and _follows_at_once(rows, times)):
         raise ValueError(_doubt(times, numbers))
     if is_even:
-        warn(f"the file is read as a log of jobs, but {_doubt(times, numbers)}")
+        warn_caller(f"the file is read as a log of jobs, but {_doubt(times, numbers)}")
     return None
 
 

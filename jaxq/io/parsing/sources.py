@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxq.io.account import warn
+from jaxq.core.warning import warn_caller
 from jaxq.io.parsing.values import words
 
 NAME = r"\b(entity|sensor|device|meter|station|site|room|detector|machine|channel|id|name)\b"
@@ -86,7 +86,7 @@ def require_one(table: pd.DataFrame, record: pd.DataFrame, labels: list[str]) ->
             )
     times = record.groupby([together(labels), record.time]).state if whole.clashes else None
     if times is not None and (doubtful := (times.max() > times.min()).mean()) > _LEFT:
-        warn(
+        warn_caller(
             f"{doubtful:.0%} of the times say both on and off, and the last row is taken: "
             "the record may mix several sources"
         )

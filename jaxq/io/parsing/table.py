@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxq.core.warning import warn_caller
 from jaxq.io import zones
-from jaxq.io.account import warn
 from jaxq.io.options import CLOCKS, DURATION_UNITS, UNIX_CLOCKS, Options
 from jaxq.io.parsing import columns, lookalikes, timestamps, values
 from jaxq.io.parsing.timestamps import Timestamps
@@ -156,7 +156,9 @@ class ParsedTable:
             starts = self.in_zone(starts, distinct=distinct)
             ends = self.in_zone(last, starts.absolute).absolute
             if self.options.duration_unit:
-                warn("duration_unit does not apply, as the ends are read: name the duration column")
+                warn_caller(
+                    "duration_unit does not apply, as the ends are read: name the duration column"
+                )
         else:
             time = roles.get("start") or roles["end"]
             times, spans, kind = self._with_durations(time, roles["duration"][0])
@@ -188,7 +190,9 @@ class ParsedTable:
             lone = (own % DAY == 0) & (other % DAY != 0) & ~own.isin(other)
             lone &= own < timestamps.NEVER
             if lone.sum() >= 3 and lone.sum() > 3 * (own % DAY)[~lone].value_counts().max():
-                warn(f"{lone.sum():,} jobs {name} at time zero, 0:00:00, which may be a filler")
+                warn_caller(
+                    f"{lone.sum():,} jobs {name} at time zero, 0:00:00, which may be a filler"
+                )
 
     def _with_durations(self, start: list[str], name: str) -> tuple[Timestamps, pd.Series, str]:
         unit = self.options.duration_unit or values.unit_in(name)
@@ -204,7 +208,7 @@ class ParsedTable:
                 starts = Timestamps(placed := self.span(start[0], own)[0], placed)
                 kind = "span"
         elif kind == "number" and lookalikes.unix_clock(starts.absolute) not in (None, "unix"):
-            warn(
+            warn_caller(
                 f"{start[0]} looks like Unix times in parts of a second, and {name} is taken to be "
                 "in the same unit; if it is not, give duration_unit"
             )
@@ -237,7 +241,9 @@ class ParsedTable:
                 f"{name} has a unit, but the starts are plain numbers of no known unit: "
                 f"give clock, one of {', '.join(CLOCKS)}, or put their unit in the header"
             )
-        warn(f"the starts are plain numbers, and are taken to be in {unit} too; if not, give clock")
+        warn_caller(
+            f"the starts are plain numbers, and are taken to be in {unit} too; if not, give clock"
+        )
         return unit
 
 
@@ -248,4 +254,6 @@ def warn_of_clock(plain: pd.Series) -> None:
     ranges |= {"excel": (3e4, 6e4)} if (plain % 1 > 0).any() and high - low < low / 4 else {}
     for name, (least, most) in ranges.items():
         if least < low <= high < most:
-            warn(f"the times are read as plain numbers; if they are dates, give clock={name!r}")
+            warn_caller(
+                f"the times are read as plain numbers; if they are dates, give clock={name!r}"
+            )

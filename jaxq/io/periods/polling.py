@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxq.io.account import warn
+from jaxq.core.warning import warn_caller
 from jaxq.io.observations import Observations
 from jaxq.io.periods import spacing
 
@@ -43,7 +43,7 @@ def warn_if_coarse(data: Observations, group: str = "") -> None:
     job = idle * np.log1p(busy / idle)
     if reading.step * (1 / idle + 1 / job) / 2 > _LARGE_BIAS:
         unit = f" {data.unit}" if data.unit else ""
-        warn(
+        warn_caller(
             f"{group}the record is polled at a step of {reading.step:g}{unit}, which is not small "
             f"beside its jobs (about {job:.3g}) or its idle periods (about {idle:.3g}): periods "
             "between two samples are missed, so a fitted mean may be much too long; "

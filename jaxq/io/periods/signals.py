@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxq.io.account import warn
+from jaxq.core.warning import warn_caller
 from jaxq.io.periods import coding
 from jaxq.io.periods.spacing import JITTER, even_step, typical
 from jaxq.io.periods.timeline import rounding_step
@@ -59,7 +59,7 @@ def _warn_of_silence(waits: np.ndarray, states: np.ndarray, taken: str) -> None:
     periods = lit.sum() - within.sum()
     many = holes.sum() >= max(2, _MANY_HOLES * periods) and within.sum() >= periods
     if many and waits[holes].sum() > _MANY_HOLES * waits[lit].sum():
-        warn(
+        warn_caller(
             f"the record falls silent {holes.sum():,} times within or at the end of busy periods, "
             f"which is taken as {'a gap' if taken == 'gap' else 'no change'}; to say what that "
             "means, give silence as 'same' (it reports on change), 'off' or 'gap'"
