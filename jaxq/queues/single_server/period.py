@@ -1,4 +1,8 @@
-"""What the busy periods of the finite and the unlimited single-server queue share."""
+"""What the busy periods of the finite and the unlimited single-server queue share.
+
+`SingleServerBusy` is the base of both distributions, and has their simulator. `SingleServerProblem`
+is the base of what they tell the solvers.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +18,12 @@ from jaxq.queues.steady import SteadyQueue
 from jaxq.solvers.sums.problem import Spectrum, SumOfServices
 
 _MOST_ATOMS = 16
+"""The atoms of the busy period are listed only if the service time has at most this many. The limit
+is a judgement: each atom needs its own transition matrix of the queue."""
 
 
 class SingleServerBusy(SteadyQueue, EventDriven):
-    """The time to empty from `initial` customers, or without it from one arriving batch."""
+    """The time to empty from `initial` customers, or from one arriving batch if that is None."""
 
     initial: Numeric = parameter(ranges.whole(1), discrete=True, default=None)
 
@@ -27,6 +33,7 @@ class SingleServerBusy(SteadyQueue, EventDriven):
     def _support(self) -> tuple[Numeric, Numeric]:
         low, high = self.service._support()
         room = self._problem().capacity
+        # The smallest batch size is the one at which the tail first falls below 1.
         smallest = sizes(self)._inverse(jnp.ones(1) - 1e-15)[0]
         fewest = smallest if self.initial is None else self.initial
         return low * jnp.minimum(fewest, room), jnp.where(room == 1, high, jnp.inf)
@@ -42,6 +49,8 @@ class SingleServerBusy(SteadyQueue, EventDriven):
         room = self._problem().capacity
         horizon = SIMULATED_EVENTS / (rate + 1 / self.service._mean())
 
+        # The state is the random key and, for each draw, the number present, the time of the last
+        # event, and the time at which the current service ends.
         def running(state: tuple[Array, Array, Array, Array]) -> Array:
             _, present, _, departure = state
             return (present > 0) & (departure <= horizon)
@@ -50,6 +59,7 @@ class SingleServerBusy(SteadyQueue, EventDriven):
             key, wait, size, serve = jax.random.split(state[0], 4)
             _, present, clock, departure = state
             arrival = clock + jax.random.exponential(wait, (count,)) / rate
+            # A full queue loses every arrival, so it skips to the next departure.
             arrives = (arrival < departure) & (present < room)
             grown = jnp.minimum(present + sizes(self)._draw(size, count), room)
             present = jnp.where(running(state), jnp.where(arrives, grown, present - 1), present)
@@ -65,7 +75,7 @@ class SingleServerBusy(SteadyQueue, EventDriven):
 
 
 def starts_above(busy: SingleServerBusy, count: Array) -> Array:
-    """The probability of starting with more than `count` customers, were there room."""
+    """P(the busy period starts with more than `count` customers), ignoring the capacity."""
     count = count.astype(busy.arrival_rate.dtype)
     if busy.initial is None:
         return sizes(busy)._above(count)
@@ -73,6 +83,8 @@ def starts_above(busy: SingleServerBusy, count: Array) -> Array:
 
 
 class SingleServerProblem(SumOfServices):
+    """A single-server busy period, in the form that the solvers for sums of service times need."""
+
     dist: SingleServerBusy
 
     def __init__(self, busy: SingleServerBusy, capacity: Numeric) -> None:
@@ -85,7 +97,10 @@ class SingleServerProblem(SumOfServices):
         return self.service._mean()
 
     def arrival_rows(self, spectrum: Spectrum, size: int) -> tuple[Array, Array]:
-        """P(j batches arrive in a service), and E[1 - exp(-sS); j arrive], up to `size`."""
+        """P(j batches arrive in a service) and E[1 - exp(-sS); j arrive], for a discrete S.
+
+        Row j runs from 0 to `size`, and the last row stands for `size` batches or more.
+        """
         places, masses = self.service._atoms()
         rows = masses * poisson_table(self.rate * places, size)
         return rows.sum(1), spectrum(places, rows)
@@ -97,31 +112,43 @@ class SingleServerProblem(SumOfServices):
 
     def nearest_atom(self, t: Array) -> tuple[Array, Array]:
         if isinstance(self.service, Deterministic):
+            # With constant service, every busy period is a whole number of service times.
             return jnp.isfinite(t), jnp.round(t / self.service.mean) * self.service.mean
         return super().nearest_atom(t)
 
     def _starts_alone(self) -> Array:
+        """The probability that the busy period starts with exactly one customer."""
         return 1 - starts_above(self.dist, jnp.ones(()))
 
     def _lone_weight(self) -> Numeric:
-        """That of `first_term`, which is taken out for kinks, and for atoms not followed."""
+        """The weight of `first_term`: the probability of starting with one customer, or else 0.
+
+        The term is needed only if the service time has kinks, or atoms that are not followed.
+        """
         kinked = self.service._breakpoints().size and not self.follows_atoms()
         return self._starts_alone() if kinked else 0.0
 
     def first_term(self, t: Array) -> tuple[Array, Array]:
+        """P(a lone first customer is still in service at t, and nobody has arrived).
+
+        This part of the tail has the sharpest kinks, so the solvers compute it directly and invert
+        only the rest. The second result is minus its derivative.
+        """
         if not self.service._breakpoints().size:
             return super().first_term(t)
-        quiet = self._lone_weight() * jnp.exp(-self.rate * t)
+        no_arrival = self._lone_weight() * jnp.exp(-self.rate * t)
         sf = self.service._sf(t)
+        # The cap keeps the density finite in float64, so that a weight of 0 gives 0 and not NaN.
         pdf = jnp.exp(self.service._logpdf(t).clip(max=700))
-        return quiet * sf, quiet * (pdf + self.rate * sf)
+        return no_arrival * sf, no_arrival * (pdf + self.rate * sf)
 
     def first_transform(self, s: Array, quiet_lst: Array) -> Array:
-        """s times the transform of `first_term`, from E exp(-(s + λ)S)."""
+        """s times the Laplace transform of `first_term`, given `quiet_lst` = E exp(-(s + λ)S)."""
         return self._lone_weight() * (1 - quiet_lst) * s / (s + self.rate)
 
     def asymptotes(self, t: Array) -> tuple[Array, Array]:
-        # One service with no arrival is a lower bound that is tight at short times.
+        # Both are lower bounds that are tight at short times. A busy period lasts at least one
+        # service, and it ends with that service if it started with one customer and nobody came.
         alone = self._starts_alone()
         log_lone = safe_log(alone) + self.service._logpdf(t) - self.rate * t
         return self.service._sf(t), jnp.where(alone > 0, log_lone, -jnp.inf)

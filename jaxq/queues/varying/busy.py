@@ -1,4 +1,9 @@
-"""The busy period of Mt/G/∞, from a given start or picked at random."""
+"""The busy period of Mt/G/∞, from a given start or picked at random.
+
+The tail from a given start solves a Volterra equation, which `jaxq.solvers.volterra` steps through
+in time. The moments and the transform are integrals of that tail. A period picked at random is a
+mixture over the starts, which occur at the rate λ(t)·exp(-m(t)), where m is the offered load.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -41,7 +46,8 @@ class VaryingBusyPeriod(Computed):
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
         found = super()._statistic(name, order)
-        # A shape of infinite moments is NaN anyway, and the service's own shows that.
+        # A statistic such as the skewness is rightly NaN if the moments are infinite. It is then
+        # NaN for the service time too, and needs no warning.
         if has_known_nan(found) and not has_known_nan(self.service._statistic(name, order)):
             _warn_of_nan(name)
         return found
@@ -62,10 +68,13 @@ class VaryingBusyPeriod(Computed):
     def _log_mean(self) -> Array:
         if self.start is not None:
             return self._log_raw_moments(1)[0]
+        # The mean of a random period is the share of time that is busy, over the rate at which
+        # periods start: ∫(1 - exp(-m)) / ∫λ·exp(-m), over one period of the arrival rate.
         _, shares, rates, loads = OfferedLoad(self.arrivals, self.service).phases(jnp.zeros(()))
         return jnp.log(shares @ -jnp.expm1(-loads)) - log_sum_exp(-loads, weights=shares * rates)
 
     def _log_raw_moments(self, order: int) -> Array:
+        """log E Bᵏ for k = 1..order. It is infinite where the service time's moment is."""
         wide = jax.tree.map(lambda x: x.astype(float), self)
         unit = lax.stop_gradient(wide.service._mean())
         moments = mean_of(wide._problem(), lambda tail: tail.moments(order, unit))
@@ -82,6 +91,7 @@ class VaryingBusyPeriod(Computed):
         return True
 
     def _lst(self, s: Array) -> Array:
+        # `mean_of` averages real vectors, so the real and imaginary parts are laid end to end.
         def both_parts(tail: SteppedTail) -> Array:
             return jnp.append((values := lax.map(tail.lst, s)).real, values.imag)
 
@@ -89,25 +99,34 @@ class VaryingBusyPeriod(Computed):
         return integrals.right_half_plane(s, lax.complex(*parts))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        # A mixture needs its longer tails beyond the level itself.
+        # With one start, the stepping can end once the tail is safely below the lowest level. In a
+        # mixture, some starts have tails far below the level at the quantile, and those still
+        # count, so all are followed to the end.
         floor = lax.stop_gradient(upper.min()) / 2 if self.start is not None else FLOOR
         tails = StoredTails.of(self._problem(), floor=floor)
         return levels.search(tails, lower, upper, self.service._mean())
 
     def _atoms(self) -> tuple[Array, Array]:
+        """The busy period has its atoms where the service time does, with the jumps of its tail."""
         places, masses = self.service._atoms()
         if not places.size:
             return places, masses
         both_sides = jnp.concatenate([places * (1 - 1e-10), places])
         sf = evaluate(StoredTails.of(self._problem(), places.max()), both_sides).sf
-        tied = jax.vmap(lambda place: jnp.where(places == place, masses, 0).sum())(places)
-        jumps = (sf[: len(places)] - sf[len(places) :]) * masses / tied
+        # Atoms that are listed at the same place share the jump in proportion to their masses.
+        mass_at_place = jax.vmap(lambda place: jnp.where(places == place, masses, 0).sum())(places)
+        jumps = (sf[: len(places)] - sf[len(places) :]) * masses / mass_at_place
         return places, jnp.where((places > 0) & (masses > 0), jumps, masses)
 
 
 class _AnyStart(RandomStart):
+    """The problem of a busy period picked at random, with the distribution of its start."""
+
     def start_rule(self) -> Callable[[Array, Array], Rule]:
-        """Periods start at the rate λ(t)·exp(-m(t))."""
+        """A function that gives a quadrature rule for the starts between two times.
+
+        Periods start at the rate λ(t)·exp(-m(t)). The weights over a whole period sum to 1.
+        """
         offered = OfferedLoad(self.arrivals, self.service)
         table = offered.table()
         edges = offered.edges_near(table, jnp.zeros(()))
@@ -116,6 +135,7 @@ class _AnyStart(RandomStart):
 
         def between(low: Array, high: Array) -> Rule:
             t, shares, rates, loads = offered.rule(table, edges.clip(low, high))
+            # The cap keeps the exponential finite where the rate is 0, and so the product 0.
             return Rule(t, shares * rates * jnp.exp((-loads - log_total).clip(max=600)))
 
         return between
