@@ -1,8 +1,11 @@
-"""Lift a kernel, written for one model, over a broadcast batch.
+"""Apply a kernel, which is written for one model, to a whole broadcast batch of models.
 
-A kernel takes one model with no batch axes and, optionally, vectors of points such as times. The
-points of one model reach it together, so it can share work among them. A model and a tile of its
-points make a row. For its derivatives, see `jacobians`.
+A kernel takes one model with no batch axes and, optionally, vectors of points such as times. It
+gets many points of a model in one call, so that it can share work among them. The points are cut
+into tiles of equal length, and one model with one tile is a row, the unit of work of the engine.
+
+`over_batch` is the entry point. It flattens the model, lays the batch out as rows, runs them with
+`stages.run`, and restores the batch's shape. `jacobians` supplies the derivatives.
 """
 
 import contextlib
@@ -31,6 +34,7 @@ from jaxq.core import (
     ranges,
     unchecked,
 )
+from jaxq.core.types import PyTree
 from jaxq.engine import footprint, loops, placement, stages
 from jaxq.engine.compiling import compiled
 from jaxq.engine.grid import Grid, Task
@@ -39,42 +43,57 @@ from jaxq.engine.sharding import Split, sharded_alike
 from jaxq.engine.stages import Stages
 
 _LONGEST_TILE = 1 << 14
+"""The most points in a row. A longer tile shares more work, and a shorter one needs less memory and
+leaves more rows to spread over the threads."""
 _PADDED_POINTS = 1 << 10
-"""A small call's points are padded to `fewest_points` each, up to about this many in all."""
-_REVERSED_AT_POINTS = 64
-"""A function of time is slow to compile for reverse mode, which takes more parameters to repay."""
+"""Each model's points are padded to `fewest_points` only if that makes at most this many in all.
+Padding saves compilations, but in a large batch it would waste too much work."""
+_FEW_DIRECTIONS_WITH_POINTS = 64
+"""Replaces `FEW_DIRECTIONS` for a kernel that takes points. Such a kernel is slow to compile in
+reverse mode, so that mode pays off only with more parameters."""
 _CPU_ROW_BYTES = 32 << 20
+"""On a CPU, a row that needs more scratch memory than this is given a shorter tile. That trades
+shared work for less memory traffic."""
+_SHORT_TILE = 64
+"""A tile of at most this many points is shortened only to keep within the memory budget."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _Guarded:
-    """A kernel on flat arguments, with NaN for every result of an invalid model."""
+    """Wraps a kernel to take a flat list of arrays, and to return NaN for an invalid model."""
 
     kernel: Callable
     settings: tuple
     structure: Any
 
     @own_rules()
-    def __call__(self, arguments: list[Array]) -> Any:
+    def __call__(self, arguments: list[Array]) -> PyTree:
         count = self.structure.num_leaves
         model = jax.tree.unflatten(self.structure, arguments[:count])
         valid = is_valid(model)
         results = self.kernel(model, *arguments[count:], *self.settings)
         factor = jnp.where(valid, 1, jnp.nan)
-        spoil = functools.partial(jax.tree.map, lambda x: x * factor.astype(x.dtype))
+        nan_if_invalid = functools.partial(jax.tree.map, lambda x: x * factor.astype(x.dtype))
         if isinstance(results, Checked):
-            return Checked(spoil(results.values), results.accurate | ~valid)
-        return spoil(results)
+            # An invalid model counts as accurate, since no later stage could do better.
+            return Checked(nan_if_invalid(results.values), results.accurate | ~valid)
+        return nan_if_invalid(results)
 
 
 class _Setup(NamedTuple):
+    """The static settings that `_Layout` needs."""
+
     leaves: int
     """How many arguments are the model's. The others are points."""
     fewest_points: int
+    """See `over_batch`."""
 
 
 class _Layout:
-    """The way from broadcast arguments to rows, and back, for NumPy or for traced arrays."""
+    """Rearranges broadcast arguments into rows, and the rows' results back into the batch's shape.
+
+    It uses NumPy if the arguments are known, and JAX if they are traced.
+    """
 
     def __init__(self, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> None:
         self.xp: Any = jnp if ranges.is_traced(arguments) else np
@@ -84,24 +103,27 @@ class _Layout:
         owns = [own for own, _ in self.parts]
         self.shape = ranges.broadcast(*owns, *(x.shape for x in self.points))
         self.batch = ranges.broadcast((1,) * len(self.shape), *owns)
-        # Axes along which the model varies come first; along the others only the points do.
+        # Put first the axes along which the model varies. Along the rest, only the points vary.
         self.order = sorted(range(len(self.shape)), key=lambda axis: self.batch[axis] == 1)
         self.n_models = math.prod(self.batch)
         self.n_points = math.prod(n for n, own in zip(self.shape, self.batch) if own == 1)
         self.tile = max(self.n_points, 1)
         if self.xp is np and self.points:
+            # Round the tile up to a power of 2, so that few different programs are compiled.
             padded = self.n_models * setup.fewest_points <= _PADDED_POINTS
             self.tile = max(1 << (self.tile - 1).bit_length(), setup.fewest_points * padded)
         self.tile = min(self.tile, _LONGEST_TILE)
 
     def columns(self, kernel: Callable) -> tuple[Grid, list]:
-        """With the tile cut down, if its points are what makes a row too large."""
+        """The grid and its columns, with a shorter tile if a row needs too much memory."""
         whole = self._columns()
         tile = self.tile
         need = Task(kernel, *whole).needs().scratch if tile > 1 else 0
         limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
-        if need <= limit or (tile <= 64 and need <= footprint.room()):
+        if need <= limit or (tile <= _SHORT_TILE and need <= footprint.room()):
             return whole
+        # Halve the tile as often as it would take to fit if memory were proportional to points.
+        # Keep that tile if the budget demands it, or if it at least halves the memory.
         self.tile = max(tile >> (need // limit).bit_length(), 1)
         if need > footprint.room() or 2 * Task(kernel, *self._columns()).needs().scratch <= need:
             return self._columns()
@@ -109,16 +131,21 @@ class _Layout:
         return whole
 
     def _columns(self) -> tuple[Grid, list]:
+        """The grid and the column of each argument, for the current length of a tile.
+
+        The grid has the model's batch axes and a last axis over the tiles.
+        """
         xp = self.xp
         rank = len(self.shape)
         tiles = -(-self.n_points // self.tile)
         split = zip(self.leaves, self.parts)
         found = [(x.reshape(-1, *event), (*own, 1)) for x, (own, event) in split]
         for x in self.points:
-            if x.size <= 1:
+            if x.size <= 1:  # All rows share this point. The sum gives 0 for an empty array.
                 found.append((xp.full((1, self.tile), x.sum()), ()))
                 continue
             x = x.reshape((1,) * (rank - x.ndim) + x.shape)
+            # Points that are the same for every model are stored once, not once per model.
             varies = any(own > 1 and length > 1 for own, length in zip(x.shape, self.batch))
             full = [n if varies or length == 1 else 1 for n, length in zip(self.shape, self.batch)]
             own = (*(self.batch if varies else ()), tiles)
@@ -131,6 +158,7 @@ class _Layout:
         return Grid((*self.batch, tiles), owns), [x[0] if len(x) == 1 else x for x, _ in found]
 
     def restore(self, x: Any) -> Any:
+        """Turn a result with one entry per row into the broadcast shape, without the padding."""
         if self.points:
             padded = self.n_points + -self.n_points % self.tile
             x = x.reshape(self.n_models, padded, *x.shape[2:])[:, : self.n_points]
@@ -140,22 +168,33 @@ class _Layout:
 
 
 @compiled(static=3)
-def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
+def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> PyTree:
+    """Lay out and run all the rows inside one compiled program."""
     layout = _Layout(setup, ndims, arguments)
     results = stages.run(kernel, *layout.columns(kernel.kernels[0]))
     return jax.tree.map(layout.restore, results)
 
 
 @compiled(static=4)
-def _run_split(kernel: Stages, setup: _Setup, ndims: tuple, split: Split, arguments: list) -> Any:
+def _run_split(
+    kernel: Stages, setup: _Setup, ndims: tuple, split: Split, arguments: list
+) -> PyTree:
+    """Run sharded arguments, with each device computing its own part of the batch."""
     return split.run(functools.partial(_run_whole, kernel, setup, ndims), arguments)
 
 
-def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> Any:
+def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> PyTree:
+    """Run the batch in the way that suits its arguments.
+
+    Known values on one device are laid out with NumPy and run in blocks of a few padded sizes, so a
+    new shape seldom compiles. Anything else runs as one program that is compiled for its shapes.
+    """
     if split := Split.of(arguments, ndims):
         return _run_split(kernel, setup, ndims, split, arguments)
-    lone = len(arguments) == setup.leaves and all(x.ndim == n for x, n in zip(arguments, ndims))
-    if lone and len(kernel.kernels) == 1:
+    is_one_row = len(arguments) == setup.leaves and all(
+        x.ndim == n for x, n in zip(arguments, ndims)
+    )
+    if is_one_row and len(kernel.kernels) == 1:
         return _run_whole(kernel, setup, ndims, arguments)
     if not placement.runs_now(arguments):
         return sharded_alike(_run_whole(kernel, setup, ndims, arguments), arguments, ndims)
@@ -169,14 +208,19 @@ def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list)
     return jax.tree.map(lambda x: ranges.to_device(layout.restore(x), device), results)
 
 
-def _run_folding_vmap(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> Any:
-    """A caller's `vmap` becomes one more batch axis, so it shares work and is chunked too."""
+def _run_folding_vmap(
+    kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]
+) -> PyTree:
+    """`_run`, with a rule that turns a caller's `vmap` into one more batch axis.
+
+    The mapped axis then shares work and keeps within the memory budget like any other.
+    """
     if not ranges.is_traced(arguments):
         return _run(kernel, setup, ndims, arguments)
     run = custom_vmap(functools.partial(_run, kernel, setup, ndims))
 
     @run.def_vmap
-    def _(size: int, in_batched: list[list[bool]], arguments: list[Array]) -> tuple[Any, Any]:
+    def _(size: int, in_batched: list[list[bool]], arguments: list[Array]) -> tuple:
         described = list(zip(arguments, ndims, in_batched[0]))
         rank = max(x.ndim - ndim - mapped for x, ndim, mapped in described)
         aligned = [
@@ -186,16 +230,23 @@ def _run_folding_vmap(kernel: Stages, setup: _Setup, ndims: tuple, arguments: li
         results = _run_folding_vmap(kernel, setup, ndims, aligned)
         return results, jax.tree.map(lambda _: True, results)
 
-    with loops.reversing(False):  # inside another kernel too, this one brings its own Jacobian
+    # This call may be inside a kernel that is being traced for reverse mode. It supplies its own
+    # Jacobian, so its loops need not be reversible.
+    with loops.reversing(False):
         return run(arguments)
 
 
 def _with_jacobian(
     kernel: Stages, setup: _Setup, active: tuple, ndims: tuple, arguments: list
 ) -> Stages:
+    """The stages that also compute the Jacobian with respect to each `active` argument."""
     kernels = [WithJacobian(x, active, ndims, kernel.least_elasticity) for x in kernel.kernels]
     directions = sum(math.prod(split_shape(arguments[i], ndims[i])[1]) for i in active)
-    if directions > (FEW_DIRECTIONS if len(arguments) == setup.leaves else _REVERSED_AT_POINTS):
+    if directions > (
+        FEW_DIRECTIONS if len(arguments) == setup.leaves else _FEW_DIRECTIONS_WITH_POINTS
+    ):
+        # Try only the first and the last stage in reverse mode. The last stage follows again in
+        # forward mode, for the rows whose reverse-mode Jacobian is not finite.
         ends = kernels[:1] + kernels[1:][-1:]
         kernels = [*(dataclasses.replace(x, try_reverse=True) for x in ends), kernels[-1]]
     return Stages(tuple(kernels), kernel.shortcut)
@@ -206,15 +257,17 @@ _differentiable = differentiable(_run_folding_vmap, _with_jacobian)
 
 @functools.lru_cache(256)
 def _declarations(structure: Any) -> list[Leaf]:
+    """The declaration of each leaf of a model with this tree structure."""
     return declarations(structure.unflatten(range(structure.num_leaves)))
 
 
 def working_dtype(model: Model, *points: Array) -> np.dtype:
-    """float32 when the parameters are, and no point is wider; otherwise the default float."""
+    """The dtype to compute in: float32 if the parameters are and no point is wider, else float."""
     return _dtype_of(*jax.tree.flatten(model), points)
 
 
 def _dtype_of(leaves: list, structure: Any, points: Sequence) -> np.dtype:
+    """`working_dtype` of a flattened model. Discrete parameters have no say in it."""
     declared = zip(leaves, _declarations(structure))
     values = [*(x for x, leaf in declared if not leaf.discrete), *points]
     kinds = (float if getattr(x, "weak_type", type(x) in (int, float)) else x.dtype for x in values)
@@ -224,6 +277,11 @@ def _dtype_of(leaves: list, structure: Any, points: Sequence) -> np.dtype:
 @functools.lru_cache(256)
 @own_rules()
 def _common_float(kinds: tuple, points: int, _: bool) -> np.dtype:
+    """The real dtype, float32 or wider, that `kinds` promote to. The last `points` are of points.
+
+    The parameters are promoted first, so that a model of Python numbers stays in the default float
+    even at float32 points. The last argument is the x64 setting, and only keys the cache.
+    """
     own = jnp.result_type(float, *kinds[: len(kinds) - points])
     return jnp.finfo(jnp.result_type(own, jnp.float32, *kinds[len(kinds) - points :])).dtype
 
@@ -236,6 +294,7 @@ def frozen_counts(model: Model) -> Model:
 
 
 def _checked_points(model: Model, points: dict[str, Numeric]) -> list:
+    """The points as arrays or numbers. Raises unless they are numeric and broadcast."""
     owner = type(model).__name__
     arrays = {}
     for name, given in points.items():
@@ -266,12 +325,21 @@ def over_batch(
     wide: bool = False,
     fewest_points: int = 64,
     **points: Numeric,
-) -> Any:
-    """`kernel(one model, *its points, *settings)` for every element of the batch.
+) -> PyTree:
+    """Compute `kernel(one model, *its points, *settings)` for every element of the batch.
 
-    With points, the kernel's results run over them on their first axis. `wide` asks for float64
-    whatever the parameters' dtype. `kernel` and `settings` key the compilation cache. Where each
-    point is costly, lower `fewest_points`, to which a small call is padded.
+    Args:
+        kernel: a function, or `Stages` of them. If it takes points, the first axis of each of its
+            results runs over them. It keys the compilation cache, so reuse the same object.
+        model: a batch of models.
+        settings: hashable arguments, which are compiled in and also key the cache.
+        wide: whether to compute in float64, whatever the parameters' dtype.
+        fewest_points: the number of points that a small call is padded to, so that such calls
+            share one program. Lower it if each point is costly.
+        points: arrays that broadcast with the batch. Their names appear in errors.
+
+    Returns:
+        The kernel's results, each with the broadcast shape as its leading axes.
     """
     if wide:
         ranges.require_float64("Transform inversion")
@@ -285,7 +353,9 @@ def over_batch(
     run = _differentiable if traced else _run
     plan = kernel if isinstance(kernel, Stages) else Stages((kernel,))
     plan = plan._replace(kernels=tuple(_Guarded(x, settings, structure) for x in plan.kernels))
-    with own_rules():  # JAX keys its programs on these, and a caller's own would only compile anew
+    # JAX keys its programs on these settings. Fixing them here keeps a caller's settings from
+    # compiling the same program again.
+    with own_rules():
         return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
 
 
@@ -295,13 +365,17 @@ class _Nothing(Model):
     unit: Numeric = parameter()
 
 
-def _without_model(_: Model, *arguments: Any) -> Any:
+def _without_model(_: Model, *arguments: Any) -> PyTree:
+    """The kernel of `elementwise`. Its one setting holds the function and its settings."""
     *points, (function, *settings) = arguments
     return function(*points, *settings)
 
 
-def elementwise(function: Callable, *settings: Any, **arrays: Any) -> Any:
-    """A forward-differentiable function of vectors, over the broadcast of `arrays`."""
+def elementwise(function: Callable, *settings: Any, **arrays: Numeric) -> PyTree:
+    """Apply `function(*vectors, *settings)` over the broadcast of `arrays`, in float64.
+
+    The function need only be differentiable in forward mode. The result works in every mode.
+    """
     nothing = unchecked(_Nothing, unit=1.0)
     return over_batch(_without_model, nothing, (function, *settings), wide=True, **arrays)
 
@@ -311,6 +385,7 @@ class NotNumbers(ValueError, TypeError):
 
 
 def _are_numbers(x: np.ndarray) -> bool:
+    """Whether an array whose dtype is not one of NumPy's numeric kinds holds real numbers."""
     if x.dtype.kind == "O":
         return all(isinstance(item, numbers.Real) for item in x.flat)
     return jnp.issubdtype(x.dtype, jnp.floating)  # bfloat16 is not one of NumPy's kinds
@@ -323,7 +398,10 @@ def _as_array(x: Numeric) -> Numeric:
 
 
 def strongly_typed(x: Numeric, dtype: np.dtype) -> Any:
-    """One type for Python numbers and for arrays, so that both use one compiled program."""
+    """Convert x to `dtype`, or to its complex counterpart, and drop any weak typing.
+
+    JAX would otherwise compile one program for a Python number and another for an array.
+    """
     x = _as_array(x)
     if getattr(x, "dtype", dtype).kind == "c":
         dtype = np.result_type(dtype, np.complex64)

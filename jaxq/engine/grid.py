@@ -1,7 +1,9 @@
-"""A batch as a grid of rows, and a kernel on some of those rows.
+"""A batch stored as a grid of rows without expanding its broadcast, and a kernel to run on it.
 
-A column holds one argument's distinct values on its first axis. Its `own` shape broadcasts against
-the grid, and a column of one value is shared, so what follows from it is worked out once.
+A row is one call of the kernel, and rows are numbered through the grid in C order. A column holds
+one argument's values, flattened on its first axis. It has its own shape, which broadcasts against
+the grid, so a value that many rows use is stored once. A column with a single value is shared: it
+is not mapped over, so whatever depends only on it is computed once.
 """
 
 import functools
@@ -13,25 +15,31 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxq.core.types import PyTree
 from jaxq.engine import footprint, placement
 
 _TRACING = threading.RLock()
-"""Python traces on one core, so threads that want the same kernel do better to wait for it."""
+"""Lets one thread trace at a time. Tracing holds the GIL anyway, and a thread that waits can then
+find its kernel in the cache."""
 
 
 class Grid(NamedTuple):
+    """The shape of a batch of rows, and how each column broadcasts against it."""
+
     shape: tuple[int, ...]
     owns: tuple[tuple[int, ...] | None, ...]
-    """None for a shared column, which has no first axis."""
+    """Each column's shape before flattening, or None for a shared one, which has no first axis."""
 
     def take(self, columns: list, rows: Any) -> list:
-        """The arguments of these rows. It works on NumPy and on traced arrays."""
+        """Gather each argument for the rows with these numbers, from NumPy or traced columns."""
         owned = zip(columns, self.owns)
         return [x if own is None else x[self._place(rows, own)] for x, own in owned]
 
     def _place(self, rows: Any, own: tuple[int, ...]) -> Any:
+        """The index, in a column of shape `own`, of the value that each of these rows uses."""
         if math.prod(own) == math.prod(self.shape):
             return rows
+        # Unravel the row number axis by axis, and ravel it again over the column's own axes.
         place = 0 * rows
         stride = 1
         own_stride = 1
@@ -44,20 +52,27 @@ class Grid(NamedTuple):
 
 
 one_row = jax.jit(lambda kernel, arguments: kernel(arguments), static_argnums=0)
+"""Calls a kernel on one row. It is jitted so that measuring and running share one trace."""
 
 
 class Needs(NamedTuple):
-    """Of one row."""
+    """What one row of a task costs, and what it returns."""
 
     scratch: int
-    results: Any
-    """Their shapes."""
+    """The bytes of intermediate values."""
+    results: PyTree
+    """The shape and dtype of each result."""
     solving: int
+    """The size of the largest LAPACK call: see `footprint.solving`."""
 
 
 @functools.lru_cache(1024)
-def _measure(kernel: Callable, forms: tuple, varying: tuple, *_: Any) -> Needs:
-    traced = one_row.trace(kernel, [jax.ShapeDtypeStruct(*form) for form in forms])
+def _measure(kernel: Callable, signature: tuple, varying: tuple, *_: object) -> Needs:
+    """Trace the kernel on arguments of these shapes and dtypes, and read off a row's needs.
+
+    The extra arguments only key the cache. They are settings that can change the kernel's program.
+    """
+    traced = one_row.trace(kernel, [jax.ShapeDtypeStruct(*form) for form in signature])
     program = traced.jaxpr.jaxpr
     scratch = footprint.peak_bytes(program, list(varying) if any(varying) else None)
     return Needs(scratch, traced.out_info, footprint.solving(program))
@@ -75,17 +90,19 @@ class Task(NamedTuple):
         return math.prod(self.grid.shape)
 
     def needs(self) -> Needs:
+        """The cost and the result shapes of one row. The kernel is traced, but not run."""
         varying = tuple(own is not None for own in self.grid.owns)
-        forms = tuple((x.shape[varies:], x.dtype) for x, varies in zip(self.columns, varying))
+        signature = tuple((x.shape[varies:], x.dtype) for x, varies in zip(self.columns, varying))
         with _TRACING:
             where = placement.platform(), placement.budget.value
-            return _measure(self.kernel, forms, varying, *where)
+            return _measure(self.kernel, signature, varying, *where)
 
-    def on_rows(self, rows: Array) -> Any:
-        """The results of these rows, traced, on a first axis."""
+    def on_rows(self, rows: Array) -> PyTree:
+        """The results of these rows, stacked on a first axis. It is for use under a trace."""
         run = functools.partial(one_row, self.kernel)
         take = self.grid.take
-        if len(rows) == 1:  # without `vmap`, a loop or a branch does no more than its own row needs
+        if len(rows) == 1:
+            # Skip `vmap`, under which a branch would compute both of its sides.
             return jax.tree.map(lambda x: x[None], run(take(self.columns, rows[0])))
         axes = [None if own is None else 0 for own in self.grid.owns]
         return jax.vmap(run, (axes,), axis_size=len(rows))(take(self.columns, rows))

@@ -1,9 +1,12 @@
 """Differentiate a batch through the Jacobian of each element.
 
-The Jacobians come from forward mode, and every mode of differentiation contracts them. So a kernel
-may loop until it converges, a branch that `where` drops cannot poison a gradient, and reverse mode
-stores no intermediate value. The price is one pass for each parameter of an element, so with many
-parameters and few results reverse mode is tried first.
+Each element's Jacobian is computed in forward mode. The custom JVP rule only multiplies it by the
+tangents, and JAX can transpose that product for reverse mode. So a kernel may use `while_loop`, a
+NaN in a branch that `where` drops cannot reach a gradient, and `grad` stores none of the kernel's
+intermediate values.
+
+The price is one forward pass for each direction, which is one scalar among an element's parameters.
+With many directions and few results, the Jacobian is therefore tried in reverse mode first.
 """
 
 import dataclasses
@@ -19,48 +22,57 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxq.core import own_rules
+from jaxq.core import Numeric, own_rules
+from jaxq.core.types import PyTree
 from jaxq.engine import footprint, loops, placement
 
 FEW_DIRECTIONS = 16
+"""A CPU computes at most this many forward directions together, since each one adds to the memory.
+With more directions than this, reverse mode is worth trying."""
 _WIDE_DIRECTIONS = 128
+"""The most forward directions that run together on an accelerator, which favours wide arrays."""
 _REVERSE_COST = 4
 """One reverse pass costs about as much as this many forward directions."""
 
 
 class Checked(NamedTuple):
-    """A kernel's results, and whether they are accurate: for the model, or at each point."""
+    """A kernel's results, and whether they meet the tolerance: one flag, or one for each point."""
 
-    values: Any
+    values: PyTree
     accurate: Array
 
 
-def split_shape(x: Any, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The batch axes of an array, and the `ndim` axes of one element."""
+def split_shape(x: Numeric, ndim: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shape of x in two parts: its batch axes, and the last `ndim` axes, of one element."""
     shape = np.shape(x)
     return shape[: len(shape) - ndim], shape[len(shape) - ndim :]
 
 
 @dataclasses.dataclass(frozen=True)
 class WithJacobian:
-    """A kernel that also returns its Jacobian in each `active` argument, on a new last axis.
+    """Wraps a kernel to return `(values, Jacobians)`, with a Jacobian for each `active` argument.
 
-    Each result depends on its own element alone, so one direction serves a whole batch.
+    A Jacobian has the pytree structure of the values, and a new last axis over the scalars in one
+    element of its argument. Each result depends only on its own element of the batch, so one
+    forward pass can perturb a parameter in all elements at once.
     """
 
-    kernel: Callable[[list[Array]], Any]
+    kernel: Callable[[list[Array]], PyTree]
     active: tuple[int, ...]
+    """The positions of the arguments to differentiate with respect to."""
     ndims: tuple[int, ...]
+    """For every argument, the number of trailing axes that belong to one element."""
     least_elasticity: float = 0
-    """For a kernel whose first result is one value at each point: see `Stages`."""
+    """See `Stages`. If it is set, the kernel's first result must be one value at each point."""
     try_reverse: bool = False
-    """Only for arguments with no batch axes. An element whose Jacobian is not finite misses."""
+    """Whether to try reverse mode, which needs arguments with no batch axes. A reverse-mode
+    Jacobian that is not finite is marked as inaccurate, so that a later stage can replace it."""
 
-    def __call__(self, arguments: list[Array]) -> Any:
+    def __call__(self, arguments: list[Array]) -> PyTree:
         primals = [arguments[i] for i in self.active]
         events = [split_shape(arguments[i], self.ndims[i])[1] for i in self.active]
 
-        def call(*moved: Array) -> tuple[Any, Any]:
+        def call(*moved: Array) -> tuple[PyTree, Array | None]:
             changed = dict(zip(self.active, moved))
             found = self.kernel([changed.get(i, x) for i, x in enumerate(arguments)])
             return found if isinstance(found, Checked) else (found, None)
@@ -73,6 +85,8 @@ class WithJacobian:
             for x in derivatives
         ]
         if self.least_elasticity and accurate is not None:
+            # A derivative is too small to trust if |x ∂f/∂x| is below least_elasticity · |f|,
+            # unless it is exactly 0. A vector parameter is judged by its largest entry.
             value, *leading = (jax.tree.leaves(x)[0] for x in (values, *derivatives))
             for i, x, derivative in zip(self.active, primals, leading):
                 parameters = x.reshape((1, -1) if self.ndims[i] else (-1, 1))
@@ -86,10 +100,16 @@ class WithJacobian:
 
 
 def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple:
+    """The values, the Jacobians and the accuracy flags, by forward mode.
+
+    `events` has the shape of one element of each of the `primals`.
+    """
+    # Number the scalars of all the arguments in one sequence. Direction k has a tangent of 1 in
+    # scalar k of every element, and 0 elsewhere.
     starts = np.cumsum([0, *map(math.prod, events)])
     numbers = [np.arange(a, b).reshape(event) for event, a, b in zip(events, starts, starts[1:])]
 
-    def along(direction: Array) -> Any:
+    def along(direction: Array) -> PyTree:
         tangents = [jnp.full_like(x, own == direction) for own, x in zip(numbers, primals)]
         return jax.jvp(call, primals, tangents, has_aux=True)
 
@@ -98,28 +118,34 @@ def _forward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]
     if starts[-1] <= at_once:
         values, derivatives, accurate = in_group(jnp.arange(starts[-1]))
     else:
+        # Loop over groups of directions. Every group gives the same values, so keep the first's.
         groups = np.arange(starts[-1] + -starts[-1] % at_once).reshape(-1, at_once)
         values, derivatives, accurate = lax.map(in_group, groups)
         values, accurate = jax.tree.map(lambda x: x[0], (values, accurate))
         derivatives = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), derivatives)
 
-    def columns(start: int, end: int) -> Any:
+    def columns(start: int, end: int) -> PyTree:
         return jax.tree.map(lambda dx: jnp.moveaxis(dx[start:end], 0, -1), derivatives)
 
     return values, list(map(columns, starts, starts[1:])), accurate
 
 
 def _backward(call: Callable, primals: list[Array], events: list[tuple[int, ...]]) -> tuple | None:
-    """None if the kernel has many results, a loop of unbounded length, or too much to store."""
-    call = jax.jit(call)
-    sizes = list(map(math.prod, events))  # each is traced once
+    """The values, the Jacobians and the accuracy flags, by reverse mode.
+
+    Returns None if reverse mode does not suit the kernel: it has too many results, a loop of
+    unbounded length, or more intermediate values than the memory budget can store.
+    """
+    call = jax.jit(call)  # Under `jit`, the checks below and the final call reuse their traces.
+    sizes = list(map(math.prod, events))
 
     @jax.jit
-    def pulled(*primals: Array) -> tuple:
+    def values_and_jacobians(*primals: Array) -> tuple:
         values, pull_back, accurate = jax.vjp(call, *primals, has_aux=True)
         flat, unravel = ravel_pytree(values)
         rows = jax.vmap(lambda x: pull_back(unravel(x)))(jnp.eye(flat.size, dtype=flat.dtype))
-        # A result depends on its own point alone, so the sum over points is its derivative.
+        # If the argument is a vector of points, a result depends on just one of them. Summing over
+        # the points picks out that derivative.
         rows = [x.reshape(flat.size, -1, size).sum(1) for x, size in zip(rows, sizes)]
         return values, list(map(jax.vmap(unravel, -1, -1), rows)), accurate
 
@@ -128,18 +154,26 @@ def _backward(call: Callable, primals: list[Array], events: list[tuple[int, ...]
         if _REVERSE_COST * results > sum(sizes):
             return None
         try:
-            need = footprint.peak_bytes(jax.make_jaxpr(pulled)(*primals).jaxpr)
-        except Exception:  # what is wrong in any mode, forward mode will raise
+            need = footprint.peak_bytes(jax.make_jaxpr(values_and_jacobians)(*primals).jaxpr)
+        except Exception:  # If the fault is not peculiar to reverse mode, forward mode raises it.
             return None
-        return pulled(*primals) if need <= footprint.room() else None
+        return values_and_jacobians(*primals) if need <= footprint.room() else None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @own_rules()
-def _contract(rank: int, ndims: tuple[int, ...], jacobians: list, moves: list[Array]) -> Any:
+def _contract(
+    rank: int, ndims: tuple[int, ...], jacobians: list, input_tangents: list[Array]
+) -> PyTree:
+    """The tangent of each result: the sum over the arguments of Jacobian times tangent.
+
+    `rank` is the number of batch axes. A result's own axes lie between those and the Jacobian's
+    last axis, so each tangent gets axes of length 1 there.
+    """
+
     def tangent(*blocks: Array) -> Array:
         terms = []
-        for block, move, ndim in zip(blocks, moves, ndims):
+        for block, move, ndim in zip(blocks, input_tangents, ndims):
             own, _ = split_shape(move, ndim)
             move = move.reshape(*own, *(1,) * (block.ndim - 1 - rank), block.shape[-1])
             terms.append((block * move).sum(-1).astype(block.dtype))
@@ -152,18 +186,23 @@ def differentiable(run: Callable, with_jacobian: Callable) -> Callable:
     """Give derivatives of every order to `run(kernel, setup, ndims, arguments)`.
 
     `run` must apply the kernel to pieces of the arguments, and put the batch axes first.
+    `with_jacobian(kernel, setup, active, ndims, arguments)` must return a kernel that acts like
+    `WithJacobian`. The JVP rule runs that kernel through the same wrapper, so the rule can itself
+    be differentiated.
     """
     wrapped = jax.custom_jvp(run, nondiff_argnums=(0, 1, 2))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def _(kernel: Any, setup: Any, ndims: tuple, primals: tuple, tangents: tuple) -> tuple:
         (arguments,) = primals
-        (moves,) = tangents
-        active = tuple(i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero))
+        (input_tangents,) = tangents
+        active = tuple(
+            i for i, move in enumerate(input_tangents) if not isinstance(move, SymbolicZero)
+        )
         rank = max(np.ndim(x) - ndim for x, ndim in zip(arguments, ndims))
-        sloped = with_jacobian(kernel, setup, active, ndims, arguments)
-        values, jacobians = wrapped(sloped, setup, ndims, arguments)
+        jacobian_kernel = with_jacobian(kernel, setup, active, ndims, arguments)
+        values, jacobians = wrapped(jacobian_kernel, setup, ndims, arguments)
         own_ndims = tuple(ndims[i] for i in active)
-        return values, _contract(rank, own_ndims, jacobians, [moves[i] for i in active])
+        return values, _contract(rank, own_ndims, jacobians, [input_tangents[i] for i in active])
 
     return wrapped

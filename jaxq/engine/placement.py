@@ -14,25 +14,31 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxq.core import ranges
+from jaxq.core import Numeric, ranges
+from jaxq.core.types import PyTree
 
-# JAX keys its compiled programs on these two, and keeps them for each thread.
+# These two contexts are thread-local, and JAX keys its compiled programs on their values.
 budget = jax.make_user_context(2 << 30)
+"""The bytes of scratch memory that a call may use: see `memory_budget`."""
 target = jax.make_user_context(None)
+"""The platform that the enclosing call runs on, if known. Traced arguments do not reveal it."""
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
+    """The state of JAX's tracing outside any transformation."""
 
 _THREAD_SETTINGS = """enable_x64 default_device default_matmul_precision numpy_rank_promotion
     numpy_dtype_promotion debug_nans debug_infs default_prng_impl threefry_partitionable
     transfer_guard_device_to_device transfer_guard_device_to_host transfer_guard_host_to_device
     check_tracer_leaks log_compiles""".split()
+"""The thread-local settings of JAX that a worker thread copies from its caller."""
 
 
 def memory_budget(size: int) -> contextlib.AbstractContextManager:
     """A context in which a call takes about `size` bytes of scratch memory at most.
 
-    The default is 2 GiB. Inputs and results come on top, and one element is never split.
+    The default is 2 GiB. Inputs and results do not count against it. One element of a batch is
+    never split, so it may need more.
 
     Args:
         size: in bytes.
@@ -48,15 +54,18 @@ def memory_budget(size: int) -> contextlib.AbstractContextManager:
     return budget(ranges.count("memory_budget", "size", size, 1))
 
 
-def home(arguments: Any) -> set:
+def home(arguments: PyTree) -> set:
     """The devices that the arguments are committed to."""
     arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
     known = (x for x in arrays if not isinstance(x, jax.core.Tracer))
     return {device for x in known if x.committed for device in x.devices()}
 
 
-def platform(arguments: Any = ()) -> str:
-    """That of the arguments, else of the work around this call, else of the default device."""
+def platform(arguments: PyTree = ()) -> str:
+    """The name of the platform that work on these arguments will run on, such as "cpu".
+
+    It is that of a device that they are committed to, else the current `target`, else the default.
+    """
     place = next(iter(home(arguments)), None) or target.value or jax.default_device.value
     return getattr(place, "platform", place) or jax.default_backend()
 
@@ -65,20 +74,22 @@ def on_cpu() -> bool:
     return platform() == "cpu"
 
 
-def runs_now(arguments: Any) -> bool:
-    """Whether a computation on these arguments would run, and not be staged under `jit`."""
-    plain = get_opaque_trace_state() == _UNTRANSFORMED  # the usual case, and quicker to see
+def runs_now(arguments: PyTree) -> bool:
+    """Whether a computation on these arguments would run at once, rather than be traced."""
+    # Under `jit`, even an operation on constants is traced, so try one to find out. The trial is
+    # skipped outside any transformation, which is the usual case.
+    plain = get_opaque_trace_state() == _UNTRANSFORMED
     return not ranges.is_traced(arguments if plain else (arguments, jax.lax.stop_gradient(0.0)))
 
 
-def has_known_nan(values: Any) -> bool:
-    """Traced values never do: only a plain call can raise or warn of a NaN."""
+def has_known_nan(values: Numeric) -> bool:
+    """Whether the values contain a NaN. It is False under a trace, where they are unknown."""
     return runs_now(values) and bool(np.isnan(np.asarray(values, float)).any())
 
 
 @functools.cache
 def _cpu_quota(root: Path = Path("/sys/fs/cgroup")) -> float:
-    """The cores' worth of time that a container allows, by either version of cgroups."""
+    """The container's CPU quota in whole cores, from cgroups v2 or v1. Infinite if it has none."""
     for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
         with contextlib.suppress(OSError, ValueError):
             quota, period = map(int, " ".join((root / x).read_text() for x in names).split())
@@ -88,9 +99,9 @@ def _cpu_quota(root: Path = Path("/sys/fs/cgroup")) -> float:
 
 
 def threads(need: int = 1) -> int:
-    """How many calls should run at once, if each needs so many bytes.
+    """How many calls to run at once, if each needs `need` bytes of the memory budget.
 
-    XLA runs a loop of small steps on about one core.
+    XLA runs a loop of small steps on about one core, so it takes several calls to fill a CPU.
     """
     if not on_cpu():
         return 1
@@ -99,7 +110,10 @@ def threads(need: int = 1) -> int:
 
 
 def in_threads(function: Callable, items: Any, need: int = 1) -> Iterator:
-    """`function` of each item in order, under the caller's settings, a few items ahead."""
+    """Yield `function(item)` for each item in order, computing a few items ahead in threads.
+
+    The threads get the caller's JAX settings. `need` is the scratch memory of one call, in bytes.
+    """
     count = min(len(items), threads(need)) if len(items) > 1 else 1
     if count == 1:
         yield from map(function, items)

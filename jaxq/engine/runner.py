@@ -1,6 +1,6 @@
-"""The one batch runner: compute a batch block by block, and put each block in its place.
+"""Compute a batch block by block, and write each block into its place in the results.
 
-Plain calls, `sweep` and `fit` differ only in what a block is.
+Plain calls, `sweep` and `fit` all use this loop. They differ only in what a block is.
 """
 
 import math
@@ -13,24 +13,33 @@ import numpy as np
 from jax import Array, lax
 from tqdm.auto import tqdm
 
+from jaxq.core.types import PyTree
 from jaxq.engine import placement
 
 
 def run_blocks(
-    compute: Callable[[Any], Any],
+    compute: Callable[[Any], PyTree],
     corners: np.ndarray,
-    shapes: Any,
+    shapes: PyTree,
     *,
     traced: bool,
     steps: Array | None = None,
     progress: bool = False,
     need: int = 1,
-) -> Any:
-    """A pytree of arrays with these `shapes`: from a traced loop, or else NumPy's, from threads.
+) -> PyTree:
+    """Assemble a pytree of arrays from the blocks that `compute` returns.
 
-    `corners[step, device]` is the first index of a block. `compute(corners[step])` gives the blocks
-    of a step, stacked on a first axis. A traced loop may stop after so many `steps`. A block takes
-    `need` bytes, which limits the threads.
+    Args:
+        compute: takes `corners[step]`, and returns one block per device, stacked on a first axis.
+        corners: `corners[step, device]` is the index in the results at which a block starts.
+        shapes: the shape and dtype of each whole result.
+        traced: whether to build a JAX loop. Otherwise the blocks run now, in threads.
+        steps: how many steps a traced loop takes, if not all. The other blocks are left as zeros.
+        progress: whether to show a progress bar, if the loop is not traced.
+        need: the bytes of scratch memory that a block takes, which limits the number of threads.
+
+    Returns:
+        JAX arrays if `traced`, and otherwise NumPy arrays.
     """
     if traced:
 
@@ -40,7 +49,7 @@ def run_blocks(
                 whole = lax.dynamic_update_slice(whole, block, start)
             return whole
 
-        def fill(step: Array, results: Any) -> Any:
+        def fill(step: Array, results: PyTree) -> PyTree:
             at = jnp.asarray(corners)[step]
             return jax.tree.map(lambda whole, new: update(whole, new, at), results, compute(at))
 
@@ -63,9 +72,12 @@ def run_blocks(
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """JAX takes over a buffer without a copy if it starts on a multiple of 64 bytes."""
+    """Like `np.empty`, but a large array starts at a multiple of 64 bytes.
+
+    JAX can take over a buffer with that alignment without copying it.
+    """
     size = math.prod(shape) * dtype.itemsize
-    if size < 1 << 16:
+    if size < 1 << 16:  # Copying a small array costs too little to be worth avoiding.
         return np.empty(shape, dtype)
     buffer = np.empty(size + 64, np.uint8)
     return buffer[-buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -14,6 +14,7 @@ M = TypeVar("M", bound=Model)
 
 
 def _derivatives(owner: str, fn: Callable[[M], Array], model: M, relative: bool) -> M:
+    """The derivatives of `fn` for each element, as a model. With `relative`, the elasticities."""
     if not isinstance(model, Model):
         raise ValueError(f"{owner}: model must be a jaxq queue or distribution, got {model!r:.80}")
     leaves, structure = jax.tree.flatten(model)
@@ -28,6 +29,8 @@ def _derivatives(owner: str, fn: Callable[[M], Array], model: M, relative: bool)
     derivatives = [x.reshape(value.shape + event) for x, event in zip(columns, events)]
     batch = model.batch_shape
     extra = value.ndim - len(batch)
+    # The batch's axes may come first in fn's result (as with a vector for each element), or last
+    # (as when fn broadcasts the model against an array of times).
     leads = value.shape[: len(batch)] == batch
     trails = extra >= 0 and all(n in (1, m) for n, m in zip(batch, value.shape[extra:]))
     if not (leads or trails):
@@ -36,6 +39,7 @@ def _derivatives(owner: str, fn: Callable[[M], Array], model: M, relative: bool)
             f"but gave shape {value.shape}; for a total, use jax.grad"
         )
     if relative:
+        # The elasticity is (∂f/∂x) · x / f, with x reshaped to line up with the batch's axes.
         for index, (leaf, ndim) in enumerate(zip(leaves, ndims)):
             own, event = split_shape(leaf, ndim)
             level = leaf.reshape(own + (1,) * extra * leads + event)

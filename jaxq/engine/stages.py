@@ -1,4 +1,9 @@
-"""Run kernels in stages: a row goes on to the next one until its result meets the tolerance."""
+"""Run a cheap kernel on every row of a batch, and costlier ones only on the rows that need them.
+
+A row misses when its kernel reports, through `Checked`, that a result does not meet the tolerance.
+It then goes on to the next kernel, or stage. A chunk is the rows that are vectorised together, and
+a block is the rows of one call of a compiled program, which loops over their chunks.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.core.types import PyTree
 from jaxq.engine import footprint, placement
 from jaxq.engine.compiling import Effort, compiled
 from jaxq.engine.grid import Grid, Task
@@ -15,28 +21,34 @@ from jaxq.engine.jacobians import Checked
 from jaxq.engine.runner import run_blocks
 
 _REFINED_SHARE = 8
-"""One turn of a later kernel takes at most one row in this many, as few are expected to miss."""
+"""Under a trace, a later stage takes at most 1/8 of the rows per iteration. Few rows are expected
+to miss, and an iteration costs the same however many of its rows are padding."""
 _SIZE_STEP = 16
-"""On a CPU a block holds a power of this many rows, up to this many chunks: few compilations."""
+"""On a CPU a block has 1, 16, 256, ... rows, and at most 16 chunks. A larger step would mean fewer
+programs to compile, but more padding."""
 _WIDEST_BLOCK = 1 << 20
+"""The most rows in a block on an accelerator. It bounds the arguments and results of one call."""
 _MANY_ROWS = 1 << 11
+"""From this many rows on, full XLA optimisation saves more time than it takes to compile."""
 _MANY_RESULTS = 1 << 18
-"""So many repay the program that takes longer to compile."""
+"""Full optimisation also pays off for fewer rows, if the first result has this many values."""
 _TINY_ROW_BYTES = 32 << 10
-"""A lone row this small takes less time than the call around it, however it is compiled."""
+"""A single row with this little scratch memory runs in less time than the overhead of a call,
+however it is compiled. It therefore gets the least optimisation."""
 
 
 class Stages(NamedTuple):
-    """Kernels from the cheapest on. The first whose result is not `Checked` ends the list."""
+    """Kernels to try in order, cheapest first. One whose result is not `Checked` is final."""
 
     kernels: tuple[Callable, ...]
     shortcut: Callable[[Task], Task | None] | None = None
-    """From the first kernel's task, it may make a cheaper one that goes before it."""
+    """Given the first kernel's task, returns a cheaper task to try before it, or None."""
     least_elasticity: float = 0
-    """A checked value's noise would swamp a smaller relative derivative, so that is a miss."""
+    """A nonzero elasticity |∂log f/∂log x| below this counts as a miss. The error that is allowed
+    in the value f would swamp so small a derivative."""
 
 
-def run(stages: Stages, grid: Grid, columns: list) -> Any:
+def run(stages: Stages, grid: Grid, columns: list) -> PyTree:
     """The results of every row, for NumPy columns or traced ones."""
     tasks = [Task(kernel, grid, columns) for kernel in stages.kernels]
     if stages.shortcut and (cheaper := stages.shortcut(tasks[0])):
@@ -45,12 +57,13 @@ def run(stages: Stages, grid: Grid, columns: list) -> Any:
     return found.values if isinstance(found, Checked) else found
 
 
-def every_row(tasks: Sequence[Task], row_by_row: bool = False) -> Any:
-    """The results of the first task, refined by the later ones.
+def every_row(tasks: Sequence[Task], row_by_row: bool = False) -> PyTree:
+    """The results of the first task, with the rows that miss recomputed by the later tasks.
 
-    On a CPU, a later kernel is compiled only when a known row needs it, and `row_by_row` makes one
-    program serve any number of costly rows. An accelerator gets all the stages as one program, so
-    that the data stay on the device between them.
+    With NumPy columns on a CPU, a later kernel is compiled only if some row needs it. There
+    `row_by_row` runs the first task one row per call, so that one program serves any number of
+    costly rows. An accelerator gets all the stages as one program, so that the data stay on the
+    device.
     """
     if not all(isinstance(x, np.ndarray | np.generic) for x in tasks[0].columns):
         return _in_one_program([x[:2] for x in tasks], [x.columns for x in tasks])
@@ -65,20 +78,25 @@ def every_row(tasks: Sequence[Task], row_by_row: bool = False) -> Any:
     return found
 
 
-def _pick(results: Any, rows: Any) -> Any:
+def _pick(results: PyTree, rows: Any) -> PyTree:
     return jax.tree.map(lambda x: x[rows], results)
 
 
-def _for_rows(count: int, shapes: Any) -> Any:
+def _for_rows(count: int, shapes: PyTree) -> PyTree:
+    """The shapes of the results of `count` rows, given those of one row."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
 
 
 def _missed(found: Checked) -> Any:
+    """For each row, whether any of its results misses the tolerance."""
     return ~found.accurate.all(tuple(range(1, found.accurate.ndim)))
 
 
-def _merge(xp: Any, old: Checked, new: Any) -> Checked:
-    """A point that was accurate keeps its value, so it does not depend on the others in its row."""
+def _merge(xp: Any, old: Checked, new: PyTree) -> Checked:
+    """Replace the inaccurate points of `old` by those of `new`. `xp` is NumPy or `jax.numpy`.
+
+    An accurate point keeps its value, so that value does not depend on the other points in its row.
+    """
     new = new if isinstance(new, Checked) else Checked(new, xp.ones_like(old.accurate))
 
     def keep(x: Any, y: Any) -> Any:
@@ -88,9 +106,17 @@ def _merge(xp: Any, old: Checked, new: Any) -> Checked:
     return jax.tree.map(keep, old, new)
 
 
-def _in_one_program(forms: Sequence[tuple], columns: list, count: Array | None = None) -> Any:
-    """Tasks, split into their kernels and grids and their columns. Only `count` rows matter."""
-    first, *later = (Task(kernel, grid, own) for (kernel, grid), own in zip(forms, columns))
+def _in_one_program(
+    kernels_and_grids: Sequence[tuple], columns: list, count: Array | None = None
+) -> PyTree:
+    """Run all the stages under one trace, looping over chunks of rows.
+
+    Each task comes in two parts, because its kernel and grid are static under `jit` and its columns
+    are traced. If `count` is given, the rows from `count` on are padding, and may be skipped.
+    """
+    first, *later = (
+        Task(kernel, grid, own) for (kernel, grid), own in zip(kernels_and_grids, columns)
+    )
     need, shapes, _ = first.needs()
     total = first.size
     if not total:
@@ -98,6 +124,7 @@ def _in_one_program(forms: Sequence[tuple], columns: list, count: Array | None =
     if (turns := -(-total // footprint.at_once(need))) == 1:
         found = first.on_rows(jnp.arange(total))
     else:
+        # All chunks must have one length, so the last one starts early and overlaps its neighbour.
         length = -(-total // turns)
         found = run_blocks(
             lambda at: _pick(first.on_rows(at[0, 0] + jnp.arange(length)), None),
@@ -112,15 +139,18 @@ def _in_one_program(forms: Sequence[tuple], columns: list, count: Array | None =
 
 
 def _refine(found: Checked, task: Task, count: Array | None) -> Checked:
+    """Recompute the rows that missed with the task's kernel, a fixed number at a time."""
     missed = _missed(found) & (count is None or jnp.arange(task.size) < count)
     length = min(footprint.at_once(task.needs().scratch), -(-task.size // _REFINED_SHARE))
+    # `order` lists the rows that missed first.
     if placement.on_cpu():
         (order,) = jnp.nonzero(missed, size=task.size)
     else:
-        order = jnp.argsort(~missed)  # fewer launches, but slow on a CPU
+        order = jnp.argsort(~missed)  # A sort launches fewer GPU kernels, but is slow on a CPU.
     misses = missed.sum()
 
     def improve(turn: Array, found: Checked) -> Checked:
+        # The last iteration is padded by repeating the last row that missed.
         at = order[jnp.minimum(turn * length + jnp.arange(length), misses - 1)]
         merged = _merge(jnp, _pick(found, at), task.on_rows(at))
         return jax.tree.map(lambda whole, piece: whole.at[at].set(piece), found, merged)
@@ -129,49 +159,60 @@ def _refine(found: Checked, task: Task, count: Array | None) -> Checked:
 
 
 _BLOCK_PROGRAMS = {effort: compiled(1, effort)(_in_one_program) for effort in Effort}
+"""`_in_one_program`, compiled at each level of effort."""
 
 
 def _effort(rows: int, results: int, need: int) -> Effort:
+    """How hard to optimise a program, by the numbers of rows and results and a row's bytes."""
     if rows >= _MANY_ROWS or results >= _MANY_RESULTS:
         return Effort.FULL
     return Effort.LEAST if rows == 1 and need <= _TINY_ROW_BYTES else Effort.QUICK
 
 
 def _block_size(total: int, chunk: int) -> tuple[int, int]:
-    """The rows that a block is compiled for, and how many of them are used."""
-    if not placement.on_cpu():  # a power of 2 wastes at most half
+    """The number of rows that a block is compiled for, and how many of them hold real work.
+
+    The first takes few different values, so that programs are reused. On a CPU the second may be
+    smaller, so that every thread gets a block.
+    """
+    if not placement.on_cpu():  # Padding to a power of 2 wastes at most half of the block.
         return (min(1 << max(total - 1, 0).bit_length(), _WIDEST_BLOCK),) * 2
     size = 1
     while size < min(total, chunk * _SIZE_STEP):
         size = min(size * _SIZE_STEP, chunk * _SIZE_STEP)
-    shared_out = chunk * -(-total // (chunk * placement.threads()))
-    return size, size if total <= chunk else min(size, shared_out)
+    per_thread = chunk * -(-total // (chunk * placement.threads()))
+    return size, size if total <= chunk else min(size, per_thread)
 
 
 def _in_blocks(
     tasks: Sequence[Task], rows: np.ndarray | None = None, block: int | None = None
-) -> Any:
-    """The results of `rows`, or of all, as NumPy arrays."""
+) -> PyTree:
+    """The results of `rows`, or of all rows, as NumPy arrays.
+
+    The arguments of each block are gathered on the host and padded to a standard size. The compiled
+    program therefore does not depend on the shape of the batch. `block` overrides that size.
+    """
     need, shapes, solving = tasks[0].needs()
     total = tasks[0].size if rows is None else len(rows)
     chunk = footprint.at_once(need)
     size, length = (block, block) if block else _block_size(total, chunk)
     grids = (Grid((size,), tuple(own and (size,) for own in x.grid.owns)) for x in tasks)
-    forms = tuple((task.kernel, grid) for task, grid in zip(tasks, grids))
+    kernels_and_grids = tuple((task.kernel, grid) for task, grid in zip(tasks, grids))
     shapes = _for_rows(total, shapes)
     effort = Effort.QUICK if block else _effort(total, jax.tree.leaves(shapes)[0].size, need)
 
-    def compute(corner: np.ndarray, length: int = length) -> Any:
+    def compute(corner: np.ndarray, length: int = length) -> PyTree:
         start = corner.item()
         count = min(length, total - start)
         at = np.arange(start, start + size)
-        at[count:] = start + max(count - 1, 0)
+        at[count:] = start + max(count - 1, 0)  # Pad the block by repeating its last row.
         columns = [x.grid.take(x.columns, at if rows is None else rows[at]) for x in tasks]
         with footprint.turn(solving * min(chunk, size)):
-            found = _BLOCK_PROGRAMS[effort](forms, columns, count)
+            found = _BLOCK_PROGRAMS[effort](kernels_and_grids, columns, count)
             return jax.tree.map(lambda x: np.asarray(x)[None, :count], found)
 
     corners = np.arange(0, total, length).reshape(-1, 1, 1)
     if len(corners) > 1 and size > chunk and placement.threads() > 1:
-        compute(corners[0], 0)  # compiled once, and not in each thread
+        # Run an empty block first, so that the threads do not each compile the same program.
+        compute(corners[0], 0)
     return run_blocks(compute, corners, shapes, traced=False, need=need * min(chunk, size))
