@@ -1,6 +1,7 @@
-"""The names that pickles hold. None names an inner module, so classes are free to move.
+"""Pickle public classes by their name alone, so that they can move between modules.
 
-Today's pickles call `jaxq._rebuild("Name")`. Earlier ones name `jaxq.Name`, or a module of 0.1.0.
+A pickle calls `jaxq._rebuild("Name")`, which looks the class up in the package. Older pickles refer
+to `jaxq.Name`, or to a module of version 0.1.0, and those still load too.
 """
 
 import copyreg
@@ -50,23 +51,31 @@ _RETURNED = [
     Sojourn,
     UnlimitedBusyPeriod,
 ]
+"""Classes that users can receive and pickle, but that are not in `jaxq.__all__`."""
 _MOVED = """queues.infinite_busy queues.finite_busy numerics.inversion numerics.platzman reading
     reading.observations"""
+"""The modules that old pickles refer to, and that no longer exist."""
 
 
 def _rebuild(name: str, *arguments: Any) -> Any:
+    """Create an instance of the class `jaxq.<name>`. Pickle then restores its state."""
     cls = getattr(sys.modules["jaxq"], name)
     return cls.__new__(cls, *arguments)
 
 
 def _reduce(thing: Any) -> tuple:
+    """Pickle's usual reduction of an object, but with the class given by name to `_rebuild`."""
     usual: Any = object.__reduce_ex__(thing, 2)
     _, (cls, *arguments), *state = usual
     return _rebuild, (cls.__name__, *arguments), *state
 
 
 def register(package: types.ModuleType) -> None:
-    """Make each public class a member of the package, which also answers for the moved modules."""
+    """Set up pickling by name for the exported classes and those in `_RETURNED`.
+
+    Each class becomes an attribute of the package. A class that defines its own reduction keeps it.
+    The package also stands in for each module in `_MOVED`.
+    """
     exported = [vars(package)[name] for name in package.__all__]
     for cls in [*_RETURNED, *(x for x in exported if isinstance(x, type))]:
         setattr(package, cls.__name__, cls)

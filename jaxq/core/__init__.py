@@ -1,4 +1,4 @@
-"""Parameters as pytree leaves, and their ranges."""
+"""What every layer shares: the model base class, parameter ranges, results and printed tables."""
 
 from jaxq.core.model import (
     Leaf,

@@ -1,4 +1,8 @@
-"""The ranges that arguments may take, and the errors for those outside them."""
+"""Validate arguments: the ranges that they may take, and the errors for values outside them.
+
+Throughout, `owner` is the class or function that the user called and `name` is the argument. Both
+appear in the error. A value is known if it is concrete, as opposed to traced by JAX.
+"""
 
 import contextlib
 import functools
@@ -16,18 +20,21 @@ Numeric = Any
 
 
 class Range(NamedTuple):
-    """A set of allowed values. `contains` works on NumPy and on traced arrays."""
+    """A set of allowed values: its description, and a test that takes NumPy or traced arrays."""
 
     text: str
     contains: Callable[[Any], Any]
 
 
-@functools.cache  # a range keys the program of `argument`
+# A range is a static argument of `_nan_outside`. Returning the same object avoids recompiling it.
+@functools.cache
 def above(limit: float) -> Range:
+    """The finite numbers greater than `limit`."""
     return Range(f"finite and greater than {limit:g}", lambda x: (x > limit) & (x < np.inf))
 
 
 def whole(low: int, high: float = np.inf) -> Range:
+    """The whole numbers from `low` to `high`, both included."""
     text = f"of at least {low}" if high == np.inf else f"from {low} to the limit of {high:,}"
     name = f"a whole number {text}"
     return Range(name, lambda x: (x >= low) & (x <= high) & (x < np.inf) & (x == x.round()))
@@ -44,9 +51,10 @@ BELOW_ONE = Range("in [0, 1)", lambda x: (x >= 0) & (x < 1))
 
 @contextlib.contextmanager
 def own_rules() -> Iterator[None]:
-    """What jaxq's own arithmetic relies on, whatever the caller has chosen for theirs.
+    """A context with the JAX settings that jaxq's arithmetic needs, whatever the caller has set.
 
-    It broadcasts as NumPy does, and a GPU must not round the operands of its matrix products.
+    Ranks and dtypes are promoted by JAX's default rules, and matrix products have the highest
+    precision, so that a GPU does not round their operands.
     """
     with (
         jax.default_matmul_precision("highest"),
@@ -60,23 +68,29 @@ _scalar_to_device = jax.jit(lambda x: x)
 
 
 def to_device(x: Numeric, device: Any = None) -> Array:
-    """`jax.device_put`, which for one number takes five times as long as a compiled call."""
+    """`jax.device_put`, except that a scalar takes a compiled call, which is five times as fast."""
     return jax.device_put(x, device) if device or getattr(x, "ndim", 0) else _scalar_to_device(x)
 
 
 def is_traced(value: Any) -> bool:
+    """Whether any leaf of the value is a JAX tracer."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(value))
 
 
 def first_failure(ok: Numeric) -> tuple[int, ...]:
+    """The index of the first False in `ok`."""
     return tuple(int(i) for i in np.unravel_index(np.argmin(ok), np.shape(ok)))
 
 
 def refuse_missing(owner: str, name: str, value: Any) -> None:
-    """NumPy drops a mask without a word, and what it hid would count as data."""
+    """Raise if the value has masked entries, or missing values in the sense of pandas.
+
+    NumPy's conversion silently drops a mask, and the values under it would then count as data.
+    """
     if type(value) is float or isinstance(value, Array):
         return
     items = value if isinstance(value, list | tuple) else [value]
+    # Skip the Python loop if the list holds only plain numbers, as it may be long.
     for item in items if set(map(type, items)) - {float, int} else ():
         if isinstance(item, list | tuple):
             refuse_missing(owner, name, item)
@@ -93,9 +107,13 @@ def refuse_missing(owner: str, name: str, value: Any) -> None:
 
 
 def rounding(x: Array) -> Array:
-    """The relative rounding in each entry: that of float32 if it fits there, even once widened."""
+    """The relative rounding error to allow in each entry of x.
+
+    An entry that float32 can represent exactly may have been widened from float32, so it gets
+    float32's epsilon. Any other entry gets the epsilon of its dtype.
+    """
     x = jax.lax.stop_gradient(x)
-    narrow = jax.lax.reduce_precision(x, 8, 23) == x
+    narrow = jax.lax.reduce_precision(x, 8, 23) == x  # float32's exponent and mantissa bits
     return jnp.where(narrow, jnp.finfo(np.float32).eps, jnp.finfo(x.dtype).eps).astype(x.dtype)
 
 
@@ -123,7 +141,7 @@ def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
     """`value` as a JAX float array. Raises if it is known and out of range; passes if traced."""
     # A Python number stays weakly typed, so that it does not widen float32 parameters.
     if type(value) is float and allowed.contains(np.float64(value)):
-        return _concrete(value)  # the usual case, and quicker to see
+        return _concrete(value)  # This is the usual case, so it skips the slower checks.
     if is_traced(value):
         traced = value if isinstance(value, Tracer) else jnp.asarray(value)
         return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
@@ -134,7 +152,7 @@ def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
 
 
 def _concrete(own: Numeric) -> Array:
-    """On the device, and not staged even under `jit`."""
+    """The value as a JAX array that is concrete, and not a tracer, even under `jit`."""
     if not isinstance(placed := to_device(own), Tracer):
         return placed
     with jax.ensure_compile_time_eval():
@@ -142,18 +160,19 @@ def _concrete(own: Numeric) -> Array:
 
 
 def argument(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
-    """Like `checked`, and a traced element that is out of range becomes NaN."""
+    """Like `checked`, but a traced element that is out of range becomes NaN."""
     array = checked(owner, name, value, allowed)
     return _nan_outside(allowed, array) if is_traced(array) else array
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _nan_outside(allowed: Range, x: Array) -> Array:
+    """x, with NaN where it is out of range. Multiplying makes the derivative NaN there too."""
     return x * jnp.where(allowed.contains(x), 1, jnp.nan)
 
 
 def count(owner: str, name: str, value: Any, low: int, high: float = np.inf) -> int:
-    """A Python integer that fixes an array's size, so it cannot be traced."""
+    """The value as an integer from `low` to `high`. It sets a size, so it cannot be traced."""
     if is_traced(value) or np.ndim(value):
         raise ValueError(f"{owner}: {name} must be one whole number, known before tracing")
     known(owner, name, value, whole(low, high))
@@ -161,9 +180,11 @@ def count(owner: str, name: str, value: Any, low: int, high: float = np.inf) -> 
 
 
 broadcast = functools.lru_cache(256)(np.broadcast_shapes)
+"""`np.broadcast_shapes` with a cache, since small calls ask for the same shapes over and over."""
 
 
 def common_shape(owner: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The shape that the named shapes broadcast to. The error lists them if there is none."""
     try:
         return broadcast(*shapes.values())
     except ValueError:

@@ -1,4 +1,4 @@
-"""The one style of result: an immutable record that is a pytree, and unpacks as a tuple."""
+"""`Result`, the base class of results: an immutable record that is a pytree and a tuple."""
 
 import dataclasses
 import itertools
@@ -11,23 +11,27 @@ import numpy as np
 from jaxq.core.formatting import html_table
 
 _MOST_ROWS = 60
+"""A notebook shows at most this many rows of a result, so that a large batch does not flood it."""
 
 
 def extra() -> Any:
-    """Declare a field that is left out of the tuple, so that released unpacking still works."""
+    """Declare a field that is left out of the tuple, so adding it breaks no code that unpacks."""
     return dataclasses.field(default=None, kw_only=True)
 
 
 def attached() -> Any:
-    """Declare an `extra` field that holds no numbers, and is no part of the pytree's structure.
+    """Declare an `extra` field that holds no numbers, and does not affect the pytree's structure.
 
-    Results that differ only in it can be mapped over together, and the first one's is then kept.
+    Results that differ only in such a field can go through one `jax.tree.map`, which keeps the
+    value of the first result.
     """
     return dataclasses.field(default=None, kw_only=True, metadata={"attached": True})
 
 
 @dataclasses.dataclass(frozen=True)
 class _Attached:
+    """A result's `attached` values, as auxiliary pytree data that always compares equal."""
+
     values: dict[str, Any] = dataclasses.field(compare=False)
 
 
@@ -49,7 +53,7 @@ class Result(tuple):
             children = [(key, getattr(result, name)) for key, name in zip(keys, names)]
             return children, _Attached({name: getattr(result, name) for name in carried})
 
-        def unflatten(kept: _Attached, children: Any) -> Result:
+        def unflatten(kept: _Attached, children: Iterable) -> Result:
             return cls(**dict(zip(names, children)), **kept.values)
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -77,9 +81,9 @@ class Result(tuple):
         return type(self)(**all_fields(self) | changes)
 
     def _repr_html_(self) -> str:
-        """For a notebook: a row for each element of the batch."""
+        """A table for a notebook, with a row for each element of the batch."""
         columns = _columns("", self)
-        # A value for a whole row of the batch has fewer axes, and stands in each of its lines.
+        # A field with fewer axes describes the leading ones, so it is repeated along the others.
         ndim = max(x.ndim for x in columns.values())
         padded = (x[(..., *[None] * (ndim - x.ndim))] for x in columns.values())
         arrays = np.broadcast_arrays(*padded)
@@ -92,11 +96,12 @@ class Result(tuple):
 
 
 def all_fields(result: Result) -> dict[str, Any]:
-    """By name, the `extra` ones included."""
+    """Every field of the result by name, including the `extra` ones."""
     return {name: getattr(result, name) for name in result.__dataclass_fields__}
 
 
 def _columns(name: str, value: Any) -> dict[str, np.ndarray]:
+    """Flatten nested results and dicts into table columns, each named by its path of keys."""
     value = all_fields(value) if isinstance(value, Result) else value
     if not isinstance(value, dict):
         return {name: np.asarray(value)} if jax.tree.leaves(value) else {}

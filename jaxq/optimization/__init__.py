@@ -1,1 +1,1 @@
-"""The optax loop that planning and fitting share."""
+"""The minimiser, built on optax, that planning and fitting share."""

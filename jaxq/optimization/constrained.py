@@ -1,4 +1,9 @@
-"""`minimize`: bounds and constraints around the descent, batched and differentiable."""
+"""`minimize`: minimisation with bounds and constraints, batched and differentiable.
+
+Bounds are removed by a change of variables, `into_box`. Constraints are handled by the augmented
+Lagrangian method, each round of which is an unconstrained `Descent`. Derivatives of the solution
+come from the implicit function theorem, applied to the conditions of optimality.
+"""
 
 import dataclasses
 import itertools
@@ -14,11 +19,16 @@ from jax.flatten_util import ravel_pytree
 
 from jaxq.core import Model, map_parameters, own_rules, ranges
 from jaxq.core.results import Result
+from jaxq.core.types import PyTree
 from jaxq.engine import compiled
-from jaxq.optimization.descent import Descent, Status, into_box, out_of_box, view_of
+from jaxq.optimization.descent import Descent, State, Status, into_box, out_of_box, view_of
 
 _FEASIBLE = 1e-8
+"""A constraint counts as met if its value is at most this."""
 _ROUNDS = 40
+"""The most rounds of the augmented Lagrangian method. It bounds the work on a hopeless problem."""
+_LARGEST_PENALTY = 1e13
+"""The method gives up beyond this penalty, where the objective is all but lost in rounding."""
 
 _ADVICE = {
     Status.CONVERGED: "converged",
@@ -30,9 +40,12 @@ _ADVICE = {
 
 
 class Minimum(Result):
-    """The end of each problem of a batch. `x` and `value` are differentiable where it converged."""
+    """The outcome of each problem of a batch.
 
-    x: Any
+    `x` and `value` are differentiable where the problem converged.
+    """
+
+    x: PyTree
     value: Array
     status: Array
     steps: Array
@@ -58,31 +71,42 @@ class Minimum(Result):
 
 
 class _Problem(NamedTuple):
+    """The static part of a problem, which keys the compiled program."""
+
     objective: Callable
     constraints: tuple[tuple[str, Callable], ...]
     descent: Descent
 
 
 class _Round(NamedTuple):
+    """The state of the augmented Lagrangian method between its rounds."""
+
     free: Array
+    """The unconstrained variables, which `into_box` maps to x."""
     value: Array
     slack: Array
-    prices: Array
+    """The values of the constraints. One that is above 0 is violated."""
+    multipliers: Array
     penalty: Array
     error: Array
+    """The largest violation of a constraint, or of complementary slackness."""
     status: Array
     steps: Array
     rounds: Array
 
 
-def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple) -> Minimum:
+def _solve_one(
+    problem: _Problem, start: PyTree, box: tuple[PyTree, PyTree], args: tuple
+) -> Minimum:
+    """Solve one problem, with no batch axes. `box` holds the lower and the upper bounds."""
     flat, unravel = ravel_pytree(start)
     lower, upper = (ravel_pytree(side)[0].astype(flat.dtype) for side in box)
 
-    def each_constraint(x: Any) -> list[Array]:
+    def each_constraint(x: PyTree) -> list[Array]:
         return [jnp.ravel(constraint(x, *args)) for _, constraint in problem.constraints]
 
     def evaluate(free: Array) -> tuple[Array, Array]:
+        """The objective, and the values of all the constraints as one vector."""
         x = unravel(into_box(free, lower, upper))
         value = jnp.asarray(problem.objective(x, *args), flat.dtype)
         if value.shape:
@@ -94,13 +118,17 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
     held = problem.descent.held(jnp.zeros_like(flat))
 
     def improve(last: _Round) -> _Round:
+        """One round: minimise the augmented Lagrangian, then update multipliers and penalty."""
+
         def lagrangian(free: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slack = evaluate(free)
-            excess = jnp.maximum(slack, -last.prices / last.penalty)
-            penalty = (excess * (last.prices + last.penalty * excess / 2)).sum()
+            # A constraint c ≤ 0 with multiplier λ and penalty ρ adds λe + ρe²/2, where
+            # e = max(c, -λ/ρ). That term is constant where the constraint holds with room to spare.
+            excess = jnp.maximum(slack, -last.multipliers / last.penalty)
+            penalty = (excess * (last.multipliers + last.penalty * excess / 2)).sum()
             return value + penalty, (value, slack)
 
-        def step(state: Any) -> Any:
+        def step(state: State) -> State:
             (total, extra), gradient = jax.value_and_grad(lagrangian, has_aux=True)(state.trial)
             gradient = jnp.where(held, 0, gradient)
             return problem.descent.tell(state, total, gradient, extra, lambda x: lagrangian(x)[0])
@@ -108,26 +136,34 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         state = problem.descent.start(last.free, (last.value, last.slack))
         state = lax.while_loop(lambda state: state.status == Status.RUNNING, step, state)
         value, slack = state.extra
-        error = jnp.abs(jnp.maximum(slack, -last.prices / last.penalty)).max(initial=0)
+        error = jnp.abs(jnp.maximum(slack, -last.multipliers / last.penalty)).max(initial=0)
         violated = slack.max(initial=0) > _FEASIBLE
-        over = (last.penalty > 1e13) | (last.rounds + 1 >= _ROUNDS)
+        over = (last.penalty > _LARGEST_PENALTY) | (last.rounds + 1 >= _ROUNDS)
+        # If the method gives up while a violation is no longer halving, call the problem
+        # infeasible. Otherwise it was still making progress, and merely ran out of rounds.
         stuck = violated & (error > last.error / 2)
-        hopeless = jnp.where(stuck, Status.INFEASIBLE, Status.MAX_STEPS)
+        failure = jnp.where(stuck, Status.INFEASIBLE, Status.MAX_STEPS)
         settled = (error <= _FEASIBLE) | (state.status == Status.NOT_FINITE)
+        # Each multiplier becomes max(λ + ρc, 0). The penalty grows tenfold unless the error has
+        # fallen tenfold.
         return _Round(
             state.x,
             value,
             slack,
-            jnp.maximum(last.prices + last.penalty * slack, 0),
+            jnp.maximum(last.multipliers + last.penalty * slack, 0),
             jnp.where(error > last.error / 10, 10 * last.penalty, last.penalty),
             error,
-            jnp.where(settled, state.status, jnp.where(over, hopeless, Status.RUNNING)),
+            jnp.where(settled, state.status, jnp.where(over, failure, Status.RUNNING)),
             last.steps + state.steps,
             last.rounds + 1,
         )
 
     def solve(_: Callable, guess: Array) -> tuple[Array, tuple]:
-        # The augmented Lagrangian method; without constraints it ends after one round.
+        """Run the rounds. Without constraints there is only one.
+
+        The guess and the solution are vectors of the free variables, the multipliers and the
+        objective's value. The status, steps and constraints' values are returned beside it.
+        """
         zero = guess[-1]
         count = jnp.zeros((), int)
         none = guess[n:-1]
@@ -137,16 +173,24 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
         first = _Round(guess[:n], zero, none, none, penalty, error, running, count, count)
         end = lax.while_loop(lambda state: state.status == Status.RUNNING, improve, first)
         report = end.status.astype(flat.dtype), end.steps.astype(flat.dtype), end.slack
-        return jnp.concatenate([end.free, end.prices, end.value[None]]), report
+        return jnp.concatenate([end.free, end.multipliers, end.value[None]]), report
 
     def optimality(point: Array) -> Array:
+        """The Karush-Kuhn-Tucker conditions, as a vector that is 0 at the solution.
+
+        The Lagrangian's gradient is 0, each active constraint is 0, each inactive constraint's
+        multiplier is 0, and the last entry of `point` equals the objective.
+        """
         free = point[:n]
-        prices = point[n:-1]
+        multipliers = point[n:-1]
         (value, slack), pull_back = jax.vjp(evaluate, free)
-        (gradient,) = pull_back((jnp.ones_like(value), prices))
-        # A variable that is held, or between equal bounds, must not make the system singular.
+        (gradient,) = pull_back((jnp.ones_like(value), multipliers))
+        # A variable that is frozen, or between equal bounds, would make the system singular. Its
+        # equation is replaced by one that gives it a derivative of 0.
         gradient = jnp.where(held | (lower == upper), free, gradient)
-        return jnp.concatenate([gradient, jnp.where(prices > 0, slack, prices), value - point[-1:]])
+        return jnp.concatenate(
+            [gradient, jnp.where(multipliers > 0, slack, multipliers), value - point[-1:]]
+        )
 
     @own_rules()
     def solve_linear(linear: Callable, rhs: Array) -> Array:
@@ -165,13 +209,15 @@ def _solve_one(problem: _Problem, start: Any, box: tuple[Any, Any], args: tuple)
 
 @compiled(static=2)
 def _solve(
-    problem: _Problem, batch: tuple[int, ...], start: Any, box: tuple, args: tuple
+    problem: _Problem, batch: tuple[int, ...], start: PyTree, box: tuple, args: tuple
 ) -> Minimum:
-    def spread(x: Array, event: int) -> Array:
+    """Solve every problem, by flattening the batch and mapping `_solve_one` over it."""
+
+    def flatten_batch(x: Array, event: int) -> Array:
         shape = x.shape[x.ndim - event :]
         return jnp.broadcast_to(x, batch + shape).reshape(math.prod(batch), *shape)
 
-    def own_ndims(item: Any) -> Any:
+    def event_ndims(item: Any) -> Any:
         """How many trailing axes of each leaf belong to one problem."""
         if isinstance(item, Model):
             return map_parameters(item, lambda _, leaf: leaf.ndim)
@@ -180,12 +226,12 @@ def _solve(
     if not batch:
         return _solve_one(problem, start, box, args)
     leaves, structure = jax.tree.flatten(args)
-    ndims = jax.tree.leaves(jax.tree.map(own_ndims, args, is_leaf=lambda x: isinstance(x, Model)))
+    ndims = jax.tree.leaves(jax.tree.map(event_ndims, args, is_leaf=lambda x: isinstance(x, Model)))
     in_axes = [0 if x.ndim > ndim else None for x, ndim in zip(leaves, ndims)]
-    leaves = [spread(x, ndim) if x.ndim > ndim else x for x, ndim in zip(leaves, ndims)]
-    start, box = jax.tree.map(lambda x: spread(x, x.ndim - len(batch)), (start, box))
+    leaves = [flatten_batch(x, ndim) if x.ndim > ndim else x for x, ndim in zip(leaves, ndims)]
+    start, box = jax.tree.map(lambda x: flatten_batch(x, x.ndim - len(batch)), (start, box))
 
-    def solve(start: Any, box: Any, own: list) -> Minimum:
+    def solve(start: PyTree, box: tuple, own: list) -> Minimum:
         return _solve_one(problem, start, box, jax.tree.unflatten(structure, own))
 
     minima = jax.vmap(solve, in_axes=(0, 0, in_axes))(start, box, leaves)
@@ -194,10 +240,10 @@ def _solve(
 
 def minimize(
     objective: Callable[..., Array],
-    start: Any,
+    start: PyTree,
     *,
     args: tuple = (),
-    bounds: tuple[Any, Any] = (None, None),
+    bounds: tuple[PyTree, PyTree] = (None, None),
     constraints: Mapping[str, Callable[..., Array]] | None = None,
     batch_ndim: int = 0,
     optimizer: Any = None,
@@ -227,8 +273,8 @@ def minimize(
         constraints: functions that must be at most 0, by name.
         batch_ndim: how many leading axes run over separate problems.
         optimizer: an optax optimiser, in place of L-BFGS.
-        tolerance: of the gradient.
-        max_steps: the most that the search takes.
+        tolerance: the relative size of the gradient at which a problem has converged.
+        max_steps: the most steps of a descent; by default 1,000, or 20,000 with an `optimizer`.
 
     Returns:
         `x` and `value`, and for each problem `status`, `converged` and `message`.
@@ -255,8 +301,10 @@ def minimize(
     shapes = {f"start[{i}]": x.shape[:batch_ndim] for i, x in enumerate(leaves)}
     batch = ranges.common_shape("minimize", shapes)
 
-    def side(limits: Any, default: float) -> Any:
-        def fill(limit: Any, below: Any) -> Any:
+    def side(limits: PyTree, default: float) -> PyTree:
+        """Expand the lower or the upper bounds to match `start`, with `default` for None."""
+
+        def fill(limit: Any, below: PyTree) -> PyTree:
             limit = default if limit is None else limit
             return jax.tree.map(lambda x: jnp.full(x.shape, jnp.asarray(limit), x.dtype), below)
 
@@ -266,6 +314,7 @@ def minimize(
     crossed = jax.tree.leaves(jax.tree.map(lambda low, high: ~(low <= high).all(), *box))
     if not ranges.is_traced(crossed) and any(crossed):
         raise ValueError("minimize: bounds must have lower <= upper")
+    # Number the entries of one problem's x, so a custom optimiser can see them shaped as `start`.
     count = itertools.count()
     events = (x.shape[batch_ndim:] for x in leaves)
     numbered = (np.fromiter(count, int, math.prod(shape)).reshape(shape) for shape in events)

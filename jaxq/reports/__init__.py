@@ -1,1 +1,1 @@
-"""Results as pictures, as clock times and as saved files."""
+"""Output for users: plots, the HTML page of `jaxq report`, and saved files."""

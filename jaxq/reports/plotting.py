@@ -1,4 +1,4 @@
-"""Pictures of distributions and fits. They need the `plot` extra."""
+"""Matplotlib figures of distributions, fits, plans and records. They need the `plot` extra."""
 
 import functools
 import math
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxq.core import Numeric
 from jaxq.distributions import Distribution
 from jaxq.engine import over_batch
 from jaxq.fitting.basis import Counts
@@ -19,14 +20,19 @@ from jaxq.queues.infinite import MGInf
 from jaxq.queues.load_only import LoadOnly
 
 _POINTS = 1024
+"""The points on a curve: enough to look smooth, and a power of 2, so that the engine pads none."""
 _MOST_DISTRIBUTIONS = 12
+"""More curves than this could not be told apart in one panel."""
 _STARTS = 32
+"""The number of starting phases that a fitted tail is averaged over. Each costs one more curve."""
 _PERIODS_UP_CLOSE = 20
+"""The number of busy periods in the close-up panel: few enough to see each one."""
 _MOST_DOTS = 20_000
-"""More samples than this would only blacken a picture."""
+"""Longer records are thinned to this many dots, since more would only blacken the picture."""
 
 
 def _figure(panels: int, stacked: bool = False) -> tuple[Any, Any]:
+    """A new figure and its axes, with the panels side by side or `stacked` one above another."""
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
@@ -36,8 +42,9 @@ def _figure(panels: int, stacked: bool = False) -> tuple[Any, Any]:
 
 
 def _atoms(dist: Distribution, end: float) -> tuple[np.ndarray, np.ndarray]:
-    """The places and masses of those up to `end`, with equal places merged."""
+    """The positions and masses of the atoms up to `end`, with those at one position merged."""
     places, masses = map(np.asarray, over_batch(type(dist)._atoms, dist, wide=dist._is_computed))
+    # Masses of 1e-9 or less would be invisible.
     shown = (masses > 1e-9) & (places <= end)
     places, group = np.unique(places[shown], return_inverse=True)
     return places, np.bincount(group, masses[shown], len(places))
@@ -82,6 +89,7 @@ def plot(law: Distribution, unit: str | None = None) -> Any:
         one = dist[index]
         style = {"color": f"C{number}", "label": str(list(index))}
         places, masses = _atoms(one, end)
+        # Add a point at each atom and one just before it, so the tail's jump is drawn vertical.
         jumps = np.append(places, places * (1 - 1e-9))[: _POINTS // 2]
         grid = np.sort(np.append(np.linspace(0, end, _POINTS + 1 - len(jumps))[1:], jumps))
         density.plot(grid, one.pdf(grid), **style)
@@ -108,7 +116,11 @@ def period_axis(axes: Any, period: float, unit: str | None) -> None:
 
 
 def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
-    """Up to the longest period. With a periodic rate, it is mixed over the observed starts."""
+    """The fitted tail probability at each time of `grid`, which ends at the longest observation.
+
+    With a periodic rate the tail depends on when a period starts, so it is averaged over the
+    observed starting phases.
+    """
     likelihood, optimum = estimate_of(fit)
     starts = np.zeros(1)
     if cycle := likelihood.settings.cycle:
@@ -119,10 +131,13 @@ def _fitted_tail(fit: Fit, sample: Sample, grid: np.ndarray) -> np.ndarray:
 
 
 def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
+    """Draw the fitted arrival rate over one period, with its 95% confidence band."""
     error = basis_of(fit).rate_stderr
     period = float(fit.arrivals.period)
     t = period * (np.arange(len(error)) + 0.5) / len(error)
     rate = np.asarray(fit.arrivals.rate(t))
+    # The band is symmetric in log(rate), whose standard error is error / rate, so it stays above 0.
+    # The 1e-300 and the cap of 50 keep it finite where the rate is 0.
     factor = np.exp(np.minimum(1.96 * error / (rate + 1e-300), 50))
     axes.plot(t, rate, color="C1", label="fitted")
     axes.fill_between(t, rate / factor, rate * factor, color="C1", alpha=0.25, label="95% band")
@@ -133,7 +148,7 @@ def _draw_rate(axes: Any, fit: Fit, unit: str | None) -> None:
 
 
 def _plot_fit_to_counts(fit: Fit, record: Counts, unit: str | None) -> Any:
-    """The counts and their fitted mean; then the service time and the rate, where known."""
+    """A figure of the counts and their fitted mean, and of the service time and rate if known."""
     has_service = not isinstance(fit.queue, LoadOnly)
     figure, (counts, *others) = _figure(1 + has_service * (2 if fit.harmonics is not None else 1))
     queue: Any = fit.queue if has_service else fit.queue.stand_in  # type: ignore[union-attr]
@@ -167,7 +182,7 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     """A matplotlib figure: the observed and fitted tails, a quantile plot, and the service time.
 
     A fit with a period has a fourth panel: the arrival rate, with its band. A fit to counts shows
-    those beside their fitted mean, in place of the tails and the quantiles.
+    the counts and their fitted mean, in place of the tails and the quantiles.
 
     Args:
         fit: a fit to one data set.
@@ -197,6 +212,7 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
         _draw_rate(rate[0], fit, unit)
 
     times, survival = sample.survival()
+    # The grid joins geometric and even spacing, to resolve both short and long periods.
     shortest = times[times > 0][0] / 4
     grid = np.union1d(np.geomspace(shortest, times[-1], 128), np.linspace(0, times[-1], 128))
     fitted = _fitted_tail(fit, sample, grid)
@@ -206,10 +222,13 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
     tail.set(xlim=(0, 1.05 * times[-1]), ylim=(0.3 / len(sample.busy), 1.2))
     tail.legend()
 
+    # The quantile plot shows at most 600 of the times at which a period ended, and keeps more of
+    # them towards the tail. Each is matched to the middle of its step in the observed tail.
     before = np.append(1, survival[:-1])
     ended = np.flatnonzero(survival < before)
     shown = ended[np.unique(len(ended) - np.geomspace(1, len(ended), 600).round().astype(int))]
-    # Past the longest period, the fitted tail is carried on at its last rate of decay.
+    # Invert the fitted tail through its cumulative hazard. That is extended to 5 times the longest
+    # period, at the slope of its last tenth: the extension is 40 such tenths.
     hazards = -np.log(fitted.clip(1e-300))
     longer = np.append(grid, 5 * grid[-1])
     last = hazards[-1] + 40 * (hazards[-1] - np.interp(0.9 * grid[-1], grid, hazards))
@@ -231,9 +250,9 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
 
 
 def plot_plan(
-    servers: Any, load: Any, period: float, found: Backtest | None, unit: str | None
+    servers: Numeric, load: Numeric, period: float, found: Backtest | None, unit: str | None
 ) -> Any:
-    """The servers and the load in each slot, and what a log of jobs made of them."""
+    """A figure of the servers and the load in each slot, and of a backtest's overflow if given."""
     figure, (counts, *shares) = _figure(2 if found else 1)
     edges = np.linspace(0, period, len(servers) + 1)
     counts.stairs(servers, edges, baseline=None, color="C0", linewidth=2, label="servers")
@@ -252,8 +271,8 @@ def plot_plan(
 
 
 def _plot_counts(data: Observations, times: np.ndarray, counts: np.ndarray, label: str) -> Any:
-    """The counts and the gaps among them: all, and the first few."""
-    up_close = 200  # So many samples can still be told apart across the figure.
+    """A figure of the counts with their gaps shaded: the whole record, and its start up close."""
+    up_close = 200  # This many samples can still be told apart across the figure.
     sizes = dict.fromkeys([len(times), min(len(times), up_close)])
     figure, panels = _figure(len(sizes), stacked=True)
     gaps = np.zeros((0, 2)) if data.gaps is None else data.gaps
@@ -284,7 +303,11 @@ def _plot_counts(data: Observations, times: np.ndarray, counts: np.ndarray, labe
 
 
 def plot_reading(data: Observations) -> Any:
-    """The counts, or the readings with their threshold and the periods: all, and the first few."""
+    """A figure of what was read from a file: the whole record, and its start up close.
+
+    It shows the counts if there are any. Otherwise it shows the busy periods and the gaps, along
+    with the readings and the threshold if the periods were found from those.
+    """
     reading = data.reading
     if data.times is not None and data.counts is not None:
         of_arrivals = reading is not None and reading.kind == "arrivals"

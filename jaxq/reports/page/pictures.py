@@ -1,4 +1,4 @@
-"""The pictures of a site. Each is small enough for its text to stay readable on a phone."""
+"""The plots on a site's page. Each is small enough for its text to stay readable on a phone."""
 
 import base64
 import io
@@ -16,12 +16,16 @@ from jaxq.planning.demand import knows_service
 from jaxq.reports.page.sites import Site
 
 _SIZE = 4.8, 3.0
-"""Inches. On a phone, a font of 10 points is then about 10 pixels high."""
+"""A figure's width and height in inches. On a phone, a font of 10 points is then about 10 pixels
+high."""
 _OBSERVED = "#2a6f97"
+"""Blue, for the record and the load."""
 _MODEL = "#c8553d"
+"""Red, for what is fitted or planned."""
 _POINTS = 256
+"""The points on a curve: enough to look smooth at this size, while keeping the page small."""
 _STYLE: Any = {"axes.spines.top": False, "axes.spines.right": False, "svg.hashsalt": "jaxq"}
-"""The salt makes the same picture give the same bytes."""
+"""Matplotlib's settings. A fixed salt fixes the ids in the SVG, so a picture is reproducible."""
 
 
 class Picture(NamedTuple):
@@ -36,6 +40,7 @@ def _axes() -> Any:
 
 
 def _as_url(axes: Any) -> str:
+    """The figure of these axes as an SVG data URL, with a legend if anything is labelled."""
     if axes.get_legend_handles_labels()[0]:
         axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
     file = io.BytesIO()
@@ -44,9 +49,11 @@ def _as_url(axes: Any) -> str:
 
 
 def _trend(site: Site) -> Picture:
+    """The mean load of each past week, the trend, and next week's forecast with a 95% interval."""
     outlook = site.forecast.outlook
     clock = site.forecast.clock
     coming = float(site.forecast.queue.load)
+    # Convert the outlook's levels into loads, by the ratio of the two for the coming week.
     loads = np.array(outlook.past_levels) * coming / outlook.level
     # Each week is drawn at its middle, in days.
     days = outlook.record_end / site.day + 7 * np.arange(0.5 - len(loads), 1)
@@ -61,6 +68,7 @@ def _trend(site: Site) -> Picture:
     axes.plot(x[:-1], loads, "o-", color=_OBSERVED, markersize=4, label="each week")
     followed = np.array(outlook.followed_levels) * coming / outlook.level
     axes.plot(x, np.append(followed, coming), "--", color=_MODEL, label="trend")
+    # The forecast's error is that of the logarithm, so the bar is longer above than below.
     reach = coming * np.abs(np.expm1(1.96 * outlook.error * np.array([[-1], [1]])))
     axes.errorbar(x[-1:], [coming], reach, fmt="s", color=_MODEL, capsize=4, label="next week")
     axes.set(ylabel="mean jobs present", ylim=(0, None))
@@ -72,6 +80,7 @@ def _trend(site: Site) -> Picture:
 
 
 def _load(site: Site) -> Picture:
+    """Next week's mean load and the planned servers, through the days of the week."""
     assert site.forecast.profile is not None
     load = np.asarray(site.forecast.profile.load)
     axes = _axes()
@@ -89,7 +98,9 @@ def _load(site: Site) -> Picture:
 
 
 def _service(site: Site) -> Picture:
+    """The tail of the fitted service time, and the observed tail if the fit is to single jobs."""
     fit = site.fit
+    # The plot ends where the tail falls to 0.2%, just above the bottom of the axis.
     end = float(fit.service.isf(0.002))
     times = tail = np.zeros(0)
     if fit.fitted_to == "jobs":
@@ -116,5 +127,6 @@ def _service(site: Site) -> Picture:
 
 
 def of_site(site: Site) -> list[Picture]:
+    """The site's pictures. That of the service time is left out if the fit does not know it."""
     with mpl.rc_context(_STYLE):
         return [_trend(site), _load(site), *([_service(site)] if knows_service(site.fit) else [])]

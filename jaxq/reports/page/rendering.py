@@ -1,4 +1,4 @@
-"""Sites as one HTML page. Jinja escapes every text that goes into it."""
+"""Render the sites as one HTML page. Jinja escapes all the text that goes into it."""
 
 import jinja2
 import numpy as np
@@ -10,11 +10,11 @@ from jaxq.reports.page import pictures
 from jaxq.reports.page.sites import Site
 
 _SHADES = 6
-"""The template has so many classes for the cells of a schedule, from pale to dark."""
+"""The number of CSS classes, from pale to dark, that the template has for a schedule's cells."""
 
 
 def _model(fit: Fit) -> dict[str, str]:
-    """The fit in a few lines."""
+    """A short description of the fit, as a dict from each row's heading to its text."""
     unit = fit.clock.unit if fit.clock else None
     lines = {"Fitted to": DATA_NAMES[fit.fitted_to]}
     lines["Service time"] = "not known"
@@ -31,18 +31,23 @@ def _model(fit: Fit) -> dict[str, str]:
 
 
 def _hours(site: Site) -> list[list[tuple[int, int]]]:
-    """For each hour of the day and each day: the servers, and the number of their shade."""
+    """The schedule as 24 rows of 7 days. Each cell holds the servers and the index of its shade."""
     servers = site.servers.reshape(7, 24).T.astype(int)
     shades = np.round((_SHADES - 1) * (servers - servers.min()) / (np.ptp(servers) or 1))
     return [list(zip(x.tolist(), y.astype(int).tolist())) for x, y in zip(servers, shades)]
 
 
 def _sentence(text: str) -> str:
+    """The text with a capital letter and a full stop."""
     return text[:1].upper() + text[1:].removesuffix(".") + "."
 
 
 def render(file: str, by: str | None, sites: list[Site], doubts: list[str]) -> str:
-    """`by` names the column of the sites, if there are several. `doubts` hold for the file."""
+    """The HTML of the page for the input named `file`.
+
+    `by` is the column that tells the sites apart, if there are several. `doubts` are the warnings
+    that concern the whole file rather than one site.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxq.reports.page", "."),
         autoescape=True,

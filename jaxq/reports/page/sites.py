@@ -1,4 +1,4 @@
-"""All that the page says of one site: its plan for next week, and the evidence."""
+"""Compute what the page says about one site: its plan for next week, and the evidence for it."""
 
 import dataclasses
 import warnings
@@ -18,14 +18,17 @@ from jaxq.planning.holdouts import Holdout, hold_out
 from jaxq.planning.schedules import schedule
 
 _DEMANDS = 0.8, 1.2, 1.5
-"""The factors on the arrivals that the page asks about."""
+"""The what-if scenarios multiply the arrivals by these factors."""
 _STRICTER = 10
-"""The stricter target allows this many times less overflow."""
+"""One what-if scenario divides the target for overflow by this."""
 _MISSED = 1.5
-"""Plans that overflowed this many times their target are a reason for doubt."""
+"""The page warns if plans for past weeks overflowed by more than this multiple of the target. A
+lower value would warn more often of misses that are only chance."""
 
 
 class WhatIf(NamedTuple):
+    """A scenario, with the most servers that it needs in any hour, and its total for the week."""
+
     case: str
     peak: float
     server_hours: float
@@ -33,28 +36,31 @@ class WhatIf(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Site:
+    """One site's data, fit, forecast and plan, as the page's template reads them."""
+
     name: str
     data: Observations
     fit: Fit
     forecast: Forecast
     target: float
+    """The share of the time for which the jobs present may exceed the servers."""
     servers: np.ndarray
-    """For each hour of the week, from Monday's midnight."""
+    """The servers for each hour of the week, from 00:00 on Monday."""
     what_ifs: list[WhatIf]
-    """The first is the plan itself."""
+    """The scenarios, of which the first is the plan itself."""
     holdout: Holdout | None
     why_untried: str
-    """Where there is no holdout."""
+    """The explanation that the page shows if `holdout` is None."""
 
     @property
     def day(self) -> float:
-        """Its length in the fit's unit."""
+        """The length of a day in the fit's unit of time."""
         assert self.forecast.clock is not None
         return units_in_a_day(self.forecast.clock.unit)
 
     @property
     def dates(self) -> str:
-        """Those of the week that is planned."""
+        """The first and the last time of the planned week, as text."""
         outlook = self.forecast.outlook
         return " to ".join(
             time_shown(t, self.forecast.clock) for t in (outlook.first, outlook.last)
@@ -69,6 +75,7 @@ class Site:
 
     @property
     def doubts(self) -> list[str]:
+        """The reasons to distrust the plan, from the forecast and from the trial on past weeks."""
         doubts = [*self.forecast.warnings, *(self.holdout.unplanned if self.holdout else ())]
         if self.holdout and self.holdout.overflow > _MISSED * self.target:
             doubts.append(
@@ -81,7 +88,7 @@ class Site:
 
 
 def _plans(forecast: Forecast, target: float) -> tuple[np.ndarray, list[WhatIf]]:
-    """The servers for each hour, and what other demands and a stricter target would take."""
+    """The servers for each hour, and the needs of other demands and of a stricter target."""
     cases = {"This plan": (1.0, target)}
     for factor in _DEMANDS:
         cases[f"{abs(factor - 1):.0%} {'more' if factor > 1 else 'less'} demand"] = factor, target
@@ -94,7 +101,10 @@ def _plans(forecast: Forecast, target: float) -> tuple[np.ndarray, list[WhatIf]]
 def plan_site(
     name: str, data: Observations, fit: Fit, options: Options, target: float, progress: Progress
 ) -> Site:
-    """The past weeks are planned with the family of `fit`, on which a plan hardly depends."""
+    """Plan next week for one site, and try the same method on the last weeks of its record.
+
+    The trial uses only the service family of `fit`, since a plan hardly depends on the family.
+    """
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The page lists them.
         forecast = fit.forecast("week")
         servers, what_ifs = _plans(forecast, target)
