@@ -1,4 +1,4 @@
-"""Hold a plan against the jobs that really came."""
+"""Backtest a plan: compare its servers with the number of jobs that a record shows present."""
 
 from typing import Any
 
@@ -16,17 +16,17 @@ from jaxq.planning.histories import History
 from jaxq.planning.schedules import Schedule
 
 _RESAMPLES = 2000
-"""Of the days, for the interval. Each end then rests on 50 of them."""
+"""The number of bootstrap resamples of the days. 50 lie beyond each end of the 95% interval."""
 _BLOCKS = 20
-"""A log of under two days is cut into so many parts, in place of days."""
+"""A log of under two days is cut into this many parts, which are resampled in place of days."""
 _MOST_SLOTS = 50_000_000
-"""More would take gigabytes, and mean that the log and the plan differ in their unit."""
+"""More slots would take gigabytes, and suggest that the log and the plan differ in their unit."""
 _ROUNDING = 16 * np.finfo(float).eps
-"""Two times that differ by no more than this share of their size are one time."""
+"""Two times that differ by at most this share of the largest time are treated as equal."""
 
 
 class Backtest(Result):
-    """What `backtest` gives.
+    """The result of `backtest`.
 
     Attributes:
         overflow: the share of time with more jobs present than servers.
@@ -49,7 +49,7 @@ class Backtest(Result):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """(`low`, `high`)."""
+        """The 95% interval for `overflow`, as (`low`, `high`)."""
         return self.low, self.high
 
 
@@ -62,10 +62,10 @@ def backtest(
     unit: str | None = None,
     seed: int = 0,
 ) -> Backtest:
-    """How often the jobs of a record were more than the servers of a plan.
+    """How often a record had more jobs present than a plan has servers.
 
-    A log counts from its first start to its last. Jobs above the servers are not turned away. A
-    schedule from a fit has that fit's clock, to which datetimes in any zone are moved.
+    A log is judged from its first start to its last. Jobs above the servers are not turned away. A
+    schedule from a fit keeps that fit's clock, and datetimes in any zone are converted to it.
 
     Args:
         plan: a schedule, a reserve, a pool, or a number of servers.
@@ -76,7 +76,7 @@ def backtest(
         unit: the plan's unit of time. By default it is that of a schedule's clock, or follows from
             a daily or weekly period, and is otherwise minutes. With no day to go by, the interval
             comes from whole periods of a schedule, or from 20 equal parts of the log.
-        seed: of the resampling.
+        seed: the random seed of the resampling.
 
     Returns:
         The share of time above the plan, overall and by slot, and the number and mean length of the
@@ -93,6 +93,7 @@ def backtest(
         raise ValueError(f"backtest: plan must be one plan, got servers of shape {servers.shape}")
     servers = servers.ravel()
     slot = float(plan.starts[1]) if len(servers) > 1 else np.inf
+    # Rounding to 12 digits recovers an exact day or week from the length of a slot.
     period = float(f"{slot * len(servers):.12g}")
     clock = plan.clock if isinstance(plan, Schedule) else None
     unit = _unit_of_plan(unit, clock, period)
@@ -116,6 +117,7 @@ def backtest(
 
 
 def _unit_of_plan(unit: str | None, clock: Clock | None, period: float) -> str | None:
+    """The plan's unit of time: its clock's, else the given one, else one its period implies."""
     if unit is not None:
         microseconds_in("backtest", unit)  # This raises for an unknown unit.
     if clock and unit not in (None, clock.unit):
@@ -124,6 +126,7 @@ def _unit_of_plan(unit: str | None, clock: Clock | None, period: float) -> str |
 
 
 def _drifts_over_weeks(period: float, day: float) -> bool:
+    """Whether the period fails to divide a week, so that it starts differently each Monday."""
     in_a_week = 7 * day / period
     return abs(in_a_week - round(in_a_week)) > 1e-9
 
@@ -131,7 +134,11 @@ def _drifts_over_weeks(period: float, day: float) -> bool:
 def held_against(
     history: History, servers: np.ndarray, slot: float, block: float, seed: int = 0
 ) -> Backtest:
-    """For servers in slots of this length by the wall. The interval resamples whole blocks."""
+    """The backtest of a schedule of `servers` against the history of the number present.
+
+    `slot` is the length of a slot in local (wall-clock) time, or inf for a constant plan. The
+    interval comes from a bootstrap that resamples whole blocks of length `block`, usually days.
+    """
     first = history.first
     last = history.last
     block = block if last - first >= 2 * block else (last - first) / _BLOCKS
@@ -139,10 +146,12 @@ def held_against(
         raise ValueError("backtest: the log spans too many slots; are it and the plan in one unit?")
     edges = [block * np.arange(first // block, last // block + 1)]
     if slot < np.inf:
-        # The slots follow the wall, so they have other edges after each change of the clocks.
+        # The slots follow local time, so their edges shift at each change of the clocks.
         for moved in np.unique(history.times.moved):
             numbers = np.arange((first + moved) // slot, (last + moved) // slot + 1)
             edges.append(slot * numbers - moved)
+    # Cut the time into pieces in which the number present, the slot and the block are all constant.
+    # Each piece is judged at its middle, and one that lies in a gap gets a width of 0.
     t = np.unique(np.concatenate([history.changes, history.gaps.ravel(), *edges]).clip(first, last))
     apart = np.diff(t) > _ROUNDING * np.abs(t).max()
     middles = (t[1:] + t[:-1])[apart] / 2
@@ -152,6 +161,7 @@ def held_against(
     above = (present > servers[slots]) & (widths > 0)
     count = int(np.count_nonzero(np.diff(above.astype(int), prepend=0) > 0))
 
+    # The block bootstrap keeps the dependence between the times within a block.
     blocks = (middles // block - first // block).astype(int)
     covered = np.bincount(blocks, widths)
     if not covered.any():

@@ -1,4 +1,8 @@
-"""The cheapest service speed and capacity for M^X/G/1/n."""
+"""The cheapest service speed and capacity for M^X/G/1/n.
+
+A root search finds, for every capacity at once, the least speed that meets the targets. The
+cheapest of those designs is the answer.
+"""
 
 import functools
 from typing import Any
@@ -17,6 +21,11 @@ from jaxq.numerics.roots import first_crossing
 from jaxq.optimization.descent import Status
 from jaxq.queues.finite import MXG1N
 
+_SPEED_TOLERANCE = 1e-10
+"""The relative tolerance of the search for a speed."""
+_MARGIN_TOLERANCE = 1e-8
+"""A target counts as met if it is missed by at most this share, which allows for rounding."""
+
 
 class BufferPlan(Result):
     """The cheapest design. Where none meets the targets, its speed, capacity and cost are NaN."""
@@ -32,6 +41,7 @@ class BufferPlan(Result):
     speeds: Array
     """The least speed at each capacity 1, 2, ..., on a last axis; inf where none will do."""
     costs: Array
+    """The cost at each of those capacities, with its least speed."""
 
     @property
     def converged(self) -> Array:
@@ -83,9 +93,9 @@ def size_buffer(
         loss: the greatest share of customers lost.
         busy: the longest busy period.
         confidence: the probability with which that must hold; by default it holds for the mean.
-        speed_cost: of a unit of speed.
-        place_cost: of a place.
-        max_speed: the greatest to consider.
+        speed_cost: the cost of a unit of speed.
+        place_cost: the cost of a unit of capacity.
+        max_speed: the greatest speed to consider.
 
     Returns:
         `speed`, `capacity` and `cost`, which are NaN if no design meets the targets, and the tables
@@ -119,7 +129,10 @@ def size_buffer(
 
 @own_rules()
 def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
-    """The logarithm of each target over what it limits, on a new first axis."""
+    """The margins of the loss target and the busy-period target, stacked on a new first axis.
+
+    A margin is log(limit/value), so it is at least 0 where the target is met.
+    """
     # A faster server is the same queue with slower arrivals, in a shorter unit of time.
     queue = replaced(queue, arrival_rate=queue.arrival_rate / speed)
     lost = jnp.log(terms["loss"]) - jnp.log(jnp.maximum(queue.loss_probability, 1e-300))
@@ -130,14 +143,16 @@ def _margins(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     if "confidence" not in terms:
         margin = jnp.log(allowed) - period.log_moments(1)[..., 0]
     elif isinstance(queue.service, Deterministic):
-        # On a lattice the tail is a staircase, and only the quantile has a useful derivative.
+        # With constant service the tail is a step function, so only the quantile has a useful
+        # derivative.
         margin = jnp.log(allowed / period.quantile(terms["confidence"]))
     else:
         margin = jnp.log1p(-terms["confidence"]) - jnp.log(jnp.maximum(period.sf(allowed), 1e-300))
     return jnp.stack([lost, margin])
 
 
-def _least(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
+def _worst_margin(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
+    """The smaller of the two margins, which is at least 0 where both targets are met."""
     return _margins(queue, terms, speed).min(0)
 
 
@@ -149,32 +164,41 @@ def _least_speeds(
     limit = jnp.broadcast_to(terms["max_speed"], shape)
 
     def margin(speed: Array) -> tuple[Array, Array]:
+        """The worst margin and its derivative in log speed, as `first_crossing` needs them."""
         capped = jnp.minimum(speed, limit)
-        value, derivative = jax.jvp(functools.partial(_least, queue, terms), (capped,), (capped,))
-        # Past the limit the search is let through, and ends just there.
+        value, derivative = jax.jvp(
+            functools.partial(_worst_margin, queue, terms), (capped,), (capped,)
+        )
+        # Above `max_speed`, pretend that the targets are met. The search for an infeasible design
+        # then ends at `max_speed`, where its margins are negative.
         past = speed > limit
         return jnp.where(past & (value < 0), 1, value), jnp.where(past, 0, derivative)
 
+    # Start from the speed at which the load is 1/2.
     start = jnp.minimum(2 * queue.load, limit)
-    speed = jnp.minimum(first_crossing(margin, start, tolerance=1e-10) * (1 + 1e-10), limit)
+    crossing = first_crossing(margin, start, tolerance=_SPEED_TOLERANCE)
+    # Round up by the tolerance, so that the speed is on the side that meets the targets.
+    speed = jnp.minimum(crossing * (1 + _SPEED_TOLERANCE), limit)
     return speed, _margins(queue, terms, speed)
 
 
 @_least_speeds.defjvp
 @own_rules()
 def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Implicit differentiation: the speed changes so as to keep the worst margin at 0."""
     speed, margins = _least_speeds(*primals, shape)
-    _, rise = jax.jvp(functools.partial(_least, speed=speed), primals, tangents)
-    _, derivative = value_and_derivative(functools.partial(_least, *primals), speed)
+    _, rise = jax.jvp(functools.partial(_worst_margin, speed=speed), primals, tangents)
+    _, derivative = value_and_derivative(functools.partial(_worst_margin, *primals), speed)
     change = -rise / jnp.where(derivative > 0, derivative, jnp.inf)
     return (speed, margins), (change, jnp.zeros_like(margins))
 
 
 @compiled(static=1)
 def _size(shape: tuple[int, ...], queue: MXG1N, terms: dict[str, Array]) -> BufferPlan:
+    """Choose the cheapest design. `shape` is the largest capacity, and then the batch's shape."""
     capacities = jnp.arange(1.0, shape[0] + 1).reshape(-1, *(1,) * (len(shape) - 1))
     speeds, margins = _least_speeds(replaced(queue, capacity=capacities), terms, shape)
-    meets = (margins >= -1e-8) & (capacities <= queue.capacity)
+    meets = (margins >= -_MARGIN_TOLERANCE) & (capacities <= queue.capacity)
     feasible = meets.all(0)
     costs = terms["speed_cost"] * speeds + terms["place_cost"] * capacities
     costs = jnp.where(feasible, costs, jnp.inf)

@@ -1,4 +1,4 @@
-"""The pools that share a budget, as the searches for an allocation see them."""
+"""The pools that share a budget, in the form that `allocation.py` and `exchanges.py` search."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,21 @@ from jax import Array
 from jaxq.queues.overflow import mixed_poisson
 
 _DEVIATIONS = 40
-"""A normal variable exceeds so many standard deviations with a chance below 1e-300."""
+"""A normal variable exceeds this many standard deviations with a probability below 1e-300."""
 _SPARE_SERVERS = 400
-"""At a small load a Poisson tail is longer than a normal one. So many more take it below 1e-300."""
+"""Extra servers for small loads, where a Poisson tail is longer than a normal one.
+
+With these added, the probability of overflow is below 1e-300 there too.
+"""
 _COUNTABLE = 2.0**52
-"""Floats hold every whole number up to twice this, so a bisection below it ends."""
+"""A cap on the servers. Floats hold every whole number up to twice this, so a bisection ends."""
 
 
 class Claims(NamedTuple):
-    """Each field has an entry for each pool. Numbers of servers have the pools on a last axis."""
+    """The pools' claims on the budget. Each field has an entry for each pool.
+
+    In an array of servers, the last axis runs over the pools. N is the number present in a pool.
+    """
 
     load: Array
     weights: Array
@@ -27,7 +33,7 @@ class Claims(NamedTuple):
     """The standard deviation of the log of the rate's random level, if any pool has one."""
 
     def log_overflow(self, servers: Array) -> Array:
-        """log P(N > servers), which is also what the next server takes off `excess`."""
+        """log P(N > servers). One more server lowers E(N - servers)⁺ by that probability."""
         return mixed_poisson.log_overflow(self.load, servers, self.sigma)
 
     def excess(self, servers: Array) -> Array:
@@ -35,7 +41,7 @@ class Claims(NamedTuple):
         return self.weights @ mixed_poisson.measure("excess", self.load, servers, self.sigma)
 
     def most(self) -> Array:
-        """Servers beyond these are never bought."""
+        """An upper bound on the servers that each pool could be given."""
         load = self.load if self.sigma is None else self.load * jnp.exp(_DEVIATIONS * self.sigma)
         enough = jnp.ceil(load + _DEVIATIONS * jnp.sqrt(load) + _SPARE_SERVERS)
         useful = jnp.where(self.weights > 0, jnp.minimum(enough, _COUNTABLE), 0)

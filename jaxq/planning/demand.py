@@ -1,4 +1,8 @@
-"""What a plan is made for: a queue, a fit or a forecast, and how far its level may vary."""
+"""Turn what a plan is made for (a queue, a fit or a forecast) into a queue and a `rate_cv`.
+
+`rate_cv` is the coefficient of variation (cv) of a random factor on the arrival rate, which is
+called its level.
+"""
 
 from typing import Any
 
@@ -13,7 +17,7 @@ from jaxq.fitting.result import Fit, FitWarning, scenario_of
 from jaxq.queues.load_only import LoadOnly, refuse_unknown_service, with_known_load
 
 FittedQueue = Fit | Scenario
-"""What brings its own doubt about the load to a plan."""
+"""A source of demand that carries its own uncertainty about the load: a fit or a forecast."""
 
 
 def as_scenario(source: FittedQueue) -> Scenario:
@@ -39,23 +43,26 @@ def _queue_of(source: Any) -> Any:
 
 
 def knows_service(source: Any) -> bool:
-    """False for a fit to counts that were too far apart, which has only a load."""
+    """Whether the service time is known. Counts that are too far apart show only the load."""
     return not isinstance(_queue_of(source), LoadOnly)
 
 
 def require_service(what: str, source: Any) -> None:
+    """Raise an error that names `what` if the source has only a load, and no service time."""
     if not knows_service(source):
         refuse_unknown_service(what)
 
 
 def repeat_doubts(owner: str, source: FittedQueue) -> None:
+    """Issue each warning of a fit or a forecast again, as a `FitWarning` from `owner`."""
     for text in source.warnings:
         warn_caller(f"{owner}: from a doubtful fit: {text}", FitWarning)
 
 
 def demand(owner: str, source: Any, rate_cv: Numeric) -> tuple[Any, dict[str, Array]]:
-    """The queue, and `rate_cv` as a keyword for the engine, unless it is known to be 0.
+    """The queue of `source`, and a dict of keywords that holds the combined `rate_cv`.
 
+    The dict is empty for a queue with batches, and for a plain queue if `rate_cv` is known to be 0.
     Where only the load is known, the queue is a stand-in with that load: see `knows_service`.
     """
     cv = ranges.argument(owner, "rate_cv", rate_cv, ranges.NONNEGATIVE)

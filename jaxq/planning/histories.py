@@ -1,4 +1,4 @@
-"""The number that were present at each time, from a log of jobs or from a monitor's counts."""
+"""The number present as a function of time, from a log of jobs or from a monitor's counts."""
 
 import functools
 from collections.abc import Callable
@@ -15,34 +15,42 @@ from jaxq.io.placing import Placed, dated, placed
 from jaxq.io.times import microseconds_in, spans
 
 _OWNER = "backtest"
+"""The function that error messages name."""
 _LONGEST_HOLD = 5
-"""A sample stands for so many usual steps at most. The rest of a longer wait is a gap."""
+"""The longest wait between samples, in median steps, through which a count is taken to hold.
+
+Of a longer wait, all but the first step is a gap. The number is a judgement: it bridges a few
+missed samples, but not an outage.
+"""
 
 
 class History(NamedTuple):
-    """A step function of time. Its times are elapsed ones, which no change of the clocks moves."""
+    """The number present, as a step function of time from `first` to `last`.
+
+    Times are elapsed times, so a change of the clocks, as for summer time, does not move them.
+    """
 
     times: Placed
-    """Those of the starts or of the samples, which tell what the wall showed."""
+    """The times of the starts or the samples. They convert between elapsed and local time."""
     changes: np.ndarray
     """Every time at which the number may change."""
     present: Callable[[np.ndarray], np.ndarray]
     first: float
     last: float
     gaps: np.ndarray
-    """Rows of (from, to), in order and apart."""
+    """The stretches that were not recorded, as sorted, disjoint rows of (from, to)."""
 
 
 def of_jobs(starts: Any, lengths: Any, gaps: Any, unit: str, clock: Clock | None) -> History:
-    """From the first start to the last."""
+    """The history of a log of jobs, from its first start to its last."""
     times = placed(_OWNER, "starts", starts, gaps, unit, clock)
     lengths = spans(_OWNER, "lengths", lengths, microseconds_in(_OWNER, unit))
     lengths = ranges.known(_OWNER, "lengths", lengths, ranges.NONNEGATIVE)
     begins = times.elapsed
     if begins.shape != lengths.shape or len(np.unique(begins)) < 2:
         raise ValueError(
-            "backtest: starts and lengths must be lists of one length, with two or more "
-            "different starts"
+            "backtest: starts and lengths must be lists of the same length, with two or "
+            "more different starts"
         )
     ends = begins + lengths
     present = functools.partial(number_present, begins, ends)
@@ -51,7 +59,7 @@ def of_jobs(starts: Any, lengths: Any, gaps: Any, unit: str, clock: Clock | None
 
 
 def of_counts(times: Any, counts: np.ndarray, gaps: Any, unit: str, clock: Clock | None) -> History:
-    """Each count holds until the next sample, and the last for one step."""
+    """The history of counts. Each holds until the next sample, and the last for one median step."""
     given = placed(_OWNER, "times", times, gaps, unit, clock)
     t, first = np.unique(given.elapsed, return_index=True)
     if len(t) < 2:
@@ -67,6 +75,7 @@ def of_counts(times: Any, counts: np.ndarray, gaps: Any, unit: str, clock: Clock
 
 
 def of_record(data: Observations, unit: str, clock: Clock | None) -> History:
+    """The history of `Observations` of jobs or of counts, with its times in `unit`."""
     gaps = None if data.gaps is None else dated(data, data.gaps)
     if data.job_starts is not None and data.job_lengths is not None:
         ratio = microseconds_in(_OWNER, data.unit or unit) / microseconds_in(_OWNER, unit)

@@ -1,4 +1,8 @@
-"""Plan each of a record's last weeks from the weeks before it, and see how the plans did."""
+"""Plan each of a record's last weeks from the weeks before it, and see how the plans did.
+
+The plans are compared with a baseline, "the rule": for each hour, take a quantile of the number
+present at that hour of past days.
+"""
 
 import dataclasses
 import warnings
@@ -14,6 +18,7 @@ from jaxq.fitting.choice import TIME_LIMIT, choose
 from jaxq.fitting.data import time_before, within
 from jaxq.fitting.entry import USUAL_FAMILIES
 from jaxq.fitting.forecasting.weeks import sampling_times
+from jaxq.fitting.problem import Family
 from jaxq.fitting.progress import Progress
 from jaxq.fitting.records import Options, without_outages
 from jaxq.fitting.result import FitWarning
@@ -25,18 +30,19 @@ from jaxq.planning.histories import History
 from jaxq.planning.schedules import overflow_by_slot, schedule
 
 USUAL_WEEKS = 6
-"""At a target of 1%, so many weeks hold ten hours of overflow, which is enough to judge by."""
+"""The most weeks that are tried by default. At a target of 1% they hold ten hours of overflow."""
 _FEWEST_PAST_WEEKS = 2
 """A plan needs each day of the week to have been seen about twice."""
 _NEARLY_WHOLE = 0.9
 """A first week of which the record covers this share counts as a whole one."""
 _LEAST_TRIED = 0.5
-"""A week is tried only if the record covers this share of what it does of a usual one."""
+"""A week is tried only if its recorded time is at least this share of the best-covered week's."""
 _HOURS = 168
+"""The hours in a week."""
 _SAMPLES_AN_HOUR = 12
 """The rule looks at the number present every five minutes."""
 _NEAR_TIE = 0.02
-"""Scores that differ by a smaller share are called the same."""
+"""Two scores that differ by less than this share count as a tie."""
 
 
 class Outcome(NamedTuple):
@@ -44,9 +50,9 @@ class Outcome(NamedTuple):
 
     Attributes:
         overflow: the share of time with more jobs present than servers.
-        server_hours: those of the whole week's plan.
-        score: the mean number of servers, plus the mean number of jobs above them over the target.
-            A plan that just meets the target makes it least.
+        server_hours: the server-hours of the whole week's plan.
+        score: mean servers + (mean number of jobs above the servers)/target. Lower is better, and
+            it is lowest for a plan that just meets the target.
     """
 
     overflow: np.ndarray
@@ -56,12 +62,12 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Holdout:
-    """What `holdout` gives. It prints as a table and a verdict.
+    """The result of `holdout`. It prints as a table and a verdict.
 
     Attributes:
         weeks: the Monday on which each week began.
         target: the share of overflow that was planned for.
-        foretold: the share that each week's plan foretold.
+        foretold: the share of overflow that was predicted for each week's plan.
         plan: what happened under the plans of jaxq.
         rule: what happened under the quantile rule.
         watched: the time of each week that the record covers, by which the weeks are averaged.
@@ -79,7 +85,7 @@ class Holdout:
     warnings: tuple[str, ...]
 
     def mean(self, values: np.ndarray) -> float:
-        """That of a value for each week."""
+        """The mean of one value for each week, weighted by the time that the record covers."""
         return float(np.average(values, weights=self.watched))
 
     @property
@@ -94,7 +100,7 @@ class Holdout:
 
     @property
     def verdict(self) -> str:
-        """What the table comes to, in a few sentences."""
+        """A summary of the table, in a few sentences."""
         ours, theirs = (self.mean(x.score) for x in (self.plan, self.rule))
         winner = "The two did about equally well"
         if self.rule_did_better:
@@ -136,7 +142,7 @@ class Holdout:
 
 
 def _before(data: Observations, cut: float) -> Observations:
-    """What had been recorded at that time. A job that was still running is censored."""
+    """The record as it stood at the time `cut`. A job that was still running then is censored."""
     if data.times is not None and data.counts is not None:
         kept = data.times < cut
         changes: dict[str, Any] = {"times": data.times[kept], "counts": data.counts[kept]}
@@ -155,7 +161,10 @@ def _before(data: Observations, cut: float) -> Observations:
 
 
 def _quantile_rule(history: History, cut: float, hour: float, target: float) -> np.ndarray:
-    """For each hour of a week, that quantile of the number present at its hour of past days."""
+    """The rule's servers for each hour of a week.
+
+    They are the 1 - target quantile of the number present at that hour of all days before `cut`.
+    """
     t = sampling_times(history.first, cut, hour / _SAMPLES_AN_HOUR)
     t = t[~within(history.gaps, t)]
     present = history.present(t)
@@ -165,7 +174,7 @@ def _quantile_rule(history: History, cut: float, hour: float, target: float) -> 
 
 
 def _weeks_to_try(history: History, week: float, count: int | None) -> np.ndarray:
-    """Rows of (from, to) for the last weeks that have enough of the record before them."""
+    """Rows of (from, to) for the last `count` weeks that have enough of the record before them."""
     wall = history.times.to_wall(np.array([history.first, history.last]))
     numbers = np.arange(wall[0] // week, wall[1] // week + 2)
     edges = history.times.to_elapsed(week * numbers).clip(history.first, history.last)
@@ -179,24 +188,26 @@ def _weeks_to_try(history: History, week: float, count: int | None) -> np.ndarra
             "week after it to try the plan on, but the record has no such Monday in its "
             f"{(history.last - history.first) / week:.1f} weeks"
         )
+    # By default, try half of the record's weeks, but at least 1 and at most USUAL_WEEKS.
     count = count or int(np.clip(round(watched.sum() / watched.max()) // 2, 1, USUAL_WEEKS))
     return np.stack([edges[:-1], edges[1:]], -1)[usable[-count:]]
 
 
 def _outcome(history: History, servers: np.ndarray, hour: float, target: float) -> list[float]:
+    """The fields of an `Outcome`, for one week's history and its hourly servers."""
     found = held_against(history, servers, hour, 24 * hour)
     return [found.overflow, servers.sum(), servers.mean() + found.excess / target]
 
 
 def hold_out(
     data: Observations,
-    families: Sequence[Any],
+    families: Sequence[Family],
     options: Options,
     overflow: float,
     weeks: int | None,
     progress: Progress,
 ) -> Holdout:
-    """`holdout`, with the options of the model as one value."""
+    """The work of `holdout`, for callers that have their own `Options` and progress display."""
     if not isinstance(data, Observations):
         raise ValueError(f"holdout: data must be what read_observations gives, got {data!r:.80}")
     target = float(ranges.known("holdout", "overflow", overflow, ranges.OPEN_UNIT))
@@ -205,7 +216,8 @@ def hold_out(
     hour = units_in_a_day(unit) / 24
     logged = data if options.keep_outages else without_outages(data)[0]
     history = histories.of_record(logged, unit, None)
-    # The history counts from the Monday before its own first time, and the record may not.
+    # The history counts time from the Monday before its first time, but the record may have another
+    # origin. `shift` converts the history's local times to the record's.
     own_times = data.times if data.job_starts is None else data.job_starts
     shift = np.min(np.asarray(own_times)) - history.times.wall.min()
     labels = []
@@ -246,15 +258,16 @@ def holdout(
     *,
     overflow: float = 0.01,
     weeks: int | None = None,
-    families: Sequence[Any] = USUAL_FAMILIES,
+    families: Sequence[Family] = USUAL_FAMILIES,
     rhythm: str | None = None,
     keep_outages: bool = False,
     progress: bool = True,
 ) -> Holdout:
     """Plan each of the last weeks from those before it, and compare with what happened.
 
-    Each plan is the hourly schedule for `fit_observations(...).forecast("week")`. Beside it stands
-    what a planner would do without jaxq: take that quantile of the same hour of all past days.
+    Each plan is the hourly schedule for `fit_observations(...).forecast("week")`. It is compared
+    with what a planner would do without jaxq: take the 1 - `overflow` quantile of the number
+    present at the same hour of all past days.
 
     Args:
         data: `Observations` of jobs, or of counts of the number present.

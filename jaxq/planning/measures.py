@@ -11,17 +11,21 @@ from jax import Array
 
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.planning import profiles
-from jaxq.planning.demand import demand, require_service
-from jaxq.queues.infinite import as_queue
+from jaxq.planning.demand import FittedQueue, demand, require_service
+from jaxq.queues.infinite import InfiniteServer, as_queue
 from jaxq.queues.load_only import with_known_load
 from jaxq.queues.overflow import occupancy
 from jaxq.queues.varying.queue import MtGInf
+
+Demand = InfiniteServer | MtGInf | FittedQueue
+"""What a measure can be taken of: a queue with unlimited servers, a fit or a forecast."""
 
 
 @own_rules()
 def _measure(
     owner: str, name: str, queue: Any, servers: Numeric, t: Numeric, rate_cv: Numeric
 ) -> Array:
+    """The measure of `occupancy` with this `name`. Errors name `owner`, the public function."""
     if name in ("rate", "crossings"):
         require_service(owner, queue)
     servers = ranges.argument(owner, "servers", servers, ranges.NONNEGATIVE)
@@ -36,11 +40,12 @@ def _measure(
         return occupancy.measure(name, queue, servers, t, **level)
     queue = as_queue(owner, queue, batches=name != "blocking")
     found = occupancy.measure(name, queue, servers, **level)
+    # A steady queue's measure does not depend on t, but the result still broadcasts against it.
     return found if t is None else found + 0 * ranges.argument(owner, "t", t, ranges.FINITE)
 
 
 def overflow_probability(
-    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+    queue: Demand, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
     """The long-run probability that more than `servers` customers are present.
 
@@ -65,7 +70,7 @@ def overflow_probability(
 
 
 def log_overflow_probability(
-    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+    queue: Demand, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
     """The logarithm of `overflow_probability`, also where that underflows.
 
@@ -90,7 +95,7 @@ def log_overflow_probability(
 
 
 def expected_overflow(
-    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+    queue: Demand, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
     """The long-run mean number of customers above `servers`, averaged over time.
 
@@ -113,7 +118,7 @@ def expected_overflow(
 
 
 def overflow_rate(
-    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+    queue: Demand, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
     """How many times in a unit of time the number present climbs above `servers`.
 
@@ -136,7 +141,7 @@ def overflow_rate(
 
 
 def blocking_probability(
-    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+    queue: Demand, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
     """Erlang's B formula: the share of customers lost, were those above `servers` turned away.
 
@@ -163,9 +168,11 @@ def blocking_probability(
 
 
 def expected_crossings(
-    queue: Any, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
+    queue: Demand, servers: Numeric, *, t: Numeric = None, rate_cv: Numeric = 0
 ) -> Array:
-    """The climbs above `servers` for each busy period: load^c/c! for single arrivals.
+    """The mean number of times in a busy period that the number present climbs above `servers`.
+
+    For single arrivals and c servers it is load^c/c!.
 
     Args:
         queue: an `MGInf`, a `Network`, an `MtGInf`, a `Fit` or a forecast.
@@ -175,7 +182,7 @@ def expected_crossings(
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
-        `overflow_rate` at `servers`, over that at 0.
+        `overflow_rate` at `servers`, divided by `overflow_rate` at 0 servers.
 
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))

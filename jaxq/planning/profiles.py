@@ -1,4 +1,7 @@
-"""Planning for a forecast, whose load and `rate_cv` are tables over the cells of its period."""
+"""Planning for a forecast, whose load and `rate_cv` are tables over its period.
+
+The tables are a `Profile`, with an entry for each cell: a quarter of an hour of the day or week.
+"""
 
 import dataclasses
 from typing import Any
@@ -21,7 +24,7 @@ def has_profile(source: Any) -> bool:
 
 
 def profile_of(owner: str, forecast: Scenario, rate_cv: Numeric) -> Profile:
-    """The forecast's own, with the caller's `rate_cv` and the error of the load in its levels."""
+    """The forecast's profile, with the caller's `rate_cv` and the load's error in its `rate_cv`."""
     assert forecast.profile is not None
     repeat_doubts(owner, forecast)
     more = ranges.argument(owner, "rate_cv", rate_cv, ranges.NONNEGATIVE)
@@ -35,7 +38,7 @@ def _at(table: Array, cell: Array) -> Array:
 
 
 def measure_at(name: str, profile: Profile, servers: Array, t: Array) -> Array:
-    """One of the measures of `occupancy`, at the times t."""
+    """The measure of `occupancy` with this name, at the times t. The load is interpolated."""
     whole, share = jnp.divmod(t % profile.period * (profile.load.shape[-1] / profile.period), 1)
     cell = jnp.nan_to_num(whole).astype(int)
     load = (1 - share) * _at(profile.load, cell) + share * _at(profile.load, cell + 1)
@@ -43,7 +46,7 @@ def measure_at(name: str, profile: Profile, servers: Array, t: Array) -> Array:
 
 
 def measure(name: str, profile: Profile, servers: Array) -> Array:
-    """The same over the whole period, from the middle of each cell."""
+    """The measure with this name over the whole period, from the load at each cell's middle."""
     load = (profile.load + jnp.roll(profile.load, -1, -1)) / 2
 
     def in_cells(name: str, servers: Array) -> Array:
@@ -62,11 +65,13 @@ def measure(name: str, profile: Profile, servers: Array) -> Array:
 
 def servers_in_slots(profile: Profile, target: Array, slots: int) -> tuple[Array, Array, Array]:
     """The whole and the fractional servers of each slot, and its peak load."""
+    # The load is linear within a cell, so its peak is at one of the two ends.
     peaks = jnp.maximum(profile.load, jnp.roll(profile.load, -1, -1))
     whole, fractional = elementwise(
         fewest_servers, queue=peaks, overflow=target[..., None], rate_cv=profile.rate_cv
     )
-    # A slot needs the most that any cell which it touches does.
+    # A slot needs as many servers as the busiest cell that it overlaps. `touched` lists those cells
+    # for each slot, and repeats the last one to make the rows equally long.
     cells = peaks.shape[-1]
     first = np.arange(slots) * cells // slots
     last = (np.arange(1, slots + 1) * cells - 1) // slots

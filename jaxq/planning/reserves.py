@@ -1,4 +1,4 @@
-"""The reserve that meets a target."""
+"""The fewest servers that meet a target for overflow, and for how long they are needed."""
 
 import functools
 from collections.abc import Callable
@@ -21,44 +21,59 @@ from jaxq.queues.overflow import compound, occupancy
 from jaxq.queues.overflow.mixed_poisson import log_overflow, sigma_of
 
 _SECANT = np.array([[1], [1 + 1e-7]])
+"""The factors on a size that give the two points of a finite difference."""
+_TIE = 1e-13
+"""A log probability that is at most this far above the target meets it, to allow for rounding."""
+_NEWTON_STEPS = 6
+"""The steps that find the fractional servers for batches, from within half a server of them."""
 
 
 class Reserve(Result):
-    """Whole numbers are held as floats, so that an invalid traced element can be NaN."""
+    """The result of `reserve` and `reserve_from_cv`.
+
+    Whole numbers are held as floats, so that an invalid traced element can be NaN.
+    """
 
     servers: Array
     """The fewest whole servers that meet the overflow target."""
     fractional_servers: Array
-    """Where the smooth overflow probability meets the target; differentiable."""
+    """The servers at which the smooth overflow probability equals the target; differentiable."""
     duration: Array | None
-    """A time that covers a busy period with the confidence asked for, if one was."""
+    """A time that covers a busy period with the given confidence; None if `confidence` is None."""
     overflow_rate: Array | None = extra()
     """How often the number present climbs above `servers`; None if only the load is known."""
     overflow_length: Array | None = extra()
     """For how long it then stays there, on average."""
 
 
-@jax.jit  # traced once, for the search and for the whole number
+@jax.jit  # The search and the final check in `fewest_servers` then share one trace.
 def _margin(size: Array, load: Array, target: Array, cv: Array | None) -> Array:
-    """Above 0 where `size` - 1 servers meet the target."""
+    """log(target/P(N > size - 1)), which is above 0 where `size` - 1 servers meet the target."""
     return jnp.log(target) - log_overflow(load, size - 1, None if cv is None else sigma_of(cv))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def least_size(margin: Callable, load: Array, target: Array, cv: Array | None) -> Array:
-    """One more than the servers at which `margin(size, load, target, cv)` rises through 0."""
+    """The size at which `margin(size, load, target, cv)` rises through 0.
+
+    A size is the number of servers plus 1. The search works with logarithms, so it needs a variable
+    that is still positive at 0 servers.
+    """
 
     def with_secant(size: Array) -> tuple[Array, Array]:
-        # It converges as fast as the derivative would, and compiles in half the time.
+        # With a finite difference the search converges as fast as with the derivative, and compiles
+        # in half the time.
         at, beyond = margin(size * _SECANT, load, target, cv)
         return at, (beyond - at) / np.log(_SECANT[1])
 
+    # The search starts from the normal approximation to the quantile of N.
     spread = jnp.sqrt(load + (0 if cv is None else cv * load) ** 2)
     return first_crossing(with_secant, jnp.maximum(load + 1 - ndtri(target) * spread, 0.5), 1e-10)
 
 
 @least_size.defjvp
 def _(margin: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Implicit differentiation: the size changes so as to keep the margin at 0."""
     size = least_size(margin, *primals)
     _, change = jax.jvp(functools.partial(margin, size), primals, tangents)
     _, derivative = value_and_derivative(lambda x: margin(x, *primals), size)
@@ -66,25 +81,31 @@ def _(margin: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def fewest_servers(load: Array, target: Array, cv: Array | None = None) -> tuple[Array, Array]:
-    """The whole number that keeps P(N > servers) within `target`, and the smooth one."""
-    load = jnp.maximum(load, target / 2)  # a load so far below it needs no server, and may be 0
+    """The fewest whole servers with P(N > servers) <= `target`, and the fractional solution."""
+    # A load below the target needs no server, so this floor only keeps log(load) finite.
+    load = jnp.maximum(load, target / 2)
     fractional = jnp.maximum(least_size(_margin, load, target, cv) - 1, 0)
     nearest = jnp.round(lax.stop_gradient(fractional))
+    # Rounding up could add a server because of the search's tolerance, so the nearest whole number
+    # is tested. It is stacked twice to have the shape that the search traced `_margin` with.
     margin, _ = _margin(jnp.stack([nearest + 1] * 2), *lax.stop_gradient((load, target, cv)))
-    return nearest + (margin < -1e-13), fractional
+    return nearest + (margin < -_TIE), fractional
 
 
 def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Checked:
+    """The whole and the fractional servers for batch arrivals, from a table of log P(N > c)."""
     level = jnp.log(target)
-    whole = (table.overflow > lax.stop_gradient(level)[:, None] + 1e-13).sum(-1).astype(float)
+    whole = (table.overflow > lax.stop_gradient(level)[:, None] + _TIE).sum(-1).astype(float)
 
     def polish(_: Array, servers: Array) -> Array:
+        """A Newton step on the interpolated table, kept between `whole` - 1 and `whole`."""
         value, derivative = value_and_derivative(
             lambda c: table.read(table.overflow, c)[0], servers
         )
         return jnp.clip(servers - (value - level) / derivative, whole - 1, whole).clip(0)
 
-    fractional = lax.fori_loop(0, 6, polish, (whole - 0.5).clip(0))
+    fractional = lax.fori_loop(0, _NEWTON_STEPS, polish, (whole - 0.5).clip(0))
+    # As in `Table.read`, the interpolation needs trusted entries beyond the answer.
     accurate = whole + 3 < table.trusted
     found = tuple(jnp.where(accurate, x + 0 * level, jnp.nan) for x in (whole, fractional))
     return Checked(found, accurate)
@@ -94,6 +115,7 @@ def _fewest_with_batches(_: MGInf, table: compound.Table, target: Array) -> Chec
 def _reserve(
     owner: str, queue: MGInf, overflow: Numeric, duration: Array | None, **level: Array
 ) -> Reserve:
+    """The `Reserve` for the target `overflow`, with a duration that the caller has computed."""
     target = ranges.argument(owner, "overflow", overflow, ranges.OPEN_UNIT)
     if queue.batch is None:
         whole, fractional = elementwise(fewest_servers, queue=queue.load, overflow=target, **level)
@@ -133,8 +155,8 @@ def reserve(
             It adds to a `Fit`'s own, and to the uncertainty of its load.
 
     Returns:
-        `servers`, the differentiable `fractional_servers` and `duration`, as which it unpacks, and
-        `overflow_rate` and `overflow_length`.
+        A result that unpacks as `servers`, the differentiable `fractional_servers` and `duration`.
+        It also has `overflow_rate` and `overflow_length`.
 
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
@@ -177,7 +199,7 @@ def reserve_from_cv(
         confidence: the probability with which the duration covers a busy period.
 
     Returns:
-        As `reserve` does.
+        The same fields as `reserve` returns.
 
     Examples:
         >>> print(f"{jq.planning.reserve_from_cv(1.0, 1.0, 0.5).duration:.2f}")

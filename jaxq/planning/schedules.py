@@ -19,26 +19,34 @@ from jaxq.queues.varying.peaks import slot_peaks
 from jaxq.queues.varying.queue import MtGInf
 
 USUAL_SLOTS = 24
-"""The hours of a day. A week has as many by default, as programs rely on that."""
+"""The default number of slots: the hours of a day.
+
+A weekly period has the same default, because users' programs rely on it.
+"""
 _TIMES_IN_A_SLOT = 8
-"""A slot's share of overflow is the mean at so many times, two for each cell of a forecast."""
+"""A slot's share of overflow is averaged over this many times.
+
+For an hourly slot, that is two in each quarter-hour cell of a forecast.
+"""
 
 
 class Schedule(Result):
-    """The slots run along a new last axis."""
+    """The result of `schedule`. The slots run along the last axis of each array."""
 
     servers: Array
     """The fewest whole servers that meet the target all through each slot, as floats."""
     fractional_servers: Array
-    """Where the smooth overflow probability meets it; differentiable."""
+    """The servers at which the smooth overflow probability equals the target; differentiable."""
     starts: Array
     """When each slot starts."""
     peak_load: Array
+    """The highest offered load in each slot."""
     clock: Clock | None = attached()
-    """That of the fit that it was made from, by which a backtest places datetimes."""
+    """The clock of the fit that was planned for, which a backtest uses to place datetimes."""
 
 
 def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
+    """The start of each slot, and the highest offered load in it."""
     starts = queue.arrivals.period * np.arange(slots) / slots
     return starts, slot_peaks(queue.arrivals, queue.service, slots)
 
@@ -95,7 +103,7 @@ def schedule(
 
 
 def period_of(source: Any) -> float:
-    """That of the schedule for one queue, fit or forecast."""
+    """The length of the period that a schedule covers, for one queue, fit or forecast."""
     if profiles.has_profile(source):
         return source.profile.period
     queue = source.queue if isinstance(source, FittedQueue) else source
@@ -103,7 +111,7 @@ def period_of(source: Any) -> float:
 
 
 def overflow_by_slot(source: Any, servers: Numeric, rate_cv: Numeric = 0) -> np.ndarray:
-    """The share of each slot that is foretold to have more present than its servers."""
+    """The predicted share of each slot's time with more jobs present than its servers."""
     slots = len(servers)
     within = (np.arange(_TIMES_IN_A_SLOT)[:, None] + 0.5) / _TIMES_IN_A_SLOT
     t = (np.arange(slots) + within) * period_of(source) / slots

@@ -1,1 +1,1 @@
-"""From a fit and its record to the demand that is to come."""
+"""Forecast the demand of a coming week or day, from a fit and the record that it was fitted to."""

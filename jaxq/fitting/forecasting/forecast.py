@@ -1,4 +1,10 @@
-"""The demand of a coming week or day."""
+"""Forecast the demand of a coming week or day.
+
+`forecast` joins the steps. `weeks.py` measures the level of each past week, which is its demand
+divided by what the fit expects. `trend.py` extrapolates those levels. `shape.py` corrects the load
+and measures its variance by the time of the week, and `tail.py` widens that variance if the record
+has too many extreme counts. A cell is a quarter of an hour of the week.
+"""
 
 import dataclasses
 import functools
@@ -24,10 +30,13 @@ from jaxq.queues.load_only import LoadOnly, with_known_load
 from jaxq.queues.varying.queue import MtGInf
 
 _MOST_WEEKS_AHEAD = 52
+"""The longest horizon is a year. The method knows nothing of seasons."""
 _MIDDLE_OF_THE_NEXT_DAY = 4 / 7
-"""In weeks from the middle of the record's last week."""
+"""The weeks from the middle of the record's last week to the middle of the next day."""
 _LEAST_TREND = 0.05
-"""A coming week that differs less from the record's mean hardly changes a plan."""
+"""The least change in the log of the level that counts as a trend. Less hardly changes a plan."""
+_TREND_ERRORS = 1.5
+"""A trend must also exceed this many standard errors. Fewer would give more false alarms."""
 
 Table = np.ndarray
 """A value for the start of each cell of a week."""
@@ -52,16 +61,18 @@ class Fitted(Protocol):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Outlook:
-    """How a forecast stands to its record. Times are on the fit's clock.
+    """The level and the trend of a forecast, beside the levels of past weeks.
+
+    Times are on the fit's clock.
 
     Attributes:
-        first, last: the time that is foretold.
-        level: its mean load, over that of the fit.
+        first, last: the start and the end of the time that is forecast.
+        level: the mean load in that time, divided by the fit's.
         error: the standard deviation of the logarithm of that level.
         weekly_change: the share by which the load was growing each week, at the record's end.
-        past_levels: the load of each past week over that of the fit, up to the record's end; NaN
-            for one that was hardly seen.
-        followed_levels: the same, as the trend followed them.
+        past_levels: the load of each past week divided by the fit's, up to the record's end; NaN
+            for a week of which too little was recorded.
+        followed_levels: the smoothed level of each of those weeks, from the model of the trend.
         record_end: the record's last start or sample.
     """
 
@@ -70,7 +81,8 @@ class Outlook:
     level: float
     error: float
     weekly_change: float
-    # A NaN is not equal to itself, and `jit` compares this class to see whether it must trace.
+    # `jit` compares instances to decide whether to trace again. A NaN is not equal to itself, so
+    # this field is left out of the comparison.
     past_levels: tuple[float, ...] = dataclasses.field(compare=False)
     followed_levels: tuple[float, ...]
     record_end: float
@@ -80,7 +92,7 @@ class Outlook:
         """Whether the coming load surely differs from the record's mean, by enough to matter."""
         has_weeks = np.isfinite(self.past_levels).sum() >= trend.FEWEST_WEEKS
         change = abs(np.log(self.level / np.nanmean(self.past_levels)))
-        return bool(has_weeks and change > max(_LEAST_TREND, 1.5 * self.error))
+        return bool(has_weeks and change > max(_LEAST_TREND, _TREND_ERRORS * self.error))
 
 
 @jax.tree_util.register_dataclass
@@ -88,10 +100,10 @@ class Outlook:
 class Forecast(Scenario):
     """The demand of a coming week or day. Planning takes it as it takes a `Fit`.
 
-    Its `rate_cv` has the forecast's own error in it. Its week counts from Monday's midnight.
+    Its `rate_cv` includes the forecast's own error. Its week counts from Monday's midnight.
 
     Attributes:
-        outlook: the time that it is for, and how its level stands to the past weeks.
+        outlook: the time that it is for, and how its level compares with the past weeks.
     """
 
     outlook: Outlook = dataclasses.field(metadata={"static": True})
@@ -108,6 +120,7 @@ class Forecast(Scenario):
 
 
 def _weeks_ahead(horizon: Any) -> float:
+    """The horizon in weeks, from the middle of the last week to the middle of the forecast."""
     if isinstance(horizon, str) and horizon in ("day", "week"):
         return _MIDDLE_OF_THE_NEXT_DAY if horizon == "day" else 1
     if not isinstance(horizon, numbers.Real) or isinstance(horizon, bool):
@@ -118,7 +131,7 @@ def _weeks_ahead(horizon: Any) -> float:
 
 
 def _over_a_week(queue: Any, day: float) -> Any:
-    """The same queue. A daily rate becomes one whose period is a week."""
+    """The queue with a daily rate rewritten as a weekly one. A steady or weekly one is kept."""
     if isinstance(queue, MGInf) and queue.batch is None:
         return queue
     if not isinstance(queue, MtGInf):
@@ -135,14 +148,14 @@ def _over_a_week(queue: Any, day: float) -> Any:
 
 
 def _of_one_day(queue: Any, weekday: int) -> Any:
-    """The queue with the rate of that day of the week on every day, if it has such a rate."""
+    """The queue with the rate of `weekday` on every day. Without a `WeeklyRate` it is unchanged."""
     if not isinstance(rate := getattr(queue, "arrivals", None), WeeklyRate):
         return queue
     return scaled_queue(dataclasses.replace(queue, arrivals=rate.daily), rate.factors[weekday], 1)
 
 
 def _record(basis: Basis) -> Counts | Sample:
-    """The data of a fit to one data set, with their times."""
+    """The data that were fitted, with their times. A batch of data sets is refused."""
     if basis.batched:
         raise ValueError("forecast takes the fit of one data set, not of a batch")
     record = basis.samples[0]
@@ -156,10 +169,11 @@ def _record(basis: Basis) -> Counts | Sample:
 def _series(
     fitted_to: str, record: Counts | Sample, day: float, last: float, load: Table, rate: Table
 ) -> Series:
-    """What the record shows up to its `last` day, beside what this load and rate make of it."""
+    """The record's observations up to the day `last`, with what `load` and `rate` predict."""
     load_at = functools.partial(shape.at_times, load)
     rate_at = functools.partial(shape.at_times, rate)
     if isinstance(record, Counts) and fitted_to == "arrivals":
+        # A count of arrivals covers one step, so it is compared with the rate at the step's middle.
         step = record.step
         return weeks.sampled(record, day, last, lambda x: step * rate_at(x + step / day / 2))
     if isinstance(record, Counts):
@@ -170,7 +184,7 @@ def _series(
 
 
 def _clock(fit: Fitted, queue: Any) -> tuple[Clock, list[str]]:
-    """The fit's own, or one that its period implies, or else a guess with a doubt."""
+    """The fit's clock, else one that its period implies, else a guess; and any warnings."""
     if fit.clock:
         return fit.clock, []
     if isinstance(queue, MtGInf) and (unit := unit_of_period(float(queue.arrivals.period))):
@@ -181,6 +195,7 @@ def _clock(fit: Fitted, queue: Any) -> tuple[Clock, list[str]]:
 
 
 def _doubts(logs: np.ndarray, dips: np.ndarray) -> list[str]:
+    """Warnings about the trend, from the weeks' log levels and from which weeks were dips."""
     doubts = []
     if (seen := np.isfinite(logs).sum()) < trend.FEWEST_WEEKS:
         doubts.append(
@@ -203,37 +218,42 @@ def _in_cells(queue: MGInf | MtGInf, day: float) -> tuple[np.ndarray, np.ndarray
     return np.asarray(queue.offered_load(t)), np.asarray(queue.arrivals.rate(t))
 
 
-def _level_of_present(
+def _level_variance_from_counts(
     series: Series, past: Weeks, load: np.ndarray, load_cv: np.ndarray, by_the_hour: bool
 ) -> np.ndarray:
-    """The variance of the logarithm of the random level, in each cell of a week with this load.
+    """The variance of the log of the rate's random level, in each cell of a week with this load.
 
-    `load_cv` is the relative standard error of that load's shape.
+    It is measured from a series of the number present. `load_cv` is the relative standard error of
+    the load in each cell.
     """
     level = shape.Level.of(series, past, by_the_hour)
     means = past.means(series)
     seen = level.squared_cv(means, shape.cell_of(series.days))
     factor = tail.widening(series.observed, means, seen, shape.recency(past))
-    # The shape was fitted to the record, so the counts lie nearer to it than to the true load, by
-    # its variance. Next week's counts will lie further from it, by the same variance again.
+    # The load's error counts twice. The shape was fitted to the record, so the past counts vary
+    # less around it than around the true load, by the variance of that error. Next week's counts
+    # will vary more around it, by the same amount.
     squared_cv = factor * level.squared_cv(load, np.arange(CELLS)) + 2 * load_cv**2
     return np.log1p(shape.bounded(squared_cv))
 
 
-def _level_of_fit(rate_cv: float, logs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The same from the fit's own level, less its part from week to week, which is the trend's."""
+def _level_variance_from_fit(rate_cv: float, logs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The variance of the log of the rate's random level in each cell, from the fit's `rate_cv`.
+
+    The variance between weeks is subtracted, because the error of the trend already covers it.
+    """
     between = max(np.nanvar(logs) - np.nanmean(noise), 0)
     return np.full(CELLS, max(np.log1p(rate_cv**2) - between, 0))
 
 
 def _cells_of_next_day(end: float) -> np.ndarray:
-    """Those of the 24 hours after this time in days, in order from midnight."""
+    """The cells of the 24 hours after `end`, which is in days, sorted by their time of day."""
     following = shape.cell_of(np.array(end)) + 1 + np.arange(CELLS_A_DAY)
     return following[np.argsort(following % CELLS_A_DAY)] % CELLS
 
 
-def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
-    """See `Fit.forecast`."""
+def forecast(fit: Fitted, basis: Basis, horizon: str | int) -> Forecast:
+    """The forecast for a fit. `Fit.forecast` documents it."""
     ahead = _weeks_ahead(horizon)
     record = _record(basis)
     clock, doubts = _clock(fit, with_known_load(fit.queue))
@@ -250,7 +270,8 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
             "so the forecast counts from that time"
         )
 
-    # The shape of a week is the fit's, unless the record shows the number present.
+    # Start from the fit's load over a week. For a log of jobs, `as_logged` scales it to the mean
+    # length in the log, which may differ from that of the fitted distribution.
     load, rate = _in_cells(queue, day)
     as_logged = 1.0
     if isinstance(record, Sample) and shows_present:
@@ -260,11 +281,13 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     if isinstance(record, Sample) and len(series.days):
         doubts += coverage.unseen_hours(day * series.days, basis.resolution, clock.unit)
     load_cv = np.zeros(CELLS)
+    # A record that shows the number present can correct the shape of that load.
     if shows_present and is_periodic:
         load, load_cv = shape.weekly_load(series, Weeks.of(series), load)
         series = series._replace(expected=shape.at_times(load, series.days))
 
-    # The level of the coming week, and the variance around it.
+    # Forecast the level of the coming week, without the holidays, and find the variance around it.
+    # The level is lognormal, so its mean is exp(mean + variance/2).
     past = Weeks.of(series)
     logs, noise = past.logs()
     dips = trend.dips(logs)
@@ -272,18 +295,21 @@ def forecast(fit: Fitted, basis: Basis, horizon: Any) -> Forecast:
     coming = trend.prospect(usual, noise, ahead)
     level = np.exp(coming.mean + coming.variance / 2)
     if shows_present:
-        variance = _level_of_present(series, past, level * load, load_cv, is_periodic)
+        variance = _level_variance_from_counts(series, past, level * load, load_cv, is_periodic)
     else:
-        variance = _level_of_fit(fit.rate_cv, usual, noise)
+        variance = _level_variance_from_fit(fit.rate_cv, usual, noise)
     rate_cv = np.sqrt(np.expm1(variance + coming.variance))
-    # Busy periods leave the mean service time in doubt, which the weeks' levels do not show.
+    # A fit to busy periods leaves the mean service time uncertain. The weeks' levels measure only
+    # the arrivals, so that error is kept separately.
     load_error = float(fit.load_stderr / queue.load) if fit.fitted_to == "periods" else 0.0
 
     if "mean" in basis.fixed:
-        load = load / as_logged  # A mean that was given stays, though the log's own is another.
+        # The user fixed the mean service time, so plan for it and not for the log's own.
+        load = load / as_logged
     cells = np.arange(CELLS)
     if horizon == "day":
         cells = _cells_of_next_day(end / day)
+        # Use the weekday in which the middle of the next 24 hours falls.
         queue = _of_one_day(queue, int(end / day + 0.5) % 7)
     queue = scaled_queue(queue, level * load[cells].mean() / float(queue.load), 1)
     profile = Profile(

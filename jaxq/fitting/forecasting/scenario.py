@@ -21,15 +21,19 @@ _POWERS_OF_TIME = {
     **dict.fromkeys(["mean", "means", "low", "high", "delay", "values", "knots"], 1),
     **dict.fromkeys(["rates", "generator", "arrival_rate", "beta"], -1),
 }
-"""The parameters of jaxq's distributions that are times, and those that are rates."""
+"""The power of time in the unit of each distribution parameter: 1 for a time, -1 for a rate.
+
+Multiplying each by that power of a factor multiplies the service time by the factor.
+"""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Profile:
-    """The demand at the start of each of some equal cells of a period, on the last axis.
+    """The demand over a period, as tables whose last axis runs over equal cells of that period.
 
-    The load is linear between those times, and the two others are constant within a cell.
+    Each entry is the value at the start of its cell. The load is linear between those times, while
+    `rate` and `rate_cv` are constant within a cell.
     """
 
     load: Array
@@ -48,7 +52,7 @@ class Scenario:
         rate_cv: the cv of the random level of its rate.
         load_error: the relative standard error of its load.
         profile: for a forecast, the load and `rate_cv` by the time of the week; else None.
-        clock: that of the fit.
+        clock: the fit's clock.
         warnings: the reasons to doubt it.
     """
 
@@ -77,7 +81,10 @@ class Scenario:
 
     @own_rules()
     def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Self:
-        """As `Fit.scaled`. A forecast's load keeps its shape over the week."""
+        """This demand with its arrival rate and service times multiplied, as in `Fit.scaled`.
+
+        A forecast's load keeps its shape over the week.
+        """
         more = ranges.argument("scaled", "arrivals", arrivals, ranges.POSITIVE)
         longer = ranges.argument("scaled", "service", service, ranges.POSITIVE)
         profile = self.profile
@@ -92,7 +99,7 @@ class Scenario:
 
 
 def _multiplied(model: Any, factor: Numeric, powers: dict[str, int]) -> Any:
-    """With each parameter of one of these names times that power of the factor."""
+    """The model with each parameter that `powers` names multiplied by factor**power."""
     values = named_parameters(model)
     for (name, value), leaf in zip(list(values.items()), declarations(model)):
         if power := powers.get(name.rsplit(".", 1)[-1]):
@@ -101,6 +108,7 @@ def _multiplied(model: Any, factor: Numeric, powers: dict[str, int]) -> Any:
 
 
 def _require_own(model: Any, what: str) -> None:
+    """Refuse a model with a user-defined part, as it is not known how to scale its parameters."""
     if foreign := [x for x in submodels(model) if not type(x).__module__.startswith("jaxq.")]:
         raise ValueError(
             f"scaled: it is not known which parameters of {type(foreign[0]).__name__} set its "
@@ -110,7 +118,7 @@ def _require_own(model: Any, what: str) -> None:
 
 @own_rules()
 def scaled_queue(queue: Any, arrivals: Numeric, service: Numeric) -> Any:
-    """With the rate times `arrivals`, and every service time times `service`."""
+    """The queue with its rate multiplied by `arrivals`, and every service time by `service`."""
     if isinstance(queue, LoadOnly):
         return LoadOnly(stand_in=scaled_queue(queue.stand_in, arrivals * service, 1))
     times = queue.service
