@@ -1,4 +1,4 @@
-"""Run a command."""
+"""Run the command that the parsed arguments name."""
 
 import os
 from argparse import Namespace
@@ -11,10 +11,14 @@ from jaxq_cli.destinations import Destinations
 from jaxq_cli.planning.command import plan
 
 _COMPUTING = {"fit": fitting.fit, "eval": grids.evaluate, "plan": plan, "report": pages.report}
+"""The commands that compile JAX programs, and so use the compilation cache."""
 
 
 def _use_cache() -> None:
-    """Without one, a run is only slower. An empty setting means none, and JAX handles a URL."""
+    """Turn on the compilation cache, or run without one if its folder cannot be written.
+
+    An empty JAX_COMPILATION_CACHE_DIR asks for no cache, and a URL in it is left to JAX.
+    """
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if folder is None or (folder and "://" not in folder):
         try:

@@ -10,17 +10,20 @@ from typing import IO, Any
 from jaxq.reports import saving, writing
 
 _INPUT_ARGUMENTS = "file", "model", "backtest", "holdout"
+"""The arguments that name files to read, which no output may overwrite."""
 _OUTPUT_ARGUMENTS = "save", "csv", "plot", "output"
+"""The arguments that name files to write."""
 _DOTS_PER_INCH = 120
 """This makes the widest picture, of four panels, about 2,000 pixels across."""
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, str]:
+    """The path of each of these arguments that was given, by the argument's name."""
     return {name: path for name in names if (path := getattr(arguments, name, None))}
 
 
 def _picture_file(path: str) -> tuple[str, str]:
-    """The path and the format of a picture. A file's name with no extension gets the default."""
+    """The path and the format of a picture. A file name with no extension gets the default one."""
     try:
         from matplotlib.backend_bases import FigureCanvasBase
     except ImportError as error:
@@ -45,7 +48,7 @@ def _same_regular_file(first: str, second: str) -> bool:
 class Destinations:
     """The paths that --save, --csv, --plot and --output name.
 
-    They are checked when this is made, which is before the command does any work.
+    The constructor checks them, so a bad path is refused before the command does any work.
     """
 
     def __init__(self, arguments: Namespace) -> None:
@@ -66,13 +69,14 @@ class Destinations:
 
     @property
     def prose(self) -> IO[str]:
-        """The stream for sentences: standard output, unless a program reads CSV from there."""
+        """The stream for text: standard output, or standard error if the CSV goes to the former."""
         return sys.stderr if self._csv_to_screen else sys.stdout
 
     def _cannot_write(self, name: str, error: OSError) -> OSError:
         return OSError(f"--{name} cannot write {self._paths[name]}: {error.strerror or error}")
 
     def _refuse_overlap(self, name: str, inputs: list[str]) -> None:
+        """Raise if this output is the same file as an input or as another output."""
         path = self._paths[name]
         for source in inputs:
             if os.path.exists(source) and _same_regular_file(path, source):
@@ -88,7 +92,7 @@ class Destinations:
             with writing.open_output(self._paths[name], binary=name == "plot") as file:
                 write(file)
         except BrokenPipeError:
-            pass  # The reader of this pipe has all that it wants, as `head` would.
+            pass  # The reader closed the pipe early, as `head` does, which is not an error.
         except OSError as error:
             raise self._cannot_write(name, error) from error
 
@@ -104,7 +108,8 @@ class Destinations:
         """Write what the flags ask for, and then print the report.
 
         Regular files come first, so that they are whole even if the reader of a pipe stops the
-        command. One output that fails does not cost the others: its error is raised at the end.
+        command. If one output fails, the others are still written, and its error is raised at
+        the end.
 
         Args:
             print_report: prints what the command has to say.

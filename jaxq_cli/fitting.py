@@ -1,4 +1,4 @@
-"""`jaxq fit`."""
+"""`jaxq fit`: choose a model for a file, test it, and print the result as text or JSON."""
 
 import json
 from argparse import Namespace
@@ -20,11 +20,14 @@ def _check_before_work(arguments: Namespace) -> None:
         raise ValueError("--plot takes one fit: give --where in place of --by")
 
 
-def _of_periods(
+def _steady_period_fits(
     arguments: Namespace, choice: Choice, data: jq.Observations, progress: Progress
 ) -> Analysis | None:
-    """The busy periods with steady arrivals, which the JSON always has if there are enough."""
-    # The chosen model's record is another one if outages were left out of it.
+    """The fits to the busy periods with steady arrivals, or None if they cannot be fitted.
+
+    The JSON always reports these, even if the chosen model was fitted to jobs or counts.
+    """
+    # Reuse the fits already made, unless they were to other data, or left out outages.
     if choice.steady.best.fitted_to == "periods" and choice.steady.record.data is data:
         return choice.steady
     whole = len(data.busy) - (0 if data.censored is None else data.censored.sum())
@@ -33,12 +36,12 @@ def _of_periods(
     try:
         return steady_periods(data, *models.requested(arguments), progress)
     except ValueError:
-        return None  # The jobs have been fitted, and periods that cannot be do not undo that.
+        return None  # The chosen fit still stands, so this is not an error.
 
 
 def _print_json(arguments: Namespace, choice: Choice, data: jq.Observations) -> None:
     with Progress(shown=True) as progress:
-        periods = _of_periods(arguments, choice, data, progress)
+        periods = _steady_period_fits(arguments, choice, data, progress)
         for analysis in filter(None, (choice.chosen, choice.steady, periods)):
             analysis.bootstrap(arguments.replicates, progress)
         if choice.rhythm and arguments.rhythm:
@@ -47,7 +50,7 @@ def _print_json(arguments: Namespace, choice: Choice, data: jq.Observations) -> 
 
 
 def _print_text(arguments: Namespace, choice: Choice, data: jq.Observations) -> None:
-    """The bootstrap takes long, so the text that does not depend on it is printed first."""
+    """Print the report. The bootstrap is slow, so all that does not need it is printed first."""
     print(f"{report.answer(choice)}\n\n{report.details(choice, data)}\n", flush=True)
     with Progress(shown=True) as progress:
         choice.chosen.bootstrap(arguments.replicates, progress)

@@ -10,6 +10,7 @@ from jaxq_cli.output import print_table, write_csv
 
 
 def _statistics(queue: Any, quantile: float | None) -> dict[str, Any]:
+    """The columns of statistics for a batch of queues, by name."""
     busy = queue.busy_period()
     found = {"load": queue.load}
     for name in ("mean", "std", "cv", "skewness", "kurtosis"):
@@ -26,6 +27,7 @@ def evaluate(arguments: Namespace, destinations: Destinations) -> None:
     if level is not None and not 0 <= level <= 1:
         raise ValueError(f"--quantile must be in [0, 1], got {level}")
     blocks = queues.blocks(arguments, queues.saved_model(arguments))
+    # This is a generator, so each block is computed only when it is written.
     rows = (columns | _statistics(queue, level) for columns, queue in blocks)
 
     def print_report() -> None:

@@ -18,10 +18,14 @@ from jaxq_cli.destinations import Destinations
 from jaxq_cli.output import as_text, plain
 
 _COLUMNS = ["group", "periods", "family", "mean", "cv", "arrival_rate", "load", "aic", "converged"]
+"""The columns of the printed table and of the CSV. The JSON has more: see `_summary`."""
 
 
 def resolution_of(arguments: Namespace, groups: dict[str, jq.Observations]) -> float:
-    """The finest step of any group, as a small one may look rounded to a coarser step by chance."""
+    """The step to which times were rounded: --resolution, or else the finest of any group.
+
+    The finest is used because a small group may by chance look rounded to a coarser step.
+    """
     given = arguments.resolution
     return min(data.resolution for data in groups.values()) if given is None else given
 
@@ -29,7 +33,10 @@ def resolution_of(arguments: Namespace, groups: dict[str, jq.Observations]) -> f
 def choose_each(
     arguments: Namespace, groups: dict[str, jq.Observations], explore: bool, progress: Progress
 ) -> tuple[dict[str, Choice], dict[str, str]]:
-    """The choice for each group that can be fitted, and the reason for each of the others."""
+    """The chosen model of each group that can be fitted, and the reason why each other cannot.
+
+    `explore` says whether to try periodic and bursty arrivals that the flags did not ask for.
+    """
     families, options = models.requested(arguments)
     resolution = resolution_of(arguments, groups)
     choices = {}
@@ -48,6 +55,7 @@ def choose_each(
 
 
 def _summary(name: str, fit: jq.Fit, data: jq.Observations) -> dict[str, Any]:
+    """One group's row of results. What a fit with only a load cannot show is NaN."""
     numbers: dict[str, Any] = dict.fromkeys(["mean", "cv", "arrival_rate"], np.nan)
     if not isinstance(queue := fit.queue, LoadOnly):
         rate = queue.arrivals.mean if isinstance(queue, jq.MtGInf) else queue.arrival_rate
@@ -69,7 +77,8 @@ def _summary(name: str, fit: jq.Fit, data: jq.Observations) -> dict[str, Any]:
 def fit(
     arguments: Namespace, groups: dict[str, jq.Observations], destinations: Destinations
 ) -> None:
-    # Fits to plan from need their pattern and their bursts, which a table of means does not.
+    # Saved fits are used for planning, which needs their daily pattern and their bursts. A table of
+    # means does not, so without --save that search is skipped.
     explore = arguments.save is not None
     with Progress(shown=True) as progress:
         choices, left_out = choose_each(arguments, groups, explore, progress)

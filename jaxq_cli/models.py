@@ -1,20 +1,20 @@
-"""The command line's flags for a model, as the arguments of the library's choice of one."""
+"""Turn the command line's flags for a model into the arguments of the library's `choose`."""
 
 import dataclasses
 import math
 from argparse import Namespace
-from typing import Any
 
 import jaxq as jq
 from jaxq.fitting.choice import TIME_LIMIT
 from jaxq.fitting.coordinates import named_parameters
+from jaxq.fitting.problem import Family
 from jaxq.fitting.records import Options
 from jaxq_cli.arguments import FITTED
 from jaxq_cli.queues import family_named, with_mean_and_cv
 
 
-def requested(arguments: Namespace) -> tuple[list[Any], Options]:
-    """The families to try, and all else that the flags say of the model."""
+def requested(arguments: Namespace) -> tuple[list[Family], Options]:
+    """The families to try, and the `Options` that the other flags for the model ask for."""
     names = arguments.family or FITTED[:5]
     families = [family_named(name) for name in names]
     fixed = {}
@@ -25,6 +25,8 @@ def requested(arguments: Namespace) -> tuple[list[Any], Options]:
     if arguments.cv is not None:
         if len(arguments.family or ()) > 1:
             raise ValueError("--cv sets the shape of one family, so give one --family at most")
+        # Without --family, --cv means a gamma distribution, or a constant if it is 0. The fit holds
+        # every parameter but the mean at the value that gives this cv.
         name = names[0] if arguments.family else "gamma" if arguments.cv else "deterministic"
         cv = None if name == "deterministic" and not arguments.cv else arguments.cv
         service = with_mean_and_cv("--family", name, arguments.mean or 1.0, cv)
@@ -43,4 +45,5 @@ def requested(arguments: Namespace) -> tuple[list[Any], Options]:
 
 
 def with_resolution(data: jq.Observations, resolution: float | None) -> jq.Observations:
+    """The record with the given resolution in place of the detected one, if one was given."""
     return data if resolution is None else dataclasses.replace(data, resolution=resolution)

@@ -9,13 +9,16 @@ import numpy as np
 from jaxq.core.formatting import format_table
 
 _MANY_CELLS = 1 << 16
-"""A table with more cells may go on in another block, so its columns get a fixed least width."""
+"""A first block with more cells than this may be followed by others.
+
+Its columns then get a fixed least width, so that the blocks line up.
+"""
 _LEAST_WIDTH = 12
 """The characters of the longest number that a table prints, such as -1.2345e-100."""
 
 
 def plain(value: Any) -> Any:
-    """As JSON has it, with null for a number that is not finite."""
+    """Numbers, arrays or dicts of them as values for JSON, with None for any that is not finite."""
     if isinstance(value, dict):
         return {name: plain(item) for name, item in value.items()}
     array = np.asarray(value, float)
@@ -23,12 +26,13 @@ def plain(value: Any) -> Any:
 
 
 def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Text for a CSV cell. A leading quote keeps a spreadsheet from running it as a formula."""
     is_formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name[:1] in "\t\r"
     return "'" + name if is_formula else name
 
 
 def _rows(columns: dict[str, Any]) -> np.ndarray:
+    """Broadcast the columns together, and return a matrix with a row for each element."""
     arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))
     return np.stack([x.ravel() for x in arrays], -1)
 

@@ -1,4 +1,4 @@
-"""`jaxq report`: from a file to one page."""
+"""`jaxq report`: read a file, fit it, plan next week, and write the result as one HTML page."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -36,6 +36,7 @@ def report(arguments: Namespace, destinations: Destinations) -> None:
                 given = name, records[name], choice.fit, options, arguments.overflow, progress
                 planned.append(sites.plan_site(*given))
             except ValueError as error:
+                # A group that cannot be planned is left out, unless no other group remains.
                 if arguments.by is None or len(left_out) == len(records) - 1:
                     raise
                 left_out[name] = f"{name}: {error}"

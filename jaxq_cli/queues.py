@@ -9,22 +9,26 @@ import numpy as np
 from tqdm.auto import tqdm
 
 import jaxq as jq
+from jaxq.core import Numeric
 from jaxq.fitting.result import Comparison, Fit
 from jaxq.queues.load_only import LoadOnly, refuse_unknown_service
 
 BLOCK_ROWS = 1 << 16
+"""A grid is computed and written in blocks of about this many rows, which bounds its memory."""
 _MOST_ROWS = 10_000_000
+"""The most rows in a grid. The limit keeps a mistyped range from running for very long."""
 
 Block = tuple[dict[str, Any], Any]
-"""The columns that name some queues, and those queues."""
+"""A batch of queues, as a pair: the columns that identify each queue, and the batch itself."""
 
 
 def family_named(name: str) -> Any:
+    """The public distribution class whose name, in lower case, is `name`."""
     return next(getattr(jq, public) for public in jq.__all__ if public.lower() == name)
 
 
-def with_mean_and_cv(flag: str, name: str, mean: Any, cv: float | None) -> jq.Distribution:
-    """A member of the family that `flag` has named."""
+def with_mean_and_cv(flag: str, name: str, mean: Numeric, cv: float | None) -> jq.Distribution:
+    """The distribution of the family `name` with this mean and cv. Errors mention `flag`."""
     family = family_named(name)
     takes_cv = hasattr(family, "from_mean_cv")
     if takes_cv == (cv is None):
@@ -38,7 +42,11 @@ def _service(arguments: Namespace, mean: np.ndarray) -> jq.Distribution:
 
 
 def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator[Block]:
-    """In order, a piece at a time. Capacities keep an axis, as they share their work."""
+    """Yield the queues for every combination of the flags' values, in order, a block at a time.
+
+    The capacities have an axis of their own, because queues that differ only in capacity share most
+    of their computation. `dist` and `batch` come from a saved model.
+    """
     given = vars(arguments) | ({} if dist is None else {"mean": [float(dist.mean)]})
     rates, means, capacities = (
         np.array(given.get(x) or [1]) for x in ("arrival_rate", "mean", "capacity")
@@ -49,15 +57,17 @@ def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator
         raise ValueError(
             f"the grid has {pairs * len(capacities):,} rows, and the limit is {_MOST_ROWS:,}"
         )
-    # A bad value is refused before any row is written.
+    # Building this queue checks every rate and mean, so a bad one is refused before any output.
     jq.MGInf(arrival_rate=rates[:, None], service=jq.Exponential(mean=means))
     if arguments.batch_mean is not None:
         batch = jq.GeometricBatch(mean=arguments.batch_mean)
     for start in tqdm(range(0, pairs, step), disable=pairs <= 2 * step, unit="block"):
-        first, second = np.divmod(np.arange(start, min(start + step, pairs))[:, None], len(means))
-        columns = {"arrival_rate": rates[first], "mean": means[second]}
-        service = dist or _service(arguments, means[second])
-        common = {"arrival_rate": rates[first], "service": service, "batch": batch}
+        rate_index, mean_index = np.divmod(
+            np.arange(start, min(start + step, pairs))[:, None], len(means)
+        )
+        columns = {"arrival_rate": rates[rate_index], "mean": means[mean_index]}
+        service = dist or _service(arguments, means[mean_index])
+        common = {"arrival_rate": rates[rate_index], "service": service, "batch": batch}
         if given.get("capacity"):
             yield (
                 columns | {"capacity": capacities[None]},
@@ -68,13 +78,13 @@ def _grid(arguments: Namespace, dist: Any = None, batch: Any = None) -> Iterator
 
 
 def saved_model(arguments: Namespace) -> Any:
-    """What --model holds, if it was given: of a comparison, the best fit."""
+    """The contents of --model, or None without that flag. A saved comparison gives its best fit."""
     model = None if arguments.model is None else jq.load(arguments.model)
     return model[0] if isinstance(model, Comparison) else model
 
 
 def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
-    """A saved queue as it stands, or with the rate, capacity or batches that were given."""
+    """Yield the saved queue, with any rates, capacities or batch size that the flags give."""
     if isinstance(model, dict):
         raise ValueError("--model has a fit for each group, and only `jaxq plan` takes those")
     model = model.queue if isinstance(model, Fit) else model
@@ -115,4 +125,5 @@ def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
 
 
 def blocks(arguments: Namespace, model: Any) -> Iterator[Block]:
+    """The blocks of queues to compute: from the saved `model`, or else from the flags alone."""
     return _grid(arguments) if model is None else _saved(arguments, model)

@@ -1,4 +1,4 @@
-"""The reader, with the command line's flags for its keywords, and `jaxq read`."""
+"""Read a file with the options that the flags give, for every command; and `jaxq read` itself."""
 
 import csv
 import json
@@ -19,10 +19,14 @@ from jaxq_cli.output import as_text
 _PASSED_ON = """length start end duration time state on off level above window unit duration_unit
     clock dayfirst decimal separator encoding sheet silence cumulative bridge any_of
     timezone count arrivals""".split()
+"""The flags that go unchanged to `read_observations`, as keywords of the same name."""
 
 
 def _as_flags(message: str) -> str:
-    """The reader's advice, in the command line's own words."""
+    """Rewrite a message of the reader so that its advice names flags, and not Python keywords.
+
+    The advice is what follows the last "give ". For example, "give level=" becomes "give --level".
+    """
     problem, give, advice = message.rpartition("give ")
     advice = advice.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
     advice = advice.replace("cumulative=True", "--cumulative").replace(
@@ -40,9 +44,9 @@ def _as_flags(message: str) -> str:
 def read(
     path: str, arguments: Namespace, by: str | None = None, said: list[str] | None = None
 ) -> Any:
-    """`Observations`, or with `by` those of each group. Doubts go to the error stream.
+    """Read the file as `Observations`, or with `by` as a dict of them for each group.
 
-    They are also added to the list `said`, if there is one.
+    Warnings are printed to standard error, and are also appended to `said` if that is given.
     """
     options: dict[str, Any] = {name: vars(arguments)[name] for name in _PASSED_ON}
     options["where"] = {}
@@ -51,11 +55,12 @@ def read(
     if arguments.since or arguments.until:
         options["dates"] = arguments.since, arguments.until
     if arguments.job_lengths:
+        # The limits are separated by a comma, a colon, or a hyphen that follows a digit.
         limits = re.split(r"[,:]|(?<=\d)-", ",".join(arguments.job_lengths))
         options["job_lengths"] = [limit or None for limit in limits]
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
         if by is None:
-            warnings.filterwarnings("ignore", "skipped")  # the report has them
+            warnings.filterwarnings("ignore", "skipped")  # The report lists the skipped rows.
         try:
             if by is None:
                 found: Any = jq.read_observations(path, **options)
@@ -72,12 +77,13 @@ def read(
 
 
 def _as_written(data: Observations, t: np.ndarray) -> list:
-    """Times of the record as ISO text by the wall clock, or as the plain numbers that they are."""
+    """Times of the record as ISO text in local time, or as numbers if the record has no unit."""
     times = on_the_clock(data, t).tolist()
     return [x.isoformat(" ") for x in times] if data.unit else times
 
 
 def _rows(data: Observations) -> dict[str, Any]:
+    """The columns that `jaxq read --csv` writes: the counts, or else the busy periods."""
     if data.times is not None and data.counts is not None:
         of_arrivals = data.reading is not None and data.reading.kind == "arrivals"
         counts = [int(x) if x.is_integer() else x for x in data.counts.tolist()]
@@ -96,6 +102,7 @@ def _rows(data: Observations) -> dict[str, Any]:
 
 
 def summary(data: Observations) -> dict[str, Any]:
+    """How the file was read, as fields for the JSON of `jaxq read` and `jaxq fit`."""
     of_counts = {} if data.counts is None else {"samples": len(data.counts)}
     return {
         "periods": len(data.busy),
@@ -109,6 +116,7 @@ def summary(data: Observations) -> dict[str, Any]:
 
 
 def show(arguments: Namespace, destinations: Destinations) -> None:
+    """Run `jaxq read`."""
     by = arguments.by
     if by is not None and arguments.plot:
         raise ValueError("--plot takes one record: give --where in place of --by")
@@ -126,6 +134,7 @@ def show(arguments: Namespace, destinations: Destinations) -> None:
             size = len(data.busy if data.counts is None else data.counts)
             columns = {} if by is None else {"group": [as_text(name)] * size}
             columns |= _rows(data)
+            # The header, which is the keys of `columns`, is written before the first group only.
             writer.writerows([columns] * (not index) + list(zip(*columns.values())))
 
     destinations.deliver(

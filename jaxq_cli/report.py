@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxq.core.formatting import format_table
 from jaxq.fitting.choice import TEST_LEVEL, Analysis, Choice, rejects
@@ -14,6 +15,9 @@ from jaxq_cli import reading
 from jaxq_cli.output import plain
 
 _FOURIER = "level", "cosines", "sines"
+"""The parameters of a periodic rate, which the printed table of parameters leaves out."""
+_Z_95 = 1.96
+"""A 95% normal interval reaches this many standard errors to each side."""
 _ADVICE = {
     "periods": "Do not rely on the estimates. With a log, --window, --since, --until and --where "
     "can keep a steadier part.",
@@ -24,6 +28,7 @@ _ADVICE = {
 
 
 def verdict(analysis: Analysis) -> str:
+    """What the tests say about the best fit, in a sentence, with advice if they reject it."""
     best = analysis.best
     if basis_of(best).constant_service:
         return "The service time is constant: give --family deterministic."
@@ -47,7 +52,7 @@ def _tests(analysis: Analysis) -> dict[str, Any]:
     return {"goodness_of_fit": analysis.goodness_of_fit, "idle_test": analysis.idle_test}
 
 
-def _describe(fit: Fit) -> dict[str, Any]:
+def _fit_as_json(fit: Fit) -> dict[str, Any]:
     numbers = {x: getattr(fit, x) for x in ("parameters", "stderr", "aic", "log_likelihood")}
     doubts = {"converged": fit.converged, "warnings": fit.warnings}
     return {"family": fit.family} | plain(numbers) | doubts
@@ -61,9 +66,10 @@ def _job_log(data: Observations) -> dict[str, Any] | None:
     return {"count": len(data.job_lengths), "mean": ended.mean(), "cv": ended.std() / ended.mean()}
 
 
-def _described(analysis: Analysis) -> dict[str, Any]:
+def _analysis_as_json(analysis: Analysis) -> dict[str, Any]:
+    """The JSON fields for one model of the arrivals: its ranked fits, its tests and its verdict."""
     best = analysis.best
-    found: dict[str, Any] = {"fits": [_describe(x) for x in analysis.fits]}
+    found: dict[str, Any] = {"fits": [_fit_as_json(x) for x in analysis.fits]}
     found["verdict"] = verdict(analysis)
     if best.harmonics is not None:
         queue: Any = best.queue.stand_in if isinstance(best.queue, LoadOnly) else best.queue
@@ -74,7 +80,10 @@ def _described(analysis: Analysis) -> dict[str, Any]:
 
 
 def as_json(choice: Choice, periods: Analysis | None, data: Observations) -> dict[str, Any]:
-    """`periods` is the analysis of the busy periods with steady arrivals, if there is one."""
+    """The object that --json prints.
+
+    `periods` is the analysis of the busy periods with steady arrivals, if there is one.
+    """
     best = choice.fit
     jobs = _job_log(data)
     models = {
@@ -88,8 +97,8 @@ def as_json(choice: Choice, periods: Analysis | None, data: Observations) -> dic
         "verdict": "Too few busy periods to fit.",
         "goodness_of_fit": None,
         "idle_test": None,
-        **(_described(periods) if periods else {}),
-        **{name: analysis and _described(analysis) for name, analysis in models.items()},
+        **(_analysis_as_json(periods) if periods else {}),
+        **{name: analysis and _analysis_as_json(analysis) for name, analysis in models.items()},
         "chosen": choice.pattern,
         "fitted_to": best.fitted_to,
         "warnings": best.warnings,
@@ -100,13 +109,18 @@ def as_json(choice: Choice, periods: Analysis | None, data: Observations) -> dic
 
 
 def _mean_length(fit: Fit) -> tuple[float, float, float]:
-    """The estimate, and its 95% interval. A family may have no parameter for it."""
+    """The mean length of a job, and the two ends of its 95% interval.
+
+    If the mean is not a parameter of the family, the interval is normal on a log scale.
+    """
     mean = float(fit.service.mean)
-    factor = np.exp(1.96 * min(basis_of(fit).mean_stderr / mean, 10))
+    # The cap on the relative error keeps the factor finite.
+    factor = np.exp(_Z_95 * min(basis_of(fit).mean_stderr / mean, 10))
     return mean, *fit.intervals().get("mean", (mean / factor, mean * factor))
 
 
 def _job_count(fit: Fit) -> tuple[float, float, float]:
+    """The estimated number of jobs in the record, and the two ends of its 95% interval."""
     if fit.jobs is not None:
         return float(fit.jobs), *fit.intervals()["jobs"]
     busy = only_sample(fit, "jaxq fit").busy
@@ -117,8 +131,11 @@ def _job_count(fit: Fit) -> tuple[float, float, float]:
     return jobs[0], jobs[1], jobs[2]
 
 
-def _estimate(fits: Any, digits: int, unit: str = "") -> str:
-    """One value, or the range over several fits, and an interval that holds all of theirs."""
+def _estimate(fits: ArrayLike, digits: int, unit: str = "") -> str:
+    """Format an estimate with its interval, from a row of (value, low, high) for each fit.
+
+    Several fits give the range of their values, and an interval that covers all of theirs.
+    """
     values, lows, highs = np.transpose(fits)
     shown = dict.fromkeys(clock.with_digits(x, digits) for x in sorted(values))
     text = f"{' to '.join(shown)} {unit}".strip()
@@ -141,6 +158,7 @@ def _lengths(fits: list[Fit], unit: str | None) -> dict[str, str]:
 
 
 def _extremes(fit: Fit, unit: str) -> dict[str, str]:
+    """The lines on the busiest and the quietest time, found among the quarters of an hour."""
     day = clock.units_in_a_day(unit)
     if isinstance(fit.queue, LoadOnly):
         period = float(fit.queue.stand_in.arrivals.period)  # type: ignore[union-attr]
@@ -152,7 +170,7 @@ def _extremes(fit: Fit, unit: str) -> dict[str, str]:
         t = np.arange(0, period, day / 96)
         values = np.asarray(fit.arrivals.rate(t)) * day / 24
         what = "jobs an hour"
-    # A closed hour has a rate that is only nearly 0.
+    # The fitted rate of a closed hour is only nearly 0, so show under 0.1% of the peak as 0.
     values = np.where(values < 1e-3 * values.max(), 0, values)
     return {
         name: f"around {clock.label(t[at], period, day)}, "
@@ -162,7 +180,7 @@ def _extremes(fit: Fit, unit: str) -> dict[str, str]:
 
 
 def answer(choice: Choice) -> str:
-    """The chosen model in a user's terms."""
+    """The first part of the report, which describes the chosen model in everyday terms."""
     best = choice.fit
     unit = best.clock.unit if best.clock else None
     fits = [choice.poisson.best, *([best] if choice.bursty else [])]
@@ -172,7 +190,7 @@ def answer(choice: Choice) -> str:
     lines = _lengths(fits, unit) if has_service else {}
     if best.fitted_to in ("counts", "arrivals"):
         load = float(best.queue.load)
-        reach = 1.96 * best.load_stderr
+        reach = _Z_95 * best.load_stderr
         lines["load"] = _estimate([(load, max(load - reach, 0), load + reach)], 3, "present")
         lines["rate_cv"] = f"{best.rate_cv:.2f}, for the random level of the rate"
     if unit and not is_steady:
@@ -212,6 +230,7 @@ def details(choice: Choice, data: Observations) -> str:
 
 
 def tests(analysis: Analysis) -> str:
+    """The last part of the report: a line for each test that was run, and the verdict."""
     done = {name.replace("_", " "): x for name, x in _tests(analysis).items() if x}
     lines = [f"{name}: distance {x.statistic:.3f}, p = {x.p_value:.3g}" for name, x in done.items()]
     return "\n".join([*lines, verdict(analysis)])

@@ -1,4 +1,4 @@
-"""Standard output and the error stream, on a narrow code page or behind a pipe that closes."""
+"""Keep printing from failing when a stream cannot encode a character, or its pipe is closed."""
 
 import codecs
 import io
@@ -7,9 +7,11 @@ import sys
 from typing import Any, TextIO
 
 _SPELLED_OUT = {"∞": "inf", "λ": "lambda", "ρ": "rho", "±": "+-", "×": "x", "–": "-", "Δ": "d"}
+"""ASCII spellings of the symbols that the reports use."""
 
 
 def _spell_out(error: Any) -> tuple[str, int]:
+    """A codec error handler that spells out or escapes the characters that cannot be encoded."""
     lacking = error.object[error.start : error.end]
     return "".join(_SPELLED_OUT.get(x) or ascii(x)[1:-1] for x in lacking), error.end
 

@@ -1,4 +1,4 @@
-"""`jaxq plan`: which plan the flags ask for, for one model or for each of a file's fits."""
+"""`jaxq plan`: make the plan that the flags ask for, for one model or for each group's fit."""
 
 import contextlib
 import itertools
@@ -26,6 +26,7 @@ def _warn(group: str, doubts: list[str]) -> None:
 
 
 def _grown(blocks: Iterator[queues.Block], growth: float | None) -> Iterator[queues.Block]:
+    """The blocks of queues with their arrival rates multiplied by --growth, if it was given."""
     for columns, queue in blocks:
         if growth is not None:
             if isinstance(queue, jq.Network):
@@ -36,16 +37,20 @@ def _grown(blocks: Iterator[queues.Block], growth: float | None) -> Iterator[que
 
 
 def _plan(arguments: Namespace, model: Any, record: jq.Observations | None) -> PlanOutput:
-    """For a fit, for a saved queue or distribution, or with no model for the flags' grid."""
+    """The plan for one model: a schedule if it is periodic or a forecast, and otherwise reserves.
+
+    `model` is a saved fit, queue or distribution, or None for the grid that the flags describe.
+    `record` is the data of --backtest.
+    """
     costs = reserves.prices(arguments)
     scenario = None
     if isinstance(model, jq.Fit):
         scenario, doubts = demand.scenario_for(arguments, model)
         if costs and np.any(model.rate_cv):
-            doubts.append("costs take the arrivals as Poisson, and these are bursty")
+            doubts.append("a plan by costs assumes Poisson arrivals, but the fit's are bursty")
         _warn(arguments.group, doubts)
     elif arguments.ahead is not None:
-        raise ValueError("--ahead follows a record's weeks, so it needs a fit as --model")
+        raise ValueError("--ahead forecasts from a record's weeks, so it needs a fit as --model")
     if arguments.ahead is not None and (arguments.arrival_rate or arguments.batch_mean):
         raise ValueError("--ahead takes no --arrival-rate or --batch-mean: give --growth")
     blocks = _grown(queues.blocks(arguments, model), arguments.growth)
@@ -64,7 +69,7 @@ def _plan(arguments: Namespace, model: Any, record: jq.Observations | None) -> P
 
 
 def _plans(arguments: Namespace) -> dict[str, PlanOutput]:
-    """By the name of the group, which is "" if there is one model."""
+    """The plan for each group, by its name. A single model has the name "" (the empty string)."""
     model = queues.saved_model(arguments)
     has_groups = isinstance(model, dict)
     models = model if has_groups else {"": model}
@@ -86,6 +91,7 @@ def _plans(arguments: Namespace) -> dict[str, PlanOutput]:
 
 
 def _holdouts(arguments: Namespace) -> dict[str, PlanOutput]:
+    """The result of --holdout for each group. A group for which it fails gets only a warning."""
     found = {}
     for name, data in evidence.read_records(arguments.holdout, arguments, None).items():
         try:
@@ -101,7 +107,10 @@ def _holdouts(arguments: Namespace) -> dict[str, PlanOutput]:
 
 
 def _refuse_flags_of_a_plan(arguments: Namespace) -> None:
-    """With --holdout alone there is no plan for them to change. Its plans are a week ahead."""
+    """Refuse the flags that change a plan, when --holdout is given without a model.
+
+    `--ahead week` is allowed, because that is how a holdout plans anyway.
+    """
     names = "backtest plot servers growth rate_cv slots holding overtime overflow_cost call_up"
     given = [name for name in names.split() if vars(arguments)[name] is not None]
     given += ["ahead"] if arguments.ahead not in (None, "week") else []
@@ -134,6 +143,7 @@ def plan(arguments: Namespace, destinations: Destinations) -> None:
                 print("\n" * (index > 0) + (f"{name}:\n" if name else ""), end="")
                 output.print_table()
             elif plans and index >= len(plans):
+                # The CSV holds the plans, so a holdout's table is printed with the text.
                 with contextlib.redirect_stdout(destinations.prose):
                     output.print_table()
             for hint in output.hints:

@@ -1,4 +1,4 @@
-"""The demand that `jaxq plan` plans for: a saved fit, with what the flags change of it."""
+"""The demand that `jaxq plan` plans for: a saved fit, as changed by --ahead and --rate-cv."""
 
 import contextlib
 import dataclasses
@@ -28,7 +28,7 @@ def check_flags(arguments: Namespace) -> None:
 
 
 def unit_of(model: Any) -> str | None:
-    """That of a fit's clock, or else the one in which its period is a day or a week."""
+    """The model's unit of time: its clock's, or else one in which its period is a day or a week."""
     if isinstance(model, FittedQueue) and model.clock:
         return model.clock.unit
     queue = with_known_load(model.queue if isinstance(model, FittedQueue) else model)
@@ -38,7 +38,7 @@ def unit_of(model: Any) -> str | None:
 
 
 def _with_rate_cv(scenario: Scenario, given: float) -> Scenario:
-    """The given level in place of the record's. A forecast keeps its own error."""
+    """The scenario with `given` in place of the fitted `rate_cv`. A forecast keeps its error."""
     error = scenario.outlook.error if isinstance(scenario, Forecast) else 0.0
     rate_cv = combined_cv(error, given)
     profile = scenario.profile
@@ -47,7 +47,8 @@ def _with_rate_cv(scenario: Scenario, given: float) -> Scenario:
     return dataclasses.replace(scenario, rate_cv=rate_cv, profile=profile)
 
 
-def _trend(fit: Fit) -> list[str]:
+def _trend_warnings(fit: Fit) -> list[str]:
+    """A warning if the record shows a trend, which a plan without --ahead ignores."""
     with contextlib.suppress(ValueError):  # A fit that cannot be forecast shows no trend.
         if (outlook := fit.forecast("week").outlook).shows_trend:
             return [
@@ -58,10 +59,13 @@ def _trend(fit: Fit) -> list[str]:
 
 
 def scenario_for(arguments: Namespace, fit: Fit) -> tuple[Scenario, list[str]]:
-    """The demand before any --growth, and the doubts about it, which it no longer holds itself."""
+    """The demand before any --growth, and the warnings about it.
+
+    The warnings are removed from the scenario, so that the planning functions do not repeat them.
+    """
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         scenario = scenario_of(fit) if arguments.ahead is None else fit.forecast(arguments.ahead)
-        doubts = [*scenario.warnings, *(_trend(fit) if arguments.ahead is None else [])]
+        doubts = [*scenario.warnings, *(_trend_warnings(fit) if arguments.ahead is None else [])]
     if (given := arguments.rate_cv) is not None:
         if given < (own := float(jnp.max(fit.rate_cv))):
             doubts.append(

@@ -1,4 +1,4 @@
-"""How a plan does against the record of --backtest, and how such plans do with --holdout."""
+"""Test plans against real records, for --backtest and --holdout."""
 
 from argparse import Namespace
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxq as jq
+from jaxq.core import Numeric
 from jaxq.core.formatting import format_table
 from jaxq.fitting.choice import TIME_LIMIT
 from jaxq.fitting.entry import USUAL_FAMILIES
@@ -14,6 +15,7 @@ from jaxq.fitting.records import Options, without_outages
 from jaxq.io.clock import spoken
 from jaxq.planning.backtesting import Backtest
 from jaxq.planning.holdouts import hold_out
+from jaxq.planning.schedules import Schedule
 from jaxq_cli import queues, reading
 from jaxq_cli.planning.output import PlanOutput
 
@@ -28,9 +30,12 @@ def read_records(path: str, arguments: Namespace, unit: str | None) -> dict[str,
 
 
 def backtest(
-    arguments: Namespace, data: jq.Observations, plan: Any, foretold: Any
+    arguments: Namespace, data: jq.Observations, plan: Schedule, foretold: Numeric
 ) -> tuple[Backtest, str]:
-    """How the plan does against the record, and a paragraph that says so."""
+    """The backtest of the plan against the record, and a paragraph that reports it.
+
+    `foretold` is the predicted share of overflow, overall or for each slot.
+    """
     logged, _, where = (data, None, "") if arguments.keep_outages else without_outages(data)
     found = jq.planning.backtest(plan, logged, unit=data.unit)
     rows = data.counts if data.job_starts is None else data.job_starts

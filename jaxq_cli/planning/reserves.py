@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxq as jq
+from jaxq.core import Numeric
 from jaxq.core.results import all_fields
 from jaxq.io.clock import units_in_a_day
 from jaxq.planning.demand import knows_service, require_service
@@ -25,6 +26,7 @@ _NEVER_EMPTY = 1e-6
 
 
 def prices(arguments: Namespace) -> dict[str, float] | None:
+    """The prices for `optimize_reserve` from the flags, or None if no cost was given."""
     given = {
         "holding": arguments.holding,
         "overtime": arguments.overtime,
@@ -41,6 +43,7 @@ def prices(arguments: Namespace) -> dict[str, float] | None:
 
 
 def _cheapest(queue: Any, costs: dict[str, float]) -> dict[str, Any]:
+    """The columns of the reserve with the least cost."""
     require_service("a plan by costs", queue)
     best = jq.planning.optimize_reserve(queue, **costs)
     return {
@@ -53,7 +56,8 @@ def _cheapest(queue: Any, costs: dict[str, float]) -> dict[str, Any]:
     }
 
 
-def _how_servers_do(queue: Any, servers: float, rate_cv: Any) -> dict[str, Any]:
+def _how_servers_do(queue: Any, servers: float, rate_cv: Numeric) -> dict[str, Any]:
+    """The columns for --servers: the overflow with that fixed number of servers."""
     found: dict[str, Any] = {
         "servers": servers,
         "overflow": jq.planning.overflow_probability(queue, servers, rate_cv=rate_cv),
@@ -65,7 +69,8 @@ def _how_servers_do(queue: Any, servers: float, rate_cv: Any) -> dict[str, Any]:
     return found
 
 
-def _reserve(arguments: Namespace, queue: Any, rate_cv: Any) -> dict[str, Any]:
+def _reserve(arguments: Namespace, queue: Any, rate_cv: Numeric) -> dict[str, Any]:
+    """The columns of the plan that the flags ask for: by costs, --servers or --overflow."""
     if costs := prices(arguments):
         return _cheapest(queue, costs)
     if arguments.servers is not None:
@@ -77,8 +82,11 @@ def _reserve(arguments: Namespace, queue: Any, rate_cv: Any) -> dict[str, Any]:
     return {name: x for name, x in all_fields(found).items() if x is not None}
 
 
-def _all_day(queue: Any, servers: Any, day: float) -> Schedule:
-    """One reserve as a schedule of 24 hours, as real jobs may not be as steady as the model."""
+def _all_day(queue: Any, servers: Numeric, day: float) -> Schedule:
+    """A constant reserve as a schedule of 24 hourly slots.
+
+    A backtest then shows the overflow by the hour, as real jobs may be less steady than the model.
+    """
     hours = np.full(24, np.ravel(servers)[0])
     load = np.full(24, np.ravel(queue.load)[0])
     return Schedule(*jnp.array([hours, hours, np.arange(24) * day / 24, load]))
@@ -87,16 +95,18 @@ def _all_day(queue: Any, servers: Any, day: float) -> Schedule:
 def reserves(
     arguments: Namespace,
     blocks: Iterator[queues.Block],
-    rate_cv: Any,
+    rate_cv: Numeric,
     unit: str | None,
     record: jq.Observations | None,
 ) -> PlanOutput:
-    """A row for each steady queue. `record` is that of --backtest."""
+    """The output with a row for each steady queue. `record` is the data of --backtest."""
     hints: list[str] = []
 
     def with_reserve(columns: dict[str, Any], queue: Any) -> dict[str, Any]:
         reserve = _reserve(arguments, queue, rate_cv)
         if "duration" in reserve and not hints:
+            # An idle period has the mean 1/rate, so this is the share of time that the pool is
+            # empty.
             empty = 1 / (1 + queue.arrival_rate * queue.busy_period().mean)
             if np.min(empty) < _NEVER_EMPTY:
                 hints.append(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxq as jq
+from jaxq.core import Numeric
 from jaxq.core.formatting import format_table
 from jaxq.fitting.forecasting.forecast import Forecast
 from jaxq.io import clock
@@ -20,8 +21,8 @@ from jaxq_cli.planning.output import PlanOutput
 _HOURS_IN_A_WEEK = 168
 
 
-def week_grid(values: Any, form: str = "g") -> str:
-    """A value for each hour of a week, with a row for each day and a column for each hour."""
+def week_grid(values: Numeric, form: str = "g") -> str:
+    """Format 168 hourly values as a table, with a row for each day and a column for each hour."""
     days = np.reshape(np.asarray(values), (7, 24))
     rows = [[name, *(format(x, form) for x in day)] for name, day in zip(clock.DAY_NAMES, days)]
     return format_table(["hour", *(f"{hour:02}" for hour in range(24))], rows, gap=1)
@@ -34,7 +35,8 @@ class _Slots:
         self.period = period_of(source)
         self.unit = unit_of(source)
         self.day = clock.day_length(self.period, self.unit)
-        # A call that uses none of these flags keeps its 24 slots, and its table of them.
+        # These flags, and groups, make the slots hourly by default. Any other call gets 24 slots in
+        # a plain table, because users' programs rely on that output.
         self.prefers_hours = any(
             vars(arguments)[name] is not None for name in ("ahead", "growth", "servers", "holdout")
         ) or isinstance(arguments.group, str)
@@ -45,14 +47,17 @@ class _Slots:
         self.is_grid = self.is_week and self.count == _HOURS_IN_A_WEEK
 
     def label(self, t: float) -> str | float:
+        """The time t as a time of day or of the week, or as a number if the period is neither."""
         return clock.label(t, self.period, self.day) if self.day else t
 
     def table(self, columns: dict[str, Any]) -> str:
+        """Format the columns as a table. The first must hold the starts of the slots."""
         starts, *others = map(np.asarray, columns.values())
         return format_table(list(columns), list(zip(map(self.label, starts), *others)))
 
 
-def _arrival_rates(source: Any, starts: Any) -> Any:
+def _arrival_rates(source: Any, starts: np.ndarray) -> Numeric:
+    """The arrival rate at the start of each slot."""
     queue: Any = source.queue if isinstance(source, FittedQueue) else source
     if isinstance(source, Forecast) and (profile := source.profile):
         return profile.rate[np.round(starts / profile.period * len(profile.rate)).astype(int)]
@@ -60,13 +65,15 @@ def _arrival_rates(source: Any, starts: Any) -> Any:
 
 
 def _heading(arguments: Namespace, source: Any) -> list[str]:
+    """The lines above the table, which describe the forecast and any --growth."""
     lines = [repr(source)] if isinstance(source, Forecast) else []
     if arguments.growth is not None:
         lines.append(f"With {arguments.growth:g} times the arrivals.")
     return lines
 
 
-def _how_servers_do(servers: float, foretold: np.ndarray, slots: _Slots, starts: Any) -> str:
+def _how_servers_do(servers: float, foretold: np.ndarray, slots: _Slots, starts: np.ndarray) -> str:
+    """The paragraph for --servers: the predicted overflow overall, and in the worst slot."""
     worst = slots.label(float(starts[foretold.argmax()]))
     return (
         f"With {servers:g} servers all the time, more jobs than that are present "
@@ -76,6 +83,7 @@ def _how_servers_do(servers: float, foretold: np.ndarray, slots: _Slots, starts:
 
 
 def _saving_of_hours(source: Any, plan: Schedule, target: dict[str, Any]) -> str:
+    """A hint that says what hourly slots would save, for a week that is planned in 24 slots."""
     hourly = jq.planning.schedule(source, slots=_HOURS_IN_A_WEEK, **target)
     coarse, fine = (_HOURS_IN_A_WEEK * float(x.servers.mean()) for x in (plan, hourly))
     return (
@@ -87,7 +95,10 @@ def _saving_of_hours(source: Any, plan: Schedule, target: dict[str, Any]) -> str
 def schedule(
     arguments: Namespace, source: Any, rate_cv: float, record: jq.Observations | None
 ) -> PlanOutput:
-    """`rate_cv` adds to any that the source has. `record` is that of --backtest."""
+    """The output with a row for each slot.
+
+    `rate_cv` adds to any that the source has. `record` is the data of --backtest.
+    """
     slots = _Slots(arguments, source)
     target = {"overflow": arguments.overflow, "rate_cv": rate_cv}
     plan = jq.planning.schedule(source, slots=slots.count, **target)
