@@ -51,6 +51,7 @@ from jaxq.io import read_groups, read_observations
 from jaxq.io.observations import Observations
 from jaxq.io.periods.merging import busy_periods
 from jaxq.io.periods.states import state_periods
+from jaxq.queues.computed import Computed
 from jaxq.queues.finite import MXG1N
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.network import Network
@@ -58,14 +59,15 @@ from jaxq.queues.unlimited import MXG1
 from jaxq.queues.varying.queue import MtGInf
 from jaxq.reports.plotting import plot, plot_fit
 from jaxq.reports.saving import load, save
-from jaxq.solvers.auto import Auto
+from jaxq.solvers.auto import Auto, FixedNode
 from jaxq.solvers.inversion.classical import DeHoog, Euler, Talbot, invert
 from jaxq.solvers.inversion.platzman import Platzman
 from jaxq.solvers.solver import Method, Solution
-from jaxq_cli.version import __version__ as __version__
+from jaxq.version import __version__ as __version__
 
 __all__ = [
     "Auto",
+    "Computed",
     "DeHoog",
     "Deterministic",
     "DiscreteBatch",
@@ -76,6 +78,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "FixedBatch",
+    "FixedNode",
     "Gamma",
     "GeometricBatch",
     "HarmonicRate",

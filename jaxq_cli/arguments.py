@@ -4,12 +4,13 @@ This module imports neither JAX nor jaxq, so that `--help` and errors of usage a
 """
 
 import argparse
+import importlib.util
 import re
+import runpy
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
-
-from jaxq_cli.version import __version__
 
 FITTED = (
     "exponential",
@@ -56,6 +57,13 @@ class _Parser(argparse.ArgumentParser):
 
 # The next six functions convert the text of an argument. argparse prints a converter's name when it
 # fails, as in "invalid horizon value", so users see these names.
+
+
+def _version() -> str:
+    """The library's version, read from its file. Importing the library would load JAX."""
+    package = importlib.util.find_spec("jaxq")
+    assert package and package.origin
+    return runpy.run_path(str(Path(package.origin).with_name("version.py")))["__version__"]
 
 
 def values(text: str) -> list[float]:
@@ -283,7 +291,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="jaxq", description="From a log or counts to next week's servers, by queueing theory."
     )
-    parser.add_argument("--version", action="version", version=f"jaxq {__version__}")
+    parser.add_argument("--version", action="version", version=f"jaxq {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
     _add_read(commands.add_parser("read", help="say how a file is read, and what it holds"))
     _add_fit(commands.add_parser("fit", help="choose and fit a model for a record"))

@@ -109,12 +109,15 @@ class Model:
     """An immutable batch of models. Subclasses become keyword-only dataclasses and pytrees."""
 
     _fields: ClassVar[dict[str, dataclasses.Field]]
+    _static_defaults: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         cls._fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
         fixed = [name for name, field in cls._fields.items() if "static" in field.metadata]
         dynamic = [name for name in cls._fields if name not in fixed]
+        defaults = {name: cls._fields[name].default for name in fixed}
+        cls._static_defaults = {x: y for x, y in defaults.items() if y is not dataclasses.MISSING}
 
         keys = [jax.tree_util.GetAttrKey(name) for name in dynamic]
 
@@ -207,9 +210,9 @@ class Model:
 
 
 def unchecked(cls: type[M], /, **values: Any) -> M:
-    """A model of values that are not validated. Every field must be given."""
+    """A model of values that are not validated. Only a static field may be left to its default."""
     model = object.__new__(cls)
-    vars(model).update(values)
+    vars(model).update(cls._static_defaults, **values)
     return model
 
 

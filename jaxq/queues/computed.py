@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, declarations, own_rules, ranges, replaced, submodels
+from jaxq.core.types import PyTree
 from jaxq.distributions import Distribution, ScaleFamily, Tails, Values, levels, logarithms
 from jaxq.distributions.abstract import (
     early_logpdf,
@@ -28,59 +30,79 @@ from jaxq.engine.placement import home, runs_now
 from jaxq.queues import moment_summary
 from jaxq.queues.moment_summary import Summary
 from jaxq.solvers import auto, kernels
-from jaxq.solvers.auto import Auto
-from jaxq.solvers.closed_form import OneService
-from jaxq.solvers.inversion import platzman
-from jaxq.solvers.inversion.classical import Classical, DeHoog, Euler
-from jaxq.solvers.inversion.platzman import Platzman
-from jaxq.solvers.problem import Solvable
-from jaxq.solvers.solver import Solution, Solver
-from jaxq.solvers.sums import lattice
-from jaxq.solvers.sums.lattice import Lattice
-from jaxq.solvers.sums.problem import SumOfServices
+from jaxq.solvers.auto import Auto, Choice, FixedNode
+from jaxq.solvers.problem import Solvable, Weakness
+from jaxq.solvers.routes import Kinds
+from jaxq.solvers.solver import Origin, Solution, Solver
 from jaxq.solvers.tabulated import Tabulated
 
 SIMULATED_EVENTS = 256
 """About how many events a draw simulates before it turns to the quantile function."""
 _REDRAWN_AT_ONCE = 1024
-_AUTO = Auto()
-
-Choice = Auto | Euler | DeHoog | Platzman | None
+"""Unfinished draws go to the quantile function in groups of this size, which bounds the memory."""
+_PADDED_POINTS = 64
+"""A small call is padded to this many times, so that another count does not compile anew."""
+_LONGEST_PADDED_VECTOR = 64
+"""With a longer vector parameter, such as measured times, each time is too costly to pad with."""
 
 
 class Computed(Solvable, FromTails):
-    """A busy period, a busy cycle, an overflow period or a stay in a network.
+    """A distribution that a queue makes: a busy period or cycle, an overflow period, or a stay.
 
     A subclass defines `_problem`, `_log_mean`, `_log_relative_moments` and `_lst`.
+
+    Examples:
+        >>> busy = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0)).busy_period()
+        >>> print(isinstance(busy, jq.Computed), f"{busy.mean:.4f}")
+        True 1.7183
     """
 
-    def cdf(self, t: Numeric, *, method: Choice = _AUTO) -> Array:
-        """P(X <= t). The default method is the most accurate; the others are for comparison."""
-        return _function_of_time(self, "cdf", t, method)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method is not None:
+            auto.check_method(self, self.method)
 
-    def sf(self, t: Numeric, *, method: Choice = _AUTO) -> Array:
-        """P(X > t). The default method is the most accurate; the others are for comparison."""
-        return _function_of_time(self, "sf", t, method)
+    def with_method(self, method: Choice) -> Self:
+        """The same distribution, which uses this method for every function of time or of a level.
 
-    def solve(self, t: Numeric, method: Choice = _AUTO) -> Solution:
+        The method is part of the pytree's structure, so it holds under `jit`, `grad` and `vmap`.
+        Moments and the transform do not depend on it. A method that cannot serve this distribution
+        raises a `ValueError`.
+
+        Args:
+            method: `Auto()`, `FixedNode()`, `Euler()`, `DeHoog()` or `Platzman(...)`.
+        """
+        auto.check_method(self, method)
+        return replaced(self, method=None if method == Auto() else method)
+
+    def cdf(self, t: Numeric, *, method: Choice | None = None) -> Array:
+        """P(X <= t). A `method` applies to this call alone, as if given to `with_method`."""
+        return _function_of_time(_using(self, method), "cdf", t)
+
+    def sf(self, t: Numeric, *, method: Choice | None = None) -> Array:
+        """P(X > t). A `method` applies to this call alone, as if given to `with_method`."""
+        return _function_of_time(_using(self, method), "sf", t)
+
+    def solve(self, t: Numeric, method: Choice | None = None) -> Solution:
         """The tail, the cdf and the density at t, with the error and the method of each element.
 
-        An element goes on to a dearer method unless all three meet the tolerance.
+        An element goes on to a dearer solver unless all three meet the tolerance.
 
         Args:
             t: times, which broadcast against the batch.
-            method: `Auto()`, or for comparison `Euler()`, `DeHoog()` or `Platzman(...)`.
+            method: the method for this call alone, as if given to `with_method`.
         """
-        route = _route(self, "solve", method, t=t)
-        stages = kernels.for_values(route, ("sf", "cdf", "pdf"), auto.VALUE_TABLE)
-        sf, origin, (cdf, pdf) = _run(stages, self, t=t)
-        _warn(self, origin.error, method)
+        dist = _using(self, method)
+        route = _route(dist, "solve", t=t)
+        stages = kernels.for_values(route, ("sf", "cdf", "pdf"), auto.parameter_table(dist))
+        sf, origin, (cdf, pdf) = _run(stages, dist, t=t)
+        _warn(dist, origin.error)
         code = jnp.where(jnp.isnan(sf), 0, origin.method).astype(int)
         return Solution(sf, cdf, pdf, origin.error, code)
 
     def error_estimate(self, t: Numeric) -> Array:
-        """The estimated absolute error of `cdf(t)` and `sf(t)` by the default method."""
-        return _with_origin(self, "cdf", t, _AUTO)[1].error
+        """The estimated absolute error of `cdf(t)` and `sf(t)`."""
+        return _with_origin(self, "cdf", t)[1].error
 
     def simulated(self, key: Array, draws: int) -> Simulated:
         """The `Empirical` distribution of so many exact draws, with its standard errors."""
@@ -90,30 +112,33 @@ class Computed(Solvable, FromTails):
     def _evaluate(self, name: str, **point: Numeric) -> Array:
         (x,) = point.values()
         if name in Values._fields:
-            return _function_of_time(self, name, x, _AUTO)
-        route = _route(self, name, _AUTO, **point)
+            return _function_of_time(self, name, x)
+        route = _route(self, name, **point)
         if name in logarithms.Logs._fields:
             found, is_unchecked = _checked(kernels.for_logarithms(route), self, name, **point)
         elif name == "isf" or math.prod(self.batch_shape) <= auto.LARGE_BATCH:
             found, is_unchecked = _checked(kernels.for_quantiles(route, None), self, name, **point)
             x = found
         else:
+            # With the mean service time as the unit, a table has one parameter fewer to cover.
             dist, unit = self._in_own_units()
-            table = auto.VALUE_TABLE
-            found, is_unchecked = _checked(kernels.for_quantiles(route, table), dist, name, **point)
+            stages = kernels.for_quantiles(route, auto.parameter_table(self))
+            found, is_unchecked = _checked(stages, dist, name, **point)
             with own_rules():
                 x = found = found * unit
         if is_unchecked:
-            _warn(self, self.error_estimate(x), _AUTO)
+            _warn(self, self.error_estimate(x))
         return found
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
-        # The costly kernel is compiled for few orders, and serves several statistics.
+        # The kernel is costly to compile, so one of order 4 also serves order 3, and one summary
+        # serves several statistics.
         needed = order or moment_summary.ORDERS[name]
         needed += needed == 3
         central = not order and needed > 1
         leaves = jax.tree.leaves(self)
         lone = not any(getattr(x, "ndim", 0) or isinstance(x, jax.core.Tracer) for x in leaves)
+        # For a lone distribution, one call gives every statistic sooner than two calls give one.
         if lone and needed == (order or needed):
             wide = self._has_wide_moments(needed)
             every = over_batch(moment_summary.every_statistic, self, needed, central, wide=wide)
@@ -121,7 +146,7 @@ class Computed(Solvable, FromTails):
         return moment_summary.statistic(self._summary(needed, central), name, order)
 
     def _has_wide_moments(self, order: int) -> bool:
-        """Whether they need a solver, and so float64."""
+        """Whether the moments up to this order need a solver, and so float64."""
         return order > 1 and any(isinstance(x, Computed) for x in submodels(self)[1:])
 
     def _summary(self, order: int, central: bool) -> Summary:
@@ -135,7 +160,7 @@ class Computed(Solvable, FromTails):
         return self, 1.0
 
     def _log_mean(self) -> Array:
-        """log E X, which outlasts the overflow of the mean."""
+        """log E X, which stays finite where the mean itself overflows."""
         raise NotImplementedError
 
     def _mean(self) -> Array:
@@ -147,6 +172,10 @@ class Computed(Solvable, FromTails):
     def _logpdf(self, t: Array) -> Array:
         return evaluate(self, t).logpdf
 
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        problem = self._problem()
+        return auto.last_solver(problem).search_quantile(problem, lower, upper)
+
 
 @evaluate.register
 def _(dist: Computed, t: Array) -> Values:
@@ -156,7 +185,7 @@ def _(dist: Computed, t: Array) -> Values:
 
 
 def tail_with_error(dist: Distribution, t: Array) -> tuple[Array, Numeric]:
-    """For one distribution of any kind, at a vector of finite times t >= 0."""
+    """The tail of one distribution of any kind, and its error, at a vector of finite t >= 0."""
     if not isinstance(dist, Computed):
         return dist._sf(t), 0.0
     found = auto.last_solver(dist._problem()).solve(dist._problem(), t)
@@ -171,73 +200,78 @@ mass_at_zero.register(Computed, lambda x: x._problem().mass_at_zero())
 mass_at_infinity.register(Computed, lambda x: x._problem().mass_at_infinity())
 
 
-def _route(dist: Computed, name: str, method: Choice, **point: Numeric) -> tuple[Solver, ...]:
-    if isinstance(method, Euler | DeHoog):
-        return (Classical(method),)
-    if isinstance(method, Platzman):
-        platzman.check_terms(dist, method)
-        return (platzman.PlatzmanSum(method),)
-    if not isinstance(method, Auto | None):
-        raise ValueError(
-            f"{type(dist).__name__}: method must be Auto(), Euler(), DeHoog() or Platzman(...), "
-            f"got {method!r} (Talbot needs the transform left of the imaginary axis)"
-        )
+def _using(dist: Computed, method: Choice | None) -> Computed:
+    return dist if method is None else dist.with_method(method)
+
+
+def _route(dist: Computed, name: str, **point: Numeric) -> tuple[Solver, ...]:
     return auto.route(dist, name, points_of_each(dist, **point))
 
 
-def _run(stages: Any, dist: Computed, *settings: Any, padded: bool = True, **points: Any) -> Any:
-    # With many breakpoints, each time needs a long rule of its own, so padding would be costly.
+def _run(stages: Stages | Callable, dist: Computed, *settings: str, **points: Numeric) -> PyTree:
+    """Run the stages over the whole batch, in float64."""
     declared = zip(jax.tree.leaves(dist), declarations(dist))
-    padded &= all(np.shape(x)[-1] <= 64 for x, leaf in declared if leaf.ndim)
-    fewest = 64 if padded else 1
+    is_cheap = all(np.shape(x)[-1] <= _LONGEST_PADDED_VECTOR for x, leaf in declared if leaf.ndim)
+    # The classical methods take tens of quadratures for each time, whether it is padding or not.
+    is_padded = is_cheap and isinstance(dist.method, Auto | FixedNode | None)
+    fewest = _PADDED_POINTS if is_padded else 1
     return over_batch(stages, dist, *settings, wide=True, fewest_points=fewest, **points)
 
 
+def _weakness(dist: Computed, *arguments: PyTree) -> Weakness | None:
+    """What the call may have to warn of. A traced call, or a solver chosen by name, never warns."""
+    if not (auto.is_automatic(dist) and runs_now((dist, arguments))):
+        return None
+    return Kinds.of_batch(dist).problem.weakness(dist)
+
+
 def _checked(stages: Stages, dist: Computed, name: str, **point: Numeric) -> tuple[Array, bool]:
-    """The values, and whether any may need a warning, as the last solver gave it."""
-    if not (runs_now((dist, point)) and auto.warning(dist)):
+    """The values, and whether any came from the last solver and so may need a warning."""
+    if not _weakness(dist, point):
         return _run(stages, dist, name, **point), False
     found, marks = _run(kernels.marking_last_solver(stages), dist, name, **point)
     return found, bool(np.any(np.asarray(marks)))
 
 
-def _with_origin(dist: Computed, name: str, t: Numeric, method: Choice) -> tuple[Array, Any]:
-    """One program serves every function of time, unless a leaner one is worth compiling."""
-    is_auto = isinstance(method, Auto | None)
-    alone = not is_auto or auto.is_lean(dist, name)
+def _with_origin(dist: Computed, name: str, t: Numeric) -> tuple[Array, Origin]:
+    """The values of a function of time, with their `Origin` if it may be needed.
+
+    One program serves every function of time, unless a leaner one is worth compiling.
+    """
+    alone = not auto.is_automatic(dist) or auto.is_lean(dist, name)
     names = (name,) if alone else ("cdf", "sf", "pdf", "logpdf")
-    table = auto.LOG_TABLE if name == "logpdf" else auto.VALUE_TABLE
-    stages = kernels.for_values(_route(dist, name, method, t=t), names, table)
-    return _run(stages, dist, padded=is_auto, t=t, which=float(names.index(name)))[:2]
+    table = auto.parameter_table(dist, logarithms=name == "logpdf")
+    stages = kernels.for_values(_route(dist, name, t=t), names, table)
+    return _run(stages, dist, t=t, which=float(names.index(name)))[:2]
 
 
-def _function_of_time(dist: Computed, name: str, t: Numeric, method: Choice) -> Array:
-    values, origin = _with_origin(dist, name, t, method)
+def _function_of_time(dist: Computed, name: str, t: Numeric) -> Array:
+    values, origin = _with_origin(dist, name, t)
     if name in ("cdf", "sf", "stop_loss") and origin is not None:
-        _warn(dist, origin.error, method, of_stop_loss=name == "stop_loss")
+        _warn(dist, origin.error, of_stop_loss=name == "stop_loss")
     return values
 
 
 def _rounded_up(error: float) -> float:
-    """To two digits, so that the figure in a warning covers the estimate."""
+    """The error to two digits, rounded up so that the figure in a warning covers the estimate."""
     unit = 10 ** np.floor(np.log10(min(error, 1)) - 1)
     return np.ceil(min(error, 1) / unit) * unit
 
 
-def _warn(dist: Computed, errors: Array, method: Choice, of_stop_loss: bool = False) -> None:
-    is_known = isinstance(method, Auto | None) and runs_now((dist, errors))
-    if not (is_known and (rule := auto.warning(dist))):
+def _warn(dist: Computed, errors: Array, of_stop_loss: bool = False) -> None:
+    """Warn if the queue has a known weakness, and the largest error is above its limit."""
+    if not (weakness := _weakness(dist, errors)):
         return
-    limit, cause = rule
+    limit = weakness.limit
     found = np.asarray(errors)
     effect = "a probability may be off by {:.2g}; see error_estimate"
     if of_stop_loss:
-        limit = auto.STOP_LOSS_WARNING
+        limit = weakness.stop_loss_limit
         effect = "stop_loss may be off by {:.2g} of the mean"
-        with np.errstate(invalid="ignore"):  # an infinite mean has no error
+        with np.errstate(invalid="ignore"):  # An infinite mean has no error.
             found = found / np.asarray(dist.mean)
     if (error := np.nan_to_num(found).max(initial=0)) > limit:
-        message = f"{type(dist).__name__}: {cause}, so {effect.format(_rounded_up(error))}"
+        message = f"{type(dist).__name__}: {weakness.cause}, so {effect.format(_rounded_up(error))}"
         warnings.warn(message, RuntimeWarning, stacklevel=4 + of_stop_loss)
 
 
@@ -265,18 +299,6 @@ def in_service_units(queue: Any) -> tuple[Any, Numeric]:
     return replaced(queue, arrival_rate=load, service=replaced(queue.service, mean=1.0)), mean
 
 
-def quantile_of_sum(problem: SumOfServices, lower: Array, upper: Array) -> Array:
-    """`_quantile` for a sum of services, whose mean may be infinite."""
-
-    def search() -> Array:
-        mean = problem.dist._mean()
-        typical = jnp.where(mean < jnp.inf, mean, problem.time_unit())
-        return levels.search(problem.dist, lower, upper, typical)
-
-    on_lattice = auto.last_solver(problem) in (Lattice(), OneService(Lattice()))
-    return lattice.quantile(problem, lower, upper, search) if on_lattice else search()
-
-
 class EventDriven(Computed):
     """A computed distribution that is drawn by simulating its queue."""
 
@@ -291,7 +313,8 @@ class EventDriven(Computed):
         raise NotImplementedError
 
     def _draw(self, key: Array, count: int) -> Array:
-        # To bound the cost, whatever outlasts the horizon is drawn from the tail beyond it.
+        # To bound the cost, a simulation stops at the horizon. A draw that outlasts it is replaced
+        # by a quantile of the tail beyond the horizon, which has the same distribution.
         run, redraw = jax.random.split(key)
         lengths, horizon = self._simulate(run, count)
         unfinished = lengths > horizon
@@ -309,6 +332,6 @@ class EventDriven(Computed):
 
 
 def _simulated(dist: EventDriven, high: Array, low: Array) -> Checked:
-    """The draws of `_draw`, as far as they need no quantile."""
+    """The draws that `_draw` would give. Those that need a quantile count as misses."""
     lengths, horizon = dist._simulate(jax.random.split(levels.key_from(high, low))[0], len(high))
     return Checked(levels.at_level(dist, jnp.zeros_like(lengths), lengths), lengths <= horizon)

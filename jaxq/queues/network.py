@@ -36,7 +36,7 @@ from jaxq.numerics import series
 from jaxq.numerics.fourier import Band
 from jaxq.numerics.markov import can_leave, earliest_atoms
 from jaxq.numerics.special import log_sum_exp, orders
-from jaxq.queues.computed import EventDriven, quantile_of_sum
+from jaxq.queues.computed import EventDriven
 from jaxq.queues.infinite import InfiniteServer, MGInf
 from jaxq.solvers.sums.problem import BandTransform, Spectrum, SumOfServices
 from jaxq.solvers.sums.service_rows import ServiceRows
@@ -123,9 +123,6 @@ class Sojourn(_Routed, EventDriven):
 
     def _problem(self) -> "_SojournProblem":
         return _SojournProblem(self, *self.services)
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        return quantile_of_sum(self._problem(), lower, upper)
 
     def _log_relative_moments(self, order: int) -> Array:
         """The log moments of the stay over its mean, from power series with the terms E Xᵏ/k!.

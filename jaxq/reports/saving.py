@@ -9,20 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxq.core import Model, ranges
+from jaxq.core import Model, ranges, submodels
 from jaxq.fitting.result import Comparison, Fit, restored
 from jaxq.io.clock import Clock
 from jaxq.queues.finite.busy import DefaultSize
 from jaxq.queues.load_only import LoadOnly
 from jaxq.reports.writing import open_output
-from jaxq.solvers.auto import Auto
+from jaxq.solvers.auto import Auto, FixedNode
 from jaxq.solvers.inversion.classical import DeHoog, Euler, Talbot
 from jaxq.solvers.inversion.platzman import Platzman
+from jaxq.solvers.problem import Solvable
 
 VERSION = 3
-"""The newest that can be read. A file has the lowest version that holds its content."""
+"""The newest format version. A file is written with the lowest one that holds its content."""
 _DTYPES = ("float64", "float32", "float16", "bfloat16", "int64", "int32", "bool")
-_METHODS = {x.__name__: x for x in (Auto, DeHoog, Euler, Platzman, Talbot)}
+_METHODS = {x.__name__: x for x in (Auto, DeHoog, Euler, FixedNode, Platzman, Talbot)}
 _STORED = Model, Fit, Comparison, *_METHODS.values()
 _NOT_FINITE = {"inf": math.inf, "-inf": -math.inf, "nan": math.nan}
 
@@ -33,7 +34,7 @@ def _class_name(cls: type) -> str:
 
 
 def _defined(base: type) -> dict[str, type]:
-    """The classes that the program has made already. A file can import nothing."""
+    """The subclasses of `base` that exist already, by name. A file can never cause an import."""
     found: dict[str, type] = {}
     cls: type
     for cls in base.__subclasses__():
@@ -41,7 +42,8 @@ def _defined(base: type) -> dict[str, type]:
     return found
 
 
-def _encode_array(value: Any) -> dict[str, Any]:
+def _encode_array(value: float | np.ndarray | np.generic | jax.Array) -> dict[str, Any]:
+    """The entry for an array. Its `kind` records whether to restore it for JAX, NumPy or Python."""
     array = np.asarray(value)
     if array.dtype.name not in _DTYPES:
         raise ValueError(f"an array of {array.dtype} cannot be saved")
@@ -73,13 +75,15 @@ def _encode(value: Any) -> Any:
     if value is None or type(value) in (bool, int, str):
         return value
     if isinstance(value, DefaultSize):
-        return None  # it is chosen anew
+        return None  # The queue chooses its size anew when it is loaded.
     if type(value) in _METHODS.values():
         return {"method": type(value).__name__, "fields": _encode(vars(value))}
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, Model):
-        fields = {name: _encode(vars(value)[name]) for name in vars(value)}
+        fields = {name: _encode(x) for name, x in vars(value).items()}
+        if isinstance(value, Solvable) and value.method is None:
+            del fields["method"]  # Readers of versions 1 and 2 do not know this field.
         return {"model": _class_name(type(value)), "fields": fields}
     if isinstance(value, Fit):
         return {"fit": _encode(value.__getstate__())}
@@ -128,7 +132,7 @@ def _is_stored(thing: Any) -> bool:
 
 
 def _lowest_version(thing: Any) -> int:
-    """The first format version whose readers lose nothing of it."""
+    """The first format version whose readers would lose nothing of this object."""
     if isinstance(thing, dict):
         return 3
     if isinstance(thing, Comparison):
@@ -138,8 +142,10 @@ def _lowest_version(thing: Any) -> int:
         if has_dates or thing.fitted_to in ("counts", "arrivals"):
             return 3
         return 1 if thing.rate_memory is None else 2
-    if isinstance(thing, LoadOnly):
+    if isinstance(thing, LoadOnly | FixedNode):
         return 3
+    if isinstance(thing, Model):
+        return 3 if any(isinstance(x, Solvable) and x.method for x in submodels(thing)) else 1
     return 2 if type(thing) in _METHODS.values() else 1
 
 
@@ -154,7 +160,7 @@ def as_json(thing: Any) -> str:
     version = _lowest_version(thing)
     try:
         text = json.dumps({"format": "jaxq", "version": version, "content": _encode(thing)})
-        _decode(json.loads(text)["content"])  # never write what would not open again
+        _decode(json.loads(text)["content"])  # Never write what would not open again.
     except ValueError as error:
         raise ValueError(f"save: {error}") from error
     return text + "\n"

@@ -1,60 +1,37 @@
-"""Every rule and threshold that chooses a numerical method.
+"""The objects that users pass as `method=`, and the rules by which they choose solvers.
 
-A choice depends on the kind of queue and of service time, and on the shapes of the arguments as the
-caller gave them. It never depends on padding or on tracing, so a plain call and one under `jit`
-take the same route. An element goes along its route until its error estimate meets the tolerance,
-and the last solver's answer always stands.
+Each equation lists its routes in the `routes.py` of its folder. An element goes along its route
+until its error estimate meets that solver's tolerance, and the last solver's answer always stands.
+A route never depends on padding or on tracing. A solver that is known to answer nothing may be left
+out, which saves compiling it and changes no result.
+
+The thresholds at the end choose among the ways to compute moments.
 """
 
 import dataclasses
-import enum
-import functools
 import math
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxq.core import declarations, own_rules, parts, ranges, submodels
-from jaxq.distributions import Deterministic, Distribution, Empirical, ScaleFamily, Shifted, Uniform
-from jaxq.engine.placement import runs_now
-from jaxq.solvers.closed_form import Formula, OneService
+from jaxq.solvers.closed_form import Formula
+from jaxq.solvers.inversion.classical import Classical, DeHoog, Euler
+from jaxq.solvers.inversion.platzman import Platzman, PlatzmanSum
 from jaxq.solvers.inversion.talbot_contour import TalbotContour
 from jaxq.solvers.parameter_table import ParameterTable
-from jaxq.solvers.problem import (
-    ClosedForm,
-    ExponentialMixture,
-    InfiniteServers,
-    Problem,
-    Solvable,
-    is_atomic,
-)
-from jaxq.solvers.renewal.adaptive import AdaptiveRenewal
-from jaxq.solvers.renewal.constant_service import ConstantService
-from jaxq.solvers.renewal.fixed_node import FixedNodeRenewal
-from jaxq.solvers.renewal.heavy_traffic import HeavyTraffic
-from jaxq.solvers.renewal.problem import Cycle, Renewal
-from jaxq.solvers.renewal.time_table import TimeTable
-from jaxq.solvers.solver import Answer, Solver, Tolerance
-from jaxq.solvers.sums.adaptive import AdaptiveSum
-from jaxq.solvers.sums.discrete_fourier import DiscreteFourier
-from jaxq.solvers.sums.embedded_chain import EmbeddedChain
-from jaxq.solvers.sums.fixed_node import FixedNodeSum
-from jaxq.solvers.sums.lattice import Lattice
-from jaxq.solvers.sums.problem import FiniteRoom, SumOfServices, UnlimitedRoom
-from jaxq.solvers.volterra.fixed_mesh import FixedMesh
-from jaxq.solvers.volterra.log_density import VaryingLogDensity
-from jaxq.solvers.volterra.problem import RandomStart, Volterra
-from jaxq.solvers.volterra.time_stepping import TimeStepping
+from jaxq.solvers.problem import ClosedForm, ExponentialMixture, Problem, Solvable
+from jaxq.solvers.renewal import routes as renewal
+from jaxq.solvers.routes import ALL, ANY, Kinds, Route
+from jaxq.solvers.solver import TOLERANCE, Request, Solver
+from jaxq.solvers.sums import routes as sums
+from jaxq.solvers.volterra import routes as volterra
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto:
     """The default `method=`: the cheapest solver whose error estimate meets the tolerance.
 
-    `solvers/auto.py` has the table of routes, and `solve` says which solver answered.
+    The manual's page on methods has the table of routes, and `solve` says which solver answered.
 
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
@@ -63,220 +40,130 @@ class Auto:
     """
 
 
-class Service(enum.Flag):
-    """The kinds of service time, by class and not by value."""
+@dataclasses.dataclass(frozen=True)
+class FixedNode:
+    """The fixed-node solver alone: Euler's inversion, with the same work for every element.
 
-    CONSTANT = enum.auto()
-    ATOMIC = enum.auto()
-    """Nothing but atoms, as measured times are."""
-    KINKED = enum.auto()
-    """Any other with a kink or an atom above 0."""
-    COMPUTED = enum.auto()
-    """Itself a busy period or a stay in a network."""
-    SMOOTH = enum.auto()
-    ANY = CONSTANT | ATOMIC | KINKED | COMPUTED | SMOOTH
+    It is the first solver of `Auto()`, and on its own it is a small program that compiles quickly,
+    which suits a sampler or a Hessian. Nothing stands behind it, and it gives no warning: where it
+    misses its tolerance of 1e-8, only `solve(t).error` shows that.
 
+    It serves the busy period and the busy cycle of M/G/∞ with any service time, and the busy period
+    of M^X/G/1/n with a service time that has no kink or atom. Any other distribution is refused.
 
-class Route(NamedTuple):
-    problem: type[Problem]
-    service: Service
-    most_times: float
-    """The most times, or levels, that are asked of each distribution."""
-    solvers: tuple[Solver, ...]
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Gamma(mean=1.0, shape=2.0))
+        >>> found = queue.busy_period().with_method(jq.FixedNode()).solve(1.0)
+        >>> print(f"{found.sf:.4f}", found.method_name, found.error < 1e-8)
+        0.5561 fixed_node True
+    """
 
 
-CONSTANT, ATOMIC, KINKED, COMPUTED, SMOOTH = Service
-ANY = Service.ANY
-ALL = math.inf
-_FIXED = FixedNodeRenewal()
-_HEAVY = HeavyTraffic(least_load=15)
-_ADAPTIVE = AdaptiveRenewal()
-_LONGER = AdaptiveRenewal(least_level=2)  # the shortest series misses most of what fixed nodes do
-_MESHES = tuple(FixedMesh(x, Tolerance(1e-6, 1e-18)) for x in (12, 28))
-_MIXED_MESHES = tuple(FixedMesh(x, Tolerance(1e-6, 1e-7)) for x in (12, 28))
-_MESH_AIMS = dict.fromkeys(("pdf", "logpdf", "hazard", "solve"), "pdf") | {"stop_loss": "stop_loss"}
+Choice = Auto | FixedNode | Euler | DeHoog | Platzman
+"""What a distribution accepts as its method."""
 
-# The first row that matches is taken.
-# fmt: off
 ROUTES = (
-    Route(ClosedForm,         ANY,               ALL, (Formula(),)),
-    Route(ExponentialMixture, ANY,               ALL, (TalbotContour(),)),
-    Route(Cycle,              SMOOTH,            256, (_FIXED, _LONGER)),
-    Route(Cycle,              SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
-    Route(Cycle,              KINKED | ATOMIC,   4,   (_FIXED, _LONGER)),
-    Route(Cycle,              ANY,               ALL, (_ADAPTIVE,)),
-    Route(Renewal,            CONSTANT,          ALL, (ConstantService(),)),
-    Route(Renewal,            SMOOTH,            256, (_FIXED, _HEAVY, _LONGER)),
-    Route(Renewal,            SMOOTH,            ALL, (TimeTable(_FIXED), _ADAPTIVE)),
-    Route(Renewal,            KINKED | ATOMIC,   4,   (_FIXED, _HEAVY, _LONGER)),
-    Route(Renewal,            ANY,               ALL, (_ADAPTIVE,)),
-    Route(Volterra,           ATOMIC | COMPUTED, ALL, (TimeStepping(),)),
-    Route(RandomStart,        ANY,               ALL, (*_MIXED_MESHES, TimeStepping())),
-    Route(Volterra,           ANY,               ALL, (*_MESHES, TimeStepping())),
-    Route(FiniteRoom,         CONSTANT,          ALL, (EmbeddedChain(),)),
-    Route(FiniteRoom,         ATOMIC,            ALL, (OneService(Lattice()),)),
-    Route(FiniteRoom,         SMOOTH,            4,   (FixedNodeSum(), OneService(AdaptiveSum()))),
-    Route(FiniteRoom,         ANY,               ALL, (OneService(AdaptiveSum()),)),
-    Route(UnlimitedRoom,      CONSTANT,          ALL, (DiscreteFourier(),)),
-    Route(SumOfServices,      CONSTANT | ATOMIC, ALL, (Lattice(),)),
-    Route(SumOfServices,      ANY,               ALL, (AdaptiveSum(),)),
+    Route(ClosedForm, ANY, ALL, (Formula(),)),
+    Route(ExponentialMixture, ANY, ALL, (TalbotContour(),)),
+    *renewal.ROUTES,
+    *volterra.ROUTES,
+    *sums.ROUTES,
 )
-# fmt: on
+"""The routes of `Auto()`."""
+_FIXED_NODE_ROUTES = renewal.FIXED_NODE_ROUTES + sums.FIXED_NODE_ROUTES
 
-TOLERANCE = 1e-8
-"""The relative error that a solver must meet, unless it is the last of its route or has its own."""
-SMALLEST = 1e-280
-"""A value below this has lost digits to underflow."""
-LEAST_ELASTICITY = 1e-3
-"""A derivative below this share of value/parameter misses too: noise would swamp it."""
 MOST_NEWTON_LEVELS = 128
 """More quantiles of one distribution go to the last solver, which shares work among times."""
-LEAST_NEWTON_TAIL = 1e-6
-"""A smaller q of `isf` goes there too, as 1 - q has lost its digits."""
 LARGE_BATCH = 256
-"""More distributions than this get a program for the one function that was asked for."""
-
-# A batch with 3 times as many elements as a table in its parameters has nodes is read from one.
-VALUE_TABLE = ParameterTable(3, TOLERANCE / 4)
-LOG_TABLE = ParameterTable(3, TOLERANCE / 4, logarithms=True)
-RAW_MOMENT_TABLE = ParameterTable(3, 3e-10, logarithms=True)
-CENTRAL_MOMENT_TABLE = ParameterTable(3, 3e-10)
-
-NARROW = 1e-2
-"""Below this squared cv, central moments are taken directly, and not from the raw ones."""
-ARRIVAL_BANDS = 48, 192
-"""On a CPU, a finite queue of 4 times such a capacity first counts so many arrivals in a service.
-
-On an accelerator each try would cost as many launches as the whole recursion.
-"""
-BAND_SAVING = 4
-BAND_TOLERANCE = 1e-10
-
-SUM_WARNING = 2e-3
-VOLTERRA_WARNING = 1e-4
-"""The errors in a probability above which a plain call warns."""
-STOP_LOSS_WARNING = 3e-6
-"""That in a stop-loss value of a sum of services, over the mean."""
-NEARLY_CONSTANT = 0.02
-"""The cv of a service below which a sum of services may have such an error."""
+"""More distributions than this get a program for the one function that was asked for. A smaller
+batch shares one program among the functions of time, as compiling is most of its cost."""
 
 
-def _service_kind(problem: Problem) -> Service:
-    services = problem.services
-    if all(isinstance(x, Deterministic) for x in services):
-        return CONSTANT
-    if all(map(is_atomic, services)):
-        return ATOMIC
-    if any(isinstance(x, Solvable) for service in services for x in submodels(service)):
-        return COMPUTED
-    return KINKED if any(x._breakpoints().size for x in services) else SMOOTH
+def _solvers(method: Choice | None, kinds: Kinds, times: float) -> tuple[Solver, ...]:
+    """The solvers that the method has for such a distribution. It is empty if there are none."""
+    if isinstance(method, Euler | DeHoog):
+        return (Classical(method),)
+    if isinstance(method, Platzman):
+        return (PlatzmanSum(method),)
+    table = _FIXED_NODE_ROUTES if isinstance(method, FixedNode) else ROUTES
+    return next((x.solvers for x in table if x.matches(kinds, times)), ())
 
 
-def _match(kind: type[Problem], service: Service, times: float) -> tuple[Solver, ...]:
-    rows = (x for x in ROUTES if issubclass(kind, x.problem) and service in x.service)
-    return next(x.solvers for x in rows if times <= x.most_times)
+def check_method(dist: Solvable, method: object) -> None:
+    """Raise unless `method` is a method that can serve this distribution."""
+    owner = type(dist).__name__
+    if not isinstance(method, Choice):
+        raise ValueError(
+            f"{owner}: method must be Auto(), FixedNode(), Euler(), DeHoog() or Platzman(...), "
+            f"got {method!r} (Talbot needs the transform left of the imaginary axis)"
+        )
+    if isinstance(method, FixedNode) and not _solvers(method, Kinds.of_batch(dist), ALL):
+        raise ValueError(
+            f"{owner}: FixedNode() cannot serve this distribution. It serves the busy period and "
+            "the busy cycle of MGInf, and the busy period of MXG1N with a service time that has no "
+            "kink or atom; use Auto()"
+        )
 
 
 def last_solver(problem: Problem) -> Solver:
-    """The one that serves inside other computations, where no element can go on to another."""
-    return _match(type(problem), _service_kind(problem), ALL)[-1]
+    """The solver to use inside another computation, where no element can go on to a later one."""
+    return _solvers(problem.dist.method, Kinds.of_problem(problem), ALL)[-1]
 
 
-def _kinds(dist: Solvable) -> tuple[type[Problem], Service]:
-    """Those of a batch, from the shapes of one of its elements."""
-    leaves, structure = jax.tree.flatten(dist)
-    own = zip(map(np.shape, leaves), declarations(dist))
-    return _element_kinds(structure, tuple(x[len(x) - leaf.ndim :] for x, leaf in own))
+def route(dist: Solvable, function: str, times: int) -> tuple[Solver, ...]:
+    """The solvers for a function of a batch, at so many times or levels of each element."""
+    kinds = Kinds.of_batch(dist)
+    solvers = _solvers(dist.method, kinds, times)
+    if function in ("quantile", "isf"):
+        if times > MOST_NEWTON_LEVELS:
+            solvers = solvers[-1:]
+        elif isinstance(dist.method, FixedNode):
+            solvers *= 2  # It takes Newton's steps first, and a bracketed search where they fail.
+    request = Request(dist, kinds.problem, function, is_lean(dist, function))
+    return tuple(filter(None, (x.narrowed(request) for x in solvers)))
 
 
-@functools.lru_cache(256)
-@own_rules()
-def _element_kinds(structure: Any, shapes: tuple) -> tuple[type[Problem], Service]:
-    found = []
-
-    def look(*leaves: Array) -> None:
-        problem = structure.unflatten(leaves)._problem()
-        found.append((type(problem), _service_kind(problem)))
-
-    jax.eval_shape(look, *(jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in shapes))
-    return found[0]
+def is_automatic(dist: Solvable) -> bool:
+    """Whether the distribution leaves the choice of solvers to `Auto`."""
+    return isinstance(dist.method, Auto | None)
 
 
-def route(dist: Solvable, name: str, times: int) -> tuple[Solver, ...]:
-    """The solvers for the method `name` of a batch, at so many times or levels of each element."""
-    kind, service = _kinds(dist)
-    *first, last = _match(kind, service, times)
-    if isinstance(last, TimeStepping):
-        last = TimeStepping(with_stop_loss=name == "stop_loss")
-    if name == "logpdf" and kind is Volterra:
-        last = VaryingLogDensity()
-    if name == "stop_loss" and not issubclass(kind, InfiniteServers):
-        return (last,)
-    if name in ("quantile", "isf") and times > MOST_NEWTON_LEVELS:
-        return (last,)
-    if name == "logpdf" and isinstance(last, AdaptiveRenewal) and not _is_known_to_be_light(dist):
-        last = dataclasses.replace(last, scaled_from_load=_HEAVY.least_load)
-    if _HEAVY in first and _is_known_to_be_light(dist):
-        first.remove(_HEAVY)  # it would answer nothing, so it is not worth compiling
-    if _FIXED in first and is_lean(dist, name):
-        first[0] = FixedNodeRenewal(with_cdf=False)
-    aim = _MESH_AIMS.get(name, "sf")
-    first = [dataclasses.replace(x, aim=aim) if isinstance(x, FixedMesh) else x for x in first]
-    return *first, last
-
-
-def _is_known_to_be_light(dist: Any) -> bool:
-    if not isinstance(dist.service, ScaleFamily | Uniform | Shifted | Empirical):
-        return False  # its mean may be costly
-    rate = dist.arrival_rate
-    service = dist.service
-    if ranges.is_traced(dist):
-        rate, service = jax.lax.stop_gradient((rate, service))
-    if not runs_now((rate, service)):
-        return False
-    return bool(np.all(np.asarray(rate) * np.asarray(service.mean) < _HEAVY.least_load))
-
-
-def is_lean(dist: Solvable, name: str) -> bool:
-    """Whether the function of that name gets a program of its own."""
+def is_lean(dist: Solvable, function: str) -> bool:
+    """Whether this function gets a program of its own, and does not share one with the others."""
     is_large = math.prod(dist.batch_shape) > LARGE_BATCH
-    return name == "stop_loss" or (is_large and name in ("sf", "pdf", "logpdf"))
+    return function == "stop_loss" or (is_large and function in ("sf", "pdf", "logpdf"))
 
 
-def tolerance(solver: Solver) -> Tolerance:
-    return solver.tolerance if isinstance(solver, FixedMesh) else Tolerance(TOLERANCE)
+def parameter_table(dist: Solvable, logarithms: bool = False) -> ParameterTable | None:
+    """The table in the parameters that may go before the first solver of a large batch."""
+    if not is_automatic(dist):
+        return None
+    # The table gets a quarter of the tolerance, as its estimate adds the solver's own error.
+    return ParameterTable(_TABLE_SAVING, TOLERANCE.relative / 4, logarithms)
 
 
-def meets_tolerance(solver: Solver, answer: Answer, name: str) -> Array:
-    """Whether each value of that name does. The cdf needs the tail too, as they share an error."""
-    limit = tolerance(solver)
-    own = name.removeprefix("log")
-    if own != name:  # a logarithm needs its relative digits
-        limit = Tolerance(limit.relative)
-    if own == "cdf" and isinstance(solver, FixedMesh):  # it is only 1 less the tail
-        own = "sf"
-    value = getattr(answer.values, own)
-    error = getattr(answer.errors, own)
-    met = error <= limit.allowed(own, value, answer.unit, answer.irreducible)
-    met = (error == 0) & (value >= 0) | met & (value + limit.absolute > SMALLEST)
-    return met & meets_tolerance(solver, answer, "sf") if own == "cdf" else met
+_TABLE_SAVING = 3
+"""A table is made for a batch with this many times as many elements as the table has nodes."""
+_MOMENT_TOLERANCE = 3e-10
+"""A table of moments is held to about the accuracy of the moments themselves."""
+RAW_MOMENT_TABLE = ParameterTable(_TABLE_SAVING, _MOMENT_TOLERANCE, logarithms=True)
+CENTRAL_MOMENT_TABLE = ParameterTable(_TABLE_SAVING, _MOMENT_TOLERANCE)
+
+NARROW = 1e-2
+"""Below this squared cv, central moments are taken directly. Taking the fourth from the raw moments
+would lose four digits or more."""
+ARRIVAL_BANDS = 48, 192
+"""On a CPU, the moments of a long finite queue are first tried with at most so many arrivals in one
+service. On an accelerator each try would cost as many launches as the whole recursion."""
+BAND_SAVING = 4
+"""Such a band is tried if the capacity is at least this many times its width."""
+BAND_TOLERANCE = 1e-10
+"""Its result stands if the arrivals that it leaves out change no moment by more than this share."""
 
 
 def is_wide(central: Array) -> Array:
-    """Whether central moments that were taken from raw ones have kept their digits."""
+    """Whether central moments that were taken from raw ones have kept their digits.
+
+    In float32 the squared cv must be larger than `NARROW`: a million times the rounding error.
+    """
     return ~(central[..., 0] < max(NARROW, 1e6 * float(jnp.finfo(central.dtype).eps)))
-
-
-def warning(dist: Solvable) -> tuple[float, str] | None:
-    """For a known batch: the error above which a call warns, and its cause, if it ever does."""
-    kind, _ = _kinds(dist)
-    if issubclass(kind, Volterra):
-        return VOLTERRA_WARNING, "the busy period is too long or too rough for the time steps"
-    if not issubclass(kind, SumOfServices):
-        return None
-    services: list[Distribution] = [x for x in parts(dist) if isinstance(x, Distribution)]
-    if any(isinstance(x, Deterministic | Empirical) for x in submodels(dist)):
-        return SUM_WARNING, "atoms of the service time that are not on one step are smoothed over"
-    if any((np.asarray(x.cv) < NEARLY_CONSTANT).any() for x in services):
-        return SUM_WARNING, "the steps that a nearly constant service leaves are smoothed over"
-    return None

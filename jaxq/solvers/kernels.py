@@ -1,29 +1,39 @@
-"""The engine's stages for a route of solvers: one kernel for each, which checks its own answer."""
+"""Turn a route of solvers into the engine's stages.
+
+Each solver becomes a kernel: a function of one distribution and a vector of its times or levels.
+Every kernel but the last also says which of its results meet the solver's tolerance, and the engine
+passes the others on to the next kernel.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxq.core.types import PyTree
 from jaxq.distributions import logarithms
 from jaxq.distributions.base import pointwise
 from jaxq.distributions.line import extended, within_line
 from jaxq.engine import Checked, Stages
-from jaxq.solvers import auto, newton_quantile
 from jaxq.solvers.parameter_table import ParameterTable
 from jaxq.solvers.problem import Solvable
-from jaxq.solvers.renewal.heavy_traffic import HeavyTraffic
-from jaxq.solvers.renewal.problem import Renewal
 from jaxq.solvers.solver import Answer, Origin, Solver
-from jaxq.solvers.sums.problem import SumOfServices
 
+_LEAST_ELASTICITY = 1e-3
+"""A derivative below this share of value/parameter misses too. A value that is right to 1e-8 would
+leave it fewer than five digits."""
+_LEAST_NEWTON_TAIL = 1e-6
+"""A smaller q of `isf` goes to the last solver, as Newton's method works with 1 - q, which has then
+lost six digits."""
 _ROUNDING = 1e-11
+"""This share of the tail is added to a reported error. It is the rounding of the quadrature that
+the adaptive solvers count, and the first solvers leave out as far below their tolerance."""
 
 
 def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
+    """The solver's answer at any times. It is exact at a negative or an infinite one."""
     values, errors, *rest = solver.solve(dist._problem(), within_line(t))
     exact = jax.tree.map(lambda x: jnp.where((t >= 0) & (t < jnp.inf), x, 0), errors)
     # Below 0 the stop-loss function follows from its value at 0.
@@ -31,28 +41,32 @@ def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
     return Answer(extended(dist, t, values), errors, *rest)
 
 
-def _is_answered(dist: Solvable, solver: Solver, answer: Answer, t: Array, name: str) -> Array:
-    """Whether each value of that name meets the tolerance."""
-    met = auto.meets_tolerance(solver, answer, name)
-    if name.startswith("log"):
+def _is_answered(dist: Solvable, solver: Solver, answer: Answer, t: Array, function: str) -> Array:
+    """Whether each of the answer's values of this function can stand."""
+    met = solver.meets_tolerance(answer, function)
+    if function.startswith("log"):
         # Inside the support, a 0 may have underflowed, and then its logarithm is not -inf.
         is_inside = (t > dist._support()[0]) & (t < jnp.inf)
-        met &= ~is_inside | (getattr(answer.values, name.removeprefix("log")) > 0)
+        met &= ~is_inside | (getattr(answer.values, function.removeprefix("log")) > 0)
     return met
 
 
 @dataclasses.dataclass(frozen=True)
 class _Values:
-    """One of the functions `names`, chosen when the program runs; without a choice, all of them."""
+    """The kernel of some functions of time.
+
+    With `which`, an index into `functions` that is known only when the program runs, it gives that
+    one function, so that one compiled program serves them all. Without it, it gives every one.
+    """
 
     solver: Solver
     is_last: bool
-    names: tuple[str, ...]
+    functions: tuple[str, ...]
 
-    def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> Any:
+    def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> PyTree:
         answer = _on_whole_line(dist, self.solver, t)
-        values = [getattr(answer.values, name) for name in self.names]
-        met = [_is_answered(dist, self.solver, answer, t, x) | jnp.isnan(t) for x in self.names]
+        values = [getattr(answer.values, x) for x in self.functions]
+        met = [_is_answered(dist, self.solver, answer, t, x) | jnp.isnan(t) for x in self.functions]
         if which is not None:
             chosen = [which == index for index in range(len(values))]
             values, met = ([jnp.select(chosen, x, x[0])] for x in (values, met))
@@ -60,66 +74,73 @@ class _Values:
         return found if self.is_last else Checked(found, jnp.stack(met).all(0))
 
     def _origin(self, dist: Solvable, answer: Answer) -> Origin | None:
-        """None where nothing is ever warned of, so that a program need not work out the tail."""
-        if {"cdf", "sf"} & {*self.names}:
+        """The error to report, or None if no caller reads it, so that the tail is not computed."""
+        if {"cdf", "sf"} & {*self.functions}:
             rounding = (not self.is_last) * (answer.errors.sf > 0) * _ROUNDING * answer.values.sf
             return Origin(answer.errors.sf + rounding, answer.method)
-        if "stop_loss" in self.names and isinstance(dist._problem(), SumOfServices):
+        if "stop_loss" in self.functions and dist._problem().has_stop_loss_warning:
             return Origin(answer.errors.stop_loss, answer.method)
         return None
 
 
-def for_values(route: tuple[Solver, ...], names: tuple[str, ...], table: ParameterTable) -> Stages:
-    """They give the first value, its `Origin`, and a list of any others."""
-    kernels = tuple(_Values(x, x is route[-1], names) for x in route)
-    return Stages(kernels, table, auto.LEAST_ELASTICITY)
+def for_values(
+    route: tuple[Solver, ...], functions: tuple[str, ...], table: ParameterTable | None
+) -> Stages:
+    """Stages that give the first function's values, their `Origin`, and a list of any others."""
+    kernels = [_Values(x, False, functions) for x in route[:-1]]
+    return Stages((*kernels, _Values(route[-1], True, functions)), table, _LEAST_ELASTICITY)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Logarithm:
+    """The kernel of `logcdf`, `logsf` and `hazard`, where the plain values have their digits."""
+
     solver: Solver
 
-    def __call__(self, dist: Solvable, t: Array, name: str) -> Checked:
+    def __call__(self, dist: Solvable, t: Array, function: str) -> Checked:
         answer = _on_whole_line(dist, self.solver, t)
-        met = auto.meets_tolerance(self.solver, answer, "logcdf")
-        if name != "logsf":
-            needed = "logpdf" if name == "hazard" else "logcdf"
+        met = self.solver.meets_tolerance(answer, "logcdf")
+        if function != "logsf":
+            needed = "logpdf" if function == "hazard" else "logcdf"
             met &= _is_answered(dist, self.solver, answer, t, needed)
-        return Checked(getattr(logarithms.of_values(answer.values), name), met)
+        return Checked(getattr(logarithms.of_values(answer.values), function), met)
 
 
 def for_logarithms(route: tuple[Solver, ...]) -> Stages:
-    """Of `logcdf`, `logsf` and `hazard`."""
+    """The stages of `logcdf`, `logsf` and `hazard`.
+
+    The last two use the last solver: as it stands, and with an integral where a tail underflows.
+    """
     return Stages((*map(_Logarithm, route[:-1]), logarithms.if_no_underflow, pointwise))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Quantile:
+    """The kernel of `quantile` and `isf`, by a solver's quick way."""
+
     solver: Solver
 
-    def __call__(self, dist: Solvable, level: Array, name: str) -> Checked:
-        lower, upper = (1 - level, level) if name == "isf" else (level, 1 - level)
-        problem = dist._problem()
-        if isinstance(self.solver, HeavyTraffic) and isinstance(problem, Renewal):
-            t, error = self.solver.quantile(problem, upper)
-        else:
-            t, error = newton_quantile.quantile(dist, self.solver, lower)
-        has_digits = (level > auto.LEAST_NEWTON_TAIL) | (name != "isf")
-        return Checked(t, (error <= auto.tolerance(self.solver).relative) & has_digits)
+    def __call__(self, dist: Solvable, level: Array, function: str) -> Checked:
+        lower, upper = (1 - level, level) if function == "isf" else (level, 1 - level)
+        t, error = self.solver.quantile(dist._problem(), lower, upper)
+        has_digits = (level > _LEAST_NEWTON_TAIL) | (function != "isf")
+        return Checked(t, (error <= self.solver.tolerance.relative) & has_digits)
 
 
 def for_quantiles(route: tuple[Solver, ...], table: ParameterTable | None) -> Stages:
-    """Of `quantile` and `isf`."""
-    return Stages((*map(_Quantile, route[:-1]), pointwise), table, auto.LEAST_ELASTICITY)
+    """The stages of `quantile` and `isf`. The last is the search of the last solver."""
+    return Stages((*map(_Quantile, route[:-1]), pointwise), table, _LEAST_ELASTICITY)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Marked:
+    """A kernel that gives a constant mark beside each of its results."""
+
     kernel: Callable
     mark: float
 
-    def __call__(self, dist: Solvable, x: Array, name: str) -> Any:
-        found = self.kernel(dist, x, name)
+    def __call__(self, dist: Solvable, x: Array, function: str) -> PyTree:
+        found = self.kernel(dist, x, function)
         marks = jnp.full_like(x, self.mark)
         if isinstance(found, Checked):
             return Checked((found.values, marks), found.accurate)
@@ -127,6 +148,9 @@ class _Marked:
 
 
 def marking_last_solver(stages: Stages) -> Stages:
-    """Those of quantiles or logarithms, which also give 1 where the last solver answered."""
+    """The same stages of quantiles or logarithms, which also give 1 where the last solver answered.
+
+    Only such a result can miss the tolerance, so only then must its error be looked up.
+    """
     marks = (float(not isinstance(x, _Quantile | _Logarithm)) for x in stages.kernels)
     return stages._replace(kernels=tuple(map(_Marked, stages.kernels, marks)))

@@ -1,23 +1,43 @@
 """What a queue tells the solvers about one of its distributions. None of it has batch axes."""
 
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.core import Numeric, submodels
+from jaxq.core import Numeric, static, submodels
 from jaxq.distributions import Deterministic, Distribution, Empirical, Mixture, Shifted, Tails
 from jaxq.distributions.abstract import mass_at_zero, nearest_atom
 from jaxq.numerics.roots import nearest
 from jaxq.solvers.solver import Answer
 
 
-class Problem:
-    """To find the values of `dist`, which is made from these `services`."""
+class Weakness(NamedTuple):
+    """A known reason why the last solver of a route may be far off, for a plain call to warn of."""
 
-    def __init__(self, dist: Distribution, *services: Distribution) -> None:
+    limit: float
+    """The call warns if the estimated error of a probability is above this."""
+    cause: str
+    stop_loss_limit: float = math.inf
+    """The same limit for the stop-loss function, as a share of the mean."""
+
+
+class Problem:
+    """The task of finding the values of `dist`, which is made from these `services`."""
+
+    has_stop_loss_warning = False
+    """Whether a `weakness` of this class may have a limit for the stop-loss function."""
+
+    def __init__(self, dist: "Solvable", *services: Distribution) -> None:
         self.dist = dist
         self.services = services
+
+    @classmethod
+    def weakness(cls, batch: "Solvable") -> Weakness | None:
+        """What to warn of in a batch with known parameters, or None if it needs no warning."""
+        return None
 
     def typical_time(self) -> Array:
         """Where a search for a quantile may start."""
@@ -31,10 +51,20 @@ class Problem:
         return 0.0
 
     def early_logpdf(self, t: Array) -> Array:
-        """Right to first order at t = 0; NaN if that is not known."""
+        """A log-density with the right value and slope at t = 0, or NaN if none is known."""
         return jnp.nan * t
 
+    def at_zero(self, t: Array) -> tuple[Numeric, Numeric, Numeric]:
+        """The cdf, the stop-loss function and the density at 0. The density may be NaN.
+
+        `t` is 0 wherever the result is used, and gives the stop-loss function its derivative.
+        """
+        atom = self.mass_at_zero()
+        density = jnp.exp(self.early_logpdf(jnp.zeros(1)))[0]
+        return atom, self.dist._mean() - (1 - atom) * t, density
+
     def nearest_atom(self, t: Array) -> tuple[Array, Array]:
+        """Whether each t is an atom, up to a search's tolerance, and the place of that atom."""
         return nearest(self.dist._atoms()[0], t)
 
     def far_tails(self, t: Array) -> Tails:
@@ -47,21 +77,24 @@ class Solvable(Distribution):
 
     _is_computed = True
 
+    method: Any = static(default=None)
+    """The method that `with_method` has chosen, or None for `Auto()`."""
+
     def _problem(self) -> Problem:
         """What the solvers need to know."""
         raise NotImplementedError
 
 
 class ClosedForm(Problem):
-    """The queue has a formula."""
+    """A distribution whose values the queue gives by a formula."""
 
-    def __init__(self, dist: Distribution, formula: Callable[[Array], Answer]) -> None:
+    def __init__(self, dist: Solvable, formula: Callable[[Array], Answer]) -> None:
         super().__init__(dist)
         self.formula = formula
 
 
 class InfiniteServers(Problem):
-    """A period that starts, jumps and bends where its service time does."""
+    """A period with unlimited servers. Its atoms and first kinks are at those of the service."""
 
     @property
     def service(self) -> Distribution:
@@ -83,15 +116,15 @@ class ExponentialMixture(Problem):
     """About the rate at which the density first falls."""
 
     def slowest_rate(self) -> Array:
-        """Just below the least θ at which E exp(θX) diverges."""
+        """The slowest rate in the mixture: just below the least θ at which E exp(θX) diverges."""
         raise NotImplementedError
 
     def transforms(self, s: Array) -> tuple[Array, Array]:
-        """1 - E exp(-sX) and E exp(-sX), each with its own digits, in the whole plane."""
+        """1 - E exp(-sX) and E exp(-sX) at any complex s, each to a relative accuracy."""
         raise NotImplementedError
 
 
 def is_atomic(service: Distribution) -> bool:
-    """Whether, by its kind, it has nothing but atoms."""
+    """Whether the classes that make up the service time can hold nothing but atoms."""
     kinds = Deterministic | Empirical | Mixture | Shifted
     return all(isinstance(x, kinds) for x in submodels(service))

@@ -1,7 +1,8 @@
 """What a solver is, and what it gives."""
 
+import dataclasses
 import enum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,11 @@ from jax import Array, lax
 
 from jaxq.core import Numeric
 from jaxq.core.results import Result
-from jaxq.distributions import Values
+from jaxq.distributions import Distribution, Values, levels
+from jaxq.numerics.euler import Sum
+
+SMALLEST = 1e-280
+"""A value below this may have lost digits, as the products that form it come near underflow."""
 
 
 class Method(enum.IntEnum):
@@ -63,7 +68,7 @@ class Solution(Result):
     method: Array
 
     @property
-    def method_name(self) -> Any:
+    def method_name(self) -> str | np.ndarray:
         """`method` in words, such as "fixed_node": a string, or an array of them."""
         return np.array([x.name.lower() for x in Method], object)[np.asarray(self.method)]
 
@@ -89,7 +94,10 @@ class Answer(NamedTuple):
         error: Array,
         of_stop_loss: Numeric = np.inf,
     ) -> "Answer":
-        """From a solver that does not estimate the error of its density."""
+        """The answer of a solver that does not estimate the error of its density.
+
+        `error` is that of both the cdf and the tail.
+        """
         unknown = jnp.full_like(sf, jnp.inf)
         errors = Values(error, error, jnp.full_like(sf, of_stop_loss), unknown, unknown)
         values = Values(cdf, sf, stop_loss, jnp.exp(logpdf), logpdf)
@@ -102,22 +110,90 @@ class Tolerance(NamedTuple):
     relative: float
     absolute: float = 0.0
 
-    def allowed(self, name: str, value: Array, unit: Numeric, irreducible: Numeric = 0.0) -> Array:
-        """For the function of that name. The last two arguments are those of an `Answer`."""
-        scale = {"pdf": 1 / unit, "stop_loss": unit}.get(name, 1)
+    def allowed(
+        self, function: str, value: Array, unit: Numeric, irreducible: Numeric = 0.0
+    ) -> Array:
+        """The error that this value of the function may have.
+
+        `unit` and `irreducible` are those of the `Answer` that holds the value.
+        """
+        scale = {"pdf": 1 / unit, "stop_loss": unit}.get(function, 1)
         own = self.relative * value + self.absolute * scale
-        return own * (10 if name == "pdf" else 1) + irreducible * scale
+        return own * (10 if function == "pdf" else 1) + irreducible * scale
 
 
-class Solver(Protocol):
-    """A hashable object that holds the settings of one numerical method."""
+TOLERANCE = Tolerance(relative=1e-8)
+"""A solver's tolerance, unless its route gives it another."""
+
+
+class Request(NamedTuple):
+    """What a caller has asked for, as far as a solver can leave out work by knowing it."""
+
+    dist: Distribution
+    """The whole batch. Its parameters may be traced."""
+    problem: type
+    """The class of each element's `Problem`."""
+    function: str
+    """The name of the method that was called, such as "sf", "quantile" or "solve"."""
+    is_lean: bool
+    """Whether the program will serve this function alone, and not the others of time as well."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """One numerical method with its settings. It is hashable, as it keys compiled programs.
+
+    Each method below takes one `Problem` of the class that the solver is written for, with no batch
+    axes. The levels of a quantile come as `lower`, the mass at or below it, and `upper`, the mass
+    above it, so that whichever is small keeps its digits.
+    """
+
+    tolerance: Tolerance = dataclasses.field(default=TOLERANCE, kw_only=True)
+    """An element that misses this goes on to the next solver of the route, if there is one."""
+
+    @property
+    def name(self) -> Method:
+        """What `Solution.method` and the manual call this solver."""
+        raise NotImplementedError
 
     def solve(self, problem: Any, t: Array, /) -> Answer:
-        """For one `Problem` of the kind that it takes, at a vector of finite times t >= 0."""
+        """The values and their errors at a vector of finite times t >= 0."""
+        raise NotImplementedError
+
+    def narrowed(self, request: Request) -> "Solver | None":
+        """The cheapest form of this solver that serves the request, or None to skip it."""
+        return self
+
+    def meets_tolerance(self, answer: Answer, function: str) -> Array:
+        """Whether each of the answer's values of this function meets the tolerance."""
+        plain = function.removeprefix("log")
+        # A logarithm needs the value's relative digits, however small the value is.
+        limit = self.tolerance if plain == function else Tolerance(self.tolerance.relative)
+        value = getattr(answer.values, plain)
+        error = getattr(answer.errors, plain)
+        is_exact = (error == 0) & (value >= 0)
+        is_within = error <= limit.allowed(plain, value, answer.unit, answer.irreducible)
+        met = is_exact | is_within & (value + limit.absolute > SMALLEST)
+        # The cdf and the tail share the error that `solve` reports, so the cdf needs both to pass.
+        return met & self.meets_tolerance(answer, "sf") if plain == "cdf" else met
+
+    def quantile(self, problem: Any, lower: Array, upper: Array, /) -> Sum:
+        """Quantiles and their relative errors, by a quick way that may miss.
+
+        Only a solver that comes before the last of its route needs this.
+        """
+        raise NotImplementedError
+
+    def search_quantile(self, problem: Any, lower: Array, upper: Array, /) -> Array:
+        """Quantiles at levels strictly between 0 and 1, by a way that always answers.
+
+        This is for the last solver of a route. By default it is a bracketed search.
+        """
+        return levels.search(problem.dist, lower, upper, problem.typical_time())
 
 
 class Origin(NamedTuple):
-    """Goes beside a value in a batch: its estimated error, and the `Method` that gave it."""
+    """The estimated error of a value in a batch, and the `Method` that gave the value."""
 
     error: Array
     method: Array

@@ -112,15 +112,10 @@ def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     assert runner.failures == 0 and runner.tries > len(PUBLIC)
 
 
-def name_of(solver):
-    inner = [name_of(x) for x in vars(solver).values() if hasattr(x, "solve")]
-    return type(solver).__name__ + "".join(f"({x})" for x in inner)
-
-
 def table_of_routes():
-    lines = ["| problem | service | times | solvers |", "| --- | --- | --- | --- |"]
+    lines = ["| problem | service | times | methods |", "| --- | --- | --- | --- |"]
     for problem, service, times, solvers in auto.ROUTES:
-        names = ", then ".join(map(name_of, solvers))
+        names = ", then ".join(f"`{x.name.name}`" for x in solvers)
         kinds = service.name.lower().replace("|", " or ")
         lines.append(f"| `{problem.__name__}` | {kinds} | {times:g} | {names} |")
     return "\n".join(lines).replace("| inf |", "| any |")

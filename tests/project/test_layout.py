@@ -10,7 +10,7 @@ from jaxq.distributions.abstract import AbstractDistribution
 from jaxq.distributions.rates import Rate
 
 ROOT = Path(__file__).parents[2]
-LAYERS = """core engine numerics distributions solvers queues bounds io optimization fitting
+LAYERS = """version core engine numerics distributions solvers queues bounds io optimization fitting
     planning reports pickles""".split()
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -35,6 +35,11 @@ def test_a_layer_imports_only_from_those_before_it():
     for name in IMPORTS.keys() - {"jaxq", "jaxq.__main__"}:
         allowed = LAYERS[: LAYERS.index(name.split(".")[1]) + 1]
         assert not [x for x in IMPORTS[name] if x == "jaxq" or x.split(".")[1] not in allowed], name
+
+
+def test_the_library_imports_nothing_from_the_command():
+    for name in MODULES.keys() - {"jaxq.__main__"}:
+        assert not [x for x in imported(MODULES[name]) if x.startswith("jaxq_cli")], name
 
 
 def test_no_modules_make_a_circle():

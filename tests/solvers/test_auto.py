@@ -37,7 +37,11 @@ def link(service, rate=0.5):
         (pool(UNIT).busy_cycle(), 1, "FixedNodeRenewal AdaptiveRenewal"),
         (pool(jq.Uniform(low=0.0, high=1.0)).busy_period(), 5, "AdaptiveRenewal"),
         (pool(CONSTANT).busy_period(), 1, "ConstantService"),
-        (pool(RICCATI).busy_period(), 1, "Formula"),
+        (
+            pool(RICCATI).busy_period(),
+            1,
+            "RiccatiFormula FixedNodeRenewal HeavyTraffic AdaptiveRenewal",
+        ),
         (pool(UNIT).overflow_period(2), 1, "TalbotContour"),
         (link(UNIT), 4, "FixedNodeSum OneService"),
         (link(UNIT), 5, "OneService"),

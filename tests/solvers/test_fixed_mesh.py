@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxq as jq
 from jaxq.engine import over_batch
-from jaxq.solvers import auto, newton_quantile
+from jaxq.solvers import auto
 
 pytestmark = pytest.mark.slow
 
@@ -19,7 +19,7 @@ def first_stage(busy, t, name):
     """Its values, and whether they pass."""
     first = auto.route(busy, name, 1)[0]
     found = first.solve(busy._problem(), t)
-    return getattr(found.values, name), 1.0 * auto.meets_tolerance(first, found, name)
+    return getattr(found.values, name), 1.0 * first.meets_tolerance(found, name)
 
 
 def two_stages(busy, t, name):
@@ -121,7 +121,7 @@ def test_the_gradient_of_a_stop_loss_value():
 
 
 def quantile_on_the_mesh(busy, p):
-    return newton_quantile.quantile(busy, auto.route(busy, "quantile", 1)[0], p)
+    return auto.route(busy, "quantile", 1)[0].quantile(busy._problem(), p, 1 - p)
 
 
 def test_levels_share_a_mesh_and_one_out_of_range_spoils_no_other():

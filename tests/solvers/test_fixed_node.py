@@ -66,9 +66,7 @@ DISTRIBUTIONS = {
 
 def both_stages(dist, t, route):
     first, last = (x.solve(dist._problem(), t) for x in (route[0], route[-1]))
-    passed = {
-        name: 1.0 * auto.meets_tolerance(route[0], first, name) for name in first.values._fields
-    }
+    passed = {name: 1.0 * route[0].meets_tolerance(first, name) for name in first.values._fields}
     return first.values, passed, last.values, last.errors.sf
 
 

@@ -1,6 +1,6 @@
 """The busy period and the busy cycle of M/G/∞, as distributions."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,18 @@ from jaxq.core import Numeric, parameter, part, replaced
 from jaxq.distributions import Deterministic, Distribution, Riccati, integrals, statistics
 from jaxq.distributions.abstract import no_atoms, prepared
 from jaxq.numerics import quadrature, series
-from jaxq.numerics.derivatives import clip_value
-from jaxq.numerics.special import log_expm1, log_factorials, orders
+from jaxq.numerics.special import log_expm1, orders
 from jaxq.queues import low_load
-from jaxq.queues.computed import SIMULATED_EVENTS, Computed, EventDriven, in_service_units
+from jaxq.queues.computed import SIMULATED_EVENTS, EventDriven, in_service_units
 from jaxq.queues.infinite import moments
-from jaxq.solvers.problem import ClosedForm
-from jaxq.solvers.renewal.problem import Cycle, Renewal
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.renewal.problem import Cycle, Renewal, RiccatiRenewal
 
 
 class BusyPeriod(EventDriven):
     """The time from an arrival at an empty M/G/∞ queue until the queue is next empty."""
 
     _with_idle: ClassVar[bool] = False
+    """Whether the idle period that follows is counted too."""
 
     arrival_rate: Numeric = parameter()
     service: Distribution = part(Distribution)
@@ -54,7 +52,10 @@ class BusyPeriod(EventDriven):
         return low_load.central_moments(evaluate, self._load(), own)
 
     def _problem(self) -> Renewal:
-        return (Cycle if self._with_idle else Renewal)(self, self.service, self.arrival_rate)
+        if self._with_idle:
+            return Cycle(self, self.service, self.arrival_rate)
+        has_formula = isinstance(self.service, Riccati) and self.service.knots is None
+        return (RiccatiRenewal if has_formula else Renewal)(self, self.service, self.arrival_rate)
 
     def _support(self) -> tuple[Numeric, Numeric]:
         return self.service._support()[0], jnp.inf
@@ -73,6 +74,11 @@ class BusyPeriod(EventDriven):
         return integrals.right_half_plane(s, jnp.where((s == 0) & (limit == 0), 1, value))
 
     def _lst_by_quadrature(self, s: Array) -> Array:
+        """The transform as L[G·p]/L[p], where L is the Laplace transform.
+
+        G is the service cdf, and p(t) the probability that the queue is empty at t if it was at 0.
+        G·p tends to exp(-load). `settling` is G·p less that limit, formed without cancellation.
+        """
         dist = prepared(self.service)
         rate = self.arrival_rate
         nodes, weights = integrals.filon_rule(dist)
@@ -92,6 +98,7 @@ class BusyPeriod(EventDriven):
         return jax.vmap(at)(s)
 
     def _atoms(self) -> tuple[Array, Array]:
+        """The period ends at an atom of its first service if nobody else is present then."""
         places, masses = self.service._atoms()
         if not places.size:
             return places, masses
@@ -130,6 +137,7 @@ class BusyCycle(BusyPeriod):
         return self._load() - jnp.log(self.arrival_rate)
 
     def _log_relative_moments(self, order: int) -> Array:
+        """The moments of a sum of two independent times, as a product of their power series."""
         load = self._load()
         k = orders(order, load)
         busy = super()._log_relative_moments(order) + k * jnp.log(-jnp.expm1(-load))
@@ -143,46 +151,19 @@ class BusyCycle(BusyPeriod):
         return no_atoms(self)
 
 
-class RiccatiBusyPeriod(Computed):
-    """The busy period of constant-β `Riccati` service at its own rate: exponential, or else 0."""
+class RiccatiBusyPeriod(BusyPeriod):
+    """The busy period of `Riccati` service at the service's own arrival rate.
 
+    No queue returns this class. Saved files and pickles of releases up to 0.3.0 name it.
+    """
+
+    arrival_rate: Numeric = parameter(default=None)
     service: Riccati = part(Riccati)
 
-    def _log_weight_and_rate(self) -> tuple[Array, Array]:
-        dist = self.service
-        load = dist.arrival_rate * dist.mean
-        speed = dist.arrival_rate + dist.beta
-        log_weight = jnp.log(-jnp.expm1(-load) * speed / dist.arrival_rate)
-        return clip_value(log_weight, None, 0), jnp.log(speed) - load
+    def _complete(self) -> None:
+        if self.arrival_rate is None:
+            vars(self)["arrival_rate"] = self.service.arrival_rate
 
-    def _log_mean(self) -> Array:
-        log_weight, log_rate = self._log_weight_and_rate()
-        return log_weight - log_rate
-
-    def _log_relative_moments(self, order: int) -> Array:
-        log_weight, _ = self._log_weight_and_rate()
-        return log_factorials(order, log_weight)[1:] - (orders(order, log_weight) - 1) * log_weight
-
-    def _problem(self) -> ClosedForm:
-        return ClosedForm(self, self._answer)
-
-    def _answer(self, t: Array) -> Answer:
-        log_weight, log_rate = self._log_weight_and_rate()
-        log_sf = log_weight - jnp.exp(log_rate) * t
-        sf = jnp.exp(log_sf)
-        left = jnp.exp(log_sf - log_rate)
-        error = 1e-15 * jnp.exp(log_sf / 2)
-        return Answer.of(Method.CLOSED_FORM, -jnp.expm1(log_sf), sf, log_sf + log_rate, left, error)
-
-    def _lst(self, s: Array) -> Array:
-        log_weight, log_rate = self._log_weight_and_rate()
-        lost = jnp.where((s == 0) & (log_rate < -700), 0, s / (s + jnp.exp(log_rate)))
-        return integrals.right_half_plane(s, 1 - jnp.exp(log_weight) * lost)
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        log_weight, log_rate = self._log_weight_and_rate()
-        hazard = log_weight - jnp.where(lower < 0.5, jnp.log1p(-lower), jnp.log(upper))
-        return jnp.where(hazard > 0, hazard * jnp.exp(-log_rate), 0)
-
-    def _atoms(self) -> tuple[Array, Array]:
-        return self.service._atoms()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._complete()

@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxq.core import Model, Numeric, ranges, replaced, unchecked
-from jaxq.distributions import Distribution, Exponential, Riccati
+from jaxq.distributions import Distribution, Exponential
 from jaxq.distributions.longest import Longest
 from jaxq.engine import over_batch
 from jaxq.queues.computed import Computed
 from jaxq.queues.infinite import transient
-from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
+from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod
 from jaxq.queues.overflow.period import overflow_period
 from jaxq.queues.steady import SteadyQueue, load_of
 
@@ -36,13 +35,7 @@ class InfiniteServer(Model):
     def busy_period(self) -> Computed:
         """The time from an arrival at the empty system until it is next empty."""
         queue = of_stays(self._as_queue())
-        rate = queue.arrival_rate
-        dist = queue.service
-        if isinstance(dist, Riccati) and dist.knots is None and not ranges.is_traced(queue):
-            same_rate = np.all(np.asarray(rate) == np.asarray(dist.arrival_rate))
-            if same_rate and dist.batch_shape == queue.batch_shape:
-                return unchecked(RiccatiBusyPeriod, service=dist)
-        return unchecked(BusyPeriod, arrival_rate=rate, service=dist)
+        return unchecked(BusyPeriod, arrival_rate=queue.arrival_rate, service=queue.service)
 
     def overflow_period(self, servers: Numeric) -> Computed:
         """A stretch with more than `servers` present.
@@ -96,7 +89,10 @@ def _call(queue: SteadyQueue, t: Array, *rest: Any) -> Array:
 
 
 def of_stays(queue: "MGInf") -> "MGInf":
-    """The queue of whole batches, which is empty when this one is."""
+    """The queue in which each batch counts as one customer, who stays until its last member leaves.
+
+    It is empty exactly when this queue is, so the two have the same busy periods.
+    """
     if queue.batch is None:
         return queue
     stay = unchecked(Longest, base=queue.service, batch=queue.batch, known_mean=None)
@@ -133,7 +129,8 @@ class MGInf(SteadyQueue, InfiniteServer):
         return self
 
 
-def as_queue(owner: str, queue: Any, batches: bool = False) -> MGInf:
+def as_queue(owner: str, queue: object, batches: bool = False) -> MGInf:
+    """Check an argument of the function `owner`, and return it as one M/G/∞ queue."""
     if not isinstance(queue, InfiniteServer):
         raise ValueError(f"{owner}: queue must be an MGInf or a Network, got {queue!r:.80}")
     if not batches and queue._as_queue().batch is not None:

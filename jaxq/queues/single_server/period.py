@@ -12,7 +12,7 @@ from jaxq.core import Numeric, parameter, ranges
 from jaxq.distributions import Deterministic
 from jaxq.numerics.poisson_weights import poisson_table
 from jaxq.numerics.special import safe_log
-from jaxq.queues.computed import SIMULATED_EVENTS, EventDriven, quantile_of_sum
+from jaxq.queues.computed import SIMULATED_EVENTS, EventDriven
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.steady import SteadyQueue
 from jaxq.solvers.sums.problem import Spectrum, SumOfServices
@@ -40,9 +40,6 @@ class SingleServerBusy(SteadyQueue, EventDriven):
 
     def _breakpoints(self) -> Array:
         return self.service._breakpoints()
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        return quantile_of_sum(self._problem(), lower, upper)
 
     def _simulate(self, key: Array, count: int) -> tuple[Array, Array]:
         rate = self.arrival_rate

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, parameter, part, ranges
-from jaxq.distributions import Distribution, integrals, levels
+from jaxq.distributions import Distribution, integrals
 from jaxq.distributions.abstract import evaluate
 from jaxq.distributions.rates import Rate
 from jaxq.engine.placement import has_known_nan
@@ -23,7 +23,6 @@ from jaxq.queues.computed import Computed
 from jaxq.queues.varying.offered import OfferedLoad
 from jaxq.solvers.volterra.problem import RandomStart, Volterra
 from jaxq.solvers.volterra.stepped_tail import SteppedTail
-from jaxq.solvers.volterra.steps import FLOOR
 from jaxq.solvers.volterra.time_stepping import StoredTails, mean_of
 
 
@@ -97,14 +96,6 @@ class VaryingBusyPeriod(Computed):
 
         parts = jnp.split(mean_of(self._problem(), both_parts), 2)
         return integrals.right_half_plane(s, lax.complex(*parts))
-
-    def _quantile(self, lower: Array, upper: Array) -> Array:
-        # With one start, the stepping can end once the tail is safely below the lowest level. In a
-        # mixture, some starts have tails far below the level at the quantile, and those still
-        # count, so all are followed to the end.
-        floor = lax.stop_gradient(upper.min()) / 2 if self.start is not None else FLOOR
-        tails = StoredTails.of(self._problem(), floor=floor)
-        return levels.search(tails, lower, upper, self.service._mean())
 
     def _atoms(self) -> tuple[Array, Array]:
         """The busy period has its atoms where the service time does, with the jumps of its tail."""

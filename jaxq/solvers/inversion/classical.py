@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.problem import Problem
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
 
 Transform = Callable[[Array], Array]
 
@@ -167,10 +167,19 @@ def at_positive_times(method: Inverter, transform: Transform, t: Array) -> Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Classical:
+class Classical(Solver):
     """`Euler` or `DeHoog` on a distribution's own transform. Talbot's contour would leave it."""
 
     method: Euler | DeHoog
+    with_stop_loss: bool = True
+    """The stop-loss function needs the mean, which may be costly to compile."""
+
+    @property
+    def name(self) -> Method:
+        return Method.EULER if isinstance(self.method, Euler) else Method.DE_HOOG
+
+    def narrowed(self, request: Request) -> Solver:
+        return dataclasses.replace(self, with_stop_loss=request.function == "stop_loss")
 
     def solve(self, problem: Problem, t: Array) -> Answer:
         method = self.method
@@ -184,8 +193,11 @@ class Classical:
         logpdf = jnp.where(t > 0, logpdf, problem.early_logpdf(0 * t))
         error = (t > 0) * jnp.abs(sf - other)
         sf = jnp.where(t > 0, sf, 1 - atom)
-        name = Method.EULER if isinstance(method, Euler) else Method.DE_HOOG
-        return Answer.of(name, 1 - sf, sf, logpdf, jnp.nan * sf, error)
+        stop_loss = jnp.nan * sf
+        if self.with_stop_loss:
+            area = method._invert(lambda s: (1 - lst(s)) / s**2, inside)
+            stop_loss = (problem.dist._mean() - jnp.where(t > 0, area, sf * t)).clip(0)
+        return Answer.of(self.name, 1 - sf, sf, logpdf, stop_loss, error)
 
 
 @own_rules()

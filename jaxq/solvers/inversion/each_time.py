@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxq.core import Numeric
 from jaxq.distributions import Values
 from jaxq.engine import loops, map_in_chunks, on_cpu
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.problem import InfiniteServers, Problem
-from jaxq.solvers.renewal.problem import Renewal
 from jaxq.solvers.solver import Answer, Method
 
 _AT_ONCE = 4
@@ -51,14 +50,17 @@ def at_each_time(function: Callable[[Array], Any], t: Array) -> Any:
     return jax.tree.map(lambda x: x.ravel()[jnp.minimum(index, last)], found)
 
 
-def with_zero(problem: Problem, t: Array, method: Method, sums: Callable[[Array], Sums]) -> Answer:
-    """From `sums` at a vector of positive times. At 0 the problem has the values, or they miss."""
+def with_zero(
+    start: tuple[Numeric, Numeric, Numeric], t: Array, method: Method, sums: Callable[[Array], Sums]
+) -> Answer:
+    """An answer at times t >= 0, from a function `sums` that takes only positive times.
+
+    `start` is what `Problem.at_zero` gives. Where it is NaN, a time of 0 misses the tolerance.
+    """
     positive = t > 0
     # The stand-in keeps its derivative: `at_each_time` may copy its results to an equal time.
     found = sums(jnp.where(positive, t, jnp.where(positive.any(), t[jnp.argmax(positive)], 1)))
-    density = jnp.exp(problem.early_logpdf(jnp.zeros(1)))[0]
-    atom = problem.mass_at_zero() if isinstance(problem, InfiniteServers) else jnp.nan
-    left = problem.dist._mean() - (1 - atom) * t if isinstance(problem, Renewal) else jnp.nan
+    atom, left, density = start
     at_zero = atom, 1 - atom, left, density
     values = [jnp.where(positive, x.value, y) for x, y in zip(found, at_zero)]
     errors_at_zero = (jnp.where(y >= 0, 0, jnp.inf) for y in at_zero)

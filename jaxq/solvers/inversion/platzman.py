@@ -22,7 +22,7 @@ from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.inversion.classical import Transform
 from jaxq.solvers.problem import Problem
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
 
 MAX_TERMS = 5_000_000
 _BLOCK = 256
@@ -123,10 +123,19 @@ class Platzman:
 
 
 @dataclasses.dataclass(frozen=True)
-class PlatzmanSum:
+class PlatzmanSum(Solver):
     """`Platzman` on a distribution's own transform, between limits from its moments."""
 
+    name = Method.PLATZMAN
+
     method: Platzman
+
+    def narrowed(self, request: Request) -> Solver:
+        owner = type(request.dist).__name__
+        if request.function == "stop_loss":
+            raise ValueError(f"{owner}: Platzman(...) gives no stop_loss; use Auto() for that")
+        _check_terms(request.dist, self.method)
+        return self
 
     def solve(self, problem: Problem, t: Array) -> Answer:
         dist = problem.dist
@@ -138,7 +147,7 @@ class PlatzmanSum:
 
         sf, change = value_and_derivative(tail, t)
         error = method.precision + jnp.abs(change) * method.accuracy
-        return Answer.of(Method.PLATZMAN, 1 - sf, sf, safe_log(-change), jnp.nan * sf, error)
+        return Answer.of(self.name, 1 - sf, sf, safe_log(-change), jnp.nan * sf, error)
 
 
 def _limits(dist: Distribution, method: Platzman) -> tuple[Array, Array]:
@@ -147,7 +156,7 @@ def _limits(dist: Distribution, method: Platzman) -> tuple[Array, Array]:
     return jnp.asarray(dist._support()[0], float), upper
 
 
-def check_terms(dist: Distribution, method: Platzman) -> None:
+def _check_terms(dist: Distribution, method: Platzman) -> None:
     """Raise if a known batch would need too many."""
     limits = over_batch(_limits, lax.stop_gradient(dist), method, wide=True)
     if not ranges.is_traced(limits):

@@ -15,13 +15,15 @@ from jax import Array, lax
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.inversion.classical import Talbot, at_positive_times
 from jaxq.solvers.problem import ExponentialMixture
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 
 _CONTOUR = Talbot(22)
 
 
 @dataclasses.dataclass(frozen=True)
-class TalbotContour:
+class TalbotContour(Solver):
+    name = Method.TALBOT
+
     def solve(self, problem: ExponentialMixture, t: Array) -> Answer:
         x = jnp.maximum(t / problem.unit, 1e-100)
         exponent = lax.stop_gradient(problem.slowest_rate() * x)
@@ -41,4 +43,4 @@ class TalbotContour:
         left = jnp.where(problem.mean < jnp.inf, problem.unit * jnp.exp(log_left), jnp.inf)
         cdf = jnp.where(t > 0, cdf, 0)
         logpdf = logpdf - jnp.log(problem.unit)
-        return Answer.of(Method.TALBOT, cdf, sf, logpdf, left, 1e-9 * sf)
+        return Answer.of(self.name, cdf, sf, logpdf, left, 1e-9 * sf)

@@ -35,8 +35,9 @@ from jaxq.numerics.special import log_add_exp, safe_log
 from jaxq.solvers.inversion import bands
 from jaxq.solvers.inversion.bands import nearest_within
 from jaxq.solvers.renewal import scaled_density
+from jaxq.solvers.renewal.heavy_traffic import LEAST_LOAD, is_known_to_be_light
 from jaxq.solvers.renewal.problem import Cycle, Renewal
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
 from jaxq.solvers.tabulated import Tabulated
 
 _EARLIEST = 1e-40
@@ -430,7 +431,9 @@ def _answer(queue: _Queue, t: Array, least_level: int, scaled_from_load: float) 
 
 
 @dataclasses.dataclass(frozen=True)
-class AdaptiveRenewal:
+class AdaptiveRenewal(Solver):
+    name = Method.ADAPTIVE
+
     least_level: int = 1
     """The first series has 128 terms for each level."""
     scaled_from_load: float = np.inf
@@ -440,3 +443,8 @@ class AdaptiveRenewal:
         dist = prepared(problem.service)
         queue = _Queue(problem.rate, dist, dist._mean(), isinstance(problem, Cycle))
         return _answer(queue, t, self.least_level, self.scaled_from_load)
+
+    def narrowed(self, request: Request) -> Solver:
+        if request.function == "logpdf" and not is_known_to_be_light(request.dist):
+            return dataclasses.replace(self, scaled_from_load=LEAST_LOAD)
+        return self

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxq.numerics.special import exp_remainder, safe_log
 from jaxq.solvers.renewal.problem import Renewal
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 
 _POLES_FROM = 16
 _POLE_PAIRS = 32
@@ -94,7 +94,9 @@ def _by_poles(load: Array, x: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class ConstantService:
+class ConstantService(Solver):
+    name = Method.CLOSED_FORM
+
     def solve(self, problem: Renewal, t: Array) -> Answer:
         rate = problem.rate
         mean = problem.service._mean()
@@ -106,7 +108,7 @@ class ConstantService:
         logpdf = jnp.where(t < mean, -jnp.inf, jnp.log(rate) - load + before)
         stop_loss = jnp.exp(after + load - jnp.log(rate))
         return Answer.of(
-            Method.CLOSED_FORM,
+            self.name,
             -jnp.expm1(now),
             jnp.exp(now),
             logpdf,

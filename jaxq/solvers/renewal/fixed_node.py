@@ -36,9 +36,10 @@ from jaxq.numerics import euler, fixed_nodes
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.fixed_nodes import by_panel
+from jaxq.solvers import newton_quantile
 from jaxq.solvers.inversion.each_time import Sums, at_each_time, better, with_zero
 from jaxq.solvers.renewal.problem import Cycle, Renewal
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
 
 _ROUNDING = 4e-16
 
@@ -208,7 +209,9 @@ def _best(head: Sum, tail: Sum, stop_loss: Sum, pdf: Sum, with_cdf: bool) -> Sum
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedNodeRenewal:
+class FixedNodeRenewal(Solver):
+    name = Method.FIXED_NODE
+
     with_cdf: bool = True
     """Whether the series of the cdf may serve a tail near 1. It costs a second transform."""
 
@@ -216,4 +219,10 @@ class FixedNodeRenewal:
         service = if_wide(prepared(problem.service))
         one = _cycle if isinstance(problem, Cycle) else _busy_period
         sums = functools.partial(one, problem.rate, service, self.with_cdf)
-        return with_zero(problem, t, Method.FIXED_NODE, functools.partial(at_each_time, sums))
+        return with_zero(problem.at_zero(t), t, self.name, functools.partial(at_each_time, sums))
+
+    def narrowed(self, request: Request) -> Solver:
+        return dataclasses.replace(self, with_cdf=not request.is_lean)
+
+    def quantile(self, problem: Renewal, lower: Array, upper: Array) -> Sum:
+        return newton_quantile.level_by_level(problem, self, lower)

@@ -17,18 +17,37 @@ limit. At x means of the exponential it is the sum of:
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxq.distributions import Values
+from jaxq.core import ranges
+from jaxq.distributions import Empirical, ScaleFamily, Shifted, Uniform, Values
 from jaxq.distributions.abstract import log_mean_of
+from jaxq.engine.placement import runs_now
 from jaxq.numerics.euler import Sum
 from jaxq.solvers.renewal.problem import Renewal
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
 
+LEAST_LOAD = 15
+"""Below this load the limit is off by more than exp(-15), or 3e-7, so it does not answer."""
 _ROUNDING = 1e-13
+
+
+def is_known_to_be_light(busy: Any) -> bool:
+    """Whether every load in a batch of busy periods is known to be below `LEAST_LOAD`."""
+    if not isinstance(busy.service, ScaleFamily | Uniform | Shifted | Empirical):
+        return False  # The mean of any other service time may be costly to find.
+    rate = busy.arrival_rate
+    service = busy.service
+    if ranges.is_traced(busy):
+        # Under `grad` alone, this recovers the values.
+        rate, service = lax.stop_gradient((rate, service))
+    if not runs_now((rate, service)):
+        return False
+    return bool(np.all(np.asarray(rate) * np.asarray(service.mean) < LEAST_LOAD))
 
 
 class _Limit(NamedTuple):
@@ -37,10 +56,10 @@ class _Limit(NamedTuple):
     gap: Array
 
     @staticmethod
-    def of(problem: Renewal, least_load: float) -> "_Limit":
+    def of(problem: Renewal) -> "_Limit":
         _, second, third = problem.dist._log_relative_moments(3)
         gap = jnp.abs(jnp.expm1(third - 2 * second - math.log(1.5))) + _ROUNDING
-        gap = jnp.where(problem.rate * problem.service._mean() < least_load, jnp.inf, gap)
+        gap = jnp.where(problem.rate * problem.service._mean() < LEAST_LOAD, jnp.inf, gap)
         log_share = math.log(2) - second
         return _Limit(log_share, log_mean_of(problem.dist) - log_share, lax.stop_gradient(gap))
 
@@ -52,12 +71,15 @@ class _Limit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class HeavyTraffic:
-    least_load: float
-    """Below this it does not answer."""
+class HeavyTraffic(Solver):
+    name = Method.HEAVY_TRAFFIC
+
+    def narrowed(self, request: Request) -> Solver | None:
+        # At a light load it would answer nothing, so it is not worth compiling.
+        return None if is_known_to_be_light(request.dist) else self
 
     def solve(self, problem: Renewal, t: Array) -> Answer:
-        limit = _Limit.of(problem, self.least_load)
+        limit = _Limit.of(problem)
         x = t * jnp.exp(-limit.log_mean)
         log_sf = limit.log_share - x
         error = limit.relative_error(problem, t, x)
@@ -69,11 +91,11 @@ class HeavyTraffic:
         sizes = sf, sf, stop_loss, pdf * (1 + 1 / x), 1 + 1 / x
         errors = Values(*(lax.stop_gradient(error * size) + 1e-300 for size in sizes))
         values = Values(-jnp.expm1(log_sf), sf, stop_loss, pdf, logpdf)
-        return Answer(values, errors, jnp.full_like(t, Method.HEAVY_TRAFFIC))
+        return Answer(values, errors, jnp.full_like(t, self.name))
 
-    def quantile(self, problem: Renewal, upper: Array) -> Sum:
+    def quantile(self, problem: Renewal, lower: Array, upper: Array) -> Sum:
         """The times with these tails, and their relative errors. A time may overflow to inf."""
-        limit = _Limit.of(problem, self.least_load)
+        limit = _Limit.of(problem)
         x = limit.log_share - jnp.log(upper)
         t = jnp.exp(jnp.log(x) + limit.log_mean)
         return Sum(t, jnp.where(x > 0, limit.relative_error(problem, t, x) / x, jnp.inf))

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.distributions import Distribution
-from jaxq.solvers.problem import InfiniteServers, Problem
+from jaxq.distributions import Distribution, Riccati
+from jaxq.solvers.problem import InfiniteServers, Problem, Solvable
 
 
 class Renewal(InfiniteServers):
@@ -13,7 +13,7 @@ class Renewal(InfiniteServers):
     G is the service cdf, and p(t) the probability that the queue is empty at t if it was at 0.
     """
 
-    def __init__(self, dist: Distribution, service: Distribution, rate: Array) -> None:
+    def __init__(self, dist: Solvable, service: Distribution, rate: Array) -> None:
         super().__init__(dist, service)
         self.rate = rate
 
@@ -21,6 +21,12 @@ class Renewal(InfiniteServers):
         if self.service._is_computed:
             return super().early_logpdf(t)
         return self.service._logpdf(t) - self.rate * (1 - self.mass_at_zero()) * t
+
+
+class RiccatiRenewal(Renewal):
+    """That busy period, where the service time is a `Riccati` distribution with a constant β."""
+
+    service: Riccati
 
 
 class Cycle(Renewal):

@@ -9,6 +9,7 @@ relative error at the panel's nodes.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +26,14 @@ _NODES = 14
 
 
 @dataclasses.dataclass(frozen=True)
-class TimeTable:
+class TimeTable(Solver):
+    name = Method.TIME_TABLE
+
     inner: Solver
 
     def solve(self, problem: Problem, t: Array) -> Answer:
-        return with_zero(problem, t, Method.TIME_TABLE, lambda t: _read(self.inner, problem, t))
+        read = functools.partial(_read, self.inner, problem)
+        return with_zero(problem.at_zero(t), t, self.name, read)
 
 
 def _read(solver: Solver, problem: Problem, t: Array) -> Sums:

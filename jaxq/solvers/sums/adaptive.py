@@ -27,7 +27,7 @@ from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.inversion import bands
 from jaxq.solvers.inversion.bands import nearest_within
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.problem import SumOfServices
 from jaxq.solvers.sums.service_rows import MAX_LEVEL
 
@@ -81,7 +81,9 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
 
 
 @dataclasses.dataclass(frozen=True)
-class AdaptiveSum:
+class AdaptiveSum(Solver):
+    name = Method.ADAPTIVE
+
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
         dist = problem.dist
         unit = lax.stop_gradient(problem.time_unit())
@@ -122,4 +124,4 @@ class AdaptiveSum:
         logpdf = jnp.where(early, -jnp.inf, logpdf)
         error = jnp.where(early, 0, 3 * error + 1e-11 * sf)
         of_stop_loss = 3 * top * errors[2] * growth
-        return Answer.of(Method.ADAPTIVE, 1 - sf, sf, logpdf, stop_loss, error, of_stop_loss)
+        return Answer.of(self.name, 1 - sf, sf, logpdf, stop_loss, error, of_stop_loss)

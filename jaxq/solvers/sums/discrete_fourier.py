@@ -15,7 +15,7 @@ from jax.scipy.special import erfc
 
 from jaxq.numerics import fourier
 from jaxq.numerics.special import whole_steps
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.adaptive import best_tilt
 from jaxq.solvers.sums.problem import UnlimitedRoom
 
@@ -53,7 +53,9 @@ def _tail(problem: UnlimitedRoom, served: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class DiscreteFourier:
+class DiscreteFourier(Solver):
+    name = Method.DISCRETE_FOURIER
+
     def solve(self, problem: UnlimitedRoom, t: Array) -> Answer:
         dist = problem.dist
         mean = problem.time_unit()
@@ -63,6 +65,4 @@ class DiscreteFourier:
         left = jnp.where(dist._mean() == jnp.inf, jnp.inf, mean * (excess + sf * served) - sf * t)
         logpdf = jnp.full_like(sf, -jnp.inf)
         of_stop_loss = 1e-10 * left
-        return Answer.of(
-            Method.DISCRETE_FOURIER, 1 - sf, sf, logpdf, left, 1e-10 * sf, of_stop_loss
-        )
+        return Answer.of(self.name, 1 - sf, sf, logpdf, left, 1e-10 * sf, of_stop_loss)

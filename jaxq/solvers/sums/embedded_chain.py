@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxq.numerics.markov import run_chain
 from jaxq.numerics.special import whole_steps
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.problem import FiniteRoom
 
 
 @dataclasses.dataclass(frozen=True)
-class EmbeddedChain:
+class EmbeddedChain(Solver):
+    name = Method.MARKOV_CHAIN
+
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
         mean = problem.time_unit()
         size = problem.size
@@ -34,6 +36,4 @@ class EmbeddedChain:
         stop_loss -= sf * (t - served * mean).clip(0, mean)
         logpdf = jnp.full_like(sf, -jnp.inf)
         of_stop_loss = 1e-13 * stop_loss
-        return Answer.of(
-            Method.MARKOV_CHAIN, at.absorbed, sf, logpdf, stop_loss, 1e-13 * sf, of_stop_loss
-        )
+        return Answer.of(self.name, at.absorbed, sf, logpdf, stop_loss, 1e-13 * sf, of_stop_loss)

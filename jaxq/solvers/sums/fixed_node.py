@@ -26,8 +26,9 @@ from jaxq.distributions.families import gamma_shape
 from jaxq.numerics import euler, quadrature
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.poisson_weights import log_negative_binomial, poisson_edges, poisson_table
+from jaxq.solvers import newton_quantile
 from jaxq.solvers.inversion.each_time import Sums, at_each_time, not_found, with_zero
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
 from jaxq.solvers.sums.problem import FiniteRoom
 
 _ARGUMENTS = euler.ARGUMENTS[: euler.SUM_TERMS]
@@ -70,7 +71,7 @@ def _(service: Gamma | Exponential, rate: Array, size: int, t: Array) -> tuple[A
     return jnp.append(plain, 1 - plain.sum()), jnp.vstack([each, rest])
 
 
-def _sums(problem: FiniteRoom, t: Array) -> Sums:
+def _sums(problem: FiniteRoom, with_stop_loss: bool, t: Array) -> Sums:
     service = prepared(problem.services[0])
     z = _ARGUMENTS
     complement, _ = problem.complement(*_by_arrivals(service, problem.rate, problem.size, t))
@@ -80,11 +81,30 @@ def _sums(problem: FiniteRoom, t: Array) -> Sums:
     ripple = euler.hidden_ripple(service._mean() / t, service._central_moments(2)[0], len(z))
     unseen = lax.stop_gradient(ripple * jnp.abs(pdf.value) + euler.ALIASING * jnp.abs(sf.value) / t)
     sf = Sum(sf.value.clip(max=1), sf.error + unseen * t)
-    return Sums(Sum(1 - sf.value, sf.error), sf, not_found(t), Sum(pdf.value, pdf.error + unseen))
+    stop_loss = not_found(t)
+    if with_stop_loss:
+        # The area under the tail up to t, over t, has the transform complement/z².
+        area = euler.invert(complement / z**2, noise / np.abs(z) ** 2)
+        area_error = area.error + 3 * euler.ALIASING * area.value + unseen * t
+        stop_loss = Sum((problem.dist._mean() - t * area.value).clip(0), t * area_error)
+    return Sums(Sum(1 - sf.value, sf.error), sf, stop_loss, Sum(pdf.value, pdf.error + unseen))
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedNodeSum:
+class FixedNodeSum(Solver):
+    name = Method.FIXED_NODE
+
+    is_alone: bool = False
+    """Whether no solver comes after this one. It then also gives the values at t = 0 and the
+    stop-loss function, which need the mean. Otherwise those are left to the next solver."""
+
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
-        each = functools.partial(at_each_time, functools.partial(_sums, problem))
-        return with_zero(problem, t, Method.FIXED_NODE, each)
+        each = functools.partial(at_each_time, functools.partial(_sums, problem, self.is_alone))
+        at_zero = problem.at_zero(t) if self.is_alone else (jnp.nan,) * 3
+        return with_zero(at_zero, t, self.name, each)
+
+    def narrowed(self, request: Request) -> Solver | None:
+        return None if request.function == "stop_loss" and not self.is_alone else self
+
+    def quantile(self, problem: FiniteRoom, lower: Array, upper: Array) -> Sum:
+        return newton_quantile.level_by_level(problem, self, lower)

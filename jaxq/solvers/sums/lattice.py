@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import levels
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.adaptive import AdaptiveSum
 from jaxq.solvers.sums.problem import Spectrum, SumOfServices
 
@@ -80,7 +80,9 @@ def _table(problem: SumOfServices, grid: _Step, is_enough: Callable[[Array], Arr
 
 
 @dataclasses.dataclass(frozen=True)
-class Lattice:
+class Lattice(Solver):
+    name = Method.LATTICE
+
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
         grid = _Step.of(problem)
         longest = problem.lattice_length
@@ -106,13 +108,16 @@ class Lattice:
             method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error, of_stop_loss
         )
 
+    def search_quantile(self, problem: SumOfServices, lower: Array, upper: Array) -> Array:
+        """Read the quantiles off the table, and search only for a level that it does not hold."""
+        grid = _Step.of(problem)
+        table = lax.stop_gradient(_table(problem, grid, lambda short: (short[-1] < upper).all()))
+        reached = lax.cummin(jnp.nan_to_num(table, nan=1))
+        steps = jnp.searchsorted(-reached, -(upper + _ERROR))
+        found = (steps < len(table)) & (upper > _FLOOR) & (lower > _FLOOR)
+        tabled = levels.at_level(problem.dist, lower, steps * grid.step)
 
-def quantile(problem: SumOfServices, lower: Array, upper: Array, search: Callable) -> Array:
-    """Read off the table, and by `search()` for a level that the table does not hold."""
-    grid = _Step.of(problem)
-    table = lax.stop_gradient(_table(problem, grid, lambda short: (short[-1] < upper).all()))
-    reached = lax.cummin(jnp.nan_to_num(table, nan=1))
-    steps = jnp.searchsorted(-reached, -(upper + _ERROR))
-    found = (steps < len(table)) & (upper > _FLOOR) & (lower > _FLOOR)
-    tabled = levels.at_level(problem.dist, lower, steps * grid.step)
-    return lax.cond(found.all(), lambda: tabled, lambda: jnp.where(found, tabled, search()))
+        def with_search() -> Array:
+            return jnp.where(found, tabled, Solver.search_quantile(self, problem, lower, upper))
+
+        return lax.cond(found.all(), lambda: tabled, with_search)

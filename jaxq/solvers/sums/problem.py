@@ -4,10 +4,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxq.core import Numeric, parts, submodels
+from jaxq.distributions import Deterministic, Distribution, Empirical
 from jaxq.numerics.fourier import Band
-from jaxq.solvers.problem import Problem, is_atomic
+from jaxq.solvers.problem import Problem, Solvable, Weakness, is_atomic
+
+_WARNING = 2e-3
+"""A plain call warns of an estimated error in a probability above this. Smoothing an atom over
+costs half its mass, so this is where an atom of 0.4% would be misplaced."""
+_STOP_LOSS_WARNING = 3e-6
+"""It warns of an estimated error in a stop-loss value above this share of the mean."""
+_NEARLY_CONSTANT = 0.02
+"""A service with a smaller cv leaves steps in the tail that the longest series smooths over."""
+
 
 Spectrum = Callable[[Array, Array], Array]
 """(places, rows of masses) -> Σ masses·(1 - exp(-s·place)) for each row, at each argument."""
@@ -30,6 +42,23 @@ class SumOfServices(Problem):
 
     lattice_length: int = 1 << 15
     """The most steps of a lattice that can be afforded."""
+
+    has_stop_loss_warning = True
+
+    @classmethod
+    def weakness(cls, batch: Solvable) -> Weakness | None:
+        services = [x for x in parts(batch) if isinstance(x, Distribution)]
+        if any(isinstance(x, Deterministic | Empirical) for x in submodels(batch)):
+            cause = "atoms of the service time that are not on one step are smoothed over"
+        elif any((np.asarray(x.cv) < _NEARLY_CONSTANT).any() for x in services):
+            cause = "the steps that a nearly constant service leaves are smoothed over"
+        else:
+            return None
+        return Weakness(_WARNING, cause, _STOP_LOSS_WARNING)
+
+    def typical_time(self) -> Array:
+        mean = self.dist._mean()
+        return jnp.where(mean < jnp.inf, mean, self.time_unit())
 
     def time_unit(self) -> Array:
         """A finite time of the order of a service."""
@@ -69,6 +98,11 @@ class FiniteRoom(SumOfServices):
     capacity: Array
     size: int
     """The largest capacity that the arrays hold."""
+
+    def at_zero(self, t: Array) -> tuple[Numeric, Numeric, Numeric]:
+        atom = self.mass_at_zero() if self.services[0]._atoms()[0].size else 0.0
+        _, logpdf = self.asymptotes(jnp.zeros(1))
+        return atom, self.dist._mean() - (1 - atom) * t, jnp.exp(logpdf[0])
 
     def complement(self, plain: Array, complements: Array) -> tuple[Array, Array]:
         """1 - E exp(-sX), and whether it converges, as it must for real s.

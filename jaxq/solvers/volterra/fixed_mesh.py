@@ -28,8 +28,10 @@ from jaxq.distributions import Distribution, Values
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.rates import Rate, peak_rate
 from jaxq.numerics import quadrature
+from jaxq.numerics.euler import Sum
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.solver import Answer, Method, Tolerance
+from jaxq.solvers import newton_quantile
+from jaxq.solvers.solver import Answer, Method, Request, Solver, Tolerance
 from jaxq.solvers.volterra.mesh_tail import MOST_KINKS, Equation, MeshTail
 from jaxq.solvers.volterra.problem import Volterra
 from jaxq.solvers.volterra.start_mixture import of_whole_tail, tail_and_density
@@ -68,7 +70,7 @@ class _Search:
         self.rate = rate
         self.unit = lax.stop_gradient(service._mean())
         self.shortest = lax.stop_gradient(service._support()[0])
-        self.aimed = t[: len(t) - solver.scouts]
+        self.aimed = t[: len(t) - solver.probes]
         is_far = solver.aim == "stop_loss"
         kinks = service._breakpoints()
         end = 1.0007 * t.max()
@@ -166,18 +168,36 @@ class _Search:
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedMesh:
+class FixedMesh(Solver):
+    name = Method.FIXED_MESH
+
     panels: int
-    tolerance: Tolerance
     aim: str = "sf"
     """The function that the mesh is refined for: "sf", "pdf" or "stop_loss"."""
-    scouts: int = 0
+    probes: int = 0
     """So many of the times, the last ones, get their values from whatever mesh the others need."""
 
     @property
     def names(self) -> tuple[str, ...]:
         """The functions that it finds."""
         return ("stop_loss",) if self.aim == "stop_loss" else ("sf", "pdf")
+
+    def narrowed(self, request: Request) -> Solver:
+        if request.function in ("pdf", "logpdf", "hazard", "solve"):
+            return dataclasses.replace(self, aim="pdf")
+        return dataclasses.replace(
+            self, aim="stop_loss" if request.function == "stop_loss" else "sf"
+        )
+
+    def meets_tolerance(self, answer: Answer, function: str) -> Array:
+        # The cdf is only 1 less the tail, so it is as good as the tail is.
+        return super().meets_tolerance(answer, function.replace("cdf", "sf"))
+
+    def quantile(self, problem: Volterra, lower: Array, upper: Array) -> Sum:
+        # Up to about the median, the relative error in t is larger than that in the tail.
+        finer = Tolerance(self.tolerance.relative / 4, self.tolerance.absolute / 4)
+        probing = dataclasses.replace(self, tolerance=finer, probes=newton_quantile.PROBES)
+        return newton_quantile.all_levels_at_once(problem, self, probing, lower)
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
         search = _Search(self, problem.arrivals, prepared(problem.service), t)
@@ -196,4 +216,4 @@ class FixedMesh:
             pdf = pdf.clip(0)
             values = Values(cdf, sf, values.stop_loss, pdf, safe_log(pdf))
             errors = Values(error, error, errors.stop_loss, of_pdf, of_pdf / pdf)
-        return Answer(values, errors, jnp.full_like(t, Method.FIXED_MESH), of_rule, search.unit)
+        return Answer(values, errors, jnp.full_like(t, self.name), of_rule, search.unit)

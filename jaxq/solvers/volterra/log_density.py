@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxq.distributions.abstract import evaluate, prepared
 from jaxq.distributions.rates import mean_arrivals, peak_rate
 from jaxq.engine import loops
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.volterra import scaled_density
 from jaxq.solvers.volterra.problem import Volterra
 from jaxq.solvers.volterra.short_times import FirstService
@@ -37,7 +37,9 @@ _LOST = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
-class VaryingLogDensity:
+class VaryingLogDensity(Solver):
+    name = Method.TIME_STEPPING
+
     def solve(self, problem: Volterra, t: Array) -> Answer:
         rate = problem.arrivals
         service = prepared(problem.service)
@@ -69,4 +71,4 @@ class VaryingLogDensity:
         alone = own.logpdf + arrivals[0] - arrivals[1:]
         cases = [first.is_all, is_scaled, is_lost]
         logpdf = jnp.select(cases, [alone, found.logpdf, jnp.nan], logpdf)
-        return Answer.of(Method.TIME_STEPPING, *first.bounded(sf), logpdf, jnp.nan * t, error)
+        return Answer.of(self.name, *first.bounded(sf), logpdf, jnp.nan * t, error)

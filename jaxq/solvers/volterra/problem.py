@@ -8,18 +8,24 @@ from jax import Array
 from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate
 from jaxq.numerics.quadrature import Rule
-from jaxq.solvers.problem import InfiniteServers
+from jaxq.solvers.problem import InfiniteServers, Solvable, Weakness
+
+_WARNING = 1e-4
+"""A plain call warns of an estimated error in a probability above this, which is 100 times the
+tolerance of the meshes."""
 
 
 class Volterra(InfiniteServers):
     """The tail of an Mt/G/∞ busy period solves a Volterra equation from its `start`."""
 
-    def __init__(
-        self, dist: Distribution, service: Distribution, arrivals: Rate, start: Array
-    ) -> None:
+    def __init__(self, dist: Solvable, service: Distribution, arrivals: Rate, start: Array) -> None:
         super().__init__(dist, service)
         self.arrivals = arrivals
         self.start = start
+
+    @classmethod
+    def weakness(cls, batch: Solvable) -> Weakness:
+        return Weakness(_WARNING, "the busy period is too long or too rough for the time steps")
 
     def typical_time(self) -> Array:
         """The mean would take a whole solution, so that of a steady queue stands in."""

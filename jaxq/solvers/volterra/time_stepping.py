@@ -23,11 +23,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric, unchecked
-from jaxq.distributions import Values
+from jaxq.distributions import Values, levels
 from jaxq.distributions.abstract import AbstractDistribution, evaluate, nearest_atom, prepared
 from jaxq.distributions.rates import mean_arrivals, peak_rate
 from jaxq.numerics.special import safe_log
-from jaxq.solvers.solver import Answer, Method
+from jaxq.solvers.solver import Answer, Method, Request, Solver
+from jaxq.solvers.volterra.log_density import VaryingLogDensity
 from jaxq.solvers.volterra.problem import RandomStart, Volterra
 from jaxq.solvers.volterra.short_times import FirstService
 from jaxq.solvers.volterra.start_mixture import of_whole_tail, panel_rule, tail_and_density
@@ -60,9 +61,26 @@ def mean_of(
 
 
 @dataclasses.dataclass(frozen=True)
-class TimeStepping:
+class TimeStepping(Solver):
+    name = Method.TIME_STEPPING
+
     with_stop_loss: bool = True
     """Only the stop-loss function needs the steps to the very end."""
+
+    def narrowed(self, request: Request) -> Solver:
+        if request.function == "logpdf" and not issubclass(request.problem, RandomStart):
+            return VaryingLogDensity()
+        return dataclasses.replace(self, with_stop_loss=request.function == "stop_loss")
+
+    def search_quantile(self, problem: Volterra, lower: Array, upper: Array) -> Array:
+        """Step forward once, and search on the stored tail."""
+        # With one start, the stepping can end once the tail is safely below the lowest level. In a
+        # mixture, some starts have tails far below the level at the quantile, and those still
+        # count, so all are followed to the end.
+        is_mixed = isinstance(problem, RandomStart)
+        floor = FLOOR if is_mixed else lax.stop_gradient(upper.min()) / 2
+        tails = StoredTails.of(problem, floor=floor)
+        return levels.search(tails, lower, upper, problem.service._mean())
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
         last = lax.stop_gradient(t.max())
@@ -87,7 +105,7 @@ class TimeStepping:
         if self.with_stop_loss:
             left = mean_of(problem, lambda x: x.stop_loss(t), last)
         logpdf = safe_log(pdf) + jnp.where(first.is_all, own.logpdf, 0)
-        return Answer.of(Method.TIME_STEPPING, cdf, sf, logpdf, left, error)
+        return Answer.of(self.name, cdf, sf, logpdf, left, error)
 
 
 class StoredTails(AbstractDistribution):

@@ -1,0 +1,77 @@
+"""The M/G/∞ busy period of `Riccati` service with a constant β, which has a closed form.
+
+The service distribution is defined for an arrival rate λ of its own. If the queue has that rate,
+the busy period is exponential with probability w, and otherwise 0:
+
+    w = (1 - exp(-load))·(λ + β)/λ,    and the exponential's rate is (λ + β)·exp(-load).
+
+Cost: a few operations for each time.
+
+Where it fails: if the queue has another rate. The formula also holds only while the two rates move
+together, so it cannot give the derivative in either. Such elements go on to the next solver.
+
+The error estimate is rounding: 1e-15 of each logarithm, which is a relative error in the value.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxq.distributions import Values
+from jaxq.numerics.derivatives import clip_value
+from jaxq.numerics.euler import Sum
+from jaxq.solvers.renewal.problem import RiccatiRenewal
+from jaxq.solvers.solver import Answer, Method, Solver
+
+_ROUNDING = 1e-15
+"""About four units in the last place of float64."""
+
+
+@jax.custom_jvp
+def _is_fixed_at_zero(x: Array) -> Array:
+    """1 if x is 0 and is not being differentiated, and otherwise 0."""
+    return (x == 0).astype(x.dtype)
+
+
+@functools.partial(_is_fixed_at_zero.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
+    # JAX calls this rule only if x depends on something that is being differentiated.
+    return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
+
+
+def _log_weight_and_rate(problem: RiccatiRenewal) -> tuple[Array, Array]:
+    service = problem.service
+    load = service.arrival_rate * service.mean
+    speed = service.arrival_rate + service.beta
+    log_weight = jnp.log(-jnp.expm1(-load) * speed / service.arrival_rate)
+    return clip_value(log_weight, None, 0), jnp.log(speed) - load
+
+
+def _applies(problem: RiccatiRenewal) -> Array:
+    return _is_fixed_at_zero(problem.rate - problem.service.arrival_rate) > 0
+
+
+@dataclasses.dataclass(frozen=True)
+class RiccatiFormula(Solver):
+    name = Method.CLOSED_FORM
+
+    def solve(self, problem: RiccatiRenewal, t: Array) -> Answer:
+        log_weight, log_rate = _log_weight_and_rate(problem)
+        log_sf = log_weight - jnp.exp(log_rate) * t
+        logpdf = log_sf + log_rate
+        sf, pdf, stop_loss = (jnp.exp(x) for x in (log_sf, logpdf, log_sf - log_rate))
+        values = Values(-jnp.expm1(log_sf), sf, stop_loss, pdf, logpdf)
+        relative = _ROUNDING * (1 + jnp.abs(log_sf) + jnp.abs(log_rate))
+        sizes = sf, sf, stop_loss, pdf, 1
+        errors = Values(*(jnp.where(_applies(problem), relative * x, jnp.inf) for x in sizes))
+        return Answer(values, lax.stop_gradient(errors), jnp.full_like(t, self.name))
+
+    def quantile(self, problem: RiccatiRenewal, lower: Array, upper: Array) -> Sum:
+        log_weight, log_rate = _log_weight_and_rate(problem)
+        hazard = log_weight - jnp.where(lower < 0.5, jnp.log1p(-lower), jnp.log(upper))
+        t = jnp.where(hazard > 0, hazard * jnp.exp(-log_rate), 0)
+        is_right = _applies(problem) & (lower >= 0) & (upper >= 0)
+        return Sum(t, jnp.where(is_right, 0, jnp.inf))
