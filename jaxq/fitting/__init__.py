@@ -1,1 +1,1 @@
-"""Fitting a service distribution to observed busy periods."""
+"""Fit a service distribution and an arrival rate to busy periods, jobs or counts."""

@@ -1,4 +1,7 @@
-"""Whether the number present sits at a ceiling, which hides the demand above it."""
+"""Detect a ceiling on the number present, as when every server is often in use.
+
+Such a record shows only the jobs that were served, so a fit to it understates the demand.
+"""
 
 import numpy as np
 
@@ -6,40 +9,46 @@ from jaxq.fitting.data import Sample
 from jaxq.io.periods.merging import number_present
 
 _LEAST_MISSING_CLIMBS = 8
-"""So many climbs that should have come are all absent by chance in about 1 of 3,000 records."""
+"""A value is a ceiling only if at least this many climbs above it were expected.
+
+By chance, all 8 would be absent in about 1 record in 3,000, as that is exp(-8).
+"""
 _STRAY_SHARE = 0.05
-"""This share of those climbs may still show, as a real log has a few overlaps that are errors."""
+"""This share of the expected climbs may still occur, as a real log has a few false overlaps."""
 _STUCK_SHARE = 0.25
-"""A count that spends this share of its samples at its top is stuck there, however it moves."""
+"""The maximum is also a ceiling if the count spends more than this share of its samples there."""
 _LEAST_STUCK = 3
-"""Below this top, such a share is also what a light load gives."""
+"""The lowest maximum to which `_STUCK_SHARE` applies. Below it, a light load gives such shares."""
 _TOP_VALUES = 6
-"""Only so many of the highest values are looked at."""
+"""How many of the highest values of the count are tested as ceilings."""
 
 
 def ceiling_of(present: np.ndarray, mean: float) -> float | None:
-    """The ceiling of a number present, given in order of time, if it has one.
+    """The ceiling of the counts `present`, which are in order of time, or None if they have none.
 
-    Climbs to each value are fewer than those to the one below, by a ratio that falls slowly. A
-    ceiling is a value that is often reached, and from which the climbs that this foretells are
-    missing.
+    A climb to x is a step from below x to x or above. Each value has fewer climbs than the one
+    below it, by a ratio that falls slowly, so the climbs above a value can be predicted. A ceiling
+    is a value that is often reached, but above which the predicted climbs are missing. `mean` is
+    the mean count.
     """
     values = np.unique(present)[-_TOP_VALUES - 1 :]
     climbs = [np.count_nonzero((present[1:] >= x) & (present[:-1] < x)) for x in values] + [0]
     for index in range(1, len(values)):
         top = values[index]
         below, reached, beyond = climbs[index - 1 : index + 2]
-        # For a Poisson number the ratio falls as 1/top, and from 1 to 2 it is the load.
+        # For a Poisson count, the climbs to top + 1 are load/top times those to top. Extrapolate
+        # that from the ratio one value lower, or use the mean if there are no climbs to that value.
         ratio = min(reached / below * (top - 1) / top if below else mean / top, 1)
-        foretold = reached * ratio / (1 + ratio)
-        if foretold >= _LEAST_MISSING_CLIMBS and beyond <= _STRAY_SHARE * foretold:
+        # After a climb to top, the next change is upwards with probability ratio/(1 + ratio).
+        predicted = reached * ratio / (1 + ratio)
+        if predicted >= _LEAST_MISSING_CLIMBS and beyond <= _STRAY_SHARE * predicted:
             return float(top)
     top = values[-1]
     return float(top) if top >= _LEAST_STUCK and np.mean(present == top) > _STUCK_SHARE else None
 
 
 def among_counts(present: np.ndarray, mean: float) -> list[str]:
-    """The doubt about a ceiling, if there is one."""
+    """A list with one warning if the counts have a ceiling, or else an empty list."""
     if (ceiling := ceiling_of(present, mean)) is None:
         return []
     return [
@@ -49,9 +58,11 @@ def among_counts(present: np.ndarray, mean: float) -> list[str]:
 
 
 def among_jobs(sample: Sample) -> list[str]:
+    """Like `among_counts`, for the number present that a log of jobs implies."""
     assert sample.starts is not None
     ends = sample.starts + sample.busy
-    # Between two events, jobs that follow each other but for rounding do not overlap.
+    # Count the jobs midway between successive starts and ends. Events that differ only by
+    # floating-point rounding are skipped, so that back-to-back jobs do not seem to overlap.
     events = np.unique(np.append(sample.starts, ends))
     apart = np.diff(events) > 1e-12 * np.abs(events).max()
     middles = (events[1:] + events[:-1])[apart] / 2

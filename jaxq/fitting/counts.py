@@ -1,4 +1,9 @@
-"""Fits to a monitor's counts: samples of the number present, or the arrivals in each interval."""
+"""Fits to a monitor's counts: samples of the number present, or the arrivals in each interval.
+
+Such a fit has three parts. A Poisson regression gives the load or the rate over the period
+(`regression.py`). The variogram gives the service distribution, if the samples are close enough
+together (`variogram.py`). The excess variance gives a random level (`excess_variance.py`).
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -24,7 +29,7 @@ from jaxq.fitting.excess_variance import Level
 from jaxq.fitting.inference.doubts import NOT_CONVERGED, barely_determined
 from jaxq.fitting.patterns import Evidence
 from jaxq.fitting.periodic import Periodicity
-from jaxq.fitting.problem import Settings, queue_of
+from jaxq.fitting.problem import Family, Optimizer, Settings, queue_of
 from jaxq.fitting.regression import Regression, Tally, standard_errors
 from jaxq.fitting.result import Fit, announced
 from jaxq.fitting.spectral_lines import repeating_part
@@ -33,37 +38,43 @@ from jaxq.io.clock import Clock, spoken, units_in_a_day
 from jaxq.queues.load_only import BRIEF_SERVICE, LoadOnly
 
 _LONG_HOLE = 10
-"""A wait of so many mean steps between samples parts the record, as a gap does."""
+"""A wait between samples of more than this many usual steps splits the record, as a gap does."""
 _LEAST_STEPS_IN_A_MEAN = 1.5
-"""A fitted mean service time of fewer steps rests on the family's form, and not on the counts."""
+"""A fitted mean service time of fewer steps than this is discarded, unless the user fixed it.
+
+It would rest on the form of the family, and not on the counts.
+"""
 _LEVEL_SHOWS = 2
-"""A random level is allowed for from this z-score on. A fainter one hardly moves the mean."""
+"""The variogram includes a random level above this z-score. A weaker one hardly moves the mean."""
 _LEAST_VARIANCE = 1e-3
-"""Over the mean. It keeps a count that never moves from being taken as exact."""
+"""A floor on the counts' variance over their mean, so a constant count is not taken as exact."""
 _TOO_REGULAR = 0.5
-"""A count whose variance is below this share of its mean is far from a Poisson one."""
+"""Warn if the counts' variance is below this share of their mean. Poisson counts would give 1."""
 _KERNEL_PERIODS = 3
-"""The jobs that stay for more periods than this are spread evenly over the period."""
+"""The periods that `_kernel` follows exactly. Any longer stay is spread evenly over the period."""
 _KERNEL_TIMES = 512
-"""The times at which a service distribution is tabulated, 64 for each factor of ten."""
+"""The size of the table in `_time_left_of`: 64 times for each of its eight factors of ten."""
 _INSTANT = 1e-3
-"""A mean stay of so many steps stands for one that is over before the next sample."""
+"""A mean stay, in steps, that stands for any stay that is over before the next sample."""
 
 TimeLeft = Callable[[np.ndarray], np.ndarray]
-"""E(S - t)⁺ at some times t, for the time S in which an arrival adds to the count."""
+"""The function t -> E(S - t)⁺, where S is how long an arrival stays in the count.
+
+Its value at 0 is the mean stay.
+"""
 
 
 def fit_counts(
     times: Any,
     counts: Numeric,
-    family: Any,
+    family: Family,
     period: Any = None,
     *,
     gaps: Any = None,
     harmonics: int | None = None,
     days: int | None = None,
     unit: str = "minutes",
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     fixed: Iterable[str] | Mapping[str, Numeric] = (),
     overdispersion: bool = True,
 ) -> Fit:
@@ -71,7 +82,8 @@ def fit_counts(
 
     The load and `rate_cv` come from samples at any step, and are all that a plan for overflow
     needs. The service time and the rate need a step of under about half the mean service time.
-    Otherwise the fit says so, and refuses whatever needs them, unless `fixed` gives the mean.
+    With a longer step the fit warns, and anything that needs them raises an error, unless `fixed`
+    gives the mean.
 
     Args:
         times: when each sample was taken. They may be uneven, but must not depend on the count.
@@ -106,11 +118,12 @@ def fit_counts(
 
 
 def _exponential(mean: float) -> TimeLeft:
+    """The `TimeLeft` of an exponential stay with this mean."""
     return lambda t: mean * np.exp(-t / mean)
 
 
 def _time_left_of(service: Distribution) -> TimeLeft:
-    """From a table, so that any number of times takes one compiled program."""
+    """The `TimeLeft` of a distribution, interpolated so that new times compile nothing more."""
     mean = float(service.mean)
     grid = np.append(0, mean * np.geomspace(1e-4, 1e4, _KERNEL_TIMES - 1))
     table = np.asarray(service.stop_loss(grid))
@@ -118,62 +131,77 @@ def _time_left_of(service: Distribution) -> TimeLeft:
 
 
 def _kernel(time_left: TimeLeft, cycle: Periodicity) -> np.ndarray:
-    """What a rate of 1 in one bin adds to the mean count, at each lag around the period."""
+    """What a rate of 1 in one bin adds to the mean count, at each lag around the period.
+
+    That is the integral of P(S > t) over the bin centred on the lag, which is a difference of
+    `time_left`. Lags that are a whole number of periods apart are added together.
+    """
     middles = np.arange(_KERNEL_PERIODS * cycle.bins + 1) - 0.5
     left = time_left(middles.clip(0) * cycle.period / cycle.bins)
     return -np.diff(left).reshape(-1, cycle.bins).sum(0) + left[-1] / cycle.bins
 
 
 def _stretches(record: Counts) -> np.ndarray:
-    """The number of the stretch between gaps and long holes that each sample is in."""
+    """A label for each sample, which changes at every gap and at every long hole in the record."""
     waits = np.diff(record.times)
+    # The longest 5% of the waits are left out, so that the holes do not inflate the usual step.
     usual = waits[waits <= np.quantile(waits, 0.95)].mean()
     holes = np.append(0, np.cumsum(waits > _LONG_HOLE * usual))
     return holes + np.searchsorted(record.gaps[:, 0], record.times, side="right")
 
 
 def _variogram(record: Counts, load: np.ndarray) -> Variogram | None:
-    """None if the samples are too few, or too far apart, to show the service time."""
+    """The variogram around `load`, or None if the samples are too few or too far apart."""
     stretch = _stretches(record)
     if np.count_nonzero(np.diff(stretch) == 0) < FEWEST_SAMPLES:
         return None
     given = record.times, record.counts, load, stretch
+    # A first pass over the shortest lags gives a rough mean, which sets the lags of the second.
     first_lags = Variogram.of(*given, mean=0)
     return Variogram.of(*given, first_lags.rough_mean) if first_lags.shows_service else None
 
 
 def _evidence(tally: Tally, step: float, time_left: TimeLeft) -> Evidence:
-    # A job is counted at each sample of its stay. But only the `varying` share of the count comes
-    # and goes: jobs that never leave add no variance, and they stretch the mean stay by as much.
+    """The `Evidence` of these counts, allowing for each job being counted several times."""
+    # A job is counted at each sample during its stay, so mean stay/step times. But a variance below
+    # the mean shows that only the share `varying` of the count comes and goes. The jobs that never
+    # leave add no variance, and they inflate the apparent mean stay by 1/`varying`.
     varying = np.clip(tally.counts.var() / tally.counts.mean(), _LEAST_VARIANCE, 1)
     dispersion = varying * max(varying * float(time_left(np.zeros(1))[0]) / step, 1)
     size = max(len(tally.times) / dispersion, FEWEST_SAMPLES)
     return Evidence(tally, size, dispersion, step, functools.partial(_kernel, time_left))
 
 
-def _about_a_steady_load(record: Counts) -> Variogram | None:
+def _steady_variogram(record: Counts) -> Variogram | None:
+    """The variogram around the overall mean count, for use before any pattern is known."""
     return _variogram(record, np.full(len(record.times), record.counts.mean()))
 
 
 def may_show_service(record: Counts) -> bool:
-    return _about_a_steady_load(record) is not None
+    """Whether there are enough samples, close enough together, to try to fit the service time."""
+    return _steady_variogram(record) is not None
 
 
 def _rough_time_left(record: Counts) -> TimeLeft:
-    """A first guess, which serves to find the load's pattern before the service time is known."""
-    variogram = _about_a_steady_load(record)
+    """An exponential guess at the stay, for finding the pattern before the service is fitted."""
+    variogram = _steady_variogram(record)
     return _exponential(variogram.rough_mean if variogram else _INSTANT * record.step)
 
 
 def evidence_of_present(record: Counts) -> Evidence:
+    """The `Evidence` from samples of the number present."""
     tally = Tally(record.times, record.counts, np.ones(len(record.times)))
     return _evidence(tally, record.step, _rough_time_left(record))
 
 
 def evidence_of_arrivals(record: Counts) -> Evidence:
-    """The arrivals in an interval are those present at its end, were every stay that long."""
+    """The `Evidence` from counts of arrivals.
+
+    If every job stayed for exactly one interval, the arrivals in an interval would be the number
+    present at its end. So they are treated as such samples, with that constant stay.
+    """
     step = record.step
-    # An interval lasts until the next one or the next gap, and the last is as long as most.
+    # An interval lasts until the next one or the next gap. The last one has the usual length.
     gaps = np.append(record.gaps[:, 0], np.inf)
     next_gap = gaps[np.searchsorted(gaps, record.times, side="right")]
     ends = np.minimum(np.append(record.times[1:], record.times[-1] + step), next_gap)
@@ -182,14 +210,14 @@ def evidence_of_arrivals(record: Counts) -> Evidence:
 
 
 def _cycle(evidence: Evidence, settings: Settings) -> Periodicity:
-    """A steady rate is a periodic one with no harmonics, whatever its period."""
+    """The cycle to fit. A steady rate is one with no harmonics, and an arbitrary period."""
     if settings.cycle is None:
         return Periodicity(float(np.ptp(evidence.tally.times)), 1, 0)
     return patterns.with_harmonics(evidence, settings.cycle)
 
 
 def _level(record: Counts, load: np.ndarray, time_left: TimeLeft) -> Level:
-    """Each sample is moved to the nearest of some equally spaced times."""
+    """Estimate the random level, after moving each sample to the nearest point of an even grid."""
     elapsed = record.times - record.times[0]
     step = record.step * np.ceil(elapsed[-1] / record.step / excess_variance.GRID)
     at = np.round(elapsed / step).astype(int)
@@ -202,13 +230,18 @@ def _level(record: Counts, load: np.ndarray, time_left: TimeLeft) -> Level:
 
 
 def _given_service(settings: Settings, mean: float) -> ServiceEstimate | None:
-    """The service time that `fixed` gives, if it fixes the mean. Other parameters keep a start."""
+    """The service distribution that `settings.fixed` gives, or None if it leaves the mean open.
+
+    Parameters that are not fixed keep their initial values, and get infinite standard errors.
+    `mean` is a placeholder from which to build the initial distribution, if no mean is fixed.
+    """
     if settings.fixed.get("mean") is not None:
         mean = float(ranges.known("fixed", "mean", settings.fixed["mean"], ranges.POSITIVE))
     first = initial_values.usual_starts(settings.family, mean, mean / 2, 1 / mean, False)[0]
     service = initial_values.with_fixed(first, settings.fixed)
-    is_whole = isinstance(settings.family, Distribution)
-    known = {name for name, value in settings.fixed.items() if is_whole or value is not None}
+    # A name with no value is known only if the user gave a distribution to take the value from.
+    is_instance = isinstance(settings.family, Distribution)
+    known = {name for name, value in settings.fixed.items() if is_instance or value is not None}
     if "mean" not in known and not known >= named_parameters(service).keys():
         return None
     errors = {
@@ -221,18 +254,18 @@ def _given_service(settings: Settings, mean: float) -> ServiceEstimate | None:
 
 
 class _Findings(NamedTuple):
-    """What a fit to counts has found, on its way to a `Fit`."""
+    """The intermediate results of a fit to counts, from which `_summary` builds the `Fit`."""
 
     evidence: Evidence
     model: Regression
     level: Level
     service: ServiceEstimate | None
-    """None if it is not known. The model's rate is then the load."""
+    """None if the service time is unknown. `model.rate` is then the load, not the arrival rate."""
     doubts: list[str]
 
 
 def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
-    """`fit_counts`, on arguments that have been checked."""
+    """Do the work of `fit_counts`, on arguments that have already been checked."""
     evidence = evidence_of_present(record)
     cycle = _cycle(evidence, settings)
     load = evidence.regress(cycle).expected(evidence.tally)
@@ -241,10 +274,11 @@ def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
     given = _given_service(settings, record.step)
     service = None
     if variogram := _variogram(record, load):
-        # The variogram needs the level even where the caller wants none in the result.
+        # The variogram must allow for a level, even if the caller wants none in the result.
         has_level = _level(record, load, _exponential(variogram.rough_mean)).z_score > _LEVEL_SHOWS
         if has_level:
-            # A sharp daily rise that the harmonics miss would pass for many short jobs.
+            # A sharp daily rise that the harmonics miss would look like many short jobs, so remove
+            # whatever still repeats in the residuals.
             missed = repeating_part(record.times, record.counts - load, record.step)
             variogram = _variogram(record, load + missed) or variogram
         service = estimate_service(variogram, settings, has_level)
@@ -257,6 +291,7 @@ def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
         doubts += _unknown_shape(service)
     else:
         doubts.append(_too_far_apart(record, clock))
+    # Fit the rate and the level again, now with the final service distribution.
     time_left = _time_left_of(service.service) if service else _exponential(_INSTANT * record.step)
     kernel = functools.partial(_kernel, time_left) if service else lambda _: None
     evidence = evidence._replace(kernel=kernel)  # type: ignore[arg-type]
@@ -266,7 +301,7 @@ def fit_present(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
 
 
 def fit_arrivals(record: Counts, clock: Clock | None, settings: Settings) -> Fit:
-    """The rate from the arrivals in each interval, with the service time that `fixed` gives."""
+    """Fit the rate to the arrivals in each interval. `settings.fixed` must give the service."""
     if not (service := _given_service(settings, record.step)):
         raise ValueError(
             "counts of arrivals say nothing of the service time: give its mean as "
@@ -280,6 +315,7 @@ def fit_arrivals(record: Counts, clock: Clock | None, settings: Settings) -> Fit
 
 
 def _too_regular(record: Counts, load: np.ndarray) -> list[str]:
+    """A warning, in a list, if the counts vary far less around `load` than Poisson counts would."""
     share = np.mean((record.counts - load) ** 2) / record.counts.mean()
     if share >= _TOO_REGULAR or len(load) < FEWEST_SAMPLES:
         return []
@@ -290,6 +326,7 @@ def _too_regular(record: Counts, load: np.ndarray) -> list[str]:
 
 
 def _too_far_apart(record: Counts, clock: Clock | None) -> str:
+    """The warning that the counts do not show the service time, with the reason."""
     step = spoken(record.step, clock.unit if clock else None)
     reason = f"the samples, at a step of {step}, are too far apart"
     if len(record.times) <= FEWEST_SAMPLES:
@@ -303,6 +340,7 @@ def _too_far_apart(record: Counts, clock: Clock | None) -> str:
 
 
 def _unknown_shape(given: ServiceEstimate) -> list[str]:
+    """A warning, in a list, that names any parameters which were left at their initial values."""
     values = named_parameters(given.service)
     taken = [f"{block.name} is taken as {values[block.name]}" for block in given.coordinates.blocks]
     return [f"the counts do not show the service time, so {' and '.join(taken)}"] if taken else []
@@ -311,6 +349,7 @@ def _unknown_shape(given: ServiceEstimate) -> list[str]:
 def _unseen_hours(
     record: Counts, clock: Clock | None, cycle: Periodicity, step: float
 ) -> list[str]:
+    """A warning, in a list, if part of the day, or of a weekly cycle, was never observed."""
     if clock is None:
         return []
     is_weekly = np.isclose(cycle.period, 7 * units_in_a_day(clock.unit))
@@ -327,19 +366,20 @@ def _summary(
     settings: Settings,
     fitted_to: str = "counts",
 ) -> Fit:
+    """Build the `Fit`, with standard errors from blocks of the record."""
     evidence, model, level, estimate, doubts = findings
     cycle = model.cycle
     mean = float(estimate.service.mean) if estimate else BRIEF_SERVICE * cycle.period
     blocks = excess_variance.independent_blocks(evidence.tally, max(level.memory, mean))
     errors = standard_errors(model, evidence.tally, blocks)
     mean_rate = model.rate.mean()
-    parameters: dict[str, Any] = {"load": mean_rate}
-    stderr: dict[str, Any] = {"load": errors["arrival_rate"]}
+    parameters: dict[str, Numeric] = {"load": mean_rate}
+    stderr: dict[str, Numeric] = {"load": errors["arrival_rate"]}
     load_stderr = errors["arrival_rate"] * (mean if estimate else 1)
     ranges_by_name = {}
     jobs = None
     if estimate:
-        # The counts give the load, so an error in the mean is one in the rate too.
+        # The rate is the load over the mean, so the mean's relative error adds to the rate's.
         relative = estimate.mean_stderr / mean
         for name, value in {"arrival_rate": mean_rate, "in_bins": model.rate}.items():
             errors[name] = np.hypot(errors[name], relative * value)
@@ -348,7 +388,8 @@ def _summary(
         ranges_by_name = ranges_of(estimate.coordinates)
         jobs, stderr["jobs"] = _jobs(record, model, relative, fitted_to)
     else:
-        # The stand-in has the same load, from many arrivals that leave at once.
+        # The model's rate is really the load. Divide it by the tiny `mean`, to get a stand-in queue
+        # that has the same load from many very short jobs.
         levels = np.log(mean) * (np.arange(len(model.coefficients)) < cycle.days)
         model = model._replace(coefficients=model.coefficients - levels, rate=model.rate / mean)
     rate = model.as_rate(max(cycle.harmonics or 0, 1)) if settings.cycle else model.rate.mean()
@@ -369,7 +410,7 @@ def _summary(
         fixed=settings.fixed_values,
         ranges=ranges_by_name,
         free_parameters=estimate.coordinates.of_service if estimate else 0,
-        # With no service time there is none, and the fit ranks after any that has found one.
+        # With no service time there is no likelihood. NaN ranks the fit after any that has one.
         log_likelihood=estimate.log_likelihood if estimate else np.float64(np.nan),
         mean_stderr=estimate.mean_stderr if estimate else np.float64(np.inf),
         rate_stderr=periodic.each_quarter_hour(errors["in_bins"]) if settings.cycle else None,
@@ -389,8 +430,13 @@ def _summary(
     )
 
 
-def _jobs(record: Counts, model: Regression, relative: float, fitted_to: str) -> tuple:
-    """The number of jobs behind the record, outside its gaps, and its standard error."""
+def _jobs(
+    record: Counts, model: Regression, relative: float, fitted_to: str
+) -> tuple[Numeric, Numeric]:
+    """The number of jobs that arrived during the record, outside its gaps, and its standard error.
+
+    `relative` is the relative standard error of the mean service time.
+    """
     if fitted_to == "arrivals":
         return record.counts.sum(), np.float64(0)
     waits = np.diff(record.times) * (np.diff(_stretches(record)) == 0)

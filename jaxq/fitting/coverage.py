@@ -1,19 +1,22 @@
-"""Whether a record shows every hour that a plan is made for."""
+"""Warn if a record never shows some hours of the day or the week that a plan will cover."""
 
 import numpy as np
 
 from jaxq.io.clock import spoken, units_in_a_day
 
 _LONGEST_UNSEEN = 1 / 6
-"""In days. A rush can come and go within four hours."""
+"""The longest stretch, in days, that may go unobserved. A rush can come and go in four hours."""
 
 
 def unseen_hours(times: np.ndarray, step: float, unit: str, days: int = 1) -> list[str]:
-    """The doubt about a stretch of a period of so many days that none of the times falls in.
+    """A list with one warning if the `times` leave a long part of the cycle unobserved, or else [].
 
-    A record that only has totals over a longer `step` shows no such stretch either.
+    The cycle lasts `days` days: 1, or 7 for a week. `step` is the interval over which the record
+    adds up its counts, or 0 for instantaneous samples. A total over a long interval hides a rush
+    too.
     """
     day = units_in_a_day(unit)
+    # Fold the times onto one cycle, and find the longest wait between them, wrapping round.
     phases = np.unique(times % (days * day))
     longest = np.diff(phases, append=phases[0] + days * day).max()
     if step > _LONGEST_UNSEEN * day:

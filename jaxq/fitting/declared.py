@@ -1,4 +1,8 @@
-"""A parameter of a user's own distribution, moved within the range that it declares."""
+"""Move a parameter of a user's own distribution within the range that its class declares.
+
+A search works with unbounded coordinates. This file finds the ends of the declared range, and maps
+the real line into it.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,22 +14,30 @@ from jax import Array
 from jaxq.core import Range
 
 _FARTHEST = 1e300
-"""A range that holds this number is taken to have no end."""
+"""A range that contains this number, or its negative, is taken to be unbounded on that side."""
 _HALVINGS = 2100
-"""So many take any interval of floats down to two neighbours."""
+"""Enough bisections to narrow any interval of floats, from 2¹⁰²⁴ wide down to 2⁻¹⁰⁷⁴."""
 _NUDGE = 0.05
-"""A start on an end of its range moves inside by this much, or by this share of a finite range."""
+"""How far an initial value on an end of its range is moved inside, where a step can change it.
+
+It is a share of the width for a bounded range, and otherwise an absolute distance.
+"""
 _LEAST_SCALE = 1e-6
-"""A start that is nearer to 0 says nothing of the parameter's scale, which is then taken as 1."""
+"""An initial value nearer to 0 says nothing of the parameter's scale, which is then taken as 1."""
 
 
 class Interval(NamedTuple):
+    """The ends of a parameter's range. Either may be infinite."""
+
     low: float
     high: float
 
     @staticmethod
     def of(allowed: Range, inside: float) -> "Interval":
-        """The ends of the range around a value in it. A range only says what it holds."""
+        """Find the ends of `allowed` by bisection, starting from a value `inside` it.
+
+        A `Range` only tests whether it contains a value, and does not expose its ends.
+        """
 
         def end(outside: float) -> float:
             if allowed.contains(np.float64(outside)):
@@ -39,13 +51,18 @@ class Interval(NamedTuple):
                     near = middle
                 else:
                     outside = middle
-            # Of the two neighbours, the end is the one that a person would have written.
+            # The end is one of these two adjacent floats. Take the shorter to write, such as 0
+            # rather than 5e-324.
             return min(near, outside, key=lambda x: len(repr(x)))
 
         return Interval(end(-_FARTHEST), end(_FARTHEST))
 
     def moved(self, start: Array, step: Array) -> Array:
-        """The value at a step from the start. No step leaves the interval."""
+        """The value that lies `step` from `start`. It is inside the interval for any step.
+
+        The step is in the log-odds if both ends are finite, and in the logarithm of the distance
+        from the end if only one is.
+        """
         low, high = self
         width = high - low
         nudge = _NUDGE * (width if width < math.inf else 1)
@@ -57,6 +74,6 @@ class Interval(NamedTuple):
             return low + (start - low) * jnp.exp(step)
         if high < math.inf:
             return high - (high - start) * jnp.exp(-step)
-        # This is linear around 0, and grows as an exponential far from it.
+        # With no ends, the value changes linearly near 0, and exponentially far from it.
         scale = jnp.where(jnp.abs(start) > _LEAST_SCALE, jnp.abs(start), 1)
         return scale * jnp.sinh(jnp.arcsinh(start / scale) + step)

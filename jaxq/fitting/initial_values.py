@@ -1,4 +1,8 @@
-"""The initial values of a search, and its bounds."""
+"""The initial values of a search, and the bounds on its coordinates.
+
+A threshold is a parameter that sets the shortest possible service time, such as a delay. It must
+stay below the shortest observed period, or the likelihood is 0.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -27,17 +31,25 @@ from jaxq.fitting.arrivals import Arrivals, KnownRate, PeriodicRate, SteadyRate
 from jaxq.fitting.coordinates import Coordinates, Kind, holder, named_parameters, with_parameters
 from jaxq.fitting.data import TIE, Sample
 from jaxq.fitting.periodic import Exposure, cut_to
-from jaxq.fitting.problem import Problem, Settings
+from jaxq.fitting.problem import Family, Problem, Settings
 from jaxq.queues.finite import MXG1N
 
 NARROW = 0.05
-"""A distribution with a smaller cv needs a start of its own, and shorter steps in its mean."""
+"""A distribution with a cv below this is narrow.
+
+It needs an initial value of its own, and shorter steps in its mean.
+"""
 
 
 def usual_starts(
-    family: Any, mean: float, shortest: float, rate: float, has_zeros: bool
+    family: Family, mean: float, shortest: float, rate: float, has_zeros: bool
 ) -> list[Distribution]:
-    """Distributions of about this mean: several where the likelihood may have several peaks."""
+    """Initial distributions of the family, with about this mean.
+
+    There are several if the likelihood may have several peaks. Any threshold starts below
+    `shortest`. `rate` is the arrival rate, and `has_zeros` says whether some lengths are 0. The
+    shapes are only moderate guesses, from which the search moves on.
+    """
     if isinstance(family, Distribution):
         if family.batch_shape:
             raise ValueError(
@@ -46,6 +58,7 @@ def usual_starts(
             )
         return [family]
     below = min(shortest, 0.9 * mean)
+    # A Pareto distribution starts at mean × (1 - 1/shape). This shape puts that at 0.95 × `below`.
     tail_index = 1 / (1 - 0.95 * below / mean)
     initial: dict[type, Callable[[], list[Distribution]]] = {
         Deterministic: lambda: [Deterministic(mean=shortest or mean)],
@@ -78,10 +91,19 @@ def usual_starts(
     return initial[family]()
 
 
-def _narrow(family: Any, sample: Sample, load: float, resolution: float) -> Distribution | None:
-    """One for the shortest periods, if they are nearly one length: that of a lone service."""
+def _narrow_start(
+    family: Any, sample: Sample, load: float, resolution: float
+) -> Distribution | None:
+    """A narrow initial distribution if the shortest periods are nearly one length, or else None.
+
+    With a nearly constant service time, a share exp(-load) of the busy periods hold a single job.
+    Those are the shortest, so they show the service distribution directly.
+    """
     lengths = np.sort(sample.complete)
     alone = lengths[: max(round(len(lengths) * np.exp(-load)), 5)]
+    # Use low quantiles, which the periods of several jobs disturb least. In a normal distribution,
+    # `low` and `high` are 1.1 standard deviations apart, and `middle` is a quarter of one below the
+    # mean. Rounding alone gives a standard deviation of about a third of a step.
     low, middle, high = np.quantile(alone, [0.2, 0.4, 0.6])
     spread = max((high - low) / 1.1, resolution / 3) / middle if middle else 0
     if not can_be_narrow(family) or not 1e-7 < spread < NARROW:
@@ -89,8 +111,8 @@ def _narrow(family: Any, sample: Sample, load: float, resolution: float) -> Dist
     return family.from_mean_cv(float(middle * (1 + spread / 4)), float(spread))
 
 
-def with_fixed(dist: Distribution, fixed: Mapping[str, Any]) -> Distribution:
-    """The start, with the values that `fixed` gives, as NumPy arrays."""
+def with_fixed(dist: Distribution, fixed: Mapping[str, Numeric | None]) -> Distribution:
+    """`dist` with the values that `fixed` gives, and with every parameter as a NumPy array."""
     values = {name: np.asarray(x, float) for name, x in named_parameters(dist).items()}
     for name, value in fixed.items():
         if name not in values:
@@ -106,16 +128,26 @@ def with_fixed(dist: Distribution, fixed: Mapping[str, Any]) -> Distribution:
     return held
 
 
-def _settle(
-    dist: Distribution, fixed: Mapping[str, Any], sample: Sample, limit: float, exact: bool
+def _adapted_to_data(
+    dist: Distribution,
+    fixed: Mapping[str, Numeric | None],
+    sample: Sample,
+    limit: float,
+    exact: bool,
 ) -> Distribution:
-    """The start, with fixed values set, atoms on observed lengths, and thresholds below `limit`."""
+    """Adjust an initial distribution so that the observed lengths are possible under it.
+
+    This sets the fixed values, and moves thresholds below `limit`. If the lengths are `exact`, it
+    also moves each atom onto an observed length.
+    """
     values = named_parameters(with_fixed(dist, fixed))
     for name in values.keys() - fixed.keys():
         if isinstance(dist, Deterministic):
             values[name] = np.asarray(sample.complete.min() or limit / 2)
         elif exact and isinstance(holder(dist, name), Deterministic):
             lengths, counts = np.unique(sample.complete[sample.complete > 0], return_counts=True)
+            # An atom shows as a length that repeats. The candidates occur at least an eighth as
+            # often as the commonest length, and at least twice if any length does.
             repeated = lengths[counts >= max(counts.max() // 8, min(counts.max(), 2))]
             values[name] = np.asarray(repeated[np.abs(repeated - values[name]).argmin()])
         elif name in ("delay", "low"):
@@ -125,40 +157,51 @@ def _settle(
     return jax.tree.map(np.asarray, with_parameters(dist, values))
 
 
-def can_be_narrow(family: Any) -> bool:
+def can_be_narrow(family: Family) -> bool:
+    """Whether the family has members with any small cv, and so has a constant as its limit."""
     return any(family is cls for cls in (Gamma, LogNormal, Weibull))
 
 
 def constant_service(sample: Sample, rate: Numeric, settings: Settings) -> float | None:
-    """The service time, if the shortest periods are one length, and as many as a constant gives.
+    """The service time if the data show it to be constant, or else None.
 
-    `rate` is that of the arrivals: one number, or one at the start of each period.
+    With a constant service time, every busy period of a single job has the same, shortest length.
+    Such periods make up a share exp(-rate × time), and this checks that about that many are seen.
+    `rate` is the arrival rate: one number, or its value at the start of each period.
     """
     lengths = sample.complete
     step = settings.resolution
     alone = lengths[lengths <= lengths.min() * (1 + TIE) + step * (1 + TIE)]
     constant = float(alone.mean())
+    # A few ties prove nothing, and nor do ties among lengths that are only a few steps long.
     if len(alone) < 10 or lengths.min() <= 5 * step or settings.server:
         return None
     expected = len(sample.busy) * (1 if settings.of_jobs else np.mean(np.exp(-rate * constant)))
+    # Allow three binomial standard deviations, any censored periods, and a shortfall of 5%.
     slack = 3 * np.sqrt(expected * (1 - expected / len(sample.busy))) + sample.censored.sum()
     return constant if len(alone) >= max(0.95 * expected - slack, expected / 2) else None
 
 
 def _mean_service(sample: Sample, rate: float, settings: Settings) -> float:
-    """The mean service time that the mean busy period implies; roughly, for a single server."""
+    """The mean service time that the mean busy period implies.
+
+    It is only rough for batches, or for a single server.
+    """
     mean = sample.busy.sum() / len(sample.complete)
     server = settings.server
     if settings.of_jobs:
         return mean
     size = 1 if server is None or server.batch is None else float(server.batch.mean)
     if not isinstance(server, MXG1N):
+        # Invert E B = (exp(rate × mean) - 1)/rate. A batch acts as one job as long as its longest,
+        # and the last factor is a rough ratio of that to the mean.
         return float(np.log1p(rate * mean) / rate / (1 + 0.6 * np.log(size)))
+    # With one place, a busy period is one service. Otherwise use the formula for unlimited room.
     return mean if server.capacity == 1 else mean / (size * (1 + rate * mean))
 
 
 def _threshold_limit(sample: Sample, resolution: float) -> float:
-    """Just short of where the shortest period becomes impossible."""
+    """The upper bound of a threshold: just below where the shortest period becomes impossible."""
     first, *later = np.unique(sample.complete)[:2]
     if resolution:
         return first + resolution * (0.5 - 1e-9)
@@ -166,7 +209,7 @@ def _threshold_limit(sample: Sample, resolution: float) -> float:
 
 
 def _spread(dist: Any) -> np.float64:
-    """About the cv of a narrow distribution, and 1 for any other."""
+    """The value of `Problem.spread`: about the cv of a narrow distribution, and 1 for any other."""
     widths: dict[type, Callable] = {
         Gamma: lambda: dist.shape**-0.5,
         LogNormal: lambda: dist.sigma,
@@ -177,7 +220,11 @@ def _spread(dist: Any) -> np.float64:
 
 
 def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
-    """`rate` is known, or None, or with a period the `Rate` to start from."""
+    """The initial model of the arrivals for one data set.
+
+    For steady arrivals, `rate` is the known rate, or None to estimate it. For periodic arrivals, it
+    is the `Rate` to start from.
+    """
     step = settings.resolution
     cycle = settings.cycle
     if cycle:
@@ -192,20 +239,20 @@ def arrivals_of(sample: Sample, rate: Any, settings: Settings) -> Arrivals:
 
 
 def initial_problems(sample: Sample, arrivals: Arrivals, settings: Settings) -> list[Problem]:
-    """One for each initial value of the service time."""
+    """One `Problem` for each initial service distribution that the search should try."""
     step = settings.resolution
     rate = arrivals.typical_rate
     limit = _threshold_limit(sample, step)
     mean = _mean_service(sample, rate, settings)
     usual = usual_starts(settings.family, mean, limit, rate, bool((sample.complete == 0).any()))
-    narrow = _narrow(settings.family, sample, 0 if settings.of_jobs else rate * mean, step)
+    narrow = _narrow_start(settings.family, sample, 0 if settings.of_jobs else rate * mean, step)
     given = [*usual, narrow] if narrow else usual
-    services = (_settle(x, settings.fixed, sample, limit, exact=not step) for x in given)
+    services = (_adapted_to_data(x, settings.fixed, sample, limit, exact=not step) for x in given)
     return [Problem(x, arrivals, np.float64(mean), _spread(x), settings.server) for x in services]
 
 
 def box(coordinates: Coordinates, problem: Problem, sample: Sample, step: float) -> np.ndarray:
-    """The lower and the upper bounds of the coordinates."""
+    """The lower and the upper bounds of the coordinates, as two rows. Only a threshold has any."""
     box = np.tile([[-np.inf], [np.inf]], len(coordinates.kinds))
     if Kind.THRESHOLD in coordinates.kinds:
         limit = _threshold_limit(sample, step)

@@ -1,25 +1,31 @@
-"""The arguments of a fit, checked, and with every time in one unit."""
+"""Check the arguments of a fit, and convert all their times to one unit.
 
-from collections.abc import Mapping
+Throughout, `owner` is the public function that error messages name. A time or a length that is
+typed `Any` may be a number, or a datetime or timedelta of Python, NumPy or pandas.
+"""
+
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxq.core import ranges
+from jaxq.core import Numeric, ranges
 from jaxq.fitting import outages
 from jaxq.fitting.basis import Counts
 from jaxq.fitting.data import MIN_PERIODS, Sample, lengths, united, within
 from jaxq.fitting.periodic import Periodicity
-from jaxq.fitting.problem import Settings
+from jaxq.fitting.problem import Family, Optimizer, Settings
 from jaxq.io.clock import Clock
 from jaxq.io.observations import Observations
 from jaxq.io.placing import dated, placed
 from jaxq.io.times import DAY, microseconds_in, spans
 
 _WEEKS = (168, 10_080, 604_800)
+"""A week in hours, minutes and seconds. By default such a period is split into seven days."""
 
 
 def _one_length(owner: str, name: str, value: Any, unit: str, allowed: ranges.Range) -> float:
+    """A single number or timedelta as a float in `unit`, checked against the range `allowed`."""
     if np.ndim(value):
         raise ValueError(f"{owner}: {name} must be one number")
     length = spans(owner, name, value, microseconds_in(owner, unit))
@@ -27,8 +33,15 @@ def _one_length(owner: str, name: str, value: Any, unit: str, allowed: ranges.Ra
 
 
 def settings(
-    owner: str, family: Any, fixed: Any, resolution: Any, optimizer: Any, unit: str, cycle: tuple
+    owner: str,
+    family: Family,
+    fixed: Iterable[str] | Mapping[str, Numeric],
+    resolution: Any,
+    optimizer: Optimizer,
+    unit: str,
+    cycle: tuple[Any, int | None, int | None],
 ) -> Settings:
+    """Check the options of a fit. `cycle` holds the arguments `period`, `harmonics` and `days`."""
     ranges.require_float64(owner)
     names = [fixed] if isinstance(fixed, str) else fixed
     held = dict(fixed) if isinstance(fixed, Mapping) else dict.fromkeys(names)
@@ -58,7 +71,10 @@ def _periodicity(
 def samples(
     owner: str, busy: Any, columns: dict[str, Any], settings: Settings, unit: str
 ) -> tuple[list[Sample], bool, Clock | None]:
-    """The data sets, whether they came as a batch, and their clock."""
+    """Check the data. Returns the data sets, whether they came as a batch, and their clock.
+
+    `columns` holds the arguments `censored`, `idle`, `starts` and `gaps`, in that order.
+    """
     batched = np.ndim(busy[0]) > 0 if isinstance(busy, list | tuple) and busy else np.ndim(busy) > 1
     sets = list(busy) if batched else [busy]
     if not sets:
@@ -72,7 +88,8 @@ def samples(
     found, clocks = zip(*(_sample(owner, settings, unit, *row) for row in zip(sets, *each)))
     clock = clocks[0]
     if len(set(clocks)) > 1:
-        # Each data set counts from a Monday of its own, so they share no dates.
+        # Each data set counts from its own Monday, so the shared clock has no dates. It keeps the
+        # time zone if they all agree on it.
         zones = {x and (x.zone, x.utc_offsets) for x in clocks}
         clock = Clock(unit)
         if len(zones) == 1:
@@ -81,8 +98,11 @@ def samples(
 
 
 def implied_clock(settings: Settings, unit: str) -> Clock | None:
-    """Plain numbers have a unit if the period was a day or a week in it, or if it was chosen."""
-    chosen = unit != "minutes"  # That is the default, which says nothing.
+    """The clock for times that were plain numbers, or None if their unit is unknown.
+
+    The unit is known if the user chose one, or if the period is a day or a week in that unit.
+    """
+    chosen = unit != "minutes"  # The default unit says nothing about the user's numbers.
     return Clock(unit) if chosen or (settings.cycle and settings.cycle.unit) else None
 
 
@@ -91,11 +111,12 @@ def _sample(
     settings: Settings,
     unit: str,
     busy: Any,
-    censored: Any,
+    censored: Numeric,
     idle: Any,
     starts: Any,
     gaps: Any,
 ) -> tuple[Sample, Clock | None]:
+    """Check one data set, and place it in time if it has starts. Returns it with its clock."""
     scale = microseconds_in(owner, unit)
     busy = spans(owner, "busy", busy, scale)
     idle = spans(owner, "idle", idle, scale)
@@ -116,12 +137,13 @@ def _sample(
         return sample, None
     times = placed(owner, "starts", starts, gaps, unit)
     if settings.of_jobs:
-        # An hour that the clocks skipped or repeated would look like a lull or a burst.
+        # An hour that the clocks skipped or repeated would look like a lull or a burst, so it
+        # becomes a gap.
         repeated = outages.hours_shown_twice(np.sort(times.wall), times.clock)
         unseen = united(times.gaps, times.clock_changes(), repeated)
         sample = sample.placed(owner, times.wall, unseen, None)
     elif settings.cycle:
-        # A periodic rate follows the clock on the wall, and steady arrivals do not.
+        # A periodic rate follows local time. Steady arrivals, below, follow elapsed time.
         sample = sample.placed(owner, times.wall, times.gaps, settings.resolution)
     else:
         unseen = times.to_elapsed(times.gaps)
@@ -134,19 +156,20 @@ def _sample(
 
 
 def jobs_of(owner: str, data: Observations) -> tuple[Sample, Clock | None]:
-    """The jobs of a log as `fit_jobs` sees them, and their clock."""
+    """The jobs of a log as the `Sample` that `fit_jobs` would make of them, and their clock."""
     assert data.job_starts is not None
     starts = dated(data, data.job_starts, data.utc_offsets)
     gaps = None if data.gaps is None else dated(data, data.gaps)
-    plain = Settings(None, {}, 0, None, of_jobs=True)
+    # Nothing is fitted here, and `_sample` does not read the family.
+    plain = Settings(None, {}, 0, None, of_jobs=True)  # type: ignore[arg-type]
     unit = data.unit or "minutes"
     return _sample(owner, plain, unit, data.job_lengths, data.job_censored, None, starts, gaps)
 
 
 def counts(
-    owner: str, times: Any, values: Any, gaps: Any, unit: str
+    owner: str, times: Any, values: Numeric, gaps: Any, unit: str
 ) -> tuple[Counts, Clock | None]:
-    """The samples that lie outside the gaps, in order of time, and their clock."""
+    """Check a monitor's samples. Returns those outside the gaps, in order, and their clock."""
     if ranges.is_traced(values):
         raise ValueError(f"{owner}: counts must be known, so {owner} cannot run under jit or vmap")
     values = ranges.known(owner, "counts", values, ranges.NONNEGATIVE).astype(float)

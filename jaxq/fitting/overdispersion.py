@@ -1,4 +1,8 @@
-"""Fit a random level of the rate on top of a Poisson fit to busy periods."""
+"""Fit a random level of the rate to busy periods, starting from a Poisson fit.
+
+`screen` looks for a level on a coarse grid, which is cheap. `from_periods` then runs the full
+search from the best point. The likelihood itself is in `random_level.py`.
+"""
 
 from typing import Any
 
@@ -15,13 +19,19 @@ from jaxq.fitting.random_level import RandomLevel, Stretches, levels_of
 from jaxq.fitting.search import Estimate, estimate
 
 _SIGMAS = np.array([0, 0.1, 0.2, 0.4, 0.8])
+"""The grid of standard deviations of the level's logarithm. The first, 0, is the Poisson fit."""
 _CYCLES = np.array([2, 10, 50, 250.0])
-"""Where the search may start. A memory counts in busy cycles."""
+"""The grid of memories, in units of the mean time between the starts of busy periods."""
 _LEAST_GAIN = 2
-"""A level that adds less to the log-likelihood, at the Poisson fit, is taken as absent."""
+"""A level is taken to be absent unless the grid gains more than this in log-likelihood.
+
+That is AIC's penalty for its two parameters.
+"""
 
 
 def _on_grid(level: RandomLevel, sigma: Array, terms: Array) -> Array:
+    """The log-likelihood at this `sigma` for each memory in `_CYCLES`."""
+
     def at(cycles: Array) -> Array:
         moved = level._replace(sigma=sigma, memory=level.memory * cycles)
         return moved.over_paths(jnp.zeros(len(level.names)), terms)
@@ -30,9 +40,10 @@ def _on_grid(level: RandomLevel, sigma: Array, terms: Array) -> Array:
 
 
 def screen(poisson: Estimate) -> list[RandomLevel]:
-    """For each data set, the likeliest level on a coarse grid, with all else as it was fitted.
+    """For each data set, the best level on a coarse grid, with the other parameters as fitted.
 
-    It takes the busy periods' terms from the Poisson program, so the dearer one is not compiled.
+    The terms of the busy periods come from the Poisson likelihood at scaled rates. So the costlier
+    program with a level is not compiled for data that turn out not to need it.
     """
     likelihood = poisson.likelihood
     fitted = each_set(decode(poisson)[0])
@@ -44,8 +55,8 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
     for problem, sample, own in zip(each_set(likelihood.problems), samples, fitted):
         rate = own.rate if settings.cycle else None
         base: Any = initial_values.arrivals_of(sample, rate, settings)
-        cycle = np.ptp(np.asarray(sample.starts)) / len(sample.busy)
-        levels.append(RandomLevel(base, Stretches.of(sample, length), 0.0, cycle, own.load))
+        spacing = np.ptp(np.asarray(sample.starts)) / len(sample.busy)
+        levels.append(RandomLevel(base, Stretches.of(sample, length), 0.0, spacing, own.load))
         problems.append(problem._replace(service=own.service, arrivals=base))
     kind = type(likelihood) if isinstance(likelihood, Small) else Refined
     placed = kind(settings, likelihood.coordinates, problems, samples)
@@ -53,6 +64,7 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
 
     def terms_at(level: float) -> np.ndarray:
         u = np.zeros(poisson.optimum.u.shape)
+        # The last coordinate is the logarithm of a factor on the whole rate.
         u[:, -1] = np.log(level)
         return placed.busy_terms(u)
 
@@ -69,6 +81,7 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
             level._replace(
                 sigma=_SIGMAS[row] * (gains.max() > _LEAST_GAIN),
                 memory=level.memory * _CYCLES[column],
+                # The log-likelihood falls by 0.5 at one standard error from its maximum.
                 least_sigma=np.interp(0.5, np.maximum.accumulate(-gains.max(1)), _SIGMAS),
                 poisson=totals[0, 0],
             )
@@ -77,11 +90,11 @@ def screen(poisson: Estimate) -> list[RandomLevel]:
 
 
 def from_periods(poisson: Estimate, levels: list[RandomLevel]) -> Estimate:
-    """The search from the Poisson fit and the `levels` of `screen`."""
+    """Fit all the parameters together, starting at the Poisson fit and the `levels` of `screen`."""
     samples = poisson.likelihood.samples
     settings = poisson.likelihood.settings
     services = each_set(decode(poisson)[0].service)
-    # A mesh that was too coarse without the level is so with it too.
+    # If the Poisson fit needed the finer mesh, this one will too, so skip the coarse one.
     kinds = (Fine, Refined) if type(poisson.likelihood) is Fine else ()
     settings = settings._replace(overdispersed=True)
     return estimate(samples, levels, settings, services=services, kinds=kinds)

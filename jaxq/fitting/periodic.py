@@ -1,4 +1,9 @@
-"""What a record shows of a periodic rate: the starts seen, and the time spent watching."""
+"""The shared parts of fits with a periodic rate.
+
+The period is cut into narrow bins, and `Exposure` reduces a record to its totals in each bin. The
+functions at the end read and change a `HarmonicRate`, or a `WeeklyRate` that wraps one. Their
+argument `rate` may be either.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,27 +18,33 @@ from jaxq.fitting.coordinates import named_parameters
 from jaxq.fitting.data import Sample
 
 MOST_HARMONICS = 6
-"""The most that BIC may choose. Every choice up to it shares one compiled program."""
+"""The most harmonics that BIC may choose. All the choices up to it share one compiled program."""
 BINS_A_DAY = 1440
+"""The number of bins in one daily cycle: one for each minute, if that cycle is a real day."""
 RIDGE = 0.01
-"""A slight pull of the harmonics to 0, which keeps hours with no count at all from running off."""
+"""A weak quadratic penalty on the harmonics, which keeps them finite if some hours are empty."""
 PRIOR_COUNT = 0.1
-"""Each day gets so many arrivals at the mean rate, so that a closed day has a level above 0."""
+"""A prior that adds this many arrivals to each day, so that a closed day has a level above 0."""
 _RARELY_IDLE = 0.01
-_TRACE = 1e-3
-"""The weight of an hour that was never watched, beside that of an average one."""
+"""An hour of the day counts as hardly ever idle if it is idle for under this share of the time."""
+_UNSEEN_WEIGHT = 1e-3
+"""The weight of an hour that was never observed, relative to that of an average hour."""
 
 
 class Periodicity(NamedTuple):
+    """The form of a periodic rate."""
+
     period: float
     days: int
-    """With more than 1, the harmonics are those of a day, and each day has a factor."""
+    """The days in the period. They share one shape of harmonics, and each has its own factor."""
     harmonics: int | None
+    """The number of harmonics, or None if it is still to be chosen."""
     unit: str | None = None
-    """That of the clock, if the period was given as a day or a week."""
+    """The unit of time, if the period is a day or a week in that unit."""
 
     @property
     def size(self) -> int:
+        """The padded length of the cosines and the sines, which lets fits share a program."""
         return max(self.harmonics or 0, MOST_HARMONICS)
 
     @property
@@ -49,6 +60,8 @@ def _time_in_bins(spans: np.ndarray, period: float, bins: int) -> np.ndarray:
     """How much of the rows of (from, to) falls in each equal bin of the period."""
 
     def before(t: np.ndarray) -> np.ndarray:
+        # The time in each bin between 0 and t, in bin widths, summed over all t. Each t adds its
+        # whole periods, 1 for a bin that it has passed, and a fraction for the bin it is in.
         whole, within = np.divmod(t * (bins / period), bins)
         index = within.astype(int).clip(0, bins - 1)
         passed = len(t) - np.cumsum(np.bincount(index, minlength=bins))
@@ -58,9 +71,10 @@ def _time_in_bins(spans: np.ndarray, period: float, bins: int) -> np.ndarray:
 
 
 class Exposure(NamedTuple):
-    """Totals for each narrow bin of the period."""
+    """A record's totals in each bin of the period, from which a periodic rate is estimated."""
 
     starts: Numeric
+    """The number of arrivals that were seen."""
     waiting: Numeric
     """The time in which an arrival would have been seen."""
     watched: Numeric
@@ -76,7 +90,7 @@ class Exposure(NamedTuple):
         return Exposure(starts, waiting, watched)
 
     def never_idle_share(self) -> float:
-        """Of the hours of the day, those in which the system is hardly ever idle."""
+        """The share of the hours of the day in which the system is hardly ever idle."""
         both = self.waiting, self.watched
         waiting, watched = (x.reshape(-1, 24, BINS_A_DAY // 24).sum((0, 2)) for x in both)
         return float(np.mean(waiting < _RARELY_IDLE * watched))
@@ -84,7 +98,7 @@ class Exposure(NamedTuple):
 
 @functools.cache
 def waves(harmonics: int) -> np.ndarray:
-    """The cosines and then the sines, with a row for each bin of a day."""
+    """The harmonics at the middle of each bin of a day, in columns: all cosines, then all sines."""
     middles = (np.arange(BINS_A_DAY) + 0.5) / BINS_A_DAY
     angles = 2 * np.pi * np.outer(middles, range(1, harmonics + 1))
     return np.hstack([np.cos(angles), np.sin(angles)])
@@ -93,17 +107,20 @@ def waves(harmonics: int) -> np.ndarray:
 def with_unseen_hours_filled(
     counts: np.ndarray, exposure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Totals by bin, with a trace of the mean rate in each hour that was never watched.
+    """Add a little artificial data, at the mean rate, to each hour that was never observed.
 
-    Harmonics that nothing holds down there could otherwise run up to any height.
+    Otherwise nothing would constrain the harmonics there, and the rate could rise to any height.
     """
     per_hour = BINS_A_DAY // 24
     unseen = (exposure.reshape(-1, per_hour).sum(1) == 0).repeat(per_hour)
-    return counts + _TRACE * counts.mean() * unseen, exposure + _TRACE * exposure.mean() * unseen
+    return (
+        counts + _UNSEEN_WEIGHT * counts.mean() * unseen,
+        exposure + _UNSEEN_WEIGHT * exposure.mean() * unseen,
+    )
 
 
 def each_quarter_hour(in_bins: np.ndarray) -> np.ndarray:
-    """The values at the middle of each quarter of an hour, were the daily period a day."""
+    """The value in the middle bin of every 15: one for each quarter of an hour of a real day."""
     return in_bins[..., 7::15]
 
 
@@ -114,16 +131,18 @@ def named(rate: Any) -> dict[str, Any]:
 
 
 def daily(rate: Any) -> HarmonicRate:
+    """The `HarmonicRate` inside a `WeeklyRate`, or the rate itself if it is a `HarmonicRate`."""
     return getattr(rate, "daily", rate)
 
 
 def with_daily(rate: Any, **values: Any) -> Rate:
+    """A copy of the rate with these fields of its `HarmonicRate` replaced."""
     own = replaced(daily(rate), **values)
     return replaced(rate, daily=own) if isinstance(rate, WeeklyRate) else own
 
 
 def cut_to(rate: Any, harmonics: int, size: int) -> Rate:
-    """With so many harmonics, and zeros after them up to `size`."""
+    """The rate with only its first `harmonics` harmonics, padded with zeros to `size`."""
 
     def cut(x: np.ndarray) -> np.ndarray:
         return np.pad(x[..., :harmonics], [(0, 0)] * (x.ndim - 1) + [(0, size - harmonics)])
@@ -132,10 +151,15 @@ def cut_to(rate: Any, harmonics: int, size: int) -> Rate:
 
 
 def moved(rate: Any, u: Array) -> Rate:
-    """By steps in its cosines, its sines, the logs of its factors but the first, and its level."""
+    """The rate at the coordinates `u`.
+
+    In order, `u` holds the steps in the cosines, in the sines, in the logarithm of each day's
+    factor except the first, and in the logarithm of the level.
+    """
     own = daily(rate)
     size = len(daily(rate).cosines)
     if isinstance(rate, WeeklyRate):
+        # Keep the factors at a mean of 1, and move their common scale into the level.
         factors = rate.factors * jnp.exp(jnp.append(0, u[2 * size : -1]))
         rate = replaced(rate, factors=factors / factors.mean())
         own = replaced(own, level=own.level * factors.mean())

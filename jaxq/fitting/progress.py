@@ -1,4 +1,8 @@
-"""The progress of a long choice among models, and the bound on its time."""
+"""Report the progress of a long search among models, and enforce its time limit.
+
+The likelihoods call `count_step`, which finds the current stage in a context variable. So no
+progress object has to be passed down through the fitting code.
+"""
 
 import contextlib
 import contextvars
@@ -13,7 +17,7 @@ from tqdm.auto import tqdm
 _BAR_AFTER = 2
 """Seconds after which a terminal shows a counter. A quicker search needs none."""
 _LINE_EVERY = 30
-"""Seconds between lines where the error stream is a file or a pipe, which keeps every line."""
+"""Seconds between progress lines when stderr is a file or a pipe, where every line is kept."""
 
 
 class OutOfTime(Exception):
@@ -21,7 +25,7 @@ class OutOfTime(Exception):
 
 
 class Progress:
-    """It counts the evaluations of likelihoods, and says on the error stream what is being done."""
+    """Counts the evaluations of likelihoods, and reports the current stage on stderr."""
 
     def __init__(self, shown: bool) -> None:
         on_terminal = sys.stderr.isatty()
@@ -38,7 +42,10 @@ class Progress:
 
     @contextlib.contextmanager
     def stage(self, doing: str, deadline: float = math.inf) -> Iterator[None]:
-        """Watch the searches of this thread. The deadline is a value of `time.monotonic`."""
+        """A context in which this thread's steps are reported under the label `doing`.
+
+        A step after `deadline`, which is a value of `time.monotonic`, raises `OutOfTime`.
+        """
         token = _STAGE.set((self, doing, deadline))
         try:
             yield
@@ -46,6 +53,7 @@ class Progress:
             _STAGE.reset(token)
 
     def show(self, doing: str) -> None:
+        """Count one step, and update the counter or print a line if one is due."""
         self._bar.set_description(doing, refresh=False)
         self._bar.update()
         if (now := time.monotonic()) > self._next_line:
@@ -58,7 +66,7 @@ _STAGE = contextvars.ContextVar("stage", default=None)
 
 
 def count_step() -> None:
-    """Every evaluation of a likelihood calls this. Outside a stage it does nothing."""
+    """Count one evaluation of a likelihood, and check the deadline. Outside a stage, do nothing."""
     if stage := _STAGE.get():
         progress, doing, deadline = stage
         if time.monotonic() > deadline:

@@ -1,10 +1,12 @@
-"""Overdispersed arrivals: the rate times a lognormal level of mean 1 that is redrawn now and then.
+"""The likelihood of busy periods when a hidden random level multiplies the arrival rate.
 
-The level takes a few values, and is hidden. It is held through each busy period, and may change
-at any time in an idle one. The forward recursion of its Markov chain sums over its paths.
+The level is lognormal with mean 1, and is redrawn at exponential times. Here it is approximated by
+five values, which makes the record a hidden Markov model. The level is held constant through each
+busy period, and may change at any time in an idle one. The forward algorithm sums the likelihood
+over all its paths.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,34 +14,44 @@ import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric
+from jaxq.distributions.rates import Rate
 from jaxq.fitting.arrivals import BusyTerms, PeriodicRate, SteadyRate
 from jaxq.fitting.data import Sample
 from jaxq.fitting.likelihoods.terms import padded_length
 
 _SCORES, _SHARES = np.polynomial.hermite_e.hermegauss(5)
+"""The Gauss-Hermite rule for a standard normal variable: the level's values and probabilities.
+
+Each further value would cost one more solution of the busy period's equation.
+"""
 _SHARES /= _SHARES.sum()
 _SQUARINGS = 4
-"""An idle period is split into 2 to this power of steps."""
+"""An idle period is split into 2⁴ equal steps, whose matrices are multiplied by 4 squarings."""
 _MEMORY_REACH = 4
-"""The memory stays within e to this power of its initial value, as the data may not bound it."""
+"""The memory stays within a factor e⁴ of its initial value, as the data may not bound it."""
 
 
 def levels_of(sigma: Numeric) -> Array:
+    """The values of the level, scaled to have mean 1. `sigma` may be a NumPy or a JAX array."""
     levels = sigma.__array_namespace__().exp(sigma * _SCORES)
     return levels / (_SHARES @ levels)
 
 
 class Stretches(NamedTuple):
-    """The busy periods and the idle ones, in order of time."""
+    """The busy and the idle periods of a record, in order of time, padded to a fixed length."""
 
     ends: Numeric
-    """Rows of (from, to)."""
+    """A row of (from, to) for each stretch."""
     row: Numeric
-    """The index of a busy period, or -1."""
+    """The index of the busy period in the sample, or -1 for an idle period or for padding."""
     seen: Numeric
-    """Whether the arrival that began it ended an idle time that was watched."""
+    """Whether the stretch is a busy period whose first arrival ended an observed idle time."""
     elapsed: Numeric
-    """Since the start of the busy period before, or the end of the idle one."""
+    """The time in which the level may have changed just before this stretch.
+
+    It runs from the start of the previous stretch if that was busy, because the level was held
+    through it, and from its end if it was idle.
+    """
 
     @staticmethod
     def of(sample: Sample, length: int) -> "Stretches":
@@ -62,28 +74,34 @@ class Stretches(NamedTuple):
 
     @staticmethod
     def length_for(samples: list[Sample]) -> int:
+        """A padded length that is enough for the stretches of any of these data sets."""
         most = max(len(x.busy) + (0 if x.gaps is None else len(x.gaps)) for x in samples)
         return 2 * padded_length(most + 2)
 
 
 class RandomLevel(NamedTuple):
-    """`Arrivals` at the rate of `base` times the level."""
+    """A model of `Arrivals` whose rate is that of `base` times the random level."""
 
     base: SteadyRate | PeriodicRate
     stretches: Stretches
     sigma: Numeric
-    """The standard deviation of the level's logarithm. At 0 it is held there."""
+    """The initial standard deviation of the level's logarithm. If it is 0, it is held at 0."""
     memory: Numeric
+    """The initial mean time between redraws of the level."""
     load: Numeric
     """About the mean number present."""
     least_sigma: Numeric = 0.0
-    """About the least that the data could have shown."""
+    """About the smallest detectable `sigma`. It serves as the error of an estimate of 0."""
     poisson: Numeric = 0.0
-    """The log-likelihood without the level."""
+    """The log-likelihood of the fit without a level."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The last is always held: the log-likelihood's derivative in it is the number of jobs."""
+        """The names of the coordinates. The last, "jobs", is not a parameter, and is always held.
+
+        Each stretch adds that coordinate times its expected arrivals to its log-likelihood. So the
+        derivative in it is the expected number of jobs, given the record.
+        """
         return *self.base.names, "rate_cv", "rate_memory", "jobs"
 
     @property
@@ -98,7 +116,7 @@ class RandomLevel(NamedTuple):
     def typical_rate(self) -> float:
         return self.base.typical_rate
 
-    def decode(self, u: Array) -> Any:
+    def decode(self, u: Array) -> Rate | Numeric:
         return self.base.decode(u[:-3])
 
     def in_bins(self, u: Array) -> Array:
@@ -113,37 +131,49 @@ class RandomLevel(NamedTuple):
         levels = levels_of(self.level(u)[0])
         rates = self.in_bins(u)
         terms, values = jax.vmap(lambda level: busy(level * rates))(levels)
+        # The auxiliary values are averaged over the level at the start of a busy period. A level's
+        # weight is its probability, times its rate, times the chance exp(-load) of an empty queue.
         starting = jax.nn.softmax(jnp.log(_SHARES * levels) - self.load * levels)
         return self.over_paths(u, terms), jnp.tensordot(starting, values, 1)
 
     def over_paths(self, u: Array, terms: Array) -> Array:
-        """The log-likelihood, from the terms of the busy periods at each of the levels."""
+        """The log-likelihood, summed over the paths of the level by the forward algorithm.
+
+        `terms` holds the log-likelihood of each busy period, with a row for each value of the
+        level.
+        """
         sigma, memory = self.level(u)
         rates = self.in_bins(u)
         ends, row, seen, elapsed = self.stretches
         levels = levels_of(sigma)
+        # Integrate the rate over each stretch, to get its expected arrivals at each level.
         turns, place = jnp.divmod(ends * (len(rates) / self.period), len(rates))
         bins = place.astype(int).clip(0, len(rates) - 1)
         running = jnp.append(0, jnp.cumsum(rates))
         passed = turns * running[-1] + running[bins] + (place - bins) * rates[bins]
         expected = jnp.diff(passed) * (self.period / len(rates)) * levels
+        # The log-likelihood of each stretch at each level. A busy period has its own term and that
+        # of its first arrival. An idle period has the log-probability of no arrival.
         start = jnp.where(seen[:, None], self.base.log_start(rates[bins[:, :1]] * levels), 0)
         logs = jnp.where(row[:, None] >= 0, terms.T[row] + start, -expected) + u[-1] * expected
         top = lax.stop_gradient(logs.max(-1, keepdims=True))
 
-        def moves(time: Array) -> Array:
+        def transitions(time: Array) -> Array:
+            # The level's transition matrix over each time. The 1e-14 keeps every move possible.
             redrawn = -jnp.expm1(-time / memory)[:, None, None] + 1e-14
             return (1 - redrawn) * np.eye(len(_SHARES)) + redrawn * _SHARES
 
-        # Strang's splitting of the matrix exponential. For a busy period it stays diagonal.
+        # In an idle period the level may change while no job arrives, which gives a matrix
+        # exponential. Strang splitting approximates one short step of it, and squaring gives the
+        # whole. For a busy period `waited` is 0, so the matrix stays diagonal.
         half = jnp.exp((logs - top) / 2 ** (_SQUARINGS + 1))
         waited = jnp.where(row < 0, ends[:, 1] - ends[:, 0], 0)
-        through = half[:, :, None] * moves(waited / 2**_SQUARINGS) * half[:, None]
+        through = half[:, :, None] * transitions(waited / 2**_SQUARINGS) * half[:, None]
         through, _ = lax.scan(lambda x, _: (x @ x, None), through, length=_SQUARINGS)
 
         def forward(chances: Array, step: Array) -> tuple[Array, Array]:
             joint = chances @ step
             return joint / joint.sum(), joint.sum()
 
-        _, evidence = lax.scan(forward, jnp.asarray(_SHARES), moves(elapsed) @ through)
+        _, evidence = lax.scan(forward, jnp.asarray(_SHARES), transitions(elapsed) @ through)
         return jnp.log(evidence).sum() + top.sum()

@@ -1,4 +1,8 @@
-"""The kinds of data that a model can be chosen for, behind one interface."""
+"""One interface to the three kinds of record: jobs, counts and busy periods.
+
+`choice.py` searches for a model through the methods of `Record`, without knowing the kind of data.
+Each subclass makes the fits and the comparisons that suit its own kind.
+"""
 
 import dataclasses
 import functools
@@ -16,7 +20,7 @@ from jaxq.fitting.entry import USUAL_FAMILIES, fit, fit_jobs, if_bursty
 from jaxq.fitting.harmonics import first_guess
 from jaxq.fitting.inference.diagnostics import TestResult, idle_test
 from jaxq.fitting.patterns import Evidence
-from jaxq.fitting.problem import Settings
+from jaxq.fitting.problem import Family, Settings
 from jaxq.fitting.regression import Tally
 from jaxq.fitting.result import Fit, basis_of, only_sample, revised
 from jaxq.io.clock import Clock, units_in_a_day
@@ -24,16 +28,22 @@ from jaxq.io.observations import Observations
 from jaxq.io.placing import dated, placed
 
 _OWNER = "fit_observations"
+"""The function that error messages name."""
 _WEEKLY_MARGIN = 3
-"""A weekly rate is fitted if this many times its gain on the idle time alone would pay by BIC."""
+"""The safety factor in deciding whether a weekly rate is worth fitting to busy periods.
+
+The gain in log-likelihood is first estimated cheaply, from the idle time alone. The full fit is
+made if this multiple of that gain exceeds BIC's penalty. A larger factor misses fewer patterns, and
+wastes more fits.
+"""
 _MEAN_TOLERANCE = 0.03
-"""A load that is further from the log's own can change a plan."""
+"""Warn if the fitted mean differs from the log's by more than this share. It can change a plan."""
 _CELLS_A_DAY = 288
 """Jobs are counted every five minutes to choose their pattern, which is ample for 6 harmonics."""
 
 
 class Options(NamedTuple):
-    """The keywords of `fit_observations`."""
+    """The keyword arguments of `fit_observations`, and two further options for internal callers."""
 
     use: str | None = None
     rhythm: str | None = None
@@ -49,9 +59,11 @@ class Options(NamedTuple):
 
 
 def without_outages(data: Observations) -> tuple[Observations, np.ndarray, str]:
-    """A record with its outages among its gaps, those outages, and a clause that names them.
+    """Find the outages in a record, and add them to its gaps.
 
-    A monitor may write 0 while it is down, so among counts each that is not 0 stands for a start.
+    Returns the new record, the outages as rows of (from, to), and a clause that describes them for
+    a message. A monitor may write 0 while it is down. So in a record of counts, each nonzero sample
+    is treated as the start of a job, and a run of zeros as a silence.
     """
     if data.times is not None and data.counts is not None and np.count_nonzero(data.counts) > 1:
         own = data.times[data.counts > 0]
@@ -72,7 +84,8 @@ def without_outages(data: Observations) -> tuple[Observations, np.ndarray, str]:
     if not len(found := outages.find(sample, step, clock)):
         return data, found, ""
     clause = f"{what} {outages.described(found, clock)}"
-    # The sample counts from the Monday before its own first time, and the record may not.
+    # The sample's times count from the Monday before its first one. Shift the outages back to the
+    # record's own origin, which may differ.
     found = found + (own.min() - np.min(np.asarray(sample.starts)))
     gaps = found if data.gaps is None else united(data.gaps, found)
     return dataclasses.replace(data, gaps=gaps), found, clause
@@ -87,36 +100,42 @@ class Record:
         self.unit = data.unit or "minutes"
         self.notes: list[str] = []
 
-    def fit(self, family: Any, period: str | None) -> Fit:
+    def fit(self, family: Family, period: str | None) -> Fit:
+        """Fit one family. `period` is "day", "week", or None for a steady rate."""
         raise NotImplementedError
 
     def compare_patterns(self, steady: Fit) -> tuple[dict[str, float], dict[str, Fit]]:
-        """The BIC of each pattern that is worth a look, and any fits that were made for that."""
+        """The BIC of each plausible pattern, and any fits that were made to compute them."""
         raise NotImplementedError
 
     def if_bursty(self, poisson: Fit) -> Fit | None:
-        """The fit with a random level of the rate, if the data call for one."""
+        """The fit with a random level of the rate, or None if the data do not call for one."""
         return if_bursty(poisson)
 
     def idle_test(self, best: Fit) -> TestResult | None:
+        """The test of whether the arrivals are Poisson, or None if the data do not allow one."""
         return best.idle_test()
 
-    def worth_fitting(self, families: Sequence[Any]) -> Sequence[Any]:
+    def worth_fitting(self, families: Sequence[Family]) -> Sequence[Family]:
+        """The families to fit, given those that were asked for."""
         return families
 
     def allows_richer_models(self, best: Fit) -> bool:
+        """Whether a periodic rate or a random level can be added to the fit `best`."""
         return True
 
     def why_not_periodic(self) -> str | None:
+        """Why no periodic rate can be fitted, as the end of a sentence, or None if one can."""
         if not self.data.unit or self.data.reading is None or self.data.reading.origin is None:
             return "needs a log or a record with clock times; for plain numbers, see --clock"
         return None
 
-    def _settings(self, family: Any, period: str | None, harmonics: int | None) -> Settings:
+    def _settings(self, family: Family, period: str | None, harmonics: int | None) -> Settings:
         cycle = period, harmonics, None
         return inputs.settings(_OWNER, family, self.options.fixed, 0, None, self.unit, cycle)
 
     def _leave_out_outages(self) -> np.ndarray:
+        """Turn the outages into gaps, unless the options say to keep them, and return them."""
         if self.options.keep_outages:
             return np.zeros((0, 2))
         self.data, found, where = without_outages(self.data)
@@ -128,8 +147,8 @@ class Record:
         return found
 
 
-class _Tallied(Record):
-    """A record whose pattern is chosen from counts, with no fit of its service time."""
+class _TalliedRecord(Record):
+    """A record whose pattern is chosen by a regression on counts, with no fit of the service."""
 
     def _evidence(self) -> Evidence:
         raise NotImplementedError
@@ -144,11 +163,14 @@ class _Tallied(Record):
 
     @functools.cached_property
     def harmonics(self) -> int | None:
+        """The number of harmonics of a day that suits the counts best."""
         day = periodic.Periodicity(units_in_a_day(self.unit), 1, None)
         return patterns.with_harmonics(self.evidence, day).harmonics
 
 
-class JobRecord(_Tallied):
+class JobRecord(_TalliedRecord):
+    """A log with the start and the length of every job."""
+
     def __init__(self, data: Observations, options: Options) -> None:
         super().__init__(data, options)
         self._leave_out_outages()
@@ -159,18 +181,23 @@ class JobRecord(_Tallied):
         tally = Tally.of_jobs(self._sample, units_in_a_day(self.unit) / _CELLS_A_DAY)
         return Evidence(tally, len(self._sample.busy), step=self._resolution)
 
-    def worth_fitting(self, families: Sequence[Any]) -> Sequence[Any]:
-        """The usual families could only narrow for ever towards jobs that are all one length."""
+    def worth_fitting(self, families: Sequence[Family]) -> Sequence[Family]:
+        """Replace the default families by `Deterministic` if all the jobs have one length.
+
+        None of them contains a constant, so their searches could not converge.
+        """
         lengths = self._sample.busy
         is_constant = np.ptp(lengths) <= TIE * lengths.max()
         return [Deterministic] if is_constant and tuple(families) == USUAL_FAMILIES else families
 
-    def fit(self, family: Any, period: str | None) -> Fit:
+    def fit(self, family: Family, period: str | None) -> Fit:
         data = self.data
         assert data.job_starts is not None
         settings = self._settings(family, None, None)
         is_usual = any(family is usual for usual in USUAL_FAMILIES)
         keeps_mean = is_usual and "mean" not in settings.fixed
+        # The maximum-likelihood mean of a family can differ from the mean of the log, and the load
+        # would then be wrong. So the default families have their mean held at the log's.
         own_mean = {"mean": self._sample.restricted_mean()} if keeps_mean else {}
         found = fit_jobs(
             dated(data, data.job_starts, data.utc_offsets),
@@ -187,7 +214,10 @@ class JobRecord(_Tallied):
         return self._with_error_of_the_mean(found) if keeps_mean else self._with_mean_checked(found)
 
     def _with_error_of_the_mean(self, found: Fit) -> Fit:
-        """The mean was held at the log's own, which is an estimate like any other."""
+        """Add the standard error of the log's mean, and count that mean as a free parameter.
+
+        The fit treated the mean as known, but it is an estimate like any other.
+        """
         sample = self._sample
         error = sample.busy.std() / np.sqrt(len(sample.complete))
         load_stderr = np.hypot(found.load_stderr, error * found.parameters["arrival_rate"])
@@ -195,6 +225,7 @@ class JobRecord(_Tallied):
         return revised(found, basis, stderr=found.stderr | {"mean": error}, load_stderr=load_stderr)
 
     def _with_mean_checked(self, found: Fit) -> Fit:
+        """Add a warning if the fitted mean is far from the mean length of the jobs."""
         ratio = float(found.service.mean) / self._sample.restricted_mean()
         if abs(ratio - 1) <= _MEAN_TOLERANCE:
             return found
@@ -203,12 +234,18 @@ class JobRecord(_Tallied):
 
 
 def _step_of_lengths(sample: Sample) -> float:
-    """The step that lengths of 0 were rounded to, where the reader found none; else 0."""
+    """Guess the rounding step of the lengths, for a log in which the reader found none.
+
+    A length of 0 must have been rounded, and the step is then taken to be the shortest positive
+    length. With no lengths of 0, the result is 0.
+    """
     lengths = np.unique(sample.complete)
     return float(lengths[1]) if len(lengths) > 1 and lengths[0] == 0 else 0.0
 
 
-class CountRecord(_Tallied):
+class CountRecord(_TalliedRecord):
+    """A monitor's samples of the number present, or its counts of arrivals in each interval."""
+
     def __init__(self, data: Observations, options: Options) -> None:
         super().__init__(data, options)
         self._leave_out_outages()
@@ -223,12 +260,12 @@ class CountRecord(_Tallied):
         of_kind = counts.evidence_of_arrivals if self._of_arrivals else counts.evidence_of_present
         return of_kind(self._counts)
 
-    def worth_fitting(self, families: Sequence[Any]) -> Sequence[Any]:
-        """Counts that do not show the service time cannot tell one family from another."""
+    def worth_fitting(self, families: Sequence[Family]) -> Sequence[Family]:
+        """Keep only the first family if the counts do not show the service time."""
         shown = not self._of_arrivals and counts.may_show_service(self._counts)
         return families if shown else families[:1]
 
-    def fit(self, family: Any, period: str | None) -> Fit:
+    def fit(self, family: Family, period: str | None) -> Fit:
         settings = self._settings(family, period, self.harmonics if period else None)
         of_kind = counts.fit_arrivals if self._of_arrivals else counts.fit_present
         return of_kind(self._counts, self._clock, settings._replace(overdispersed=True))
@@ -238,6 +275,8 @@ class CountRecord(_Tallied):
 
 
 class PeriodRecord(Record):
+    """A record of busy periods, with or without their start times."""
+
     def __init__(self, data: Observations, options: Options) -> None:
         super().__init__(data, options)
         if options.arrival_rate is None and data.idle is None:
@@ -245,14 +284,15 @@ class PeriodRecord(Record):
                 "busy periods alone do not determine the arrival rate: give --arrival-rate "
                 "(arrival_rate in Python), or a log with start and end times"
             )
-        self._is_free = options.arrival_rate is None and options.capacity is None
+        self._is_unconstrained = options.arrival_rate is None and options.capacity is None
         self._idle = data.idle
         if len(left_out := self._leave_out_outages()):
             assert data.starts is not None and data.idle is not None
+            # Drop each idle period in which an outage begins, as it was not a real wait.
             holding = np.searchsorted(data.starts, left_out[:, 0]) - 1
             self._idle = np.delete(data.idle, holding[(holding >= 0) & (holding < len(data.idle))])
 
-    def fit(self, family: Any, period: str | None) -> Fit:
+    def fit(self, family: Family, period: str | None) -> Fit:
         if period:
             return self._fit_placed(family, period=period)
         options = self.options
@@ -270,27 +310,31 @@ class PeriodRecord(Record):
         return self._placed_in_time(found)
 
     def _times(self) -> tuple[Any, Any]:
-        """The starts and the gaps, with their dates."""
+        """The starts and the gaps, with their dates, in the form that `placed` takes."""
         data = self.data
         assert data.starts is not None
         offsets = data.utc_offsets
         if offsets is not None and data.job_starts is not None:
-            # The offsets are those of the jobs, and each period starts with one.
+            # There is a UTC offset for each job. A period takes that of the job that starts it.
             order = np.argsort(data.job_starts, kind="stable")
             offsets = offsets[order][np.searchsorted(data.job_starts[order], data.starts)]
-        return dated(data, data.starts, offsets), None if data.gaps is None else dated(
-            data, data.gaps
-        )
+        starts = dated(data, data.starts, offsets)
+        gaps = None if data.gaps is None else dated(data, data.gaps)
+        return starts, gaps
 
     def _placed_in_time(self, found: Fit) -> Fit:
-        """A steady fit needs no starts, but its clock and a forecast do."""
+        """Attach the start times and the clock to a steady fit, which was made without them.
+
+        A forecast needs both.
+        """
         if self.data.starts is None:
             return revised(found, clock=Clock(self.unit) if self.data.unit else None)
         times = placed(_OWNER, "starts", *self._times(), self.unit)
         sample = only_sample(found, _OWNER).placed(_OWNER, times.wall, times.gaps, None)
         return revised(found, {"samples": [sample]}, clock=times.clock)
 
-    def _fit_placed(self, family: Any, **options: Any) -> Fit:
+    def _fit_placed(self, family: Family, **options: Any) -> Fit:
+        """Call `fit` with the start times and the gaps, and with these further options."""
         starts, gaps = self._times()
         data = self.data
         return fit(
@@ -315,16 +359,22 @@ class PeriodRecord(Record):
     def allows_richer_models(self, best: Fit) -> bool:
         has_atoms = basis_of(best).constant_service or isinstance(best.service, Deterministic)
         return (
-            self.data.starts is not None and self._is_free and not (has_atoms and not best.arrivals)
+            self.data.starts is not None
+            and self._is_unconstrained
+            and not (has_atoms and not best.arrivals)
         )
 
     def why_not_periodic(self) -> str | None:
-        if not self._is_free:
+        if not self._is_unconstrained:
             return "takes no --arrival-rate or --capacity"
         return super().why_not_periodic()
 
     def compare_patterns(self, steady: Fit) -> tuple[dict[str, float], dict[str, Fit]]:
-        """One likelihood serves for all of them, so that their BICs compare."""
+        """Fit each plausible pattern, and return their BICs and the fits.
+
+        The steady pattern is fitted again, as a daily rate with no harmonics. All the patterns then
+        use the same form of likelihood, so their BICs are comparable.
+        """
         family = type(steady.service)
         daily = self._fit_placed(family, period="day")
         fits = {"steady": daily}
@@ -335,6 +385,7 @@ class PeriodRecord(Record):
         return {name: float(np.nan_to_num(x.bic, nan=np.inf)) for name, x in fits.items()}, fits
 
     def _weekly_may_pay(self, daily: Fit) -> bool:
+        """Whether a weekly rate might beat the daily one by BIC, judging by the idle time alone."""
         sample = only_sample(daily, _OWNER)
         day = units_in_a_day(self.unit)
         if np.ptp(np.asarray(sample.starts)) < patterns.LEAST_DAYS_FOR_A_WEEK * day:
@@ -344,7 +395,7 @@ class PeriodRecord(Record):
         plain, weekly = (
             first_guess(periodic.Exposure.of(sample, x, False), x, harmonics)[1] for x in cycles
         )
-        # Each of the six further factors costs half the logarithm of the size.
+        # A week adds six free factors for its days, and BIC charges log(n)/2 for each.
         return _WEEKLY_MARGIN * (weekly - plain) > 3 * np.log(len(sample.busy))
 
     def if_bursty(self, poisson: Fit) -> Fit | None:
@@ -352,7 +403,11 @@ class PeriodRecord(Record):
 
 
 def record_of(data: Observations, options: Options) -> Record:
-    """What `use` asks for, or else the richest data that the record has."""
+    """Wrap the data as the kind of `Record` that `options.use` asks for.
+
+    By default that is the most informative kind that the data have: jobs, then counts, then
+    periods.
+    """
     kinds = {"jobs": JobRecord, "counts": CountRecord, "periods": PeriodRecord}
     has = {"jobs": data.job_lengths, "counts": data.counts, "periods": data.busy}
     held = [name for name, values in has.items() if values is not None and len(values)]

@@ -1,6 +1,9 @@
-"""From busy periods back to the service distribution, with no family assumed.
+"""Recover the service distribution from the busy period of M/G/∞, with no family assumed.
 
-With H the busy period's tail, c = λH - λH * c. Then p = 1 - ∫c, and the service tail is c/(λp).
+Let H be the busy period's tail, and λ the arrival rate. Solve c = λH - λH * c, where * is
+convolution. Then p(t) = 1 - ∫₀ᵗ c is the probability that a system which starts empty is empty at
+t, and the service tail is c/(λp). For a `Distribution` the equation is solved by Laplace inversion,
+and for a sample it is solved on a grid.
 """
 
 import jax.numpy as jnp
@@ -17,13 +20,15 @@ from jaxq.queues.computed import tail_with_error
 from jaxq.solvers.inversion import bands
 
 _MAX_LEVEL = 8
+"""The largest Fourier series that the inversion may use, in blocks of 128 terms."""
 _GRID = 2048
+"""The number of cells in the grid for a sample. The cost grows as the square of this."""
 
 
 class RecoveredService(Model):
     """The service tail that would give M/G/∞ the busy period `distribution`.
 
-    It is a proper tail only if `is_busy_period`, so it is reported as it comes, even below 0.
+    It is a valid tail only if `is_busy_period` is true. It is not clipped, so it may be negative.
     """
 
     distribution: Distribution = part(Distribution)
@@ -51,6 +56,8 @@ class RecoveredService(Model):
     @own_rules()
     def violation(self) -> Array:
         """How far the tail rises or goes below 0, beyond its error, on a grid of 400 times."""
+        # The times run from 0.001 to 200 mean service times. Only a violation of more than four
+        # times the estimated error counts.
         grid = np.geomspace(1e-3, 200, 400).reshape(-1, *(1,) * len(self.batch_shape))
         sf, error = over_batch(_tail, self, wide=True, t=self.mean * grid)
         least = sf - 4 * error
@@ -65,6 +72,10 @@ class RecoveredService(Model):
 
 
 def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
+    """The recovered service tail at the times `t`, and its estimated absolute error.
+
+    The tail is c/(λp) = (H - H * c)/(1 - ∫c). The transform of c is λĤ/(1 + λĤ).
+    """
     dist = model.distribution
     rate = model.arrival_rate
     unit = lax.stop_gradient(jnp.log1p(rate * dist._mean()) / rate)
@@ -74,18 +85,21 @@ def _tail(model: RecoveredService, t: Array) -> tuple[Array, Array]:
             z = band.arguments(shift, block)
             tail = (1 - dist._lst(z / band.top)) / z
             density = 1 - 1 / (1 + rate * band.top * tail)
-            # H itself holds the atoms, and is taken directly.
+            # These are the transforms of -H * c and -∫c. H itself is not inverted here, as it jumps
+            # at any atoms. It is evaluated directly and added afterwards.
             return jnp.stack([-tail * density, -density / z])
 
         shift = jnp.array(fourier.DAMPING)
         return bands.Series(coefficients, shift, direct=1.0)
 
+    # The inversion needs positive, finite times. The results at the others are set below.
     inside = jnp.where((t > 1e-30 * unit) & (t < jnp.inf), t, 1e-30 * unit)
     found = bands.invert(inside, unit, expand, (4e-10, 5e-10), _MAX_LEVEL)
-    later, fall, *errors = (x * jnp.exp(found.exponent) for x in (*found.values, *found.errors))
+    scale = jnp.exp(found.exponent)
+    minus_convolution, minus_integral, *errors = (x * scale for x in (*found.values, *found.errors))
     own, own_error = tail_with_error(dist, inside)
-    sf = (own + later) / (1 + fall)
-    error = (2 * sum(errors) + own_error + 1e-11) / jnp.abs(1 + fall)
+    sf = (own + minus_convolution) / (1 + minus_integral)
+    error = (2 * sum(errors) + own_error + 1e-11) / jnp.abs(1 + minus_integral)
     sf = jnp.where(t < 0, 1, jnp.where(t == jnp.inf, 0, jnp.where(jnp.isnan(t), jnp.nan, sf)))
     return sf, lax.stop_gradient(error)
 
@@ -103,7 +117,7 @@ def recover_service(
     study".
 
     Args:
-        distribution: that of the busy period, or a sample of its lengths.
+        distribution: the distribution of the busy period, or a sample of its lengths.
         arrival_rate: arrivals per unit of time.
         censored: true where a period of the sample was cut short.
 
@@ -128,21 +142,27 @@ def recover_service(
 
 
 def _from_sample(sample: Sample, rate: float) -> Empirical:
+    """Solve the equation for c on a grid, with the sample's Kaplan-Meier tail as H."""
     times, survival = sample.survival()
     steps = np.append(0, times)
     area = np.append(0, np.cumsum(np.diff(steps) * np.append(1, survival[:-1])))
+    # `area` is the integral of H, so it ends at the mean busy period, (exp(λ·mean) - 1)/λ.
     mean = np.log1p(rate * area[-1]) / rate
+    # The grid stops at 60 mean service times, so that very long periods do not make it coarse.
     width = min(times[-1], 60 * mean) / _GRID
     tail = np.diff(np.interp(width * np.arange(_GRID + 1), steps, area)) / width
 
-    # Each cell's mass of c, by a midpoint rule in which half of a cell's own mass counts.
+    # `tail` is the average of H in each cell. Solve for the integral of c over each cell in turn,
+    # by a midpoint rule in which half of a cell's own mass counts in the convolution.
     lagged = rate * width * np.append(tail[0] / 2, (tail[:-1] + tail[1:]) / 2)
     masses = np.zeros(_GRID)
     for i in range(_GRID):
         masses[i] = (rate * width * tail[i] - masses[:i] @ lagged[i:0:-1]) / (1 + lagged[0])
+    # This is p. It should fall to exp(-load), and the floor stops noise from taking it to 0.
     empty = np.maximum(1 - np.append(0, np.cumsum(masses)), np.exp(-rate * mean) / 2)
 
-    # The integrated tail -log(p)/λ must be concave: take its concave hull, up to the mean.
+    # -log(p)/λ is the integral of the service tail, so it must be concave and rise to the mean.
+    # Take its least concave majorant. Its slopes are the tail, whose drops are the weights.
     served = np.minimum(-np.log(empty) / rate, mean)
     hull = [0]
     while served[hull[-1]] < served.max():

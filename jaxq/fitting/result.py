@@ -1,4 +1,7 @@
-"""A fitted queue, and how far to trust it."""
+"""`Fit`, the result of every kind of fit, and `Comparison`, a ranked list of fits.
+
+The functions here give other modules what they need of a fit beyond its public attributes.
+"""
 
 import dataclasses
 import functools
@@ -53,7 +56,7 @@ class FitWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
-    """What a fit found. For a batch of data sets, every value has a first axis over them.
+    """The result of a fit. For a batch of data sets, every value has a first axis over them.
 
     `fit`, `fit_jobs`, `fit_counts`, `fit_observations` and `load` make one.
 
@@ -61,14 +64,15 @@ class Fit:
         queue: the fitted queue. If counts were too far apart to show the service time, it has only
             a `load` and an `offered_load(t)`.
         parameters: the estimates by name, with the mean `arrival_rate` if that was estimated.
-        stderr: their standard errors, and that of `jobs`; 0 for a parameter that was held fixed.
+        stderr: their standard errors, and that of `jobs`. A fixed parameter has 0.
         load_stderr: the standard error of `queue.load`.
         converged: whether the search ended at an optimum inside the family.
-        warnings: plain reasons for doubt; for a batch, those that hold for any data set.
+        warnings: reasons to doubt the fit. For a batch, those that hold for any data set.
         fitted_to: "periods", "jobs", "counts" or "arrivals".
-        jobs: the number of jobs in a log, or an estimate of that behind another record. It is None
-            for busy periods with steady Poisson arrivals, and where the rate is not known.
-        harmonics: how many a periodic rate has, or None.
+        jobs: the number of jobs in a log, or for another kind of record an estimate of how many
+            arrived. It is None for busy periods with steady Poisson arrivals, and where the rate
+            is not known.
+        harmonics: the number of harmonics in a periodic rate, or None for a steady rate.
         clock: the unit, zone, origin and dates of the times; None if they were plain numbers.
 
     Examples:
@@ -90,7 +94,7 @@ class Fit:
     _basis: Basis
 
     def __getstate__(self) -> dict[str, Any]:
-        """An optimiser is code, so a bootstrap of the copy uses L-BFGS."""
+        """The state to pickle. It omits a user's optimiser, so the copy's bootstrap uses L-BFGS."""
         return stored.to_state(vars(self)) | {"log_likelihood": self.log_likelihood}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,7 +117,7 @@ class Fit:
 
     @property
     def rate_memory(self) -> Numeric | None:
-        """The mean time for which that level lasts; None without `overdispersion`."""
+        """The mean time for which the random level lasts; None without `overdispersion`."""
         return self.parameters.get("rate_memory")
 
     @property
@@ -128,7 +132,7 @@ class Fit:
 
     @property
     def log_likelihood(self) -> Numeric:
-        """That of the lengths, and of the arrivals if they were estimated.
+        """The log-likelihood of the lengths, and of the arrivals too if they were estimated.
 
         For counts it is a normal approximation, which serves only to compare families.
         """
@@ -137,7 +141,7 @@ class Fit:
 
     @property
     def aic(self) -> Numeric:
-        """Akaike's criterion: the lower the better."""
+        """Akaike's information criterion: the lower the better."""
         return 2 * self._basis.free_parameters - 2 * self.log_likelihood
 
     @property
@@ -146,29 +150,33 @@ class Fit:
         counts = np.reshape(self._basis.sizes, np.shape(self.aic))
         return np.log(counts) * self._basis.free_parameters - 2 * self.log_likelihood
 
-    def _estimates(self) -> dict[str, Any]:
+    def _estimates(self) -> dict[str, Numeric]:
         return self.parameters | ({} if self.jobs is None else {"jobs": self.jobs})
 
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """(low, high) for each parameter, symmetric in its logarithm where it must be positive."""
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Numeric, Numeric]]:
+        """A confidence interval (low, high) for each parameter, by name.
+
+        For a parameter that must be positive, the interval is symmetric in its logarithm.
+        """
         ranges.known("intervals", "level", level, ranges.OPEN_UNIT)
         score = statistics.NormalDist().inv_cdf((1 + level) / 2)
         found = {}
         for name, value in self._estimates().items():
-            reach = score * self.stderr[name]
+            half_width = score * self.stderr[name]
             allowed = self._basis.ranges.get(name)
             if name == "rate_cv":
-                low, high = np.maximum(value - reach, 0), value + reach
+                low, high = np.maximum(value - half_width, 0), value + half_width
             elif allowed in ("threshold", "real"):
-                low, high = value - reach, value + reach
+                low, high = value - half_width, value + half_width
                 if allowed == "threshold":
-                    # At its bound the error is one-sided and exponential.
+                    # A threshold on its upper bound has a one-sided, exponential error.
                     farthest = value + np.log1p(-level) * self.stderr[name]
                     low = np.where(self._basis.at_bound, np.minimum(low, farthest), low).clip(0)
             else:
+                # The interval is symmetric in log(value - floor), where the floor is 1 or 0.
                 floor = allowed == "above 1"
                 with np.errstate(all="ignore"):
-                    factor = np.where(reach == 0, 1, np.exp(reach / (value - floor)))
+                    factor = np.where(half_width == 0, 1, np.exp(half_width / (value - floor)))
                 low, high = floor + (value - floor) / factor, floor + (value - floor) * factor
                 high = np.minimum(high, 1) if allowed == "share" else high
             found[name] = low, high
@@ -186,30 +194,38 @@ class Fit:
         """
         with jax.core.eval_context():  # It depends on the record alone, even under a `jit`.
             found = forecast(self, self._basis, horizon)
-        # The fit's own doubts come first, and were raised when it was made.
+        # The fit's own warnings come first. They were raised when it was made, so skip them.
         for text in found.warnings[len(self.warnings) :]:
             warn_caller(f"forecast: {text}", FitWarning)
         return found
 
     def scaled(self, arrivals: Numeric = 1, service: Numeric = 1) -> Scenario:
-        """What if there were more arrivals, or the jobs were longer? Planning takes the answer.
+        """The demand with more arrivals or longer jobs, as a `Scenario` for the planning functions.
 
         Args:
             arrivals: the factor on the rate. It may be an array, and is differentiable.
-            service: that on every service time, likewise.
+            service: the factor on every service time. It too may be an array, and differentiated.
         """
         return scenario_of(self).scaled(arrivals, service)
 
     def goodness_of_fit(
         self, replicates: int = 99, *, seed: int = 0, progress: bool = False
     ) -> TestResult:
-        """A parametric bootstrap: the data's distance from the fit, among simulated refits."""
+        """Test the fit by a parametric bootstrap.
+
+        Kolmogorov's distance of the data from the fit is ranked among the distances of `replicates`
+        simulated data sets, each from its own refit.
+        """
         only_sample(self, "goodness_of_fit")
         replicates = ranges.count("goodness_of_fit", "replicates", replicates, 1)
         return bootstrap.test(self._estimate, replicates, seed, progress)
 
     def idle_test(self, replicates: int = 999, *, seed: int = 0) -> TestResult:
-        """Whether the waits for arrivals are exponential, on the clock of the fitted arrivals."""
+        """Test whether the waits for arrivals are exponential, as they are for Poisson arrivals.
+
+        If the fitted rate is periodic, each wait is first rescaled to its expected number of
+        arrivals.
+        """
         sample = only_sample(self, "idle_test")
         step = self._basis.resolution
         of_jobs = self.fitted_to == "jobs"
@@ -223,7 +239,10 @@ class Fit:
 
     @functools.cached_property
     def _estimate(self) -> Estimate:
-        """The likelihood of a fit to one data set, at its optimum. A saved fit can rebuild it."""
+        """The likelihood of a fit to one data set, and its optimum.
+
+        They are rebuilt by a search that starts at the fitted values, so a loaded fit has them too.
+        """
         basis = self._basis
         sample = only_sample(self, "estimate_of")
         queue: Any = self.queue
@@ -262,7 +281,10 @@ class Fit:
 
 
 def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list[list], list[str]]:
-    """A title, a header, a row for each parameter that is not `hidden`, and notes."""
+    """The parts of a fit's printed table: its title, header, rows and notes.
+
+    Parameters that are named in `hidden` get no row. An array gets rows for its first 16 entries.
+    """
     basis = basis_of(fit)
     intervals = fit.intervals()
     title = f"{fit.family} service, fitted to {sum(basis.sizes):,} {DATA_NAMES[fit.fitted_to]}"
@@ -290,7 +312,7 @@ def report(fit: Fit, hidden: Collection[str] = ()) -> tuple[str, list[str], list
 
 
 def scenario_of(fit: Fit) -> Scenario:
-    """The fit as demand to plan for."""
+    """The fit as a `Scenario`, which is the form of demand that the planning functions use."""
     with jax.core.eval_context():
         load_error = fit.load_stderr / np.asarray(fit.queue.load)
     return Scenario(
@@ -304,32 +326,32 @@ def scenario_of(fit: Fit) -> Scenario:
 
 
 def restored(state: dict[str, Any]) -> Fit:
-    """From a file, which may hold anything."""
+    """Build a `Fit` from the state in a saved file, after checking that the state is valid."""
     stored.check(state)
     return Fit(**stored.from_state(state))
 
 
 def basis_of(fit: Fit) -> Basis:
-    """What reports need beyond the attributes."""
+    """The data and the settings behind a fit, which are not among its public attributes."""
     return vars(fit)["_basis"]
 
 
 def revised(fit: Fit, basis: dict[str, Any] | None = None, **fields: Any) -> Fit:
-    """A copy with other values in these fields, and in those of its `Basis`."""
+    """A copy of the fit with new values of these `fields`, and of the `Basis` fields in `basis`."""
     return dataclasses.replace(
         fit, _basis=dataclasses.replace(basis_of(fit), **basis or {}), **fields
     )
 
 
 def announced(fit: Fit) -> Fit:
-    """Raise the fit's doubts as warnings, and hand it on."""
+    """Raise each of the fit's `warnings` as a `FitWarning`, and return the fit."""
     for text in fit.warnings:
         warn_caller(f"{fit.family}: {text}", FitWarning)
     return fit
 
 
 def only_sample(fit: Fit, what: str) -> Sample:
-    """The periods or the jobs of a fit to one data set."""
+    """The one data set of a fit to periods or jobs. For any other fit, an error names `what`."""
     if basis_of(fit).batched:
         raise ValueError(f"{what} takes the fit of one data set, not of a batch")
     if not isinstance(sample := basis_of(fit).samples[0], Sample):
@@ -338,6 +360,7 @@ def only_sample(fit: Fit, what: str) -> Sample:
 
 
 def periodicity_of(fit: Fit) -> Periodicity | None:
+    """The cycle of the fitted rate, or None if the rate is steady."""
     if not (rate := fit.arrivals):
         return None
     days = rate.factors.shape[-1] if isinstance(rate, WeeklyRate) else 1
@@ -345,6 +368,7 @@ def periodicity_of(fit: Fit) -> Periodicity | None:
 
 
 def estimate_of(fit: Fit) -> Estimate:
+    """The likelihood and the optimum of a fit to one data set. The first call runs a search."""
     return fit._estimate
 
 

@@ -1,17 +1,23 @@
-"""The part of a noisy series that repeats, whatever its periods are."""
+"""Extract the periodic part of a noisy series, without knowing its periods.
+
+A periodic part shows in the spectrum as sharp peaks, or lines, that stand above the noise.
+"""
 
 import numpy as np
 
 _MOST_POINTS = 1 << 21
 """A longer series is thinned out, to bound the memory."""
 _NARROWEST_BAND = 32
-"""The noise at a frequency is the median power of a band of at least so many."""
+"""The fewest frequencies in a band. The noise level is the median power within a band."""
 _BANDS_IN_AN_OCTAVE = 4
-"""Higher bands are wider. The spectrum of the noise changes little within a quarter octave."""
+"""Bands widen with frequency, to a quarter of an octave, within which the noise changes little."""
 _LINE = 15
-"""Noise passes so many times its median power at 1 frequency in 2¹⁵."""
+"""A frequency is a line if its power exceeds this multiple of the median.
+
+The power of noise is exponentially distributed, so it does that at 1 frequency in 2¹⁵.
+"""
 _ROUNDS = 3
-"""Missing samples weaken every line, so what is left of the lines is looked for again."""
+"""Missing samples weaken every line, so the search runs this many times, on what is left over."""
 
 
 def repeating_part(times: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""The dict that pickles and saved files hold of a fit, in every version. See docs/saving.md."""
+"""Convert a `Fit` to and from its state, the dict that pickles and saved files hold.
+
+The states of all earlier versions can still be read. See docs/saving.md.
+"""
 
 import dataclasses
 from typing import Any
@@ -27,20 +30,25 @@ _REQUIRED: dict[str, Any] = {
     "harmonics": int | None,
     "method": str,
 }
+"""The entries that every version of the state has, and their types."""
 _ADDED_LATER: dict[str, Any] = {
     **dict.fromkeys(["load_stderr", "mean_stderr"], _NUMBERS),
     **dict.fromkeys(["unit", "fitted_to"], str),
     "constant_service": bool,
     "clock": dict,
 }
+"""The entries that an older state may lack, and their types."""
 _OF_THE_FIT = "queue parameters stderr converged warnings jobs harmonics load_stderr fitted_to"
+"""The fields of `Fit` that are stored unchanged."""
 _OF_THE_BASIS = """batched method resolution fixed ranges at_bound free_parameters log_likelihood
     mean_stderr rate_stderr constant_service"""
+"""The fields of `Basis` that are stored unchanged."""
 _RECORDS = {"periods": Sample, "jobs": Sample, "counts": Counts, "arrivals": Counts}
+"""The class of the data sets for each value of `Fit.fitted_to`."""
 
 
 def to_state(fields: dict[str, Any]) -> dict[str, Any]:
-    """From the fields of a `Fit`. An optimiser is code, and is not kept."""
+    """The state for these fields of a `Fit`. A user's optimiser is code, so it is not stored."""
     basis = fields["_basis"]
     clock = fields["clock"]
     return {
@@ -67,10 +75,10 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_later_entries(state: dict[str, Any]) -> dict[str, Any]:
-    """An older state lacks some entries, which follow from those that it has."""
+    """Fill in the entries that an older state lacks, by deriving them from those that it has."""
     parameters = state["parameters"]
     stderr = state["stderr"]
-    # These texts are in stored files and no longer change.
+    # Older states record this only in a warning. Their wording is fixed, so it is safe to match.
     constant = any(x.startswith("the service time is constant") for x in state["warnings"])
     implied = {
         "fitted_to": "jobs" if state["of_jobs"] else "periods",
@@ -79,7 +87,8 @@ def _with_later_entries(state: dict[str, Any]) -> dict[str, Any]:
         "mean_stderr": stderr.get("mean", np.nan),
     }
     if "load_stderr" not in state:
-        # The correlation of the two, which would make it a little smaller, was not kept.
+        # Add the relative errors of the mean and the rate as if they were independent. Their
+        # correlation was not stored, and would make the result a little smaller.
         names = {"mean", "arrival_rate"} & parameters.keys()
         squares = sum((stderr[name] / parameters[name]) ** 2 for name in names)
         implied["load_stderr"] = np.sqrt(squares) * np.asarray(state["queue"].load)
@@ -91,7 +100,7 @@ def _with_later_entries(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def check(state: dict[str, Any]) -> None:
-    """Raise unless this is the state of a fit. A file may hold anything."""
+    """Raise `ValueError` unless this is a valid state of a fit. A file may hold anything."""
     for name, kind in _REQUIRED.items():
         if not isinstance(state.get(name, ...), kind):
             raise ValueError(f"Fit: {name} is missing, or of the wrong type")

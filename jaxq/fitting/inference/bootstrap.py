@@ -1,4 +1,8 @@
-"""The test of a fit against data sets that are simulated from it, and fitted in turn."""
+"""The parametric bootstrap behind `Fit.goodness_of_fit`.
+
+Data sets are simulated from the fit, and each is fitted in turn. The p-value says how the
+Kolmogorov distance of the real data from their fit ranks among those of the simulated data.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,9 +23,14 @@ from jaxq.fitting.search import Estimate, estimate
 from jaxq.io.periods.merging import merge_jobs
 
 _COMPARED = 512
+"""The number of observed lengths at which the tails are compared, spread evenly by rank.
+
+A fixed number bounds the cost, and lets every data set share a compiled program.
+"""
 _MOST_JOBS = 20_000_000
+"""The most jobs that one simulated record may hold, which bounds the memory."""
 _AT_ONCE = 20
-"""On a CPU, so many replicates are refitted between two steps of the progress bar."""
+"""On a CPU, this many replicates are refitted between updates of the progress bar."""
 
 
 def _rounded(values: np.ndarray, resolution: float) -> np.ndarray:
@@ -36,6 +45,7 @@ def _simulated_lengths(
     step = found.likelihood.settings.resolution
     size = min(len(sample.busy), MOST_SIMULATED)
     random = np.random.default_rng([seed, 1])
+    # Swapping the flags gives the Kaplan-Meier tail of the censoring times, to draw limits from.
     limits, watched = Sample(sample.busy, ~sample.censored).survival()
     drawn = found.likelihood.draws(found.optimum.u, (replicates, size), seed)
     for busy, unfinished in zip(drawn.busy, drawn.censored):
@@ -50,7 +60,11 @@ def _simulated_lengths(
 def _simulated_records(
     found: Estimate, fitted: Fitted, replicates: int, seed: int
 ) -> Iterator[Sample]:
-    """Whole records, as long as the observed one or as MOST_SIMULATED periods."""
+    """Simulate whole records of jobs, and merge them into busy periods with their start times.
+
+    This is needed when the rate varies. Each record is about as long as the observed one, but is
+    cut to about `MOST_SIMULATED` busy periods.
+    """
     (sample,) = found.likelihood.samples
     settings = found.likelihood.settings
     assert isinstance(found.likelihood, Small)
@@ -61,16 +75,19 @@ def _simulated_records(
     watched = np.diff(sample.watch(jobs=False)[2]).sum()
     span = watched * min(1, MOST_SIMULATED / len(sample.busy)) + period
     grid = np.linspace(0, period, len(rates) + 1)
+    # The expected number of arrivals from the start of the period to each point of `grid`.
     expected = np.append(0, rates.cumsum()) * period / len(rates)
     if (count := int(span * fitted.mean_rate)) > _MOST_JOBS:
         raise ValueError(
             f"goodness_of_fit: each replicate would hold more than the limit of {_MOST_JOBS:,} jobs"
         )
     for index in range(replicates):
+        # Draw a Poisson process of rate 1, and map it through the inverse of the cumulative rate:
+        # first that of the random level, if there is one, and then that of the periodic rate.
         clock = random.exponential(1, count).cumsum()
         if fitted.rate_cv:
             sigma = np.sqrt(np.log1p(fitted.rate_cv**2))
-            enough = int(3 * span / fitted.rate_memory) + 99
+            enough = int(3 * span / fitted.rate_memory) + 99  # far more changes than are expected
             changes = random.exponential(fitted.rate_memory, enough)
             turns, within = np.divmod(np.append(0, changes.cumsum()), period)
             steady = turns * expected[-1] + np.interp(within, grid, expected)
@@ -81,7 +98,7 @@ def _simulated_records(
         ends = starts + services(seed * replicates + index, count)
         step = settings.resolution
         begins, finishes = merge_jobs(_rounded(starts, step), _rounded(ends, step))
-        # The start from an empty queue is not typical.
+        # Drop the first periods, as a queue that has just started empty is not typical.
         kept = begins >= min(period, begins[-1] / 10)
         record = Sample.of("goodness_of_fit", (finishes - begins)[kept])
         record = record.placed("goodness_of_fit", begins[kept], np.zeros((0, 2)), None)
@@ -91,7 +108,11 @@ def _simulated_records(
 def _refitted(
     found: Estimate, fitted: Fitted, samples: list[Sample]
 ) -> tuple[Likelihood, np.ndarray]:
-    """By one Newton step from the fit, if that lies at a regular optimum, and else by a search."""
+    """Fit the simulated data sets. Returns their likelihood, and their estimates `u`.
+
+    One Newton step from the original fit is enough if that is a smooth maximum of the likelihood.
+    Otherwise a full search is run.
+    """
     likelihood, optimum = found
     settings = likelihood.settings
     coordinates = likelihood.coordinates
@@ -113,24 +134,28 @@ def _refitted(
     problems = [problem._replace(service=fitted.service, arrivals=x) for x in arrivals]
     others = likelihood.of_other_data(problems, samples)
     _, gradients = others(np.zeros((len(samples), len(coordinates.kinds))))
+    # The objective is per observation, so its inverse Hessian is the covariance times the count.
+    # The clip stops a poorly determined coordinate from taking a wild step.
     return others, (-gradients @ optimum.covariance[0] * likelihood.counts[0]).clip(-1, 1)
 
 
 def _distances(likelihood: Likelihood, u: np.ndarray, seed: int) -> np.ndarray:
-    """Kolmogorov's, of each data set from its own fit."""
+    """The Kolmogorov distance of each data set from its own fit."""
     samples = likelihood.samples
     step = likelihood.settings.resolution
     if likelihood.settings.is_placed:
-        # Each length as the cdf of its own distribution there should be uniform.
+        # Each period has its own distribution, which depends on when it starts. Its cdf at the
+        # observed length should be uniform, once rounded lengths are spread over their step.
         jitter = np.random.default_rng(seed).uniform(-0.5, 0.5, max(len(x.busy) for x in samples))
         lengths = [(x.busy + step * jitter[: len(x.busy)]).clip(0) for x in samples]
         tails = likelihood.tails(u, lengths, [x.starts for x in samples])
         curves = (Sample(1 - sf, x.censored).survival() for sf, x in zip(tails, samples))
         gaps = (np.stack([sf, np.append(1, sf[:-1])]) - (1 - x) for x, sf in curves)
         return np.array([np.abs(x).max() for x in gaps])
+    # The observed tail jumps at each length, so compare just before and just after it.
     places = []
     observed = []
-    for sample in samples:  # on both sides of up to 512 of the observed lengths
+    for sample in samples:
         times, after = sample.survival()
         index = np.linspace(0, len(times) - 1, _COMPARED).round().astype(int)
         half = step / 2 if step else 1e-9 * times[index] + 1e-300
@@ -140,7 +165,7 @@ def _distances(likelihood: Likelihood, u: np.ndarray, seed: int) -> np.ndarray:
 
 
 def test(found: Estimate, replicates: int, seed: int, progress: bool) -> TestResult:
-    """Of the fit to one data set."""
+    """Run the bootstrap test on the fit to one data set."""
     likelihood = found.likelihood
     fitted = pick(decode(found)[0], 0)
     simulated = _simulated_records if likelihood.settings.is_placed else _simulated_lengths

@@ -1,9 +1,17 @@
-"""The covariance of estimated coordinates."""
+"""The covariance of the estimated coordinates, from the curvature of the log-likelihood."""
 
 import numpy as np
 
 from jaxq.fitting.coordinates import Kind
 from jaxq.fitting.likelihoods import Likelihood
+
+_STEP = 0.3
+"""The step of the differences, times √n. Standard errors are typically of order 1/√n or more.
+
+A longer step averages over more kinks, and a shorter one follows the curvature more closely.
+"""
+_NOISE = 1e-3
+"""A neighbour counts as better only if its log-likelihood is higher by more than this."""
 
 
 def from_likelihood(
@@ -15,15 +23,20 @@ def from_likelihood(
     at_bound: np.ndarray,
     held: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The inverse Hessian, whether no neighbour is likelier, and what a Newton step would gain.
+    """The covariance of `u` for each data set, and two checks that `u` is a maximum.
 
-    The Hessian is a central difference of exact gradients, over less than a standard error. That
-    needs no second compilation, and sees past the small kinks that a threshold leaves. In the many
-    smooth coordinates of the arrivals, one short step does.
+    Returns the inverse Hessian, whether no neighbouring point has a higher likelihood, and the
+    log-likelihood that a Newton step would gain. `values` and `gradients` are the objective's at
+    `u`. `boxes` holds the lower and the upper bounds.
+
+    The Hessian is a central difference of exact gradients, over a fraction of a standard error.
+    That needs no second compilation, and averages over the small kinks that a threshold causes. The
+    linear coordinates of the arrivals are many and smooth, so they take one shorter, one-sided
+    step.
     """
     size = u.shape[1]
     counts = likelihood.counts
-    steps = np.minimum(0.3 / np.sqrt(counts)[:, None], np.minimum(u - boxes[0], boxes[1] - u) / 2)
+    steps = np.minimum(_STEP / np.sqrt(counts)[:, None], np.minimum(u - boxes[0], boxes[1] - u) / 2)
     at_bound = at_bound | held
     steps = np.where(at_bound, 0, steps)
     hessian = np.zeros((*u.shape, size))
@@ -35,14 +48,15 @@ def from_likelihood(
         down, down_derivative = (values, gradients) if one_sided else likelihood(u - move)
         span = np.where(at_bound, 1, move)[:, i, None] * (1 if one_sided else 2)
         hessian[:, i] = (up_derivative - down_derivative) / span
-        highest &= ~(values > np.fmin(up, down) + 1e-3 / counts)
+        highest &= ~(values > np.fmin(up, down) + _NOISE / counts)
     hessian = counts[:, None, None] * (hessian + hessian.swapaxes(1, 2)) / 2
-    # At its bound a threshold errs by an exponential amount, whose rate is the score.
+    # A threshold on its bound has an exponentially distributed error, whose rate is the score. So
+    # its variance is 1/score². Held coordinates get a placeholder, which is zeroed below.
     score = np.where(held, 1, counts[:, None] * gradients)
     pinned = at_bound[:, :, None] | at_bound[:, None]
     hessian = np.where(pinned, np.eye(size) * score[:, None] ** 2, hessian)
 
-    # A direction without curvature gets a huge variance, and does not spoil the others.
+    # Invert by eigenvalues, so a flat direction gets a huge variance without spoiling the others.
     usable = np.isfinite(hessian).all((1, 2))
     curvatures, axes = np.linalg.eigh(np.where(usable[:, None, None], hessian, np.eye(size)))
     covariance = (axes / np.maximum(curvatures, 1e-12)[:, None]) @ axes.swapaxes(1, 2)

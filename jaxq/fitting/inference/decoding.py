@@ -1,6 +1,6 @@
-"""From estimated coordinates to parameters, with their standard errors."""
+"""Convert estimated coordinates to parameters, with standard errors by the delta method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxq.core import Numeric
 from jaxq.distributions import Distribution
+from jaxq.distributions.rates import Rate
 from jaxq.fitting.arrivals import PeriodicRate
 from jaxq.fitting.coordinates import Coordinates
 from jaxq.fitting.likelihoods.base import for_each_set
@@ -18,21 +19,25 @@ from jaxq.fitting.search import Estimate
 
 
 class Fitted(NamedTuple):
-    """What follows from the coordinates, or the standard errors of that."""
+    """The quantities that a fit reports. A second instance holds their standard errors."""
 
     service: Distribution
-    rate: Any
+    rate: Rate | Numeric
     in_bins: Numeric
+    """The arrival rate in equal bins of the period."""
     mean_service: Numeric
     mean_rate: Numeric
     load: Numeric
     """The mean rate times the mean service time."""
     jobs: Numeric = None
+    """The expected number of arrivals during the record. It is None for steady Poisson arrivals."""
     rate_cv: Numeric = None
     rate_memory: Numeric = None
 
 
-def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Problem) -> tuple:
+def _decode(
+    coordinates: Coordinates, u: Array, covariance: Array, problem: Problem
+) -> tuple[Fitted, Fitted]:
     def fitted(u: Array) -> Fitted:
         service = problem.service_at(coordinates, u)
         own = u[coordinates.of_service :]
@@ -53,6 +58,7 @@ def _decode(coordinates: Coordinates, u: Array, covariance: Array, problem: Prob
 
     def error(derivatives: Array) -> Array:
         variance = jnp.einsum("...i,ij,...j->...", derivatives, covariance, derivatives)
+        # A fixed quantity has an error of 0, even if the covariance is NaN.
         return jnp.where((derivatives == 0).all(-1), 0, jnp.sqrt(variance))
 
     values, derivatives = with_derivatives(fitted, u)

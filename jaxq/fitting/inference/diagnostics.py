@@ -1,4 +1,4 @@
-"""Tests of whether the model suits the data."""
+"""The test that idle periods are exponential, and the p-values of tests by simulation."""
 
 import numpy as np
 
@@ -8,11 +8,17 @@ from jaxq.distributions.rates import Rate
 from jaxq.fitting.data import Sample, lengths
 
 MOST_SIMULATED = 5000
-"""The scaled distance is distributed alike in any larger sample, so none is simulated."""
+"""The largest sample that is simulated.
+
+Kolmogorov's distance times √n has nearly the same distribution in any larger sample.
+"""
 
 
 class TestResult(Result):
-    """A small `p_value` speaks against the model. It is never below 1/(replicates + 1)."""
+    """The result of a test. A small `p_value` is evidence against the model.
+
+    The p-value comes from a simulation, so it is never below 1/(replicates + 1).
+    """
 
     statistic: float
     """Kolmogorov's distance: the largest gap between the observed and the fitted tail."""
@@ -20,6 +26,11 @@ class TestResult(Result):
 
 
 def rank(observed: float, size: int, replicates: np.ndarray, simulated_size: int) -> TestResult:
+    """The p-value of an `observed` distance, from its rank among the simulated `replicates`.
+
+    Each distance is scaled by the square root of its sample's size. A replicate that is NaN counts
+    as larger than the observed distance.
+    """
     beyond = ~(replicates * np.sqrt(simulated_size) < observed * np.sqrt(size))
     p_value = (1 + beyond.sum()) / (1 + len(replicates)) if np.isfinite(observed) else np.nan
     return TestResult(float(observed), float(p_value))
@@ -28,9 +39,10 @@ def rank(observed: float, size: int, replicates: np.ndarray, simulated_size: int
 def rescaled_waits(
     sample: Sample, rate: Rate | None, jobs: bool, step: float, seed: int
 ) -> np.ndarray:
-    """The mean number of arrivals in each wait, which is exponential if the rate is right.
+    """The expected number of arrivals in each wait, which is exponential if `rate` is right.
 
-    With no `rate` the arrivals are steady, and the waits stay as they are.
+    If `rate` is None the arrivals are steady, and the waits are not rescaled. Times that were
+    rounded to `step` are first spread at random, to make the waits continuous again.
     """
     assert sample.starts is not None
     random = np.random.default_rng(seed)
@@ -38,7 +50,8 @@ def rescaled_waits(
         starts = np.sort(sample.starts + step * random.uniform(-0.5, 0.5, len(sample.starts)))
         sample = sample._replace(starts=starts)
     elif step:
-        # A wait of k steps, given that it showed at all, is as one of k - 1 and a random part.
+        # An idle period of 0 steps is never seen. One of k steps is treated as k - 1 steps plus a
+        # random part of a step, which is done by lengthening the busy period before it.
         sample = sample._replace(busy=sample.busy + step * random.uniform(0, 1, len(sample.busy)))
     return sample.waits(jobs, rate.arrivals) if rate else sample.waits(jobs)
 
@@ -58,7 +71,7 @@ def idle_test(
         idle: the lengths of the idle periods.
         resolution: the step that they were rounded to.
         replicates: how many samples are simulated for the p-value.
-        seed: of that simulation.
+        seed: the seed of that simulation.
 
     Returns:
         Kolmogorov's distance as `statistic`, and its `p_value`.
@@ -73,6 +86,8 @@ def idle_test(
     values = np.ceil(idle[idle > 0] / resolution - 0.5).clip(1) if resolution else idle
 
     def gap(values: np.ndarray) -> float:
+        # Kolmogorov's distance from the geometric or exponential distribution with the sample's
+        # mean. Either tail is stay**steps, and is compared on both sides of each jump.
         points, counts = np.unique(values, return_counts=True)
         after = 1 - np.cumsum(counts) / len(values)
         stay = 1 - 1 / values.mean() if resolution else np.exp(-1.0)

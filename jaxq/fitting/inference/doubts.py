@@ -1,4 +1,4 @@
-"""The reasons to doubt a fit to busy periods or jobs."""
+"""The warnings of a fit to busy periods or jobs. Each is a reason to doubt its results."""
 
 import numpy as np
 
@@ -15,13 +15,16 @@ NOT_CONVERGED = "the fit did not converge: try another family, or a distribution
 _VAGUE = 0.5
 """A parameter whose standard error is above this share of it is barely determined."""
 _HIGH_LOAD = 5
-"""From here on, the busy period hardly depends on the shape of the service distribution."""
+"""From this load up, the busy period hardly depends on the shape of the service distribution."""
 _FEW_JOINED = 0.01
-"""A smaller share of joined periods moves the mean by less than a percent."""
+"""No warning is given if rounding joins under this share of periods, as the mean hardly moves."""
 
 
 def constant_times(found: Estimate, fitted: Fitted) -> list[float]:
-    """The service times of the data sets in which they are constant."""
+    """The service time of each data set in which it looks constant.
+
+    The list is empty if the fitted family is `Deterministic`, as there is then nothing to warn of.
+    """
     settings = found.likelihood.settings
     constants = []
     for sample, rates in zip(found.likelihood.samples, fitted.in_bins):
@@ -35,10 +38,10 @@ def constant_times(found: Estimate, fitted: Fitted) -> list[float]:
 def barely_determined(
     coordinates: Coordinates, service: Distribution, errors: Distribution, rate: float
 ) -> list[str]:
-    """The doubt about parameters with large standard errors, if there are any."""
+    """A warning, in a list, that names any parameters with large relative standard errors."""
     values = named_parameters(service)
     stderr = named_parameters(errors)
-    # Riccati's β is a change to the arrival rate, and may well be 0.
+    # Riccati's β is added to the arrival rate and may well be 0, so it is compared with the rate.
     sizes = {
         block.name: rate if block.kind is Kind.BETA else abs(values[block.name])
         for block in coordinates.blocks
@@ -49,7 +52,8 @@ def barely_determined(
     return [f"barely determined by these data: {', '.join(vague)}"] if vague else []
 
 
-def _of_jobs(sample: Sample, step: float, clock: Clock | None) -> list[str]:
+def _doubts_about_jobs(sample: Sample, step: float, clock: Clock | None) -> list[str]:
+    """The warnings about a ceiling on the number present, and about outages, in a log of jobs."""
     doubts = ceilings.among_jobs(sample)
     if len(silences := outages.find(sample, step, clock)):
         doubts.append(
@@ -59,8 +63,11 @@ def _of_jobs(sample: Sample, step: float, clock: Clock | None) -> list[str]:
     return doubts
 
 
-def _of_joined_periods(found: Estimate, fitted: Fitted, errors: Fitted) -> list[str]:
-    """Periods that touch after rounding look like one, and the likelihood leaves that out."""
+def _doubts_about_rounding(found: Estimate, fitted: Fitted, errors: Fitted) -> list[str]:
+    """A warning, in a list, if rounding joins enough busy periods to bias the mean noticeably.
+
+    Periods that touch after rounding look like one, and the likelihood does not allow for that.
+    """
     step = found.likelihood.settings.resolution
     joined = 0.0
     for index, sample in enumerate(found.likelihood.samples):
@@ -68,7 +75,8 @@ def _of_joined_periods(found: Estimate, fitted: Fitted, errors: Fitted) -> list[
         # An idle period of length 0 shows that periods which touch were kept apart.
         if not has_times or (sample.idle is not None and not sample.idle.all()):
             continue
-        # An idle period is rounded away about as often as it is shorter than half a step.
+        # An idle period is lost about as often as it is shorter than half a step. That matters if
+        # the share lost exceeds the relative standard error of the mean.
         share = -np.expm1(-fitted.mean_rate[index] * step / 2)
         if share > max(_FEW_JOINED, errors.mean_service[index] / fitted.mean_service[index]):
             joined = max(joined, share)
@@ -84,7 +92,7 @@ def _of_joined_periods(found: Estimate, fitted: Fitted, errors: Fitted) -> list[
 def doubts_about(
     found: Estimate, fitted: Fitted, errors: Fitted, load: float, clock: Clock | None
 ) -> list[str]:
-    """For a batch, those that hold for any data set."""
+    """All the warnings of a fit. For a batch, a warning is included if any data set has it."""
     likelihood, optimum = found
     settings = likelihood.settings
     coordinates = likelihood.coordinates
@@ -95,8 +103,9 @@ def doubts_about(
             "fit Deterministic"
         )
     if settings.of_jobs:
-        each = (_of_jobs(sample, settings.resolution, clock) for sample in likelihood.samples)
+        each = (_doubts_about_jobs(x, settings.resolution, clock) for x in likelihood.samples)
         doubts += dict.fromkeys(text for texts in each for text in texts)
+    # A constant service time explains the remaining symptoms, so they are not listed as well.
     if len(constants) == len(optimum.u):
         return doubts
     names = np.array(coordinates.names, object)
@@ -107,7 +116,7 @@ def doubts_about(
     doubts += barely_determined(coordinates, fitted.service, errors.service, fitted.mean_rate.max())
     if settings.of_jobs or isinstance(settings.server, MXG1N):
         return doubts
-    doubts += _of_joined_periods(found, fitted, errors)
+    doubts += _doubts_about_rounding(found, fitted, errors)
     blocks = [x for x in coordinates.blocks if x.kind is not Kind.THRESHOLD]
     if len(blocks) > 1 and load >= _HIGH_LOAD:
         doubts.append(

@@ -1,4 +1,4 @@
-"""From the end of a search to a `Fit`."""
+"""Build the `Fit` that a user sees from the result of a search."""
 
 import functools
 
@@ -20,7 +20,10 @@ from jaxq.io.clock import Clock
 
 
 def _log_likelihood(found: Estimate) -> np.ndarray:
-    """The search may have minimised something else."""
+    """The true log-likelihood of each data set at its estimate.
+
+    It is evaluated afresh if the search matched moments, or used a smoothed likelihood.
+    """
     likelihood, optimum = found
     values = optimum.objective
     settings = likelihood.settings._replace(method="likelihood")
@@ -33,7 +36,7 @@ def _log_likelihood(found: Estimate) -> np.ndarray:
 
 
 def summarise(found: Estimate, batched: bool, clock: Clock | None) -> Fit:
-    """Only the log-likelihood, which may be costly, is left until it is asked for."""
+    """Build the `Fit`. The log-likelihood may be costly, so it is computed only when asked for."""
     likelihood, optimum = found
     decoded = decode(found)
     settings = likelihood.settings
@@ -44,8 +47,9 @@ def summarise(found: Estimate, batched: bool, clock: Clock | None) -> Fit:
     parameters = named_parameters(fitted.service)
     stderr = named_parameters(errors.service)
     ranges = ranges_of(coordinates)
+    # An atom that was placed on an observed length has no coordinate, but AIC must still count it.
     unsearched = parameters.keys() - {x.name for x in coordinates.blocks} - set(settings.fixed)
-    placed = [x for x in unsearched if isinstance(holder(fitted.service, x), Deterministic)]
+    atoms = [x for x in unsearched if isinstance(holder(fitted.service, x), Deterministic)]
     rate = fitted.rate
     jobs = fitted.jobs
     level = optimum.problems.arrivals
@@ -59,10 +63,13 @@ def summarise(found: Estimate, batched: bool, clock: Clock | None) -> Fit:
         stderr |= periodic.named(rate_error)
         ranges |= {"cosines": "real", "sines": "real"}
     if jobs is not None:
-        # The estimate follows the count behind this record, so the count's own variance comes off.
+        # `errors.jobs` is the error in the expected number of jobs. The actual number shares its
+        # Poisson variation with the estimate, so the error in that has `jobs` less variance.
         stderr["jobs"] = np.sqrt(np.maximum(errors.jobs**2 - jobs, 0))
     if isinstance(level, RandomLevel):
         absent = level.sigma[sets] == 0
+        # The log-likelihood's derivative in the last coordinate is the expected number of jobs,
+        # given the record: see `RandomLevel.names`.
         jobs = -(optimum.gradient[:, -1] * likelihood.counts)[sets]
         parameters |= {"rate_cv": fitted.rate_cv, "rate_memory": fitted.rate_memory}
         stderr["rate_cv"] = np.where(absent, level.least_sigma[sets], errors.rate_cv)[()]
@@ -80,7 +87,7 @@ def summarise(found: Estimate, batched: bool, clock: Clock | None) -> Fit:
         fixed=settings.fixed_values,
         ranges=ranges,
         at_bound=optimum.at_bound[sets].any(-1),
-        free_parameters=int((~optimum.held.all(0)).sum()) + len(placed),
+        free_parameters=int((~optimum.held.all(0)).sum()) + len(atoms),
         log_likelihood=functools.cache(lambda: _log_likelihood(found)[sets]),
         mean_stderr=errors.mean_service,
         rate_stderr=periodic.each_quarter_hour(errors.in_bins) if cycle else None,
