@@ -1,1 +1,4 @@
-"""Quadrature, series, roots, special functions and transform inversion, free of queues."""
+"""Numerical tools that know nothing of queues.
+
+They are quadrature, interpolation, series, roots, special functions and transform inversion.
+"""

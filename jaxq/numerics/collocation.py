@@ -1,30 +1,37 @@
-"""Polynomials on a panel through its left end and its Radau nodes, for Volterra equations.
+"""Polynomials on one panel, for solving Volterra equations by collocation.
 
-Neighbouring panels share a value, so the collocation stays stable when a panel is far wider than
-the kernel. A place in a panel runs from 0 to 1.
+The nodes of a panel are its left end and its Radau nodes, which include its right end. Neighbouring
+panels therefore share a value, and the collocation stays stable even when a panel is far wider than
+the equation's kernel. A "place" is a position in a panel, scaled to [0, 1].
+
+The last functions work on a panel of Gauss-Legendre quadrature. Their "weighted values" are the
+values of an integrand at the nodes, times the quadrature weights.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxq.core import Numeric
 from jaxq.numerics.chebyshev import polynomials
 
 
-def product_basis(place: Any, count: int) -> Any:
-    """Polynomials of the degrees below `count` at places in a panel, on a new first axis.
+def product_basis(place: Numeric, count: int) -> Numeric:
+    """A polynomial of each degree below `count`, at these places, on a new first axis.
 
-    Each is a product Tᵢ·Tₖⱼ of two of Chebyshev's, so the recurrences have only k = √count steps.
+    With k = ⌈√count⌉, the polynomial of degree kj + i is the product Tᵢ·Tₖⱼ of two Chebyshev
+    polynomials. As Tₖⱼ(x) = Tⱼ(Tₖ(x)), two recurrences of k steps give them all.
     """
     side = math.isqrt(count - 1) + 1
     degrees = np.arange(side).reshape(-1, *[1] * place.ndim)
 
-    def chebyshev(x: Any) -> tuple[Any, Any]:
+    def chebyshev(x: Numeric) -> tuple[Numeric, Numeric]:
+        """T₀(x) to Tₖ₋₁(x) stacked on a new first axis, and Tₖ(x)."""
         terms = polynomials(x, side + 1)
         return sum((degrees == n) * terms[n] for n in range(side)), terms[side]
 
@@ -33,26 +40,33 @@ def product_basis(place: Any, count: int) -> Any:
 
 
 def lagrange_matrix(nodes: np.ndarray) -> np.ndarray:
-    """Takes `product_basis` to Lagrange's polynomials through these places."""
+    """The matrix whose column j is the Lagrange polynomial of node j, in `product_basis`."""
     return np.linalg.inv(product_basis(nodes, len(nodes))).T
 
 
 class Collocation(NamedTuple):
+    """The nodes of a panel, and the matrices that act on a row of values at those nodes."""
+
     nodes: np.ndarray
     to_series: np.ndarray
-    """Takes values at the nodes to Legendre coefficients."""
+    """`values @ to_series` are the Legendre coefficients of the interpolating polynomial."""
     derivatives: np.ndarray
-    """Takes them to the derivatives at the nodes."""
+    """`values @ derivatives` are its derivatives at the nodes, with respect to the place."""
 
     def basis(self, place: Array) -> Array:
-        """What each node's value counts for at these places, on a new last axis."""
-        own = np.eye(len(self.nodes))
-        slopes = (1 - own) / (self.nodes - self.nodes[:, None] + own)
-        factors = ((place[..., None] - x) * a + b for x, a, b in zip(self.nodes, slopes, own))
+        """The Lagrange polynomial of each node at these places, on a new last axis."""
+        # Node m gives polynomial j the factor (place - xₘ)/(xⱼ - xₘ), or 1 if m = j.
+        eye = np.eye(len(self.nodes))
+        slopes = (1 - eye) / (self.nodes - self.nodes[:, None] + eye)
+        factors = ((place[..., None] - x) * a + b for x, a, b in zip(self.nodes, slopes, eye))
         return functools.reduce(jnp.multiply, factors)
 
     def interpolate(self, values: Array, panel: Array, place: Array) -> Array:
-        """From a row of values for each panel, with no array of all the terms as in `basis`."""
+        """The interpolant at each `place` of each `panel`. `values` has a row for each panel.
+
+        The Lagrange terms are added one at a time, so no array holds them all, as one does in
+        `basis`.
+        """
         weights = 1 / (self.nodes[:, None] - self.nodes + np.eye(len(self.nodes))).prod(-1)
         total = jnp.zeros_like(place)
         product = jnp.ones_like(place)
@@ -64,6 +78,8 @@ class Collocation(NamedTuple):
 
 @functools.cache
 def radau(degree: int) -> Collocation:
+    """The collocation of this degree, whose nodes are 0 and the `degree` Radau nodes in (0, 1]."""
+    # On [-1, 1], the Radau nodes are the roots of Pₙ - Pₙ₋₁ for n = degree. The last is exactly 1.
     x = np.append(-1, legendre.legroots([0] * (degree - 1) + [-1, 1]).real)
     x[-1] = 1
     to_series = np.linalg.inv(legendre.legvander(x, degree)).T
@@ -71,19 +87,23 @@ def radau(degree: int) -> Collocation:
 
 
 def gauss_to_series(points: int) -> np.ndarray:
-    """Takes a Gauss panel's weighted values to its Legendre coefficients."""
+    """The matrix that takes a row of weighted values on [-1, 1] to Legendre coefficients."""
     x, _ = legendre.leggauss(points)
     return legendre.legvander(x, points - 1) * (np.arange(points) + 0.5)
 
 
 @functools.cache
 def running_shares(points: int) -> np.ndarray:
-    """Takes a Gauss panel's weighted values to its integral up to each of its nodes."""
+    """The matrix that takes a row of weighted values to the integral up to each node."""
     x, _ = legendre.leggauss(points)
     return legendre.legval(x, legendre.legint(gauss_to_series(points).T, lbnd=-1))
 
 
-def last_legendre_terms(masses: Any) -> Any:
-    """From a Gauss panel's weighted values: the size of its last two terms, as a mass."""
+def last_legendre_terms(masses: Numeric) -> Numeric:
+    """An estimate of what a Gauss panel fails to resolve, from its weighted values `masses`.
+
+    It is the summed size of the integrand's last two Legendre coefficients, times half the panel's
+    width, so it has the units of the integral.
+    """
     series = gauss_to_series(masses.shape[-1])
     return abs(masses @ series[:, -2:]).sum(-1)

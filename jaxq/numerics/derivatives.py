@@ -1,4 +1,4 @@
-"""Idioms of forward differentiation."""
+"""Small helpers that take a derivative, or that control the derivative of a plain operation."""
 
 from collections.abc import Callable
 
@@ -10,16 +10,24 @@ from jaxq.core import Numeric
 
 
 def value_and_derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """Of an elementwise function."""
+    """The value and the derivative of an elementwise function, at each element of x."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
 def log_of_tiny(x: Array) -> Array:
-    """log x, or -inf if x <= 0. Unlike `jnp.log`, it has a second derivative if x² underflows."""
+    """log x, or -inf if x <= 0, for an x that may be so small that x² underflows.
+
+    The second derivative of `jnp.log` divides by x², and fails there. This computes log c +
+    log(x/c), where c is the value of x held constant, so only a number near 1 is differentiated.
+    """
     size = lax.stop_gradient(x).clip(0)
     return jnp.log(size) + jnp.log(jnp.where(x > 0, x / jnp.where(x > 0, size, 1), 1))
 
 
 def clip_value(x: Array, low: Numeric, high: Numeric) -> Array:
-    """`clip`, with the derivative of x itself: for a bound that only an error can cross."""
+    """x clipped to [low, high], with the derivative of the unclipped x.
+
+    Use it for a bound that only a numerical error can cross, where a derivative of 0 would be
+    wrong.
+    """
     return x + lax.stop_gradient(jnp.clip(x, low, high) - x)

@@ -11,10 +11,13 @@ from jaxq.engine import on_cpu
 
 
 class _Search(NamedTuple):
+    """The state of `first_crossing`. The root lies in the bracket [low, high]."""
+
     x: Array
     low: Array
     high: Array
     last_step: Array
+    """The size of the last step, in log x."""
     done: Array
     steps: Array
 
@@ -22,13 +25,17 @@ class _Search(NamedTuple):
 def first_crossing(
     function: Callable[[Array], tuple[Array, Array]], start: Array, tolerance: float = 1e-12
 ) -> Array:
-    """The least x > 0 at which an increasing function is at least 0; it may have jumps and flats.
+    """The least x > 0 at which an increasing function is at least 0, for each element of `start`.
 
-    `function(x)` gives the value and its derivative in log x. Newton steps in log x are kept inside
-    a bracket, and give way to bisection when they stall. The result is 0 or inf when the crossing
-    lies outside the range of floats, and is not differentiable.
+    The function may have jumps and flat stretches. `function(x)` returns its value, and its
+    derivative with respect to log x. The search takes Newton steps in log x, keeps them inside a
+    bracket, and bisects when they stall. `tolerance` is relative.
+
+    The result is 0 or inf if the crossing lies outside the range of floats. It is NaN if the
+    function gives NaN, or if the search does not end. It is not differentiable.
     """
     info = jnp.finfo(start.dtype)
+    # The search stays a little inside the range of normal floats.
     smallest = float(info.tiny) * 16
     largest = float(info.max) / 64
     tolerance = max(tolerance, 8 * float(info.eps))
@@ -41,14 +48,18 @@ def first_crossing(
         move = -value / derivative
         newton = state.x * jnp.exp(move)
         bracketed = (low > 0) & (high < jnp.inf)
+        # Until there is a bracket, the longest step in log x doubles each time, up to 2⁹ = 512.
         reach = jnp.exp2(jnp.minimum(state.steps, 9).astype(start.dtype))
+        # Take Newton's step if it stays in the bracket and is at most half of the last step, or,
+        # before there is a bracket, at most `reach`. Otherwise bisect, or step outwards.
         trusted = (newton >= low) & (newton <= high) & (derivative < jnp.inf)
         trusted &= jnp.abs(move) <= jnp.where(bracketed, state.last_step / 2, reach)
         outward = state.x * jnp.exp(jnp.where(reached, -reach, reach))
         safe = jnp.where(bracketed, jnp.sqrt(low) * jnp.sqrt(high), outward)
         x = jnp.where(trusted, newton, safe)
         x = jnp.clip(x, smallest, largest)
-        # A jump or a flat is settled by the bracket alone; a smooth crossing by the step.
+        # At a jump or a flat stretch, only a narrow bracket ends the search. At a smooth crossing a
+        # small Newton step does: it leaves an error of about its square, far below the tolerance.
         closed = high - low <= tolerance * low
         settled = trusted & (jnp.abs(move) <= tolerance**0.75)
         x = jnp.where(closed, high, x)
@@ -62,18 +73,25 @@ def first_crossing(
     start = jnp.clip(lax.stop_gradient(start), smallest, largest)
     endless = jnp.full_like(start, jnp.inf)
     initial = _Search(start, 0 * start, endless, endless, jnp.isnan(start), jnp.array(0))
+    # Bisection alone needs about 60 steps over the whole range of floats, so 200 is ample.
     end = lax.while_loop(lambda state: ~state.done.all() & (state.steps < 200), step, initial)
     return jnp.where(end.done, end.x, jnp.nan)
 
 
 def rank(places: Array, x: Array) -> Array:
-    """How many of the sorted `places` are at most each x. `searchsorted` takes more steps."""
+    """How many of the sorted `places` are at most each x.
+
+    This is `searchsorted(places, x, side="right")`, in fewer steps than JAX's own takes.
+    """
     places, x = lax.stop_gradient((places, x))
-    # Each step of a bisection is a launch, but a longer sum takes minutes to compile for a GPU.
+    # With few places, compare x with all of them. On a GPU that pays for longer, as each step of a
+    # bisection is a kernel launch, but a still longer sum takes minutes to compile there.
     if len(places) <= (32 if on_cpu() else 64):
         # XLA may fail to compile this sum for a GPU if it fuses a concatenation into it.
         x = x if on_cpu() else lax.optimization_barrier(x)
         return (x[..., None] >= places).sum(-1, dtype=np.int32)
+    # Bisect by finding the bits of the count from the highest down. The padding is NaN, which is
+    # never at most x, so no step needs to check its bounds.
     steps: Any = 2 ** np.arange(len(places).bit_length(), dtype=np.int32)
     padded = jnp.pad(places, (1, 2 * steps[-1] - 1 - len(places)), constant_values=np.nan)
 
@@ -81,15 +99,19 @@ def rank(places: Array, x: Array) -> Array:
         place = padded.at[count + step].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return jnp.where(place <= x, count + step, count), None
 
-    # Unrolled, each step on a CPU would repeat the comparisons of all those before it.
+    # On a CPU the loop is not unrolled, or XLA would repeat all earlier comparisons in each step.
     none = jnp.zeros(x.shape, np.int32)
     return lax.scan(advance, none, steps, reverse=True, unroll=not on_cpu())[0]
 
 
 def nearest(places: Array, t: Array) -> tuple[Array, Array]:
-    """Whether each t is one of `places`, up to the search's tolerance, and that place."""
+    """Whether each t is one of `places`, within the tolerance of `first_crossing`, and which.
+
+    The second result is the matching place. It has no meaning where the first is false.
+    """
     if not places.size:
         return jnp.zeros(t.shape, bool), t
+    # This is four times the default tolerance of `first_crossing`.
     tolerance = max(4e-12, 32 * float(jnp.finfo(t.dtype).eps))
     places = jnp.sort(places)
     place = places[jnp.maximum(rank(places, t * (1 + tolerance)) - 1, 0)]
