@@ -1,7 +1,8 @@
-"""What the rest of jaxq asks of one distribution, with no batch axes, at finite times t >= 0.
+"""The hooks through which the rest of jaxq uses a distribution.
 
-Every distribution has the hooks of `AbstractDistribution`. The functions after it follow from
-those, and a class that knows better registers its own version.
+A hook is a private method of `AbstractDistribution`. It sees one distribution, with no batch axes,
+and an array of finite times t >= 0. The functions after the class have defaults that are built on
+the hooks. They use `singledispatch`, so a class that has a better way registers its own version.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jaxq.numerics.roots import nearest
 
 
 class Tails(NamedTuple):
-    """What a distribution gives at the same times for little more than the price of one."""
+    """P(X <= t), P(X > t) and E(X - t)⁺, which cost little more together than one does alone."""
 
     cdf: Array
     sf: Array
@@ -24,7 +25,7 @@ class Tails(NamedTuple):
 
 
 class Values(NamedTuple):
-    """Every function of time."""
+    """The three `Tails`, the density and its logarithm, all at the same times."""
 
     cdf: Array
     sf: Array
@@ -34,7 +35,10 @@ class Values(NamedTuple):
 
 
 class AbstractDistribution(Model):
-    """The hooks. `Distribution` has a fallback for each but `_sf`, and the public methods."""
+    """The hooks of a distribution.
+
+    `Distribution` adds the public methods, and a fallback for every hook but `_sf` and `_mean`.
+    """
 
     _is_computed: ClassVar[bool] = False
     """Whether the values come from a solver, which is costly and needs float64."""
@@ -44,7 +48,7 @@ class AbstractDistribution(Model):
         raise NotImplementedError(f"{type(self).__name__} needs `_sf`")
 
     def _mean(self) -> Array:
-        """E X. A parameter called `mean` serves."""
+        """E X. By default it is the parameter called `mean`."""
         if "mean" not in vars(self):
             raise NotImplementedError(f"{type(self).__name__} needs a `mean` parameter or `_mean`")
         return vars(self)["mean"]
@@ -58,7 +62,7 @@ class AbstractDistribution(Model):
         raise NotImplementedError
 
     def _tails(self, t: Array) -> Tails:
-        """The cdf, the tail and the stop-loss function together, each with its own digits."""
+        """The cdf, the tail and the stop-loss function, each accurate even where it is small."""
         raise NotImplementedError
 
     def _log_relative_moments(self, order: int) -> Array:
@@ -74,11 +78,14 @@ class AbstractDistribution(Model):
         raise NotImplementedError
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        """The time with `lower` of the mass at or below it, and `upper` = 1 - lower above."""
+        """The least t with cdf(t) >= `lower`.
+
+        `upper` is 1 - lower. Both are given, as only the smaller of the two has all its digits.
+        """
         raise NotImplementedError
 
     def _draw(self, key: Array, count: int) -> Array:
-        """So many independent draws. They need no derivative."""
+        """A vector of `count` independent draws. They need not be differentiable."""
         raise NotImplementedError
 
     def _support(self) -> tuple[Numeric, Numeric]:
@@ -86,7 +93,7 @@ class AbstractDistribution(Model):
         return 0.0, jnp.inf
 
     def _atoms(self) -> tuple[Array, Array]:
-        """The places and the masses of the atoms."""
+        """The times that have a probability of their own (the atoms), and those probabilities."""
         return no_atoms(self)
 
     def _breakpoints(self) -> Array:
@@ -94,16 +101,18 @@ class AbstractDistribution(Model):
         return self._atoms()[0]
 
     def _landmarks(self) -> Array:
-        """Times that cut the bulk and the tails into pieces smooth enough for one panel each."""
+        """Times that cut the distribution into pieces, each smooth enough for one Gauss panel."""
         raise NotImplementedError
 
 
 def no_atoms(dist: Model) -> tuple[Array, Array]:
+    """The result of `_atoms` for a distribution that has none."""
     return (jnp.zeros(0, working_dtype(dist)),) * 2
 
 
 @functools.singledispatch
 def evaluate(dist: AbstractDistribution, t: Array) -> Values:
+    """All the `Values` of a distribution at the times t."""
     logpdf = dist._logpdf(t)
     return Values(*dist._tails(t), jnp.exp(logpdf), logpdf)
 
@@ -116,28 +125,30 @@ def prepared(dist: AbstractDistribution) -> Any:
 
 @functools.singledispatch
 def log_mean_of(dist: AbstractDistribution) -> Array:
-    """log E X, which for a busy period outlasts the overflow of the mean."""
+    """log E X. A busy period has its own version, which stays finite where its mean overflows."""
     return jnp.log(dist._mean())
 
 
 @functools.singledispatch
 def early_logpdf(dist: AbstractDistribution, t: Array) -> Array:
-    """Right to first order at t = 0, and cheap; NaN if that is not known."""
+    """A cheap log-density that is right to first order at t = 0, or NaN if none is known."""
     return dist._logpdf(t)
 
 
 @functools.singledispatch
 def nearest_atom(dist: AbstractDistribution, t: Array) -> tuple[Array, Array]:
-    """Whether each t is an atom, up to a search's tolerance, and the place of that atom."""
+    """Whether each t is an atom, within the tolerance of a root search, and that atom's time."""
     return nearest(dist._atoms()[0], t)
 
 
 @functools.singledispatch
 def mass_at_zero(dist: AbstractDistribution) -> Array:
+    """P(X = 0)."""
     places, masses = dist._atoms()
     return jnp.where(places == 0, masses, 0).sum()
 
 
 @functools.singledispatch
 def mass_at_infinity(dist: AbstractDistribution) -> Numeric:
+    """P(X = inf), which is 0 unless the time may never end."""
     return 0.0

@@ -1,4 +1,8 @@
-"""The interface of every distribution of a non-negative time, and the fallbacks behind it."""
+"""`Distribution`: the public methods of a non-negative time, and the fallbacks of its hooks.
+
+A public method hands a kernel to `over_batch`. A kernel is a function of one distribution, with no
+batch axes, and a vector of points; `over_batch` runs it for every element of the batch.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,10 +21,17 @@ from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.special import safe_log
 
 MAX_ORDER = 32
+"""The highest moment that may be asked for. The limit bounds the size of the compiled programs."""
+
+_NARROW_SQUARE_CV = 0.1
+"""Below this cv², central moments come from quadrature, as differences of raw moments cancel."""
 
 
 class Derived:
-    """A property that gives way to a parameter of the same name."""
+    """A read-only property that a subclass may replace with a parameter of the same name.
+
+    For example, `mean` is computed for a `Mixture`, but is a parameter of an `Exponential`.
+    """
 
     def __init__(self, getter: Callable[[Any], Any]) -> None:
         self._getter = getter
@@ -28,6 +39,7 @@ class Derived:
 
     def __get__(self, dist: Any, owner: type) -> Any:
         if dist is None:
+            # Hide it on the class, or a dataclass would take it for the parameter's default value.
             raise AttributeError(self._getter.__name__)  # or a dataclass would see a default
         return self._getter(dist)
 
@@ -99,11 +111,11 @@ class Distribution(AbstractDistribution):
 
     def moments(self, order: int) -> Array:
         """E X, ..., E X^order on a new last axis."""
-        return self._statistic("moments", _order(self, order))
+        return self._statistic("moments", _checked_order(self, order))
 
     def log_moments(self, order: int) -> Array:
         """The logarithms of `moments`, which stay right where those overflow."""
-        return self._statistic("log_moments", _order(self, order))
+        return self._statistic("log_moments", _checked_order(self, order))
 
     def cdf(self, t: Numeric) -> Array:
         """P(X <= t)."""
@@ -147,36 +159,39 @@ class Distribution(AbstractDistribution):
         return self.quantile(q)
 
     def isf(self, q: Numeric) -> Array:
-        """The least t with sf(t) <= q, for a q however small."""
+        """The least t with sf(t) <= q. It stays accurate however small q is."""
         q = ranges.checked(f"{type(self).__name__}.isf", "q", q, ranges.PROBABILITY)
         return self._evaluate("isf", q=q)
 
     def interval(self, confidence: Numeric) -> tuple[Array, Array]:
-        """The times that hold this share of the distribution between them, with equal tails."""
+        """The two times between which X lies with probability `confidence`, with equal tails."""
         owner = f"{type(self).__name__}.interval"
         tail = (1 - ranges.argument(owner, "confidence", confidence, ranges.PROBABILITY)) / 2
         return self.quantile(tail), self.isf(tail)
 
     def lst(self, s: Numeric) -> Array:
-        """E exp(-sX), real for real s.
+        """The Laplace-Stieltjes transform E exp(-sX), which is real for a real s.
 
-        Left of the imaginary axis, a distribution with a closed form gives its analytic
-        continuation (inf at a real s where the mean diverges), and any other distribution gives
-        NaN.
+        For Re s < 0, a distribution whose transform has a closed form gives its analytic
+        continuation, or inf at a real s where the expectation diverges. Any other distribution
+        gives NaN there.
         """
         return over_batch(_transform, self, wide=self._is_computed, fewest_points=1, s=s)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Draws of shape `shape + batch_shape`. Their derivatives hold the level cdf(X) fixed."""
+        """Random draws, of shape `shape + batch_shape`.
+
+        A draw X is differentiated in the parameters as a quantile is, with cdf(X) held fixed.
+        """
         pairs = uniform_pairs(self, key, shape)
         return over_batch(at_random, self, wide=self._is_computed, **pairs)
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
-        """The property of that name, for the whole batch."""
+        """The statistic called `name` in `statistics.named`, for the whole batch."""
         return over_batch(statistics.named, self, name, order)
 
     def _evaluate(self, name: str, **point: Numeric) -> Array:
-        """The method of that name, for the whole batch."""
+        """The function called `name` in `pointwise`, at the given points, for the whole batch."""
         return over_batch(pointwise, self, name, **point)
 
     # The fallbacks of the hooks.
@@ -196,7 +211,8 @@ class Distribution(AbstractDistribution):
 
     def _central_moments(self, order: int) -> Array:
         from_raw = statistics.central_from_raw(self, order)
-        return jnp.where(from_raw[0] < 0.1, integrals.central_moments(self, order), from_raw)
+        is_narrow = from_raw[0] < _NARROW_SQUARE_CV
+        return jnp.where(is_narrow, integrals.central_moments(self, order), from_raw)
 
     def _lst(self, s: Array) -> Array:
         return integrals.transform(self, s)
@@ -222,7 +238,8 @@ class FromTails(Distribution):
         return statistics.central_from_raw(self, order)
 
 
-def _order(dist: Distribution, order: int) -> int:
+def _checked_order(dist: Distribution, order: int) -> int:
+    """`order`, after checking that it is a whole number from 1 to MAX_ORDER."""
     return ranges.count(type(dist).__name__, "order", order, 1, MAX_ORDER)
 
 
@@ -231,12 +248,16 @@ def _support(dist: Distribution) -> tuple[Array, ...]:
 
 
 def pointwise(dist: Distribution, x: Array, name: str) -> Array:
-    """The kernel of the method of that name, at times or at levels."""
+    """The kernel of the public method called `name`.
+
+    x holds probabilities for "quantile" and "isf", and times for every other method.
+    """
     if name in Values._fields:
         return getattr(on_whole_line(dist, x), name)
     if name in logarithms.Logs._fields:
         return logarithms.anywhere(dist, x, name)
     lower, upper = (x, 1 - x) if name == "quantile" else (1 - x, x)
+    # The probabilities 0 and 1 give the ends of the support. The hook sees 0.5 in their place.
     inside = (lower > 0) & (upper > 0)
     low, high = dist._support()
     ends = jnp.where(lower == 0, low, jnp.where(upper == 0, high, jnp.nan))
@@ -247,17 +268,22 @@ def pointwise(dist: Distribution, x: Array, name: str) -> Array:
 def uniform_pairs(
     dist: Distribution, key: Array, shape: int | tuple[int, ...]
 ) -> dict[str, Numeric]:
-    """The points of `at_random`, a pair for each draw."""
+    """Two uniform numbers for each draw, as the arguments `high` and `low` of `at_random`.
+
+    A kernel takes arrays of points and no random key, so the randomness reaches it in this form.
+    """
     full = (2, *np.atleast_1d(np.asarray(shape, int)).tolist(), *dist.batch_shape)
     return dict(zip(("high", "low"), jax.random.uniform(key, full, working_dtype(dist))))
 
 
 def at_random(dist: Distribution, high: Array, low: Array) -> Array:
+    """The kernel of `sample`: one draw for each pair of `uniform_pairs`, with its derivative."""
     draws = lax.stop_gradient(dist)._draw(levels.key_from(high, low), len(high)).astype(high.dtype)
     return levels.at_level(dist, jnp.zeros_like(draws), draws)
 
 
 def _transform(dist: Distribution, s: Array) -> Array:
+    """The kernel of `lst`. At Re s = inf, the transform is P(X = 0)."""
     endless = s.real == jnp.inf
     value = dist._lst(jnp.where(endless, 1, s).astype(jnp.result_type(s, 1j)))
     value = jnp.where(endless, mass_at_zero(dist), value)

@@ -15,9 +15,15 @@ from jaxq.numerics.derivatives import log_of_tiny
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import log_factorials, log_power, log_sum_exp, orders, safe_log
 
+_TINY = 1e-30
+"""Stands in for mean - 1 at a mean of exactly 1, so that its logarithm keeps a derivative."""
+
 
 class BatchSize(Model):
-    """A batch of distributions on 1, 2, 3, ..."""
+    """The distribution of the number X of customers who arrive together, on 1, 2, 3, ...
+
+    Like any model, one object may hold many such distributions. Its private methods see just one.
+    """
 
     @Derived
     def mean(self) -> Array:
@@ -44,7 +50,7 @@ class BatchSize(Model):
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Draws of shape `shape + batch_shape`, as floats so that invalid ones can be NaN."""
         level = jax.random.uniform(key, (*shape, *self.batch_shape))
-        return over_batch(_above_level, self, level=1 - level)
+        return over_batch(_size_at_level, self, level=1 - level)
 
     def _mean(self) -> Array:
         raise NotImplementedError
@@ -73,15 +79,23 @@ class BatchSize(Model):
         raise NotImplementedError
 
     def _complement(self, u: Array) -> Array:
-        """1 - E(1 - u)^X, which keeps its digits at small u."""
+        """1 - E(1 - u)^X, which keeps its digits at a small u.
+
+        It is the chance that an event of probability u happens to at least one customer of the
+        batch.
+        """
         raise NotImplementedError
 
     def _generating(self, z: Array) -> Array:
-        """E z^X, which keeps its digits at small z."""
+        """The generating function E z^X, which keeps its digits at a small z."""
         raise NotImplementedError
 
     def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
-        """P(`counts` >= 1 remain), on a new last axis, if each does with chance kept = 1 - gone."""
+        """The probability that exactly k customers remain, for each k >= 1 in `counts`.
+
+        Each customer remains with probability `kept`, independently. `gone` is 1 - kept, given
+        apart so that both keep their digits. The counts are on a new last axis.
+        """
         raise NotImplementedError
 
     def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
@@ -89,7 +103,7 @@ class BatchSize(Model):
         raise NotImplementedError
 
     def _added_to(self, pmf: Array) -> Array:
-        """The pmf of a sum with X, on the same 0..n - 1."""
+        """The pmf of Y + X on 0..n - 1, from the `pmf` of an independent Y on 0..n - 1."""
         raise NotImplementedError
 
     def _draw(self, key: Array, count: int) -> Array:
@@ -103,33 +117,41 @@ def _pmf(dist: BatchSize, k: Array) -> Array:
 
 
 def _sf(dist: BatchSize, k: Array) -> Array:
+    # The cap turns k = inf into a finite number that is beyond any batch.
     return jnp.where(jnp.isnan(k), jnp.nan, dist._above(jnp.floor(jnp.clip(k, 0, 2.0**60))))
 
 
-def _above_level(dist: BatchSize, level: Array) -> Array:
+def _size_at_level(dist: BatchSize, level: Array) -> Array:
     return dist._inverse(level)
 
 
 def _shifted(pmf: Array, by: Numeric) -> Array:
+    """The pmf of Y + `by` from that of Y. Mass that moves past the end is dropped."""
     return jnp.where(jnp.arange(len(pmf)) >= by, jnp.roll(pmf, by), 0)
 
 
 def _log_choose(sizes: Array, order: int) -> Array:
+    """log C(size, k) for k = 1..order, on a new last axis."""
     k = orders(order, sizes)
     return jnp.cumsum(safe_log(sizes[..., None] - k + 1), -1) - log_factorials(order, sizes)[1:]
 
 
-def _log_of_all(chance: Array, count: Array) -> Array:
-    """The log of the chance of so many independent events, each of which may be very rare."""
+def _log_chance_of_all(chance: Array, count: Array) -> Array:
+    """log(chance ** count), with derivatives that stay finite for a very small `chance`."""
     is_possible = chance > 0
     logs = count * log_of_tiny(jnp.where(is_possible, chance, 1))
     return jnp.where(is_possible | (count == 0), logs, -jnp.inf)
 
 
 def _log_binomial(size: Array, kept: Array, gone: Array, counts: Array) -> Array:
+    """The log-probability that `counts` of `size` customers remain, as in `BatchSize._thinned`."""
     rest = jnp.maximum(size - counts, 0)
     ways = gammaln(size + 1) - gammaln(counts + 1) - gammaln(rest + 1)
-    logs = ways + _log_of_all(kept[..., None], counts) + _log_of_all(gone[..., None], rest)
+    logs = (
+        ways
+        + _log_chance_of_all(kept[..., None], counts)
+        + _log_chance_of_all(gone[..., None], rest)
+    )
     return jnp.where(counts <= size, logs, -jnp.inf)
 
 
@@ -210,7 +232,8 @@ class GeometricBatch(BatchSize):
         return self._above(k - 1) / self.mean
 
     def _above(self, k: Array) -> Array:
-        # The first powers are written out, for their derivatives at a mean of 1.
+        # This is more ** k. At a mean of 1, `more` is 0 and the logarithm loses the derivatives, so
+        # the first two powers are written out.
         more = 1 - 1 / self.mean
         far = jnp.exp(log_power(more, k))
         return jnp.where(k == 1, more, jnp.where(k == 2, more**2, far))
@@ -222,7 +245,7 @@ class GeometricBatch(BatchSize):
         return 1 + jnp.floor(jnp.log(upper) / jnp.log1p(-1 / self.mean))
 
     def _log_binomial_moments(self, order: int) -> Array:
-        more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the derivative at 1
+        more = jnp.where(self.mean > 1, 0, _TINY) + (self.mean - 1)
         return jnp.log(self.mean) + (orders(order, self.mean) - 1) * jnp.log(more)
 
     def _complement(self, u: Array) -> Array:
@@ -232,16 +255,19 @@ class GeometricBatch(BatchSize):
         return z / (1 + (self.mean - 1) * (1 - z))
 
     def _thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
+        # Given that anyone remains, the number who do is geometric again, with a smaller mean.
         left = unchecked(GeometricBatch, mean=1 + (self.mean - 1) * kept[..., None])
         return self._complement(kept)[..., None] * left._exactly(counts)
 
     def _log_thinned(self, kept: Array, gone: Array, counts: Array) -> Array:
-        more = jnp.where(self.mean > 1, 0, 1e-30) + (self.mean - 1)  # keeps the derivative at 1
+        more = jnp.where(self.mean > 1, 0, _TINY) + (self.mean - 1)
         others = more * kept[..., None]
         log_first = log_of_tiny(self._complement(kept))[..., None] - jnp.log1p(others)
-        return log_first + _log_of_all(others / (1 + others), counts - 1)
+        return log_first + _log_chance_of_all(others / (1 + others), counts - 1)
 
     def _added_to(self, pmf: Array) -> Array:
+        # The generating function is z/(mean·(1 - qz)), for q = 1 - 1/mean. Multiply by it through
+        # 1/(1 - qz) = (1 + qz)(1 + q²z²)(1 + q⁴z⁴)···, which takes only log₂ n shifts.
         total = _shifted(pmf, 1) / self.mean
         factor = 1 - 1 / self.mean
         for bit in range(len(pmf).bit_length()):
@@ -273,6 +299,7 @@ class DiscreteBatch(BatchSize):
         return orders(len(self.probs), self.probs)
 
     def _entry(self, table: Array, k: Array) -> Array:
+        """table[k], or 0 if k is past the end of the table."""
         return jnp.append(table, 0)[jnp.minimum(k, len(table)).astype(int)]
 
     def _mean(self) -> Array:

@@ -1,7 +1,7 @@
 """Distributions made from other distributions: mixtures and shifts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, Requirement, own_rules, parameter, part, ranges, replaced, unchecked
+from jaxq.core.types import PyTree
 from jaxq.distributions import integrals, statistics
 from jaxq.distributions.abstract import log_mean_of, prepared
 from jaxq.distributions.base import Distribution, FromTails, Tails
@@ -20,12 +21,16 @@ from jaxq.numerics.special import log_sum_exp, orders
 
 
 def some_weight(name: str, weights: Array) -> Requirement:
+    """The requirement that the parameter called `name` has at least one weight above 0."""
     return Requirement(weights.sum(-1) > 0, f"{name} must not all be 0")
 
 
-def stacked(dists: Sequence[Distribution], function: Callable[[Distribution], Any]) -> Any:
-    """`function` of each on a new first axis. Those of one structure are compiled once."""
-    groups: dict[Any, list[int]] = {}
+def stacked(dists: Sequence[Distribution], function: Callable[[Distribution], PyTree]) -> PyTree:
+    """`function` of each distribution, with the results stacked on a new first axis.
+
+    Distributions of the same class and shapes go through one `vmap`, so they are compiled once.
+    """
+    groups: dict[tuple, list[int]] = {}
     for index, dist in enumerate(dists):
         leaves, structure = jax.tree.flatten(dist)
         groups.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
@@ -36,14 +41,18 @@ def stacked(dists: Sequence[Distribution], function: Callable[[Distribution], An
 
 
 class Weighted(FromTails):
-    """One of several distributions, chosen at random. The weights are scaled to a sum of 1."""
+    """The base of mixtures: one of several distributions, its parts, is chosen at random.
+
+    The weights are scaled to a sum of 1. `each_part` runs a function on the parts.
+    """
 
     weights: Numeric = parameter(ranges.NONNEGATIVE, ndim=1)
 
     def _requirements(self) -> list[Requirement]:
         return [some_weight("weights", self.weights)]
 
-    def _average(self, function: Callable[[Distribution], Any]) -> Any:
+    def _average(self, function: Callable[[Distribution], PyTree]) -> PyTree:
+        """The weighted mean of `function` over the parts."""
         values = each_part(self, function)
         return jax.tree.map(lambda x: jnp.tensordot(shares_of(self).astype(x.dtype), x, 1), values)
 
@@ -56,6 +65,7 @@ class Weighted(FromTails):
     def _central_moments(self, order: int) -> Array:
         means, own = each_part(self, lambda dist: (dist._mean(), dist._central_moments(order)))
         unit = jax.lax.stop_gradient(self._mean())
+        # Each part's moments are relative to its own mean. Put them in units of the mixture's mean.
         own *= (means / unit)[:, None] ** orders(order, unit)[1:]
         return series.about_the_mean((means - unit) / unit, self.weights, order, 1, own)
 
@@ -87,7 +97,7 @@ class Mixture(Weighted):
     """One of the `components`, chosen with probability in proportion to `weights`.
 
     Args:
-        weights: their relative probabilities, on the last axis.
+        weights: the relative probability of each component, on the last axis.
         components: a list of distributions.
 
     Examples:
@@ -119,8 +129,8 @@ class HyperExponential(Weighted):
     P(X > t) = Σ weights·exp(-t/means), over the sum of the weights.
 
     Args:
-        weights: their relative probabilities, on the last axis.
-        means: those of the phases, on the last axis.
+        weights: the relative probability of each phase, on the last axis.
+        means: the mean of each exponential phase, on the last axis.
 
     Examples:
         >>> time = jq.HyperExponential(weights=[3, 1], means=[1.0, 5.0])
@@ -133,7 +143,7 @@ class HyperExponential(Weighted):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """Two phases that each carry half of the mean."""
+        """The mixture of two phases with this mean and cv > 1, each carrying half of the mean."""
         mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
         rare = 1 / ((cv**2 + 1) * (1 + jnp.sqrt((cv**2 - 1) / (cv**2 + 1))))
         weights = jnp.stack([1 - rare, rare], -1)
@@ -153,7 +163,7 @@ class Shifted(FromTails):
 
     Args:
         base: any distribution.
-        delay: at least 0.
+        delay: the constant that is added, at least 0.
 
     Examples:
         >>> time = jq.Shifted(base=jq.Exponential(mean=1.0), delay=2.0)
@@ -168,7 +178,8 @@ class Shifted(FromTails):
         return self.base._mean() + self.delay
 
     def _log_relative_moments(self, order: int) -> Array:
-        # Binomial sums with plain powers of the delay, which keep their derivative at a delay of 0.
+        # E(B + delay)ᵏ/k! = Σⱼ E Bʲ/j!·delayᵏ⁻ʲ/(k - j)!, in units of the mean. The powers of the
+        # delay are not taken in logarithms, so they keep their derivative at a delay of 0.
         logs = statistics.log_moments(self.base, order)
         logs = series.from_log_moments(logs - orders(order, logs) * log_mean_of(self))
         k = np.arange(order + 1)
@@ -184,7 +195,11 @@ class Shifted(FromTails):
         return jnp.where(own == jnp.inf, own, own * share ** orders(order, share)[1:])
 
     def _since(self, t: Array) -> Array:
-        """t - delay, and never short of a breakpoint that t has reached after rounding."""
+        """t - delay, or 0 before the delay ends.
+
+        If the base has atoms, the result is raised by the rounding error of t. Then a t that equals
+        atom + delay counts that atom, even if the subtraction rounds down.
+        """
         since = jnp.where(t >= self.delay, t - self.delay, 0)
         short = jax.lax.stop_gradient(jnp.where(since > 0, t * jnp.finfo(t.dtype).eps, 0))
         return since + short if self.base._atoms()[0].size else since
@@ -220,7 +235,8 @@ class Shifted(FromTails):
         return self.delay + jnp.append(0, self.base._breakpoints())
 
     def _landmarks(self) -> Array:
-        # The base may be singular at its start, so the panels shrink towards it.
+        # The base's density may be infinite at its start, so the panels shrink by a factor of 5 at
+        # a time towards the delay.
         graded = self.base._mean() * jnp.asarray(1.1 * 5.0 ** np.arange(-11, 0), self.delay.dtype)
         return self.delay + jnp.concatenate([graded, self.base._landmarks()])
 
@@ -252,6 +268,7 @@ def _(dist: Weighted, t: Array) -> Logs:
     own = jax.tree.map(lambda x: x.T, each_part(dist, lambda dist: log_values(dist, t)))
     logcdf, logsf = (log_sum_exp(x, weights=shares_of(dist)) for x in own[:2])
     shares = shares_of(dist)
+    # The mixture's hazard is the mean of the parts' hazards, weighted by their chances given X > t.
     left = shares * jnp.exp(jnp.where(shares > 0, own.logsf - logsf[:, None], 0))
     hazard = (left * jnp.where(left > 0, own.hazard, 0)).sum(-1) / left.sum(-1)
     near, trusted = direct(dist, t)
@@ -264,18 +281,19 @@ def _(dist: Shifted, t: Array) -> Logs:
     return Logs(*(jnp.where(t < dist.delay, *pair) for pair in zip((-jnp.inf, 0, 0), own)))
 
 
-def each_part(dist: Weighted, function: Callable[[Distribution], Any]) -> Any:
-    """`function` of each part, on a new first axis."""
+def each_part(dist: Weighted, function: Callable[[Distribution], PyTree]) -> PyTree:
+    """`function` of each part of a mixture, with the results stacked on a new first axis."""
     if isinstance(dist, Mixture):
         return stacked(dist.components, function)
     return jax.vmap(function)(unchecked(Exponential, mean=vars(dist)["means"]))
 
 
 def shares_of(dist: Weighted) -> Array:
+    """The probability of each part of a mixture."""
     return dist.weights / dist.weights.sum()
 
 
 def part_moments(dist: Weighted, order: int) -> Array:
-    """log E(part/mean)ᵏ, a row for each part."""
+    """log E(part/mean)ᵏ for k = 1..order, with a row for each part. `mean` is the mixture's."""
     logs = each_part(dist, lambda dist: statistics.log_moments(dist, order))
     return logs - orders(order, logs) * log_mean_of(dist)

@@ -1,5 +1,6 @@
-"""SciPy's frozen distributions as jaxq's."""
+"""Conversion of SciPy's frozen distributions to jaxq's."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxq.distributions.families import (
     Weibull,
 )
 
-_AT_ORIGIN: dict[str, Any] = {
+_AT_ORIGIN: dict[str, Callable[..., Distribution]] = {
     "expon": lambda scale: Exponential(mean=scale),
     "gamma": lambda scale, a: Gamma(mean=a * scale, shape=a),
     "erlang": lambda scale, a: Gamma(mean=a * scale, shape=a),
@@ -28,16 +29,23 @@ _AT_ORIGIN: dict[str, Any] = {
     "lomax": lambda scale, c: Lomax(mean=scale / (c - 1), shape=c),
     "pareto": lambda scale, b: Pareto(mean=scale * b / (b - 1), shape=b),
 }
+"""For each SciPy name, the same distribution with loc = 0, from its scale and its shape."""
 _MOST_VALUES = 10_000
+"""The most values that a discrete distribution may have. Each is an atom, and adds to the cost."""
 _CUT_TAIL = 1e-15
+"""A discrete distribution is cut where its tail falls to this, a few rounding errors of 1."""
 _NAMES = (*_AT_ORIGIN, "uniform")
+"""The continuous distributions that can be converted."""
 _FINITE_MEAN = ranges.Range("above 1, for a finite mean", ranges.above(1).contains)
+"""The range of the shape of a Pareto or a Lomax distribution."""
 
 
 def _from_discrete(frozen: Any) -> Empirical:
+    """An `Empirical` with the values and the probabilities of a discrete SciPy distribution."""
     low, high = frozen.support()
     if np.ndim(low) or np.ndim(frozen.mean()) or not low >= 0:
         raise ValueError("from_scipy takes one discrete distribution at a time, of times >= 0")
+    # `rv_discrete(values=...)` keeps its own table, in `xk` and `pk`, without the `loc`.
     if (table := getattr(getattr(frozen, "dist", frozen), "xk", None)) is not None:
         weights = getattr(frozen, "dist", frozen).pk
         return Empirical(values=table + (low - table[0]), weights=weights)
@@ -49,16 +57,16 @@ def _from_discrete(frozen: Any) -> Empirical:
 
 
 def from_scipy(frozen: Any) -> Distribution:
-    """A frozen distribution of `scipy.stats`, with its `loc`, and its arrays as a batch.
+    """Convert a frozen distribution of `scipy.stats`. Array parameters become a batch.
 
-    It takes expon, gamma, erlang, lognorm, weibull_min, lomax, pareto and uniform. A discrete
-    one becomes an `Empirical`, cut where its tail is below 1e-15.
+    It takes expon, gamma, erlang, lognorm, weibull_min, lomax, pareto and uniform, with their
+    `loc`. A discrete distribution becomes an `Empirical`, cut where its tail is below 1e-15.
 
     Args:
         frozen: such as `scipy.stats.gamma(2, scale=3)`.
 
     Returns:
-        The same distribution, by its mean.
+        The same distribution as a jaxq class, which has a mean where SciPy has a scale.
 
     Examples:
         >>> from scipy import stats
@@ -80,6 +88,7 @@ def from_scipy(frozen: Any) -> Distribution:
     shapes = [ranges.known(owner, x, given[x], allowed) for x in names]
     scale = ranges.known(owner, "scale", given["scale"], ranges.POSITIVE)
     loc = ranges.known(owner, "loc", given["loc"], ranges.FINITE)
+    # `Shifted` takes no negative delay. A Pareto time is a Lomax time plus its scale, so use that.
     if name == "pareto" and (loc < 0).any():
         name = "lomax"
         loc = loc + scale

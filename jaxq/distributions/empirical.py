@@ -19,12 +19,16 @@ from jaxq.numerics.special import orders
 
 
 class _Steps(NamedTuple):
-    """The sorted values, and at index i the sums over those before it or from it on."""
+    """Tables of the step functions of an `Empirical`."""
 
     values: Array
+    """The values, sorted."""
     before: Array
+    """At index i, the probability of the values before index i. It has one entry more."""
     after: Array
+    """At index i, the probability of the values from index i on. It has one entry more."""
     excess: Array
+    """At index i, E(X - values[i])⁺."""
 
 
 class Empirical(FromTails):
@@ -32,7 +36,7 @@ class Empirical(FromTails):
 
     Args:
         values: the times, on the last axis.
-        weights: their relative probabilities, on the last axis.
+        weights: the relative probability of each value, on the last axis.
 
     Examples:
         >>> time = jq.Empirical(values=[0.5, 2.0, 3.0, 4.0])
@@ -74,6 +78,8 @@ class Empirical(FromTails):
 
     def _log_relative_moments(self, order: int) -> Array:
         top = lax.stop_gradient(self._support()[1])
+        # Dividing by the greatest value keeps the powers from overflowing. A value above it has
+        # weight 0, and is left out if it is far above.
         ratios = jnp.where(self.values > 2 * top, 0, self.values / top)
         powers = jnp.stack([self._shares() @ ratios**k for k in range(1, order + 1)])
         return jnp.log(powers) - orders(order, top) * jnp.log(powers[0])
@@ -98,6 +104,8 @@ class Empirical(FromTails):
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         steps = self._steps()
+        # Search the cdf, and for a level near 1 the tail, which has more digits there. The slack
+        # lets a level that equals a step, but for rounding, count as reached.
         reached = jnp.searchsorted(steps.before[1:], lower * (1 - 4 * jnp.finfo(lower.dtype).eps))
         left = jnp.searchsorted(-steps.after[1:], -upper * (1 + 4 * jnp.finfo(lower.dtype).eps))
         reached = jnp.where(upper < 1e-3, left, reached)
@@ -115,7 +123,7 @@ class Empirical(FromTails):
 
 
 class Simulated(Empirical):
-    """The distribution of independent draws, which knows its own standard errors."""
+    """The empirical distribution of independent draws, with the standard errors of its results."""
 
     @property
     def stderr(self) -> dict[str, Array]:
@@ -130,13 +138,15 @@ class Simulated(Empirical):
         }
 
     def error_estimate(self, t: Numeric) -> Array:
-        """The standard error of `cdf(t)` and `sf(t)`, and at least that of one draw."""
+        """The standard error of `cdf(t)` and `sf(t)`. It is at least the share of one draw."""
         count = self.values.shape[-1]
         sf = self.sf(t)
         return jnp.sqrt(jnp.maximum(sf * (1 - sf), 1 / count) / count)
 
 
 class _SortedEmpirical(Empirical):
+    """An `Empirical` whose values are already sorted, as `prepared` returns it."""
+
     def _sorted(self) -> tuple[Array, Array]:
         return self.values, self.weights
 
@@ -151,7 +161,9 @@ def _(
 @prepared.register
 def _(dist: Empirical) -> Distribution:
     values, weights = dist._sorted()
-    # Equal values share one edge between panels, so they must share its derivative too.
+    # Equal values share one edge between quadrature panels, so they must share one derivative too.
+    # Give each the weighted mean of its group's derivatives; the values themselves do not change.
+    # The small addition to the weights keeps that mean defined for a group of weight 0.
     group = jnp.searchsorted(values, values)
     pull = lax.stop_gradient(weights) + jnp.finfo(values.dtype).eps * weights.max()
     moves = jax.ops.segment_sum(pull * (values - lax.stop_gradient(values)), group, len(values))

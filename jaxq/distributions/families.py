@@ -29,6 +29,7 @@ from jaxq.numerics.vectorised import vector_log
 def mean_and_cv(
     cls: type, mean: Numeric, cv: Numeric, allowed: Range = ranges.POSITIVE
 ) -> tuple[Array, Array]:
+    """The arguments of `cls.from_mean_cv` as arrays, after checking their ranges and shapes."""
     owner = f"{cls.__name__}.from_mean_cv"
     mean = ranges.argument(owner, "mean", mean, ranges.POSITIVE)
     cv = ranges.argument(owner, "cv", cv, allowed)
@@ -37,18 +38,24 @@ def mean_and_cv(
 
 
 def bulk_landmarks(mean: Array, log_second: Array) -> Array:
-    """The landmarks of a lognormal distribution with the same spread, up to a limit."""
+    """Landmarks for a distribution with this mean and with log E(X/mean)² = `log_second`.
+
+    They are quantiles of the lognormal distribution with the same two moments. Its sigma is capped
+    at 0.6, so that the landmarks of a widely spread distribution stay around its bulk.
+    """
     sigma = jnp.sqrt(jnp.minimum(log_second, 0.36))
     return mean * jnp.exp(sigma * jnp.asarray(SCORES, mean.dtype) - sigma**2 / 2)
 
 
-def _hazard(lower: Array, upper: Array) -> Array:
-    """-log(upper), from whichever of the two levels has kept its digits."""
+def _hazard_at_level(lower: Array, upper: Array) -> Array:
+    """The cumulative hazard -log(upper), from the smaller of `lower` and `upper` = 1 - lower."""
     return jnp.where(lower < 0.5, -jnp.log1p(-lower), -jnp.log(upper))
 
 
 def _log_gamma_excess(k: Numeric, x: Array) -> Array:
     """log Γ(1 + kx) - k·log Γ(1 + x), by a series where the two would cancel."""
+    # log Γ(1 + x) = -γx + Σ_{n>=2} ζ(n)·(-x)ⁿ/n, and the linear terms drop out of the difference.
+    # For kx < 0.1, 16 terms reach rounding.
     terms = [(-1) ** n * float(zeta(n)) / n for n in range(2, 18)]
     small = x**2 * (k**2 * special.polynomial(terms, k * x) - k * special.polynomial(terms, x))
     return jnp.where(k * x < 0.1, small, log_factorial(k * x) - k * log_factorial(x))
@@ -119,13 +126,14 @@ class Gamma(ScaleFamily):
     """
 
     _expansion: ClassVar[special.Expansion] = special.SHORT
+    """How the incomplete gamma function treats a large shape."""
 
     shape: Numeric = parameter()
 
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """The one with this mean, and this standard deviation over the mean."""
+        """The distribution with this mean and this `cv`, the standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, shape=cv**-2)
 
@@ -144,6 +152,8 @@ class Gamma(ScaleFamily):
 
     def _logpdf(self, t: Array) -> Array:
         rate = self.shape / self.mean
+        # The Poisson form keeps its digits at a large shape, but is inf - inf at t = 0. Near 0, use
+        # the textbook formula instead.
         inside = log_poisson(self.shape, rate * t) + jnp.log(self.shape) - jnp.log(t)
         log_norm = jnp.log(rate * self.shape) - log_factorial(self.shape)
         early = log_power(rate * t, self.shape - 1) - rate * t + log_norm
@@ -155,7 +165,9 @@ class Gamma(ScaleFamily):
         return jnp.where(diverges, jnp.inf, jnp.exp(-self.shape * jnp.log1p(x)))
 
     def _draw(self, key: Array, count: int) -> Array:
-        # Marsaglia and Tsang's method on the whole vector; JAX's own takes one draw at a time.
+        # Marsaglia and Tsang's rejection method, on the whole vector at once; JAX's own takes one
+        # draw at a time. The method needs a shape of at least 1, so it draws Gamma(shape + 1), and
+        # multiplies that by U^(1/shape) for a uniform U.
         dtype = self.shape.dtype
         d = self.shape + 2 / 3
 
@@ -163,11 +175,12 @@ class Gamma(ScaleFamily):
             key, first, second = jax.random.split(state[0], 3)
             z = jax.random.normal(first, (count,), dtype)
             v = (1 + z / jnp.sqrt(9 * d)) ** 3
-            bar = -jax.random.exponential(second, (count,), dtype)
-            refused = (v <= 0) | (bar >= z**2 / 2 + d * (1 - v + jnp.log(v)))
+            log_uniform = -jax.random.exponential(second, (count,), dtype)
+            refused = (v <= 0) | (log_uniform >= z**2 / 2 + d * (1 - v + jnp.log(v)))
             return key, jnp.where((state[1] < 0) & ~refused, d * v, state[1])
 
         key, boost = jax.random.split(key)
+        # -1 marks a draw that is not accepted yet. A NaN shape starts as NaN, so the loop ends.
         start = key, jnp.full(count, -1, dtype) * jnp.where(d > 0, 1, jnp.nan).astype(dtype)
         _, larger = lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)
         shrink = jnp.exp(-jax.random.exponential(boost, (count,), dtype) / self.shape)
@@ -175,11 +188,16 @@ class Gamma(ScaleFamily):
 
 
 class _WideGamma(Gamma):
+    """A `Gamma` that leaves out the expansion for shapes above 1e4, and gives NaN for them."""
+
     _expansion = special.NONE
 
 
 def if_wide(dist: Distribution) -> Distribution:
-    """A form that is quicker to compile, and may be NaN where fixed nodes would miss anyway."""
+    """`dist` in a form that compiles faster, but gives NaN if it is a very narrow `Gamma`.
+
+    It is for solvers with fixed nodes, which could not resolve so narrow a distribution anyway.
+    """
     return unchecked(_WideGamma, **vars(dist)) if type(dist) is Gamma else dist
 
 
@@ -212,17 +230,18 @@ class Exponential(ScaleFamily):
         return jnp.where((x.imag == 0) & (x.real <= 0), jnp.inf, 1 / x)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        return self.mean * _hazard(lower, upper)
+        return self.mean * _hazard_at_level(lower, upper)
 
 
 def gamma_shape(dist: Gamma | Exponential) -> Array:
+    """The shape of a gamma distribution, which is 1 for an exponential one."""
     return dist.shape if isinstance(dist, Gamma) else jnp.ones((), dist.mean.dtype)
 
 
 class LogNormal(ScaleFamily):
-    """exp of a normal variable whose standard deviation is `sigma`. `mean` is that of the time.
+    """The distribution of a time X whose logarithm is normal.
 
-    log X has the mean log(mean) - sigma²/2.
+    log X has the standard deviation `sigma` and the mean log(mean) - sigma²/2.
 
     Args:
         mean: the mean time, above 0.
@@ -239,11 +258,12 @@ class LogNormal(ScaleFamily):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """The one with this mean, and this standard deviation over the mean."""
+        """The distribution with this mean and this `cv`, the standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, sigma=jnp.sqrt(jnp.log1p(cv**2)))
 
     def _score(self, t: Array) -> Array:
+        """The standard normal score of log t. At t = 0, a large finite number stands for -inf."""
         score = (vector_log(t) - jnp.log(self.mean)) / self.sigma + self.sigma / 2
         return jnp.where(t > 0, score, -1e4)
 
@@ -259,11 +279,12 @@ class LogNormal(ScaleFamily):
     def _tails(self, t: Array) -> Tails:
         z = self._score(t)
         smaller = normal_tail(z)
-        biased = normal_tail(z - self.sigma)
-        biased = jnp.where(z - self.sigma > 0, biased, 1 - biased)
+        # E(X; X > t) = mean·P(Z > z - sigma), which gives the stop-loss function.
+        size_biased_sf = normal_tail(z - self.sigma)
+        size_biased_sf = jnp.where(z - self.sigma > 0, size_biased_sf, 1 - size_biased_sf)
         cdf = jnp.where(z > 0, 1 - smaller, smaller)
         sf = jnp.where(z > 0, smaller, 1 - smaller)
-        return Tails(cdf, sf, self.mean * biased - t * sf)
+        return Tails(cdf, sf, self.mean * size_biased_sf - t * sf)
 
     def _logpdf(self, t: Array) -> Array:
         scale = jnp.log(t) + jnp.log(self.sigma * math.sqrt(2 * math.pi))
@@ -294,9 +315,11 @@ class Weibull(ScaleFamily):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """The one with this mean, and this standard deviation over the mean."""
+        """The distribution with this mean and this `cv`, the standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
 
+        # Solve log E(X/mean)² = log(1 + cv²) for the shape. With logarithms of both sides and of
+        # the shape, the equation is nearly linear, so a fixed number of Newton steps is enough.
         def gap(log_shape: Array) -> Array:
             inverse = jnp.exp(-log_shape)
             return jnp.log(_log_gamma_excess(2.0, inverse) / jnp.log1p(cv**2))
@@ -312,6 +335,7 @@ class Weibull(ScaleFamily):
         return jnp.log(self.mean) - log_factorial(1 / self.shape)
 
     def _cumulative_hazard(self, t: Array) -> Array:
+        """(t/scale)^shape, capped far beyond the point where the tail has underflowed."""
         exponent = self.shape * (vector_log(t) - self._log_scale())
         limit = math.log(jnp.finfo(t.dtype).max) / 3
         return jnp.where(t > 0, jnp.exp(jnp.minimum(exponent, limit)), 0)
@@ -321,7 +345,9 @@ class Weibull(ScaleFamily):
         return _log_gamma_excess(k, 1 / self.shape)
 
     def _central_moments(self, order: int) -> Array:
-        # The logarithm of an exponential time, by the trapezoid rule.
+        # At a large shape the distribution is narrow, and differences of raw moments cancel. X is
+        # in proportion to exp(y/shape), where y is the logarithm of an exponential time and has the
+        # density exp(y - exp(y)). So integrate over y, by the trapezoid rule.
         y = jnp.asarray(np.arange(-44, 4, 0.25), self.shape.dtype)
         offsets = jnp.expm1(y / self.shape.clip(2))
         narrow = series.about_the_mean(offsets, jnp.exp(y - jnp.exp(y)), order, 1)
@@ -331,7 +357,8 @@ class Weibull(ScaleFamily):
     def _tails(self, t: Array) -> Tails:
         x = self._cumulative_hazard(t)
         above = self.mean * special.incomplete_gamma(1 / self.shape, x)[1]
-        # A steep distribution's hazard underflows well before t is negligible.
+        # At a large shape, x underflows while t is still a good part of the mean. Almost no mass
+        # lies below t there, so the stop-loss function is mean - t.
         stop_loss = jnp.where(x < 1e-18, self.mean - t, above)
         return Tails(-jnp.expm1(-x), jnp.exp(-x), stop_loss)
 
@@ -343,7 +370,7 @@ class Weibull(ScaleFamily):
         return jnp.where(hazard == jnp.inf, -jnp.inf, logpdf)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        return jnp.exp(self._log_scale() + jnp.log(_hazard(lower, upper)) / self.shape)
+        return jnp.exp(self._log_scale() + jnp.log(_hazard_at_level(lower, upper)) / self.shape)
 
 
 class Pareto(ScaleFamily):
@@ -364,7 +391,7 @@ class Pareto(ScaleFamily):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """The one with this mean, and this standard deviation over the mean."""
+        """The distribution with this mean and this `cv`, the standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv)
         return cls(mean=mean, shape=1 + jnp.sqrt(1 + cv**-2))
 
@@ -372,6 +399,7 @@ class Pareto(ScaleFamily):
         return self.mean * (self.shape - 1) / self.shape
 
     def _log_excess(self, t: Array) -> Array:
+        """log(t/start), or 0 before the start."""
         return jnp.where(t >= self._start(), vector_log(t / self._start()), 0)
 
     def _log_relative_moments(self, order: int) -> Array:
@@ -398,7 +426,7 @@ class Pareto(ScaleFamily):
         return jnp.where(t >= self._start(), inside, -jnp.inf)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        return self._start() * jnp.exp(_hazard(lower, upper) / self.shape)
+        return self._start() * jnp.exp(_hazard_at_level(lower, upper) / self.shape)
 
     def _support(self) -> tuple[Numeric, Numeric]:
         return self._start(), jnp.inf
@@ -407,6 +435,7 @@ class Pareto(ScaleFamily):
         return self._start()[None]
 
     def _landmarks(self) -> Array:
+        # These are values of -log sf(t), from about the median to a tail of 5e-15.
         hazards = jnp.asarray([0.7, 2, 4.5, 9, 17, 33], self.shape.dtype)
         return self._start() * jnp.exp(hazards / self.shape)
 
@@ -431,7 +460,7 @@ class Lomax(ScaleFamily):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """The one with this mean, and this standard deviation over the mean."""
+        """The distribution with this mean and this `cv`, the standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv, ranges.above(1))
         return cls(mean=mean, shape=2 / (1 - cv**-2))
 
@@ -452,12 +481,13 @@ class Lomax(ScaleFamily):
         return jnp.log(self.shape / self._scale()) - (self.shape + 1) * jnp.log1p(t / self._scale())
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        return self._scale() * jnp.expm1(_hazard(lower, upper) / self.shape)
+        return self._scale() * jnp.expm1(_hazard_at_level(lower, upper) / self.shape)
 
 
 _UNIFORM_CV = Range(
     "in (0, 1/√3]", lambda x: (x > 0) & (x * math.sqrt(3) <= 1 + 4 * jnp.finfo(x.dtype).eps)
 )
+"""The cv of a uniform time. It is greatest when `low` is 0, and may exceed that by rounding."""
 
 
 class Uniform(FromTails):
@@ -465,7 +495,7 @@ class Uniform(FromTails):
 
     Args:
         low: the least time, at least 0.
-        high: the greatest, above `low`.
+        high: the greatest time, above `low`.
 
     Examples:
         >>> time = jq.Uniform(low=0.0, high=4.0)
@@ -479,7 +509,7 @@ class Uniform(FromTails):
     @classmethod
     @own_rules()
     def from_mean_cv(cls, mean: Numeric, cv: Numeric) -> Self:
-        """The one with this mean, and this standard deviation over the mean."""
+        """The distribution with this mean and this `cv`, the standard deviation over the mean."""
         mean, cv = mean_and_cv(cls, mean, cv, _UNIFORM_CV)
         spread = jnp.minimum(cv * math.sqrt(3), 1)
         return cls(low=mean * (1 - spread), high=mean * (1 + spread))
@@ -491,6 +521,7 @@ class Uniform(FromTails):
         return (self.low + self.high) / 2
 
     def _log_relative_moments(self, order: int) -> Array:
+        # X/mean is uniform on 1 ± spread, so E(X/mean)ᵏ = Σ C(k, j)·spreadʲ/(j + 1) over even j.
         spread = (self.high - self.low) / (self.high + self.low)
         even = range(2, order + 2, 2)
         table = [[math.comb(k, j) / (j + 1) for j in even] for k in range(1, order + 1)]

@@ -1,4 +1,7 @@
-"""The two families of M. A. M. Ferreira that are built on a piecewise constant rate."""
+"""`PiecewiseHazard` and `Riccati`, two families of M. A. M. Ferreira.
+
+Both are built on a rate that is constant between knots, and on the decay exp(-∫ rate) it causes.
+"""
 
 from typing import NamedTuple
 
@@ -15,14 +18,17 @@ from jaxq.numerics.special import exp_remainder, log_expm1, safe_log
 
 
 class _Decay(NamedTuple):
-    """φ(t) = exp(-∫ rate), for a rate that is constant between knots. Batch axes may lead."""
+    """The function φ(t) = exp(-∫₀ᵗ rate), for a rate that is constant between knots.
+
+    Each field has the pieces on its last axis. Batch axes may come before it, except in `at`.
+    """
 
     rates: Array
     starts: Array
     hazards: Array
     """∫ rate up to the start of each piece."""
     lives: Array
-    """∫ φ from the start of each piece on, over φ there."""
+    """The mean remaining life at the start of each piece: ∫ φ from there on, divided by φ there."""
 
     @staticmethod
     def of(rates: Array, knots: Array | None) -> "_Decay":
@@ -32,6 +38,7 @@ class _Decay(NamedTuple):
         falls = rates[..., :-1] * widths
         areas = widths * exp_remainder(-falls, 1)
 
+        # From the last piece backwards: life = the piece's own area + exp(-fall)·the next life.
         def back(life: Array, piece: tuple[Array, Array]) -> tuple[Array, Array]:
             return (piece[0] + jnp.exp(-piece[1]) * life,) * 2
 
@@ -42,7 +49,7 @@ class _Decay(NamedTuple):
         return _Decay(rates, starts, hazards, jnp.concatenate([lives, last[..., None]], -1))
 
     def at(self, t: Array) -> tuple[Array, Array, Array]:
-        """The rate, its integral, and ∫ φ from t on over φ(t)."""
+        """The rate, its integral from 0, and the mean remaining life, at each t."""
         piece = jnp.searchsorted(self.starts, t, side="right") - 1
         following = jnp.minimum(piece + 1, len(self.starts) - 1)
         rate = self.rates[piece]
@@ -52,9 +59,12 @@ class _Decay(NamedTuple):
 
 
 class _Piecewise(FromTails):
+    """The base of the distributions that are built on a `_Decay` with these `knots`."""
+
     knots: Numeric = parameter(ndim=1, default=None)
 
     def _require_pieces(self, name: str, values: Array) -> None:
+        """Raise an error unless the parameter called `name` has one value for each piece."""
         pieces = 1 if self.knots is None else self.knots.shape[-1] + 1
         if values.shape[-1] != pieces:
             raise ValueError(
@@ -71,6 +81,7 @@ class _Piecewise(FromTails):
         raise NotImplementedError
 
     def _central_moments(self, order: int) -> Array:
+        # Skip the version of `FromTails`, which would lose digits if the distribution is narrow.
         return Distribution._central_moments(self, order)
 
     def _breakpoints(self) -> Array:
@@ -78,6 +89,7 @@ class _Piecewise(FromTails):
 
     def _landmarks(self) -> Array:
         decay = self._decay()
+        # Each piece decays on its own scale, 1/rate, so it gets a few landmarks on that scale.
         spans = jnp.asarray([1.1, 6, 25], decay.rates.dtype) / decay.rates[:, None]
         return jnp.concatenate([super()._landmarks(), (decay.starts[:, None] + spans).ravel()])
 
@@ -89,7 +101,7 @@ class PiecewiseHazard(_Piecewise):
 
     Args:
         knots: the rising times at which the hazard changes.
-        rates: one more than there are knots.
+        rates: the hazard before, between and after the knots, so one more than there are knots.
         atom: P(X = 0).
 
     Examples:
@@ -102,6 +114,7 @@ class PiecewiseHazard(_Piecewise):
     atom: Numeric = parameter(ranges.BELOW_ONE, default=0.0)
 
     def __post_init__(self) -> None:
+        # A single number is taken as a list of one rate.
         if not isinstance(self.rates, list | tuple) and np.ndim(self.rates) == 0:
             vars(self)["rates"] = [self.rates]
         super().__post_init__()
@@ -137,7 +150,7 @@ class PiecewiseHazard(_Piecewise):
 
 
 class Riccati(_Piecewise):
-    """The cdf G with this mean that solves G' = -λG² + (λ - β)G + β, for λ = `arrival_rate`.
+    """The distribution whose cdf G solves G' = -λG² + (λ - β)G + β, and has this mean.
 
     `beta` is one number, or one for each piece between `knots`. With one number, the M/G/∞ busy
     period at that arrival rate is exponential but for an atom at 0.
@@ -147,9 +160,9 @@ class Riccati(_Piecewise):
 
     Args:
         knots: the rising times at which β changes.
-        arrival_rate: λ.
+        arrival_rate: λ, above 0.
         mean: the mean time, above 0.
-        beta: β. A constant one lies in (-λ, λ/(exp(λ·mean) - 1)].
+        beta: β. If it is constant, it must lie in (-λ, λ/(exp(λ·mean) - 1)].
 
     Examples:
         >>> time = jq.Riccati(arrival_rate=1.0, mean=1.0, beta=0.0)
@@ -162,6 +175,7 @@ class Riccati(_Piecewise):
     beta: Numeric = parameter(ranges.FINITE)
 
     def _declaration(self, name: str) -> Leaf:
+        # With knots, `beta` is a vector of pieces. Without them, it is one number for each model.
         piecewise = name == "beta" and self.knots is not None
         return Leaf(ndim=1) if piecewise else super()._declaration(name)
 
@@ -175,13 +189,15 @@ class Riccati(_Piecewise):
         return _Decay.of(self.arrival_rate[..., None] + self._betas(), self.knots)
 
     def _requirements(self) -> list[Requirement]:
-        # G' has the sign of β + λG, so it is enough to look at the start of each piece.
+        # The cdf must not fall. G' has the sign of β + λG, which can only grow within a piece once
+        # it is at least 0, so it is enough to check the start of each piece.
         decay = self._decay()
         rate = self.arrival_rate[..., None]
         load = self._load()[..., None]
         odds = self._log_odds(decay.hazards, decay.lives, decay.lives[..., :1], load)
         sf = jax.nn.sigmoid(odds) / (rate * decay.lives)
         rounding = ranges.rounding(self._betas()).min(-1, keepdims=True)
+        # A beta at its very limit must pass, although it and `sf` have both been rounded.
         slack = 1 + 4096 * jnp.maximum(jnp.finfo(sf.dtype).eps, rounding)
         return [
             *super()._requirements(),
@@ -203,10 +219,19 @@ class Riccati(_Piecewise):
 
     @staticmethod
     def _log_odds(hazard: Array, life: Array, whole_life: Array, load: Array) -> Array:
-        """log(p(t)·exp(load) - 1), for p the probability that the queue is empty."""
+        """log(exp(λ·E(X - t)⁺) - 1), from which the other functions of t follow.
+
+        The equation's solution is exp(λ·E(X - t)⁺) - 1 = (exp(load) - 1)·∫ₜ^∞ φ/∫₀^∞ φ, where φ
+        decays at the rate λ + β. `hazard` and `life` are those of φ at t, and `whole_life` is its
+        life at 0.
+        """
         return log_expm1(load) - hazard + jnp.log(life / whole_life)
 
     def _log_tail(self, t: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """log sf(t), the `_log_odds` at t, and the rate and the remaining life of the decay at t.
+
+        Differentiating the stop-loss function gives sf = sigmoid(odds)/(λ·life).
+        """
         decay = self._decay()
         rate, hazard, life = decay.at(t)
         odds = self._log_odds(hazard, life, decay.lives[0], self._load())
@@ -219,7 +244,8 @@ class Riccati(_Piecewise):
 
     def _logpdf(self, t: Array) -> Array:
         log_sf, odds, (rate, life) = self._log_tail(t)
-        # The hazard rate - λ·sf, written so that it does not cancel in the last piece.
+        # The hazard is rate - λ·sf. In the last piece rate = 1/life, and those two terms are
+        # cancelled by hand, so the hazard keeps its digits where it is small.
         last = t >= self._decay().starts[-1]
         earlier = safe_log(rate - 1 / life + jax.nn.sigmoid(-odds) / life)
         return log_sf + jnp.where(last, jax.nn.log_sigmoid(-odds) - jnp.log(life), earlier)

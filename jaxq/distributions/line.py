@@ -1,4 +1,8 @@
-"""A distribution on the whole line: its limits at both ends, and its right derivatives at 0."""
+"""Extends a distribution's values from finite times t >= 0 to every t.
+
+It adds the values at negative times, at infinity and at NaN. It also supplies the derivatives from
+the right at t = 0, which a distribution's own formulas often lose.
+"""
 
 import functools
 
@@ -21,20 +25,21 @@ from jaxq.numerics.derivatives import clip_value, value_and_derivative
 
 
 def on_whole_line(dist: AbstractDistribution, t: Array) -> Values:
-    """The values at any times."""
+    """The `Values` of a distribution at any times, including negative and infinite ones."""
     return extended(dist, t, evaluate(dist, within_line(t)))
 
 
 def within_line(t: Array) -> Array:
-    """0 in place of a time that is not finite and positive."""
+    """t, with 0 in place of each time that is not finite and positive."""
     return jnp.where((t > 0) & (t < jnp.inf), t, 0)
 
 
 def extended(dist: AbstractDistribution, t: Array, at: Values) -> Values:
-    """From the values at `within_line(t)`."""
+    """The `Values` at any times t, given `at`, the values at `within_line(t)`."""
     at = _with_derivatives_at_zero(dist, t, at)
     endless = mass_at_infinity(dist)
     cdf, sf = (clip_value(x, 0, 1) for x in (at.cdf, at.sf))
+    # The cdf, sf, stop-loss, pdf and logpdf at a time below 0, and then at infinity.
     before: tuple[Numeric, ...] = 0, 1, at.stop_loss - t, 0, -np.inf
     beyond: tuple[Numeric, ...] = 1 - endless, endless, 0, 0, -np.inf
     where = [t < 0, t == jnp.inf, jnp.isnan(t)]
@@ -45,7 +50,11 @@ def extended(dist: AbstractDistribution, t: Array, at: Values) -> Values:
 
 @jax.custom_jvp
 def _with_derivatives_at_zero(dist: AbstractDistribution, t: Array, at: Values) -> Values:
-    """`at`, which at t = 0 has no derivative in t yet. A hook's own is lost in log t or t^shape."""
+    """`at` unchanged, but with the derivatives in t from the right added where t = 0.
+
+    `within_line` has cut those derivatives off. A hook could not give them, as a formula in log t
+    or t^shape has no usable derivative at 0.
+    """
     return at
 
 
@@ -59,14 +68,21 @@ def _(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
         return at, Values(*moves)
     rise = _density_derivative(lax.stop_gradient(dist), t.dtype)
     relative = jnp.where(at.pdf == jnp.inf, -jnp.inf, jnp.where(rise == 0, 0, rise / at.pdf))
+    # These are the derivatives in t of the cdf, sf, stop-loss, pdf and logpdf.
     at_zero = at.pdf, -at.pdf, -at.sf, rise, relative
-    # An infinite derivative must not spoil another direction. Reverse mode cannot look at the move.
+    # A derivative at 0 may be infinite. Where t does not move, leave it out, or 0·inf would spoil
+    # the derivative in a parameter. Reverse mode cannot test the tangent, as it must be linear in
+    # it.
     moved = (t == 0) & (loops.reversing.value or move != 0)
     return at, Values(*(dx + move * jnp.where(moved, x, 0) for dx, x in zip(moves, at_zero)))
 
 
 def _density_derivative(dist: AbstractDistribution, dtype: np.dtype) -> Array:
-    """The limit of the derivatives at two tiny times: theirs if they agree, else 0 or infinite."""
+    """The derivative of the density from the right at t = 0.
+
+    It is judged from the derivatives at two tiny times. If they agree, that is the limit. If not,
+    the limit is infinite when they grow towards t = 0, and 0 when they shrink.
+    """
     eps = float(jnp.finfo(dtype).eps)
     t = jnp.asarray([eps**3, eps**2], dtype) * dist._mean()
     logs, derivatives = value_and_derivative(lambda t: early_logpdf(dist, t), t)

@@ -15,7 +15,11 @@ from jaxq.numerics.special import safe_log
 
 
 class Longest(Distribution):
-    """The largest of a `batch` of independent times of distribution `base`."""
+    """The largest of N independent times of distribution `base`, where N is drawn from `batch`.
+
+    Its cdf is the generating function of N at the cdf of `base`. The mean needs a quadrature, so
+    `prepared` computes it once and stores it in `known_mean`.
+    """
 
     base: Distribution = part(Distribution)
     batch: BatchSize = part(BatchSize)
@@ -28,6 +32,8 @@ class Longest(Distribution):
         steps = integrals.ladder(dist, fine=True)
         edges = integrals.edges(dist, 0, steps[-1], steps, self._landmarks())
         t, weights = quadrature.log_gauss(edges, integrals.points(dist))
+        # Past the last panel the tail is tiny, and that of the longest is E N times that of the
+        # base.
         beyond = self.batch._mean() * dist._tails(steps[-1:]).stop_loss[0]
         return (weights * self.batch._complement(dist._sf(t))).sum() + beyond
 
@@ -54,6 +60,8 @@ class Longest(Distribution):
         places, masses = self.base._atoms()
         if not places.size:
             return places, masses
+        # Atoms of the base at the same time make one jump of the cdf. `tied` is their total mass,
+        # and they share the jump of the longest time in proportion to their own masses.
         first = jnp.searchsorted(jnp.sort(places), places)
         tied = jax.ops.segment_sum(masses, first, len(places))[first]
         cdf = self.base._tails(places).cdf
@@ -64,7 +72,8 @@ class Longest(Distribution):
         return self.base._breakpoints()
 
     def _landmarks(self) -> Array:
-        # The longest of many is narrower than one, and lies in its upper tail.
+        # The longest of many times is narrower than a single one, and lies in the base's upper
+        # tail, so it needs landmarks that are closer together.
         marks = jnp.sort(self.base._landmarks())
         return quadrature.halved(marks) if marks.size > 1 else marks
 

@@ -11,13 +11,15 @@ from jaxq.numerics.markov import Occupancy, at_least_zero, can_leave, run_chain
 from jaxq.numerics.special import log_factorials, log_poisson, log_sum_exp, safe_log
 
 _EXTRA_TERMS = 20
+"""The terms of the Poisson series in `_occupancy`, beyond the one for each phase that it takes to
+reach them all. The series has a mean of at most 1, and 1/20! is below rounding."""
 
 
 class PhaseType(FromTails):
-    """The time until a chain that starts by `initial` and moves by `generator` leaves its phases.
+    """The time until a continuous-time Markov chain leaves its set of phases.
 
-    What `initial` lacks of 1 is an atom at 0. What a row of `generator` lacks of 0 is the rate of
-    leaving from that phase.
+    If `initial` sums to less than 1, the rest is the probability of a time of 0. The rate of
+    leaving from a phase is minus the sum of its row of `generator`.
 
     P(X > t) = initial·exp(generator·t)·1.
 
@@ -44,6 +46,7 @@ class PhaseType(FromTails):
     def _requirements(self) -> list[Requirement]:
         rates = self.generator
         total = self.initial.sum(-1)
+        # A row that is meant to sum to 0 may miss by some rounding errors of its largest rate.
         rounding = 64 * jnp.abs(rates).max(-1)
         signs = ((rates >= 0) | np.eye(rates.shape[-1], dtype=bool)).all(-1)
         leaves = can_leave(rates > 0, -rates.sum(-1) > rounding * jnp.finfo(rates.dtype).eps)
@@ -57,7 +60,7 @@ class PhaseType(FromTails):
         ]
 
     def _holding(self) -> Array:
-        """The mean time spent in each phase, from each phase."""
+        """The mean total time in phase j, for a chain that starts in phase i, as a matrix."""
         return jnp.linalg.inv(-self.generator)
 
     def _mean(self) -> Array:
@@ -68,17 +71,27 @@ class PhaseType(FromTails):
         return jnp.log(rows @ entries(self)) + scales + log_factorials(order, scales)[1:]
 
     def _jump(self) -> tuple[Array, Array]:
-        """A rate that no phase exceeds, and where a jump leads. The last state has left."""
+        """The uniformised chain: the rate of its jumps, and the stochastic matrix of one jump.
+
+        The rate is that of the fastest phase. The matrix has one more state, the last, for having
+        left.
+        """
         rate = lax.stop_gradient(-self.generator.diagonal().min())
         rates = jnp.pad(jnp.column_stack([self.generator, exits(self)]), ((0, 1), (0, 0)))
         return rate, jnp.eye(len(rates), dtype=rate.dtype) + rates / rate
 
     def _occupancy(self, t: Array) -> Occupancy:
-        """The probability of each phase at each of a vector of times, by uniformisation."""
+        """The probability of each phase at each of a vector of times, by uniformisation.
+
+        Time is counted in mean gaps between jumps. A Poisson series covers the fraction of a gap,
+        and `run_chain` covers the whole gaps by repeated squaring. Nothing is subtracted.
+        """
         rate, jump = self._jump()
         terms = len(self.initial) + _EXTRA_TERMS
 
         def flow(rows: Array, jumps: Array) -> Array:
+            """`rows` after a Poisson number of jumps, whose mean `jumps` is at most 1."""
+
             def horner(done: Array, total: Array) -> Array:
                 return rows + jumps / (terms - done).astype(t.dtype) * (total @ jump)
 
@@ -91,7 +104,10 @@ class PhaseType(FromTails):
         return run_chain(one_jump, rows, whole)
 
     def _log_early(self, t: Array, weights: Array) -> Array:
-        """log Σ weights·P(state at t), from the first jumps alone, where that would underflow."""
+        """log Σ weights·P(state at t), from the first terms of the Poisson series, in logarithms.
+
+        It is for times so early that the probabilities of the later phases underflow.
+        """
         rate, jump = self._jump()
         terms = jnp.arange(len(self.initial) + 4 * _EXTRA_TERMS, dtype=t.dtype)
         start = jnp.append(entries(self), 0)
@@ -115,6 +131,8 @@ class PhaseType(FromTails):
         def at(s: Array) -> Array:
             shifted = s * jnp.eye(len(self.initial), dtype=s.dtype) - self.generator
             visits = jnp.linalg.solve(shifted.T, entries(self).astype(s.dtype))
+            # At a real s, `visits` are discounted times in the phases. A negative one shows that s
+            # is past the transform's pole.
             diverges = (s.imag == 0) & (s.real < 0) & ~(visits.real >= 0).all()
             return jnp.where(diverges, jnp.inf, visits @ exits(self) + 1 - entries(self).sum())
 
@@ -127,21 +145,26 @@ class PhaseType(FromTails):
         return self.initial[:0]
 
     def _landmarks(self) -> Array:
+        # The fastest phase may be far quicker than the bulk, so it gets landmarks on its own scale.
         fastest = jnp.asarray([0.9, 4.7, 23], self.initial.dtype) / -self.generator.diagonal().min()
         return jnp.concatenate([super()._landmarks(), fastest])
 
 
 def entries(dist: PhaseType) -> Array:
-    """`initial`, with no excess over 1 from its rounding."""
+    """The probability of starting in each phase: `initial`, scaled down if it sums to above 1."""
     return dist.initial / lax.stop_gradient(jnp.maximum(dist.initial.sum(), 1))
 
 
 def exits(dist: PhaseType) -> Array:
+    """The rate of leaving the chain from each phase."""
     return at_least_zero(-dist.generator.sum(-1))
 
 
 def remaining_moments(dist: PhaseType, order: int) -> tuple[Array, Array]:
-    """E(time left/mean)ᵏ/k! from each phase for k = 1..order, as rows and their log scales."""
+    """E(time left/mean)ᵏ/k! from each phase, with a row for each k = 1..order.
+
+    So that they cannot overflow, the moments are rows·exp(scales), and both of those are returned.
+    """
     holding = dist._holding() / dist._mean()
 
     def step(vector: Array, _: None) -> tuple[Array, tuple[Array, Array]]:

@@ -15,6 +15,8 @@ from jaxq.numerics.special import orders
 from jaxq.numerics.vectorised import cos_and_sin, remainder
 
 _PANELS = 32
+"""The default number of quadrature panels in a period. More would cost more, and resolve a rate
+that changes faster."""
 
 
 class Rate(Model):
@@ -33,7 +35,7 @@ class Rate(Model):
         3.0000
     """
 
-    if TYPE_CHECKING:  # a parameter or a property of every rate
+    if TYPE_CHECKING:  # every subclass has `period`, as a parameter or as a property
 
         @property
         def period(self) -> Array: ...
@@ -52,7 +54,7 @@ class Rate(Model):
         return over_batch(_arrivals_anywhere, self, t=t)
 
     def _rate(self, t: Array) -> Array:
-        """For an array of times in [0, period)."""
+        """The rate at an array of times in [0, period)."""
         raise NotImplementedError(f"{type(self).__name__} needs `_rate`")
 
     def _breakpoints(self) -> Array:
@@ -60,7 +62,8 @@ class Rate(Model):
         return jnp.zeros(0, self.period.dtype)
 
     def _edges(self) -> Array:
-        """Of panels on [0, period] in each of which the rate is smooth, and changes little."""
+        """Edges of panels on [0, period], in each of which the rate is smooth and varies little."""
+        # The offset of 0.37 keeps these edges off round times, where breakpoints tend to lie.
         even = np.append((np.arange(_PANELS) + 0.37) / _PANELS, [0, 1]).astype(self.period.dtype)
         return jnp.sort(jnp.append(self.period * even, self._breakpoints()))
 
@@ -71,13 +74,16 @@ class Rate(Model):
 
 
 def rate_at(rate: Rate, t: Array) -> Array:
-    """That of one rate, at times within some thousands of periods. A negative one is NaN."""
+    """The value of one rate at times t, or NaN where it is negative.
+
+    The times should be within some thousands of periods of 0, as `remainder` loses digits beyond.
+    """
     value = rate._rate(remainder(t, rate.period))
     return jnp.where(value >= 0, value, jnp.nan)
 
 
 def peak_rate(rate: Rate) -> Array:
-    """About the highest value of one rate."""
+    """About the highest value of one rate: the greatest at two nodes in each panel."""
     return rate_at(rate, quadrature.gauss(rate._edges(), 2).nodes).max()
 
 
@@ -94,18 +100,22 @@ def mean_arrivals(rate: Rate, t: Array) -> Array:
 
 
 def _rate_anywhere(rate: Rate, t: Array) -> Array:
-    """A time that is on a step's edge but for rounding takes the step that begins there."""
+    """The kernel of `Rate.rate`.
+
+    A time that falls short of a breakpoint only by rounding takes the step that begins there.
+    """
     past = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + rate.period) * bool(rate._breakpoints().size)
     within = (t + lax.stop_gradient(past)) % rate.period
     return jnp.where(jnp.isfinite(t), rate_at(rate, within), jnp.nan)
 
 
 def _arrivals_anywhere(rate: Rate, t: Array) -> Array:
+    """The kernel of `Rate.arrivals`."""
     return jnp.where(jnp.isfinite(t), mean_arrivals(rate, t), t)
 
 
 class StepRate(Rate):
-    """`rates` in equal steps from time 0, and again each `period`. A rate may be 0.
+    """A rate that takes the values `rates` in equal steps of each `period`. A rate may be 0.
 
     Args:
         rates: arrivals per unit of time in each step, on the last axis.
@@ -123,7 +133,8 @@ class StepRate(Rate):
         return [Requirement(self.rates.sum(-1) > 0, "rates must not all be 0")]
 
     def _rate(self, t: Array) -> Array:
-        # The nearest edge decides, so rounding cannot put a time on the wrong side of it.
+        # Find the nearest edge and compare t with it. Taking the floor of t/width instead could, by
+        # rounding, put a time on the wrong side of a breakpoint.
         count = len(self.rates)
         edge = jnp.round(t * (count / self.period)).astype(np.int32).clip(0, count - 1)
         return self.rates[edge - (t < self._breakpoints()[edge])]
@@ -132,17 +143,20 @@ class StepRate(Rate):
         return self.period * (orders(len(self.rates), self.period) - 1) / len(self.rates)
 
     def _edges(self) -> Array:
+        # Split the steps evenly, so that there are at least 16 panels.
         count = len(self.rates) * -(-16 // len(self.rates))
         return self.period * jnp.append(0, orders(count, self.period)) / count
 
 
 class HarmonicRate(Rate):
-    """level·exp(Σ cosines[k - 1]·cos(2πkt/period) + sines[k - 1]·sin(2πkt/period)).
+    """A smooth rate whose logarithm is a Fourier sum.
+
+    It is level·exp(Σ cosines[k - 1]·cos(2πkt/period) + sines[k - 1]·sin(2πkt/period)).
 
     Args:
         level: the geometric mean of the rate.
-        cosines: a coefficient for each harmonic, on the last axis.
-        sines: likewise.
+        cosines: the coefficient of the cosine of each harmonic, on the last axis.
+        sines: the coefficient of the sine of each harmonic, on the last axis.
         period: the time after which the rate repeats.
 
     Examples:
@@ -160,6 +174,7 @@ class HarmonicRate(Rate):
         self._require_lengths(cosines=self.cosines.shape[-1], sines=self.sines.shape[-1])
 
     def _rate(self, t: Array) -> Array:
+        # Each harmonic comes from the one before by the formulas for the sum of two angles.
         first = cosine, sine = cos_and_sin(t * (1 / self.period))
         total = jnp.zeros_like(t)
         for a, b in zip(self.cosines, self.sines):
@@ -169,7 +184,7 @@ class HarmonicRate(Rate):
 
 
 class WeeklyRate(Rate):
-    """The rate `daily` times one of `factors` on each day, from day 0.
+    """The rate `daily`, multiplied on each day by that day's entry of `factors`, from day 0.
 
     Args:
         daily: a rate whose period is a day.
@@ -197,6 +212,7 @@ class WeeklyRate(Rate):
         return rate_at(self.daily, t) * self.factors[day.clip(0, len(self.factors) - 1)]
 
     def _each_day(self, times: Array) -> Array:
+        """These times of day on every day of the period, as one vector."""
         midnights = self.daily.period * (orders(len(self.factors), times) - 1)
         return (midnights[:, None] + times).ravel()
 
