@@ -1,4 +1,4 @@
-"""Rows of strings as a table within stated limits, with its header found."""
+"""Builds a table from rows of strings, enforces the limits on its size, and finds its header."""
 
 import collections
 import itertools
@@ -11,23 +11,34 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MAX_ROWS = 10_000_000
+"""The most rows that a file may have. The limits on size are judgements that bound memory."""
 MAX_CELLS = 100_000_000
+"""The most cells, which limits a wide table before it reaches `MAX_ROWS`."""
 MAX_BYTES = 1 << 30
+"""The most bytes after unpacking, 1 GiB, so that a small archive cannot fill the memory."""
 SAMPLE = 200
+"""The number of rows from which the layout is guessed. More would cost time on every file."""
 _MOST_COLUMNS = 2048
+"""The most columns. Each is examined separately, which takes time even if there are few rows."""
 _LONGEST_CELL = 1000
+"""Cells are cut to this length, which no time or number reaches, to bound the work on free text."""
 _BLOCK = 2000
+"""Rows are converted to Arrow this many at a time, so that few are held as Python lists at once."""
 _VALUE = re.compile(
     r"[-+−']?[.,]?\d[\d\s.,:/'+\-TZeE年月日]*(\s*[AP]M)?(\s*[a-z]{3,5}|\s\w+/\w+)?|\d+ days?,? .*"
     r"|(\w{3,9},? )?(\d{1,2}[ -]\w{3,9}\.?[ -]|\w{3,9}\.? +\d{1,2},? )\d{2,4}\b.*"
     r"|(PT?)?(\d[\d.,]* ?[dhms][a-z]{0,6}[ ,]*){1,4}|P(\d+[YMWD])+(T[\d.HMS]+)?",
     re.IGNORECASE,
 )
+"""A cell that looks like data and not like a name: a number, a date, a time or a duration."""
 _STAMPED = re.compile(
     r"\[?(\d\d?/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ]|(\w{3} ){2}\d\d (\d{4} )?)\d\d:\d\d[^,;|\t]*$"
 )
+"""A cell that begins with a timestamp in the style of Apache, ISO 8601, Java or JavaScript."""
 _NOT_NAMES = {"", "na", "n/a", "nan", "inf", "-inf", "null", "none", "-", "#n/a"}
+"""Marks for a missing value. They are not data, but do not make their row a header either."""
 _LIKELY_NAME = re.compile("busy|length|dur|start|begin|end|time|minute|second|hour", re.IGNORECASE)
+"""Words that tell the header from other lines of text above the data."""
 
 
 def check_bytes(size: int) -> None:
@@ -46,13 +57,15 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number, a time or a duration. Long cells are not examined."""
     return len(cell) < 100 and bool(
         _STAMPED.match(cell) or (len(cell) < 60 and _VALUE.fullmatch(cell))
     )
 
 
 def tidy(column: pd.Series) -> pd.Series:
-    """Stripped, with full-width digits made plain. No value is so long that its end would count."""
+    """The cells stripped, cut to `_LONGEST_CELL`, and with full-width digits and spaces made
+    plain."""
     cells = pa.array(column, pa.large_string())
     if not len(cells):
         return column
@@ -68,7 +81,11 @@ def tidy(column: pd.Series) -> pd.Series:
 
 
 def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
-    """Indexed by row from 1. A row far wider than the first ones is cut, and so pads no other."""
+    """The rows as a table of equal width, indexed by row number from 1.
+
+    `attrs["widths"]` has the original widths of the first rows, and `attrs["beyond"]` lists the
+    rows that lost cells by being cut to the table's width.
+    """
     rows = iter(rows)
     first = []
     filled = 0
@@ -78,6 +95,7 @@ def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
             break
     widths = {index: len(row) for index, row in enumerate(first, 1) if any(row)}
     usual = int(np.median(list(widths.values()) or [0]))
+    # Cap the width generously above the median, so that one huge row does not pad all the others.
     width = min(max(widths.values(), default=0), 2 * usual + 16)
     pieces = []
     done = 0
@@ -108,9 +126,11 @@ def from_rows(rows: Iterable[list[str]]) -> pd.DataFrame:
 
 
 def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False) -> pd.DataFrame:
-    """Without a header, columns are named by position. `attrs["skipped"]` has the rows given up.
+    """The rows below the header, with named columns. With no header, the names are positions.
 
-    In a `ragged` format, a row with more cells than the header has lost its alignment.
+    `attrs["skipped"]` has the rows that cannot be used. In a `ragged` format such as CSV, a row
+    with more cells than the header is misaligned, and is one of those. `quoted` says that the file
+    begins with a quotation mark.
     """
     widths = cells.attrs.pop("widths", {})
     beyond = cells.attrs.pop("beyond", [])
@@ -144,13 +164,14 @@ def with_header(cells: pd.DataFrame, ragged: bool = False, quoted: bool = False)
 
 
 class Skipped(dict):
-    """The reason for each line. pandas would copy a plain dict at every step."""
+    """The reason for skipping each line. It is never deep-copied, which pandas does to `attrs`."""
 
     def __deepcopy__(self, _: dict) -> "Skipped":
         return self
 
 
 def distinct_names(names: dict) -> list[str]:
+    """Unique column names, from names by position. A blank gets its position, a repeat a number."""
     seen: collections.Counter[str] = collections.Counter()
     header = []
     for position, name in names.items():
@@ -164,26 +185,36 @@ def distinct_names(names: dict) -> list[str]:
 
 
 def counts_rows(column: pd.Series) -> bool:
+    """Whether the column just numbers the rows: its first values count up by one from 0 or 1."""
     first = pd.to_numeric(column.head(50), errors="coerce")
     return len(first) > 2 and first.iloc[0] in (0, 1) and bool((first.diff().iloc[1:] == 1).all())
 
 
 def _has_row_names(table: pd.DataFrame, width: int, quoted: bool) -> bool:
-    """R writes a name before each row, and none for them in the header."""
+    """Whether each row begins with a name for which the header has no cell, as R writes tables."""
     if table.empty or list(table.columns[[0, -1]]) != [0, width]:
         return False
-    first, last = table[0].head(SAMPLE), table[width].head(SAMPLE)
+    first = table[0].head(SAMPLE)
+    last = table[width].head(SAMPLE)
     named = quoted or counts_rows(first) or not any(map(is_value, first))
+    # The extra column must be nearly always filled, or it is only a trailing separator.
     return named and first.is_unique and (last != "").mean() > 0.9
 
 
 def _find_header(sample: pd.DataFrame) -> tuple[int | None, list[int]]:
-    """Its line, if there is one, and the lines of the sample that look like data."""
+    """The header's line number, or None, and the lines of the sample that look like data.
+
+    The header is a line above the data that has names where the data has values. If there is none,
+    the list holds only the line at which the data begins.
+    """
     values = sample.map(is_value)
+    # Find the columns of values from the lower half of the sample, which is past any title. The
+    # share is low so that columns with many empty cells count too.
     columns = values.columns[values.tail(-(-len(sample) // 2)).mean() > 0.3]
     if columns.empty:
         return sample.index[0], []
     is_data = values[columns].mean(axis=1) > 0.5
+    # The data begins at two data rows in succession, since a single one may be a date in the title.
     two_in_a_row = is_data & is_data.shift(-1, fill_value=True)
     names = ~values[columns] & ~sample[columns].map(lambda cell: cell.casefold() in _NOT_NAMES)
     # A table's index column may have no name.

@@ -1,4 +1,4 @@
-"""A file of any kind, or a data frame, as a table of strings that is indexed by line number."""
+"""Opens and unpacks a file, detects its format, and returns its table of strings."""
 
 import gzip
 import io
@@ -24,10 +24,13 @@ except ImportError:  # Python may be built without lzma, and zipfile then refuse
 _DAMAGE = zipfile.BadZipFile, gzip.BadGzipFile, tarfile.TarError, zlib.error, LZMAError, EOFError
 """What the unpackers raise for an archive that is damaged or cut off."""
 _BLOCK = 1 << 20
+"""The bytes read at a time, so that the limits are checked while a file is being unpacked."""
 _BINARY = b"PAR1", b"PK\x03\x04"
+"""The first bytes of Parquet and of zip (and so .xlsx), in which line breaks do not count rows."""
 
 
 def read_table(source: Any, options: Options) -> pd.DataFrame:
+    """The table of strings in a file, a data frame or a dict of columns, indexed by line number."""
     if isinstance(source, pd.DataFrame | pd.Series | Mapping):
         return _with_data(typed.from_frame(pd.DataFrame(source)))
     if not isinstance(source, str | os.PathLike):
@@ -54,7 +57,7 @@ def _with_data(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _unpacked(file: IO[bytes]) -> bytes:
-    """The file's bytes, or those of the one file that it is an archive of."""
+    """The file's bytes, unpacked if it is gzip or a zip archive of one file."""
     mark = file.read(4)
     file.seek(0)
     if mark.startswith(b"\x1f\x8b"):
@@ -63,6 +66,7 @@ def _unpacked(file: IO[bytes]) -> bytes:
         return _within_limits(file)
     try:
         archive = zipfile.ZipFile(file)
+        # An .xlsx workbook is a zip archive too, and must stay packed.
         if "[Content_Types].xml" in archive.namelist():
             file.seek(0)
             return file.read()
@@ -73,7 +77,7 @@ def _unpacked(file: IO[bytes]) -> bytes:
 
 
 def _only_member(kind: str, files: list[tuple[str, int, Any]]) -> Any:
-    """From each file's name, size and entry: the entry of the one that is not hidden."""
+    """The entry of an archive's only file that is not hidden. `files` has (name, size, entry)."""
     members = [x for x in files if not Path(x[0]).name.startswith(".")]
     if len(members) != 1:
         names = ", ".join(x[0] for x in members[:5])
@@ -86,6 +90,7 @@ def _only_member(kind: str, files: list[tuple[str, int, Any]]) -> Any:
 
 
 def _is_tar(raw: bytes) -> bool:
+    """Whether the bytes begin with a tar header: "ustar" at byte 257, after NUL-padded fields."""
     return raw[257:262] == b"ustar" and b"\0" in raw[:257]
 
 
@@ -98,8 +103,10 @@ def _out_of_tar(raw: bytes) -> bytes:
 
 
 def _within_limits(file: Any) -> bytes:
+    """Read the whole stream, and raise as soon as it exceeds the limit on bytes or on rows."""
     blocks = []
     size = 0
+    # LF and CR are counted separately, since lines may end in either or in both.
     breaks = np.zeros(2, int)
     while block := file.read(_BLOCK):
         blocks.append(block)
@@ -111,6 +118,8 @@ def _within_limits(file: Any) -> bytes:
 
 
 def _read(raw: bytes, options: Options) -> pd.DataFrame:
+    """The table in these unpacked bytes. The format is told from the content, not the file's
+    name."""
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("an old .xls workbook; save it as .xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):

@@ -14,7 +14,7 @@ VALUE = "value"
 
 
 def series_in(reply: Any) -> list[dict] | None:
-    """The series of a whole reply, of its `data` or of its `result`. None for any other JSON."""
+    """The series in a Prometheus reply, its `data` or its `result`, or None for other JSON."""
     if isinstance(reply, dict):
         if reply.get("status") == "error" and "errorType" in reply:
             raise ValueError(f"the Prometheus query failed: {reply.get('error')}")
@@ -43,6 +43,7 @@ def _is_series(item: Any) -> bool:
 
 
 def _samples(series: dict) -> list[list]:
+    """The [time, value] pairs of one series. Raises if it is not a range of plain values."""
     if "values" not in series:
         what = "histograms" if "histograms" in series else "one instant"
         raise ValueError(
@@ -56,7 +57,7 @@ def _samples(series: dict) -> list[list]:
 
 
 def as_table(series: list[dict]) -> pd.DataFrame:
-    """The columns are the time, the value and each label. Rows count the samples from 1.
+    """A table with a row for each sample, from 1, and columns for time, value and each label.
 
     `attrs["labels"]` names the columns of labels, and `attrs["metrics"]` has the metrics' names.
     """

@@ -1,18 +1,19 @@
-"""Strict Open XML workbooks, which openpyxl would take for workbooks with no sheet."""
+"""Rewrites Strict Open XML workbooks, in which openpyxl finds no sheet, in the usual form."""
 
 import io
 import zipfile
 
 _STRICT = b"http://purl.oclc.org/ooxml/"
-"""Every namespace of the strict form begins so."""
+"""The prefix of every XML namespace in the strict form."""
 _USUAL = b"http://schemas.openxmlformats.org/"
-"""Every namespace of the usual form, which the standard calls transitional, begins so."""
+"""The prefix of every XML namespace in the usual form, which the standard calls transitional."""
 _NAMESPACES = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",
     b"officeDocument/relationships": b"officeDocument/2006/relationships",
     b"drawingml/main": b"drawingml/2006/main",
 }
-"""The rest of each strict namespace, and of the usual one. The cells are alike in both forms."""
+"""Each strict namespace and its usual equivalent, without their prefixes. The cells are alike in
+both forms, so nothing else needs to change."""
 
 
 def in_usual_form(raw: bytes) -> bytes:

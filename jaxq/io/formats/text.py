@@ -1,4 +1,4 @@
-"""Delimited text: its encoding, its separator and its rows."""
+"""Reads delimited text, such as CSV, after detecting its encoding and its separator."""
 
 import codecs
 import csv
@@ -15,21 +15,28 @@ import pyarrow.csv
 from jaxq.io.formats import aligned, cells
 from jaxq.io.options import Options
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+"""UTF-32 comes first, because its little-endian mark begins with that of UTF-16."""
 _END = "\uffff"
-"""A last line that comes back as a row only if every quote was closed."""
+"""A sentinel line added to the text. It comes back as its own row only if every quote was
+closed."""
 _LARGE = 1 << 20
+"""Text of at least this many characters is tried with Arrow's faster parser. For shorter text the
+speed matters little."""
 _SPACES = r"\s+"
+"""The separator that stands for any run of blanks."""
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    marked = (name for mark, name in _MARKS.items() if raw.startswith(mark))
+    """The bytes as text with LF line endings. The encoding is detected unless it is given."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark))
     encoding = encoding or next(marked, None)
+    # UTF-16 without a byte-order mark shows by the zero byte in each ASCII character.
     if encoding is None and b"\0" in raw[:4]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
@@ -47,11 +54,12 @@ def decode(raw: bytes, encoding: str | None) -> str:
 
 
 def read(text: str, options: Options) -> pd.DataFrame:
+    """The table in delimited text, with its header found."""
     text = text if options.separator else aligned.with_one_separator(text)
     limit = csv.field_size_limit(cells.MAX_BYTES)
     try:
         separator = options.separator or _find_separator(text, options.decimal, bool(options.named))
-        rows = _regular(text, separator)
+        rows = _read_with_arrow(text, separator)
         rows = cells.from_rows(_rows(text, separator)) if rows is None else rows
     except (csv.Error, TypeError) as error:
         raise ValueError(
@@ -64,8 +72,12 @@ def read(text: str, options: Options) -> pd.DataFrame:
     return table
 
 
-def _regular(text: str, separator: str) -> pd.DataFrame | None:
-    """Many times quicker, for a large file in which every line is one row of one width."""
+def _read_with_arrow(text: str, separator: str) -> pd.DataFrame | None:
+    """The rows as parsed by Arrow, which is many times quicker, or None if it does not apply.
+
+    The text must be large, and every line must be one row of the same width. Arrow does not
+    recognise a quote that follows a space, so such text is left to the `csv` module.
+    """
     if (
         len(text) < _LARGE
         or len(separator.encode()) > 1
@@ -94,7 +106,7 @@ def _regular(text: str, separator: str) -> pd.DataFrame | None:
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:
-    """One for each line, so a row with line breaks in its cells is followed by empty ones."""
+    """One row for each line. A row that spans lines is followed by empty rows, to keep count."""
     if separator == _SPACES:
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[^\S\n]+", " ", text))
         separator = " "
@@ -113,7 +125,14 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _find_separator(text: str, decimal: str | None, columns_named: bool) -> str:
-    """The one that leaves the most values. Lists inside cells have separators too."""
+    """The separator that best splits the first lines into values.
+
+    The commonest character will not do, because a cell may hold a list with separators of its own.
+    So each candidate gets two scores: the share of the text that ends up in cells that look like
+    values, and how many rows it splits evenly. If none fits, the result is `_SPACES` for lines of
+    numbers, and otherwise a tab, which leaves one column.
+    """
+    # The cuts here and below only bound the work on very long lines and cells.
     head = text[:2_000_000].split("\n", cells.SAMPLE)[: cells.SAMPLE]
     lines = [line[:100_000] for line in head if line.strip()]
     scores: dict[str, tuple[float, int]] = {}
@@ -126,8 +145,9 @@ def _find_separator(text: str, decimal: str | None, columns_named: bool) -> str:
             even = len(split) + list(map(len, rows)).count(statistics.mode(map(len, split)))
             scores[separator] = values / sum(map(len, lines)), even
     most = max((values for values, _ in scores.values()), default=0)
-    steady = (x for x in scores if scores[x][0] >= 0.8 * most)
-    best = max(steady, key=lambda x: scores[x][1], default=None)
+    # Among the separators that give nearly the most values (a judgement), take the most even.
+    nearly_best = (x for x in scores if scores[x][0] >= 0.8 * most)
+    best = max(nearly_best, key=lambda x: scores[x][1], default=None)
     if best and not (best == "," and _is_one_column(lines, decimal, columns_named)):
         return best
     spaced = sum(
@@ -137,7 +157,7 @@ def _find_separator(text: str, decimal: str | None, columns_named: bool) -> str:
 
 
 def _is_one_column(lines: list[str], decimal: str | None, columns_named: bool) -> bool:
-    """Whether lines such as 23,5 hold one number each."""
+    """Whether lines such as 23,5 hold one number with a decimal comma, and not two columns."""
     numbers = [re.fullmatch(r"\s*(-?[\d.]*\d)(?:,(\d+))?\s*", line[:100]) for line in lines]
     found = [match for match in numbers if match]
     if decimal == "." or 2 * len(found) <= len(lines):
@@ -150,6 +170,7 @@ def _is_one_column(lines: list[str], decimal: str | None, columns_named: bool) -
     if columns_named or any("." in match[1] for match in found):
         return False
     left, right = ([int(match[i]) for match in found] for i in (1, 2))
+    # A left part that is sorted, or never above the right, may be the start of a job.
     if left == sorted(left) or all(map(int.__le__, left, right)):
         raise ValueError(
             f"{found[0][0].strip()!r} may be one number or two columns: give decimal=',', "

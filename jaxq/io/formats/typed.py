@@ -1,4 +1,7 @@
-"""Sources whose cells have types: data frames, Parquet, JSON Lines and workbooks."""
+"""Converts data frames, Parquet, JSON and workbooks, whose cells have types, to strings.
+
+Every format then goes through the same parsing as text.
+"""
 
 import datetime
 import decimal
@@ -24,10 +27,14 @@ from jaxq.io.formats import cells, prometheus, strict
 from jaxq.io.times import MICRO
 
 _COMMENT = re.compile(r"\s*((#|//).*)?")
+"""A line of JSON Lines that is blank or a comment."""
 
 
 def _zoned_as_text(column: pd.Series, zone: str) -> pd.Series:
-    """The time on the wall, with its offset. Arrow's own text knows no summer time after 2037."""
+    """Zoned timestamps as ISO text: the local time, followed by its offset from UTC.
+
+    The offsets are computed here because Arrow's own formatting has no summer time after 2037.
+    """
     moments = pa.array(column).cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64())
     utc = moments.fill_null(0).to_numpy()
     # Whole seconds are exact as floats in any year, and microseconds are not.
@@ -43,6 +50,7 @@ def _zoned_as_text(column: pd.Series, zone: str) -> pd.Series:
 
 
 def _as_text(column: pd.Series) -> pd.Series:
+    """A column of any type as strings, with "" for a missing value."""
     if column.dtype.kind == "M" and (zone := zones.carried_by(column)):
         return _zoned_as_text(column, zone)
     if column.dtype.kind == "m":
@@ -59,6 +67,7 @@ def _has_floats(column: pd.Series) -> bool:
 
 
 def _zone_of(column: pd.Series) -> str | None:
+    """The name of the zone of a column of datetimes, or None."""
     if column.dtype == object:
         first = column.head(cells.SAMPLE)
         if not any(isinstance(x, datetime.datetime) for x in first):
@@ -67,6 +76,7 @@ def _zone_of(column: pd.Series) -> str | None:
 
 
 def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """A data frame as a table of strings. An index with a name, or of times, becomes a column."""
     cells.check_size(*frame.shape)
     own_index = frame.index.dtype.kind in "Mm" or any(frame.index.names)
     frame = frame.reset_index(drop=not own_index, allow_duplicates=True)
@@ -81,7 +91,7 @@ def from_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 def from_parquet(raw: bytes) -> pd.DataFrame:
     try:
-        # In nanoseconds, the default for INT96, a date after 2262 wraps round in silence.
+        # In nanoseconds, the default for INT96, a date after 2262 silently overflows.
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), coerce_int96_timestamp_unit="us")
         cells.check_size(file.metadata.num_rows, file.metadata.num_columns)
         size = 0
@@ -89,11 +99,11 @@ def from_parquet(raw: bytes) -> pd.DataFrame:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         cells.check_bytes(sum(group.total_byte_size for group in groups))
         for batch in file.iter_batches(4096):
-            cells.check_bytes(size := size + batch.nbytes)  # a dictionary may hide the true size
+            cells.check_bytes(size := size + batch.nbytes)  # Dictionary encoding can hide the size.
             batches.append(batch)
         frame = pa.Table.from_batches(batches, file.schema_arrow).to_pandas(
             ignore_metadata=True,
-            # Beside an empty cell, pandas would make floats of whole numbers.
+            # pandas would turn a column of integers into floats if it has an empty cell.
             types_mapper=lambda kind: pd.ArrowDtype(kind) if pa.types.is_integer(kind) else None,
         )
     except (pa.ArrowException, OSError) as error:
@@ -102,14 +112,16 @@ def from_parquet(raw: bytes) -> pd.DataFrame:
 
 
 def is_json(text: str) -> bool:
+    """Whether the text begins, after any comments, with a JSON object or an array of objects."""
     lines = (x for x in text[:65_536].split("\n") if not _COMMENT.fullmatch(x))
     return bool(re.match(r"\s*(\[\s*){0,2}\{", "".join(lines)))
 
 
 def from_json(text: str) -> pd.DataFrame:
-    """An array of objects, an object that holds one such array, or an object on each line.
+    """The table in JSON text.
 
-    The reply of a Prometheus range query has a form of its own.
+    The text may be an array of objects, an object that holds one such array, an object on each
+    line, or the reply of a Prometheus range query.
     """
     try:
         whole = json.loads(text)
@@ -151,6 +163,7 @@ def _from_json_lines(text: str) -> pd.DataFrame:
 
 
 def _cell(value: Any, epoch: datetime.datetime) -> str:
+    """A workbook's cell as text. Durations are written as h:mm:ss."""
     # A workbook holds a duration of a day or more as a date just after its origin.
     if isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:
         value = datetime.timedelta(days=to_excel(value, epoch))
@@ -161,35 +174,38 @@ def _cell(value: Any, epoch: datetime.datetime) -> str:
 
 
 def _rows(sheet: Any, points: set[int]) -> Iterator[list[str]]:
-    """`points` gains the columns that hold typed numbers with a fraction."""
-    sheet.reset_dimensions()  # or one far cell would pad every row
+    """Yield a sheet's rows as strings, and add to `points` each column that holds a float."""
+    sheet.reset_dimensions()  # Otherwise one distant cell would pad every row.
     seen = 0
     for count, row in enumerate(sheet.iter_rows(values_only=True)):
         cells.check_size(count, 1)
         if (seen := seen + len(row)) > cells.MAX_CELLS:
+            # This shape has just over the limit of cells, so the call raises the usual error.
             cells.check_size(seen // 1000 + 1, 1000)
         points.update(i for i, value in enumerate(row) if isinstance(value, float))
         yield [_cell(value, sheet.parent.epoch) for value in row]
 
 
-def _holds_data(sheet: Any) -> int:
-    """2 for a table, 1 for notes, and 0 for nothing."""
+def _sheet_rank(sheet: Any) -> int:
+    """A sheet's rank: 2 for a table (half its rows, and at least 3, have values), 1 for notes, 0 if
+    it is empty."""
     rows = list(itertools.islice(filter(any, _rows(sheet, set())), cells.SAMPLE))
     valued = sum(any(map(cells.is_value, row)) for row in rows)
     return 2 if valued >= max(3, len(rows) / 2) else bool(rows)
 
 
 def from_workbook(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
+    """The table in an .xlsx workbook: the given sheet, or else the only one that holds data."""
     cells.check_bytes(sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions.
             content = io.BytesIO(strict.in_usual_form(raw))
             book = openpyxl.load_workbook(content, read_only=True, data_only=True)
             sheets = book.worksheets
             if not sheets:
                 raise ValueError("the workbook has no sheet that can be read; save it as CSV")
             if sheet is None:
-                ranks = list(map(_holds_data, sheets))
+                ranks = list(map(_sheet_rank, sheets))
                 chosen = [x for x, rank in zip(sheets, ranks) if rank == max(ranks)]
                 chosen = chosen if any(ranks) else chosen[:1]
             else:

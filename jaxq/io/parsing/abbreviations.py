@@ -1,4 +1,4 @@
-"""How far ahead of UTC an abbreviation such as CST is. Several have more than one meaning."""
+"""Finds the UTC offset of a zone abbreviation such as CST, which may have several meanings."""
 
 import datetime
 
@@ -21,10 +21,11 @@ _USUAL = {
 }  # fmt: skip
 """The hours ahead of UTC, by the commonest meaning of each abbreviation."""
 _LOCAL = {"CST": 8, "BST": 6, "AST": 3, "PST": 5, "IST": 5.5}
-"""The meanings in China, Bangladesh, Arabia, Pakistan and Sri Lanka. The zone database lacks them
-for some of the zones in which people use them. These are also the names with several meanings."""
+"""The ambiguous abbreviations, with their hours ahead of UTC in China, Bangladesh, Arabia, Pakistan
+and Sri Lanka. The zone database lacks them for some zones in which people use them."""
 _FAR_HOURS = 3
-"""A zone that is further than this from the commonest meaning gives no reason to believe in it."""
+"""If the caller's zone is more hours than this from an ambiguous abbreviation's usual meaning, a
+warning is given. It is a judgement that lets neighbouring zones pass without one."""
 _HOUR = 3600 * MICRO
 
 
@@ -48,9 +49,9 @@ def _in_use(timezone: str, local: np.ndarray) -> dict[str, set[float]]:
 def offset(
     name: str, local: np.ndarray, beside: set[str], timezone: str | None
 ) -> float | np.ndarray:
-    """In microseconds, for the times `local` that carry this name. It is NaN if it is not known.
+    """The UTC offset, in microseconds, of the times `local` marked with `name`, or NaN if unknown.
 
-    The meaning in `timezone` comes first. `beside` has every abbreviation in the file.
+    The meaning in `timezone` takes precedence. `beside` has every abbreviation in the file.
     """
     name = name.upper()
     hours = _USUAL.get(name, np.nan)

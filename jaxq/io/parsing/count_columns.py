@@ -1,4 +1,10 @@
-"""Whether a table is a record of counts, and which of its columns hold the times and the counts."""
+"""Decides whether a table is a record of counts, and which columns hold its times and counts.
+
+The hard case is a table with two times and a number in each row. It may be a log of jobs, or
+samples whose second time closes an interval or says when the row was exported. The names, the
+spacing of the times and the behaviour of the number decide. The thresholds are judgements that
+trade a wrong guess against asking the user to name the column.
+"""
 
 import re
 from collections.abc import Mapping
@@ -13,12 +19,14 @@ from jaxq.io.parsing.values import unit_in, words
 from jaxq.io.periods import spacing
 
 Roles = dict[str, list[str]]
+"""The columns that serve for each role."""
 ROLES = frozenset({"count", "arrivals"})
 """A table with one of these roles is a record of counts."""
 _ADVICE = "give count for the number present, or arrivals for the arrivals in each interval"
 
 _SAMPLE = 2000
-"""So many rows show how the times are spaced, and a long log is not parsed twice."""
+"""The spacing of the times is first judged from this many rows, to avoid parsing a long log
+twice."""
 _FEW_TIMES = 4
 """Fewer times than this may be even by chance."""
 _FEW_INTERVALS = 10
@@ -26,11 +34,13 @@ _FEW_INTERVALS = 10
 _MOSTLY = 0.9
 """The share of the rows that must agree, which allows for a few bad ones."""
 _ROWS_ALIKE = 0.7
-"""The share of the times that must have equally many rows, as several sources give them."""
+"""The share of the distinct times that must have the same number of rows: one for each source."""
 _BATCH = 5
-"""A time that this many different times share, on average, is that of a copy or an export."""
+"""A column with this many times fewer distinct values than another holds the times of exports,
+which stamp a whole batch of rows at once."""
 _SMOOTH = 1.0
-"""The mean squared move over the variance, at which successive values have a correlation of 0.5."""
+"""A series is smooth if its mean squared change is below this multiple of its variance. The ratio
+is 2(1 - r) for a correlation r between successive values, so 1 means r > 0.5."""
 _LABEL = r"\b(u?id|code|status|state|mode|type|priority|zip|port|index)\b"
 """The names of numbers that label a row, and count nothing."""
 _MEASURE = (
@@ -61,18 +71,20 @@ def assign(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | No
         if len(named[role]) != 1:
             raise ValueError(f"{role} must name one column, got {', '.join(named[role])}")
         others = {name: kind for name, kind in kinds.items() if name not in named[role]}
-        return _times(rows, named, others) | {role: named[role]}
+        return _time_roles(rows, named, others) | {role: named[role]}
     options = rows.options
-    of_others = options.on, options.off, options.above, options.bridge, options.any_of
-    of_jobs = options.job_lengths, options.duration_unit
+    state_options = options.on, options.off, options.above, options.bridge, options.any_of
+    job_options = options.job_lengths, options.duration_unit
+    # Counts are guessed only if no option suggests another kind of file.
     if named.keys() - {"time"} or options.cumulative:
         return None
-    if any(option is not None for option in (*of_others, *of_jobs)):
+    if any(option is not None for option in (*state_options, *job_options)):
         return None
-    return _unasked(rows, named, kinds)
+    return _guess_roles(rows, named, kinds)
 
 
 def _time_candidates(rows: ParsedTable, kinds: Mapping[str, str]) -> list[str]:
+    """The columns that may hold the samples' times, of the most convincing sort that is present."""
     found = columns.time_columns(kinds)
     if found and kinds[found[0]] not in ("number", "span"):
         return found
@@ -81,8 +93,11 @@ def _time_candidates(rows: ParsedTable, kinds: Mapping[str, str]) -> list[str]:
     return unix or found or columns.matching("start", kinds) or elapsed
 
 
-def _moments(rows: ParsedTable, names: list[str], most: int | None = _SAMPLE) -> np.ndarray:
-    """The first times in these columns. Any doubt about them is left for the real reading."""
+def _trial_times(rows: ParsedTable, names: list[str], most: int | None = _SAMPLE) -> np.ndarray:
+    """The times in the first `most` rows, parsed only to judge their spacing. NaN on failure.
+
+    Ambiguous dates are read day first. Any error is left for the real parsing to raise.
+    """
     for dayfirst in (rows.options.dayfirst, True):
         options = rows.options._replace(where=None, timezone=None, dayfirst=dayfirst)
         try:
@@ -94,7 +109,7 @@ def _moments(rows: ParsedTable, names: list[str], most: int | None = _SAMPLE) ->
 
 
 def _are_even(t: np.ndarray) -> bool:
-    """Whether they are the times of regular samples, of one source or of several."""
+    """Whether the times t are those of regular samples, from one source or from several."""
     distinct, repeats = np.unique(t[np.isfinite(t)], return_counts=True)
     if len(distinct) < _FEW_TIMES or not spacing.even_step(np.diff(distinct)):
         return False
@@ -104,10 +119,10 @@ def _are_even(t: np.ndarray) -> bool:
 
 def _is_regular(rows: ParsedTable, names: list[str], kinds: Mapping[str, str]) -> bool:
     """Whether the times in these columns are even, in the whole table or in its largest source."""
-    if _are_even(_moments(rows, names)):
+    if _are_even(_trial_times(rows, names)):
         return True
     # The first rows of a file in no order, or of many sources, do not show its step.
-    t = _moments(rows, names, None)
+    t = _trial_times(rows, names, None)
     if _are_even(t):
         return True
     for name, column in rows.table.items():
@@ -120,8 +135,11 @@ def _is_regular(rows: ParsedTable, names: list[str], kinds: Mapping[str, str]) -
 
 
 def _sampling_time(rows: ParsedTable, names: list[str], kinds: Mapping[str, str]) -> str | None:
-    """Of several columns of times, the one that says when each sample was taken, if that shows."""
-    moments = {name: _moments(rows, columns.with_date([name], kinds)) for name in names}
+    """The column, among `names`, that says when each sample was taken, or None if unclear.
+
+    It prefers even times, and names that do not suggest a copy, and drops the times of batches.
+    """
+    moments = {name: _trial_times(rows, columns.with_date([name], kinds)) for name in names}
     even = [name for name in names if _are_even(moments[name])]
     own = [name for name in even or names if not re.search(_OF_A_COPY, words(name))]
     left = own or even or names
@@ -133,8 +151,11 @@ def _sampling_time(rows: ParsedTable, names: list[str], kinds: Mapping[str, str]
     return left[0] if len(left) == 1 else None
 
 
-def _times(rows: ParsedTable, named: Roles, kinds: Mapping[str, str]) -> Roles:
-    """`time`, a lone `end`, or for intervals `start` with `end` or `duration`."""
+def _time_roles(rows: ParsedTable, named: Roles, kinds: Mapping[str, str]) -> Roles:
+    """The columns of the samples' times, by role.
+
+    The roles are `time`, or `end` alone, or for intervals `start` with `end` or `duration`.
+    """
     given = {role: names for role, names in named.items() if role not in ROLES}
     if "duration" in given and len(given) == 1:
         raise ValueError("beside counts, duration is the length of each interval: give start too")
@@ -186,34 +207,38 @@ def _is_duration(name: str, kind: str, beside_a_clock: bool) -> bool:
 
 def _are_intervals(rows: ParsedTable, roles: Roles) -> bool:
     """Whether the starts and the ends cut time into equal intervals, as jobs would not."""
-    starts = _moments(rows, roles["start"])
+    starts = _trial_times(rows, roles["start"])
     if len(np.unique(starts)) < _FEW_INTERVALS or not _are_even(starts):
         return False
     step = spacing.even_step(np.diff(np.unique(starts)))
-    lengths = _moments(rows, roles["end"]) - starts
+    lengths = _trial_times(rows, roles["end"]) - starts
     usual = spacing.typical(lengths)
     # An interval may be written to end just before the next, as in 10:00 to 10:14.
     return (lengths == usual).mean() >= _MOSTLY and abs(usual - step) <= (1 - _MOSTLY) * step
 
 
 def _repeats_the_other(rows: ParsedTable, names: list[str]) -> bool:
-    """Whether one of two columns of times was written in batches, or only shifts regular times."""
-    first, second = (_moments(rows, [name]) for name in names)
+    """Whether one of two time columns is a batch time, or both are regular and a fixed lag
+    apart."""
+    first, second = (_trial_times(rows, [name]) for name in names)
     fewer, more = sorted(len(np.unique(x)) for x in (first, second))
     lags = second - first
     in_step = (lags == np.median(np.nan_to_num(lags))).mean() >= _MOSTLY
     return _BATCH * fewer <= more or (in_step and _are_even(first))
 
 
-def _follows_at_once(rows: ParsedTable, names: list[str]) -> bool:
-    """Whether the two times of a row are close, beside the step from one row to the next."""
-    first, second = (_moments(rows, [name]) for name in names)
+def _are_close_together(rows: ParsedTable, names: list[str]) -> bool:
+    """Whether the two times in a row differ by little, compared with the step between rows."""
+    first, second = (_trial_times(rows, [name]) for name in names)
     step = spacing.typical(np.diff(np.unique(first)))
     return spacing.typical(np.abs(second - first)) < spacing.JITTER * step
 
 
 def _looks_sampled(rows: ParsedTable, name: str) -> bool:
-    """Whether a number is named as a count, or stays near its last value. A job's own would not."""
+    """Whether a column is named like a count, or changes smoothly from row to row.
+
+    A property of separate jobs, such as their size, would not depend on the row before.
+    """
     if re.search(_COUNT, words(name)):
         return True
     numbers = lookalikes.first_numbers(rows.table[name]).dropna().to_numpy()
@@ -224,15 +249,15 @@ def _looks_sampled(rows: ParsedTable, name: str) -> bool:
 
 
 def _runs_in_order(rows: ParsedTable, name: str) -> bool:
-    """Whether plain numbers run one way, as times do. Lengths may be called `time` too."""
-    moves = np.diff(_moments(rows, [name]))
+    """Whether the numbers are nearly sorted, as times are. Lengths may be called `time` too."""
+    moves = np.diff(_trial_times(rows, [name]))
     return len(moves) > 0 and max((moves >= 0).mean(), (moves <= 0).mean()) >= _MOSTLY
 
 
 def _may_be_counts(
     rows: ParsedTable, named: Roles, kinds: Mapping[str, str], times: list[str]
 ) -> list[str]:
-    """The columns of numbers that may be counts. A log, a list or a state record has none."""
+    """The numeric columns that may be counts. It is empty for a log, a list or a state record."""
     table = rows.table
     filters = [columns.find(table, name) for name in rows.options.where or {}]
     others = {name: kind for name, kind in kinds.items() if name not in times + filters}
@@ -252,13 +277,18 @@ def _may_be_counts(
     return numbers
 
 
-def _unasked(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | None:
-    """Counts are guessed only from one column of whole numbers, not all 0 or 1, at even times."""
+def _guess_roles(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | None:
+    """The roles if the table looks like counts though the caller did not say so, or else None.
+
+    That needs exactly one column of whole numbers, not all 0 or 1, at even times.
+    """
     times = named.get("time") or _time_candidates(rows, kinds)
     numbers = _may_be_counts(rows, named, kinds, times) if times else []
     if not numbers:
         return None
-    found = _times(rows, named, kinds) if named else _times_of_samples(rows, kinds, times, numbers)
+    found = (
+        _time_roles(rows, named, kinds) if named else _times_of_samples(rows, kinds, times, numbers)
+    )
     if found is None:
         return None
     used = sum(found.values(), [])
@@ -270,7 +300,7 @@ def _unasked(rows: ParsedTable, named: Roles, kinds: dict[str, str]) -> Roles | 
         role = "arrivals" if re.search(r"\barrivals\b", words(whole[0])) else "count"
         return found | {role: whole}
     if numbers and not named and (len(times) > 1 or len(found) > 1):
-        raise ValueError(_doubt(times + used, numbers))
+        raise ValueError(_doubt_message(times + used, numbers))
     if len(whole) == 1 and re.search(_COUNT, words(whole[0])):
         raise ValueError(f"{whole[0]} may hold counts, but the times are not even: {_ADVICE}")
     return None
@@ -286,35 +316,36 @@ def _times_of_samples(
         return None
     dates = [name for name, kind in kinds.items() if kind == "date"]
     try:
-        found = _times(rows, {}, {x: kinds[x] for x in kinds if x in times + ends + dates})
+        found = _time_roles(rows, {}, {x: kinds[x] for x in kinds if x in times + ends + dates})
     except ValueError:
         found = {}
     if found.keys() == {"start", "end"}:
         return found if _are_intervals(rows, found) else None
     if len(times) == 1:
         return found or None
-    of_jobs = any(re.search(_OF_A_JOB, words(name)) for name in times)
+    named_like_jobs = any(re.search(_OF_A_JOB, words(name)) for name in times)
     if len(times) > 2 or kinds[times[0]] == "clock":
-        return None if of_jobs else found or None
-    is_even = any(_are_even(_moments(rows, [name])) for name in times)
-    if of_jobs and not is_even:
+        return None if named_like_jobs else found or None
+    is_even = any(_are_even(_trial_times(rows, [name])) for name in times)
+    if named_like_jobs and not is_even:
         return None
     named_as_copy = sum(bool(re.search(_OF_A_COPY, words(name))) for name in times) == 1
-    if of_jobs:
+    if named_like_jobs:
         return found if found and named_as_copy else None
     # Any two of these signs will do. Even times alone may be those of scheduled jobs.
     signs = is_even + named_as_copy + any(_looks_sampled(rows, name) for name in numbers)
     is_record = signs >= 2 or _repeats_the_other(rows, times)
     if found and is_record:
         return found
-    if is_record or (is_even and _follows_at_once(rows, times)):
-        raise ValueError(_doubt(times, numbers))
+    if is_record or (is_even and _are_close_together(rows, times)):
+        raise ValueError(_doubt_message(times, numbers))
     if is_even:
-        warn_caller(f"the file is read as a log of jobs, but {_doubt(times, numbers)}")
+        warn_caller(f"the file is read as a log of jobs, but {_doubt_message(times, numbers)}")
     return None
 
 
-def _doubt(times: list[str], numbers: list[str]) -> str:
+def _doubt_message(times: list[str], numbers: list[str]) -> str:
+    """The message for a table that may be either samples or a log of jobs."""
     return (
         f"{' and '.join(dict.fromkeys(times))} may be the times of samples of "
         f"{' or '.join(numbers[:5])}: {_ADVICE}, or state or level for a record "

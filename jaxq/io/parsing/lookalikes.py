@@ -1,4 +1,8 @@
-"""Columns that their names alone would put in the wrong role, told apart by their values."""
+"""Recognises columns by their values, where their names would give them the wrong role.
+
+It finds Unix times under any name, and columns such as start_hour that are named like a start or an
+end but hold only a part of one.
+"""
 
 import itertools
 import re
@@ -12,7 +16,7 @@ from jaxq.io.options import DURATION_UNITS, UNIX_CLOCKS
 from jaxq.io.parsing import timestamps, values
 
 _SAMPLE = 500
-"""So many rows show what a column holds."""
+"""A column is judged by this many rows, so that the cost does not grow with the file."""
 _UNIX_SECONDS = 6e8, 4e9
 """The years 1989 to 2096. Numbers outside them are not taken for Unix times."""
 _LONGEST_LOG = 6e8
@@ -61,7 +65,10 @@ def unix_columns(table: pd.DataFrame, kinds: Mapping[str, str]) -> dict[str, pd.
 
 
 def pair_that_spans(unix: Mapping[str, pd.Series], duration: pd.Series) -> tuple[str, str] | None:
-    """The start and the end, of these Unix times, whose difference is the duration in a unit."""
+    """The (start, end) among the columns `unix` whose difference is `duration`, in any unit.
+
+    It is the pair with the least mean error, or None if no pair agrees.
+    """
     lengths = first_numbers(duration)
     best = None
     least_error = np.inf
@@ -73,6 +80,8 @@ def pair_that_spans(unix: Mapping[str, pd.Series], duration: pd.Series) -> tuple
             error = (both.own - both.said).abs()
             # Either the times or the duration may have been rounded to a whole unit.
             agree = (error <= max(seconds, 1)).mean() >= _MOSTLY
+            # Short jobs agree with anything to within a large unit, so the error must also be small
+            # compared with the lengths.
             if agree and error.sum() < both.own.sum() / 2 and error.mean() < least_error:
                 best = start, end
                 least_error = error.mean()
@@ -80,7 +89,7 @@ def pair_that_spans(unix: Mapping[str, pd.Series], duration: pd.Series) -> tuple
 
 
 def _time_of_day(column: pd.Series) -> pd.Series:
-    """In seconds, from the first rows of a column of timestamps or of times of day."""
+    """The seconds since midnight, for the first rows of a column of timestamps or times of day."""
     cells = timestamps.spelled_out(column.head(_SAMPLE), False, None)
     parts = cells.str.extract(r"(?i)(\d\d?):(\d\d)(?::(\d\d))?[.,\d]* ?([AP]M)?")
     hours = parts[0].astype(float)
@@ -89,12 +98,13 @@ def _time_of_day(column: pd.Series) -> pd.Series:
     return hours * _HOUR + parts[1].astype(float) * 60 + parts[2].astype(float).fillna(0)
 
 
-def _follows(own: pd.Series, stamp: pd.Series, within: float) -> bool:
-    """Whether one time of day is the other, to within so many seconds, perhaps in another zone."""
+def _same_time_of_day(own: pd.Series, stamp: pd.Series, within: float) -> bool:
+    """Whether `own` matches `stamp` to `within` seconds, perhaps in another time zone."""
     behind = ((stamp - own) % _DAY).dropna()
     if behind.empty or own.max() > _DAY or stamp.nunique() < min(2, len(stamp)):
         return False
-    # Another zone is believed only if the hours vary enough to rule out chance.
+    # Shifts to other zones, by half-hours, are tried only if at least 5 different hours occur. With
+    # fewer, some shift could match by chance.
     varied = (stamp // _HOUR).nunique() >= 5
     for shift in range(0, _DAY, _HOUR // 2) if varied else [0]:
         apart = (behind - shift + _DAY / 2) % _DAY - _DAY / 2
@@ -106,22 +116,23 @@ def _follows(own: pd.Series, stamp: pd.Series, within: float) -> bool:
 
 
 def _is_part_of(column: pd.Series, kind: str, stamp: pd.Series) -> bool:
+    """Whether `column` only repeats the date, the hour or the time of day of the column `stamp`."""
     if kind == "date":
         dates = timestamps.without_midnight(column.head(_SAMPLE))
         return bool(np.mean([x in y for x, y in zip(dates, stamp.head(_SAMPLE))]) >= _MOSTLY)
     moments = _time_of_day(stamp)
     if kind == "clock":
-        return _follows(_time_of_day(column), moments, _HOUR)
+        return _same_time_of_day(_time_of_day(column), moments, _HOUR)
     plain = first_numbers(column)
     as_digits = plain // 100 * _HOUR + plain % 100 * 60
-    if _follows(plain * _HOUR, moments, _HOUR):
+    if _same_time_of_day(plain * _HOUR, moments, _HOUR):
         return True
     # The other forms are the minute of the day, digits such as 1345, and the second of the day.
-    return any(_follows(x, moments, 60) for x in (plain * 60, as_digits, plain))
+    return any(_same_time_of_day(x, moments, 60) for x in (plain * 60, as_digits, plain))
 
 
 def stand_ins(table: pd.DataFrame, kinds: Mapping[str, str], names: list[str]) -> set[str]:
-    """Those of `names` that hold only a part of a timestamp beside them, or no time at all."""
+    """The columns among `names` that hold only a part of another column's timestamp, or no time."""
     stamps = [name for name, kind in kinds.items() if kind == "timestamp"]
     # A date and a time of day make a whole timestamp together.
     halves = {"date", "clock"} <= set(kinds.values())

@@ -1,4 +1,9 @@
-"""Several sources in one record, which would make nonsense of each other, found from the data."""
+"""Detects a record of states that mixes several sources, such as the rows of two sensors.
+
+Read as one series, such rows would give meaningless periods. The record is split by each column
+without a role, to see whether the symptoms of mixing disappear. The thresholds are judgements that
+trade refusing a good record against accepting a mixed one.
+"""
 
 import re
 from typing import NamedTuple
@@ -10,24 +15,29 @@ from jaxq.core.warning import warn_caller
 from jaxq.io.parsing.values import words
 
 NAME = r"\b(entity|sensor|device|meter|station|site|room|detector|machine|channel|id|name)\b"
+"""The names of columns that usually identify a source."""
 _LEFT = 0.1
-"""A column sorts a symptom out if it leaves at most this share of it."""
+"""A column explains a symptom if splitting by it leaves at most this share of the cases. It is also
+the share of contradictory times above which a warning is given."""
 
 
 class _Symptoms(NamedTuple):
-    """Counts, over the rows that follow each other within a source."""
+    """The signs of mixed sources, counted over successive rows within each source."""
 
     clashes: int
-    """The time repeats, goes back, or lies within the interval before."""
+    """The rows whose time repeats, goes back, or lies within the previous row's interval."""
     repeats: int
+    """The rows with the same state as the previous row."""
     flips: int
+    """The rows with a different state from the previous row."""
     covered: float
     """The sum of the times that the sources span."""
     changing: int
-    """The sources whose state changes."""
+    """The number of sources whose state ever changes."""
 
 
 def _symptoms(record: pd.DataFrame, sources: np.ndarray) -> _Symptoms:
+    """The symptoms that remain when the record is split by `sources`, a number for each row."""
     order = np.argsort(sources, kind="stable")
     t, ends, states = (record[x].to_numpy()[order] for x in ("time", "end", "state"))
     same = np.diff(sources[order]) == 0
@@ -37,54 +47,67 @@ def _symptoms(record: pd.DataFrame, sources: np.ndarray) -> _Symptoms:
     covered = (np.maximum.reduceat(t, first) - np.minimum.reduceat(t, first)).sum()
     flips = (np.diff(states) != 0) & same
     changing = len(np.unique(sources[order][1:][flips]))
+    # The file may run forwards or backwards in time, so take the direction that fits better.
     clashes = min(forward.sum(), backward.sum())
     return _Symptoms(clashes, same.sum() - flips.sum(), flips.sum(), covered, changing)
 
 
-def _sorts_out(whole: _Symptoms, split: _Symptoms, sources: np.ndarray) -> bool:
-    if split.covered < 1.2 * whole.covered:  # such as a column of months
+def _explains_symptoms(whole: _Symptoms, split: _Symptoms, sources: np.ndarray) -> bool:
+    """Whether splitting the record by `sources` removes the symptoms that it has as a whole."""
+    # Real sources overlap in time, so their spans add up to clearly more than the whole. The values
+    # of a column such as the month only follow each other.
+    if split.covered < 1.2 * whole.covered:
         return False
-    # A column that only mirrors the state leaves nothing that changes.
-    apart = split.changing >= 2
+    # Splitting by a column that only mirrors the state leaves no source whose state changes.
+    several_change = split.changing >= 2
     if whole.clashes and split.clashes <= _LEFT * whole.clashes:
-        return apart or whole.clashes > len(sources) / 4 or whole.repeats > len(sources) / 2
-    events = whole.repeats >= 4 and split.repeats <= _LEFT * whole.repeats
+        return (
+            several_change or whole.clashes > len(sources) / 4 or whole.repeats > len(sources) / 2
+        )
+    # Sources that report only changes never repeat a state, but their mixture does.
+    explains_repeats = whole.repeats >= 4 and split.repeats <= _LEFT * whole.repeats
+    # Sources that are polled in turn make the state flip far more often than it does in each.
     in_turn = (np.diff(sources) != 0).mean() > 0.8 and 2 * split.flips < whole.flips
-    return (apart and events) or (in_turn and split.changing > 0)
+    return (several_change and explains_repeats) or (in_turn and split.changing > 0)
 
 
 def require_one(table: pd.DataFrame, record: pd.DataFrame, labels: list[str]) -> None:
-    """`table` has the columns without a role, and `labels` those that are known to part sources.
+    """Raise if the record seems to mix several sources, or warn if its rows often contradict.
 
-    `record` has the time, the end and the state of each row that says on or off.
+    `record` has the time, the end and the state of each row that says on or off. `table` has the
+    columns without a role, of which `labels` are already known to separate sources.
     """
     if len(record) < 2:
         return
     table = table.loc[record.index]
     numbered = {name: pd.factorize(column)[0] for name, column in table.items()}
 
-    def together(names: list) -> np.ndarray:
+    def source_numbers(names: list) -> np.ndarray:
+        """A number for each row that identifies its combination of values in these columns."""
         found = np.zeros(len(record), int)
         for name in names:
             found = pd.factorize(found * (numbered[name].max() + 1) + numbered[name])[0]
         return found
 
-    whole = _symptoms(record, together(labels))
-    few = [x for x in table if x not in labels and 1 <= numbered[x].max() < len(record) / 2]
-    few.sort(key=lambda x: not re.search(NAME, words(x)))
-    jointly = [few] if len(few) > 1 and whole.clashes > len(record) / 4 else []
-    for names in [[x] for x in few] + jointly:
-        sources = together([*labels, *names])
+    whole = _symptoms(record, source_numbers(labels))
+    candidates = [x for x in table if x not in labels and 1 <= numbered[x].max() < len(record) / 2]
+    candidates.sort(key=lambda x: not re.search(NAME, words(x)))
+    jointly = [candidates] if len(candidates) > 1 and whole.clashes > len(record) / 4 else []
+    for names in [[x] for x in candidates] + jointly:
+        sources = source_numbers([*labels, *names])
         name = names[0]
         values = table[name][table[name] != ""].unique()
+        # A column named like a source needs no symptoms, if it averages three rows or more a value.
         by_name = re.search(NAME, words(name)) and 1 < len(values) <= len(table) / 3
-        if (by_name and not labels) or _sorts_out(whole, _symptoms(record, sources), sources):
+        if (by_name and not labels) or _explains_symptoms(
+            whole, _symptoms(record, sources), sources
+        ):
             raise ValueError(
                 f"the record mixes {sources.max() + 1:,} values of {' and '.join(names)}, such as "
                 f"{values[0]}: read each on its own by read_groups or --by, or give where to keep "
                 "one, or any_of for the time in which any is busy"
             )
-    times = record.groupby([together(labels), record.time]).state if whole.clashes else None
+    times = record.groupby([source_numbers(labels), record.time]).state if whole.clashes else None
     if times is not None and (doubtful := (times.max() > times.min()).mean()) > _LEFT:
         warn_caller(
             f"{doubtful:.0%} of the times say both on and off, and the last row is taken: "

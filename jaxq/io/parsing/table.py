@@ -1,4 +1,4 @@
-"""The rows of a table that pass the filters, their cells as times, and the rows given up."""
+"""`ParsedTable`, which filters a table's rows, parses its columns and tracks the skipped rows."""
 
 import fnmatch
 from typing import Any
@@ -13,10 +13,26 @@ from jaxq.io.parsing import columns, lookalikes, timestamps, values
 from jaxq.io.parsing.timestamps import Timestamps
 from jaxq.io.times import DAY, MICRO, SECONDS
 
+_UNIX_SECONDS = 3e8, 4e9
+"""The years 1979 to 2096. Beside durations with a unit, plain starts in here are Unix times."""
+_UNIX_MILLISECONDS = 3e11, 4e12
+"""The same years in milliseconds."""
+_EXCEL_DAYS = 3e4, 6e4
+"""The years 1982 to 2064 as Excel's day numbers. Fractional numbers in here may be dates."""
 _FILLER = "both times are zero, a filler"
+"""The reason for skipping a row whose times are placeholders."""
 
 
 class ParsedTable:
+    """A table of strings, with methods that parse its columns and record the rows that fail.
+
+    Attributes:
+        table: the rows that pass the filter `where`.
+        count: the number of rows before that filter.
+        form: what the file's format says about the table. See `jaxq.io.formats`.
+        skipped: the reason why each unusable row was skipped, by line number.
+    """
+
     def __init__(self, table: pd.DataFrame, options: Options) -> None:
         self.options = options
         self.count = len(table)
@@ -45,13 +61,16 @@ class ParsedTable:
         self.table = table
 
     def skip(self, bad: pd.Series, reason: str) -> None:
+        """Mark the rows where `bad` is true as skipped. A row keeps its first reason."""
         self.skipped = dict.fromkeys(bad.index[bad], reason) | self.skipped
 
     def usable(self, **parsed: Any) -> pd.DataFrame:
+        """A data frame of these parsed columns, without the rows skipped so far."""
         rows = pd.DataFrame(parsed, self.table.index, copy=False)
         return rows.drop(list(self.skipped), errors="ignore") if self.skipped else rows
 
     def numbers(self, name: str, with_units: bool = False) -> pd.Series:
+        """The column as floats, with NaN where it fails. `with_units` allows cells like 34 %."""
         column = values.without_units(self.table[name]) if with_units else self.table[name]
         given = self.options.decimal, self.form.get("separator")
         if name not in self.form.get("points", ()):
@@ -62,7 +81,10 @@ class ParsedTable:
         return typed.mask(text, values.numbers(column[text], *given)) if text.any() else typed
 
     def span(self, name: str, plain_unit: str | None) -> tuple[pd.Series, bool]:
-        """Lengths of time, and whether they are in microseconds rather than plain numbers."""
+        """The column as lengths of time, and whether they are microseconds or plain numbers.
+
+        Plain numbers are converted to microseconds only if their `plain_unit` is given.
+        """
         column = self.table[name]
         if values.kind_of(column) in ("clock", "span"):
             unit = self.options.duration_unit or values.unit_in(name)
@@ -70,11 +92,11 @@ class ParsedTable:
         if plain_unit is None:
             return self.numbers(name), False
         digits = 6 if plain_unit == "milliseconds" else 3
-        # Decimal hours stand for whole seconds, and must not open a gap between jobs that touch.
+        # Round away floating-point error, which would open a gap between jobs that touch.
         return (self.numbers(name) * DURATION_UNITS[plain_unit]).round(digits) * MICRO, True
 
     def times(self, roles: list[list[str]], clock: str | None) -> tuple[list[Timestamps], str]:
-        """Each role's times, and their kind: "number" if they stay plain."""
+        """The times for each list of columns in `roles`, and their kind ("number" if plain)."""
         found, kind = self._as_written(roles, clock)
         if self.options.timezone and kind not in ("timestamp", "date"):
             raise ValueError(
@@ -87,7 +109,8 @@ class ParsedTable:
         """The time of each row of a record, and whether these are clock times."""
         (times,), kind = self.times([names], self.options.clock)
         if kind == "clock":
-            passed = DAY * (times.absolute.ffill().diff() < -DAY / 2).cumsum()  # midnights
+            # There are no dates, so a step back of over half a day means that midnight has passed.
+            passed = DAY * (times.absolute.ffill().diff() < -DAY / 2).cumsum()
             times = times._replace(absolute=times.absolute + passed, local=times.local + passed)
         times = self.in_zone(times, distinct=distinct)
         self.skip(~np.isfinite(times.absolute), "the time is not a time")
@@ -96,7 +119,11 @@ class ParsedTable:
     def in_zone(
         self, times: Timestamps, after: pd.Series | None = None, distinct: bool = False
     ) -> Timestamps:
-        """With `timezone`: by its clocks. See `zones.in_utc` for `after` and `distinct`."""
+        """The times placed in the option `timezone`, or unchanged if it was not given.
+
+        Times that have a zone are converted to it, and others are taken as its local times. See
+        `zones.in_utc` for `after` and `distinct`.
+        """
         if (zone := self.options.timezone) is None:
             return times
         if times.zoned:
@@ -112,6 +139,7 @@ class ParsedTable:
     def _as_written(
         self, roles: list[list[str]], clock: str | None
     ) -> tuple[list[Timestamps], str]:
+        """The times and their kind as the file has them, before `in_zone` places them."""
         table = self.table
         dayfirst = self.options.dayfirst
         cells = []
@@ -125,6 +153,8 @@ class ParsedTable:
             if clock:
                 seconds, origin = CLOCKS.get(clock) or (UNIX_CLOCKS[clock], 0.0)
                 origin += self.form.get("later_origin", 0) * (clock == "excel")
+                # Excel's fractions of a day are rounded to milliseconds, and others to
+                # microseconds.
                 digits = 3 if seconds > 1 else 6
                 plain = [((x + origin) * seconds).round(digits) * MICRO for x in plain]
             kind = "timestamp" if clock else kind
@@ -136,6 +166,7 @@ class ParsedTable:
             spans = (self.span(names[0], None) for names in roles)
             return [Timestamps(x, x) for x, _ in spans], kind
         if kind == "clock":
+            # Times of day have no date, so they are put on the first Monday of 1970.
             cells = [("1970-01-05 " + x).where(x != "", "") for x in cells]
         parsed = timestamps.parse(cells, dayfirst, self.options.timezone)
         name = roles[0][0]
@@ -151,7 +182,8 @@ class ParsedTable:
             if kind != "number":
                 self._skip_fillers(starts.local, last.local)
             if kind == "clock" or (len(roles["end"]) == 2 and roles["end"][0] == roles["start"][0]):
-                passed = DAY * (last.absolute < starts.absolute)  # midnight
+                # The end has no date of its own, so an end before the start is on the next day.
+                passed = DAY * (last.absolute < starts.absolute)
                 last = last._replace(absolute=last.absolute + passed)
             starts = self.in_zone(starts, distinct=distinct)
             ends = self.in_zone(last, starts.absolute).absolute
@@ -162,7 +194,8 @@ class ParsedTable:
         else:
             time = roles.get("start") or roles["end"]
             times, spans, kind = self._with_durations(time, roles["duration"][0])
-            starts, ends = times, times.absolute + spans
+            starts = times
+            ends = times.absolute + spans
             if kind != "number":
                 self.skip((times.local % DAY == 0) & (spans == 0), _FILLER)
             if "end" in roles:
@@ -181,20 +214,29 @@ class ParsedTable:
         return starts, ends, kind != "number"
 
     def _skip_fillers(self, starts: pd.Series, ends: pd.Series) -> None:
-        """A program may write 0:00:00 where it has no time."""
-        first, last = starts % DAY == 0, ends % DAY == 0
-        if (first & last).mean() > 0.9 and (ends > starts).mean() > 0.5:
-            return  # whole days
-        self.skip(first & (starts == ends), _FILLER)
+        """Skip jobs that start and end at the same midnight, and warn of other suspect midnights.
+
+        A program may write 0:00:00 as a placeholder where it has no time.
+        """
+        starts_at_zero = starts % DAY == 0
+        ends_at_zero = ends % DAY == 0
+        if (starts_at_zero & ends_at_zero).mean() > 0.9 and (ends > starts).mean() > 0.5:
+            return  # Nearly all times are midnights, so the log is in whole days.
+        self.skip(starts_at_zero & (starts == ends), _FILLER)
         for name, own, other in ("start", starts, ends), ("end", ends, starts):
             lone = (own % DAY == 0) & (other % DAY != 0) & ~own.isin(other)
             lone &= own < timestamps.NEVER
+            # Warn if midnight is far commoner than any other time of day. The 3s are judgements.
             if lone.sum() >= 3 and lone.sum() > 3 * (own % DAY)[~lone].value_counts().max():
                 warn_caller(
                     f"{lone.sum():,} jobs {name} at time zero, 0:00:00, which may be a filler"
                 )
 
     def _with_durations(self, start: list[str], name: str) -> tuple[Timestamps, pd.Series, str]:
+        """The times in the columns `start`, the durations in `name`, and the kind of the times.
+
+        The times and the durations are brought to one unit.
+        """
         unit = self.options.duration_unit or values.unit_in(name)
         (starts,), kind = self.times([start], self.options.clock)
         spans, in_microseconds = self.span(name, None)
@@ -224,19 +266,28 @@ class ParsedTable:
 
     @staticmethod
     def _unit_of_starts(start: str, plain: pd.Series, name: str, unit: str | None) -> str | None:
-        """A unit or a clock for plain starts, beside durations in `unit` or with their own."""
+        """The unit, or the Unix clock, of starts that are plain numbers.
+
+        `plain` has the values of the column `start`. `unit` is that of the durations in the column
+        `name`, or None if each of their cells carries its own.
+        """
         low, high = plain.quantile([0.05, 0.95])
         own = values.unit_in(start)
-        if own in (None, "seconds") and 3e8 < low <= high < 4e9:
+        if own in (None, "seconds") and _UNIX_SECONDS[0] < low <= high < _UNIX_SECONDS[1]:
             return unit if unit == "seconds" else "unix"
-        if own in (None, "milliseconds") and 3e11 < low <= high < 4e12:
+        least, most = _UNIX_MILLISECONDS
+        if own in (None, "milliseconds") and least < low <= high < most:
             return unit if unit == "milliseconds" else "unix-ms"
         if own is None and (clock := lookalikes.unix_clock(plain)):
             return clock
         if own:
             return own
-        serial = 3e4 < low <= high < 6e4 and (plain % 1 > 0).any() and unit != "days"
-        if unit is None or serial:
+        may_be_excel = (
+            _EXCEL_DAYS[0] < low <= high < _EXCEL_DAYS[1]
+            and (plain % 1 > 0).any()
+            and unit != "days"
+        )
+        if unit is None or may_be_excel:
             raise ValueError(
                 f"{name} has a unit, but the starts are plain numbers of no known unit: "
                 f"give clock, one of {', '.join(CLOCKS)}, or put their unit in the header"
@@ -248,10 +299,12 @@ class ParsedTable:
 
 
 def warn_of_clock(plain: pd.Series) -> None:
-    """Plain numbers may be a program's clock times."""
+    """Warn if times that were read as plain numbers look like Unix or Excel dates."""
     low, high = plain.quantile([0.05, 0.95])
+    # These are the years 1989 to 2096. Excel's numbers are small enough to be ordinary times, so
+    # they must also have fractions and lie close together.
     ranges = {"unix": (6e8, 4e9), "unix-ms": (6e11, 4e12)}
-    ranges |= {"excel": (3e4, 6e4)} if (plain % 1 > 0).any() and high - low < low / 4 else {}
+    ranges |= {"excel": _EXCEL_DAYS} if (plain % 1 > 0).any() and high - low < low / 4 else {}
     for name, (least, most) in ranges.items():
         if least < low <= high < most:
             warn_caller(

@@ -1,4 +1,4 @@
-"""Numbers and durations from columns of strings. What does not parse is NaN."""
+"""Classifies columns of strings, and parses numbers and durations. A cell that fails is NaN."""
 
 import re
 import unicodedata
@@ -15,10 +15,12 @@ _UNIT_WORDS = {
     "days": "days?",
     "milliseconds": "ms|msecs?|millis|milliseconds?",
 }
+"""The words in a column's name that give its unit."""
 _CLOCK = (
     r"(?i)-?(\d+ days?,? |\d+[-.])?\d+:\d{1,2}(:\d{1,2}([.,]\d+)?)?"
     r"( ?[AP]M)?( ?([A-Z]{1,5}|[+-]\d\d:?\d\d))?"
 )
+"""A time of day or a duration with colons, such as 9:30 PM or 1-02:30:00."""
 _SUFFIXES = {
     "weeks?": 7 * 86400,
     "d|days?": 86400,
@@ -27,11 +29,15 @@ _SUFFIXES = {
     "s|secs?|seconds?": 1,
     "ms": 1e-3,
 }
+"""The seconds in each unit that may follow a number in a duration."""
 _WITH_UNITS = "(?i)P?" + "".join(
     rf"T?(?:(\d+(?:[.,]\d+)?(?:e-?\d+)?) ?(?:{words})[ ,]*)?" for words in _SUFFIXES
 )
+"""A duration such as 1h 5m or PT17M, with one group for each of `_SUFFIXES`."""
 _NUMBER = "[-+−']?(\\d{1,3}([ \xa0\u202f'.,]\\d{3})+|\\d*)([.,]\\d*)?([eE][-+]?\\d+)?"
+"""A number with either decimal mark, and perhaps with marks between its thousands."""
 _READING = r"([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?) ?([^\d\s.,:+eE-][^\s]{0,11}(?: / \w+)?)"
+"""A number followed by a unit, such as 1.2 kW. The groups are the number and the unit."""
 
 
 def words(name: str) -> str:
@@ -41,15 +47,21 @@ def words(name: str) -> str:
 
 
 def unit_in(name: str) -> str | None:
+    """The unit of time that a column's name mentions, or None."""
     named = (unit for unit, word in _UNIT_WORDS.items() if re.search(rf"\b({word})\b", words(name)))
     return next(named, None)
 
 
 def kind_of(column: pd.Series) -> str:
-    """One of "timestamp" (a date and a time), "date", "clock", "span", "number" and "text"."""
+    """What most of a sample of the column's cells look like.
+
+    The kinds are "timestamp" (a date and a time), "date", "clock" (9:30, which may also be a
+    duration), "span" (1h 5m), "number" and "text".
+    """
     cells = column.head(2000)
     cells = cells[cells.str.contains(r"\d")].head(500)
-    if len(cells) <= 20 and (column.head(2000) == "").mean() > 0.5:  # it may fill up later
+    if len(cells) <= 20 and (column.head(2000) == "").mean() > 0.5:
+        # The top of the column is mostly empty, so look for values in all of it.
         cells = column[column.str.contains(r"\d")].head(500)
     if cells.empty:
         return "text"
@@ -69,12 +81,18 @@ def names_a_date(name: str) -> bool:
 
 
 def numbers(column: pd.Series, decimal: str | None, separator: str | None) -> pd.Series:
+    """The column as floats. Unless given, the `decimal` mark is found from the cells.
+
+    `separator` is the file's column separator, which is a hint about the decimal mark.
+    """
     if column.str.fullmatch(r"-?[0-9]{1,18}" + r"(\.[0-9]*)?" * (decimal == ".")).all():
         return column.astype("float64[pyarrow]").astype(float)
     cells = column.str.replace("[\\s\xa0\u202f']", "", regex=True).str.replace("−", "-")
     decimal = decimal or _find_decimal(cells, separator)
     group = "," if decimal == "." else "."
     if cells.str.contains(group, regex=False).any():
+        # A thousands mark is valid only between groups of three digits. Other cells with one are
+        # NaN.
         grouped = cells.str.fullmatch(rf"[-+]?\d{{1,3}}(\{group}\d{{3}})+(\{decimal}\d*)?")
         stray = cells.str.contains(group, regex=False) & ~grouped
         cells = cells.str.replace(group, "").mask(stray, "")
@@ -82,11 +100,12 @@ def numbers(column: pd.Series, decimal: str | None, separator: str | None) -> pd
 
 
 def has_units(column: pd.Series) -> bool:
+    """Whether most of the first cells are numbers with a unit, such as 34 %."""
     return bool(column.head(2000).str.fullmatch(_READING).mean() > 0.5)
 
 
 def without_units(column: pd.Series) -> pd.Series:
-    """Readings such as 34 % or 1.2 kW, as their numbers."""
+    """The cells with the unit removed from readings such as 1.2 kW. Mixed units raise an error."""
     if not column.str.contains(r"^[-+−]?[.,]?\d.*[^\d.,]").any():
         return column
     cells = pd.Series(column.unique())
@@ -99,15 +118,19 @@ def without_units(column: pd.Series) -> pd.Series:
 
 
 def _find_decimal(cells: pd.Series, separator: str | None) -> str:
+    """The column's decimal mark, "." or ",". Raises if cells such as 1,234 leave it in doubt."""
     marked = cells[cells.str.fullmatch(r"[-+]?[\d.,]*[.,]\d+([eE][-+]?\d+)?")]
     if marked.empty:
         return "."
     doubtful = marked.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
     if not doubtful.all():
+        # A cell's last mark is its decimal mark, unless it occurs twice and so groups thousands.
         last = marked[~doubtful].str.extract(r"([.,])[^.,]*$")[0]
         repeated = marked[~doubtful].str.contains(r",.*,\d*$|\..*\.\d*$")
         return last.mask(repeated, last.map({".": ",", ",": "."})).mode()[0]
-    # Every mark stands before three digits, so it may group thousands.
+    # Every mark stands before three digits, so it may group thousands. That is plausible if the
+    # column also has a fair number of whole numbers below 1000. Otherwise a point is taken as
+    # decimal, and so is a comma in a file separated by semicolons.
     mark = "," if marked.str.contains(",").any() else "."
     among_whole = cells.str.fullmatch(r"\d{1,3}").sum() > len(marked) / 10
     if not among_whole and (mark == "." or separator == ";"):
@@ -119,9 +142,10 @@ def _find_decimal(cells: pd.Series, separator: str | None) -> str:
 
 
 def seconds(column: pd.Series, unit: str | None) -> pd.Series:
-    """From h:mm:ss, Slurm's d-hh:mm:ss, .NET's d.hh:mm:ss, or 1h 5m.
+    """Durations in seconds, from h:mm:ss, Slurm's d-hh:mm:ss, .NET's d.hh:mm:ss, or 1h 5m.
 
-    Of two parts, the first is in `unit`.
+    A value such as 12:30 is ambiguous, so `unit` must say whether its first part is hours or
+    minutes.
     """
     cells = column.drop_duplicates()
     texts = cells.str.replace(r"(\d),(\d)", r"\1.\2", regex=True).str.replace(",", "")
