@@ -1,4 +1,9 @@
-"""Observed periods: from jobs, states and readings, and from files, for which pandas is loaded."""
+"""The entry points that read a file into observed busy periods or counts.
+
+A file passes through three stages. `formats/` turns its bytes into a table of strings, `parsing/`
+picks the columns and parses their times and numbers, and `periods/` or `counts/` builds the
+`Observations`. pandas is imported only when a file is first read.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +12,7 @@ from jaxq.io.observations import Observations
 from jaxq.io.options import Options
 
 Column = str | int | Sequence[str | int] | None
+"""A column's name or position, or several of them, as for a date and a time in two columns."""
 
 
 def read_observations(
@@ -59,10 +65,11 @@ def read_observations(
         duration_unit: the unit of a log's plain durations, if the header does not say.
         dayfirst: whether 01/02/2024 is in February.
         decimal: "." or ",".
-        separator, encoding: of a text file. sheet: of a workbook.
+        separator, encoding: the column separator and the character encoding of a text file.
+        sheet: the name or the position of the sheet to read in a workbook.
         time, state: the columns of a record of changes, or of regular samples.
-        on, off: the value or values of the state that mean each. With both given, any other is
-            another event, but the usual words for "unknown" are gaps.
+        on, off: the value or values of the state that mean on, and that mean off. If both are
+            given, rows with other values are ignored, but the usual words for "unknown" are gaps.
         level, above: a column of readings, and the threshold above which the system is busy.
         job_lengths: keep the jobs with low < length <= high, in the unit of the results.
         clock: "unix", "unix-ms" or "excel", to read plain numbers as clock times.
@@ -72,7 +79,8 @@ def read_observations(
         cumulative: whether the readings are a running total. `above` then holds for its rise from
             one reading to the next, and is 0 by default. With `arrivals`, the rises are the counts.
         bridge: join periods across pauses up to this length, in the unit of the results.
-        any_of: the column of the sources, in a record of several. It is busy while any of them is.
+        any_of: the column that names each row's source, in a record of several sources. The system
+            is busy while any source is.
         timezone: such as "Europe/Berlin": the zone of times that have none, so that lengths are
             right across a change of the clocks. Times that have one are shown in it. An
             abbreviation such as CST means what it does in this zone.
@@ -96,12 +104,13 @@ def read_observations(
 def read_groups(path: Any, by: str | int, **options: Any) -> dict[str, Observations]:
     """`read_observations` for each value of the column `by`, such as each site or sensor.
 
-    The file is read once, and `options` hold for every group. One with no period raises a warning.
+    The file is read once, and `options` apply to every group. A group with no busy period or count
+    is left out, with a warning.
 
     Args:
         path: as for `read_observations`.
         by: the name or the position of a column.
-        **options: those of `read_observations`.
+        **options: the keywords of `read_observations`.
 
     Returns:
         A dict of `Observations`, by the text of the value.
@@ -115,6 +124,7 @@ def read_groups(path: Any, by: str | int, **options: Any) -> dict[str, Observati
 
 
 def _reader() -> Any:
+    """The module `reader`, imported on first use because pandas and the like are optional."""
     try:
         from jaxq.io import reader
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""How a file was read, so that a user can see whether that is what it holds."""
+"""`Reading`, the account of how a file was interpreted, which lets a user check the guesses."""
 
 import dataclasses
 from typing import Any
@@ -8,24 +8,26 @@ import numpy as np
 from jaxq.core.warning import warn_caller
 
 _LARGE_PART = 0.2
+"""A warning is given if more than this share of the time is in gaps, or of the periods is censored.
+It is a judgement: a lower share would also warn about records with a few ordinary outages."""
 _MEANINGS = {"counts": "the number present at each time", "arrivals": "arrivals in each interval"}
 """What the numbers are, in each kind of record of counts."""
 
 
 def shown(t: float, clock: bool) -> str | float:
-    """A plain number, or microseconds since 1970 as a date and a time."""
+    """A time for display: a date and time if `clock` (t is microseconds since 1970), else t."""
     return str(np.datetime64(int(t // 1e6), "s")).replace("T", " ") if clock else float(t)
 
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """How a file was read. What does not apply to its kind is None.
+    """How a file was read. Fields that do not apply to its kind of file are None.
 
     Attributes:
         kind: "busy periods", "jobs", "states", "readings", "counts" (of the number present) or
             "arrivals" (in each interval).
         columns: the column that served for each role, such as {"time": "ts", "level": "watts"}.
-        on, off: the values of the state that were taken for each.
+        on, off: the values of the state that were taken to mean on, and to mean off.
         above: the threshold of the readings, or with `cumulative` of their rise.
         silence: what a long time without a row was taken for: "gap", "same" or "off".
         first, last: the times that the file covers, as text if they are clock times.
@@ -53,7 +55,7 @@ class Reading:
     guessed: bool = False
 
     def as_dict(self) -> dict[str, Any]:
-        """For JSON: every field but the trace."""
+        """The fields as a dict for JSON, without the trace."""
         return {name: x for name, x in vars(self).items() if name != "trace"}
 
     def __str__(self) -> str:
@@ -80,6 +82,7 @@ class Reading:
         return "\n".join([f"Read as a {noun} of {self.kind}:", *rows])
 
     def _meaning_of_counts(self) -> str:
+        """What the counts were taken to be and, if that was a guess, how to ask for the other."""
         text = _MEANINGS[self.kind] + ", from the rise of a running total" * self.cumulative
         if not self.guessed:
             return text
@@ -88,7 +91,10 @@ class Reading:
         return f"{text}; for {_MEANINGS['counts']}, give --count (in Python, count=)"
 
     def warn_of_losses(self, censored: np.ndarray | None, group: str = "") -> None:
-        """If gaps, or periods that were cut short, are a large part."""
+        """Warn if gaps take much of the time, or cut many busy periods short.
+
+        `group` is a prefix for the message, such as "site A: ".
+        """
         if (self.gap_share or 0) > _LARGE_PART:
             what = "count" if self.kind in _MEANINGS else "state"
             warn_caller(

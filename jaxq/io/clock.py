@@ -10,7 +10,8 @@ from jaxq.io.times import MICRO, SECONDS
 
 DAY_NAMES = "Mon Tue Wed Thu Fri Sat Sun".split()
 _SPOKEN_UNITS = {"days": 3 * 86_400, "hours": 2 * 3600, "minutes": 2 * 60, "seconds": 0}
-"""The length, in seconds, from which people use each unit."""
+"""The shortest length, in seconds, that is printed in each unit. It is a matter of style: "90
+minutes" reads better than "1.5 hours"."""
 
 
 @jax.tree_util.register_static
@@ -18,7 +19,7 @@ _SPOKEN_UNITS = {"days": 3 * 86_400, "hours": 2 * 3600, "minutes": 2 * 60, "seco
 class Clock:
     """The clock of a fit, which it hands on to its schedules.
 
-    A time t stands for t units after `origin`, by the clock on the wall.
+    A time t stands for t units after `origin`, in local (wall-clock) time.
 
     Attributes:
         unit: "seconds", "minutes", "hours" or "days".
@@ -52,7 +53,7 @@ def microseconds_of(text: str) -> float:
 
 
 def time_shown(t: float, clock: Clock | None) -> str:
-    """A time on this clock as a date to the minute, or as a number if there are no dates."""
+    """The time t as a date to the minute, or as a number if the clock has no dates."""
     if clock is None or clock.origin is None:
         return f"{t:,.10g}"
     microseconds = microseconds_of(clock.origin) + t * SECONDS[clock.unit] * MICRO
@@ -66,7 +67,7 @@ def spoken_unit(length: float, unit: str) -> str:
 
 
 def with_digits(value: float, digits: int) -> str:
-    """A number with so many significant digits, or all of its whole part, and no exponent."""
+    """`value` as text without an exponent, to `digits` significant digits or its whole part."""
     if not value or not math.isfinite(value):
         return f"{value:g}"
     decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
@@ -93,18 +94,18 @@ def day_length(period: float, unit: str | None = None) -> float | None:
 
 
 def unit_of_period(period: float) -> str | None:
-    """Seconds, minutes or hours, if the period is a day or a week in that unit."""
+    """The unit (seconds, minutes or hours) in which `period` is a day or a week, or None."""
     return next((name for name in SECONDS if units_in_a_day(name) == day_length(period)), None)
 
 
 def label(t: float, period: float, day: float) -> str:
-    """Such as 13:15, or Tue 13:15 in a week. A week starts on Monday."""
+    """The time t as "13:15", or "Tue 13:15" if the period exceeds a day. Time 0 is on Monday."""
     days, minutes = divmod(round(t / day * 1440), 1440)
     return f"{DAY_NAMES[days % 7]} " * (period > day) + f"{minutes // 60:02}:{minutes % 60:02}"
 
 
 def ticks(period: float, day: float) -> dict[float, str]:
-    """For the axis of a plot."""
+    """The positions and labels for a time axis: each day of a week, or every six hours of a day."""
     if period > day:
         return {day * index: name for index, name in enumerate(DAY_NAMES)}
     return {day * hour / 24: f"{hour:02}:00" for hour in range(0, 25, 6)}

@@ -1,4 +1,4 @@
-"""What was read from a file."""
+"""`Observations`, the result of reading a file: busy periods, jobs or counts."""
 
 import collections
 import dataclasses
@@ -16,20 +16,21 @@ class Observations:
 
     Attributes:
         busy: the lengths of the busy periods. It is empty for a record of counts.
-        idle: those of the idle periods, or None if the file has none.
-        censored: which periods were cut short, or None if the file can show no such thing.
+        idle: the lengths of the idle periods, or None if the file has none.
+        censored: which periods were cut short, or None if this kind of file cannot show that.
         resolution: the step that the times look rounded to, or 0.
         unit: the unit of time, or None if the file holds plain numbers.
         rows: how many rows of data the file has.
         skipped: (line, reason) for each row that could not be used.
-        starts: when each busy period starts, or None for a list of lengths. Clock times are by the
-            wall, from a Monday's midnight.
+        starts: when each busy period starts, or None for a list of lengths. Clock times are local
+            times, counted from a Monday's midnight.
         gaps: rows of (from, to), on the scale of `starts`, in which no start or count was seen.
-        job_starts, job_lengths: those of the jobs, for a log of jobs; else None.
+        job_starts, job_lengths: each job's start and length, for a log of jobs; else None.
         job_censored: which jobs were still running, or None if none was.
         reading: how the file was read. `print` shows it.
-        times, counts: those of each sample, for a record of counts; else None. The times are on
-            the scale of `starts`, in order of true time. For arrivals, each starts an interval.
+        times, counts: each sample's time and count, for a record of counts; else None. The times
+            are on the scale of `starts`, in the order in which they happened, so they can step
+            back when the clocks do. For arrivals, each time is the start of an interval.
         zone: the name of the time zone, such as "Europe/Berlin", if the file or the caller gave it.
         utc_offsets: how far the wall clock was ahead of UTC at each of `job_starts` or `times`, or
             else of `starts`, in `unit`. It is None if the times have no zone and no offset.
@@ -74,7 +75,7 @@ class Observations:
     def __str__(self) -> str:
         return f"{self!r}\n{self.reading}" if self.reading else repr(self)
 
-    def _of_counts(self, counts: np.ndarray) -> str:
+    def _summary_of_counts(self, counts: np.ndarray) -> str:
         of_arrivals = self.reading is not None and self.reading.kind == "arrivals"
         text = f"{len(counts):,} counts of {'arrivals' if of_arrivals else 'the number present'}"
         if len(counts):
@@ -85,7 +86,7 @@ class Observations:
 
     def __repr__(self) -> str:
         if self.counts is not None:
-            text = self._of_counts(self.counts)
+            text = self._summary_of_counts(self.counts)
             return f"{text}\n{self.skipped_summary}" if self.skipped else text
         text = f"{len(self.busy):,} busy periods"
         cut = 0 if self.censored is None else self.censored.sum()
@@ -97,7 +98,7 @@ class Observations:
 
 
 def on_the_clock(data: Observations, t: Numeric) -> np.ndarray:
-    """Times of a record as datetimes, if it has a clock."""
+    """The record's times t as datetimes, or unchanged if the record holds plain numbers."""
     if not data.unit or data.reading is None:
         return np.asarray(t)
     since = np.round(np.asarray(t) * SECONDS[data.unit] * MICRO).astype("timedelta64[us]")

@@ -1,4 +1,4 @@
-"""What the caller has said about a file."""
+"""The caller's options for reading a file, collected and validated in one object."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 from jaxq.io.times import SECONDS
 
 ROLES = ("length", "start", "end", "duration", "time", "state", "level", "count", "arrivals")
+"""The keywords that name a column. A column's role is what the reader uses it for."""
 CLOCKS = {"unix": (1.0, 0.0), "unix-ms": (1e-3, 0.0), "excel": (86400.0, -25569.0)}
-"""The seconds in a unit, and the units from 1970 to the origin."""
+"""For each choice of `clock`: the seconds in its unit, and its origin in units since 1970. Excel
+counts days from 30 December 1899, which is 25,569 days before 1970."""
 UNIX_CLOCKS = {"unix": 1.0, "unix-ms": 1e-3, "unix-us": 1e-6, "unix-ns": 1e-9}
 """The seconds in a unit, for the Unix times that the reader tells apart by their size."""
 DURATION_UNITS = {"milliseconds": 1e-3, **SECONDS}
@@ -15,12 +17,12 @@ DURATION_UNITS = {"milliseconds": 1e-3, **SECONDS}
 
 
 class Options(NamedTuple):
-    """The keywords of `read_observations`. `named` has the columns, by role."""
+    """The keywords of `read_observations`. `named` maps roles to the columns the caller named."""
 
     named: Mapping[str, Any]
     where: Mapping[str, Any] | None = None
-    window: Any = None
-    dates: Any = None
+    window: tuple[str, str] | None = None
+    dates: tuple[str | None, str | None] | None = None
     unit: str | None = None
     duration_unit: str | None = None
     dayfirst: bool | None = None
@@ -31,7 +33,7 @@ class Options(NamedTuple):
     on: Any = None
     off: Any = None
     above: float | None = None
-    job_lengths: Any = None
+    job_lengths: tuple[float | None, float | None] | None = None
     clock: str | None = None
     silence: str | None = None
     cumulative: bool | None = None
@@ -41,6 +43,7 @@ class Options(NamedTuple):
 
     @staticmethod
     def of(**keywords: Any) -> "Options":
+        """Build the options from keywords, and check those that have a fixed set of choices."""
         named = {role: keywords.pop(role, None) for role in ROLES}
         if keywords.get("above") is not None and named["level"] is None:
             # With a threshold, counts are readings like any others.

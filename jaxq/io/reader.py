@@ -1,4 +1,4 @@
-"""From a table of strings to `Observations`, for the whole table or for each of its groups."""
+"""Runs the stages of reading: from a file to `Observations`, as a whole or for each group."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,11 +22,15 @@ from jaxq.io.times import DAY, MICRO, SECONDS
 
 _FLAGS = dict.fromkeys(["1", "true", "yes", "y"], 1.0)
 _FLAGS |= dict.fromkeys(["0", "false", "no", "n", ""], 0.0)
+"""The spellings of true and false in a `censored` column."""
 _MOST_GROUPS = 100_000
+"""Each group is built separately, so this bounds the work if `by` names a column of unique ids."""
 Builder = Callable[[pd.DataFrame], Observations]
+"""A function that builds the observations of any subset of a table's usable rows."""
 
 
 def read(source: Any, options: Options) -> Observations:
+    """The observations of a whole file. This implements `read_observations`."""
     rows, usable, build, what = _parse(source, options, None)
     found = _with_skipped(build(usable) if len(usable) else None, rows.count, rows.skipped)
     if _is_empty(found):
@@ -44,6 +48,7 @@ def _is_empty(found: Observations) -> bool:
 
 
 def _why_none(found: Observations, options: Options) -> str:
+    """The likeliest reason why no busy period or count was found, for an error message."""
     if not (reading := found.reading):
         return found.skipped_summary
     if reading.kind in ("counts", "arrivals"):
@@ -69,12 +74,13 @@ def _why_none(found: Observations, options: Options) -> str:
 
 
 def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observations]:
+    """The observations for each value of the column `by`. This implements `jaxq.read_groups`."""
     rows, usable, build, what = _parse(source, options, by)
     names = rows.table[columns.find(rows.table, by)]
     sizes = names.value_counts()
     if len(sizes) > _MOST_GROUPS:
         raise ValueError(f"{names.name} makes more than the limit of {_MOST_GROUPS:,} groups")
-    # Building a group of counts may give up more of its rows, so it comes first.
+    # Building a group of counts may skip more rows, so build before collecting the skipped rows.
     built = {name: build(group) for name, group in usable.groupby(names)}
     lost = names[names.index.isin(list(rows.skipped))]
     lines = lost.groupby(lost).groups
@@ -97,6 +103,7 @@ def read_groups(source: Any, by: Any, options: Options) -> dict[str, Observation
 
 
 def _with_skipped(found: Observations | None, count: int, skipped: dict) -> Observations:
+    """`found`, or empty observations, with the number of rows and the skipped rows filled in."""
     found = found or Observations(np.zeros(0), None, None, 0, None, 0, [])
     in_order = sorted((int(x), why) for x, why in skipped.items())
     return dataclasses.replace(found, rows=count, skipped=in_order)
@@ -105,19 +112,23 @@ def _with_skipped(found: Observations | None, count: int, skipped: dict) -> Obse
 def _parse(
     source: Any, options: Options, by: Any
 ) -> tuple[ParsedTable, pd.DataFrame, Builder, str]:
-    """The table, its usable rows, what makes observations of them, and the name of one of those."""
+    """Read the table, give its columns their roles, and parse them.
+
+    Returns the table, its usable rows, a function that builds observations from any of those rows,
+    and the noun for one observation in messages: "count" or "busy period".
+    """
     table = files.read_table(source, options)
-    label = [] if by is None else [columns.find(table, by)]
-    together = [] if options.any_of is None else columns.listed(table, options.any_of)
+    group_column = [] if by is None else [columns.find(table, by)]
+    source_columns = [] if options.any_of is None else columns.listed(table, options.any_of)
     roles = columns.named_roles(table, options)
     rows = ParsedTable(table, options)
     if "length" not in roles:
-        kinds = columns.kinds_of(table, roles, label + together)
+        kinds = columns.kinds_of(table, roles, group_column + source_columns)
         of_counts = count_columns.assign(rows, roles, kinds)
         roles = of_counts or columns.assign(table, options, roles, kinds)
-    roles |= {"any_of": together} if together else {}
+    roles |= {"any_of": source_columns} if source_columns else {}
     if count_columns.ROLES & roles.keys():
-        record = Record(rows, roles, label)
+        record = Record(rows, roles, group_column)
         _warn_of_unit(options, record.clock)
         kept = _hours(options, record.clock)
         return rows, record.usable, lambda part: record.observations(part, kept), "count"
@@ -129,15 +140,19 @@ def _parse(
     if "length" in roles:
         usable, clock, build = _read_list(rows, roles["length"][0])
     else:
-        parsed = logs.read_states(rows, roles, label) if of_states else logs.read_jobs(rows, roles)
+        parsed = (
+            logs.read_states(rows, roles, group_column)
+            if of_states
+            else logs.read_jobs(rows, roles)
+        )
         usable, clock, periods = parsed
-        served = {role: " + ".join(names) for role, names in roles.items()}
+        column_names = {role: " + ".join(names) for role, names in roles.items()}
         hours = _hours(options, clock)
         unit = (options.unit or "minutes") if clock else None
 
         def build(part: pd.DataFrame) -> Observations:
             timeline = periods(part)
-            reading = dataclasses.replace(timeline.reading, columns=served)
+            reading = dataclasses.replace(timeline.reading, columns=column_names)
             timeline = timeline._replace(reading=reading)
             return (timeline.within(hours) if hours else timeline).observations(unit, 0, [])
 
@@ -154,6 +169,7 @@ def _warn_of_unit(options: Options, clock: bool) -> None:
 
 
 def _hours(options: Options, clock: bool) -> Hours | None:
+    """The options `window` and `dates` as `Hours`, or None if neither was given."""
     if not (options.window or options.dates):
         return None
     if not clock:
@@ -174,10 +190,15 @@ def _hours(options: Options, clock: bool) -> Hours | None:
         raise ValueError(
             "window must be two times such as 09:00, and dates two dates such as 2024-03-31"
         ) from error
+    # A window may run past midnight, and one that closes when it opens is the whole day.
     return Hours(opens, (closes - opens) % DAY or DAY, low, high)
 
 
 def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builder]:
+    """Parse a list of busy periods whose lengths are in the column `name`.
+
+    Returns the usable rows, whether the lengths have a unit of time, and the builder.
+    """
     options = rows.options
     if options.window or options.dates or options.clock:
         raise ValueError(
@@ -199,6 +220,7 @@ def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builde
         return spans, clock
 
     def optional(word: str) -> str | None:
+        """The first other column with `word` in its name, or None."""
         others = (x for x in rows.table.columns if x != name)
         return next((x for x in others if word in values.words(x).split()), None)
 
@@ -210,8 +232,8 @@ def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builde
         )
     waits = flags = None
     if column := optional("idle"):
-        waits, same = lengths(column)
-        if same != clock and waits.notna().any():
+        waits, idle_has_unit = lengths(column)
+        if idle_has_unit != clock and waits.notna().any():
             raise ValueError(f"of {name} and {column}, only one has a unit")
         rows.skip(waits.isna() & (rows.table[column] != ""), "the idle length is not a number")
     if flag := optional("censored"):
@@ -225,11 +247,11 @@ def _read_list(rows: ParsedTable, name: str) -> tuple[pd.DataFrame, bool, Builde
         idle = part.idle.dropna().to_numpy() / scale if column else None
         censored = part.censored.to_numpy() == 1 if flag else None
         resolution = rounding_step(busy, busy, clock) / scale
-        served = {"length": name, "idle": column, "censored": flag}
+        column_names = {"length": name, "idle": column, "censored": flag}
         cycle = 0 if idle is None or not idle.size else busy.mean() + scale * idle.mean()
         reading = Reading(
             "busy periods",
-            {role: x for role, x in served.items() if x},
+            {role: x for role, x in column_names.items() if x},
             busy_share=float(busy.mean() / cycle) if cycle else None,
         )
         return Observations(busy / scale, idle, censored, resolution, unit, 0, [], reading=reading)

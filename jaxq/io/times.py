@@ -8,11 +8,15 @@ import numpy as np
 from jaxq.core import ranges
 
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+"""The seconds in each unit that results may have."""
 MICRO = 1e6
+"""The microseconds in a second. The reader holds clock times as floats in microseconds."""
 DAY = 86400 * MICRO
+"""The microseconds in a day."""
 
 
 def microseconds_in(owner: str, unit: str) -> float:
+    """The microseconds in `unit`. `owner` is the function that the error names if it is unknown."""
     if unit not in tuple(SECONDS):
         raise ValueError(
             f"{owner}: unit must be one of {', '.join(map(repr, SECONDS))}, got {unit!r}"
@@ -21,26 +25,30 @@ def microseconds_in(owner: str, unit: str) -> float:
 
 
 def monday_before(local: np.ndarray) -> float:
-    """The last Monday's midnight that is not after any of these microseconds since 1970."""
+    """The last Monday's midnight at or before all of these times, in microseconds since 1970."""
     if not np.size(local):
         return 0.0
+    # 1 January 1970 was a Thursday, so the first Monday came 4 days later.
     return float((np.min(local) - 4 * DAY) // (7 * DAY) * 7 * DAY + 4 * DAY)
 
 
 class Times(NamedTuple):
-    """Plain numbers as they are; anything else in microseconds, since 1970 for a timestamp."""
+    """An array of times: plain numbers, timedeltas in microseconds, or microseconds since 1970."""
 
     absolute: np.ndarray
+    """The times in UTC if `zoned`. Otherwise they equal `local`."""
     local: np.ndarray
-    """By the clock on the wall."""
+    """The local (wall-clock) times."""
     kind: str
-    """One of number, timestamp and span."""
+    """"number", "timestamp" or "span" (a timedelta)."""
     zoned: bool = False
+    """Whether the times came with a zone or an offset from UTC."""
     zone: str | None = None
     """The name of the zone, if it has one. A bare offset from UTC has none."""
 
     @staticmethod
     def are_typed(values: Any) -> bool:
+        """Whether `values` holds datetimes or timedeltas. Of a list, only the first is checked."""
         dtype = getattr(values, "dtype", None)
         boxed = isinstance(values, list | tuple) or dtype == np.dtype(object)
         first = next(iter(values), None) if boxed else values
@@ -49,6 +57,7 @@ class Times(NamedTuple):
 
     @staticmethod
     def of(owner: str, name: str, values: Any) -> "Times":
+        """Convert numbers, datetimes or timedeltas. Errors name the `owner` and its argument."""
         if isinstance(values, Times):
             return values
         ranges.refuse_missing(owner, name, values)
@@ -57,20 +66,25 @@ class Times(NamedTuple):
             values = values.array.__arrow_array__().to_pandas()
         zoned = getattr(values, "dt", values)
         if getattr(zoned, "tz", None) is not None and np.ndim(values):
-            both = [np.asarray(x) for x in (zoned.tz_convert(None), zoned.tz_localize(None))]
+            utc_and_local = [
+                np.asarray(x) for x in (zoned.tz_convert(None), zoned.tz_localize(None))
+            ]
         else:
-            both = _from_objects(np.asarray(values))
-        kind = {"M": "timestamp", "m": "span"}.get(both[0].dtype.kind, "number")
+            utc_and_local = _from_objects(np.asarray(values))
+        kind = {"M": "timestamp", "m": "span"}.get(utc_and_local[0].dtype.kind, "number")
         if kind == "number":
-            array = ranges.known(owner, name, both[0], ranges.FINITE).astype(float)
+            array = ranges.known(owner, name, utc_and_local[0], ranges.FINITE).astype(float)
             return Times(array, array, kind)
-        if np.isnat(both[0]).any():
+        if np.isnat(utc_and_local[0]).any():
             raise ValueError(f"{owner}: {name} has missing times, NaT; drop them")
-        # Whole microseconds first: a float cannot hold the nanoseconds since 1970.
-        whole = [x.astype(f"{x.dtype.kind}8[us]") for x in both]
+        # Convert whole microseconds and the remainder separately, because a float cannot hold the
+        # nanoseconds since 1970 exactly.
+        whole = [x.astype(f"{x.dtype.kind}8[us]") for x in utc_and_local]
         tick = np.timedelta64(1, "us")
-        absolute, local = (y.view(np.int64) + (x - y) / tick for x, y in zip(both, whole))
-        return Times(absolute, local, kind, both[0] is not both[1], _zone_name(zoned))
+        absolute, local = (y.view(np.int64) + (x - y) / tick for x, y in zip(utc_and_local, whole))
+        return Times(
+            absolute, local, kind, utc_and_local[0] is not utc_and_local[1], _zone_name(zoned)
+        )
 
 
 def _zone_name(values: Any) -> str | None:
@@ -84,6 +98,10 @@ def _zone_name(values: Any) -> str | None:
 
 
 def _from_objects(array: np.ndarray) -> list[np.ndarray]:
+    """The UTC times and the local times, with Python datetimes and timedeltas made NumPy's.
+
+    If there is no zone, both are the same object, which is how `Times.of` tells.
+    """
     items = list(array.flat) if array.dtype == object else []
     if items and all(isinstance(x, datetime.timedelta) for x in items):
         return [array.astype("timedelta64[us]")] * 2
@@ -99,7 +117,7 @@ def _from_objects(array: np.ndarray) -> list[np.ndarray]:
 
 
 def spans(owner: str, name: str, values: Any, scale: float) -> Any:
-    """Timedeltas as numbers, in units of so many microseconds. Anything else passes on."""
+    """Timedeltas as numbers, in units of `scale` microseconds. Numbers are returned unchanged."""
     if values is None or ranges.is_traced(values) or not Times.are_typed(values):
         return values
     times = Times.of(owner, name, values)

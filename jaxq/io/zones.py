@@ -1,4 +1,4 @@
-"""Times on the wall in a named zone, across changes of the clocks. All are in microseconds."""
+"""Converts between UTC and the local time of a named zone, in microseconds since 1970."""
 
 import datetime
 import zoneinfo
@@ -11,17 +11,20 @@ from jaxq.core.warning import warn_caller
 from jaxq.io.times import DAY, MICRO
 
 _QUARTER_HOUR = 900 * MICRO
-"""Clocks change only on these."""
+"""Clocks are taken to change only on a quarter of an hour, so one look-up serves each quarter."""
 _EPOCH = datetime.datetime(1970, 1, 1)
 FARTHEST = 9e15
-"""Times further from 1970 than this, 285 years, are fillers, and are given no offset."""
+"""Times further from 1970 than this, 285 years, are placeholders and get no offset. It is about
+2**53, beyond which a float no longer holds every microsecond."""
 
 
 def named(timezone: str) -> zoneinfo.ZoneInfo:
     try:
         return zoneinfo.ZoneInfo(str(timezone))
     except (KeyError, ValueError, OSError):
-        raise ValueError(f"timezone must be such as 'Europe/Berlin', got {timezone!r}") from None
+        raise ValueError(
+            f"timezone must be a name like 'Europe/Berlin', got {timezone!r}"
+        ) from None
 
 
 def name_of(tzinfo: Any) -> str | None:
@@ -48,13 +51,18 @@ def carried_by(times: Any) -> str | None:
     return name_of(*found.values()) if len(found) == 1 else None
 
 
-def _offsets(t: np.ndarray, placed: Callable[[datetime.datetime], datetime.datetime]) -> np.ndarray:
+def _offsets(
+    t: np.ndarray, localize: Callable[[datetime.datetime], datetime.datetime]
+) -> np.ndarray:
+    """The offset from UTC at each t. `localize` turns a naive datetime into one in the zone."""
+
     def looked_up(moments: np.ndarray) -> np.ndarray:
         distinct, index = np.unique(moments, return_inverse=True)
-        each = (placed(_EPOCH + datetime.timedelta(microseconds=x)).utcoffset() for x in distinct)
+        each = (localize(_EPOCH + datetime.timedelta(microseconds=x)).utcoffset() for x in distinct)
         return np.array(list(each), "timedelta64[us]").astype(float)[index]
 
-    # Each look-up is slow, so only a day on which the clocks change is looked at closely.
+    # Each look-up is slow. So look up each day's two midnights, and look up single times only on
+    # days where those differ.
     known = np.abs(t) < FARTHEST
     moments = t[known]
     days, index = np.unique(np.floor(moments / DAY) * DAY, return_inverse=True)
@@ -68,6 +76,7 @@ def _offsets(t: np.ndarray, placed: Callable[[datetime.datetime], datetime.datet
 
 
 def on_the_wall(absolute: np.ndarray, timezone: str) -> np.ndarray:
+    """The local times in `timezone` at these UTC times."""
     zone = named(timezone)
     return absolute + _offsets(absolute, lambda x: x.replace(tzinfo=datetime.UTC).astimezone(zone))
 
@@ -75,13 +84,18 @@ def on_the_wall(absolute: np.ndarray, timezone: str) -> np.ndarray:
 def in_utc(
     local: np.ndarray, timezone: str, after: np.ndarray | None = None, distinct: bool = False
 ) -> np.ndarray:
-    """NaN for a time that the clocks skipped.
+    """The UTC times of these local times, with NaN for a time that the clocks skipped.
 
-    A time that they showed twice is the first that is not before `after`. Without that, it is the
-    second once the rows have stepped back. With `distinct`, no source has an instant twice, so
-    hourly rows that stand still have stepped back too.
+    When the clocks go back, a local time occurs twice. If `after` is given (the starts, when these
+    are ends), the earlier instant is taken unless it is before `after`. Otherwise the order of the
+    rows decides: the later instant is taken from the row at which the times step back.
+
+    `distinct` says that no source has two rows at one instant. Then a run of equal times, as hourly
+    samples give, is split in half between the two instants.
     """
     zone = named(timezone)
+    # The two folds agree for an ordinary time. The second is later for a repeated time, and earlier
+    # for a skipped one.
     early = local - _offsets(local, lambda x: x.replace(tzinfo=zone))
     late = local - _offsets(local, lambda x: x.replace(tzinfo=zone, fold=1))
     found = np.where(late < early, np.nan, early)
@@ -90,6 +104,7 @@ def in_utc(
         return np.where((late > early) & (early < after), late, found)
     moves = np.diff(local)
     backwards = (moves < 0).sum() > (moves > 0).sum()
+    # Each run of consecutive ambiguous rows is taken as one change of the clocks.
     for run in filter(len, np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1)):
         run = run[::-1] if backwards else run
         steps = np.diff(local[run], prepend=local[run[0]])

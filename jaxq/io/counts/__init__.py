@@ -1,1 +1,1 @@
-"""From the rows of a record of counts to samples of the number present, or of the arrivals."""
+"""Turns the rows of a record of counts into samples of the number present, or of arrivals."""

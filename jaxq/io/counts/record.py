@@ -1,4 +1,7 @@
-"""From the rows of a record of counts to `Observations`."""
+"""Builds `Observations` from a record of counts: orders the rows, and handles their silences.
+
+A silence is a long time without a row. It may mean lost data, no change, or a count of 0.
+"""
 
 import dataclasses
 
@@ -19,10 +22,12 @@ from jaxq.io.periods.timeline import Hours
 from jaxq.io.times import MICRO, SECONDS, monday_before
 
 _MANY_MISSING = 0.05
-"""If a larger share of the rows follow a missing step, rows may be left out by design."""
+"""If more than this share of the rows follow a missing step, rows may have been left out on
+purpose. It is a judgement that trades a missed warning against a false one for a lossy logger."""
 
 
 def _check(options: Options, of_arrivals: bool) -> None:
+    """Raise if an option does not apply to counts, or contradicts their kind."""
     states.check_silence(options.silence)
     for name in ("on", "off", "above", "bridge", "any_of", "job_lengths"):
         if getattr(options, name) is not None:
@@ -43,7 +48,7 @@ def _check(options: Options, of_arrivals: bool) -> None:
 
 
 class Record:
-    """The times and the counts of a table. `observations` makes samples of any of its rows.
+    """The times and the counts of a table. `observations` turns any of its rows into samples.
 
     Attributes:
         usable: the rows that have a time. The count is NaN in those that were skipped, as a
@@ -52,7 +57,7 @@ class Record:
     """
 
     def __init__(self, rows: ParsedTable, roles: dict[str, list[str]], by: list[str]) -> None:
-        """`by` names the column of the groups, if there is one."""
+        """Parse the times and the counts. `by` names the column of the groups, if there is one."""
         self.rows = rows
         self.roles = roles
         self.of_arrivals = "arrivals" in roles
@@ -60,15 +65,15 @@ class Record:
         _check(rows.options, self.of_arrivals)
         self.others = rows.table.drop(columns=sum(roles.values(), by))
 
-        first = roles.get("time") or roles.get("start") or roles["end"]
-        if rows.options.clock is None and len(first) == 1:
-            clock = lookalikes.unix_clock(lookalikes.first_numbers(rows.table[first[0]]))
+        time_columns = roles.get("time") or roles.get("start") or roles["end"]
+        if rows.options.clock is None and len(time_columns) == 1:
+            clock = lookalikes.unix_clock(lookalikes.first_numbers(rows.table[time_columns[0]]))
             rows.options = rows.options._replace(clock=clock)
         ends = None
         if self.of_arrivals and len({"start", "end", "duration"} & roles.keys()) == 2:
             times, ends, self.clock = rows.starts_and_ends(roles, distinct=True)
         else:
-            times, self.clock = rows.record_times(first, distinct=True)
+            times, self.clock = rows.record_times(time_columns, distinct=True)
         self.zoned = times.zoned
         self.zone = times.zone
         self.usable = rows.usable(time=times.absolute, local=times.local)
@@ -79,12 +84,15 @@ class Record:
             warn_of_clock(self.usable["time"])
 
     def _counts(self) -> pd.Series:
+        """The count of each row. A missing or negative count is NaN, and its row is skipped."""
         rows = self.rows
         counts = rows.numbers(self.name)
         if counts.isna().all():
             written = rows.table[self.name][rows.table[self.name] != ""]
             what = (
-                f"holds no numbers, but such as {written.iloc[0]!r}" if len(written) else "is empty"
+                f"holds no numbers, only text like {written.iloc[0]!r}"
+                if len(written)
+                else "is empty"
             )
             raise ValueError(f"the column {self.name} {what}")
         rows.skip(~np.isfinite(counts), "the count is missing or not a number")
@@ -98,14 +106,19 @@ class Record:
         return counts
 
     def _in_order(self, part: pd.DataFrame) -> pd.DataFrame:
-        """Rows with one time keep the order in which they were written, newest last."""
+        """The rows sorted by time. Among rows with equal times, the newest comes last."""
         moves = np.diff(part["time"].to_numpy())
+        # A file that mostly runs backwards has its newest rows first.
         if (moves < 0).sum() > (moves > 0).sum():
             part = part.iloc[::-1]
         return part.sort_values("time", kind="stable")
 
     def _without_repeats(self, part: pd.DataFrame, on_change: bool) -> pd.DataFrame:
-        """The last row of each instant. Only changes may share an instant with no remark."""
+        """Keep only the last row at each time.
+
+        If rows are written `on_change`, several may share a time. Otherwise the repeats are
+        reported as skipped, and many that disagree raise an error.
+        """
         if part["time"].is_unique:
             return part
         if on_change:
@@ -122,6 +135,7 @@ class Record:
         return part[part.index.isin(known.index[~repeated]) | ~part["time"].isin(known["time"])]
 
     def _refuse_a_total(self, given: Samples) -> None:
+        """Raise if the counts look like a running total and `cumulative` was not given."""
         if self.rows.options.cumulative is None and samples.is_running_total(given.counts):
             raise ValueError(
                 f"{self.name} is a running total, as it only rises but for resets: "
@@ -130,7 +144,11 @@ class Record:
             )
 
     def _warn_of_missing_zeros(self, given: Samples, step: float) -> None:
-        """A query that groups events by time writes no row for a count of 0."""
+        """Warn if rows with a count of 0 seem to have been left out.
+
+        A query that groups events by time writes no row for an empty interval. The signs are many
+        missing steps, and a smallest count of 1.
+        """
         missing = np.diff(given.t) > (1 + 2 * spacing.JITTER) * step
         many = missing.sum() > max(_MANY_MISSING * len(missing), 2)
         if step and many and np.nanmin(given.counts) == 1:
@@ -140,15 +158,17 @@ class Record:
             )
 
     def _samples(self, part: pd.DataFrame) -> tuple[Samples, float, str]:
-        """The known samples, their step or 0, and what a silence was taken for."""
+        """The samples with a known count, their step (0 if uneven), and what a silence meant."""
         options = self.rows.options
         part = self._in_order(part)
         labels = self.rows.form.get("labels", [])
         sources.require_one(self.others, part.dropna(subset="count"), labels)
+        # A number present or a running total can stay valid until the next row. The arrivals of one
+        # interval cannot.
         may_hold = options.cumulative or not self.of_arrivals
         on_change = may_hold and samples.reports_on_change(_as_samples(part))
         silence = options.silence or ("same" if on_change else "gap")
-        # A counter at which nothing arrives keeps its total.
+        # For a running total, "off" means no arrivals, so the total stays the same.
         holds = silence == "same" or (silence == "off" and bool(options.cumulative))
         found = _as_samples(self._without_repeats(part, holds or on_change))
         self._refuse_a_total(found)
@@ -161,6 +181,7 @@ class Record:
                     f"sources: {sources.ADVICE}"
                 )
         if options.cumulative and found.ends is not None and holds:
+            # The total in an interval's row is the total at the end of that interval.
             found = found._replace(t=found.ends, ends=None)
         if holds:
             found, step = samples.held(found, self.clock)
@@ -181,6 +202,7 @@ class Record:
             found = samples.rises(found.known(), step)
         found = found.known()
         if self.of_arrivals and self.roles.keys() == {"end", "arrivals"} and not options.cumulative:
+            # The file gives only the end of each interval, so move the times to the starts.
             found = found._replace(t=found.t - (step or spacing.typical(np.diff(found.t))))
         if self.zone:
             # A sample that was filled in or moved may lie across a change of the clocks.
@@ -211,6 +233,7 @@ class Record:
         wall = found.t + found.offsets
         gaps = gaps.clip(wall.min(), wall.max())
         gaps = gaps[gaps[:, 1] > gaps[:, 0]]
+        # The share of gaps counts only the kept hours. The excluded hours become gaps afterwards.
         elapsed = hours.elapsed if hours else np.asarray
         covered = np.ptp(elapsed(wall)) or np.inf
         gap_share = float(np.diff(elapsed(gaps)).sum() / covered)

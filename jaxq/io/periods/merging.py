@@ -1,4 +1,4 @@
-"""Busy and idle periods from the jobs behind them."""
+"""Merges overlapping jobs into busy periods, and finds the idle periods between them."""
 
 from typing import Any
 
@@ -22,12 +22,14 @@ def merge_jobs(
     """When each busy period starts and ends. A pause up to `bridge` does not end one."""
     order = np.argsort(starts, kind="stable")
     starts = starts[order]
+    # A new period begins when a job starts after every earlier job has ended.
     reach = np.maximum.accumulate(ends[order])
     gaps = starts[1:] > reach[:-1] + bridge
     return starts[np.append(True, gaps)[: len(starts)]], reach[np.append(gaps, True)[: len(starts)]]
 
 
 def number_present(starts: np.ndarray, ends: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The number of jobs with start <= t < end, at each time t."""
     begun, ended = (np.searchsorted(np.sort(x), t, side="right") for x in (starts, ends))
     return begun - ended
 
@@ -36,7 +38,8 @@ def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
     """Merge jobs, in any order, into (busy, idle) periods. Jobs that touch share a busy period.
 
     The times are numbers, or datetimes or timedeltas of NumPy or pandas, with or without a zone,
-    for which the periods are in `unit`. Beside datetimes, timedeltas as `ends` are lengths.
+    for which the periods are in `unit`. If `starts` are datetimes and `ends` are timedeltas, the
+    `ends` are taken as the lengths of the jobs.
 
     Args:
         starts: when each job starts.
@@ -51,7 +54,8 @@ def busy_periods(starts: Any, ends: Any, *, unit: str = "seconds") -> Periods:
         >>> print(busy, idle)
         [4. 2.] [3.]
     """
-    first, last = Times.of("busy_periods", "starts", starts), Times.of("busy_periods", "ends", ends)
+    first = Times.of("busy_periods", "starts", starts)
+    last = Times.of("busy_periods", "ends", ends)
     starts = first.absolute
     ends = last.absolute
     scale = microseconds_in("busy_periods", unit)

@@ -1,4 +1,4 @@
-"""Whether a record was polled too seldom to show its busy periods."""
+"""Warns when a record was polled too seldom to show its busy periods."""
 
 import numpy as np
 
@@ -11,23 +11,26 @@ _FEW_PERIODS = 5
 _FEW_CHANGES = 20
 """With fewer changes than this, they may lie on a grid by chance."""
 _LARGE_BIAS = 0.125
-"""The share by which the fitted mean may be too long before that is worth a warning."""
+"""The share by which the fitted mean may be too long before a warning is given. It is a judgement:
+a lower share would warn about more records that are still useful."""
 
 
 def step_of_changes(t: np.ndarray) -> float:
-    """The step of a poller that wrote only the changes that it saw, at the times `t`, or 0."""
+    """The polling step of a record that lists only changes, at the times t, or 0 if none shows."""
     waits = np.diff(t)
-    # Times that were only rounded still show their short periods, with a length of 0.
+    # A wait of 0 means that the times were rounded and not polled, so no short period was lost.
     if len(waits) < _FEW_CHANGES or not waits.all():
         return 0
-    # Changes at nearly every step are those of a timer. Polls of a random state often see none.
+    # A change at nearly every step suggests a timer. Polls of a random state often see no change.
     if spacing.even_step(waits):
         return 0
     return spacing.grid_step(waits)
 
 
 def warn_if_coarse(data: Observations, group: str = "") -> None:
-    """Periods that fall between two polls are lost, so a fit finds fewer and longer jobs.
+    """Warn if the polling step is large enough to bias a fit. `group` prefixes the message.
+
+    Periods that fall between two polls are lost, so a fit finds fewer and longer jobs.
 
     In M/G/∞ the rate λ is one over the mean idle period, and the load is -log of the idle share.
     Their ratio is the mean job, 1/μ. Polls at a step h see an idle system turn busy at the rate

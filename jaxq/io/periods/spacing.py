@@ -1,4 +1,8 @@
-"""The step between the rows of a record, from the waits between them."""
+"""Finds the step between a record's rows from the waits between them.
+
+The thresholds are judgements. They trade tolerance of untidy samples against finding a step in
+times that are random.
+"""
 
 import numpy as np
 
@@ -9,15 +13,17 @@ _MOSTLY_EVEN = 0.7
 _MOSTLY_ON_GRID = 0.9
 """The share of the waits that must be a whole number of steps. Random waits give about a half."""
 _TELLING_STEPS = 20
-"""Over more steps than this, a small error in the step hides whether a wait is a whole number."""
+"""Waits of more steps than this are not tested for being a whole number of steps, because a small
+error in the step adds up over them."""
 
 
 def typical(waits: np.ndarray) -> float:
+    """The median of the positive waits, or 0 if there are none."""
     return float(np.median(waits[waits > 0])) if (waits > 0).any() else 0
 
 
 def even_step(waits: np.ndarray) -> float:
-    """0 unless most of the waits are alike."""
+    """The median wait if most of the waits are close to it, and otherwise 0."""
     step = typical(waits)
     if not step:
         return 0
@@ -32,7 +38,8 @@ def grid_step(waits: np.ndarray) -> float:
         return 0
     if step := even_step(waits):
         return step
-    # The shortest wait is tried last, as one stray row can make it.
+    # Guess the step from the short waits, and test whether the others are multiples of it. The very
+    # shortest is tried last, since one stray row can produce it.
     for short in np.quantile(waits, [0.1, 0], method="lower"):
         step = typical(waits[(waits >= short) & (waits <= (1 + 2 * JITTER) * short)])
         steps = waits[waits <= _TELLING_STEPS * step] / step

@@ -15,10 +15,13 @@ from jaxq.io.periods.timeline import Timeline, rounding_step
 from jaxq.io.times import Times, microseconds_in, spans
 
 _TRACED_BINS = 20_000
+"""The number of bins to which readings are thinned for a plot. It is far more than a plot has
+pixels across, and bounds the size of the result."""
 
 
 def pause(bridge: Any, scale: float) -> float:
-    """`bridge` in the record's own unit, of which there are `scale` in that of the results."""
+    """`bridge` converted to the unit of the record's times. `scale` of those make a result's
+    unit."""
     length = spans("reading", "bridge", bridge or 0, scale)
     if np.ndim(length):
         raise ValueError("bridge must be one length of time")
@@ -33,6 +36,7 @@ def check_silence(silence: str | None) -> None:
 def rules(
     of_levels: bool, above: Any, silence: str | None, cumulative: bool | None, bridge: float
 ) -> Rules:
+    """The validated `Rules`. `of_levels` says that the record holds readings, and not states."""
     check_silence(silence)
     if of_levels:
         above = 0 if cumulative and above is None else above
@@ -43,7 +47,7 @@ def rules(
 
 
 def _thinned(trace: np.ndarray | None) -> np.ndarray | None:
-    """The least and the greatest reading in each of so many bins."""
+    """The trace in order of time. A long one keeps only each bin's least and greatest reading."""
     if trace is None:
         return None
     t, values = trace[:, np.argsort(trace[0], kind="stable")]
@@ -55,9 +59,17 @@ def _thinned(trace: np.ndarray | None) -> np.ndarray | None:
 
 
 def timeline(
-    times: Times, values: np.ndarray, given: Rules, ends: Any = None, sources: Any = None
+    times: Times,
+    values: np.ndarray,
+    given: Rules,
+    ends: np.ndarray | None = None,
+    sources: np.ndarray | None = None,
 ) -> Timeline:
-    """From readings, or the codes of states. `sources` numbers that of each row, for `any_of`."""
+    """The busy and idle periods in a record of readings or of state codes.
+
+    `ends` has the end of each row's interval, if there are any. `sources` has a number for each
+    row's source, if several are to be combined as for `any_of`.
+    """
     rows = np.flatnonzero((values != coding.OTHER_EVENT) | (given.above is not None))
     groups = [rows]
     if sources is not None:
@@ -77,9 +89,12 @@ def timeline(
     now = kinds[:-1]
     before = np.append(GAP, kinds)[: len(lengths)]
     following = kinds[1:]
+    # A busy period is kept only if its start was seen, that is, if it follows an idle run. One that
+    # ends in a gap is censored, and is kept only if it has some length.
     kept = (now == 1) & (before == 0) & ((following == 0) | (lengths > 0))
     stretches = np.stack([begins[:-1], lengths], -1)
     step = signal.step or rounding_step(signal.t, lengths[kept], clock)
+    # Unknown runs and dropped busy runs are gaps. The sum turns (from, length) into (from, to).
     gaps = np.cumsum(stretches[(now != 0) & ~kept], -1)
     wall = signal.t + signal.offsets if len(signal.t) else times.local
     whole = (np.ptp(signal.t) if len(signal.t) else 0) or np.inf
@@ -101,6 +116,7 @@ def timeline(
 
 
 def _in_zone(times: Times, timezone: str | None) -> Times:
+    """The times converted to `timezone` or, if they have no zone, taken as its local times."""
     if timezone is None:
         return times
     if times.kind != "timestamp":
@@ -133,8 +149,8 @@ def state_periods(
         times: numbers, or datetimes of NumPy or pandas, in any order.
         states: the state from each time on, or with `above` a reading. A value that is masked or
             missing is a gap.
-        on, off: the value or values that mean each, if they are not the usual words. With both
-            given, any other is another event, and is passed over.
+        on, off: the value or values that mean on, and that mean off, if they are not the usual
+            words. If both are given, rows with other values are ignored.
         above: the system is busy while the reading is above this.
         unit: the unit in which datetimes are returned.
         silence, cumulative, bridge, timezone: as for `read_observations`.
