@@ -1,4 +1,4 @@
-"""Bounds on the M/G/∞ busy period."""
+"""Bounds on the M/G/∞ busy period: the public names of `jaxq.queues.infinite.bounds`."""
 
 from jaxq.queues.infinite.bounds import Bounds as Bounds
 from jaxq.queues.infinite.bounds import (

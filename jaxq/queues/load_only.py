@@ -1,4 +1,4 @@
-"""A pool of which only the load is known, as from counts that were taken too far apart."""
+"""A pool of which only the load is known, as when it was fitted to widely spaced counts."""
 
 from typing import Any, NoReturn
 
@@ -10,10 +10,12 @@ from jaxq.queues.infinite import MGInf
 from jaxq.queues.varying.queue import MtGInf
 
 BRIEF_SERVICE = 1e-7
-"""The stand-in's mean service time, in periods. The load then follows the rate with no lag."""
+"""The mean service time of a stand-in queue, as a share of the rate's period. It is so short that
+the load follows the rate with no visible lag."""
 
 
 def refuse_unknown_service(what: str) -> NoReturn:
+    """Raise the error for a request, named by `what`, that needs the unknown service time."""
     raise ValueError(
         f"{what} needs the service time, and the counts were too far apart to show it: "
         "fit again with fixed={'mean': ...}, or with --mean on the command line"
@@ -21,10 +23,11 @@ def refuse_unknown_service(what: str) -> NoReturn:
 
 
 class LoadOnly(Model):
-    """It has a `load` and an `offered_load(t)`. What needs a rate or a service time is refused.
+    """A pool with a `load` and an `offered_load(t)`, but no known arrival rate or service time.
 
     The number present is Poisson with that load whatever the service time, so a plan for overflow
-    can use any queue of the same load. `stand_in` is one, and its own times mean nothing.
+    can use any queue of the same load. `stand_in` is such a queue. Its rate and service time are
+    arbitrary, so every member that would depend on them raises an error.
     """
 
     stand_in: MGInf | MtGInf = part(Model)

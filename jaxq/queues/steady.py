@@ -1,4 +1,4 @@
-"""What the queues with steady Poisson arrivals share."""
+"""The parameters and the load that all queues with steady Poisson arrivals share."""
 
 from jax import Array
 
@@ -15,6 +15,7 @@ class SteadyQueue(Model):
 
 
 def customer_rate(queue: SteadyQueue) -> Array:
+    """The mean number of customers who arrive in a unit of time, counting all of each batch."""
     return queue.arrival_rate * (1 if queue.batch is None else queue.batch._mean())
 
 

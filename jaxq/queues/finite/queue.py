@@ -16,15 +16,17 @@ from jaxq.queues.steady import load_of
 
 
 class _Arrivals(NamedTuple):
-    """What arrives during one service. Tables run over l = 0..max_capacity."""
+    """The arrivals during one service. The tables run over l = 0..max_capacity."""
 
     none: Array
+    """The probability that nobody arrives."""
     at_least: Array
     """P(l or more customers)."""
     excess: Array
     """E(customers - l)⁺."""
     dwell: Array
-    """The mean number of batches that find l customers arrived before them; last, l or more."""
+    """The mean number of batches that come when exactly l customers have arrived in this service.
+    The last entry is for l or more."""
 
 
 class MXG1N(Finite):
@@ -117,7 +119,12 @@ class MXG1N(Finite):
         return _Arrivals(jnp.exp(log_none), at_least, excess, dwell)
 
     def _long_run(self) -> dict[str, Array]:
-        """Miller's recursion counts those served and those lost, both scaled by the first."""
+        """The loss probability, the utilization and the throughput, at each capacity.
+
+        Miller's recursion gives the mean numbers served and lost in a busy period that starts with
+        one customer, from those at all lower capacities. The loss probability is
+        lost/(served + lost), which keeps its digits however small it is.
+        """
         size = self.max_capacity
         batch = sizes(self)
         arrivals = self._arrivals()
@@ -125,12 +132,16 @@ class MXG1N(Finite):
         starts_above = batch._above(lags)
 
         def add_place(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
-            # Column j of `recent` is for the capacity n - 1 - j.
+            # `recent` has a row for those served and one for those lost, and its column j is for
+            # the capacity n - 1 - j. The counts grow geometrically under overload, so they are all
+            # divided by the latest number served. `scale` is one customer on that scale.
             recent, scale = state
             weights = jnp.where(lags < n - 2, jnp.append(arrivals.at_least[2:], 0), 0)
             counts = scale * jnp.stack([1, arrivals.excess[n - 1]]) + recent @ weights
             shrink = jnp.where(n == 1, 1, arrivals.none) / counts[0]
             recent = jnp.column_stack([counts / counts[0], shrink * recent[:, :-1]])
+            # A period that a batch starts is a sum of those periods, and also loses the part of the
+            # first batch that does not fit.
             served, lost = recent @ starts_above
             lost += scale * shrink * batch._excess(n.astype(lags.dtype))
             return (recent, scale * shrink), jnp.stack([served, lost])
@@ -146,7 +157,12 @@ class MXG1N(Finite):
         }
 
     def _stationary(self) -> Array:
-        """By level crossings of the number that departures leave behind."""
+        """The long-run share of time with each number present, for one queue.
+
+        First comes `left`, the distribution of the number that a departure leaves behind. That
+        number crosses each level upwards as often as downwards, and it falls only if a service sees
+        no arrival. So each probability follows from the lower ones, with no subtraction.
+        """
         size = self.max_capacity
         batch = sizes(self)
         arrivals = self._arrivals()
@@ -164,6 +180,7 @@ class MXG1N(Finite):
         capacity = self.capacity.clip(1, size).astype(int)
         left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
         filled = (levels == capacity) * batch._above(self.capacity - 1)
+        # `starts` is the distribution of the number present as a service starts.
         admitted = jnp.where(levels < capacity, fresh, filled)
         starts = left.at[0].set(0) + left[0] * admitted
         # Poisson arrivals see time averages: count the batches that find each number present.

@@ -1,5 +1,6 @@
-"""What the solvers know of the busy period of M^X/G/1/n."""
+"""The busy period of M^X/G/1/n as a problem for the solvers: its transform and its Markov chain."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,38 +21,53 @@ from jaxq.solvers.sums.problem import BandTransform, FiniteRoom, Spectrum
 from jaxq.solvers.sums.service_rows import ServiceRows
 
 _MOST_PLACES_FOR_ATOMS = 400
+"""Above this capacity the atoms are not listed, as each step of the search multiplies by matrices
+with capacity² entries. The limit is a judgement of that cost."""
 _LATTICE_PRODUCTS = 1 << 29
+"""A budget for a lattice's length times capacity², which is about its number of multiplications. A
+larger budget would allow a finer lattice, and take longer."""
 
 
 class FiniteProblem(SingleServerProblem, FiniteRoom):
+    """The busy period of M^X/G/1/n, with arrays that hold capacities up to `size`."""
+
     def __init__(self, busy: SingleServerBusy, capacity: Array, size: int) -> None:
         super().__init__(busy, capacity)
         self.size = size
+        # The length is the largest power of 2 within the budget, and at least 256.
         affordable = max(_LATTICE_PRODUCTS // size**2, 256)
         self.lattice_length = min(self.lattice_length, 1 << affordable.bit_length() - 1)
 
     def complement(self, plain: Array, complements: Array) -> tuple[Array, Array]:
-        """By Horner's scheme. Complements keep the digits of an overloaded queue at a tiny s."""
+        """1 - E exp(-sB), and whether it converges, by the Horner scheme of `moments`.
+
+        `plain` holds P(j batches arrive in a service), and `complements` holds E[1 - exp(-sS); j
+        batches arrive]. The scheme runs on complements throughout, which keep their digits in an
+        overloaded queue at a tiny s.
+        """
         plain = compound(self.dist.batch, plain)
         complements = compound(self.dist.batch, complements)
-        reached = series.tail_sums(plain)
-        lacking = series.tail_sums(complements, 0)
+        at_least = series.tail_sums(plain)
+        complement_tails = series.tail_sums(complements, 0)
 
+        # `partial[l - 1]` is R[l] at s = 0 less R[l] at s, and `period` is 1 - φ for the next
+        # capacity. `total` gathers the complement of the mixture over the starting numbers.
         def add_place(done: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             partial, total, converges = state
-            leave = plain[0] + partial[0]
-            period = (complements[0] + partial[0]) / leave
+            denominator = plain[0] + partial[0]
+            period = (complements[0] + partial[0]) / denominator
             onward = jnp.concatenate([partial[1:], partial[-1:]])
-            partial = complements[1:-1] + period * reached[2:, None] + (1 - period) * onward
+            partial = complements[1:-1] + period * at_least[2:, None] + (1 - period) * onward
             total = starts_above(self.dist, capacity - 2 - done) * period + (1 - period) * total
-            return partial, total, converges & (leave.real > 0)
+            return partial, total, converges & (denominator.real > 0)
 
         capacity = self.capacity.clip(1, self.size).astype(int)
-        first = starts_above(self.dist, capacity - 1) * lacking[0]
-        start = lacking[1:-1], first, jnp.ones(first.shape, bool)
+        first = starts_above(self.dist, capacity - 1) * complement_tails[0]
+        start = complement_tails[1:-1], first, jnp.ones(first.shape, bool)
         return loops.repeat(capacity - 1, add_place, start, self.size)[1:]
 
     def transform(self, s: Array) -> Array:
+        """E exp(-sB) for Re s >= 0, by quadrature over the whole service distribution."""
         dist = prepared(self.service)
         size = self.size
         steps = integrals.ladder(dist, fine=True)
@@ -78,7 +94,7 @@ class FiniteProblem(SingleServerProblem, FiniteRoom):
             value, converges = self.complement(plain, complements(s))
             return jnp.where(converges, value, jnp.nan)
 
-        def on_line(shift: Array) -> Any:
+        def on_line(shift: Array) -> Callable[[Array], tuple[Array, Array]]:
             spectrum = rows.spectrum(shift)
 
             def at(block: Array) -> tuple[Array, Array]:
@@ -92,12 +108,18 @@ class FiniteProblem(SingleServerProblem, FiniteRoom):
         return BandTransform(real, on_line)
 
     def chain(self, duration: Array) -> tuple[Array, Array]:
+        """The first distribution and the transition matrix of the number present as a service
+        starts.
+
+        The service lasts `duration`. The columns are the states 1..size, and then 0.
+        """
         size = self.size
         exactly = compound(self.dist.batch, poisson_table(self.rate * duration, size))
         present = jnp.arange(1, size + 1)
         left = jnp.append(present, 0)
         arrivals = left - present[:, None] + 1
         index = arrivals.clip(0)
+        # Any number of arrivals that fills the queue leaves capacity - 1 behind.
         fills = left == self.capacity - 1
         step = jnp.where(fills, series.tail_sums(exactly)[index], exactly[index])
         step = jnp.where((arrivals >= 0) & (left < self.capacity), step, 0)
@@ -117,7 +139,7 @@ class FiniteProblem(SingleServerProblem, FiniteRoom):
         return self.size <= _MOST_PLACES_FOR_ATOMS and super().follows_atoms()
 
     def atoms(self) -> tuple[Array, Array]:
-        """The first ones, if they are followed."""
+        """The places and masses of the earliest atoms, or none unless `follows_atoms()`."""
         if not self.follows_atoms():
             return no_atoms(self.dist)
         places, masses = self.service._atoms()

@@ -1,6 +1,11 @@
 """Bounds on the M/G/∞ busy period, after M. A. M. Ferreira. docs/errata.md lists the corrections.
 
 Each function takes an `MGInf` or a `Network`, and gives a value for each element of its batch.
+
+B is the busy period, λ the arrival rate, ρ the load, and N a Poisson number of mean ρ. The bounds
+on Var B rest on this formula, in which r is the stop-loss function of the service time:
+
+    E B² = 2·exp(ρ)·J/λ,   J = ∫₀^∞ (exp(λ·r(t)) - 1) dt.
 """
 
 from collections.abc import Callable
@@ -21,24 +26,29 @@ from jaxq.queues.infinite.queue import InfiniteServer, MGInf, as_queue
 from jaxq.queues.steady import load_of
 
 _MOST_TERMS = 10_000
+"""The most terms of a series that a caller may ask for. It only bounds the time and the memory."""
 
 
 class Bounds(Result):
+    """A lower and an upper bound, which unpack as a pair."""
+
     lower: Array
     upper: Array
 
 
 def _for_each(kernel: Callable, queue: InfiniteServer, *settings: Any) -> Any:
+    """Run `kernel` on each element of the batch, with a network seen as one M/G/∞ queue."""
     return over_batch(kernel, as_queue("bounds", queue), *settings)
 
 
 def _from_excess(queue: MGInf, excess: Array) -> Array:
-    """Var B, from exp(-ρ)·λ·J - exp(-ρ)(exp(ρ) - 1 - ρ): what J adds to that of constant service.
+    """Var B, given the `excess` of exp(-ρ)·λ·J over its value for constant service.
 
-    Every term is positive, so nothing cancels at low load.
+    The formula is Var B = 2·exp(2ρ)/λ²·(exp(-ρ)·(sinh ρ - ρ) + excess). Both terms are positive, so
+    nothing cancels at a low load.
     """
     load = load_of(queue)
-    # (sinh ρ - ρ)·exp(-ρ)
+    # `constant` is exp(-ρ)·(sinh ρ - ρ). Below a load of 1 it comes from a series.
     small = load**3 * (exp_remainder(load, 3) + exp_remainder(-load, 3)) / 2 * jnp.exp(-load)
     constant = jnp.where(load < 1, small, -jnp.expm1(-2 * load) / 2 - load * jnp.exp(-load))
     return 2 * (constant + excess) * jnp.exp(2 * (load - jnp.log(queue.arrival_rate)))
@@ -50,6 +60,10 @@ def _above_one(load: Array) -> Array:
 
 
 def _two_sided(queue: MGInf, square: Array) -> Bounds:
+    """Bounds on Var B for a service time whose squared cv is `square`.
+
+    The excess lies between square·P(N = 2) and square·P(N >= 2).
+    """
     load = load_of(queue)
     least = jnp.exp(log_poisson(jnp.full_like(load, 2), load))
     lower, upper = (_from_excess(queue, square * x) for x in (least, _above_one(load)))
@@ -112,6 +126,7 @@ def variance_from_cv(arrival_rate: Numeric, mean: Numeric, cv: Numeric) -> Bound
 
 
 def _coefficients(queue: MGInf, terms: int) -> Array:
+    """bₙ = 2(n + 2)·∫ (r(t)/mean)ⁿ⁺¹ dt/(mean·(1 + cv²)), for n = 1..terms."""
     dist = prepared(queue.service)
     steps = integrals.ladder(dist, fine=True)
     rule = quadrature.log_gauss(integrals.edges(dist, 0, steps[-1], steps))
@@ -147,6 +162,11 @@ def series_coefficients(queue: InfiniteServer, terms: int) -> Array:
 
 
 def _series(queue: MGInf, terms: int) -> Bounds:
+    """Bounds on Var B from the first terms of the series for the excess.
+
+    That series is cv²·P(N = 2) + Σ P(N = n + 2)·((1 + cv²)·bₙ/2 - 1). Each factor that is left out
+    lies between 0 and cv².
+    """
     load = load_of(queue)
     square = _squared_cv(queue)
     weights = jnp.exp(log_poisson(jnp.arange(2, terms + 3, dtype=load.dtype), load))
@@ -180,7 +200,10 @@ def variance_series(queue: InfiniteServer, terms: int) -> Bounds:
 
 
 def _exponential_excess(load: Array, terms: int = 1500) -> Array:
-    """Σ_{n>=2} P(N = n)/(n - 1). The variance overflows long before the terms run out."""
+    """The excess for exponential service, Σ_{n>=2} P(N = n)/(n - 1), up to n = `terms`.
+
+    The default is enough for every load at which the variance does not overflow.
+    """
     n = jnp.arange(2, terms + 1, dtype=load.dtype)
     return (jnp.exp(log_poisson(n, load)) / (n - 1)).sum()
 
@@ -209,6 +232,7 @@ def exponential_variance(queue: InfiniteServer) -> Array:
 
 
 def _truncated(queue: MGInf, terms: int) -> Array:
+    """The series for exponential service, with 1/terms in place of each later 1/(n - 1)."""
     load = load_of(queue)
     rest = incomplete_gamma(jnp.full_like(load, terms + 1), load)[0] / terms
     return _from_excess(queue, _exponential_excess(load, terms) + rest)
@@ -273,8 +297,13 @@ def nwue(queue: InfiniteServer) -> Array:
 
 
 def _from_exponential_floor(queue: MGInf, height: Array, length: Array) -> Array:
-    """Var B, were the stop-loss function height·mean·exp(-t/(length·mean))."""
+    """Var B, if the service time's stop-loss function were height·mean·exp(-t/(length·mean)).
+
+    Var B rises with the stop-loss function. So where this exponential lies below the true function,
+    the result is a lower bound.
+    """
     load = load_of(queue)
+    # As in `_exponential_excess`, the variance overflows before these terms run out.
     n = jnp.arange(1, 1500, dtype=load.dtype)
     area = (jnp.exp(log_poisson(n, load * height) + load * (height - 1)) / n).sum()
     scaled = 2 * load * length * area - jnp.expm1(-load) ** 2
@@ -332,11 +361,14 @@ def imrl(queue: InfiniteServer) -> Array:
 
 
 class _Pair(Model):
+    """Two distributions as one model, so that their batches broadcast together."""
+
     first: Distribution = part(Distribution)
     second: Distribution = part(Distribution)
 
 
 def _ordered(pair: _Pair) -> Array:
+    """1 if the means agree and the first stop-loss function is nowhere the larger; otherwise 0."""
     first = prepared(pair.first)
     second = prepared(pair.second)
     steps = integrals.ladder(first, fine=True)
@@ -344,6 +376,7 @@ def _ordered(pair: _Pair) -> Array:
     t = jnp.append(edges, quadrature.gauss(edges).nodes)
     small = first._tails(t).stop_loss
     large = second._tails(t).stop_loss
+    # The comparisons allow for a relative rounding error, and ignore values near underflow.
     slack = max(1e-9, 100 * float(jnp.finfo(t.dtype).eps))
     same_mean = jnp.abs(small[0] - large[0]) <= slack * large[0]
     floor = jnp.finfo(t.dtype).tiny ** 0.5 * large[0]
@@ -397,6 +430,7 @@ def cdf(queue: InfiniteServer, t: Numeric) -> Bounds:
 
 
 def _chebyshev(busy: Distribution, t: Array) -> Array:
+    """Chebyshev's bound 1 - Var B/(t - E B)² above the mean, or 0 where it says nothing."""
     distance = t * jnp.exp(-log_mean_of(busy)) - 1
     bound = 1 - (statistics.cv(busy) / distance) ** 2
     return jnp.where(t == jnp.inf, 1, jnp.where((distance <= 0) | (bound < 0), 0, bound))
@@ -442,9 +476,16 @@ def heavy_traffic(queue: InfiniteServer) -> Distribution:
 
 
 def _distance(queue: MGInf) -> Array:
+    """The largest gap between the cdf of B and that of the heavy-traffic exponential.
+
+    The first grid covers both time scales: that of a service, and that of the exponential. A second
+    grid refines it around the largest gap. The cdf may jump at a breakpoint, so both sides of those
+    are tried too, thinned to a few hundred if there are more.
+    """
     busy = queue.busy_period()
     mean = queue.service._mean()
     rate = queue.arrival_rate * jnp.exp(-load_of(queue))
+    # The cap keeps the longest time of the grid finite in float64.
     log_scale = jnp.minimum(-jnp.log(rate), 690)
     far = jnp.exp(log_scale + np.linspace(-6, 2.5, 64))
     breaks = busy._breakpoints()[:: max(1, busy._breakpoints().size // 256)]
@@ -482,6 +523,7 @@ def heavy_traffic_distance(queue: InfiniteServer) -> Array:
 
 @own_rules()
 def _renewal(queue: InfiniteServer, start: Array, t: Numeric) -> Bounds:
+    """The pair start + exp(-ρ)·λt and start + λt, or 0 at a negative time."""
     t = jnp.asarray(t)
     arrivals = as_queue("bounds", queue).arrival_rate * t
     lower = start + jnp.exp(-queue.load) * arrivals

@@ -1,4 +1,12 @@
-"""Moments of the M/G/∞ busy period, by the recursion in which every term is positive."""
+"""Moments of the M/G/∞ busy period, by a recursion in which every term is positive.
+
+Let p(t) be the probability that a queue which starts empty is empty at t, and let mₖ = λ∫ tᵏ
+P(S > t) p(t) dt. Then, for the load ρ,
+
+    E Bⁿ = exp(ρ)·(n·mₙ₋₁/λ + Σ_{k=1}^{n-1} C(n, k)·mₖ·E Bⁿ⁻ᵏ).
+
+The moments grow as exp(nρ), so the recursion runs on logarithms, relative to the mean.
+"""
 
 import math
 
@@ -11,9 +19,12 @@ from jaxq.distributions.abstract import prepared
 from jaxq.numerics import quadrature, series
 from jaxq.numerics.special import gamma_ratios, log_factorials, log_poisson, orders
 
-# Edges in log(t/mean). The distribution's landmarks fill the gap.
 _EDGES = np.array([-16.5, -12.7, -9.3, -6.3, -3.7, -1.7, 6.1, 9.7, 15.3, 26.1])
+"""Edges of the quadrature panels, in log(t/mean), for orders below 4. The distribution's own
+landmarks fill the gap around 0. More edges would be more accurate, and slower."""
 _MAX_LOAD = 1e8
+"""Above this load the higher moments are NaN. p(t) falls within about mean/load of 0, which is then
+shorter than the first panel."""
 
 
 def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
@@ -24,12 +35,15 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
     """
     k = orders(order, load)
     if isinstance(service, Deterministic):
+        # For constant service the mean is (k + 1)!·P(k + 1, ρ)/ρᵏ⁺¹, with P the regularised
+        # incomplete gamma function.
         below, ratio = gamma_ratios(k + 1, load)
         upper = jnp.exp(log_poisson(k + 1, load)) * ratio
         above = log_factorials(order + 1, load)[2:] - (k + 1) * jnp.log(load) + jnp.log1p(-upper)
         return jnp.where(below, jnp.log(ratio) - load, above)
 
-    # A batch with one service distribution shares every line up to `empty`.
+    # Nothing before `empty` depends on the load, so a batch that shares one service distribution
+    # computes it only once.
     dist = prepared(service)
     mean = dist._mean()
     unit = lax.stop_gradient(mean)
@@ -51,13 +65,15 @@ def log_empty_means(service: Distribution, load: Array, order: int) -> Array:
 
 
 def log_relative(rate: Array, service: Distribution, order: int) -> Array:
-    """log E(B/E B)ᵏ for k = 1..order."""
+    """log E(B/E B)ᵏ for k = 1..order, by the recursion in the module's docstring."""
     load = rate * service._mean()
     if order == 1:
         return jnp.zeros(1, load.dtype)
     log_load = jnp.log(load)
     log_busy = jnp.log(-jnp.expm1(-load))
     relative = service._log_relative_moments(order)
+    # Divided by n!·(E B)ⁿ, the recursion is a renewal equation. Entry k of its kernel is the log of
+    # exp(ρ)·mₖ/(k!·(E B)ᵏ).
     kernel = []
     for k, empty in enumerate(log_empty_means(service, load, order - 1), 1):
         empty = jnp.where(relative[k] < jnp.inf, jnp.where(load <= _MAX_LOAD, empty, jnp.nan), 0)

@@ -13,19 +13,23 @@ from jaxq.queues.steady import SteadyQueue, customer_rate, load_of
 
 
 def _finite(t: Array) -> Array:
+    """The times, with 0 in place of any that is negative, infinite or NaN."""
     return jnp.where((t >= 0) & (t < jnp.inf), t, 0)
 
 
 def _service_at(queue: SteadyQueue, t: Array) -> Values:
+    """The service time's functions at t, with negative times taken as 0."""
     found = on_whole_line(queue.service, jnp.where(t < 0, 0, t).ravel())
     return Values(*(x.reshape(t.shape) for x in found))
 
 
 def empty_probability(queue: SteadyQueue, t: Array) -> Array:
+    """p(t) = exp(-λ∫₀ᵗ P(S > x) dx): the probability of being empty at t, if empty at 0."""
     return jnp.exp(queue.arrival_rate * _service_at(queue, t).stop_loss - load_of(queue))
 
 
 def mean_occupancy(queue: SteadyQueue, t: Array, initial: Array) -> Array:
+    """The mean number present at t, if `initial` customers start their service at 0."""
     service = prepared(queue.service)
     arrived = customer_rate(queue) * running_integral(service, service._sf, _finite(t))
     staying = initial * on_whole_line(service, t).sf
@@ -33,6 +37,7 @@ def mean_occupancy(queue: SteadyQueue, t: Array, initial: Array) -> Array:
 
 
 def renewal_function(queue: SteadyQueue, t: Array) -> Array:
+    """R(t) = p(t) + λ∫₀ᵗ p: the mean number of busy periods that start in [0, t]."""
     queue = replaced(queue, service=prepared(queue.service))
     finite = _finite(t)
     area = running_integral(queue.service, lambda x: empty_probability(queue, x), finite)
@@ -41,10 +46,12 @@ def renewal_function(queue: SteadyQueue, t: Array) -> Array:
 
 
 def renewal_density(queue: SteadyQueue, t: Array) -> Array:
+    """R'(t) = λ·P(S <= t)·p(t)."""
     density = queue.arrival_rate * _service_at(queue, t).cdf * empty_probability(queue, t)
     return jnp.where(t < 0, 0, density)
 
 
 def renewal_asymptote(queue: SteadyQueue, t: Array) -> Array:
+    """The line t/E Z + E Z²/(2(E Z)²) that R(t) tends to, where Z is the busy cycle."""
     cycle = unchecked(BusyCycle, arrival_rate=queue.arrival_rate, service=queue.service)
     return t / cycle._mean() + jnp.exp(cycle._log_relative_moments(2)[1]) / 2

@@ -1,14 +1,24 @@
-"""The number present when customers come in batches: compound Poisson, by Panjer's recursion."""
+"""The number present in an infinite-server queue whose customers come in batches.
+
+Let aⱼ be the mean number of batches of which exactly j customers are present; the code calls these
+`groups`. The numbers of such batches are independent and Poisson, so the number of customers is
+compound Poisson, and Panjer's recursion gives its distribution:
+
+    P₀ = exp(-Σ aⱼ),   n·Pₙ = Σⱼ j·aⱼ·Pₙ₋ⱼ.
+
+A table has a fixed length, so short tables are tried first, and longer ones where those fall short.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.core.types import PyTree
 from jaxq.distributions import integrals
 from jaxq.distributions.abstract import prepared
 from jaxq.engine import Checked, Stages
@@ -19,33 +29,43 @@ from jaxq.numerics.special import orders
 from jaxq.queues.steady import SteadyQueue, load_of
 
 SIZES = (128, 128), (1024, 1024), (16_384, 2048), (16_384, 16_384), (65_536, 65_536)
-"""The most customers present, and the most of them from one batch, in each stage."""
+"""For each stage, the length of its table, and the most customers of one batch that it counts. The
+work of a stage is about their product."""
 LOST = 1e-11
-"""An entry is trusted if the end of the table takes at most this share off it."""
+"""An entry is trusted if what lies past the end of the table is at most this share of it."""
 _RESCALED_AT = 1e200
+"""The recursion divides its values by this when they exceed it, so that they cannot overflow."""
 
 
 class Table(NamedTuple):
-    """Logarithms, for c = 0, 1, 2, ... servers."""
+    """The logarithms of three measures of the number present N, for c = 0, 1, 2, ... servers."""
 
     overflow: Array
+    """log P(N > c)."""
     excess: Array
+    """log E(N - c)⁺."""
     starts: Array
-    """The rate of periods above c, over that of the batches."""
+    """The log of the rate at which periods above c start, over the arrival rate of batches."""
     trusted: Array
-    """How many entries the table's end leaves exact."""
+    """How many of the first entries are accurate, although the table is cut off."""
 
     def read(self, logs: Array, servers: Array) -> Checked:
-        """One of the table's columns, at any numbers of servers."""
+        """Interpolate `logs`, a column of this table, at any numbers of servers.
+
+        Past the trusted entries the result is NaN and inaccurate, unless the overflow probability
+        has all but underflowed by then. In that case it is -inf.
+        """
+        # The floor replaces -inf, which would make the cubic NaN. Its exponential is still 0.
         value = between_whole_numbers(logs.clip(-800), servers)
-        gone = (self.trusted > 0) & (self.overflow[jnp.maximum(self.trusted - 1, 0)] < -650)
+        underflows = (self.trusted > 0) & (self.overflow[jnp.maximum(self.trusted - 1, 0)] < -650)
+        # The cubic reads up to two entries past the whole part of `servers`.
         inside = servers + 3 < self.trusted
-        outside = jnp.where(gone, -jnp.inf, jnp.nan)
-        return Checked(jnp.where(inside, value, outside), inside | gone | jnp.isnan(servers))
+        outside = jnp.where(underflows, -jnp.inf, jnp.nan)
+        return Checked(jnp.where(inside, value, outside), inside | underflows | jnp.isnan(servers))
 
 
 def between_whole_numbers(logs: Array, servers: Array) -> Array:
-    """By a cubic through the logarithms that has a continuous derivative."""
+    """Interpolate `logs` at fractional `servers`, by cubics with a continuous derivative."""
     index = jnp.floor(lax.stop_gradient(servers)).clip(0, len(logs) - 3).astype(int)
     derivatives = jnp.gradient(logs)
     x = servers - index
@@ -55,24 +75,29 @@ def between_whole_numbers(logs: Array, servers: Array) -> Array:
 
 
 class Ages(NamedTuple):
-    """A rule for an integral over the time since a batch came, with a row for each panel."""
+    """A quadrature rule in the time since a batch arrived, with a row for each panel."""
 
     weights: Array
     sf: Array
+    """The service time's tail at the nodes: the probability that a customer is still present."""
     cdf: Array
-    """The service's tail and cdf at the nodes."""
+    """The service time's cdf at the nodes."""
     past_the_end: Array
-    """The customers' mean total stay past the last panel, by when each is alone."""
+    """The mean total time that a batch's customers stay beyond the last panel. By then each is
+    taken to be the only one left of its batch."""
 
 
 def ages(queue: SteadyQueue, width: int) -> Ages:
-    """Fine enough for up to `width` customers of one batch."""
+    """A rule that is fine enough for up to `width` customers of one batch."""
     assert queue.batch
     dist = prepared(queue.service)
     batch = queue.batch
     steps = integrals.ladder(dist, fine=True)
+    # steps[44] is the edge of the ladder next to the mean.
     marks = quadrature.halved(jnp.sort(jnp.append(dist._landmarks(), steps[44])))
-    if width > SIZES[0][1]:  # a large batch thins out in narrow binomial peaks
+    # For a large batch, the probability that exactly j remain is a narrow binomial peak in time.
+    # These peaks are equally wide in the arcsine of √cdf, so edges are spaced evenly in that.
+    if width > SIZES[0][1]:
         angles = np.linspace(0, np.pi / 2, math.isqrt(width) // 2)[1:-1]
         marks = jnp.append(marks, dist._quantile(jnp.sin(angles) ** 2, jnp.cos(angles) ** 2))
     edges = integrals.edges(dist, 0, steps[-1], steps, marks)
@@ -83,12 +108,16 @@ def ages(queue: SteadyQueue, width: int) -> Ages:
 
 
 def is_whole(queue: SteadyQueue, groups: Array, total: Array) -> Array:
-    """Whether the groups hold the whole load, and the `total` of a table's chances is 1."""
+    """Whether nothing was lost: the groups hold the whole load, and the probabilities sum to 1.
+
+    The tolerances leave room for the error of the quadrature and the rounding in the recursion.
+    """
     customers = orders(len(groups), groups) @ groups
     return (jnp.abs(customers / load_of(queue) - 1) < 1e-9) & (jnp.abs(total - 1) < 1e-8)
 
 
 def table(queue: SteadyQueue, size: int, width: int) -> Table:
+    """The `Table` of length `size`, counting up to `width` customers of one batch."""
     batch = queue.batch
     assert batch
     weights, sf, cdf, past_the_end = ages(queue, width)
@@ -98,10 +127,12 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
         weights, sf, cdf = panel
         return total + weights @ batch._thinned(sf, cdf, counts), None
 
-    # The mean number of batches of which so many customers are present.
+    # groups[j - 1] is the mean number of batches of which exactly j customers are present.
     groups, _ = lax.scan(add_panel, jnp.zeros_like(counts), (weights, sf, cdf))
     groups = queue.arrival_rate * groups.at[0].add(past_the_end)
 
+    # One step of Panjer's recursion. `recent` holds the latest probabilities, newest first, divided
+    # by exp(log_scale), as P₀ underflows at a high load.
     def add(state: tuple[Array, Array], n: Array) -> tuple[tuple, Array]:
         recent, log_scale = state
         value = (counts * groups) @ recent / n
@@ -113,8 +144,11 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
     values, log_scales = lax.scan(add, start, orders(size - 1, counts))[1].T
     pmf = jnp.append(jnp.exp(start[1]), jnp.exp(log_of_tiny(values) + log_scales))
     overflow = tail_sums(jnp.append(pmf[1:], 0))
+    # A period above c starts when a batch finds n <= c present, and brings more than c - n.
     starts = jnp.convolve(pmf, batch._above(counts - 1))[:size]
     whole = is_whole(queue, groups, pmf.sum())
+    # Estimate the probability that was cut off, from the last eighth of the table and from the
+    # largest groups. That last eighth is never trusted.
     cut = jnp.maximum(pmf[-size // 8 :].max() * size / 8, groups[-1] * counts[-1] ** 2)
     trusted = jnp.where(whole, (cut <= LOST * overflow).sum(), 0)
     trusted = jnp.minimum(trusted, size - size // 8)
@@ -123,7 +157,9 @@ def table(queue: SteadyQueue, size: int, width: int) -> Table:
     return Table(log_overflow, log_excess, log_starts, trusted)
 
 
-def _on_table(queue: SteadyQueue, *points: Array, function: Callable, size: tuple[int, int]) -> Any:
+def _on_table(
+    queue: SteadyQueue, *points: Array, function: Callable, size: tuple[int, int]
+) -> PyTree:
     return function(queue, table(queue, *size), *points)
 
 

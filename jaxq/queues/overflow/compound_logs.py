@@ -1,4 +1,4 @@
-"""log P(N > c) when customers come in batches, however small that chance is.
+"""log P(N > c) when customers come in batches, however small that probability is.
 
 This is Panjer's recursion as in `compound`, with every number held as its logarithm. Each term then
 costs an exponential, so the other measures do not use it.
@@ -35,6 +35,7 @@ def _log_groups(queue: SteadyQueue, width: int) -> Array:
 
 
 def _log_overflow(queue: SteadyQueue, servers: Array, size: int, width: int) -> Checked:
+    """log P(N > servers) from a table of length `size`, and whether that table is long enough."""
     log_groups = _log_groups(queue, width)
     log_weights = jnp.log(orders(width, log_groups)) + log_groups
 
@@ -50,11 +51,12 @@ def _log_overflow(queue: SteadyQueue, servers: Array, size: int, width: int) -> 
     _, later = lax.scan(next_count, start, orders(size - 1, start))
     log_pmf = jnp.append(log_empty, later)
     log_total, logs = lax.scan(add_to_tail, jnp.array(-jnp.inf), log_pmf, reverse=True)
-    # Near 1, the chance has its digits in the cdf.
+    # Where the tail is near 1, its logarithm is more accurate from the cdf.
     cdf = jnp.cumsum(jnp.exp(log_pmf))
     logs = jnp.where(cdf < 0.5, jnp.log1p(-jnp.minimum(cdf, 0.5)), logs)
 
-    # What the table lacks is at most about its last eighth, or the batches that are too large.
+    # Estimate the probability that was cut off, from the last eighth of the table and from the
+    # largest groups, as `compound.table` does.
     past_the_table = log_pmf[-size // 8 :].max() + math.log(size / 8)
     log_lost = jnp.maximum(past_the_table, log_groups[-1] + 2 * math.log(width))
     is_whole = compound.is_whole(queue, jnp.exp(log_groups), jnp.exp(log_total))
@@ -67,4 +69,4 @@ def _log_overflow(queue: SteadyQueue, servers: Array, size: int, width: int) -> 
 LOG_OVERFLOW = Stages(
     tuple(functools.partial(_log_overflow, size=x, width=y) for x, y in compound.SIZES)
 )
-"""Kernels of a queue and a vector of servers, on ever longer tables."""
+"""The stages that compute log P(N > servers) for a queue, on ever longer tables."""

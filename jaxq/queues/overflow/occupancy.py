@@ -1,4 +1,7 @@
-"""The measures of the number present, for steady, batched and varying arrivals alike."""
+"""Measures of the number present in an infinite-server queue, such as P(N > servers).
+
+`measure` chooses the computation for the kind of arrivals: steady, in batches, or time-varying.
+"""
 
 import functools
 from typing import Any
@@ -8,16 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxq.core import Numeric, own_rules
-from jaxq.engine import Checked, elementwise, over_batch
+from jaxq.engine import Checked, Stages, elementwise, over_batch
 from jaxq.engine.placement import has_known_nan
 from jaxq.numerics.special import log_sum_exp
 from jaxq.queues.overflow import compound, compound_logs, mixed_poisson
+from jaxq.queues.steady import SteadyQueue
 from jaxq.queues.varying.offered import OfferedLoad, PeriodicQueue
 
 
 def _at_an_instant(load: Array, rate: Array, servers: Array, *rest: Any) -> Array:
-    """Nobody is present after a long closure, so a load may be 0."""
+    """A measure at one load and rate. `rest` is the rate's cv, if any, and the measure's name."""
     *cv, name = rest
+    # The load is 0 after a long time with no arrivals. A tiny one keeps its logarithm finite.
     is_empty = load == 0
     load = jnp.where(is_empty, 1e-300, load)
     sigma = mixed_poisson.sigma_of(*cv) if cv else None
@@ -32,6 +37,10 @@ def _at_an_instant(load: Array, rate: Array, servers: Array, *rest: Any) -> Arra
 
 
 def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
+    """A measure over a whole period of the rate. `rest` is as in `_at_an_instant`.
+
+    The crossings and the mean period are ratios of two averages, and not averages of ratios.
+    """
     *cv, name = rest
     offered = OfferedLoad(queue.arrivals, queue.service)
     table = offered.table()
@@ -65,11 +74,12 @@ def _over_a_period(queue: PeriodicQueue, servers: Array, *rest: Any) -> Array:
 
 
 @functools.cache
-def _with_batches(name: str) -> Any:
+def _with_batches(name: str) -> Stages:
+    """The stages that compute the measure `name` for a queue with batches."""
     if name == "log_overflow":
         return compound_logs.LOG_OVERFLOW
 
-    def read(queue: Any, table: compound.Table, servers: Array) -> Checked:
+    def read(queue: SteadyQueue, table: compound.Table, servers: Array) -> Checked:
         log_rate = jnp.log(queue.arrival_rate)
         logs = {
             "overflow": table.overflow,
@@ -86,6 +96,7 @@ def _with_batches(name: str) -> Any:
 
 
 def within_table(results: Array) -> Array:
+    """Return the results, or raise if any is known to be NaN, as when no table was long enough."""
     if has_known_nan(results):
         raise ValueError(
             f"with batches, the distribution of the number present must lie "
@@ -97,7 +108,12 @@ def within_table(results: Array) -> Array:
 
 @own_rules()
 def measure(name: str, queue: Any, servers: Numeric, t: Numeric = None, **rate_cv: Array) -> Array:
-    """One of `poisson`'s measures, or the `rate` or the `log_mean` of the overflow periods."""
+    """The measure `name` of a queue at `servers`: at the time t, or else in the long run.
+
+    The name is "overflow", "log_overflow", "excess", "blocking" or "crossings", as in `poisson`; or
+    "rate" or "log_mean", for how often overflow periods start and the log of their mean length.
+    `rate_cv`, if it is given, is the cv of a random level that multiplies the arrival rate.
+    """
     if isinstance(queue, PeriodicQueue):
         if t is None:
             points = {"servers": servers, **rate_cv}
@@ -113,5 +129,5 @@ def measure(name: str, queue: Any, servers: Numeric, t: Numeric = None, **rate_c
 
 
 def at_load(name: str, load: Array, rate: Array, servers: Numeric, **rate_cv: Array) -> Array:
-    """`measure` for single arrivals."""
+    """The result of `measure` for single arrivals, from the load and the arrival rate alone."""
     return elementwise(_at_an_instant, name, queue=load, rate=rate, servers=servers, **rate_cv)

@@ -1,4 +1,8 @@
-"""The overflow period as a distribution: its mean always, and the rest where it is known."""
+"""The overflow period as a distribution.
+
+Its mean is exact for every queue. With steady single arrivals it can also be drawn, and with
+exponential service too its whole distribution is exact. Anything else raises `NoExactValue`.
+"""
 
 from typing import Any, NoReturn
 
@@ -25,7 +29,10 @@ class NoExactValue(ValueError, NotImplementedError):
 
 @jax.custom_jvp
 def _without_derivative(period: "OverflowPeriod") -> "OverflowPeriod":
-    """A draw's derivative holds its cdf fixed, and so needs a formula for that cdf."""
+    """The period itself, but an attempt to differentiate it raises `NoExactValue`.
+
+    The derivative of a draw holds its cdf fixed, and so needs a formula for that cdf.
+    """
     return period
 
 
@@ -53,13 +60,14 @@ class OverflowPeriod(Computed):
         found = Computed.sample(period, key, shape)
         if has_known_nan(found):
             raise ValueError(
-                "OverflowPeriod.sample: so few servers are below the load that a period "
+                "OverflowPeriod.sample: the servers are so far below the load that a period "
                 f"practically never ends: the limit is {_LONGEST_MEAN:,} arrivals on average, and "
                 f"{draws.ARRIVALS[-1]:,} in one"
             )
         return found
 
     def _refuse(self, *_: Any) -> NoReturn:
+        """Raise `NoExactValue`, with a message that says what is available for this queue."""
         if not _is_steady(self.queue):
             raise NoExactValue(
                 "OverflowPeriod: with batches or a rate that varies, only the mean is exact, and "
@@ -99,14 +107,14 @@ class OverflowPeriod(Computed):
         rate = self.queue.arrival_rate
         whole = self.servers == jnp.round(self.servers)
         possible = whole & (self._mean() * rate <= _LONGEST_MEAN)
-        # With no arrivals to speak of, a refused period ends at once.
+        # A refused period is simulated with almost no arrivals, so that it ends at once.
         rate = jnp.where(possible, rate, 1e-200)
         found = draws.draw(key, count, rate, self.queue.service, jnp.nan_to_num(self.servers))
         return jnp.where(possible, found, jnp.nan)
 
 
 class ExponentialOverflowPeriod(OverflowPeriod):
-    """That of M/M/∞, whose whole distribution is exact."""
+    """The overflow period of M/M/∞, whose whole distribution is exact."""
 
     def _problem(self) -> Problem:
         load = load_of(self.queue)
@@ -125,11 +133,17 @@ class ExponentialOverflowPeriod(OverflowPeriod):
         return exponential.log_relative_moments(load_of(self.queue), self.servers, order)
 
 
-def _is_steady(queue: Any) -> bool:
+def _is_steady(queue: Model) -> bool:
+    """Whether customers come singly at a constant rate. A periodic queue has no field `batch`."""
     return vars(queue).get("batch", ...) is None
 
 
 def overflow_period(queue: Any, servers: Numeric) -> Computed:
+    """The distribution of the time above `servers`, in the form about which most is known.
+
+    If `servers` is known to be 0 throughout, that is the queue's busy period, unless the exact form
+    for exponential service applies.
+    """
     exact = _is_steady(queue) and isinstance(queue.service, Exponential)
     period = (ExponentialOverflowPeriod if exact else OverflowPeriod)(queue=queue, servers=servers)
     if exact or ranges.is_traced(period.servers) or np.asarray(period.servers).any():

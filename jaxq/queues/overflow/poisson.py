@@ -1,4 +1,8 @@
-"""Measures of a Poisson number N of mean `load`: exact at whole `servers`, and smooth between."""
+"""Measures of a Poisson number N of mean `load`, against a number of `servers`.
+
+They are exact for whole numbers of servers. The incomplete gamma function extends them smoothly to
+the numbers between.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +18,7 @@ def log_overflow(load: Array, servers: Array) -> Array:
 
 
 def overflow(load: Array, servers: Array) -> Array:
+    """P(N > servers)."""
     return jnp.exp(log_overflow(load, servers))
 
 
@@ -24,6 +29,7 @@ def excess(load: Array, servers: Array) -> Array:
 
 
 def blocking(load: Array, servers: Array) -> Array:
+    """Erlang's loss formula, P(N = servers)/P(N <= servers)."""
     below, ratio = gamma_ratios(servers + 1, load)
     full = jnp.exp(log_poisson(servers, load))
     next_up = load / (servers + 1) * ratio
@@ -31,12 +37,14 @@ def blocking(load: Array, servers: Array) -> Array:
 
 
 def crossings(load: Array, servers: Array) -> Array:
+    """load^servers/servers!: the mean number of climbs above `servers` in a busy period."""
+    # The factorial comes from the Poisson probability at a mean of servers + 1.
     size = servers + 1
     return jnp.exp(servers * jnp.log(load / size) + log_poisson(servers, size) + size)
 
 
 def log_mean_arrivals(load: Array, servers: Array) -> Array:
-    """log(P(N > servers)/P(N = servers)): the arrivals in one overflow period."""
+    """log(P(N > servers)/P(N = servers)): the log of the mean arrivals in an overflow period."""
     below, ratio = gamma_ratios(servers + 1, load, LONG)
     ratio = ratio * load / (servers + 1)
     log_full = log_poisson(servers, load)

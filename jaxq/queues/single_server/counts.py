@@ -1,4 +1,7 @@
-"""How many batches arrive during one service: by quadrature, or in a distribution's closed form."""
+"""The distribution of the number of batches that arrive during one service.
+
+It comes from quadrature, or from a closed form for the distributions that have one.
+"""
 
 import functools
 import itertools
@@ -28,7 +31,7 @@ class Counts(NamedTuple):
     """The number N of Poisson arrivals during one draw S of a distribution.
 
     `shares[k, j]` is E[Sᵏ; N = j] / E Sᵏ, and the last column holds N >= j. A row whose moment is
-    infinite is 0. `log_none` is log P(N = 0), which outlasts underflow.
+    infinite is 0. `log_none` is log P(N = 0), which stays finite when P(N = 0) underflows.
     """
 
     shares: Array
@@ -37,6 +40,7 @@ class Counts(NamedTuple):
 
 @functools.singledispatch
 def poisson_counts(dist: Distribution, rate: Array, size: int, order: int) -> Counts:
+    """The `Counts` for j = 0..size and k = 0..order. This general version uses quadrature."""
     steps = ladder(dist, fine=False)
     inner = poisson_edges(dist._support()[0], rate, size + order).clip(max=steps[-1])
     rules = measure(dist, jnp.concatenate([0 * steps[:1], inner, steps[-1:]]), steps)
@@ -45,6 +49,7 @@ def poisson_counts(dist: Distribution, rate: Array, size: int, order: int) -> Co
     biased = jnp.concatenate([masses[None], size_biased(masses, t / dist._mean(), relative)])
     shares = biased @ poisson_table(rate * t, size).T
     exists = jnp.append(True, relative[:, 0] < jnp.inf).astype(t.dtype)
+    # What a heavy tail has past the last panel counts as seeing `size` arrivals or more.
     shares = shares.at[:, -1].add(missing(exists, biased.sum(-1)))
     return Counts(shares, log_sum_exp(-rate * t, weights=masses))
 
@@ -52,24 +57,31 @@ def poisson_counts(dist: Distribution, rate: Array, size: int, order: int) -> Co
 @poisson_counts.register
 def _(dist: Gamma | Exponential, rate: Array, size: int, order: int) -> Counts:
     shape = gamma_shape(dist)
-    # Negative binomial; weighting by Sᵏ adds k to the shape.
+    # N is negative binomial. Weighting by Sᵏ adds k to the gamma shape, which multiplies each
+    # probability by a simple factor.
     odds = rate * dist.mean / shape
     log_stop = -jnp.log1p(odds)
     shapes = shape + jnp.arange(order + 1, dtype=odds.dtype)
     j = jnp.arange(size + 1, dtype=odds.dtype)
-    plain = jnp.exp(log_negative_binomial(shape, odds, size + 1))
-    lifts = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
-    shares = plain * lifts * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
-    go_on = odds / (1 + odds)
+    pmf = jnp.exp(log_negative_binomial(shape, odds, size + 1))
+    shape_factors = jnp.cumprod(jnp.vstack([jnp.ones_like(j), 1 + j / shapes[:-1, None]]), 0)
+    shares = pmf * shape_factors * jnp.exp(jnp.arange(order + 1) * log_stop)[:, None]
+    # P(N >= size) is an incomplete beta function. Its continued fraction converges below `limit`.
+    # Above that the tail is large, so a subtraction from 1 is safe.
+    arrival_probability = odds / (1 + odds)
     limit = (size + 1) / (size + shape + 2)
-    fraction = special.beta_fraction(j[-1], shape, jnp.where(go_on < limit, go_on, 0))
-    top = jnp.where(go_on < limit, plain[-1] * fraction, 1 - plain[:-1].sum())
-    tops = jnp.cumsum(jnp.append(top, shares[:-1, -1] * size / shapes[:-1]))
-    return Counts(jnp.column_stack([shares[:, :-1], tops]), shape * log_stop)
+    fraction = special.beta_fraction(
+        j[-1], shape, jnp.where(arrival_probability < limit, arrival_probability, 0)
+    )
+    tail = jnp.where(arrival_probability < limit, pmf[-1] * fraction, 1 - pmf[:-1].sum())
+    # Raising the shape by 1 adds P(N = size)·size/shape to that tail.
+    tails = jnp.cumsum(jnp.append(tail, shares[:-1, -1] * size / shapes[:-1]))
+    return Counts(jnp.column_stack([shares[:, :-1], tails]), shape * log_stop)
 
 
 @poisson_counts.register
 def _(dist: Weighted, rate: Array, size: int, order: int) -> Counts:
+    # In row k, each part of the mixture counts by its share of E Sᵏ.
     shares, log_none = each_part(dist, lambda part: poisson_counts(part, rate, size, order))
     logs = part_moments(dist, order) - dist._log_relative_moments(order)
     bias = jnp.where(jnp.isfinite(logs), jnp.exp(logs), 0)
@@ -80,7 +92,8 @@ def _(dist: Weighted, rate: Array, size: int, order: int) -> Counts:
 
 @poisson_counts.register
 def _(dist: PhaseType, rate: Array, size: int, order: int) -> Counts:
-    # Matrix-geometric, and E[Sᵏ; N = j] = (j + k)!/(j! rateᵏ)·P(N = j + k).
+    # N is matrix-geometric: row j of `at` is the distribution of the phase at the j-th arrival. The
+    # weighted rows follow from E[Sᵏ; N = j] = (j + k)!/(j!·rateᵏ)·P(N = j + k).
     shifted = rate * jnp.eye(len(dist.initial), dtype=rate.dtype) - dist.generator
     survive = rate * jnp.linalg.inv(shifted)
     _, at = lax.scan(lambda row, _: (row @ survive, row), entries(dist), length=size + order + 1)
@@ -92,7 +105,9 @@ def _(dist: PhaseType, rate: Array, size: int, order: int) -> Counts:
     log_norm = jnp.append(0, dist._log_relative_moments(order) + orders(order, rate) * log_load)
     body = safe_log(exact)[j + k] + factorials[j + k] - factorials[j]
 
-    # Past m = size + k arrivals, Vandermonde's identity splits the falling factorial of N.
+    # The last column needs E[N(N - 1)...(N - k + 1); N >= size + k]. Write N as size + k plus the
+    # later arrivals. Vandermonde's identity then expands the product in the factorial moments of
+    # those, which are moments of the remaining service time. All terms are positive.
     rows, scales = remaining_moments(dist, order)
     rows = jnp.concatenate([jnp.ones_like(rows[:1]), rows])
     scales = jnp.append(0, scales + orders(order, rate) * log_load)

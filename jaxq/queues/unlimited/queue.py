@@ -18,6 +18,10 @@ from jaxq.queues.single_server.period import SingleServerBusy
 from jaxq.queues.steady import SteadyQueue, load_of
 from jaxq.queues.unlimited.transform import UnlimitedProblem, starters
 
+_PLACES_FOR_ATOMS = 128
+"""The capacity of the finite queue that lists the first atoms. More places would list later atoms,
+at the cost of larger transition matrices."""
+
 
 class UnlimitedBusyPeriod(SingleServerBusy):
     """The time for M^X/G/1 to empty. Above a load of 1 it may be infinite."""
@@ -27,6 +31,13 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         return jnp.where(load_of(self) < 1, jnp.log(work) - jnp.log1p(-load_of(self)), jnp.inf)
 
     def _log_relative_moments(self, order: int) -> Array:
+        """log E(B/E B)ᵏ for k = 1..order, from Takács's equation as a power series.
+
+        The period that one customer starts has the transform φ = g(s + λ - λX(φ)), where g is the
+        service time's transform and X the generating function of the batch size. Each coefficient
+        of φ appears on the right with the factor `load`, so it is the rest of the right side over
+        1 - load. Time is in units of that period's mean.
+        """
         # The transform solves φ = g(s + λ - λX(φ)), which fixes one coefficient after another.
         load = load_of(self)
         batch = sizes(self)
@@ -41,6 +52,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
             return period.at[n].set(series.compose(service, inner)[n] - log_idle)
 
         period = lax.fori_loop(2, order + 1, solve, nothing.at[1].set(0))
+        # The whole period is the sum of one such period for each customer at the start.
         logs = series.compose(starters(self)._log_binomial_moments(order), period)
         logs = series.to_log_moments(logs) - orders(order, load) * logs[1]
         return jnp.where(load < 1, logs, jnp.inf)
@@ -54,7 +66,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         first = starters(self)
         if not isinstance(first, FixedBatch):
             return super()._central_moments(order)
-        # The 1-busy periods are independent, so their cumulants add up.
+        # Each customer at the start adds an independent period, so their cumulants add up.
         own = low_load.central_moments(one, load_of(self), self.service._central_moments(order))
         summed = series.to_cumulants(own) / first.size ** orders(order - 1, own)
         return jnp.where(own == jnp.inf, jnp.inf, series.to_cumulants(summed, 1))
@@ -66,15 +78,19 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         return integrals.right_half_plane(s, 1 - self._problem().uncut_complement(s))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
+        # Above a load of 1, a level within the mass at infinity has an infinite quantile. The
+        # search gets a level that it can reach instead, and its result is dropped.
         never = upper <= mass_at_infinity(self)
         reachable = jnp.where(never, (1 + mass_at_infinity(self)) / 2, upper)
         found = super()._quantile(jnp.where(never, 1 - reachable, lower), reachable)
         return jnp.where(never, jnp.inf, found)
 
     def _atoms(self) -> tuple[Array, Array]:
-        # The first atoms are those of a queue with more room than they have time to use.
-        places, masses = FiniteProblem(self, jnp.array(128.0), 128).atoms()
-        return places, jnp.where(places < 127 * self.service._support()[0], masses, 0)
+        # The earliest atoms are those of a finite queue. A period that fills it has at least `room`
+        # services, so the atoms before that time are the same as with unlimited room.
+        room = _PLACES_FOR_ATOMS
+        places, masses = FiniteProblem(self, jnp.array(float(room)), room).atoms()
+        return places, jnp.where(places < (room - 1) * self.service._support()[0], masses, 0)
 
 
 class MXG1(SteadyQueue):
@@ -129,8 +145,10 @@ class MXG1(SteadyQueue):
         return over_batch(type(self)._mean_number, self)
 
     def _mean_number(self) -> Array:
+        """The mean number present, by the Pollaczek-Khinchine formula for batches."""
         load = load_of(self)
         batch = sizes(self)
+        # `companions` is the mean number of others in a customer's batch, E X(X - 1)/E X.
         companions = batch._variance() / batch._mean() + batch._mean() - 1
         second = jnp.exp(self.service._log_relative_moments(2)[1])
         waiting = load * (load * second + companions) / (2 * (1 - load))

@@ -1,8 +1,12 @@
-"""What the solvers know of the busy period of M^X/G/1."""
+"""The busy period of M^X/G/1 as a problem for the solvers: its transform, from Takács's equation.
+
+The period that one customer starts has the transform φ(s) = g(s + λ - λX(φ(s))), where g is the
+service time's transform and X the generating function of the batch size. The code works with
+complements such as 1 - φ, which keep their digits at a small s.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +25,27 @@ from jaxq.queues.steady import load_of
 from jaxq.solvers.sums.problem import BandTransform, Spectrum, UnlimitedRoom
 
 Complement = Callable[[Array], tuple[Array, Array]]
+"""A function that maps a vector of s to 1 - E exp(-sS) and its derivative in s."""
 _MOST_ARRIVALS = 256
-"""On a lattice, a service that sees more batches than this counts as seeing so many."""
+"""On a lattice, a service that sees more batches than this counts as seeing this many. It is the
+degree of a polynomial that each Newton step evaluates, so a higher limit is slower."""
 
 
 @functools.singledispatch
 def _complement(dist: Distribution, reach: Array) -> Complement:
-    """s -> 1 - E exp(-sY) and its derivative, for a Y that equals the service below `reach`."""
+    """The `Complement` of a service time that may be changed at will beyond the time `reach`.
+
+    This general version uses quadrature, and puts the mass beyond `reach` at that time.
+    """
+    # The panels are geometric, from far below the mean up to `reach`. Their number is fixed, so the
+    # range is capped to keep each one narrow enough.
     floor = 1e-9 * jnp.minimum(lax.stop_gradient(dist._mean()), reach)
     steps = quadrature.geometric(floor, jnp.minimum(reach, 1e26 * floor), 60)
     rules = integrals.truncated(dist, jnp.stack([0 * reach, reach]), steps, filon=True)
 
     def at(s: Array) -> tuple[Array, Array]:
-        # Growth stays out of the interpolation, whose error it would blow up.
+        # For Re s < 0, exp(-sx) grows with x. That factor is applied exactly at the nodes, as it
+        # would magnify the error of the interpolation in `decay`. The cap avoids overflow.
         growth = jnp.where(s.real < 0, s.real, 0)
         lost = []
         for nodes, _ in rules:
@@ -61,13 +73,19 @@ def _(dist: Gamma | Exponential, reach: Array) -> Complement:
 
 
 def starters(busy: SingleServerBusy) -> BatchSize:
-    """The number of customers that the period starts with."""
+    """The distribution of the number of customers that the period starts with."""
     return sizes(busy) if busy.initial is None else unchecked(FixedBatch, size=busy.initial)
 
 
 class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
+    """The busy period of M^X/G/1, in the form that the solvers for sums of service times need."""
+
     def complement(self, service: Complement, s: Array, real: bool = False) -> Array:
-        """By Newton's method on Takács's equation, from a transform of 0."""
+        """1 - E exp(-sB), by Newton's method for u = 1 - φ(s), starting from u = 1.
+
+        With `real`, the result is NaN at an s where the transform diverges. Otherwise a Newton step
+        that is unsafe is replaced by a plain fixed-point step.
+        """
         rate = self.rate
         batch = sizes(self.dist)
 
@@ -76,14 +94,18 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
             arrived, arrived_derivative = value_and_derivative(batch._complement, u)
             value, derivative = service(s + rate * arrived)
             derivative = 1 - derivative * rate * arrived_derivative
-            # In this form a root far below the last iterate is not lost to rounding.
+            # This is Newton's step, written so that a root far below the last iterate is not lost
+            # to rounding.
             better = (value - (1 - derivative) * u) / derivative
-            # On the real line, either sign shows that the iterates have passed a singularity.
+            # For real s, a derivative that is not positive, or a batch's complement whose sign
+            # differs from that of u, shows that the iterates have passed a singularity.
             sound = (derivative.real > 0) & (not real or arrived.real * u.real >= 0)
             better = jnp.where(sound, better, jnp.nan if real else value)
             close = ~(jnp.abs(better - u) > 1e-7 * jnp.abs(better))
             return better, jnp.where(close, settled + 1, 0), steps + 1
 
+        # Newton's method squares the error, so two steps in a row below 1e-7 leave only rounding.
+        # The limit of 100 steps ends a search that does not converge.
         start = jnp.ones_like(s), jnp.zeros(s.shape, int), jnp.array(0)
         u, settled, _ = lax.while_loop(lambda x: (x[1] < 2).any() & (x[2] < 100), improve, start)
         return starters(self.dist)._complement(jnp.where(real & (settled < 2), jnp.nan, u))
@@ -91,7 +113,7 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
     def in_band(self, band: Band) -> BandTransform:
         service = _complement(prepared(self.service), band.reach)
 
-        def on_line(shift: Array) -> Any:
+        def on_line(shift: Array) -> Callable[[Array], tuple[Array, Array]]:
             def at(block: Array) -> tuple[Array, Array]:
                 s = band.arguments(shift, block) / band.top
                 first = self.first_transform(s, 1 - service(s + self.rate)[0])
@@ -99,6 +121,7 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
 
             return at
 
+        # The mean is that of the queue whose service time is cut off at the band's reach.
         served = service(jnp.zeros(1, complex))[1].real[0]
         load = self.rate * sizes(self.dist)._mean() * served
         mean = starters(self.dist)._mean() * served / (1 - load)
@@ -109,7 +132,11 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
         rows = plain[:, None] - complements
 
         def service(loss: Array) -> tuple[Array, Array]:
-            """The transform at each argument plus `loss`, as a polynomial in 1 - loss/λ."""
+            """The service's complement at s + `loss`, and its derivative, for each s of the
+            lattice.
+
+            The transform there is Σⱼ E[exp(-sS); j batches arrive]·(1 - loss/λ)ʲ.
+            """
             kept = 1 - loss / self.rate
             polynomial = functools.partial(jnp.polyval, rows[::-1], unroll=4)
             value, derivative = value_and_derivative(polynomial, kept)
@@ -118,11 +145,13 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
         return self.complement(service, jnp.zeros_like(rows[0]))
 
     def uncut_complement(self, s: Array) -> Array:
-        """1 - E exp(-sB), for Re s >= 0."""
+        """1 - E exp(-sB) for Re s >= 0, with the service time cut off only at 1e12 means."""
         service = prepared(self.service)
         return self.complement(_complement(service, 1e12 * lax.stop_gradient(service._mean())), s)
 
     def mass_at_infinity(self) -> Array:
+        """The probability that the period never ends, which is the complement at s = 0."""
+
         def escapes() -> Array:
             return self.uncut_complement(jnp.zeros(1, complex)).real[0]
 

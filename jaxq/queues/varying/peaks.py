@@ -24,18 +24,22 @@ from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.queues.varying.offered import OfferedLoad
 
 _POINTS_IN_A_PANEL = 8
-"""The first grid has at least so many times in each slot, and in each smooth piece of the rate."""
+"""The first grid has at least this many times in each slot, and in each smooth piece of the rate.
+"""
 _MOST_CORNERS = 4096
-"""Each corner on the first grid costs one load. Any others are found by the search around it."""
+"""About the most corners that the first grid includes, as each costs one evaluation of the load.
+The others are left to the local search around the best time of the grid."""
 _HALVINGS = 16
-"""These narrow the grid's spacing to 1e-7 of the period or less, and the load's error to 1e-13."""
+"""The steps of the local search. They narrow the grid's spacing to 1e-7 of the period or less, and
+the load's error to 1e-13."""
 _ROUNDING = 1e-13
 """Loads that differ by less than this share count as equal."""
 _FLAT = 1e-6
-"""With a relative curvature below this, over a whole period, a peak is a plateau and need not move.
-"""
+"""A peak whose curvature times period² is below this share of its load is a plateau, and its time
+gets no derivative."""
 _NEAR = 1e-5
-"""A smooth maximum is at most this share of the period from where the slope would be 0."""
+"""A peak counts as a smooth maximum only within this share of the period of a zero of the slope. It
+is also the spacing of the parabola that refines the peak's time."""
 
 
 class _Peaks(NamedTuple):
@@ -52,12 +56,13 @@ class _Peaks(NamedTuple):
 
 
 def _jumps(rate: Rate) -> Array:
-    """The times at which the rate is not smooth. A smooth one gets 0, so that there is one."""
+    """The times at which the rate is not smooth. A smooth rate gets 0, so that there is one."""
     jumps = rate._breakpoints()
     return jumps if jumps.size else jnp.zeros(1)
 
 
 def _delays(service: Distribution) -> Array:
+    """The delays after a jump of the rate at which the load has a corner."""
     return jnp.append(0, service._breakpoints())
 
 
@@ -83,7 +88,7 @@ def _best_on_a_grid(load: OfferedLoad, bounds: Array) -> tuple[Array, Array, Arr
 
 
 def _nearest_corner(load: OfferedLoad, t: Array) -> tuple[Array, Array, Array]:
-    """For each time: the corner, and the indices of its jump and of its delay."""
+    """The corner of the load nearest to each time, and the indices of its jump and of its delay."""
 
     def of_one_time(t: Array) -> tuple[Array, Array, Array]:
         gaps = _jumps(load.rate)[:, None] + _delays(load.service) - t
@@ -95,6 +100,7 @@ def _nearest_corner(load: OfferedLoad, t: Array) -> tuple[Array, Array, Array]:
 
 
 def _search(load: OfferedLoad, slots: int) -> _Peaks:
+    """Find the peak in each slot, by a grid and then by halving steps, and say what kind it is."""
     bounds = load.period * np.arange(slots + 1) / slots
     low = bounds[:-1]
     high = bounds[1:]
@@ -132,7 +138,7 @@ def _slope(rate: Rate, service: Distribution, t: Array) -> Array:
 
 @jax.custom_jvp
 def _smooth_times(rate: Rate, service: Distribution, peaks: _Peaks) -> Array:
-    """The times of the peaks, moving as smooth maxima do."""
+    """The times of the peaks, with the derivatives of smooth maxima."""
     return peaks.times
 
 
@@ -149,7 +155,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _fixed_times(rate: Rate, service: Distribution, peaks: _Peaks) -> Array:
-    """The times of the peaks, moving as the ends of the slots and the corners do."""
+    """The times of the peaks, with the derivatives of a slot's end or of a corner."""
     within = _jumps(rate)[peaks.jump] + _delays(service)[peaks.delay]
     within = jnp.where(peaks.is_corner, within, 0)
     periods = lax.stop_gradient((peaks.times - within) / rate.period)
@@ -159,6 +165,7 @@ def _fixed_times(rate: Rate, service: Distribution, peaks: _Peaks) -> Array:
 
 @jax.custom_jvp
 def _peak_loads(rate: Rate, service: Distribution, peaks: _Peaks) -> Array:
+    """The loads that the search found, with the derivatives of the load at the moving peaks."""
     return peaks.loads
 
 
@@ -176,7 +183,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def slot_peaks(rate: Rate, service: Distribution, slots: int) -> Array:
-    """The highest load of one queue in each of so many equal slots of the period."""
+    """The highest load of one queue in each of `slots` equal parts of the period."""
     service = prepared(service)
     peaks = _search(OfferedLoad(*lax.stop_gradient((rate, service))), slots)
     return _peak_loads(rate, service, peaks)

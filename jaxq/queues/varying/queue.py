@@ -1,4 +1,4 @@
-"""The Mt/G/∞ queue."""
+"""The Mt/G/∞ queue: unlimited servers, and Poisson arrivals at a periodic rate."""
 
 import jax.numpy as jnp
 from jax import Array
