@@ -73,7 +73,8 @@ def first_crossing(
     start = jnp.clip(lax.stop_gradient(start), smallest, largest)
     endless = jnp.full_like(start, jnp.inf)
     initial = _Search(start, 0 * start, endless, endless, jnp.isnan(start), jnp.array(0))
-    # Bisection alone needs about 60 steps over the whole range of floats, so 200 is ample.
+    # Bisection alone needs about 60 steps over the whole range of floats. The limit of 200 is
+    # reached if Newton's steps creep towards the root from one side, and never make a bracket.
     end = lax.while_loop(lambda state: ~state.done.all() & (state.steps < 200), step, initial)
     return jnp.where(end.done, end.x, jnp.nan)
 
