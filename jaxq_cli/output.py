@@ -27,7 +27,7 @@ def plain(value: Any) -> Any:
 
 def as_text(name: str) -> str:
     """Text for a CSV cell. A leading quote keeps a spreadsheet from running it as a formula."""
-    is_formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name[:1] in "\t\r"
+    is_formula = name.lstrip().startswith(tuple("=+-@＝＋－＠")) or name.startswith(("\t", "\r"))
     return "'" + name if is_formula else name
 
 
