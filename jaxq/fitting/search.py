@@ -20,7 +20,7 @@ from jaxq.fitting.data import Sample
 from jaxq.fitting.inference.covariance import from_likelihood
 from jaxq.fitting.likelihoods import Likelihood, MomentMatching
 from jaxq.fitting.likelihoods.base import each_set, pick
-from jaxq.fitting.problem import Problem, Settings
+from jaxq.fitting.problem import Family, Problem, Settings
 from jaxq.fitting.steps import choose_descent, descend
 from jaxq.optimization.descent import Status
 
@@ -68,7 +68,7 @@ class Estimate(NamedTuple):
     """An optimum, together with the likelihood from which later results are computed."""
 
     likelihood: Likelihood
-    """The tries accurate, and so the tries expensive, kind that any of the data sets needed."""
+    """The most accurate, and so the most expensive, kind that any of the data sets needed."""
     optimum: Optimum
 
 
@@ -189,7 +189,8 @@ def estimate(
         errors: whether to compute the covariance, and check the likelihood's numerical error.
         kinds: the likelihoods to try in turn. By default `likelihoods.candidates` chooses them.
     """
-    own = (settings._replace(family=x) for x in services or [settings.family] * len(samples))
+    families: Sequence[Family] = services or [settings.family] * len(samples)
+    own = (settings._replace(family=x) for x in families)
     choices = list(map(initial_values.initial_problems, samples, arrivals, own))
     # The narrowest initial value is the hardest to evaluate, so it decides the kind of likelihood.
     first = min((x for problems in choices for x in problems), key=lambda x: x.spread)
