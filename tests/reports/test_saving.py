@@ -77,6 +77,7 @@ def test_every_public_model_is_among_them():
         x for x in map(vars(jq).get, jq.__all__) if isinstance(x, type) and issubclass(x, Model)
     }
     assert public - {type(x) for thing in THINGS for x in submodels(thing)} == {
+        jq.Computed,
         jq.Distribution,
         jq.Rate,
     }

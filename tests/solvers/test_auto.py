@@ -68,7 +68,8 @@ def test_a_plain_call_and_a_compiled_one_take_one_route(queues):
 @pytest.mark.parametrize("method", [jq.Auto(), jq.Euler(), jq.DeHoog(), jq.Platzman(0.02, 1e-3)])
 def test_a_solution_is_within_its_error(method):
     t, decay = np.array([0.5, 3.0]), np.exp(-1)
-    sf, cdf, pdf, error, code = pool(RICCATI).busy_period().solve(t, method)
+    # This class has its transform in closed form, which the many terms of Platzman's sum need.
+    sf, cdf, pdf, error, code = jq.RiccatiBusyPeriod(service=RICCATI).solve(t, method)
     want = (1 - decay) * np.exp(-decay * t)
     assert np.all(np.abs(sf - want) <= 3 * error + 1e-15) and np.all(error < 0.01)
     assert_allclose([cdf, pdf], [1 - sf, decay * want], atol=1e-3)

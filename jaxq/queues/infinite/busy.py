@@ -1,6 +1,6 @@
 """The busy period and the busy cycle of M/G/∞, as distributions."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jaxq.core import Numeric, parameter, part, replaced
 from jaxq.distributions import Deterministic, Distribution, Riccati, integrals, statistics
 from jaxq.distributions.abstract import no_atoms, prepared
 from jaxq.numerics import quadrature, series
-from jaxq.numerics.special import log_expm1, orders
+from jaxq.numerics.special import log_expm1, log_factorials, orders
 from jaxq.queues import low_load
-from jaxq.queues.computed import SIMULATED_EVENTS, EventDriven, in_service_units
+from jaxq.queues.computed import SIMULATED_EVENTS, Computed, EventDriven, in_service_units
 from jaxq.queues.infinite import moments
+from jaxq.solvers.problem import ClosedForm
 from jaxq.solvers.renewal.problem import Cycle, Renewal, RiccatiRenewal
+from jaxq.solvers.renewal.riccati import ExponentialPeriod
 
 
 class BusyPeriod(EventDriven):
@@ -151,19 +153,34 @@ class BusyCycle(BusyPeriod):
         return no_atoms(self)
 
 
-class RiccatiBusyPeriod(BusyPeriod):
-    """The busy period of `Riccati` service at the service's own arrival rate.
+class RiccatiBusyPeriod(Computed):
+    """The busy period of constant-β `Riccati` service at its own rate: exponential, or else 0.
 
-    No queue returns this class. Saved files and pickles of releases up to 0.3.0 name it.
+    No queue returns this class, as a traced queue cannot tell whether its rate is the service's.
+    Saved files and pickles from releases up to 0.3.0 hold it.
     """
 
-    arrival_rate: Numeric = parameter(default=None)
     service: Riccati = part(Riccati)
 
-    def _complete(self) -> None:
-        if self.arrival_rate is None:
-            vars(self)["arrival_rate"] = self.service.arrival_rate
+    def _log_mean(self) -> Array:
+        period = ExponentialPeriod.of(self.service)
+        return period.log_weight - period.log_rate
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._complete()
+    def _log_relative_moments(self, order: int) -> Array:
+        log_weight, _ = ExponentialPeriod.of(self.service)
+        return log_factorials(order, log_weight)[1:] - (orders(order, log_weight) - 1) * log_weight
+
+    def _problem(self) -> ClosedForm:
+        return ClosedForm(self, ExponentialPeriod.of(self.service).answer)
+
+    def _lst(self, s: Array) -> Array:
+        log_weight, log_rate = ExponentialPeriod.of(self.service)
+        # At s = 0 with a rate that has underflowed, the quotient would be 0/0.
+        lost = jnp.where((s == 0) & (log_rate < -700), 0, s / (s + jnp.exp(log_rate)))
+        return integrals.right_half_plane(s, 1 - jnp.exp(log_weight) * lost)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return ExponentialPeriod.of(self.service).quantile(lower, upper)
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return self.service._atoms()

@@ -15,12 +15,13 @@ The error estimate is rounding: 1e-15 of each logarithm, which is a relative err
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxq.distributions import Values
+from jaxq.distributions import Riccati, Values
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import Sum
 from jaxq.solvers.renewal.problem import RiccatiRenewal
@@ -42,12 +43,31 @@ def _(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
     return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
 
 
-def _log_weight_and_rate(problem: RiccatiRenewal) -> tuple[Array, Array]:
-    service = problem.service
-    load = service.arrival_rate * service.mean
-    speed = service.arrival_rate + service.beta
-    log_weight = jnp.log(-jnp.expm1(-load) * speed / service.arrival_rate)
-    return clip_value(log_weight, None, 0), jnp.log(speed) - load
+class ExponentialPeriod(NamedTuple):
+    """A time that is exponential with some probability, its weight, and otherwise 0."""
+
+    log_weight: Array
+    log_rate: Array
+
+    @staticmethod
+    def of(service: Riccati) -> "ExponentialPeriod":
+        load = service.arrival_rate * service.mean
+        speed = service.arrival_rate + service.beta
+        log_weight = jnp.log(-jnp.expm1(-load) * speed / service.arrival_rate)
+        return ExponentialPeriod(clip_value(log_weight, None, 0), jnp.log(speed) - load)
+
+    def answer(self, t: Array) -> Answer:
+        log_sf = self.log_weight - jnp.exp(self.log_rate) * t
+        logpdf = log_sf + self.log_rate
+        sf, pdf, stop_loss = (jnp.exp(x) for x in (log_sf, logpdf, log_sf - self.log_rate))
+        values = Values(-jnp.expm1(log_sf), sf, stop_loss, pdf, logpdf)
+        relative = _ROUNDING * (1 - log_sf) * (1 + jnp.abs(self.log_rate))
+        errors = Values(*(jnp.nan_to_num(relative) * x for x in (sf, sf, stop_loss, pdf, 1)))
+        return Answer(values, lax.stop_gradient(errors), jnp.full_like(t, Method.CLOSED_FORM))
+
+    def quantile(self, lower: Array, upper: Array) -> Array:
+        hazard = self.log_weight - jnp.where(lower < 0.5, jnp.log1p(-lower), jnp.log(upper))
+        return jnp.where(hazard > 0, hazard * jnp.exp(-self.log_rate), 0)
 
 
 def _applies(problem: RiccatiRenewal) -> Array:
@@ -59,19 +79,11 @@ class RiccatiFormula(Solver):
     name = Method.CLOSED_FORM
 
     def solve(self, problem: RiccatiRenewal, t: Array) -> Answer:
-        log_weight, log_rate = _log_weight_and_rate(problem)
-        log_sf = log_weight - jnp.exp(log_rate) * t
-        logpdf = log_sf + log_rate
-        sf, pdf, stop_loss = (jnp.exp(x) for x in (log_sf, logpdf, log_sf - log_rate))
-        values = Values(-jnp.expm1(log_sf), sf, stop_loss, pdf, logpdf)
-        relative = _ROUNDING * (1 + jnp.abs(log_sf) + jnp.abs(log_rate))
-        sizes = sf, sf, stop_loss, pdf, 1
-        errors = Values(*(jnp.where(_applies(problem), relative * x, jnp.inf) for x in sizes))
-        return Answer(values, lax.stop_gradient(errors), jnp.full_like(t, self.name))
+        found = ExponentialPeriod.of(problem.service).answer(t)
+        errors = Values(*(jnp.where(_applies(problem), x, jnp.inf) for x in found.errors))
+        return found._replace(errors=errors)
 
     def quantile(self, problem: RiccatiRenewal, lower: Array, upper: Array) -> Sum:
-        log_weight, log_rate = _log_weight_and_rate(problem)
-        hazard = log_weight - jnp.where(lower < 0.5, jnp.log1p(-lower), jnp.log(upper))
-        t = jnp.where(hazard > 0, hazard * jnp.exp(-log_rate), 0)
+        t = ExponentialPeriod.of(problem.service).quantile(lower, upper)
         is_right = _applies(problem) & (lower >= 0) & (upper >= 0)
         return Sum(t, jnp.where(is_right, 0, jnp.inf))
