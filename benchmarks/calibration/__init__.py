@@ -1,0 +1,1 @@
+"""Random queues with known answers for each equation's solvers, which `calibrate.py` judges."""
