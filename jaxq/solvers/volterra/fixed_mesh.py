@@ -37,33 +37,66 @@ from jaxq.solvers.volterra.problem import Volterra
 from jaxq.solvers.volterra.start_mixture import of_whole_tail, tail_and_density
 
 _FAR_PANELS = 6
-_KINKED_PANELS = 6
-_MOST_JUMPS = 32
-_MOST_PERIODS = 3
+"""The panels added for the stop-loss function, whose mesh goes on past the last time."""
 _FAR_PERIODS = 2
+"""It goes on for so many periods of the rate, which is enough to compare the tail's fall in two."""
+_FAR_MEANS = 30
+"""It ends sooner if that is more than so many mean busy periods, as the rest is then negligible."""
+_KINKED_PANELS = 6
+"""The panels added for a service with kinks, whose tail bends in more places than get an edge."""
+_JUMP_PERIODS = 1.5
+"""The rate's jumps get edges for so many periods. Each edge costs a panel, needed or not."""
+_MOST_JUMPS = 32
+"""No more edges than this go to the jumps, as the cost grows as the square of the panels."""
+_MOST_PERIODS = 3
+"""A mesh is not tried over more periods than this, as its panels could not follow the rate."""
 _ATTEMPTS = 4
+"""How many meshes are solved at most. Spreading the same panels again gains less each time."""
 _ROUNDS = 48
+"""The most rounds in which `start_mixture` halves its panels."""
 _HAIR = 1e-12
+"""A relative distance that is well above rounding, and too short for the tail to change in."""
+_NARROW = 1e-9
+"""A panel narrower than this share of the mesh lies around an atom, and draws no new panels."""
 _STEEPEST = 12
+"""The most fall of log H that is divided out of one panel. The factor magnifies rounding too."""
+_OVERSHOOT = 1.0007
+"""The mesh ends at this multiple of the last time, so that a kink at that time lies inside it."""
+_MOST_LOAD = 100
+"""The load is cut to this in the bound on the mean busy period, which would else overflow."""
+_GRID_CELLS = 40
+"""The cells of the grid from which the first mesh's edges are interpolated."""
+_IN_LOGS = 0.6
+"""The share of the first mesh's panels that are spread evenly in log t. The rest are even in t."""
+_BEFORE_ANY_END = 1e-9
+"""The share that goes to the times before the shortest service, where the tail is just 1."""
+_QUANTILE_MARGIN = 4
+"""Quantiles ask for a tail this much finer than the tolerance. Up to about the median, the relative
+error in t is larger than that in the tail."""
+_TINY = 1e-300
+"""This keeps a divisor above 0."""
 
 
 class _Attempt(NamedTuple):
+    """The state of the search after `number` meshes."""
+
     number: Array
     edges: Array
+    """The edges of the next mesh."""
     falls: Array
-    """For the next one: its panels, and how far log H falls in each."""
+    """How far log H falls in each of its panels."""
     values: Array
     errors: Array
 
 
 def _interpolate(x: Array, places: Array, values: Array) -> Array:
     """`jnp.interp` among few places, without its loop and without a derivative."""
-    passed = (x[:, None] - places[:-1]) / jnp.diff(places).clip(1e-300)
+    passed = (x[:, None] - places[:-1]) / jnp.diff(places).clip(_TINY)
     return lax.stop_gradient(values[0] + (passed.clip(0, 1) * jnp.diff(values)).sum(-1))
 
 
 class _Search:
-    """For a mesh on which a solver's functions meet its tolerance."""
+    """The search for a mesh on which a solver's functions meet its tolerance at the times `t`."""
 
     def __init__(self, solver: "FixedMesh", rate: Rate, service: Distribution, t: Array) -> None:
         self.solver = solver
@@ -73,24 +106,24 @@ class _Search:
         self.aimed = t[: len(t) - solver.probes]
         is_far = solver.aim == "stop_loss"
         kinks = service._breakpoints()
-        end = 1.0007 * t.max()
+        end = _OVERSHOOT * t.max()
         peak = lax.stop_gradient(peak_rate(rate))
-        # Above the mean busy period, even if the rate stayed at its highest.
-        self.most = self.unit * jnp.exp(jnp.minimum(peak * self.unit, 100))
-        if is_far:  # until the tail no longer counts, or shows its pattern
+        # This is above the mean busy period, even if the rate stayed at its highest.
+        self.most = self.unit * jnp.exp(jnp.minimum(peak * self.unit, _MOST_LOAD))
+        if is_far:  # Go on until the tail no longer counts, or shows its pattern.
             marks = service._landmarks()  # a constant service has none
-            reach = jnp.maximum(marks.max() if marks.size else 0, 30 * self.most)
+            reach = jnp.maximum(marks.max() if marks.size else 0, _FAR_MEANS * self.most)
             end += jnp.minimum(_FAR_PERIODS * rate.period, reach)
         self.equation = Equation(rate, peak, service, t, end)
         periods = _MOST_PERIODS + is_far * _FAR_PERIODS
         self.hopeless = (end > periods * rate.period) | (len(kinks) > MOST_KINKS)
         kinks = self.equation.kinks
-        # An atom gets a panel of a hair's width, in which the tail may jump.
+        # The tail jumps at an atom, so each atom gets a very narrow panel of its own.
         sides = [1 - _HAIR, 1 + _HAIR] if service._atoms()[0].size else [1.0]
         # Two services end to end bend the tail too.
         sums = (kinks[:, None] + kinks)[np.triu_indices(len(kinks))]
         self.kinks = jnp.append(jnp.outer(kinks, jnp.array(sides)), sums)
-        jumps = (1.5 + is_far * _FAR_PERIODS) * len(rate._breakpoints())
+        jumps = (_JUMP_PERIODS + is_far * _FAR_PERIODS) * len(rate._breakpoints())
         self.jump_count = min(math.ceil(jumps), _MOST_JUMPS)
         # A service that begins at a jump bends the tail where it may end.
         is_affordable = self.jump_count * (1 + len(kinks)) <= _MOST_JUMPS
@@ -99,7 +132,7 @@ class _Search:
         self.panels = free + self.jump_count * len(self.delays) + len(self.kinks)
 
     def _jumps(self, start: Array) -> Array:
-        """The rate's next ones, and last the first that is not followed."""
+        """The times to the rate's next jumps: those that get an edge, and the first without one."""
         period = self.rate.period
         jumps = self.rate._breakpoints()
         turns = np.arange(-(-(self.jump_count + 1) // max(len(jumps), 1)))
@@ -108,7 +141,10 @@ class _Search:
         return jnp.sort(ahead.ravel())[: self.jump_count + 1]
 
     def _edges(self, old: Array, shares: Array, fixed: Array) -> Array:
-        """Panels that each get an equal part of the `shares` of the `old` ones."""
+        """The edges of a new mesh, which include those of `fixed` that lie inside it.
+
+        The other edges divide the `shares` of the panels between the `old` edges into equal parts.
+        """
         fixed = jnp.sort(jnp.where((fixed > 0) & (fixed < self.equation.end), fixed, jnp.inf))
         free = self.panels - jnp.isfinite(fixed).sum()
         index = jnp.arange(self.panels + 1)
@@ -118,16 +154,17 @@ class _Search:
         return jnp.sort(jnp.append(spread, fixed))[: self.panels + 1]
 
     def _first_shares(self) -> tuple[Array, Array]:
-        """A grid and the shares of its cells: most go to where the first services end."""
+        """A grid and its cells' shares of the first mesh. Most go where the first services end."""
         quiet = self.equation.quiet
         end = self.equation.end
         shortest = jnp.where(self.shortest < end / 2, self.shortest, 0)
-        since = jnp.append(0, quadrature.geometric(quiet, end - shortest, 40))
+        since = jnp.append(0, quadrature.geometric(quiet, end - shortest, _GRID_CELLS))
         in_logs = jnp.log1p(since / quiet) / jnp.log1p(since[-1] / quiet)
-        shares = jnp.diff(0.6 * in_logs + 0.4 * since / since[-1])
-        return jnp.append(0, shortest + since), jnp.append(1e-9, shares)
+        shares = jnp.diff(_IN_LOGS * in_logs + (1 - _IN_LOGS) * since / since[-1])
+        return jnp.append(0, shortest + since), jnp.append(_BEFORE_ANY_END, shares)
 
     def _attempt(self, start: Array, fixed: Array, last: _Attempt) -> _Attempt:
+        """Solve on the mesh that the last attempt chose, and choose the next from its errors."""
         tail = MeshTail(self.equation, start, last.edges, last.falls)
         end = self.equation.end
         if self.solver.aim == "stop_loss":
@@ -136,7 +173,7 @@ class _Search:
         else:
             found = [*tail.tail_and_density()]
             shares = tail.shares(self.aimed, self.aimed)
-        edges = self._edges(last.edges, shares * (tail.mesh.widths > 1e-9 * end), fixed)
+        edges = self._edges(last.edges, shares * (tail.mesh.widths > _NARROW * end), fixed)
         hazards = lax.cummax(-jnp.log(tail.at_edges))
         falls = jnp.diff(_interpolate(edges, last.edges, hazards))
         values, errors = map(jnp.stack, zip(*found))
@@ -152,6 +189,7 @@ class _Search:
         hopeless = self.hopeless | (jumps[self.jump_count :] < end).any()
 
         def is_open(x: _Attempt) -> Array:
+            """Whether a value still misses the tolerance, and another mesh might mend that."""
             values, errors = (y[:, : len(self.aimed)] for y in (x.values, x.errors))
             limit = functools.partial(solver.tolerance.allowed, unit=self.unit)
             allowed = jnp.stack([*map(limit, solver.names, values)])
@@ -161,6 +199,7 @@ class _Search:
             is_short = is_short[0] if solver.aim == "sf" else is_short
             return (x.number < _ATTEMPTS) & is_short.any() & ~hopeless
 
+        # The infinite errors stand if no mesh is tried.
         blank = jnp.full((len(solver.names), len(self.equation.t)), self.most)
         edges = self._edges(*self._first_shares(), fixed)
         first = _Attempt(jnp.array(0), edges, jnp.zeros(self.panels), blank, blank + jnp.inf)
@@ -169,6 +208,8 @@ class _Search:
 
 @dataclasses.dataclass(frozen=True)
 class FixedMesh(Solver):
+    """Collocation on `panels` panels, and on those that kinks and jumps add."""
+
     name = Method.FIXED_MESH
 
     panels: int
@@ -194,8 +235,7 @@ class FixedMesh(Solver):
         return super().meets_tolerance(answer, function.replace("cdf", "sf"))
 
     def quantile(self, problem: Volterra, lower: Array, upper: Array) -> Sum:
-        # Up to about the median, the relative error in t is larger than that in the tail.
-        finer = Tolerance(self.tolerance.relative / 4, self.tolerance.absolute / 4)
+        finer = Tolerance(*(x / _QUANTILE_MARGIN for x in self.tolerance))
         probing = dataclasses.replace(self, tolerance=finer, probes=newton_quantile.PROBES)
         return newton_quantile.all_levels_at_once(problem, self, probing, lower)
 

@@ -5,7 +5,10 @@ places, and each has a remedy:
 
 - so early that the service's own density underflows: the period is one service (`short_times`);
 - far in the tail: the steps go on to 1e-280, and their pattern is carried on in logarithms;
-- at high load, where the tail is flat to more digits than it has: `varying_scaled_density`.
+- at high load, where the tail is flat to more digits than it has: `scaled_density`.
+
+Cost: that of `time_stepping`, and that of `scaled_density` if any time needs it. The error estimate
+is that of the steps, and is only for the tail.
 
 Where it fails, the result is NaN: past a tail of 1e-280 that shows no pattern yet, and on a flat
 tail that the last of these does not reach.
@@ -33,11 +36,13 @@ _HIGH_LOAD = 8
 _NOISY = 1e-4
 """A hazard below this share of the highest rate has only a few digits as the slope of a tail."""
 _LOST = 1e-9
-"""Below this share, it has none."""
+"""A hazard below this share of the highest rate has no digits as the slope of a tail."""
 
 
 @dataclasses.dataclass(frozen=True)
 class VaryingLogDensity(Solver):
+    """The form of the time stepping that serves `logpdf` from a given start."""
+
     name = Method.TIME_STEPPING
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
@@ -52,6 +57,7 @@ class VaryingLogDensity(Solver):
 
         own = evaluate(problem.service, t)
         first = FirstService(t, own.cdf, own.sf, own.pdf, peak)
+        # The mean number present at t is at most the highest rate times E min(service, t).
         may_be_high = (peak * (service._mean() - own.stop_loss) > _HIGH_LOAD) & ~first.is_all
         is_flat = may_be_high & (pdf < _NOISY * peak * sf)
         is_open = is_flat & (t < scaled_density.horizon(rate, start))
@@ -68,6 +74,7 @@ class VaryingLogDensity(Solver):
         is_lost = is_flat & ~is_low & (pdf < _LOST * peak * sf)
 
         arrivals = mean_arrivals(rate, start + jnp.append(0, t))
+        # log(g·E), where E is the chance of no arrival, as nobody has yet had time to leave.
         alone = own.logpdf + arrivals[0] - arrivals[1:]
         cases = [first.is_all, is_scaled, is_lost]
         logpdf = jnp.select(cases, [alone, found.logpdf, jnp.nan], logpdf)

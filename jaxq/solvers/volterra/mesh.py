@@ -1,9 +1,20 @@
-"""The Volterra equation of a busy period on one fixed mesh, for many starts at once.
+"""The Volterra equation of a busy period as a linear system on one mesh, for many starts at once.
 
-With E the chance that nobody who came after the start is present, and dE the distribution of the
-newest one's arrival s, the tail solves H(t)·E = (1 - G)·E + ∫(H(s) - H(t)) dE, and so does the cdf
-with G for 1 - G. This form keeps the kernel's mass exactly, so it does not drift at high load. It
-is collocated on continuous polynomials through Radau nodes. Times count from the start.
+Times count from the start. λ is the arrival rate, G the service cdf, and H the busy period's tail.
+Of the customers who come after s, a Poisson number with mean m(s, t) = ∫ λ(v)·(1 - G(t - v)) dv are
+present at t. So nobody who came after the start is present with the chance E = exp(-m(0, t)), and
+the newest customer present came at s with the density k(t, s) = λ(s)·(1 - G(t - s))·exp(-m(s, t)).
+That customer either opened the period, or came while it was on:
+
+    H(t) = (1 - G(t))·E + ∫ k(t, s) H(s) ds.
+
+The kernel's mass ∫k ds is 1 - E. At high load the tail falls only by the tiny E, which any error in
+that mass would swamp. So the left side is multiplied by E + ∫k ds, as the same rule computes it:
+
+    H(t)·E = (1 - G(t))·E + ∫ k(t, s) (H(s) - H(t)) ds.
+
+The cdf solves this equation too, with G for 1 - G in the first term. Either is taken to be a
+continuous piecewise polynomial, which satisfies the equation at the Radau nodes of each panel.
 """
 
 import math
@@ -19,10 +30,15 @@ from jaxq.numerics.collocation import radau, running_shares
 from jaxq.numerics.roots import rank
 from jaxq.numerics.vectorised import row_sums
 
+_SHORT_AXIS = 128
+"""Up to this length, running sums are taken by a matrix product, whose work grows as the square."""
+_FURTHEST_PLACE = 1.1
+"""A time past the last edge is extrapolated only up to this place, as a polynomial soon strays."""
+
 
 def sums_before(x: Array) -> Array:
-    """Of the earlier entries on the last axis. If it is short, a product is the quicker way."""
-    if x.shape[-1] > 128:
+    """For each entry, the sum of those before it on the last axis."""
+    if x.shape[-1] > _SHORT_AXIS:
         return jnp.cumsum(jnp.insert(x[..., :-1], 0, 0, -1), -1)
     return x @ np.triu(np.ones((x.shape[-1],) * 2), 1)
 
@@ -30,8 +46,9 @@ def sums_before(x: Array) -> Array:
 def newest_present(staying: Array, before: Array) -> Array:
     """The chance that the newest customer present came at each lag.
 
-    `staying` holds the mean number from each Gauss node who still are, by piece and node, and
-    `before` that from all the pieces of shorter lags.
+    This is the kernel k times the weights of the rule. `staying` is λ·(1 - G) times those weights,
+    by piece and Gauss node: the mean number who came at that lag and are still present. `before` is
+    its sum over all the pieces of shorter lags.
     """
     return staying * jnp.exp(-before[..., None] - staying @ running_shares(staying.shape[-1]))
 
@@ -39,8 +56,9 @@ def newest_present(staying: Array, before: Array) -> Array:
 def _moments(masses: Array, middle: Array, half: Array, degree: int) -> tuple[Array, Array]:
     """Σ masses·(middle + half·x)ⁿ over the Gauss nodes x of each piece, for n = 0 and 1..degree.
 
-    They are taken about the piece's middle and then moved, which needs no array of all the powers.
-    The first stays apart, as a CPU vectorises a row of 8 and not one of 9.
+    The sums are taken about the piece's middle, and moved by the binomial theorem, which needs no
+    array of all the powers. That for n = 0 is returned apart from the others, as
+    a CPU vectorises a row of 8 and not one of 9.
     """
     central = masses @ polyvander(quadrature.nodes_and_weights(masses.shape[-1])[0], degree)
     total = jnp.zeros_like(central[..., 1:])
@@ -54,8 +72,10 @@ def _moments(masses: Array, middle: Array, half: Array, degree: int) -> tuple[Ar
 
 
 def _merged(rows: Array, shared: Array) -> tuple[Array, Array]:
-    """Each sorted row with the sorted `shared` values among it, and how many of its own it has
-    up to each place. A sort takes several times as long."""
+    """Merge the sorted `shared` values into each sorted row. A sort takes several times as long.
+
+    Also returns, for each position in a merged row, how many of the row's own entries lie up to it.
+    """
     index = np.arange(rows.shape[1] + len(shared))
     places = index[: len(shared)] + (rows[:, None] <= shared[:, None]).sum(-1, dtype=np.int32)
     passed = (places[:, None] <= index[:, None]).sum(-1, dtype=np.int32)
@@ -67,8 +87,10 @@ def _merged(rows: Array, shared: Array) -> tuple[Array, Array]:
 class Mesh:
     """Panels between `edges`, and for each of their nodes a Gauss rule over the lags before it.
 
-    The lags are cut into pieces where the arrival crosses an edge, and at the sorted `marks` that
-    resolve the service.
+    A lag is t - s, the time since an arrival. The lags are cut into pieces where s crosses an edge,
+    and at the sorted `marks`, between which the service's tail is smooth. Each piece has `points`
+    Gauss nodes. The pieces of all the nodes `t` lie end to end, on the first axis of `lags`,
+    `weights` and `arrived`, which holds s.
     """
 
     def __init__(self, edges: Array, marks: Array, degree: int, points: int) -> None:
@@ -93,19 +115,20 @@ class Mesh:
         self._panels = (count - crossed[self._kept]).clip(0, count - 1)
         late, early = (self._place(t - x, self._panels) for x in (low, high))
         self._spans = (early + late - 1)[:, None], (early - late)[:, None]
-        """The middle of each piece and half its fall as the lag grows, if its panel is [-1, 1]."""
+        """The middle and the half-width of each piece, with its panel scaled to [-1, 1]. The
+        half-width is negative, as a longer lag is an earlier arrival."""
 
     def _by_row(self, x: Array) -> Array:
-        """From a last axis of pieces to a row of them for each node, with 0 for those left out."""
+        """Split a last axis of pieces into a row for each node, with 0 for the pieces left out."""
         places = self._is_kept.cumsum().reshape(self._is_kept.shape) - 1
         return jnp.where(self._is_kept, x[..., places], 0)
 
     def _place(self, x: Array, panel: Array) -> Array:
         width = jnp.where(self.widths > 0, self.widths, 1)[panel]
-        return ((x - self.edges[panel]) / width).clip(0, 1.1)
+        return ((x - self.edges[panel]) / width).clip(0, _FURTHEST_PLACE)
 
     def locate(self, x: Array) -> tuple[Array, Array]:
-        """The panel of each x, and the place in that panel."""
+        """The panel of each x, and its place in that panel, from 0 to 1."""
         panel = rank(self.edges[1:-1], x)
         return panel, self._place(x, panel)
 
@@ -116,8 +139,9 @@ class Mesh:
     def solve(
         self, staying: Array, cdf: Array, sf: Array, falls: Array | None = None
     ) -> tuple[Array, Array, Array, Array]:
-        """At `t`, with a row for each start: the cdf and the tail of the busy period, E, and the
-        kernel's mass with E, which is 1 but for the error of the rule.
+        """The cdf and the tail of the busy period, E, and E + ∫k ds, at the nodes `t`.
+
+        Each has a row for each start. The last is 1 but for the error of the rule.
 
         `staying` is the arrival rate times the service tail, by start and then as `lags`. `cdf` and
         `sf` are those of the service at `t`. With `falls`, a panel holds a polynomial times
@@ -130,12 +154,16 @@ class Mesh:
         mass = row_sums(self._by_row(row_sums(masses))) + nobody
         matrix = jnp.eye(len(self.t)) * mass[..., None] - self._kernel(masses, falls)
         known = nobody[..., None] * jnp.stack([cdf, sf], -1)
-        # One dense solve is more work, and fewer launches.
+        # One dense solve is more arithmetic, but an accelerator gains by launching fewer kernels.
         found = (self._panel_by_panel if on_cpu() else jnp.linalg.solve)(matrix, known)
         return found[..., 0], found[..., 1], nobody, mass
 
     def _kernel(self, masses: Array, falls: Array | None) -> Array:
-        """By start and row: what the value at each node adds to the integral against `masses`."""
+        """For each start, the matrix that takes H at the nodes to ∫k(t, s) H(s) ds at the nodes.
+
+        The kernel's moments over each panel give the integral of any polynomial there. The inverse
+        of a Vandermonde matrix turns them into the weights of the panel's nodes.
+        """
         middle, half = self._spans
         degree = self.degree
         starts, _, points = masses.shape
@@ -160,7 +188,7 @@ class Mesh:
         return jnp.append(firsts, blank, -1) + jnp.append(blank, others, -1)
 
     def _panel_by_panel(self, matrix: Array, known: Array) -> Array:
-        """Forward substitution in blocks, as a node depends on no later panel."""
+        """Solve the system by block forward substitution, as a node depends on no later panel."""
         degree = self.degree
         own = self.columns(np.arange(len(self.widths)))[:, 1:]
         blocks = matrix[:, own[..., None], own[:, None]].swapaxes(0, 1)

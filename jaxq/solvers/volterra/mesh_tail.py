@@ -1,10 +1,13 @@
 """The busy period of Mt/G/∞ from one start on one mesh of degree 8, with its error estimate.
 
-The first customer's own term (1 - G)·E is kept apart, so the panels hold only the smoother rest.
-The estimate is the sum of:
+`mesh` has the equation and its symbols. The first customer's own term (1 - G)·E is kept apart when
+the tail is read between the nodes, so the panels hold only the smoother rest.
+
+The error estimate is the sum of:
 
 - interpolation: the last coefficients of the time's own panel;
-- propagation: a share of those of each earlier panel, which grows with the arrivals in it;
+- propagation: a share of the last coefficients of each panel so far, which grows with the
+  arrivals in that panel;
 - early ends: a bound on the chance that the first customer leaves alone, where the nodes do not
   resolve E. At high load that chance is a spike, which may fall between them;
 - quadrature: what the rule over the lags misses of the service's exact integral, and of the
@@ -16,6 +19,8 @@ in each period as it did in the last. That adds:
 - drift: how far that fall is from the one half a period earlier;
 - long services: the work that would still be left of those which began in the busy period.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,24 +37,74 @@ from jaxq.solvers.volterra.mesh import Mesh
 from jaxq.solvers.volterra.short_times import FirstService
 
 MOST_KINKS = 2
+"""A mesh follows so many kinks or atoms of the service. Each one, and each pair, adds a panel."""
 _DEGREE = 8
-_TABLE_NODES = 14
-_AREA_POINTS = 12
+"""The degree of the polynomial on each panel."""
 _POINTS = 8
-"""Of the rule over the lags. A CPU vectorises a row of 8, so fewer would take longer."""
-_SMOOTH = (0.3, 0.003)
-_KINKED = (1.0, 0.5)
-"""The shares of a last coefficient that show inside a panel, and at least at its end. A Radau end
-has twice the order, but gains little from that in a panel that may hold a bend."""
+"""The Gauss nodes in each piece of the lags. A CPU vectorises a row of 8, so fewer are slower."""
+_TABLE_NODES = 14
+"""The nodes in each panel of the service's table. The quadrature term shows if they are too few."""
+_AREA_POINTS = 12
+"""The Gauss nodes in each piece of the area under the tail."""
+
+
+class _Shares(NamedTuple):
+    """The shares of a panel's last coefficient that are counted as its error."""
+
+    inside: float
+    """For a time between the panel's nodes."""
+    at_end: float
+    """The least share for the value at its end, which later panels inherit."""
+
+
+_SMOOTH = _Shares(inside=0.3, at_end=0.003)
+"""For a smooth service. Radau collocation has about twice the order at a panel's end."""
+_KINKED = _Shares(inside=1.0, at_end=0.5)
+"""For a service with kinks. A panel may then hold a bend, and its end gains little."""
 _PER_ARRIVAL = 0.01
-"""The share at the end grows with the arrivals in a panel. This bounds it on random queues."""
+"""The share at a panel's end is at least this times the mean number of arrivals in the panel."""
+_UNRESOLVED = 10
+"""A panel counts as unresolved, and passes its error on in full, when its last coefficient is the
+inverse of this times its value. Below that, the error at its end is taken to fall as the square."""
+_DECAY_RANGE = 0.02, 0.2
+"""The last coefficient may vanish by chance, so the one before it is added, times their ratio. The
+ratio is kept in this range."""
+_ROUNDING = 1e-15 * _DEGREE**2
+"""The relative error that rounding is taken to leave in a solution."""
+_MOST_HAZARD = 40
+"""The cumulative hazard that multiplies the quadrature term stops here, at a tail of 4e-18."""
+_TINY = 1e-300
+"""This keeps a divisor, or the argument of a logarithm, above 0."""
+
+_SHORTEST_MESH = 1e-3
+"""A mesh is at least this long, even for t = 0. The unit is the queue's time scale: the mean
+service time, or the time between arrivals at the highest rate if that is shorter."""
+_MIDDLE_MARK = 0.71
+"""The marks that cut the lags spread out from this share of the time scale. It is no round number,
+so that they keep clear of the kinks."""
+_EARLY_MARKS = 7.0 ** np.arange(-4, 0)
+"""The marks before the middle one, as shares of it. They resolve a density that is steep at 0."""
+_LATER_PIECES = 4
+"""So many pieces widen geometrically from the middle mark to `_LAST_MARK`."""
+_LAST_MARK = 40
+"""In mean service times. An exponential tail is below 1e-17 there."""
+_LANDMARKS = 7
+"""So many of the service's own landmarks, the latest ones, are marks too. Each costs a piece."""
 _QUIET = 1e-3
 """The first mesh shrinks towards 0 until a customer is this unlikely to have come and gone."""
+_MOST_SHRINKING = 300
+"""It shrinks to no less than the time scale over this, which leaves panels for later times."""
 _LEAST_TAIL = 1e-13
+"""When panels are spread anew, a smaller tail counts as this, so that it does not draw them all."""
+_LEAST_ERROR = 1e-14
+"""Each panel then counts as having this relative error at least, so that none grows too wide."""
 
 
 class Equation:
-    """What the starts and the meshes share: a table of the service up to `end`, and it at `t`."""
+    """What all starts and meshes share: a table of the service up to `end`, and its values at `t`.
+
+    `peak` is about the highest arrival rate.
+    """
 
     def __init__(
         self, rate: Rate, peak: Array, service: Distribution, t: Array, end: Array
@@ -59,13 +114,14 @@ class Equation:
         self.t = t
         mean = lax.stop_gradient(service._mean())
         scale = jnp.minimum(mean, 1 / self.peak)
-        self.end = end = lax.stop_gradient(jnp.maximum(end, 1e-3 * scale))
+        self.end = end = lax.stop_gradient(jnp.maximum(end, _SHORTEST_MESH * scale))
         self.kinks = service._breakpoints()[:MOST_KINKS]
-        first = 0.71 * jnp.minimum(scale, end / 3)
-        early = first * 7.0 ** np.arange(-4, 0)
-        later = quadrature.geometric(first, jnp.minimum(end, 40 * mean), 4)
-        marks = lax.stop_gradient([early, later, jnp.sort(service._landmarks())[-7:]])
+        first = _MIDDLE_MARK * jnp.minimum(scale, end / 3)
+        early = first * _EARLY_MARKS
+        later = quadrature.geometric(first, jnp.minimum(end, _LAST_MARK * mean), _LATER_PIECES)
+        marks = lax.stop_gradient([early, later, jnp.sort(service._landmarks())[-_LANDMARKS:]])
         self.marks = jnp.sort(jnp.concatenate([*marks, self.kinks])).clip(0, end)
+        """The lags between which the service's tail is smooth."""
         edges = jnp.concatenate([jnp.zeros(1), self.marks, end[None]])
         nodes = Panels.nodes(edges, _TABLE_NODES)
         cdf, sf, stop_loss = service._tails(jnp.concatenate([nodes.ravel(), t, end[None]]))
@@ -73,12 +129,15 @@ class Equation:
         at_t = slice(nodes.size, -1)
         self.first = FirstService(t, cdf[at_t], sf[at_t], jnp.exp(service._logpdf(t)), peak)
         self.served = service._mean() - stop_loss[-1]
+        """The exact integral of the service's tail up to `end`."""
         self.unserved = stop_loss[-1]
+        """Its integral past `end`."""
         x = nodes.ravel()
         longest = jnp.minimum(scale, end)
         is_quiet = self.peak * x * (1 - sf[: nodes.size]) < _QUIET
-        quiet = jnp.where(is_quiet, x, 0).max().clip(longest / 300, longest / 2)
+        quiet = jnp.where(is_quiet, x, 0).max().clip(longest / _MOST_SHRINKING, longest / 2)
         self.quiet = lax.stop_gradient(quiet)
+        """The time up to which hardly any customer has come and gone."""
 
 
 class MeshTail:
@@ -92,40 +151,56 @@ class MeshTail:
         staying = (tail * rate_at(equation.rate, start + mesh.arrived))[None]
         sf = equation.tail(mesh.t)
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, falls)
-        # By panel: H less the first customer's own term, E, and H.
+        # Three functions by panel and node: H less the first customer's own term, E, and H. The
+        # exponential fall is divided out of the first and the last, which leaves polynomials.
         columns = mesh.columns(np.arange(len(falls)))
         rows = jnp.stack([going - sf * nobody, nobody, going])[:, columns]
         self.rows = rows * jnp.exp((falls * np.array([[1], [0], [1]]))[..., None] * mesh.rule.nodes)
-        self.at_edges = jnp.abs(lax.stop_gradient(going[::_DEGREE])) + 1e-300
+        self.at_edges = jnp.abs(lax.stop_gradient(going[::_DEGREE])) + _TINY
 
         terms = jnp.abs(lax.stop_gradient(self.rows) @ mesh.rule.to_series[:, -2:])
-        # The last term may vanish by chance, so the one before it counts too.
-        share = (terms[..., 1] / (terms[..., 0] + 1e-300)).clip(0.02, 0.2)
+        share = (terms[..., 1] / (terms[..., 0] + _TINY)).clip(*_DECAY_RANGE)
         self.of_rest, self.of_empty, whole = terms[..., 1] + share * terms[..., 0]
+        """The size of the last coefficients of each of the three functions, by panel."""
         self.ends = self.at_edges[1:] * jnp.exp(falls)
+        """H at the end of each panel, with the fall divided out as it is in the coefficients."""
         self.inside, at_end = _KINKED if equation.kinks.size else _SMOOTH
         self.passed_on = self._propagated(start, whole, at_end) + self._early_ends(sf[columns])
+        """The error that each panel leaves in H at its end, on the scale of `ends`."""
+        # The last node's rule spans every lag, so it should give the service's exact integral.
         last = slice(mesh.rows.searchsorted(mesh.rows[-1]), None)
         missed = jnp.abs((mesh.weights[last] * tail[last]).sum() - equation.served) * equation.peak
-        self.missed = missed + jnp.abs(mass - 1).max() + 1e-15 * _DEGREE**2
+        self.missed = missed + jnp.abs(mass - 1).max() + _ROUNDING
+        """The relative error that the rule over the lags leaves, for each unit of hazard."""
 
     def _propagated(self, start: Array, last_terms: Array, least_share: float) -> Array:
+        """The error that each panel passes on to later ones, as a share of its last coefficients.
+
+        The high order at a panel's end needs a kernel that is smooth across the panel. With many
+        arrivals in the panel the kernel is narrow, so the share grows with them. With fewer than
+        one, an error is passed on only as often as somebody arrives.
+        """
         mesh = self.mesh
         equation = self.equation
         inner = start + mesh.t[1:].reshape(-1, _DEGREE)[:, :-1]
         arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
-        share = (10 * last_terms / self.ends).clip(least_share, 1)
+        share = (_UNRESOLVED * last_terms / self.ends).clip(least_share, 1)
         share = jnp.maximum(share, _PER_ARRIVAL * arrivals)
         return last_terms * share * jnp.minimum(equation.peak * mesh.widths, 1)
 
     def _early_ends(self, sf: Array) -> Array:
+        """The error in each panel's chance that the first customer leaves an empty queue behind.
+
+        That chance is ∫E dG. It is summed with E at the earlier node of each gap, and multiplied by
+        a share that grows with E's last coefficients. `sf` is the service's tail by panel and node.
+        """
         empty, leaving = lax.stop_gradient((self.rows[1], jnp.abs(jnp.diff(sf))))
-        roughness = self.of_empty / (empty.max(-1) + 1e-300)
+        roughness = self.of_empty / (empty.max(-1) + _TINY)
         alone = (leaving * empty[:, :-1]).sum(-1) * jnp.exp(self.falls)
-        return alone * roughness * jnp.minimum(10 * roughness, 1)
+        return alone * roughness * jnp.minimum(_UNRESOLVED * roughness, 1)
 
     def _at(self, t: Array, sf: Array, pdf: Array) -> tuple[Sum, Sum, Sum]:
-        """The tail and the density, from those of the service, and E."""
+        """The tail, the density and E at `t`, with errors. `sf` and `pdf` are the service's."""
         mesh = self.mesh
         panel, place = mesh.locate(t)
         steepness = self.falls[panel]
@@ -138,26 +213,38 @@ class MeshTail:
         tail = rest + sf * empty
         density = pdf * empty - sf * fall - rise
 
+        # `reading` is the error of interpolation. An inherited error falls with the tail, so the
+        # panels' relative errors add up. An error in the rule acts as one in the hazard.
         reading = self.inside * (fallen * self.of_rest[panel] + sf * self.of_empty[panel])
         relative = jnp.cumsum(jnp.minimum(self.passed_on / self.ends, 1))[panel]
-        relative += self.missed * (1 - safe_log(tail).clip(-40))
+        relative += self.missed * (1 - safe_log(tail).clip(-_MOST_HAZARD))
         error = reading + relative * jnp.abs(tail)
+        # By Markov's inequality, a polynomial's slope is at most 2·degree²/width times its size.
         of_density = 2 * _DEGREE**2 * reading / width + relative * jnp.abs(density)
         of_empty = self.inside * self.of_empty[panel] + self.missed * empty
         errors = lax.stop_gradient((error, of_density, of_empty))
         return Sum(tail, errors[0]), Sum(density, errors[1]), Sum(empty, errors[2])
 
     def tail_and_density(self) -> tuple[Sum, Sum]:
+        """The tail and the density at the equation's times. See `short_times` for early ones."""
         first = self.equation.first
         tail, density, (empty, error) = self._at(first.t, first.sf, first.pdf)
         alone = first.pdf * empty, lax.stop_gradient(first.pdf * error + first.others * empty)
         return tail, Sum(*(jnp.where(first.is_all, *pair) for pair in zip(alone, density)))
 
     def stop_loss(self) -> Sum:
+        """The area under the tail past each of the equation's times, and its error.
+
+        If log H falls by f in each period, and the mesh's last period has the area A, then the area
+        past the mesh is the geometric series A/(exp(f) - 1).
+        """
         equation = self.equation
         end = self.equation.end
         period = self.equation.rate.period
+        # The end, and the times half a period, one period, and one and a half periods before it.
         back = end - period * np.arange(4) / 2
+        # Integrate over each whole piece, and from each time to the end of its piece. The start of
+        # the last period is one more such time.
         cuts = jnp.sort(jnp.append(self.mesh.edges, equation.marks))
         starts = jnp.append(equation.t, back[2].clip(0))
         after = rank(cuts[1:-1], starts) + 1
@@ -172,22 +259,25 @@ class MeshTail:
         # Before the start the tail is 1, so a mesh that is too short shows as a large drift.
         tails, errors = jnp.where(back > 0, found[:, nodes.size :], np.array([[1], [0]]))
         last_area = area[-1] + (-back[2]).clip(0)
-        tails = jnp.abs(tails) + 1e-300
+        tails = jnp.abs(tails) + _TINY
         fall, earlier = jnp.log(tails[2:] / tails[:2])
-        rest = last_area / jnp.expm1(fall.clip(1e-300, 700))
+        # The cap keeps the exponential from overflowing.
+        rest = last_area / jnp.expm1(fall.clip(_TINY, 700))
         drift = jnp.abs(fall - earlier) + (errors / tails)[::2].sum()
         long_services = equation.unserved * (1 + equation.peak * whole[0].sum()) ** 2
-        error += jnp.abs(rest) * drift / -jnp.expm1(-fall.clip(1e-300)) + long_services
+        error += jnp.abs(rest) * drift / -jnp.expm1(-fall.clip(_TINY)) + long_services
         return Sum(area[:-1] + rest, lax.stop_gradient(error[:-1]))
 
     def shares(self, low: Array, high: Array) -> Array:
-        """How many panels each one deserves, for the tail in the spans from `low` to `high`.
+        """In what proportions to spread new panels over these, for the tail from `low` to `high`.
 
-        Past every `low`, an error counts only against the tail there.
+        A panel's error goes as its width to the power of the degree, so that root of its relative
+        error evens the errors out. Past the last `low`, an error is taken relative to the tail
+        there, as it matters only through the area that it adds.
         """
         first, last = (self.mesh.locate(x)[0][:, None] for x in (low, high))
         index = np.arange(len(self.falls))
         is_read = ((first <= index) & (index <= last)).any(0)
         local = self.passed_on + self.inside * self.of_rest * is_read
         least = jnp.where(index > first.max(), self.at_edges[first.max() + 1], 0)
-        return (local / self.ends.clip(least.clip(_LEAST_TAIL)) + 1e-14) ** (1 / _DEGREE)
+        return (local / self.ends.clip(least.clip(_LEAST_TAIL)) + _LEAST_ERROR) ** (1 / _DEGREE)

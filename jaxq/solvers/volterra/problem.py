@@ -28,15 +28,21 @@ class Volterra(InfiniteServers):
         return Weakness(_WARNING, "the busy period is too long or too rough for the time steps")
 
     def typical_time(self) -> Array:
-        """The mean would take a whole solution, so that of a steady queue stands in."""
+        """The mean busy period of a steady queue with the same mean rate, as a first guess.
+
+        It is cut to half a period past one service, as a lull in the rate may end a long one.
+        """
         rate = self.arrivals._mean()
         mean = jnp.expm1(rate * self.service._mean()) / rate
         return jnp.minimum(mean, self.service._mean() + self.arrivals.period / 2)
 
 
 class RandomStart(Volterra):
-    """That of a period picked at random: the mixture over the starts. `start` is not used."""
+    """A busy period picked at random, which is a mixture over the starts. `start` is not used."""
 
     def start_rule(self) -> Callable[[Array, Array], Rule]:
-        """(low, high) -> times, and the share of all periods that each stands for, in that span."""
+        """A function that gives a quadrature rule for the starts between two times.
+
+        Each weight is the share of all busy periods that its node stands for.
+        """
         raise NotImplementedError

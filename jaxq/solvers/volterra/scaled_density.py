@@ -1,8 +1,9 @@
 """The density of the Mt/G/∞ busy period from one start at high load, to a relative accuracy.
 
-This is the equation of `scaled_density`, for a rate that varies. Times count from the start. Of the
-customers who come after s, let m(s, t) be the mean number present at t, and a(s, t) the rate at
-which they leave then. The density is φ(t)·exp(-m(0, t)), where
+This is the equation of `jaxq.solvers.renewal.scaled_density`, for a rate that varies. Times count
+from the start, and g and G are the service's density and cdf. Of the customers who come after s,
+let m(s, t) be the mean number present at t, and a(s, t) the rate at which they leave then. The busy
+period's density is φ(t)·exp(-m(0, t)), where
 
     φ(t) = g(t) + G(t)·a(0, t) - ∫ K(t, s) φ(s) ds,
     K(t, s) = a(s, t)·exp(m(0, t) - m(0, s) - m(s, t)).
@@ -29,17 +30,20 @@ from jaxq.numerics.collocation import running_shares
 from jaxq.solvers.renewal.scaled_density import NODES, basis_at, panel_edges, weights_of_nodes
 
 _MOST_JUMPS = 6
-"""Each one adds the panels below, and the work grows as the square of all the panels."""
+"""How many jumps of the rate, and atoms of the service, are followed. Each one adds panels, and the
+work grows as the square of their number."""
 _PANELS_AFTER_A_JUMP = 6
-"""They widen from the time between two arrivals to `_SETTLED_AFTER`."""
+"""The panels after a jump widen from the time between two arrivals to `_SETTLED_AFTER`."""
 _SETTLED_AFTER = 12
-"""In mean service times after a jump. By then the load has mostly followed it."""
+"""So many mean service times after a jump of the rate, the load has mostly followed it."""
 _MOST_PERIODS = 2
-"""Past these, the panels are too wide for a smooth rate."""
+"""Past so many periods, the panels are too wide for a smooth rate."""
 _HAIR = 1e-6
 """An atom is spread over a panel of this relative width, so that it needs no rule of its own."""
 _TOLERANCE = 1e-3
 """The relative error of the density, as estimated, above which it is NaN."""
+_OVERSHOOT = 1.001
+"""The panels end at this multiple of the last time, so that every time lies inside one."""
 
 
 class Scaled(NamedTuple):
@@ -49,7 +53,7 @@ class Scaled(NamedTuple):
 
 
 def _next_jumps(rate: Rate, start: Array) -> Array:
-    """Those that are followed, and then the first that is not. A smooth rate has none."""
+    """The times to the rate's next jumps: those that are followed, then the first that is not."""
     first = (rate._breakpoints() - start) % rate.period
     jumps = first[:, None] + rate.period * np.arange(_MOST_PERIODS + 1)
     return jnp.sort(jumps.ravel())[: _MOST_JUMPS + 1]
@@ -61,6 +65,7 @@ def horizon(rate: Rate, start: Array) -> Array:
 
 
 def _lag_edges(peak: Array, service: Distribution, end: Array) -> Array:
+    """Edges of panels that resolve the service, with a very narrow one around each atom."""
     places = jnp.sort(service._atoms()[0])[:_MOST_JUMPS]
     hairs = jnp.outer(places, jnp.array([1 - _HAIR, 1 + _HAIR])).ravel().clip(max=end)
     edges = panel_edges(peak, service, end)
@@ -68,7 +73,7 @@ def _lag_edges(peak: Array, service: Distribution, end: Array) -> Array:
 
 
 def _density_with_atoms(service: Distribution, edges: Array) -> Array:
-    """At the nodes, raised in each panel so that it has the panel's whole mass."""
+    """The service's density at the nodes, plus a constant in each panel for the mass it misses."""
     density = jnp.exp(service._logpdf(Panels.nodes(edges, NODES)))
     masses = jnp.diff(service._tails(edges[1:]).cdf, prepend=0)
     widths = jnp.diff(edges)
@@ -79,14 +84,14 @@ def _density_with_atoms(service: Distribution, edges: Array) -> Array:
 
 
 def _running(x: Array) -> Array:
-    """From weighted values by row, piece and node: the integral up to each node."""
+    """The integral up to each Gauss node, from weighted values by row, piece and node."""
     pieces = x.sum(-1)
     return (jnp.cumsum(pieces, -1) - pieces)[..., None] + x @ running_shares(NODES)
 
 
 def solve(rate: Rate, peak: Array, service: Distribution, start: Array, t: Array) -> Scaled:
-    """At times below the `horizon`. `peak` is about the highest rate."""
-    end = 1.001 * lax.stop_gradient(t.max())
+    """The log-density and the load at times below the `horizon`. `peak` is about the top rate."""
+    end = _OVERSHOOT * lax.stop_gradient(t.max())
     lag_edges = _lag_edges(peak, service, end)
     settled = _SETTLED_AFTER * lax.stop_gradient(service._mean())
     delays = jnp.append(0, quadrature.geometric(1 / peak, settled, _PANELS_AFTER_A_JUMP))
@@ -97,6 +102,7 @@ def solve(rate: Rate, peak: Array, service: Distribution, start: Array, t: Array
     rows = jnp.append(nodes, t)[:, None]
     count = nodes.size
 
+    # A rule over the lags for each row, which gives m(0, t) there.
     columns = service._sf(Panels.nodes(lag_edges, NODES)), _density_with_atoms(service, lag_edges)
     table = Panels.through(jnp.stack(columns, -1), lag_edges)
     cuts = jnp.hstack([jnp.minimum(lag_edges[1:-1], rows), (rows - edges).clip(0)])
@@ -115,12 +121,14 @@ def solve(rate: Rate, peak: Array, service: Distribution, start: Array, t: Array
     kernel = _running(arrivals * density) * jnp.exp(jnp.minimum(exponent, 1))
     matrix = weights_of_nodes(weights * kernel, panel, basis, edges)
 
+    # Solve for φ at the nodes. The equation itself then gives it at the times asked for.
     own = jnp.append(_density_with_atoms(service, edges), jnp.exp(service._logpdf(t)))
     first_term = own + service._tails(rows[:, 0]).cdf * (arrivals * density).sum((1, 2))
     integral = jnp.linalg.solve(np.eye(count) + matrix[:count], matrix[:count] @ first_term[:count])
     at_nodes = first_term[:count] - integral
     found = first_term[count:] - matrix[count:] @ at_nodes
 
+    # The last coefficients of φ and of m reach those times through the same integral.
     own_errors = Panels.through(at_nodes.reshape(nodes.shape), edges).error.repeat(NODES)
     errors = own_errors + jnp.abs(at_nodes) * load_table.error.repeat(NODES)
     is_sure = jnp.abs(matrix[count:]) @ errors <= _TOLERANCE * found

@@ -16,10 +16,11 @@ from jax import Array
 from jaxq.numerics.derivatives import clip_value
 
 _RARE = 1e-6
+"""The bounds are used while the service cdf is below this. It is the tolerance of the meshes."""
 
 
 class FirstService(NamedTuple):
-    """The service at the times `t`, and about the highest arrival rate."""
+    """The service's distribution at the times `t`. `peak` is about the highest arrival rate."""
 
     t: Array
     cdf: Array
@@ -29,16 +30,16 @@ class FirstService(NamedTuple):
 
     @property
     def others(self) -> Array:
-        """The most that periods of several services add to the density, over E."""
+        """λG², which times E bounds what periods of several services add to the density."""
         return self.peak * self.cdf**2
 
     @property
     def is_all(self) -> Array:
-        """Where the density is g·E."""
+        """Whether periods of one service make up all of the density, so that it is g·E."""
         return (self.cdf < _RARE) & (self.others <= _RARE * self.pdf)
 
     def bounded(self, sf: Array) -> tuple[Array, Array]:
-        """The cdf and the tail of the busy period, from a solver's tail."""
+        """The cdf and the tail of the busy period, from a solver's tail and the exact bounds."""
         sf = clip_value(sf, self.sf, 1)
         # The peak comes from a sample of the rate, so twice it is taken.
         cdf = jnp.clip(1 - sf, self.cdf * jnp.exp(-2 * self.peak * self.t), self.cdf)

@@ -4,8 +4,9 @@ On each panel the function is a polynomial through 9 starts, which is integrated
 density of the starts. So only the function has to be resolved, and not that density, which after a
 closure is a narrow spike. The panels with the largest errors are halved, a few at a time.
 
-A panel's error is the size of the last two coefficients, times what the density makes of the next
-two polynomials, and at least 3% of its mass.
+A panel's error is the size of the function's last two Chebyshev coefficients, which stand in for
+those that are left out, times a factor. The factor is the size of the next two Chebyshev
+polynomials' integrals against the density, plus a share of the panel's mass for all later ones.
 """
 
 import math
@@ -24,30 +25,55 @@ from jaxq.numerics.quadrature import Rule
 from jaxq.solvers.volterra.problem import RandomStart, Volterra
 
 _NODES = 9
+"""The starts in each panel. Each one costs a whole solution of the equation."""
 _AT_ONCE = 4
+"""The panels that are halved in one round. The first round halves the quarters of a period."""
+_MASS_SHARE = 0.03
+"""The share of a panel's mass that is added to the factor of its error."""
 _NEGLIGIBLE = 1e-17
+"""A panel with a smaller share of all the starts is left out."""
+_TAIL_ERROR = 5e-7
+"""The panels are halved until the rule's error in a tail is below this."""
+_SMALL_TAIL = 1e-3
+"""Below this tail, that error shrinks in proportion, so it is 5e-4 of the tail."""
+_MOST_SHRINKING = 1e-6
+"""It shrinks by this factor at most, to 5e-13, which bounds the work for a tiny tail."""
+_WHOLE_TAIL_ERROR = 1e-6
+"""The relative error that is aimed for in a moment, a transform or a stop-loss value."""
+_LEAST_ERROR = 1e-12
+"""The absolute error that is allowed beside it, so that a value of 0 can pass."""
+_MOST_URGENT = 1e300
+"""The urgency of a panel that has no values yet, which puts it before all others."""
 _LAST_TERMS = Panels.through(np.eye(_NODES)).coefficients[:, -2:]
+"""The matrix that takes a panel's values to its last two Chebyshev coefficients."""
 
 OfStart = Callable[[Array], tuple[Array, Array]]
-"""From a start to an array of values, and their errors."""
+"""A function that takes a start, and gives an array of values and their errors."""
 
 
 class Mean(NamedTuple):
+    """A mean over the starts, with the two parts of its error."""
+
     values: Array
     errors: Array
-    """Those of the function itself, on average."""
+    """The mean of the function's own errors."""
     rule_errors: Array
+    """The error of taking the function for a polynomial on each panel."""
 
 
 def panel_rule(
     starts: Callable[[Array, Array], Rule], low: Array, high: Array, nodes: int
 ) -> tuple[Rule, Array]:
-    """The starts of one panel with their weights, and the factor of its error."""
+    """The starts of one panel with their weights, and the factor of its error.
+
+    The fine rule `starts` gives the integral of each Chebyshev polynomial against the density of
+    the starts. The weights are those that reproduce the first `nodes` of these moments.
+    """
     x, shares = starts(low, high)
     place = lax.stop_gradient(jnp.nan_to_num((2 * x - low - high) / (high - low))).clip(-1, 1)
     moments = jnp.cos(np.arange(nodes + 2)[:, None] * jnp.arccos(place)) @ shares
     weights = Panels.through(np.eye(nodes)).coefficients @ moments[:nodes]
-    factor = 0.03 * moments[0] + jnp.abs(moments[nodes:]).sum()
+    factor = _MASS_SHARE * moments[0] + jnp.abs(moments[nodes:]).sum()
     return Rule(low + (high - low) * Panels.nodes(1, nodes)[0], weights), factor
 
 
@@ -58,15 +84,17 @@ def _over_starts(
     rounds: int,
     horizon: Numeric = np.inf,
 ) -> Mean:
-    """`allowed(values)` gives the errors to aim for.
+    """The mean of `function` over the starts, or just its value if the start is given.
 
-    The function looks no further than `horizon` past the start. A given start is the only one.
+    `allowed(values)` gives the errors to aim for, in at most `rounds` rounds of halving. The
+    function depends on the rate only up to `horizon` past the start.
     """
     if not isinstance(problem, RandomStart):
         values, errors = function(problem.start)
         return Mean(values, errors, 0 * errors)
     starts = problem.start_rule()
     rate = problem.arrivals
+    # The first panels end at the rate's jumps, and if those are few, at each quarter period too.
     even = rate.period * (np.arange(5) / 4 if rate._breakpoints().size < _AT_ONCE else np.arange(2))
     edges = jnp.sort(jnp.append(even, rate._breakpoints()))
     first = len(edges) - 1
@@ -76,6 +104,7 @@ def _over_starts(
     shape = jax.eval_shape(function, edges[0])[0].shape
 
     def on_panels(ends: Array) -> Mean:
+        """What each panel adds to the mean. `ends` has a row (low, high) for each."""
         (nodes, weights), factor = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
         found = map_in_chunks(function, nodes.ravel())
         values, errors = (x.reshape(*nodes.shape, -1) for x in found)
@@ -90,14 +119,19 @@ def _over_starts(
         return Mean((weights[..., None] * values).sum(1), *lax.stop_gradient((own, of_rule)))
 
     def urgency(found: Mean, waiting: Array) -> Array:
-        """Above 1 in sum, while the rule's error is the larger one, and is too large."""
+        """How much each panel needs halving. It is 0 for all once the mean is good enough.
+
+        It is good enough when the rule's error is within what is allowed, or below the function's
+        own error, which no halving would lower. The panels that are `waiting` have no values yet.
+        """
         limit = jnp.maximum(
             allowed(found.values.sum(0).reshape(shape)).ravel(), found.errors.sum(0)
         )
         ratios = jnp.nan_to_num(lax.stop_gradient(found.rule_errors / limit), posinf=0)
-        return jnp.where(waiting, 1e300, jnp.where(ratios.sum(0) > 1, ratios, 0).max(-1))
+        return jnp.where(waiting, _MOST_URGENT, jnp.where(ratios.sum(0) > 1, ratios, 0).max(-1))
 
     def halve(state: tuple) -> tuple:
+        """Cut the most urgent panels in two. One part keeps the slot, and one gets a new slot."""
         turn, ends, found, waiting = state
         _, chosen = lax.top_k(urgency(found, waiting), _AT_ONCE)
         low, high = ends[chosen].T
@@ -118,11 +152,13 @@ def _over_starts(
 
 
 def tail_and_density(problem: Volterra, function: OfStart, t: Array, rounds: int) -> Mean:
-    """The mean of these two rows. Any columns past those of the times `t` are not refined."""
+    """The mean of a function that gives a row of tails and a row of densities.
+
+    The panels are refined for the tails at the times `t`, and not for any further columns.
+    """
 
     def allowed(values: Array) -> Array:
-        """The tails to 5e-7, and a small one to 5e-4 of itself. The density follows."""
-        of_tail = 5e-7 * (1e3 * values[0, : len(t)]).clip(1e-6, 1)
+        of_tail = _TAIL_ERROR * (1 / _SMALL_TAIL * values[0, : len(t)]).clip(_MOST_SHRINKING, 1)
         return jnp.full_like(values, jnp.inf).at[0, : len(t)].set(of_tail)
 
     return _over_starts(problem, function, allowed, rounds, lax.stop_gradient(t.max()))
@@ -130,4 +166,8 @@ def tail_and_density(problem: Volterra, function: OfStart, t: Array, rounds: int
 
 def of_whole_tail(problem: Volterra, function: OfStart, rounds: int) -> Mean:
     """The mean of what follows from the whole tail, such as its moments, to a relative 1e-6."""
-    return _over_starts(problem, function, lambda x: 1e-6 * jnp.abs(x) + 1e-12, rounds)
+
+    def allowed(values: Array) -> Array:
+        return _WHOLE_TAIL_ERROR * jnp.abs(values) + _LEAST_ERROR
+
+    return _over_starts(problem, function, allowed, rounds)

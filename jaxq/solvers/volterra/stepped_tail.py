@@ -1,4 +1,9 @@
-"""A stepped tail: on its panels, and past their end by the pattern of its last period."""
+"""The functions of a busy period from the panels of `steps`, at times past their end too.
+
+Past the end, the tail H repeats its last period, scaled down in one of two patterns. A light tail
+falls by the same factor in each period. A heavy one is due to one long service, and so falls as the
+service's tail does. The pattern that fits the last two periods better is taken.
+"""
 
 import math
 from typing import NamedTuple
@@ -18,22 +23,36 @@ _MOMENT_ERROR = 1e-4
 """A moment whose part past the end is less sure than this share of it is NaN."""
 _LOG_ERROR = 1e-4
 """A log-density past the end of a tiny tail is NaN if it is less sure than this share of itself."""
+_FALL_ROUNDING = 1e-15
+"""The error that rounding leaves in the fall of log H over one period."""
+_FAR_EDGES = 2.0 ** np.arange(0, 200, 2)
+"""The panels over a heavy tail, as multiples of the end. They span 60 decades, for power laws."""
+_LARGEST_EXPONENT = 700
+"""The exponential of a larger number is close to overflow."""
+_TINY = 1e-300
+"""This keeps a divisor above 0."""
 _POINTS = 12
+"""The Gauss nodes in each panel, for the moments and the transform."""
 _TO_GAUSS = (
     RULE.to_series @ legvander(quadrature.nodes_and_weights(_POINTS)[0], len(RULE.nodes) - 1).T
 )
+"""The matrix that takes a panel's values to those at its Gauss nodes."""
 
 
 class _TailRule(NamedTuple):
+    """Gauss nodes over the panels, H at those nodes, and two sets of weights."""
+
     nodes: Array
     tails: Array
     weights: Array
-    """From the start to the end of the steps."""
+    """For an integral from the start to the end of the steps."""
     last_weights: Array
-    """Over the last period."""
+    """For an integral over the last period."""
 
 
 class SteppedTail(NamedTuple):
+    """The busy period from one start. `dist` is the service time."""
+
     path: Path
     dist: Distribution
     rate: Rate
@@ -43,22 +62,27 @@ class SteppedTail(NamedTuple):
         return self.rate.period
 
     def _pattern(self) -> tuple[Array, Array, Array]:
-        """The log of the fall in one period; whether the tail rather follows that of one long
-        service; and the log of the error of either, for each period."""
+        """The fall of log H in the last period, whether the tail is heavy, and the drift.
+
+        The drift is the error in log H that the chosen pattern may make in one period. It is
+        infinite if the steps span no more than two periods.
+        """
         falls, gains, first, load, _ = Ending.of(self.path, self.rate, self.dist)
         drifts = jnp.abs(jnp.stack([falls[0] - falls[1], jnp.nan_to_num(gains[0], nan=np.inf)]))
         # Either pattern will yet change by what the first services still hold.
         periods = self.path.end / self.period
-        to_come = jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + 1e-15, load / periods
+        to_come = jnp.minimum(first, 1) + jnp.abs(falls[0]) * load + _FALL_ROUNDING, load / periods
         drifts += jnp.stack(to_come)
         heavy = drifts[1] < drifts[0] * periods
         drift = jnp.where(periods > 2, jnp.where(heavy, drifts[1], drifts[0]), jnp.inf)
-        return jnp.maximum(falls[0], 1e-300), heavy, lax.stop_gradient(drift)
+        return jnp.maximum(falls[0], _TINY), heavy, lax.stop_gradient(drift)
 
     def _is_over(self) -> Array:
+        """Whether the steps ended at a negligible tail."""
         return self.path.values[self.path.used - 1, -1] <= FLOOR
 
     def _within(self, t: Array) -> tuple[Array, Array, Array]:
+        """The tail, the density and the tail's error, at times within the panels."""
         panel, basis = self.path.locate(t)
         values = self.path.values[panel]
         width = jnp.diff(self.path.edges)[panel]
@@ -71,7 +95,12 @@ class SteppedTail(NamedTuple):
         return sf, -(basis * derivatives).sum(-1), error
 
     def at(self, t: Array) -> tuple[Array, Array, Array]:
-        """The tail, the density and the tail's error."""
+        """The tail, the density and the tail's error, at any times.
+
+        A time past the end is moved back by n whole periods. If the fall changes by the drift in
+        each of them, the error in log H adds up to n(n + 1)/2 drifts. No error there is above the
+        tail at the end, as the tail never rises.
+        """
         fall, heavy, drift = self._pattern()
         end = self.path.end
         turns = jnp.ceil(lax.stop_gradient((t - end) / self.period)).clip(0)
@@ -101,7 +130,7 @@ class SteppedTail(NamedTuple):
         return jnp.select([turns == 0, has_ended, is_sure], [found, -jnp.inf, found], jnp.nan)
 
     def _rule(self) -> _TailRule:
-        """A row for each panel, and one more for the part of a panel in the last period."""
+        """A Gauss rule with a row for each panel, and one for the panel cut by the last period."""
         edges = self.path.edges
         before = self.path.last_periods(self.period)[1:2]
         panel, _ = self.path.locate(before)
@@ -119,7 +148,13 @@ class SteppedTail(NamedTuple):
         return jnp.add(*self._split_moments(order, unit))
 
     def _split_moments(self, order: int, unit: Array) -> tuple[Array, Array]:
-        """What the panels add to each, and what the tail past their end does."""
+        """The part of each moment that comes from the panels, and the part from past their end.
+
+        E Bᵏ = k·∫tᵏ⁻¹ H(t) dt. For a light tail, the nth period past the end gives the integral of
+        (t + n·period)ᵏ⁻¹·exp(-n·fall)·H(t) over the last one. The binomial theorem splits that into
+        moments of the last period, and sums over n that have a recursion. For a heavy tail, H is
+        the service's tail times their ratio in the last period.
+        """
         fall, heavy, drift = self._pattern()
         end = self.path.end
         x, tails, whole, last = self._rule()
@@ -132,7 +167,7 @@ class SteppedTail(NamedTuple):
         spans = jnp.stack(sums) * (self.period / unit) ** (k.ravel() - 1)
         lags = np.subtract.outer(range(order), range(order)).clip(0)
         by_periods = (weights * spans[lags]) @ (powers * last).sum((1, 2))
-        far, spread = quadrature.log_gauss(end * 2.0 ** np.arange(0, 200, 2))
+        far, spread = quadrature.log_gauss(end * _FAR_EDGES)
         # A tail that has reached 0 stays there. That of a phase-type time is NaN past 1e30 means.
         far_tail = self.dist._sf(far)
         has_ended = jnp.cumsum(far_tail.ravel() == 0).reshape(far.shape) > 0
@@ -148,6 +183,7 @@ class SteppedTail(NamedTuple):
         return k.ravel() * within, jnp.where(is_sure, k.ravel() * rest, jnp.nan)
 
     def stop_loss(self, t: Array) -> Array:
+        """The area under the tail past each time."""
         areas = jnp.diff(self.path.edges) * (self.path.values @ RULE.to_series[:, 0])
         _, rest = self._split_moments(1, jnp.ones(()))
         after = lax.cumsum(jnp.append(areas, rest), reverse=True)
@@ -163,8 +199,9 @@ class SteppedTail(NamedTuple):
         return (left * jnp.where(turns > 0, factor, 1)).clip(0)
 
     def lst(self, s: Array) -> Array:
+        """The transform 1 - s·∫exp(-st) H(t) dt. The periods past the end are a geometric sum."""
         fall, _, _ = self._pattern()
         x, tails, whole, last = self._rule()
         later = jnp.where(self._is_over(), 0, 1 / jnp.expm1(fall + s * self.period))
-        later = jnp.where((fall + s * self.period).real > 700, 0, later)
+        later = jnp.where((fall + s * self.period).real > _LARGEST_EXPONENT, 0, later)
         return 1 - s * (quadrature.decay(x, s)[0] * tails * (whole + last * later)).sum()

@@ -36,12 +36,17 @@ from jaxq.solvers.volterra.stepped_tail import SteppedTail
 from jaxq.solvers.volterra.steps import FLOOR, step_forward
 
 _ROUNDS = 12
+"""The most rounds in which `start_mixture` halves its panels. Each steps through 72 starts."""
+_WHOLE_TAIL_ROUNDS = 4
+"""There are fewer for a function of the whole tail, as each start then takes many more steps."""
 _STORED_STARTS = 5
+"""The starts in each of the rate's panels whose tails `StoredTails` keeps. Each is a whole path."""
 
 
 def _stepper(
     problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR, since: Numeric = jnp.inf
 ) -> Callable[[Array], SteppedTail]:
+    """A function that steps forward from a start. `step_forward` explains the three limits."""
     rate = problem.arrivals
     service = prepared(problem.service)
     ends = horizon, floor, since
@@ -51,17 +56,22 @@ def _stepper(
 def mean_of(
     problem: Volterra, function: Callable[[SteppedTail], Array], since: Numeric = jnp.inf
 ) -> Array:
-    """A real vector that follows from the whole tail, or from its area past the time `since`."""
+    """The mean over the starts of `function`, which takes a whole tail to a real vector.
+
+    If it needs only the area past some time, `since` gives that time, and the steps may end sooner.
+    """
     tail = _stepper(problem, since=since)
 
     def each(start: Array) -> tuple[Array, Array]:
         return (values := function(tail(start))), jnp.zeros_like(values)
 
-    return of_whole_tail(problem, each, _ROUNDS // 3).values
+    return of_whole_tail(problem, each, _WHOLE_TAIL_ROUNDS).values
 
 
 @dataclasses.dataclass(frozen=True)
 class TimeStepping(Solver):
+    """The last solver of every route of this equation."""
+
     name = Method.TIME_STEPPING
 
     with_stop_loss: bool = True
@@ -116,6 +126,7 @@ class StoredTails(AbstractDistribution):
 
     @staticmethod
     def of(problem: Volterra, horizon: Numeric = jnp.inf, floor: Numeric = FLOOR) -> "StoredTails":
+        """Step forward from the given start, or from the nodes of a fixed rule over the starts."""
         starts = problem.start.reshape(1)
         weights = jnp.ones(1)
         if isinstance(problem, RandomStart):
