@@ -1,17 +1,22 @@
-"""The driver of every adaptive inversion: times in one band (top/2, top] share a Fourier series.
+"""Adaptive inversion of a Laplace transform, in which the times of a band share a Fourier series.
 
-A band starts with 128 terms for each level, and doubles them for the times whose error estimate
-asks for it. A time's result depends on its own band and estimate alone. The estimate is the sum of:
+A band is an octave of time, (top/2, top]. A solver supplies the transforms for a band, and
+`numerics.fourier` sums their series. This module runs the loop over the bands. A series starts with
+128 terms for each of its first levels, and doubles for the times whose error estimate asks for it.
+So a time's result does not depend on which other times were asked for.
+
+The error estimate is the sum of:
 
 - truncation: the size of what the series holds near t, at the filter's cut-off;
 - rounding: 4e-15 of the sum of the terms' sizes, and the caller's `noise`;
 - ripple: waves from regular renewals that are too short for the series to show.
 
-Aliasing is exp(-33) of the tilted function, and is left out.
+Aliasing is exp(-33) of the tilted function, and is left out. docs/solvers/inversion.md has the
+formulas.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,56 +31,80 @@ from jaxq.numerics.euler import hidden_ripple
 from jaxq.numerics.fourier import Band, grown
 
 _CPU_TILE = 128
+"""How many times of one band a CPU reads off its series at once. A small tile wastes little work on
+a band that holds few times."""
 _WIDE_TILE = 8192
-"""How many times of one band are read off its series at once."""
+"""The same for an accelerator, where each turn of a loop costs more than a wide array does."""
 _SEEN_WAVES = 24
-"""The most waves up to the top that a series of level 1 would notice."""
-# Keeps the edges of cells off the round numbers where distributions have their breakpoints: a
-# breakpoint that ties with a fixed edge has no well-defined derivative.
+"""A series of level 1 notices a ripple with up to this many waves before the top. Its filter is
+centred on 16 waves, and its last term has 32."""
 _OFFSET = 1.0137
+"""The tops are this many units of time, times a power of 2. It keeps the edges of cells off the
+round numbers at which distributions have their breakpoints, as a breakpoint that ties with a fixed
+edge has no well-defined derivative."""
+_DENSITY_FLOOR = 1 / 8
+"""The density's tolerance is relative to its value plus this share of tail/top, so that a density
+near 0 does not ask for the longest series."""
+_SWAMPED = 1e-3
+"""A value whose error is above this share of it may give way to a guess."""
+_TINY_ERROR = 1e-9
+"""It does so only if that error is below this probability: rounding, and not a smoothed jump."""
+_WILD_GUESS = 1e6
+"""A guess above this many times the error is no guide, and its derivative is dropped too."""
 
 
 class Series(NamedTuple):
     """What a solver gives for one band. Time is in units of its top."""
 
     coefficients: Callable[[Array], Array]
-    """For a block of `Band.arguments`: the transforms of a tail, its density, and any others."""
+    """Maps a block to the transforms at its `Band.arguments`. The rows are those of a tail, of its
+    density, and of any other functions."""
     shift: Array
+    """The real part of those arguments."""
     direct: Numeric
-    """The size of the tail's terms that are not inverted, which counts in relative errors."""
+    """The size of the part of the tail that is not inverted. It counts in the relative error."""
     renewals: tuple[Array, Array] | None = None
-    """The mean and the squared cv of the time between them."""
+    """The mean and the squared cv of the time between renewals, if they may leave a ripple."""
     noise: Numeric = 0.0
+    """An error to add to the rounding. If it is infinite, no longer series is tried."""
     constants: tuple[Array, ...] = ()
-    """Handed back with each time of the band."""
+    """Numbers that `invert` hands back with each time of the band."""
 
 
 class Inverted(NamedTuple):
-    """At each time. Values and errors are in units of the top, and times exp(-exponent)."""
+    """The results of `invert`. Each array has an entry for each time."""
 
     values: tuple[Array, ...]
+    """A row for each function, with time in units of `top`. Multiply it by exp(exponent)."""
     errors: tuple[Array, ...]
+    """The estimated absolute errors of `values`, on the same scale."""
     exponent: Array
     top: Array
     constants: tuple[Array, ...]
 
 
+_Progress = tuple[Array, Inverted]
+"""The level that each time needs next, and the results so far."""
+
+
 def _read(
     band: Band, series: Series, spectrum: Array, tolerances: tuple[float | None, ...], t: Array
 ) -> tuple[Inverted, Array]:
-    """The results at times in the band, and each one's error over its tolerance, if it misses."""
+    """The results at times in the band, and by what factor each misses its tolerance, or else 0."""
     values, truncation, rounding = fourier.synthesise(band, spectrum, t)
     exponent = series.shift * t / band.top
     rounding = rounding + series.noise
     if series.renewals:
+        # A ripple in the density leaves one in the tail, of at most its size over half a period.
         spacing, square_cv = series.renewals
         size = hidden_ripple(spacing * band.top / t, square_cv) * jnp.abs(values[1]) * spacing / 2
         ripple = jnp.where(_SEEN_WAVES * band.level * spacing < 1, size, 0)
         truncation = truncation.at[0].add(lax.stop_gradient(ripple))
     tail = jnp.abs(values[0]) + grown(series.direct, -exponent)
-    scales = tail, jnp.abs(values[1]) + tail / 8, *(jnp.abs(values[2:]) + tail)
+    scales = tail, jnp.abs(values[1]) + tail * _DENSITY_FLOOR, *(jnp.abs(values[2:]) + tail)
+    # More terms cannot lower the rounding, so a truncation error as large as that is allowed too.
     rows = zip(truncation, rounding, tolerances, scales)
-    checked = [(error, x * scale + noise) for error, noise, x, scale in rows if x]
+    checked = [(error, share * scale + noise) for error, noise, share, scale in rows if share]
     errors, allowed = map(jnp.stack, zip(*checked))
     excess = jnp.where(errors <= allowed, 0, errors / allowed).max(0)
     found = Inverted((*values,), (*truncation + rounding,), exponent, band.top, series.constants)
@@ -93,13 +122,23 @@ def invert(
     first_level: int = 1,
     most_gain: float = np.inf,
 ) -> Inverted:
-    """At a vector of positive times. Each row of the series has a relative tolerance, or None.
+    """Invert the transforms that `expand` gives for each band, at a vector of positive times.
 
-    Twice the terms divide an error by about `most_gain` at best, so a level may be skipped.
+    Args:
+        t: the times, in any order.
+        unit: a typical time, which fixes where the bands lie.
+        expand: gives the `Series` of a band.
+        tolerances: a relative tolerance for each row of the series, or None if it needs none.
+        max_level: the most blocks of terms. A time that still misses there keeps its result.
+        constants: the length of `Series.constants`.
+        first_level: the number of blocks to start with.
+        most_gain: the most by which twice the terms can divide an error. A time that misses by
+            more than this skips a level, and by more than its square, two.
     """
     count = len(t)
     tile = min(_CPU_TILE if on_cpu() else _WIDE_TILE, len(t))
     unit = lax.stop_gradient(unit) * _OFFSET
+    # Sorting puts the times of a band together, and the padding lets a tile start at any of them.
     order = jnp.argsort(t)
     t = jnp.pad(t[order], (0, tile), mode="edge")
     exponents = jnp.ceil(jnp.log2(lax.stop_gradient(t)) - jnp.log2(unit))
@@ -109,7 +148,8 @@ def invert(
     rows = (blank,) * len(tolerances)
     results = Inverted(rows, rows, blank, blank, (blank,) * constants)
 
-    def one_band(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def one_band(state: _Progress) -> _Progress:
+        """Expand the earliest unfinished band, at the lowest level that a time in it needs."""
         first = jnp.argmax(state[0] > 0)
         exponent = exponents[first]
         level = jnp.where((state[0] > 0) & (exponents == exponent), state[0], max_level).min()
@@ -118,7 +158,8 @@ def invert(
         spectrum = fourier.by_block(level, max_level, series.coefficients)
         end = jnp.where((state[0] > 0) & (exponents == exponent), jnp.arange(len(t)), 0).max()
 
-        def one_tile(index: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+        def one_tile(index: Array, state: _Progress) -> _Progress:
+            """Store the results of the times in this tile that wait for this band and level."""
             start = first + index * tile
 
             def cut(x: Array) -> Array:
@@ -144,11 +185,11 @@ def invert(
 
 
 def nearest_within(guess: Array, value: Array, error: Array, absolute: Array) -> Array:
-    """`value`, or if a tiny error swamps it, the nearest to `guess` that the error allows.
+    """`value`, unless rounding swamps it: then the number within its error nearest to `guess`.
 
-    `absolute` is the error as a probability.
+    `absolute` is the same error, expressed as a probability.
     """
     # The guess keeps its own derivative: that of a swamped value is noise.
     allowed = clip_value(guess, value - error, value + error)
-    allowed = jnp.where(guess > 1e6 * error, value + error, allowed)
-    return jnp.where((error > 1e-3 * value) & (absolute < 1e-9), allowed, value)
+    allowed = jnp.where(guess > _WILD_GUESS * error, value + error, allowed)
+    return jnp.where((error > _SWAMPED * value) & (absolute < _TINY_ERROR), allowed, value)

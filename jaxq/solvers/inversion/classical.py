@@ -23,6 +23,20 @@ from jaxq.solvers.problem import Problem
 from jaxq.solvers.solver import Answer, Method, Request, Solver
 
 Transform = Callable[[Array], Array]
+"""A Laplace transform, as a function of complex s."""
+
+TALBOT_CROSSING = 0.4
+"""Talbot's contour crosses the real axis at s·t = 0.4·terms, as Abate and Valkó choose it."""
+_EMPTY = 1e-140
+"""In De Hoog's table, a quotient counts as 0 if its divisor is below this. The square of a much
+smaller divisor, which the derivative needs, would underflow."""
+_COARSER_DAMPING = 0.9
+"""The second inversion, whose difference is the error estimate, has this share of the damping."""
+_LARGE_ARGUMENTS = 2.0**40, 2.0**80
+"""The limit at t = 0 is read at the second s, or at the first if the transform overflows there."""
+_CLEAR_SHARE = 1e-5
+"""A difference from that limit is used only if it is above this share of it, and so has about 11
+digits."""
 
 
 def _sample(transform: Transform, points: np.ndarray, t: Array) -> Array:
@@ -31,6 +45,7 @@ def _sample(transform: Transform, points: np.ndarray, t: Array) -> Array:
 
 
 def _weighted_sum(weights: np.ndarray, values: Array) -> Array:
+    """The real part of the weighted sum over the first axis of `values`."""
     return jnp.tensordot(jnp.asarray(weights, complex), values, 1).real
 
 
@@ -64,6 +79,7 @@ class Euler:
         ranges.known("Euler", "damping", self.damping, ranges.POSITIVE)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
+        # An average of the last partial sums is one sum, whose last terms are weighted down.
         count = self.averaged
         binomial = [math.comb(count, j) / 2**count for j in range(count + 1)]
         kept = np.concatenate([[0.5], np.ones(self.terms - 1), np.cumsum(binomial)[::-1]])
@@ -96,11 +112,14 @@ class Talbot:
         ranges.count("Talbot", "terms", self.terms, 2, 64)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
+        # The contour is s·t = r·angle·(cot(angle) + i), and this is the trapezoidal rule on its
+        # upper half. `derivatives` holds ds/d(angle) over i·r/t, halved at the angle 0.
         angle = np.pi * np.arange(1, self.terms) / self.terms
         cotangent = 1 / np.tan(angle)
-        points = 0.4 * self.terms * np.append(1, angle * (cotangent + 1j))
+        points = TALBOT_CROSSING * self.terms * np.append(1, angle * (cotangent + 1j))
         derivatives = np.append(0.5, 1 + 1j * (angle * (1 + cotangent**2) - cotangent))
-        return _weighted_sum(0.4 * derivatives * np.exp(points), _sample(transform, points, t))
+        weights = TALBOT_CROSSING * derivatives * np.exp(points)
+        return _weighted_sum(weights, _sample(transform, points, t))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,11 +149,14 @@ class DeHoog:
         ranges.known("DeHoog", "damping", self.damping, ranges.POSITIVE)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
+        # The Fourier series of period 4t is a power series, to be summed at the point i. The
+        # quotient-difference algorithm turns it into the continued fraction
+        # a₀/(1 - q₁i/(1 - e₁i/(1 - q₂i/...))), which is evaluated from its far end.
         k = np.arange(2 * self.terms + 1)
         series = _sample(transform, self.damping + 0.5j * np.pi * k, t).at[0].divide(2)
 
         def ratio(top: Array, bottom: Array) -> Array:
-            empty = jnp.abs(bottom) < 1e-140
+            empty = jnp.abs(bottom) < _EMPTY
             return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
 
         def ahead(x: Array) -> Array:
@@ -163,16 +185,21 @@ Inverter = Euler | Talbot | DeHoog
 
 
 def at_positive_times(method: Inverter, transform: Transform, t: Array) -> Array:
+    """`invert` for times that are known to be positive and finite, with no checks."""
     return method._invert(transform, t)
 
 
 @dataclasses.dataclass(frozen=True)
 class Classical(Solver):
-    """`Euler` or `DeHoog` on a distribution's own transform. Talbot's contour would leave it."""
+    """`Euler` or `DeHoog` on a distribution's own transform.
+
+    `Talbot` cannot serve, as its contour goes left of the imaginary axis, where the transform of a
+    distribution may not exist.
+    """
 
     method: Euler | DeHoog
     with_stop_loss: bool = True
-    """The stop-loss function needs the mean, which may be costly to compile."""
+    """Whether to give the stop-loss function. It needs the mean, which may be slow to compile."""
 
     @property
     def name(self) -> Method:
@@ -187,7 +214,9 @@ class Classical(Solver):
         lst = jax.jit(problem.dist._lst)
         terms = -(-3 * method.terms // 4)
         atom = problem.mass_at_zero()
-        coarser = dataclasses.replace(method, terms=terms, damping=0.9 * method.damping)
+        coarser = dataclasses.replace(
+            method, terms=terms, damping=_COARSER_DAMPING * method.damping
+        )
         sf, other = (x._invert(lambda s: (1 - lst(s)) / s, inside) for x in (method, coarser))
         logpdf = safe_log(method._invert(lambda s: lst(s) - atom, inside))
         logpdf = jnp.where(t > 0, logpdf, problem.early_logpdf(0 * t))
@@ -239,29 +268,38 @@ def invert(transform: Transform, t: Numeric, method: Inverter = Euler()) -> Arra
 
 
 def _initial_value(transform: Transform, t: Array) -> Array:
-    """The limit of s·transform(s). Other times get a harmless s, to keep their gradients finite."""
+    """f(0), as the limit of s·transform(s). It is infinite if that still doubles at a large s.
+
+    The times other than 0 get a harmless s, which keeps their gradients finite.
+    """
 
     def at(s: Numeric) -> Array:
         s = jnp.where(t == 0, s, 1.0 + 0j)
         return (s * transform(s)).real
 
-    near, far = lax.stop_gradient(jax.vmap(at)(jnp.array([2.0**40, 2.0**80])))
-    value = at(jnp.where(jnp.isfinite(far).all(), 2.0**80, 2.0**40))
+    near, far = lax.stop_gradient(jax.vmap(at)(jnp.array(_LARGE_ARGUMENTS)))
+    value = at(jnp.where(jnp.isfinite(far).all(), _LARGE_ARGUMENTS[1], _LARGE_ARGUMENTS[0]))
     return jnp.where(jnp.abs(far) > 2 * jnp.abs(near), jnp.where(far > 0, jnp.inf, -jnp.inf), value)
 
 
 def _initial_derivative(transform: Transform, t: Array, start: Array) -> Array:
-    """The limit of s·(s·transform(s) - start), from the largest s at which it has digits."""
+    """f'(0), as the limit of s·(s·transform(s) - start), where `start` is f(0).
+
+    The difference loses its digits as s grows. So this finds the largest s on a ladder at which it
+    still has them, and extrapolates from s, s/2, s/4 and s/8. Richardson's weights remove the terms
+    in 1/s, 1/s² and 1/s³. If the values still change by 1% from s/2 to s, they follow a power of s,
+    and the limit is infinite or 0.
+    """
 
     def excess(s: Array) -> Array:
         s = jnp.where(t == 0, s, 1.0) + 0j
         return (s * transform(s)).real - start
 
     ladder = 2.0 ** jnp.arange(-40, 53, 2)
-    clear = jnp.abs(jax.vmap(excess)(ladder)) > 1e-5 * jnp.abs(start)[None] + 1e-150
+    clear = jnp.abs(jax.vmap(excess)(ladder)) > _CLEAR_SHARE * jnp.abs(start)[None] + 1e-150
     top = jnp.where(clear, ladder.reshape(-1, *(1,) * start.ndim), 0).max(0)
     derivatives = jax.vmap(lambda share: share * top * excess(share * top))(2.0 ** -jnp.arange(4))
-    limit = jnp.tensordot(jnp.array([64, -56, 14, -1]) / 21, derivatives, 1)  # Richardson's
+    limit = jnp.tensordot(jnp.array([64, -56, 14, -1]) / 21, derivatives, 1)
     growth = jnp.abs(derivatives[0] / derivatives[1])
     limit = jnp.where(growth > 1.01, derivatives[0] * jnp.inf, jnp.where(growth < 0.99, 0, limit))
     return jnp.where((t == 0) & (top > 0), limit, 0)
@@ -269,7 +307,7 @@ def _initial_derivative(transform: Transform, t: Array, start: Array) -> Array:
 
 @jax.custom_jvp
 def _rising(t: Array, derivative: Array) -> Array:
-    """derivative·t at t = 0, for a derivative that may be infinite."""
+    """0, with this `derivative` in t. Plain derivative·t would be NaN for an infinite one."""
     return jnp.zeros_like(derivative)
 
 

@@ -25,7 +25,11 @@ from jaxq.solvers.problem import Problem
 from jaxq.solvers.solver import Answer, Method, Request, Solver
 
 MAX_TERMS = 5_000_000
+"""A longer sum is refused. The limit is a judgement of how long a caller would wait."""
 _BLOCK = 256
+"""How many terms are evaluated at once. More would take more memory for each time."""
+_RANGE_MARGIN = 1e3
+"""The mass above a distribution's upper limit is at most the precision over this."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +87,7 @@ class Platzman:
         return self._sum(lst, jnp.asarray(t, float), lower, upper, -(-terms // _BLOCK))
 
     def _allowed_terms(self, lower: Array, upper: Array) -> int:
+        """The most terms that any of these known limits needs. Raises if that is too many."""
         terms = float(self.terms(lower, upper).max(initial=0))
         if not terms <= MAX_TERMS:
             raise ValueError(
@@ -95,7 +100,13 @@ class Platzman:
     def _sum(
         self, lst: Transform, t: Array, lower: Array, upper: Array, blocks: int | None = None
     ) -> Array:
-        """Without `blocks`, the limits may be traced, and too many terms give NaN."""
+        """The tail at t, from so many `blocks` of terms.
+
+        The indicator of (t, end) is expanded in a Fourier series over the period, and smoothed by a
+        normal density of this `width`. Its mean under the distribution is the sum, in which each
+        wave becomes a value of `lst`. Without `blocks` the limits may be traced, and a sum that
+        needs too many terms is NaN.
+        """
         terms = self.terms(lower, upper)
         allowed = terms <= MAX_TERMS
         period = upper - lower + 2 * self.accuracy
@@ -151,13 +162,13 @@ class PlatzmanSum(Solver):
 
 
 def _limits(dist: Distribution, method: Platzman) -> tuple[Array, Array]:
-    """Chebyshev's inequality leaves a thousandth of the precision above the upper one."""
-    upper = dist._mean() * (1 + statistics.cv(dist) * (1e3 / method.precision) ** 0.5)
+    """The limits of the sum: the start of the support, and a bound by Chebyshev's inequality."""
+    upper = dist._mean() * (1 + statistics.cv(dist) * (_RANGE_MARGIN / method.precision) ** 0.5)
     return jnp.asarray(dist._support()[0], float), upper
 
 
 def _check_terms(dist: Distribution, method: Platzman) -> None:
-    """Raise if a known batch would need too many."""
+    """Raise if a batch with known parameters would need more than `MAX_TERMS` terms."""
     limits = over_batch(_limits, lax.stop_gradient(dist), method, wide=True)
     if not ranges.is_traced(limits):
         method._allowed_terms(*limits)

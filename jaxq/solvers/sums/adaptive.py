@@ -1,15 +1,18 @@
 """Single-server busy periods and stays in networks, by adaptive inversion in bands.
 
-In a band every service is cut off at the band's reach. That changes nothing inside the band, and
-makes the transform exist left of the imaginary axis, where the best Chernoff bound tilts the tail
-level. The first atoms and the sharpest kinks are taken directly in time.
+For the times of one band, every service time is cut off at the band's reach. That changes nothing
+inside the band, and it makes the transform exist left of the imaginary axis. The line of inversion
+moves there, by the rate of the best Chernoff bound. This "tilt" makes the tail about level, so a
+small tail keeps its relative digits. The first atoms and the sharpest kinks would need too many
+terms, so they are taken out of the transform, and added back as functions of time.
 
 Cost: 128 to 2,048 values of the transform for each octave of time, shared by the times in it.
 
 Where it fails: later atoms and kinks, and the steps that a nearly constant service leaves, are
 smoothed over. A small cdf or density is right only to its absolute error.
 
-The error estimate is three times that of `bands`, plus 1e-11 of the tail for the quadrature.
+The error estimate is three times that of `inversion.bands`, plus 1e-11 of the tail for the
+quadrature. docs/solvers/sums.md has the formulas.
 """
 
 import dataclasses
@@ -28,15 +31,45 @@ from jaxq.numerics.special import safe_log
 from jaxq.solvers.inversion import bands
 from jaxq.solvers.inversion.bands import nearest_within
 from jaxq.solvers.solver import Answer, Method, Solver
-from jaxq.solvers.sums.problem import SumOfServices
+from jaxq.solvers.sums.problem import SUM_ROUNDING, SumOfServices
 from jaxq.solvers.sums.service_rows import MAX_LEVEL
 
 _CANDIDATES = 16
+"""How many tilts each round of `best_tilt` tries, in one vectorised pass of the transform."""
+_TILT_RANGE = 0.5, 1e7
+"""The range of θ·top that is searched. A smaller tilt changes nothing, and the upper end is far
+past the point at which the tail underflows."""
 _ALMOST_ZERO = 1e-140
+"""At s·top of this size, (1 - E exp(-sX))/s is the mean, and s² does not yet underflow."""
+_EARLIEST = 1e-40
+"""Earlier times are inverted at this many units of time, as 0 lies in no band."""
+_LATEST = 1e306
+"""Later times are inverted at this one, so that the reach of their band does not overflow."""
+_TAIL_TOLERANCE = 4e-9
+"""The series grows until the tail's relative error is below this. `_MARGIN` times it is about the
+solver's tolerance."""
+_OTHER_TOLERANCE = 1e-7
+"""The same for the density or, if there are kinks, for the stop-loss function. A density that jumps
+would never meet it, and would always ask for the longest series."""
+_ATOM_ROUNDING = 1e-15
+"""The rounding that is allowed for taking the listed atoms out of the transform: a few epsilons."""
+_MARGIN = 3
+"""The factor on the estimate of `bands`, which is the size of an error and not a bound on it."""
+_QUADRATURE_ERROR = 1e-11
+"""The share of the tail that is allowed for the quadrature over the service time."""
+_USELESS_ERROR = 0.3
+"""A tail whose estimated error is above this says nothing, and becomes NaN."""
+_LEAST_DENSITY = 1e-290
+"""A tilted density below this is about to underflow, so the asymptote stands in for it."""
 
 
 def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
-    """θ·top for the θ >= 0 with the least Chernoff bound at top/2."""
+    """θ·top, for the rate θ >= 0 that gives the least Chernoff bound on the tail at top/2.
+
+    `real` gives 1 - E exp(-sX) at real s. The bound is on the integral of exp(θx)·P(X > x), which
+    is (E exp(θX) - 1)/θ, times exp(-θ·top/2). Each round narrows the range to the two neighbours
+    of the best candidate. A tilt of 1 or less gains too little, and counts as 0.
+    """
 
     def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tilts = quadrature.geometric(state[0], state[1], _CANDIDATES - 1)
@@ -46,12 +79,19 @@ def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
         above = jnp.minimum(best + 1, _CANDIDATES - 1)
         return tilts[below], tilts[above], tilts[best]
 
-    start = tuple(jnp.asarray([0.5, 1e7, 0.0]))
+    start = tuple(jnp.asarray([*_TILT_RANGE, 0.0]))
     *_, tilt = lax.while_loop(lambda state: state[1] - state[0] > 1, narrow, start)
     return lax.stop_gradient(jnp.where(tilt > 1, tilt, 0))
 
 
 def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> bands.Series:
+    """One band's series for the tail, the density and the stop-loss function.
+
+    Time is in units of the band's top. With C(z) = 1 - E exp(-zX), the three have the transforms
+    C/z, 1 - C and (E X - C/z)/z. The listed `atoms` are taken out of all three, and the problem's
+    `first_term` out of the first two. X is made of services that are cut off at the band's reach,
+    and `cut_mean` is its mean.
+    """
     top = band.top
     transform = problem.in_band(band)
     tilt = best_tilt(lambda s: lax.stop_gradient(transform.real(s)), top)
@@ -72,16 +112,21 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
         density = 1 - masses.sum() - complement + first
         return jnp.stack([(complement - first) / z, density, stop_loss])
 
+    # The part of the tail at the top that is not inverted.
     direct = jnp.where(atoms[0] > top, masses, 0).sum() + problem.first_term(top[None])[0][0]
+    # The services count as renewals, with their average mean and their average variance over the
+    # square of that mean.
     services = lax.stop_gradient(problem.services)
-    means, squares = stacked(services, lambda x: (x._mean(), x._central_moments(2)[0]))
-    renewals = means.mean() / top, (squares * (means / means.mean()) ** 2).mean()
-    noise = 1e-15 * (masses.size > 0)
+    means, square_cvs = stacked(services, lambda x: (x._mean(), x._central_moments(2)[0]))
+    renewals = means.mean() / top, (square_cvs * (means / means.mean()) ** 2).mean()
+    noise = _ATOM_ROUNDING * (masses.size > 0)
     return bands.Series(coefficients, shift, direct, renewals, noise, (top * cut_mean,))
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveSum(Solver):
+    """Inversion in bands, for any `SumOfServices`."""
+
     name = Method.ADAPTIVE
 
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
@@ -89,39 +134,48 @@ class AdaptiveSum(Solver):
         unit = lax.stop_gradient(problem.time_unit())
         mean = dist._mean()
         places, masses = dist._atoms()
-        inside = jnp.where(t > 1e-40 * unit, jnp.minimum(t, 1e306), 1e-40 * unit)
-        tolerances = (4e-9, None, 1e-7) if dist._breakpoints().size else (4e-9, 1e-7, None)
+        inside = jnp.where(t > _EARLIEST * unit, jnp.minimum(t, _LATEST), _EARLIEST * unit)
+        if dist._breakpoints().size:
+            tolerances = _TAIL_TOLERANCE, None, _OTHER_TOLERANCE
+        else:
+            tolerances = _TAIL_TOLERANCE, _OTHER_TOLERANCE, None
         expand = functools.partial(_expand, problem, (places, masses))
         found = bands.invert(inside, unit, expand, tolerances, MAX_LEVEL, constants=1)
         rest, errors, exponent, top, (cut_mean,) = found
         growth = jnp.exp(exponent)
+
+        # The tail is the first term, plus the listed atoms after t, plus the inverted rest.
         sf, pdf = problem.first_term(t)
-        # An atom is a sum of times, so t has reached it if it has but for rounding.
-        sf += (places > t[:, None] * (1 + 1e-14)) @ masses
+        # The place of an atom is a rounded sum, so a t just short of it counts as reaching it.
+        sf += (places > t[:, None] * (1 + SUM_ROUNDING)) @ masses
         sf_guess, log_guess = problem.asymptotes(t)
         error = errors[0] * growth
         pdf_error = errors[1] / top
         sf = nearest_within(sf_guess, sf + rest[0] * growth, error, error).clip(0)
-        sf = jnp.where(error > 0.3, jnp.nan, sf)
+        sf = jnp.where(error > _USELESS_ERROR, jnp.nan, sf)
 
+        # The stop-loss function is the inverted rest, plus the share of the listed atoms, plus the
+        # part of the mean that cutting off the services has removed.
         in_atoms = (jnp.minimum(places, fourier.REACH * top[:, None]) - inside[:, None]).clip(0)
         left = top * rest[2] * growth + in_atoms @ masses + integrals.missing(mean, cut_mean)
-        # So far below the mean, nothing has come off it.
+        # It lies between mean - t and the mean, which are one number if t is 1e-30 of the mean.
         stop_loss = jnp.where((mean > 1e30 * t) | (t == 0), mean, left.clip(0))
 
-        # An overloaded queue settles to an exponential tail whose density is lost in rounding.
+        # An overloaded queue settles to an exponential tail, whose density sf²/stop_loss may be
+        # lost in rounding. If that is below the density's error, it may serve as the guess.
         settled = 2 * safe_log(sf) - safe_log(stop_loss)
         plausible = (settled < safe_log(pdf_error) + exponent) & (t > unit)
         log_guess = jnp.where(plausible & (settled > log_guess), settled, log_guess)
         pdf = grown(pdf, -exponent) + rest[1] / top
         guess = grown(1.0, log_guess - exponent)
         pdf = nearest_within(guess, pdf, pdf_error, t * pdf_error * growth)
-        logpdf = jnp.where((pdf <= 1e-290) | (t == 0), log_guess, safe_log(pdf) + exponent)
+        logpdf = jnp.where((pdf <= _LEAST_DENSITY) | (t == 0), log_guess, safe_log(pdf) + exponent)
 
-        early = t < dist._support()[0] * (1 - 1e-14)
+        # Before the shortest possible time, the values are known exactly.
+        early = t < dist._support()[0] * (1 - SUM_ROUNDING)
         may_be_zero = jnp.stack([mass_at_zero(x) > 0 for x in problem.services]).any()
         sf = jnp.where(early | ((t == 0) & ~may_be_zero), 1, sf)
         logpdf = jnp.where(early, -jnp.inf, logpdf)
-        error = jnp.where(early, 0, 3 * error + 1e-11 * sf)
-        of_stop_loss = 3 * top * errors[2] * growth
+        error = jnp.where(early, 0, _MARGIN * error + _QUADRATURE_ERROR * sf)
+        of_stop_loss = _MARGIN * top * errors[2] * growth
         return Answer.of(self.name, 1 - sf, sf, logpdf, stop_loss, error, of_stop_loss)

@@ -1,7 +1,13 @@
-"""M^X/D/1/n, exactly: powers of the Markov chain of the number present at each departure.
+"""The busy period of M^X/D/1/n, by powers of the chain of the number present at departures.
+
+With constant service, P(X > t) is the chance that this Markov chain has not reached 0 after as many
+steps as there are whole services in t.
 
 Cost: about log₂(t/service time) products of matrices of the capacity's size, shared by all times.
-Nothing is subtracted, so it fails nowhere, and the error estimate is rounding: 1e-13 of the tail.
+
+Where it fails: no case is known. Nothing is subtracted, so a small tail or cdf keeps its digits.
+
+The error estimate is rounding: 1e-13 of the tail.
 """
 
 import dataclasses
@@ -14,9 +20,14 @@ from jaxq.numerics.special import whole_steps
 from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.problem import FiniteRoom
 
+_ROUNDING = 1e-13
+"""The relative error that is allowed for rounding."""
+
 
 @dataclasses.dataclass(frozen=True)
 class EmbeddedChain(Solver):
+    """Powers of the embedded Markov chain, for `FiniteRoom` with constant service."""
+
     name = Method.MARKOV_CHAIN
 
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
@@ -31,9 +42,13 @@ class EmbeddedChain(Solver):
         at = run_chain(jnp.vstack([step, ended]), rows, served)
         inside = at.shares * jnp.exp(at.log_scale)[:, None]
         sf = inside.sum(-1)
+        # The stop-loss function is the mean time to empty from the last departure before t, less
+        # the time that has passed since.
         left = problem.mean_times_to_empty()
         stop_loss = jnp.where(inside > 0, inside * left, 0).sum(-1)
         stop_loss -= sf * (t - served * mean).clip(0, mean)
         logpdf = jnp.full_like(sf, -jnp.inf)
-        of_stop_loss = 1e-13 * stop_loss
-        return Answer.of(self.name, at.absorbed, sf, logpdf, stop_loss, 1e-13 * sf, of_stop_loss)
+        of_stop_loss = _ROUNDING * stop_loss
+        return Answer.of(
+            self.name, at.absorbed, sf, logpdf, stop_loss, _ROUNDING * sf, of_stop_loss
+        )

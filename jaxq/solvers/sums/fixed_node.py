@@ -3,7 +3,8 @@
 Cost: one pass of Horner's scheme on 64 arguments for each time. Unless the service is gamma or
 exponential, a quadrature at about 1,000 nodes comes first. Times share nothing.
 
-Where it fails: there is no tilt, so the error is absolute and a small tail misses the tolerance.
+Where it fails: the line of inversion is not moved to suit the tail, so the error is absolute, and a
+small tail misses the tolerance.
 
 The error estimate is the sum of:
 
@@ -30,20 +31,31 @@ from jaxq.solvers import newton_quantile
 from jaxq.solvers.inversion.each_time import Sums, at_each_time, not_found, with_zero
 from jaxq.solvers.solver import Answer, Method, Request, Solver
 from jaxq.solvers.sums.problem import FiniteRoom
+from jaxq.solvers.sums.service_rows import BULK, FLOOR
 
 _ARGUMENTS = euler.ARGUMENTS[: euler.SUM_TERMS]
+"""The arguments s of the transform, multiplied by t."""
 _CELLS = 22
+"""The quadrature has this many equal cells, so the fastest wave makes about three turns in each."""
 _ROUNDING = 2e-15
+"""The relative error that is allowed for each value of the transform."""
+_EARLY_PANELS = 13
+"""The geometric panels that cover the bulk of the service time, within the first cell."""
+_LATER_PANELS = 4
+"""The geometric panels from there to a third of that cell."""
 
 
 def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Array]:
-    """Nodes and masses for a service time cut off at REACH·t, fine enough for every argument."""
+    """Nodes and masses for a service time cut off at REACH·t, fine enough for every argument.
+
+    `marks` are further edges of panels, which the Poisson weights of the arrivals need.
+    """
     mean = lax.stop_gradient(dist._mean())
     cell = euler.REACH * t / _CELLS
-    floor = 1e-10 * jnp.minimum(jnp.minimum(mean, cell), marks.min())
-    middle = jnp.minimum(1.3e3 * mean, cell / 3)
-    early = quadrature.geometric(floor, middle, 13)
-    steps = jnp.append(early, quadrature.geometric(middle, cell / 3, 4)[1:])
+    floor = FLOOR * jnp.minimum(jnp.minimum(mean, cell), marks.min())
+    middle = jnp.minimum(BULK * mean, cell / 3)
+    early = quadrature.geometric(floor, middle, _EARLY_PANELS)
+    steps = jnp.append(early, quadrature.geometric(middle, cell / 3, _LATER_PANELS)[1:])
     cuts = jnp.sort(jnp.append(cell * np.arange(_CELLS + 1), marks.clip(0, _CELLS * cell)))
     rules = integrals.truncated(dist, cuts, lax.stop_gradient(steps))
     nodes, masses = (jnp.concatenate([x.ravel() for x in column]) for column in zip(*rules))
@@ -52,7 +64,11 @@ def _service_rule(dist: Distribution, t: Array, marks: Array) -> tuple[Array, Ar
 
 @functools.singledispatch
 def _by_arrivals(service: Distribution, rate: Array, size: int, t: Array) -> tuple[Array, Array]:
-    """The arguments of `FiniteRoom.complement`."""
+    """P(j batches arrive in a service), and E[1 - exp(-sS); j arrive] at s = _ARGUMENTS/t.
+
+    There is a row for each j up to `size`, and the last stands for that many or more. These are
+    what `FiniteRoom.complement` takes. This general version uses quadrature.
+    """
     nodes, masses = _service_rule(service, t, poisson_edges(service._support()[0], rate, size))
     rows = poisson_table(rate * nodes, size)
     return rows @ masses, lax.complex(*(rows @ x.T for x in euler.complements(nodes / t, masses)))
@@ -60,7 +76,10 @@ def _by_arrivals(service: Distribution, rate: Array, size: int, t: Array) -> tup
 
 @_by_arrivals.register
 def _(service: Gamma | Exponential, rate: Array, size: int, t: Array) -> tuple[Array, Array]:
-    """The arrivals are negative binomial, and given j of them the service has j more in shape."""
+    """The closed form for a gamma service time, whose number of arrivals is negative binomial.
+
+    Given j arrivals, the service time is gamma with the shape + j and the rate `speed` + `rate`.
+    """
     shape = gamma_shape(service)
     j = np.arange(size)
     speed = shape / service.mean
@@ -72,19 +91,23 @@ def _(service: Gamma | Exponential, rate: Array, size: int, t: Array) -> tuple[A
 
 
 def _sums(problem: FiniteRoom, with_stop_loss: bool, t: Array) -> Sums:
+    """The values and their estimated errors at one positive time."""
     service = prepared(problem.services[0])
     z = _ARGUMENTS
     complement, _ = problem.complement(*_by_arrivals(service, problem.rate, problem.size, t))
     noise = _ROUNDING * jnp.abs(complement)
     sf = euler.invert(complement / z, noise / np.abs(z))
+    # The density has the transform 1 - complement, and a constant adds nothing at a positive time.
     pdf = euler.invert(-complement / t, noise / t)
     ripple = euler.hidden_ripple(service._mean() / t, service._central_moments(2)[0], len(z))
+    # The ripple and the aliasing do not show in the terms. `unseen` is their sum, as a density.
     unseen = lax.stop_gradient(ripple * jnp.abs(pdf.value) + euler.ALIASING * jnp.abs(sf.value) / t)
     sf = Sum(sf.value.clip(max=1), sf.error + unseen * t)
     stop_loss = not_found(t)
     if with_stop_loss:
         # The area under the tail up to t, over t, has the transform complement/z².
         area = euler.invert(complement / z**2, noise / np.abs(z) ** 2)
+        # Aliasing adds the area up to 3t, which is at most three times as large.
         area_error = area.error + 3 * euler.ALIASING * area.value + unseen * t
         stop_loss = Sum((problem.dist._mean() - t * area.value).clip(0), t * area_error)
     return Sums(Sum(1 - sf.value, sf.error), sf, stop_loss, Sum(pdf.value, pdf.error + unseen))
@@ -92,6 +115,8 @@ def _sums(problem: FiniteRoom, with_stop_loss: bool, t: Array) -> Sums:
 
 @dataclasses.dataclass(frozen=True)
 class FixedNodeSum(Solver):
+    """Euler inversion at fixed nodes, for `FiniteRoom` with a smooth service time."""
+
     name = Method.FIXED_NODE
 
     is_alone: bool = False

@@ -1,4 +1,7 @@
-"""Sums of service times that all lie on one step, as rounded data do: exact, by an FFT.
+"""Sums of service times that are all multiples of one step, as rounded data are, by an FFT.
+
+The sum is then a multiple of the step too. Its tails at 0, 1, 2, ... steps are the coefficients of
+a power series, so one inverse FFT of the transform on a circle gives a whole table of them.
 
 Cost: the transform at 2,048 arguments, or at 32,768 if later times need them, shared by all times.
 
@@ -18,44 +21,69 @@ from jax import Array, lax
 from jaxq.distributions import levels
 from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.adaptive import AdaptiveSum
-from jaxq.solvers.sums.problem import Spectrum, SumOfServices
+from jaxq.solvers.sums.problem import SUM_ROUNDING, Spectrum, SumOfServices
 
 _SHORT = 1 << 11
+"""The length of the table that is tried first. It costs a sixteenth of the longest one."""
 _FLOOR = 1e-6
-_ERROR = 3e-10
+"""A tabled probability below this has under four digits, so the adaptive solver may do better."""
 _DAMPING = 11.5
+"""The sequence is damped by exp(-_DAMPING) over the table, which is half the period of the FFT.
+Aliasing is then exp(-2·_DAMPING), and rounding grows by up to exp(_DAMPING): the two are alike."""
+_ERROR = 3e-10
+"""The absolute error of a tabled tail: 1e-10 of aliasing, and twice that for rounding."""
 _FEW_ATOMS = 16
+"""Up to this many atoms might come near to some step by chance, so they must fit it closely."""
+_CLOSE_FIT = 1e-12
+"""The relative distance from a multiple of the step that few atoms may have: rounding alone."""
+_LOOSE_FIT = 2e-7
+"""The distance that many atoms may have. Data that were stored in float32 come no nearer."""
+_MOST_OFF = 0.01
+"""No atom may be further off than this share of a step, or a tiny step would fit anything."""
+_MOST_DIVISORS = 4096
+"""The step is sought among this many whole fractions of the least gap between atoms."""
+_MOST_TRIALS = 4_000_000
+"""A limit on the divisors times the atoms, which bounds the memory of that search."""
 
 
 class _Step(NamedTuple):
+    """The longest step of which every atom of the service times is a multiple."""
+
     step: Array
-    """NaN if the atoms have none in common."""
+    """Its length, or NaN if the atoms have none in common."""
     misfit: Array
-    """How far they lie off it, relative to their size."""
+    """A bound on how far the atoms lie from their multiples, relative to their size."""
 
     @staticmethod
     def of(problem: SumOfServices) -> "_Step":
+        """Find the step. It divides the least gap between atoms, so try gap/1, gap/2 and so on."""
         places, masses = map(jnp.concatenate, zip(*(x._atoms() for x in problem.services)))
         places = jnp.sort(lax.stop_gradient(jnp.where(masses > 0, places, 0)))
-        # Many atoms do not come this near to a step by chance, and float32 data come no nearer.
-        tolerance = 2e-7 if len(places) > _FEW_ATOMS else 1e-12
+        tolerance = _LOOSE_FIT if len(places) > _FEW_ATOMS else _CLOSE_FIT
         top = places[-1]
         gaps = jnp.diff(places, prepend=0)
         gap = jnp.where(gaps > 2 * tolerance * top, gaps, jnp.inf).min()
-        divisors = jnp.arange(1, min(max(4_000_000 // len(places), 1), 4096) + 1)
+        divisors = jnp.arange(1, min(max(_MOST_TRIALS // len(places), 1), _MOST_DIVISORS) + 1)
+        # A gap has few digits, so each candidate is adjusted to divide the last atom exactly.
         steps = top / jnp.round(top / gap * divisors)
         counts = places / steps[:, None]
         off = jnp.abs(counts - jnp.round(counts))
-        fits = (off <= jnp.minimum(tolerance * counts, 0.01)).all(-1)
+        fits = (off <= jnp.minimum(tolerance * counts, _MOST_OFF)).all(-1)
         best = jnp.argmax(fits)
         misfit = (off[best] / counts[best].clip(1)).max()
-        return _Step(jnp.where(fits[best], steps[best], jnp.nan), 2 * misfit + 1e-14)
+        return _Step(jnp.where(fits[best], steps[best], jnp.nan), 2 * misfit + SUM_ROUNDING)
 
     def reached(self, t: Array) -> Array:
+        """The number of whole steps in t. A time within the misfit of a step has reached it."""
         return jnp.floor(lax.stop_gradient(t) / self.step * (1 + self.misfit))
 
     def tails(self, complement: Callable[[Spectrum], Array], length: int) -> Array:
-        """P(X > n steps) for n < length, from a function that gives 1 - E exp(-sX)."""
+        """P(X > n steps) for n < length, from a function that gives 1 - E exp(-sX).
+
+        With z = s·step, the sum of exp(-zn)·P(X > n steps) is (1 - E exp(-sX))/(1 - exp(-z)). At
+        z = (_DAMPING + iπk)/length, that is the discrete Fourier transform of the damped tails. An
+        atom past the table is dropped from E exp(-sS), as if that service never ended.
+        """
         damped = jnp.exp(-_DAMPING / length * jnp.arange(length))
 
         def spectrum(places: Array, rows: Array) -> Array:
@@ -81,6 +109,8 @@ def _table(problem: SumOfServices, grid: _Step, is_enough: Callable[[Array], Arr
 
 @dataclasses.dataclass(frozen=True)
 class Lattice(Solver):
+    """A table of tails by an FFT, for a `SumOfServices` whose services have nothing but atoms."""
+
     name = Method.LATTICE
 
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
@@ -91,13 +121,15 @@ class Lattice(Solver):
         table = _table(problem, grid, lambda short: needed < len(short))
         index = jnp.nan_to_num(steps).clip(0, longest - 1).astype(int)
         within = steps < longest
-        # Past the table the smoothed tail is best halfway between two atoms.
+        # Past the table, the adaptive solver smooths the steps of the tail over. Its curve is
+        # nearest to the true tail halfway between two atoms, so it is read there.
         halfway = jnp.where(steps >= longest, (steps + 0.5) * grid.step, t)
         at, errors, method, *_ = AdaptiveSum().solve(problem, halfway)
         exact = within & ((table[index] > _FLOOR) | ~(errors.sf < _ERROR))
         sf = jnp.where(exact, table[index].clip(0, 1), at.sf)
-        sf = jnp.where(t < problem.dist._support()[0] * (1 - 1e-14), 1, sf)
+        sf = jnp.where(t < problem.dist._support()[0] * (1 - SUM_ROUNDING), 1, sf)
         step = jnp.nan_to_num(grid.step)
+        # The stop-loss function is the mean, less the area under the tail up to t.
         passed = step * jnp.cumsum(table)[index] - sf * ((index + 1) * step - t)
         smoothed = at.stop_loss + sf * (halfway - t)
         stop_loss = jnp.where(exact, problem.dist._mean() - passed, smoothed).clip(0)
@@ -112,6 +144,7 @@ class Lattice(Solver):
         """Read the quantiles off the table, and search only for a level that it does not hold."""
         grid = _Step.of(problem)
         table = lax.stop_gradient(_table(problem, grid, lambda short: (short[-1] < upper).all()))
+        # The search needs tails that never rise, which rounding and the NaN padding would break.
         reached = lax.cummin(jnp.nan_to_num(table, nan=1))
         steps = jnp.searchsorted(-reached, -(upper + _ERROR))
         found = (steps < len(table)) & (upper > _FLOOR) & (lower > _FLOOR)

@@ -17,6 +17,8 @@ from jaxq.solvers.sums.problem import FiniteRoom
 
 @dataclasses.dataclass(frozen=True)
 class OneService(Solver):
+    """Gives the values of the service time where the capacity is 1, and solves the rest."""
+
     otherwise: Solver
     """The solver for a queue with two places or more."""
 

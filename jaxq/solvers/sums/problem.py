@@ -1,7 +1,7 @@
 """What a queue tells the solvers about a distribution that is a sum of service times."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,8 @@ from jaxq.distributions import Deterministic, Distribution, Empirical
 from jaxq.numerics.fourier import Band
 from jaxq.solvers.problem import Problem, Solvable, Weakness, is_atomic
 
+SUM_ROUNDING = 1e-14
+"""Times that agree to this share are one time, reached by sums that were rounded differently."""
 _WARNING = 2e-3
 """A plain call warns of an estimated error in a probability above this. Smoothing an atom over
 costs half its mass, so this is where an atom of 0.4% would be misplaced."""
@@ -22,26 +24,27 @@ _NEARLY_CONSTANT = 0.02
 
 
 Spectrum = Callable[[Array, Array], Array]
-"""(places, rows of masses) -> Σ masses·(1 - exp(-s·place)) for each row, at each argument."""
+"""A function of the places of some atoms and of rows of their masses. For each row, it gives
+Σ masses·(1 - exp(-s·place)) at every argument s that the lattice solver needs."""
 
 
 class BandTransform(NamedTuple):
     """1 - E exp(-sX) in one band, with every service cut off at the band's reach."""
 
     real: Callable[[Array], Array]
-    """At a vector of real s <= 0; NaN or infinite where the mean diverges."""
-    on_line: Callable[[Array], Callable[[Array], tuple[Array, Any]]]
-    """shift -> block -> its values at `Band.arguments`, and those of s times the transform of
-    `first_term`'s tail."""
+    """Its values at a vector of real s <= 0. They are NaN or infinite where E exp(-sX) diverges."""
+    on_line: Callable[[Array], Callable[[Array], tuple[Array, Array]]]
+    """`on_line(shift)` does the work that the blocks share. It returns a function that gives,
+    at a block's `Band.arguments`, the values and s times the transform of `first_term`'s tail."""
     mean: Array | None = None
     """E X, if it should not be read off `real` next to 0."""
 
 
 class SumOfServices(Problem):
-    """A single-server busy period or a stay in a network: its transform is one of the services'."""
+    """A single-server busy period or a stay in a network, which is a random sum of service times."""
 
     lattice_length: int = 1 << 15
-    """The most steps of a lattice that can be afforded."""
+    """The most steps in the table of the lattice solver. A costly transform lowers it."""
 
     has_stop_loss_warning = True
 
@@ -65,6 +68,7 @@ class SumOfServices(Problem):
         raise NotImplementedError
 
     def in_band(self, band: Band) -> BandTransform:
+        """The transform, with every service time cut off at the reach of this band."""
         raise NotImplementedError
 
     def lattice_complement(self, spectrum: Spectrum) -> Array:
@@ -80,6 +84,7 @@ class SumOfServices(Problem):
         raise NotImplementedError
 
     def mass_at_zero(self) -> Array:
+        # This is the limit of the transform. At 1e140, the square of s does not yet overflow.
         return self.dist._lst(jnp.array([1e140 + 0j]) / self.time_unit()).real[0]
 
     def nearest_atom(self, t: Array) -> tuple[Array, Array]:
@@ -95,6 +100,7 @@ class FiniteRoom(SumOfServices):
     """The busy period of M^X/G/1/n."""
 
     rate: Array
+    """The arrival rate of batches."""
     capacity: Array
     size: int
     """The largest capacity that the arrays hold."""
@@ -112,14 +118,15 @@ class FiniteRoom(SumOfServices):
         raise NotImplementedError
 
     def chain(self, duration: Array) -> tuple[Array, Array]:
-        """The first row and the step of the number present as a service of this length starts.
+        """The Markov chain of the number present as a service starts, if each lasts `duration`.
 
-        The states are 1..size, and then 0.
+        Returns the first distribution over the states 1..size, and the transition matrix. That has
+        one more column, the last, for the empty queue.
         """
         raise NotImplementedError
 
     def mean_times_to_empty(self) -> Array:
-        """From each of the states 1..size."""
+        """The mean time to empty from 1..size customers, one of whom is just starting service."""
         raise NotImplementedError
 
 
@@ -127,8 +134,8 @@ class UnlimitedRoom(SumOfServices):
     """The busy period of M^X/G/1."""
 
     def complement(self, service: Callable, s: Array, real: bool = False) -> Array:
-        """1 - E exp(-sX), given the service's own and its derivative as a function of s.
+        """1 - E exp(-sX), where `service(s)` gives 1 - E exp(-sS) and its derivative in s.
 
-        With `real`, it is NaN at an s where the mean diverges.
+        With `real`, it is NaN at an s where E exp(-sX) diverges.
         """
         raise NotImplementedError
