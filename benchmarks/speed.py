@@ -14,7 +14,7 @@ from jax.scipy.special import erfc
 from timing import describe_machine, timed
 from workloads import WORK
 
-from jaxq.numerics.fixed_nodes import panels
+from jaxq.numerics.fixed_nodes import FINE, whole_panels
 
 
 def ones(x):
@@ -47,7 +47,7 @@ def limits():
     """The seconds that one core would take for an element's bare special functions or products."""
     exp, normal = each(jnp.exp), each(erfc)
     product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
-    tail = panels(np.zeros(0)).nodes.size * (normal + 2 * exp)
+    tail = whole_panels(FINE).nodes.size * (normal + 2 * exp)
     mesh, step = (lags * (5 * exp + 25 * product) for lags in (17_000, 5600))
     horner = 18 * product  # for each place and count of arrivals, with four moments
     return {

@@ -1,13 +1,14 @@
 """What the fixed-node solvers share: from an estimate at one positive time to an `Answer`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.core import Numeric
+from jaxq.core.types import PyTree
 from jaxq.distributions import Values
 from jaxq.engine import loops, map_in_chunks, on_cpu
 from jaxq.numerics.euler import Sum
@@ -15,9 +16,12 @@ from jaxq.numerics.special import safe_log
 from jaxq.solvers.solver import Answer, Method
 
 _AT_ONCE = 4
+"""A CPU takes this many times together. More would vectorise better, but waste more on padding."""
 
 
 class Sums(NamedTuple):
+    """Each function of time at one time, with its error."""
+
     cdf: Sum
     sf: Sum
     stop_loss: Sum
@@ -25,25 +29,31 @@ class Sums(NamedTuple):
 
 
 def better(first: Sum, second: Sum) -> Sum:
+    """Whichever of two results for one value has the smaller error."""
     return Sum(*(jnp.where(first.error < second.error, *pair) for pair in zip(first, second)))
 
 
 def not_found(like: Array) -> Sum:
+    """A result with an infinite error, for a function that a solver does not compute."""
     return Sum(jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
 
 
-def at_each_time(function: Callable[[Array], Any], t: Array) -> Any:
-    """`vmap`, but a CPU takes a few times at once, and skips the copies that pad a small call."""
+def at_each_time(function: Callable[[Array], PyTree], t: Array) -> PyTree:
+    """`vmap(function)(t)`, for a function that gives a pytree of numbers.
+
+    The engine pads a small call by repeating its last time. A CPU goes through the times in small
+    groups, stops after the first of those copies, and gives its result to the others.
+    """
     if len(t) <= _AT_ONCE or len(t) % _AT_ONCE or not on_cpu():
         return map_in_chunks(function, t)
     index = jnp.arange(len(t))
     groups = t.reshape(-1, _AT_ONCE)
     last = jnp.where(t != t[-1], index + 1, 0).max()
-    function = jax.jit(jax.vmap(function))  # traced once, for its shapes and for the loop
+    function = jax.jit(jax.vmap(function))  # One trace then serves the shapes and the loop.
     shapes = jax.eval_shape(function, groups[0])
     blank = jax.tree.map(lambda x: jnp.zeros(groups.shape, x.dtype), shapes)
 
-    def fill(turn: Array, found: Any) -> Any:
+    def fill(turn: Array, found: PyTree) -> PyTree:
         return jax.tree.map(lambda x, new: x.at[turn].set(new), found, function(groups[turn]))
 
     found = loops.repeat(last // _AT_ONCE + 1, fill, blank, len(groups))
@@ -58,12 +68,14 @@ def with_zero(
     `start` is what `Problem.at_zero` gives. Where it is NaN, a time of 0 misses the tolerance.
     """
     positive = t > 0
-    # The stand-in keeps its derivative: `at_each_time` may copy its results to an equal time.
+    # A positive time of the same call stands in for 0. It keeps its derivative, as `at_each_time`
+    # may copy the stand-in's results to that time itself.
     found = sums(jnp.where(positive, t, jnp.where(positive.any(), t[jnp.argmax(positive)], 1)))
     atom, left, density = start
     at_zero = atom, 1 - atom, left, density
     values = [jnp.where(positive, x.value, y) for x, y in zip(found, at_zero)]
     errors_at_zero = (jnp.where(y >= 0, 0, jnp.inf) for y in at_zero)
     errors = [jnp.where(positive, x.error, y) for x, y in zip(found, errors_at_zero)]
-    values, errors = [*values, safe_log(values[-1])], [*errors, errors[-1] / values[-1]]
+    errors.append(errors[-1] / values[-1])
+    values.append(safe_log(values[-1]))
     return Answer(Values(*values), lax.stop_gradient(Values(*errors)), jnp.full_like(t, method))

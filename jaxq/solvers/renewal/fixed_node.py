@@ -1,7 +1,9 @@
-"""The M/G/∞ busy period and busy cycle, by Euler inversion on fixed nodes.
+"""The M/G/∞ busy period and busy cycle, by Euler's inversion on fixed nodes.
 
-The tail is (c + c*c + ...)/λ. The first term is taken at t itself, and the rest is inverted after
-an exponential tilt that makes it level, so a tiny tail keeps its digits. There is no loop.
+Let λ be the arrival rate, G the service cdf, and p(t) the probability that the queue is empty at t
+if it was at 0. With c = λ(1 - G)p, the tail of the busy period is (c + c*c + c*c*c + ...)/λ, where
+* is convolution. The first term is taken at t itself. The rest has the transform ĉ²/(1 - ĉ), and is
+inverted after an exponential tilt that makes it level, so that a tiny tail keeps its digits.
 
 Cost: for each time, the service's tail at 304 nodes, and a product with a constant matrix for 40
 terms. With kinks, 528 nodes and 16 more for each kink, and 128 terms. Times share nothing.
@@ -13,8 +15,8 @@ load.
 The error estimate is the sum of:
 
 - truncation: the size of the series at its cut-off;
-- rounding: 4e-16 of each part of 1 - ĉ, through the quotient and the weights of the sum;
-- aliasing: exp(-23) of the tilted function at 3t;
+- rounding: that of each part of 1 - ĉ, carried through the quotient and the weights of the sum;
+- aliasing: exp(-2·damping) of the tilted function at 3t;
 - resolution: the last Legendre coefficients of each panel, and how far the nodes are from two exact
   integrals, those of 1 - G and of c, which show a step that lies between them;
 - ripple: waves from regular renewals that are too short for the series to show.
@@ -22,7 +24,8 @@ The error estimate is the sum of:
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,174 +38,251 @@ from jaxq.distributions.families import if_wide
 from jaxq.numerics import euler, fixed_nodes
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import Sum
-from jaxq.numerics.fixed_nodes import by_panel
+from jaxq.numerics.fixed_nodes import Design, GaussPanels
 from jaxq.solvers import newton_quantile
 from jaxq.solvers.inversion.each_time import Sums, at_each_time, better, with_zero
 from jaxq.solvers.renewal.problem import Cycle, Renewal
 from jaxq.solvers.solver import Answer, Method, Request, Solver
 
-_ROUNDING = 4e-16
+_ROUNDING = 1.8
+"""The rounding error of a sum over the nodes, in machine epsilons: 4e-16 in float64. It is fitted,
+and `benchmarks/calibrate.py renewal` checks it."""
+_LOAD_ROUNDING = 32
+"""The exact load and its quadrature may differ by this many such errors without a hidden step."""
+_LARGEST_EXPONENT = 700
+"""Exponents are capped here, as exp(710) overflows."""
+_NEGLIGIBLE = 1e-290
+"""A mass below this is too near underflow to divide by."""
+_LUMPED = 4
+"""The tilt need not be exact, so it is found with this many neighbouring nodes as one."""
+_TILT_STEPS = 3
+"""Newton's steps for the tilt. They start close, and more would only cost time."""
 
 
-def _tilt(nodes: Any, masses: Array, limit: Array) -> Array:
-    """About the θ with Σ masses·exp(θu) = 1, which makes the tail level, if c falls that fast."""
-    # Each four nodes count as one.
-    lumps, moments = (by_panel(x) @ np.eye(4).repeat(4, 0) for x in (masses, masses * nodes))
+def _tilt(grid: GaussPanels, nodes: Array, masses: Array, limit: Array) -> Array:
+    """About the θ with Σ masses·exp(θu) = 1 over the nodes u, but at most `limit`.
+
+    The tail falls as exp(-θu) if c falls at least that fast, so that this tilt makes it level.
+    """
+    lumping = np.eye(grid.design.points // _LUMPED).repeat(_LUMPED, 0)
+    lumps, moments = (grid.by_panel(x) @ lumping for x in (masses, masses * nodes))
+    # Any set of nodes with mass m and mean place x has m·exp(θx) <= 1, by Jensen's inequality. So
+    # each panel, and all of them together, bound θ from above, and Newton's steps then only fall.
     each = lumps.sum(-1)
     moment = moments.sum(-1)
     each = jnp.append(each, each.sum())
     moment = jnp.append(moment, moment.sum())
-    # By Jensen's inequality none of these is too small, so Newton's steps come from above.
-    bounds = jnp.where(each > 1e-290, -jnp.log(each) * each / moment, jnp.inf)
+    bounds = jnp.where(each > _NEGLIGIBLE, -jnp.log(each) * each / moment, jnp.inf)
     theta = bounds.min().clip(0, limit)
-    places = jnp.where(lumps > 1e-290, moments / lumps, 0).ravel()
-    for _ in range(3):
-        tilted = lumps.ravel() * jnp.exp(jnp.minimum(theta * places, 700))
+    places = jnp.where(lumps > _NEGLIGIBLE, moments / lumps, 0).ravel()
+    for _ in range(_TILT_STEPS):
+        tilted = lumps.ravel() * jnp.exp(jnp.minimum(theta * places, _LARGEST_EXPONENT))
         total = tilted.sum()
         theta = jnp.clip(theta - jnp.log(total) * total / (tilted * places).sum(), 0, limit)
     return theta
 
 
 class _Series(NamedTuple):
-    """A transform at the tilted arguments, its rounding, and the error that it cannot show."""
+    """The terms of one inversion."""
 
     terms: Array
+    """The transform at the tilted arguments."""
     noise: Array
+    """The rounding error of each term."""
     unseen: Array
+    """The error that the terms cannot show: aliasing, resolution and ripple."""
 
 
 class _Expansion:
-    """The renewal equation at one time t, which is its unit. Tails are times λt, and tilted."""
+    """The renewal equation at one time t, which is taken as the unit of time.
 
-    def __init__(self, rate: Array, dist: Distribution, t: Array, cycle: bool) -> None:
-        grid = self.grid = fixed_nodes.panels(dist._breakpoints() / t)
-        nodes = grid.nodes
+    Its functions are tilted: multiplied by exp(θu) at the time u. In this unit c is λt(1 - G)p, so
+    the series for a tail gives λt times that tail. Services are cut off at `REACH`.
+    """
+
+    def __init__(
+        self, design: Design, rate: Array, service: Distribution, t: Array, cycle: bool
+    ) -> None:
+        kinks = service._breakpoints()
+        grid = (
+            fixed_nodes.split_panels(kinks / t) if kinks.size else fixed_nodes.whole_panels(design)
+        )
+        self.grid = grid
+        self.rounding = _ROUNDING * float(np.finfo(design.dtype).eps)
         self.arrivals = rate * t
-        xp = nodes.__array_namespace__()  # fixed nodes stay one constant
-        cdf, sf, _ = dist._tails(t * xp.append(nodes, 1))
+        nodes = grid.nodes
+        # Without kinks the nodes are a NumPy constant, and this keeps them one.
+        xp = nodes.__array_namespace__()
+        cdf, sf, _ = service._tails(t * xp.append(nodes, design.dtype(1)))
         cdf, self.cdf_now = cdf[:-1], cdf[-1]
         sf, self.sf_now = sf[:-1], sf[-1]
+
+        # p = exp(-m), where m is the mean number present: the integral of λ(1 - G).
         staying = self.arrivals * grid.weights * sf
         present, present_now, self.cut_load = grid.integrals(staying)
-        empty, self.empty_now, last = (jnp.exp(-x) for x in (present, present_now, self.cut_load))
+        empty = jnp.exp(-present)
+        self.empty_now = jnp.exp(-present_now)
+        empty_at_end = jnp.exp(-self.cut_load)
         masses = staying * empty
-        limit = jnp.minimum(-jnp.log(sf[-1] * empty[-1]) / euler.REACH, 690)
+
+        # The tilt must leave the last node's tilted value below 1, and must not overflow. In a
+        # cycle it must also stay below the idle period's own rate.
+        limit = jnp.minimum(-jnp.log(sf[-1] * empty[-1]) / euler.REACH, _LARGEST_EXPONENT - 10)
         limit = jnp.minimum(limit, self.arrivals) if cycle else limit
-        theta = self.theta = _tilt(*lax.stop_gradient((nodes, masses, limit)))
-        growth = jnp.expm1(jnp.minimum(theta * nodes, 700))
-        self.s = grid.arguments - theta
+        self.theta = _tilt(grid, *lax.stop_gradient((nodes, masses, limit)))
+        growth = jnp.expm1(jnp.minimum(self.theta * nodes, _LARGEST_EXPONENT))
+        self.s = grid.arguments - self.theta
         tilted = masses * (1 + growth)
         self.done = grid.weights * cdf * empty * (1 + growth)
+        """The masses of G·p, which is the first term of the cdf."""
 
-        # 1 - ĉ comes from complements and the exact mass of c, so it keeps its digits at high load.
+        # At high load ĉ is nearly 1, so 1 - ĉ is not taken as a difference. As c = -p', the mass of
+        # c is exactly 1 - p at the end. The tilt adds `moved` to that, and the waves take off
+        # `complement`.
         moved = (masses * growth).sum()
         complement = grid.transform(tilted, complement=True)
         total = tilted.sum()
         self.first = total - complement
-        self.renewals = self.first / (last - moved + complement)
+        """ĉ."""
+        self.renewals = self.first / (empty_at_end - moved + complement)
+        """ĉ/(1 - ĉ), the transform of c + c*c + ...."""
         size = jnp.abs(self.renewals)
-        self.noise = _ROUNDING * size * (total + (size + 1) * (last + moved + jnp.abs(complement)))
+        of_denominator = (size + 1) * (empty_at_end + moved + jnp.abs(complement))
+        self.noise = self.rounding * size * (total + of_denominator)
+        """The rounding error of ĉ²/(1 - ĉ)."""
         self.renewal_noise = self.noise / jnp.abs(self.first)
 
+        # The tilted c is the density of the time between renewals, with this mean and squared cv.
         spacing = (tilted * nodes).sum() / total
-        spread = (tilted * nodes**2).sum() / total / spacing**2 - 1
-        middles = by_panel(nodes).mean(-1)
-        # What lies past t reaches the result only through the series, which damps it.
-        self.damping = jnp.exp(-euler.DAMPING * (middles - 1).clip(0))
-        missed = grid.unresolved(tilted) @ (self.damping * jnp.minimum((1 + theta) * middles, 1))
-        load = rate * dist._mean()
-        self.load_beyond = rate * dist._tails(euler.REACH * t[None]).stop_loss[0]
-        off = jnp.abs(load - self.load_beyond - self.cut_load) - 32 * _ROUNDING * load
+        square_cv = (tilted * nodes**2).sum() / total / spacing**2 - 1
+        middles = grid.by_panel(nodes).mean(-1)
+        self.discount = jnp.exp(-design.damping * (middles - 1).clip(0))
+        """How much a panel's error counts. What lies past t reaches the result only damped."""
+        # An error next to 0 hardly counts, as 1 - ĉ takes it times 1 - exp(-s·u).
+        weights = self.discount * jnp.minimum((1 + self.theta) * middles, 1)
+        missed = grid.unresolved(tilted) @ weights
+        load = rate * service._mean()
+        self.load_beyond = rate * service._tails(euler.REACH * t[None]).stop_loss[0]
+        off = jnp.abs(load - self.load_beyond - self.cut_load)
+        off = jnp.maximum(off - _LOAD_ROUNDING * self.rounding * load, 0)
         self.relative_error = lax.stop_gradient(
+            # An error in c counts once for each of the renewals up to t, and for two more.
             missed / total * (2 + total / spacing)
-            + (1 + theta) * (grid.unresolved(staying).sum() + jnp.maximum(off, 0))
+            # An error in m is a relative error in p, and so in the rate θ at which the tail falls.
+            + (1 + self.theta) * (grid.unresolved(staying).sum() + off)
             + jnp.abs(masses.sum() + jnp.expm1(-self.cut_load))
-            + euler.hidden_ripple(spacing, spread)
+            + euler.hidden_ripple(spacing, square_cv, design.terms, design.averaged)
         )
-        self.aliasing = euler.ALIASING * jnp.exp(3 * jnp.maximum(moved - last, 0) / spacing)
+        # If the tilted c has a mass above 1, the tilted tail grows on its way to 3t.
+        excess = jnp.maximum(moved - empty_at_end, 0)
+        self.aliasing = math.exp(-2 * design.damping) * jnp.exp(3 * excess / spacing)
         self.renewal_rate = total / spacing
         self.settled = total * self.renewal_rate * jnp.minimum(self.renewal_rate, 1)
+        """About the level that the tilted c*c + c*c*c + ... tends to, by the renewal theorem."""
 
     def series(self, terms: Array, noise: Array, settled: Numeric) -> _Series:
-        """For a tail, which tends to `settled`."""
-        level = jnp.maximum(euler.DAMPING * jnp.abs(terms[0]), settled)
+        """The series of a tail that tends to `settled`.
+
+        The first term times the damping is a mean of the function over early times. The larger of
+        the two sizes is what the relative errors apply to.
+        """
+        level = jnp.maximum(self.grid.design.damping * jnp.abs(terms[0]), settled)
         return _Series(terms, noise, level * (self.aliasing + self.relative_error))
 
-    def head(self, whole: bool) -> _Series:
-        """Of the cdf Gp + Gp * c + ..., with its first term or without."""
+    def head(self, of_cycle: bool) -> _Series:
+        """The series of the cdf, which keeps the digits of a cdf near 0.
+
+        That of the busy period is Gp + Gp*c + Gp*c*c + ..., whose first term is left to the caller.
+        That of the cycle is the whole of this, convolved with the idle period.
+        """
         ended = self.grid.transform(self.done)
-        factor = self.renewals + whole
-        noise = _ROUNDING * ended[0].real * jnp.abs(factor) + jnp.abs(ended) * self.renewal_noise
-        missed = self.grid.unresolved(self.done) @ self.damping
-        density = self.renewal_rate + whole * self.arrivals
+        factor = self.renewals + of_cycle
+        noise = self.rounding * ended[0].real * jnp.abs(factor)
+        noise += jnp.abs(ended) * self.renewal_noise
+        missed = self.grid.unresolved(self.done) @ self.discount
+        density = self.renewal_rate + of_cycle * self.arrivals
         unseen = (self.aliasing * self.done.sum() + missed) * density
-        terms = ended * factor * (self.idle() if whole else 1)
-        noise *= jnp.abs(self.idle()) if whole else 1
-        return _Series(terms, noise, unseen + euler.DAMPING * terms[0].real * self.relative_error)
+        terms = ended * factor * (self.idle() if of_cycle else 1)
+        noise *= jnp.abs(self.idle()) if of_cycle else 1
+        unseen += self.grid.design.damping * terms[0].real * self.relative_error
+        return _Series(terms, noise, unseen)
 
     def idle(self) -> Array:
+        """The transform of the idle period's density."""
         return self.arrivals / (self.s + self.arrivals)
 
     def derivative(self, series: _Series, growth: Numeric) -> _Series:
+        """The series of a function's derivative, whose unseen error is `growth` times as large."""
         terms, noise, unseen = series
         return _Series(self.s * terms, jnp.abs(self.s) * noise, unseen * growth)
 
     def invert(self, direct: Numeric, series: _Series, unit: Numeric) -> Sum:
-        """`direct`, plus the function of the series over `unit`."""
-        value, error = euler.invert(*series[:2], kinked=self.grid.projection is not None)
+        """`direct`, plus the series' function at t, with its tilt undone and divided by `unit`."""
+        value, error = self.grid.invert(series.terms, series.noise)
         scale = jnp.exp(-self.theta) / unit
         error += series.unseen
         # An error of 0 would claim that a value which has underflowed is exact.
-        error = error * scale + 1e-300 * (error > 0) + self.relative_error * jnp.abs(direct)
+        least = jnp.finfo(error.dtype).tiny * (error > 0)
+        error = error * scale + least + self.relative_error * jnp.abs(direct)
         return Sum(direct + value * scale, error)
 
     def stop_loss(self, rate: Array) -> Sum:
-        """That of the queue whose services are cut at 2t, and the exact mean that this loses."""
+        """The busy period's stop-loss function.
+
+        The series gives that of the queue whose services are cut off. The cut changes nothing up to
+        t, so what it takes from the mean is what it takes from the stop-loss value.
+        """
         whole = jnp.expm1(self.cut_load)
         size = jnp.abs(self.s)
-        noise = (self.renewal_noise + _ROUNDING * (1 + self.cut_load) * whole) / size
+        noise = (self.renewal_noise + self.rounding * (1 + self.cut_load) * whole) / size
         settled = jnp.minimum(self.settled / self.theta, whole)
         series = self.series((whole - self.renewals) / self.s, noise, settled)
         return self.invert(jnp.expm1(self.load_beyond) * (1 + whole) / rate, series, rate)
 
 
-def _busy_period(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
-    at = _Expansion(rate, dist, t, cycle=False)
+def _busy_period(solver: "FixedNodeRenewal", rate: Array, service: Distribution, t: Array) -> Sums:
+    at = _Expansion(solver.design, rate, service, t, cycle=False)
+    # In the first terms nobody else is present at t, and the first customer is there or has left.
     alone = at.sf_now * at.empty_now
     done = at.cdf_now * at.empty_now
-    density = jnp.exp(dist._logpdf(t[None])[0]) * at.empty_now
+    density = jnp.exp(service._logpdf(t[None])[0]) * at.empty_now
     later = at.series(at.first * at.renewals, at.noise, at.settled)
-    ended = at.head(whole=False)
+    ended = at.head(of_cycle=False)
     tail = at.invert(alone, later, at.arrivals)
     head = at.invert(done, ended, 1.0)
+    # The density is the fall of the tail and the rise of the cdf. The more accurate one is taken.
     falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
     falling = at.invert(density + rate * alone * at.sf_now, falls, at.arrivals * t)
-    rising = at.invert(density - rate * alone * at.cdf_now, at.derivative(ended, euler.DAMPING), t)
-    # Exact bounds, which rounding must not cross: Gp <= cdf <= G.
+    rises = at.derivative(ended, solver.design.damping)
+    rising = at.invert(density - rate * alone * at.cdf_now, rises, t)
+    # Rounding must not cross the exact bounds Gp <= cdf <= G.
     tail = tail._replace(value=clip_value(tail.value, at.sf_now, 1 - done))
-    return _best(head, tail, at.stop_loss(rate), better(rising, falling), with_cdf)
+    return _best(head, tail, at.stop_loss(rate), better(rising, falling), solver.with_cdf)
 
 
-def _cycle(rate: Array, dist: Distribution, with_cdf: bool, t: Array) -> Sums:
-    at = _Expansion(rate, dist, t, cycle=True)
+def _cycle(solver: "FixedNodeRenewal", rate: Array, service: Distribution, t: Array) -> Sums:
+    """The tail is that of the idle period, plus the busy period's convolved with the idle one."""
+    at = _Expansion(solver.design, rate, service, t, cycle=True)
     idle = at.idle()
-    ended = at.head(whole=True)
-    # The tilted tail grows at most in step with time, so by 3t threefold.
+    ended = at.head(of_cycle=True)
+    # The tilted tail grows at most in step with time, so by 3t it has at most tripled.
     later = at.series(at.renewals * idle, at.renewal_noise * jnp.abs(idle), 0.0)
-    value = jnp.abs(euler.invert(later.terms, later.noise).value)
+    value = jnp.abs(at.grid.invert(later.terms, later.noise).value)
     later = at.series(later.terms, later.noise, 3 * value)
     waiting = jnp.exp(-at.arrivals)
     tail = at.invert(waiting, later, at.arrivals)
     head = at.invert(0.0, ended, 1.0)
     falls = at.derivative(later._replace(terms=-later.terms), 1 + at.theta)
     falling = at.invert(rate * waiting, falls, at.arrivals * t)
-    rising = at.invert(0.0, at.derivative(ended, euler.DAMPING), t)
+    rising = at.invert(0.0, at.derivative(ended, solver.design.damping), t)
     tail = tail._replace(value=clip_value(tail.value, None, 1))
-    left = Sum(*(x + y / rate for x, y in zip(at.stop_loss(rate), tail)))
-    return _best(head, tail, left, better(rising, falling), with_cdf)
+    # The idle period has no memory, so it adds its mean 1/λ times the cycle's tail.
+    stop_loss = Sum(*(x + y / rate for x, y in zip(at.stop_loss(rate), tail)))
+    return _best(head, tail, stop_loss, better(rising, falling), solver.with_cdf)
 
 
 def _best(head: Sum, tail: Sum, stop_loss: Sum, pdf: Sum, with_cdf: bool) -> Sums:
+    """Take the cdf and the tail from whichever of their two series has the smaller error."""
     head = better(head, Sum(1 - tail.value, tail.error))
     tail = better(Sum(1 - head.value, head.error), tail) if with_cdf else tail
     return Sums(head, tail, stop_loss, pdf)
@@ -212,16 +292,21 @@ def _best(head: Sum, tail: Sum, stop_loss: Sum, pdf: Sum, with_cdf: bool) -> Sum
 class FixedNodeRenewal(Solver):
     name = Method.FIXED_NODE
 
+    design: Design = fixed_nodes.FINE
+    """The nodes and terms for a service time without kinks."""
     with_cdf: bool = True
     """Whether the series of the cdf may serve a tail near 1. It costs a second transform."""
 
+    def at_one_time(self, problem: Renewal, service: Distribution, t: Array) -> Sums:
+        """The values at one time above 0. `service` is the problem's, in its cheapest form."""
+        sums = _cycle if isinstance(problem, Cycle) else _busy_period
+        return sums(self, problem.rate, service, t)
+
     def solve(self, problem: Renewal, t: Array) -> Answer:
-        service = if_wide(prepared(problem.service))
-        one = _cycle if isinstance(problem, Cycle) else _busy_period
-        sums = functools.partial(one, problem.rate, service, self.with_cdf)
+        sums = functools.partial(self.at_one_time, problem, if_wide(prepared(problem.service)))
         return with_zero(problem.at_zero(t), t, self.name, functools.partial(at_each_time, sums))
 
-    def narrowed(self, request: Request) -> Solver:
+    def narrowed(self, request: Request) -> Solver | None:
         return dataclasses.replace(self, with_cdf=not request.is_lean)
 
     def quantile(self, problem: Renewal, lower: Array, upper: Array) -> Sum:
