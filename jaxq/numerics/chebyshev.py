@@ -139,13 +139,15 @@ class Falling:
         # are a judgement: they give up absolute accuracy to keep the small end's digits.
         allowed = jnp.maximum(plain.error, 1e-7 * high * (low < 1e-4 * high))
         self.in_logs = (low > _FLOOR) & (logs.error * high <= allowed)
-        self.error = lax.stop_gradient(jnp.minimum(plain.error, logs.error * high))
+        self.error = lax.stop_gradient(jnp.where(self.in_logs, logs.error * high, plain.error))
         """The estimated absolute error in each panel."""
         self.panels = Panels(jnp.where(self.in_logs[:, None], logs[0], plain[0]), edges)
 
     def __call__(self, x: Array, inside: Array | None = None) -> Array:
         """The value at x, from the panel that holds x, or that holds `inside` if that is given."""
         panel, place = self.panels.locate(x, inside)
-        value = horner(in_powers(self.panels.coefficients.T), place.clip(-1, 1), panel)
+        # `clip` would halve the derivative at a place that lies exactly on an edge.
+        place = jnp.where(jnp.abs(place) > 1, jnp.sign(place), place)
+        value = horner(in_powers(self.panels.coefficients.T), place, panel)
         # The cap of 700 keeps exp finite where the value is not a logarithm and is not used.
         return jnp.where(self.in_logs[panel], jnp.exp(value.clip(max=700)), value.clip(0))

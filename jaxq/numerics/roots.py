@@ -54,6 +54,8 @@ def first_crossing(
         # before there is a bracket, at most `reach`. Otherwise bisect, or step outwards.
         trusted = (newton >= low) & (newton <= high) & (derivative < jnp.inf)
         trusted &= jnp.abs(move) <= jnp.where(bracketed, state.last_step / 2, reach)
+        # Steps that creep towards the root from one side would never make a bracket.
+        trusted &= bracketed | (state.steps < 50)
         outward = state.x * jnp.exp(jnp.where(reached, -reach, reach))
         safe = jnp.where(bracketed, jnp.sqrt(low) * jnp.sqrt(high), outward)
         x = jnp.where(trusted, newton, safe)
@@ -73,8 +75,8 @@ def first_crossing(
     start = jnp.clip(lax.stop_gradient(start), smallest, largest)
     endless = jnp.full_like(start, jnp.inf)
     initial = _Search(start, 0 * start, endless, endless, jnp.isnan(start), jnp.array(0))
-    # Bisection alone needs about 60 steps over the whole range of floats. The limit of 200 is
-    # reached if Newton's steps creep towards the root from one side, and never make a bracket.
+    # Bisection alone needs about 60 steps over the whole range of floats. The limit of 200 leaves
+    # room for Newton's steps between those.
     end = lax.while_loop(lambda state: ~state.done.all() & (state.steps < 200), step, initial)
     return jnp.where(end.done, end.x, jnp.nan)
 

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from as_kernel import compiled
 from numpy.polynomial import chebyshev as numpy_chebyshev
 from numpy.testing import assert_allclose, assert_array_equal
@@ -102,7 +101,6 @@ def test_falling_keeps_relative_accuracy_in_a_tiny_tail():
     assert in_logs[2:].all() and error.max() < 1e-13
 
 
-@pytest.mark.xfail(strict=True, reason="`clip` halves the derivative of a place of exactly ±1")
 def test_falling_has_its_derivative_at_an_edge():
     edges = np.array([0, 1, 2, 4, 8, 16, 30.0])
     slope = falling(edges, stats.norm.sf(nodes(edges)), edges)[1]

@@ -25,7 +25,6 @@ def test_a_power_is_solved_from_the_ends_of_the_range():
     assert_allclose(found, np.exp(150), rtol=1e-12)
 
 
-@pytest.mark.xfail(strict=True, reason="short Newton steps with no bracket use up the 200 steps")
 def test_a_linear_function_is_solved_from_far_above_its_root():
     assert_allclose(crossing(lambda x: (x - 2, x), [1e100]), 2, rtol=1e-12)
 
