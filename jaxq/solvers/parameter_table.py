@@ -1,27 +1,33 @@
-"""A large batch in which only one or two parameters vary, read from Chebyshev panels in those.
+"""A large batch in which only one or two parameters vary, by interpolation in those parameters.
 
-The first stage runs at the table's nodes alone. Jacobians are results like any other, so they are
-interpolated, and never taken from the polynomials.
+The kernel of the first stage runs only at the nodes of a Chebyshev table in the logarithms of the
+parameters. Every element of the batch is then read from the table. Jacobians are results like any
+other, so they are interpolated too, and never found by differentiating the polynomials.
 
-Cost: 640 or 4,368 elements of the first stage, and then some tens of operations for each element.
+Cost: 640 elements of the first stage for one parameter, or 4,368 for two, and then some tens of
+operations for each element.
 
-Where it fails: in a panel with a jump or a kink, or a node that the first stage misses. Its
-elements go to the first stage itself.
+Where it fails: in a panel with a jump or a kink, or with a node at which the first stage misses its
+tolerance. The elements in such a panel go to the first stage itself.
 
-The error estimate is each panel's last two coefficients, plus twice the largest at its nodes.
+The error estimate is the size of the panel's last two coefficients in each parameter, plus twice
+the first stage's largest estimate at the panel's nodes.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from jaxq.core import own_rules
+from jaxq.core import Numeric, own_rules
+from jaxq.core.types import PyTree
 from jaxq.engine import footprint, placement
 from jaxq.engine.grid import Grid, Task, one_row
 from jaxq.engine.jacobians import Checked
@@ -30,32 +36,49 @@ from jaxq.numerics.chebyshev import Panels, horner, in_powers, polynomials
 from jaxq.solvers.solver import Method, Origin
 
 _SHAPES = {1: (64, 10, 1), 2: (12, 14, 26)}
-"""Panels and their nodes in the first parameter, and nodes in the second."""
+"""The table's shape for one and for two parameters: the panels in the first parameter, the nodes in
+each, and the nodes of the second parameter's single panel. Larger tables would serve wider ranges,
+but would pay only for larger batches."""
+_NOISE_GAIN = 2
+"""Interpolation is taken to magnify the errors at the nodes by this. It is a typical factor and not
+the worst case. `benchmarks/calibrate.py` checks it."""
+_ROUNDINGS = 64
+"""A difference of up to this many machine epsilons, relative to the values, counts as rounding."""
+_EXTRA_WIDTH = 1e-3
+"""This is added to the table's width, which is then positive even if all the values are equal."""
+_LEAST_LOG_SCALE = 1e-3
+"""A logarithm nearer to 0 than this is held to the tolerance times this, and no closer."""
 
 
 @dataclasses.dataclass(frozen=True)
 class ParameterTable:
-    """The `shortcut` of stages whose kernel is a smooth function of its positive parameters."""
+    """A `shortcut` for `Stages` whose kernel is a smooth function of its positive parameters."""
 
     saving: float
     """A table is made if the batch has this many times as many rows as the table has nodes."""
     tolerance: float
-    """Relative to the results; or with `logarithms` absolute, where they are above 1."""
+    """The error that interpolation may add, relative to the largest result in a panel."""
     logarithms: bool = False
+    """Whether the results are logarithms. The tolerance is then absolute for those beyond ±1."""
     sharpness: float = 0
-    """If above 0, the results turn within about 1/sharpness of a first argument of 1."""
+    """If above 0, the results change fast where the kernel's first argument is within about
+    1/sharpness of 1, as those of a long finite queue do at full load. The nodes crowd there."""
 
     def __call__(self, task: Task) -> Task | None:
+        """Make the table, and return a task that reads the rows from it, or None if none pays."""
         kernel, grid, columns = task
         varying = [i for i, own in enumerate(grid.owns) if own is not None]
         shape = _SHAPES.get(len(varying))
-        vectors = any(columns[i].ndim > 1 for i in varying)
-        if vectors or not shape or task.size < self.saving * math.prod(shape):
+        has_vectors = any(columns[i].ndim > 1 for i in varying)
+        if has_vectors or not shape or task.size < self.saving * math.prod(shape):
             return None
         xp: Any = np if isinstance(columns[varying[0]], np.ndarray) else jnp
         sharpness = tuple(self.sharpness * (i == 0) for i in varying)
         spans = [_span(xp, columns[i], sharp) for i, sharp in zip(varying, sharpness)]
-        # On an accelerator, sharing within a panel would cost more launches than it saves work.
+
+        # Run the kernel at the nodes. On a CPU a row is a whole panel, whose nodes share the work
+        # that does not depend on the first parameter. On an accelerator that would cost more
+        # launches than it saves work, so a row is one node.
         panels = Panels.nodes(*shape[:2]).reshape(-1, shape[1] if placement.on_cpu() else 1)
         fractions = (panels, Panels.nodes(1, shape[2]).ravel())
         counts = (len(panels), shape[2])
@@ -63,38 +86,53 @@ class ParameterTable:
         owns = list(grid.owns)
         for axis, (i, span, sharp) in enumerate(zip(varying, spans, sharpness)):
             place = span[0] + span[1] * fractions[axis].astype(span.dtype)
-            at_nodes[i] = xp.exp(xp.sinh(place) / sharp if sharp else place)
+            at_nodes[i] = _unwarp(xp, place, sharp)
             owns[i] = (1, counts[1]) if axis else (counts[0], 1)
         found = every_row([Task(_Panel(kernel, varying[0]), Grid(counts, tuple(owns)), at_nodes)])
+
+        # The new task's arguments are the varying parameters, their spans, and the table's arrays.
         table, structure = jax.tree.flatten(_fit(xp, self, shape, found))
         arguments = [*(columns[i] for i in varying), *spans, *table]
         owns = [grid.owns[i] for i in varying] + [None] * (len(arguments) - len(varying))
         return Task(_Read(sharpness, structure), Grid(grid.shape, tuple(owns)), arguments)
 
 
-def _warp(xp: Any, x: Any, sharpness: float) -> Any:
+def _warp(xp: ModuleType, x: Numeric, sharpness: float) -> Array:
+    """The coordinate of a parameter x in which the panels are even. `xp` is NumPy or JAX's."""
     return xp.arcsinh(sharpness * xp.log(x)) if sharpness else xp.log(x)
 
 
-def _span(xp: Any, x: Any, sharpness: float) -> Any:
-    """Where the table starts, and its width. Invalid values are left to the kernel."""
+def _unwarp(xp: ModuleType, place: Array, sharpness: float) -> Array:
+    """The parameter that has this coordinate: the inverse of `_warp`."""
+    return xp.exp(xp.sinh(place) / sharpness if sharpness else place)
+
+
+def _span(xp: ModuleType, x: Array, sharpness: float) -> Array:
+    """The start and the width of the table for the values x, in the coordinate of `_warp`.
+
+    Values that are not positive and finite do not count. They are left to the kernel.
+    """
     low, high = x.min(), x.max()
     if xp is jnp or not 0 < low <= high < np.inf:
         usable = (x > 0) & (x < np.inf)
         low, high = x.min(where=usable, initial=np.inf), x.max(where=usable, initial=0)
     low, high = (_warp(xp, xp.where(high > 0, end, 1), sharpness) for end in (low, high))
-    low -= 64 * jnp.finfo(x.dtype).eps * (1 + abs(low))  # so that rounding leaves no value outside
-    return xp.stack([low, high - low + 1e-3]).astype(x.dtype)
+    # The start moves down a little, so that rounding leaves no value outside.
+    low -= _ROUNDINGS * jnp.finfo(x.dtype).eps * (1 + abs(low))
+    return xp.stack([low, high - low + _EXTRA_WIDTH]).astype(x.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Panel:
-    """A kernel at several values of one argument, which share what follows from the others."""
+    """A kernel that is mapped over a vector of values of the argument at `index`.
+
+    Whatever depends only on the other arguments is computed once for all those values.
+    """
 
     kernel: Callable
     index: int
 
-    def __call__(self, arguments: list[Array]) -> Any:
+    def __call__(self, arguments: list[Array]) -> PyTree:
         before = arguments[: self.index]
         after = arguments[self.index + 1 :]
         return footprint.map_in_chunks(
@@ -102,16 +140,24 @@ class _Panel:
         )
 
 
-def _is_origin(x: Any) -> bool:
+def _is_origin(x: object) -> bool:
     return isinstance(x, Origin)
 
 
 @own_rules()
 @np.errstate(all="ignore")
-def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any) -> Checked:
-    """Each result's coefficients, by power, panel and term across; and which panels are good."""
+def _fit(
+    xp: ModuleType, table: ParameterTable, shape: tuple[int, int, int], found: PyTree
+) -> Checked:
+    """Fit polynomials to the kernel's results at the nodes, and say which panels are accurate.
+
+    Each result becomes an array of coefficients. Its first three axes are the power of the first
+    parameter, the panel, and the Chebyshev term of the second. Below, "along" is the direction of
+    the first parameter, and "across" that of the second. An `Origin` gets one value for each panel.
+    """
 
     def on_nodes(x: Array) -> Array:
+        """Rearrange a result to the axes (panel, node along, node across, ...)."""
         return x.reshape(-1, shape[2], *x.shape[1:]).swapaxes(1, 2).reshape(*shape, *x.shape[2:])
 
     found = jax.tree.map(on_nodes, found)
@@ -119,13 +165,15 @@ def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any
     accurate = accurate.all((1, 2))
     errors = list[Array]()
     leaves, structure = jax.tree.flatten(values, _is_origin)
-    constant = np.arange(shape[1] * shape[2]).reshape(shape[1], 1, shape[2]) == 0
+    is_constant_term = np.arange(shape[1] * shape[2]).reshape(shape[1], 1, shape[2]) == 0
     for index, x in enumerate(leaves):
         if isinstance(x, Origin):
-            error = errors[-1] + 2 * x.error.max((1, 2))
+            # An `Origin` describes the result just before it.
+            error = errors[-1] + _NOISE_GAIN * x.error.max((1, 2))
             leaves[index] = Origin(error, xp.full_like(error, Method.PARAMETER_TABLE))
             continue
-        # Less one of its values, a panel has only the rounding of its variation, and may be inf.
+        # Each panel's first value is taken out, and added back at the end. The fit then rounds only
+        # the variation within the panel, and a panel that is infinite throughout stays exact.
         base = x[:, :1, :1]
         along = Panels.through(xp.where(x == base, 0, x - base)).coefficients
         across = Panels.through(along.swapaxes(1, 2))
@@ -133,20 +181,24 @@ def _fit(xp: Any, table: ParameterTable, shape: tuple[int, int, int], found: Any
         errors.append(Panels(series).error.sum(1) + (shape[2] > 1) * across.error.sum(1))
         size = abs(x).max((1, 2))
         eps = jnp.finfo(x.dtype).eps
-        scale = size.clip(1e-3, 1) if table.logarithms else size
-        allowed = max(table.tolerance, 64 * float(eps)) * scale
-        good = (errors[-1] <= allowed + 64 * eps * size) & (errors[-1] < np.inf)
+        scale = size.clip(_LEAST_LOG_SCALE, 1) if table.logarithms else size
+        allowed = max(table.tolerance, _ROUNDINGS * float(eps)) * scale
+        good = (errors[-1] <= allowed + _ROUNDINGS * eps * size) & (errors[-1] < np.inf)
         accurate = accurate & good.all(tuple(range(accurate.ndim, good.ndim)))
         powers = in_powers(series.swapaxes(0, 1))
-        first = constant.reshape(constant.shape + (1,) * (x.ndim - 3))
-        leaves[index] = xp.where(first, powers + base.swapaxes(0, 1), powers)
+        takes_base = is_constant_term.reshape(is_constant_term.shape + (1,) * (x.ndim - 3))
+        leaves[index] = xp.where(takes_base, powers + base.swapaxes(0, 1), powers)
     return Checked(jax.tree.unflatten(structure, leaves), accurate)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Read:
+    """The kernel that reads one row's results from the table, and says if they are accurate."""
+
     sharpness: tuple[float, ...]
-    structure: Any
+    """The sharpness of `_warp` for each parameter that varies."""
+    structure: PyTreeDef
+    """The structure of the result of `_fit`, whose arrays are the last arguments."""
 
     @own_rules()
     def __call__(self, arguments: list[Array]) -> Checked:
@@ -156,7 +208,7 @@ class _Read:
         first, *second = ((_warp(jnp, x, sharp) - span[0]) / span[1] for x, span, sharp in spans)
         panel, place = Panels(accurate).locate(first)
 
-        def read(entry: Origin | Array) -> Any:
+        def read(entry: Origin | Array) -> Origin | Numeric:
             if isinstance(entry, Origin):
                 return Origin(*(x[panel] for x in entry))
             across = horner(entry, place, panel)
@@ -164,5 +216,6 @@ class _Read:
                 return across[0]
             return sum(x * y for x, y in zip(across, polynomials(2 * second[0] - 1, len(across))))
 
+        # A parameter that is not positive and finite has no finite coordinate.
         valid = jnp.isfinite(sum(second, first))
         return Checked(jax.tree.map(read, table, is_leaf=_is_origin), accurate[panel] & valid)

@@ -2,11 +2,11 @@
 
 Between the short busy periods and the long ones, the density is of the order of p(t), the chance
 that the queue is empty at t. That may be exp(-100), far below the rounding of any inversion. So
-this solves in time, for the density over p.
+this module solves an equation in time for φ, the density divided by p.
 
 With G the service cdf and g its density, a departure leaves the queue empty at the rate
 (g + λG²)·p. It ends either the first busy period, or one that began after the first had ended at
-some s. From an empty queue, such departures come at the rate λGp. So with f = φ·p,
+some s. From an empty queue, such departures come at the rate λGp. So the density φ·p obeys
 
     φ(t) = g(t) + λG(t)² - ∫ K(t, s) φ(s) ds,    K(t, s) = λG(t - s)·p(s)·p(t - s)/p(t),
 
@@ -18,6 +18,8 @@ Cost: about 150,000 values of a table of the service, shared by all the times.
 
 Where it fails: at low load, or after a great many services, φ is a small difference. The panels
 follow only 32 kinks or atoms of the service, and smooth over any others.
+
+There is no error estimate. The adaptive solver calls this only where its own density is noise.
 """
 
 import jax.numpy as jnp
@@ -29,24 +31,31 @@ from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Panels, polynomials
 
 NODES = 8
-"""Of each panel, and of each piece of the rule for the integral."""
-_EARLY_EDGES = 0.11 * 6.0 ** np.arange(-9, 0)
-"""In mean times between arrivals. The service's density may be infinite at 0."""
+"""The number of nodes in each panel, and in each piece of the rule for the integral. It trades
+accuracy for the size of the linear system."""
+_EARLY_RATIO = 6
+"""Each early edge is this many times the one before."""
+_EARLY_EDGES = 0.11 * float(_EARLY_RATIO) ** np.arange(-9, 0)
+"""The first edges, from 1e-8 to 0.018 mean times between arrivals. They are graded towards 0, as
+the service's density may be infinite there."""
 _LATER_PANELS = 16
-"""From the last of those edges to the end, each wider than the last by one factor."""
+"""The number of panels from 0.11 mean times between arrivals to the end, even in log t."""
 _MOST_KINKS = 32
-"""The work grows as the square of the panels, and each kink adds one."""
+"""At most so many kinks get an edge. Each adds a panel, and the work grows as their square."""
 _MOST_PAIRED_KINKS = 3
 """Up to so many kinks, the sum of each two gets an edge too, as the integral bends there."""
 _LEAST_SHARE = 1e-3
 """If less than this share of the first term is left, the difference has lost too many digits."""
+_END_MARGIN = 1.001
+"""The panels end at this multiple of the latest time, so that it lies strictly inside them."""
 
 
 def panel_edges(rate: Array, service: Distribution, end: Array) -> Array:
-    """From 0 to `end`. Only those at kinks have derivatives."""
-    later = quadrature.geometric(6 * _EARLY_EDGES[-1] / rate, end, _LATER_PANELS)[:-1]
+    """The edges of the panels from 0 to `end`. Only those at kinks move with the parameters."""
+    later = quadrature.geometric(_EARLY_RATIO * _EARLY_EDGES[-1] / rate, end, _LATER_PANELS)[:-1]
     fixed = lax.stop_gradient(jnp.concatenate([_EARLY_EDGES / rate, later, service._landmarks()]))
     kinks = jnp.sort(service._breakpoints())
+    # Of too many kinks, every k-th is kept, with k = ceil(count/_MOST_KINKS).
     kinks = kinks[:: max(-(-len(kinks) // _MOST_KINKS), 1)]
     if len(kinks) <= _MOST_PAIRED_KINKS:
         kinks = jnp.append(kinks, (kinks[:, None] + kinks)[np.triu_indices(len(kinks))])
@@ -55,15 +64,19 @@ def panel_edges(rate: Array, service: Distribution, end: Array) -> Array:
 
 
 def basis_at(table: Panels, x: Array) -> tuple[Array, Array]:
-    """For rows of x that each lie in one panel: that panel, and Chebyshev's polynomials at x."""
+    """The panel that holds each row of x, and the Chebyshev polynomials of that panel at x.
+
+    Each row must lie within one panel. The polynomials are on a new last axis.
+    """
     panel, place = table.locate(x, x.mean(-1, keepdims=True))
     return panel[..., 0], jnp.stack(polynomials(place.clip(-1, 1), NODES), -1)
 
 
 def weights_of_nodes(masses: Array, panel: Array, basis: Array, edges: Array) -> Array:
-    """What a function's value at each node adds to its sum against each row of `masses`.
+    """The matrix that takes a function's values at the nodes to Σ masses·function, for each row.
 
-    The masses run by row, piece and point. `panel` and `basis` are `basis_at` those points.
+    `masses` has the axes (row, piece, point), and the function is interpolated at those points.
+    `panel` and `basis` are the results of `basis_at` for them.
     """
     by_piece = jnp.einsum("tpq,tpqn->tpn", masses, basis)
     is_in_panel = (panel[..., None] == np.arange(len(edges) - 1)).astype(float)
@@ -73,7 +86,11 @@ def weights_of_nodes(masses: Array, panel: Array, basis: Array, edges: Array) ->
 
 
 def _integral(rate: Array, service: Distribution, is_cycle: bool, end: Array) -> Panels:
-    """∫ K(t, s) φ(s) ds, for t up to `end`."""
+    """The integral I(t) = ∫ K(t, s) φ(s) ds, as a piecewise polynomial for t up to `end`.
+
+    With F the first term, φ = F - I, so (1 + K)·I = K·F. The unknown is I and not φ, as I is smooth
+    where the service's density jumps or is infinite.
+    """
     edges = panel_edges(rate, service, end)
     nodes = Panels.nodes(edges, NODES)
     cdf, _, stop_loss = service._tails(nodes)
@@ -88,14 +105,16 @@ def _integral(rate: Array, service: Distribution, is_cycle: bool, end: Array) ->
     t = nodes.reshape(-1, 1, 1)
 
     def read(panel: Array, basis: Array) -> Array:
+        """G and log p from the table, at the points for which `basis_at` gave these results."""
         return jnp.einsum("...qn,...nf->f...q", basis, table.coefficients[panel])
 
     def kernel(s: Array, log_empty_at_s: Array) -> Array:
+        """K(t, s), with a row for each node t."""
         cdf_since, log_empty_since = read(*basis_at(table, t - s))
         exponent = log_empty_at_s + log_empty_since - log_empty.reshape(t.shape)
         return rate * cdf_since * jnp.exp(exponent)
 
-    # Each piece of the rule lies in one panel, and so does t less that piece.
+    # The rule is cut wherever s or t - s crosses an edge, so the integrand is smooth on each piece.
     cuts = jnp.hstack([jnp.minimum(edges[1:-1], t[:, 0]), (t[:, 0] - edges).clip(0)])
     s, weights = quadrature.gauss(jnp.sort(cuts), NODES)
     panel, basis = basis_at(table, s)
@@ -103,6 +122,7 @@ def _integral(rate: Array, service: Distribution, is_cycle: bool, end: Array) ->
     known = matrix @ first_term.ravel()
 
     if not is_cycle:
+        # An atom of the service at s is a point mass in φ, which adds its mass times K(t, s).
         places, masses = service._atoms()
         masses = jnp.append(cdf[0, -1], jnp.where(places > edges[1], masses, 0))
         places = jnp.append(0, places)[:, None]
@@ -118,8 +138,8 @@ def log_share_of_first(
 ) -> Array:
     """The log of the density over its upper bound: (g + λG²)·p, or λGp for a cycle.
 
-    `log_first_term` is that of the bound without p. The result is NaN where it has too few digits.
+    `log_first_term` is the log of that bound over p. The result is NaN where it has too few digits.
     """
-    end = 1.001 * lax.stop_gradient(t.max())
+    end = _END_MARGIN * lax.stop_gradient(t.max())
     share = 1 - _integral(rate, service, is_cycle, end)(t) * jnp.exp(-log_first_term)
     return jnp.where(share > _LEAST_SHARE, jnp.log(share), jnp.nan)
