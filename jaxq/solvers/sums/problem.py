@@ -32,7 +32,7 @@ class BandTransform(NamedTuple):
     """1 - E exp(-sX) in one band, with every service cut off at the band's reach."""
 
     real: Callable[[Array], Array]
-    """Its values at a vector of real s <= 0. They are NaN or infinite where E exp(-sX) diverges."""
+    """Its values at a vector of real s <= 0: NaN or infinite where E exp(-sX) diverges."""
     on_line: Callable[[Array], Callable[[Array], tuple[Array, Array]]]
     """`on_line(shift)` does the work that the blocks share. It returns a function that gives,
     at a block's `Band.arguments`, the values and s times the transform of `first_term`'s tail."""
