@@ -29,15 +29,17 @@ from jaxq.numerics import fourier
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.euler import hidden_ripple
 from jaxq.numerics.fourier import Band, grown
+from jaxq.solvers.inversion.ripple import first_unseen
 
 _CPU_TILE = 128
 """How many times of one band a CPU reads off its series at once. A small tile wastes little work on
 a band that holds few times."""
 _WIDE_TILE = 8192
 """The same for an accelerator, where each turn of a loop costs more than a wide array does."""
-_SEEN_WAVES = 24
-"""A series of level 1 notices a ripple with up to this many waves before the top. Its filter is
-centred on 16 waves, and its last term has 32."""
+_SEEN_WAVES = 19
+"""A series of level 1 notices a ripple with up to this many waves before the top. The truncation
+error is measured in a window around 16 waves, which still has about half of a wave's size at 19.
+With 24, `benchmarks/calibrate.py` found tails that were off by 80 times their estimate."""
 _OFFSET = 1.0137
 """The tops are this many units of time, times a power of 2. It keeps the edges of cells off the
 round numbers at which distributions have their breakpoints, as a breakpoint that ties with a fixed
@@ -69,6 +71,8 @@ class Series(NamedTuple):
     """An error to add to the rounding. If it is infinite, no longer series is tried."""
     constants: tuple[Array, ...] = ()
     """Numbers that `invert` hands back with each time of the band."""
+    stop_loss_row: int | None = None
+    """The row of the tail's integral, if its error should count the ripple too."""
 
 
 class Inverted(NamedTuple):
@@ -97,9 +101,16 @@ def _read(
     if series.renewals:
         # A ripple in the density leaves one in the tail, of at most its size over half a period.
         spacing, square_cv = series.renewals
-        size = hidden_ripple(spacing * band.top / t, square_cv) * jnp.abs(values[1]) * spacing / 2
+        count = t / (spacing * band.top)
+        # `hidden_ripple` allows for times far from normal, but it starts only at 16 renewals.
+        normal = first_unseen(count, square_cv, 0) / 2
+        share = jnp.maximum(hidden_ripple(1 / count, square_cv), normal)
+        size = lax.stop_gradient(share * jnp.abs(values[1]) * spacing / 2)
         ripple = jnp.where(_SEEN_WAVES * band.level * spacing < 1, size, 0)
-        truncation = truncation.at[0].add(lax.stop_gradient(ripple))
+        truncation = truncation.at[0].add(ripple)
+        if series.stop_loss_row is not None:
+            integrated = lax.stop_gradient(ripple * spacing / (2 * np.pi))
+            truncation = truncation.at[series.stop_loss_row].add(integrated)
     tail = jnp.abs(values[0]) + grown(series.direct, -exponent)
     scales = tail, jnp.abs(values[1]) + tail * _DENSITY_FLOOR, *(jnp.abs(values[2:]) + tail)
     # More terms cannot lower the rounding, so a truncation error as large as that is allowed too.

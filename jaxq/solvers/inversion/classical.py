@@ -4,8 +4,10 @@ Cost: some tens of values of the transform for each time.
 
 Where they fail: near a jump or a kink, and in a tail below their absolute error of about 1e-10.
 
-The error estimate of `Classical` is the difference from the same method with three quarters of the
-terms and less damping, which shows truncation, aliasing and rounding alike.
+The error estimate of `Classical` is three times the difference from the same method with three
+quarters of the terms and less damping, which shows truncation and aliasing. For `Euler`, the change
+that the last term makes is added to that difference. The estimate also counts the rounding and, for
+a sum of service times, the ripple that both series miss.
 """
 
 import dataclasses
@@ -19,8 +21,10 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, own_rules, ranges
 from jaxq.numerics.special import safe_log
+from jaxq.solvers.inversion.ripple import first_unseen
 from jaxq.solvers.problem import Problem
 from jaxq.solvers.solver import Answer, Method, Request, Solver
+from jaxq.solvers.sums.problem import SumOfServices
 
 Transform = Callable[[Array], Array]
 """A Laplace transform, as a function of complex s."""
@@ -32,6 +36,11 @@ _EMPTY = 1e-140
 smaller divisor, which the derivative needs, would underflow."""
 _COARSER_DAMPING = 0.9
 """The second inversion, whose difference is the error estimate, has this share of the damping."""
+_MARGIN = 3
+"""The factor on that difference, as the two errors may be of one size and partly cancel. With it,
+`benchmarks/calibrate.py` finds the estimate too small for up to 1% of the tails of a kinked sum."""
+_ROUNDING = 2e-16
+"""The rounding error of a transform near 1. Undoing the damping raises it by exp(damping)."""
 _LARGE_ARGUMENTS = 2.0**40, 2.0**80
 """The limit at t = 0 is read at the second s, or at the first if the transform overflows there."""
 _CLEAR_SHARE = 1e-5
@@ -79,13 +88,20 @@ class Euler:
         ranges.known("Euler", "damping", self.damping, ranges.POSITIVE)
 
     def _invert(self, transform: Transform, t: Array) -> Array:
+        return self._with_last_change(transform, t)[0]
+
+    def _with_last_change(self, transform: Transform, t: Array) -> tuple[Array, Array]:
+        """f(t), and how much the last term changed it, as a modulus so that no phase hides it."""
         # An average of the last partial sums is one sum, whose last terms are weighted down.
         count = self.averaged
         binomial = [math.comb(count, j) / 2**count for j in range(count + 1)]
         kept = np.concatenate([[0.5], np.ones(self.terms - 1), np.cumsum(binomial)[::-1]])
         k = np.arange(len(kept))
-        weights = math.exp(self.damping) * (-1.0) ** k * kept
-        return _weighted_sum(weights, _sample(transform, self.damping + 1j * np.pi * k, t))
+        signs = math.exp(self.damping) * (-1.0) ** k
+        values = _sample(transform, self.damping + 1j * np.pi * k, t)
+        last = jnp.asarray(signs[self.terms :] * binomial, complex)
+        change = jnp.abs(jnp.tensordot(last, lax.stop_gradient(values[self.terms :]), 1))
+        return _weighted_sum(signs * kept, values), change
 
 
 @dataclasses.dataclass(frozen=True)
@@ -217,10 +233,24 @@ class Classical(Solver):
         coarser = dataclasses.replace(
             method, terms=terms, damping=_COARSER_DAMPING * method.damping
         )
-        sf, other = (x._invert(lambda s: (1 - lst(s)) / s, inside) for x in (method, coarser))
-        logpdf = safe_log(method._invert(lambda s: lst(s) - atom, inside))
-        logpdf = jnp.where(t > 0, logpdf, problem.early_logpdf(0 * t))
-        error = (t > 0) * jnp.abs(sf - other)
+
+        def tail(s: Array) -> Array:
+            return (1 - lst(s)) / s
+
+        if isinstance(method, Euler):
+            sf, change = method._with_last_change(tail, inside)
+        else:
+            sf, change = method._invert(tail, inside), jnp.zeros(())
+        other = coarser._invert(tail, inside)
+        pdf = method._invert(lambda s: lst(s) - atom, inside)
+        logpdf = jnp.where(t > 0, safe_log(pdf), problem.early_logpdf(0 * t))
+        error = _MARGIN * (jnp.abs(sf - other) + change) + _ROUNDING * math.exp(method.damping)
+        if isinstance(problem, SumOfServices):
+            # Both series miss the waves past their terms, so their difference does not show those.
+            spacing, square_cv = problem.renewals()
+            share = first_unseen(inside / spacing, square_cv, terms / 2)
+            error += share * jnp.abs(pdf) * spacing / 2
+        error = jnp.where(t > 0, error, 0)
         sf = jnp.where(t > 0, sf, 1 - atom)
         stop_loss = jnp.nan * sf
         if self.with_stop_loss:

@@ -11,7 +11,7 @@ Cost: 128 to 2,048 values of the transform for each octave of time, shared by th
 Where it fails: later atoms and kinks, and the steps that a nearly constant service leaves, are
 smoothed over. A small cdf or density is right only to its absolute error.
 
-The error estimate is three times that of `inversion.bands`, plus 1e-11 of the tail for the
+The error estimate is three times that of `inversion.bands`, plus 2e-10 of the tail for the
 quadrature. docs/solvers/sums.md has the formulas.
 """
 
@@ -24,7 +24,6 @@ from jax import Array, lax
 
 from jaxq.distributions import integrals
 from jaxq.distributions.abstract import mass_at_zero
-from jaxq.distributions.composite import stacked
 from jaxq.numerics import fourier, quadrature
 from jaxq.numerics.fourier import Band, grown
 from jaxq.numerics.special import safe_log
@@ -54,9 +53,14 @@ would never meet it, and would always ask for the longest series."""
 _ATOM_ROUNDING = 1e-15
 """The rounding that is allowed for taking the listed atoms out of the transform: a few epsilons."""
 _MARGIN = 3
-"""The factor on the estimate of `bands`, which is the size of an error and not a bound on it."""
-_QUADRATURE_ERROR = 1e-11
-"""The share of the tail that is allowed for the quadrature over the service time."""
+"""The factor on the estimate of `bands`, which is the size of an error and not a bound on it.
+With it, `benchmarks/calibrate.py` finds no wrong value that passes."""
+_QUADRATURE_ERROR = 2e-10
+"""The share of the tail that is allowed for the quadrature over the service time. With 1e-11,
+`benchmarks/calibrate.py` found twice the estimate, for a gamma service of shape 10,000."""
+_MISSING_MEAN = 1e-11
+"""`integrals.missing` drops a part of the mean below this share, so the stop-loss function may lack
+that much. Without this term, `benchmarks/calibrate.py` found 4,000 times the estimate."""
 _USELESS_ERROR = 0.3
 """A tail whose estimated error is above this says nothing, and becomes NaN."""
 _LEAST_DENSITY = 1e-290
@@ -114,13 +118,11 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
 
     # The part of the tail at the top that is not inverted.
     direct = jnp.where(atoms[0] > top, masses, 0).sum() + problem.first_term(top[None])[0][0]
-    # The services count as renewals, with their average mean and their average variance over the
-    # square of that mean.
-    services = lax.stop_gradient(problem.services)
-    means, square_cvs = stacked(services, lambda x: (x._mean(), x._central_moments(2)[0]))
-    renewals = means.mean() / top, (square_cvs * (means / means.mean()) ** 2).mean()
+    spacing, square_cv = problem.renewals()
+    renewals = spacing / top, square_cv
     noise = _ATOM_ROUNDING * (masses.size > 0)
-    return bands.Series(coefficients, shift, direct, renewals, noise, (top * cut_mean,))
+    constants = (top * cut_mean,)
+    return bands.Series(coefficients, shift, direct, renewals, noise, constants, stop_loss_row=2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +137,7 @@ class AdaptiveSum(Solver):
         mean = dist._mean()
         places, masses = dist._atoms()
         inside = jnp.where(t > _EARLIEST * unit, jnp.minimum(t, _LATEST), _EARLIEST * unit)
+        tolerances: tuple[float | None, ...]
         if dist._breakpoints().size:
             tolerances = _TAIL_TOLERANCE, None, _OTHER_TOLERANCE
         else:
@@ -177,5 +180,6 @@ class AdaptiveSum(Solver):
         sf = jnp.where(early | ((t == 0) & ~may_be_zero), 1, sf)
         logpdf = jnp.where(early, -jnp.inf, logpdf)
         error = jnp.where(early, 0, _MARGIN * error + _QUADRATURE_ERROR * sf)
-        of_stop_loss = _MARGIN * top * errors[2] * growth
+        of_missing = _MISSING_MEAN * jnp.where(mean < jnp.inf, mean, 0)
+        of_stop_loss = _MARGIN * top * errors[2] * growth + of_missing
         return Answer.of(self.name, 1 - sf, sf, logpdf, stop_loss, error, of_stop_loss)

@@ -29,6 +29,7 @@ from jaxq.numerics.euler import Sum
 from jaxq.numerics.poisson_weights import log_negative_binomial, poisson_edges, poisson_table
 from jaxq.solvers import newton_quantile
 from jaxq.solvers.inversion.each_time import Sums, at_each_time, not_found, with_zero
+from jaxq.solvers.inversion.ripple import first_unseen
 from jaxq.solvers.solver import Answer, Method, Request, Solver
 from jaxq.solvers.sums.problem import FiniteRoom
 from jaxq.solvers.sums.service_rows import BULK, FLOOR
@@ -38,7 +39,12 @@ _ARGUMENTS = euler.ARGUMENTS[: euler.SUM_TERMS]
 _CELLS = 22
 """The quadrature has this many equal cells, so the fastest wave makes about three turns in each."""
 _ROUNDING = 2e-15
-"""The relative error that is allowed for each value of the transform."""
+"""The relative error that is allowed for each value of the transform. With it,
+`benchmarks/calibrate.py` finds no wrong value that passes."""
+_SEEN_WAVES = 28
+"""The truncation error is measured around term 56, which has this many waves before t."""
+_MEAN_ERROR = 1e-12
+"""The relative error of the mean, from which the stop-loss function is found by subtraction."""
 _EARLY_PANELS = 13
 """The geometric panels that cover the bulk of the service time, within the first cell."""
 _LATER_PANELS = 4
@@ -99,7 +105,10 @@ def _sums(problem: FiniteRoom, with_stop_loss: bool, t: Array) -> Sums:
     sf = euler.invert(complement / z, noise / np.abs(z))
     # The density has the transform 1 - complement, and a constant adds nothing at a positive time.
     pdf = euler.invert(-complement / t, noise / t)
-    ripple = euler.hidden_ripple(service._mean() / t, service._central_moments(2)[0], len(z))
+    mean, square_cv = service._mean(), service._central_moments(2)[0]
+    # The first term allows for a service time far from normal, and the second for higher harmonics.
+    ripple = euler.hidden_ripple(mean / t, square_cv, len(z))
+    ripple += first_unseen(t / mean, square_cv, _SEEN_WAVES)
     # The ripple and the aliasing do not show in the terms. `unseen` is their sum, as a density.
     unseen = lax.stop_gradient(ripple * jnp.abs(pdf.value) + euler.ALIASING * jnp.abs(sf.value) / t)
     sf = Sum(sf.value.clip(max=1), sf.error + unseen * t)
@@ -109,7 +118,8 @@ def _sums(problem: FiniteRoom, with_stop_loss: bool, t: Array) -> Sums:
         area = euler.invert(complement / z**2, noise / np.abs(z) ** 2)
         # Aliasing adds the area up to 3t, which is at most three times as large.
         area_error = area.error + 3 * euler.ALIASING * area.value + unseen * t
-        stop_loss = Sum((problem.dist._mean() - t * area.value).clip(0), t * area_error)
+        whole = problem.dist._mean()
+        stop_loss = Sum((whole - t * area.value).clip(0), t * area_error + _MEAN_ERROR * whole)
     return Sums(Sum(1 - sf.value, sf.error), sf, stop_loss, Sum(pdf.value, pdf.error + unseen))
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, parts, submodels
 from jaxq.distributions import Deterministic, Distribution, Empirical
+from jaxq.distributions.composite import stacked
 from jaxq.numerics.fourier import Band
 from jaxq.solvers.problem import Problem, Solvable, Weakness, is_atomic
 
@@ -19,6 +20,8 @@ _WARNING = 2e-3
 costs half its mass, so this is where an atom of 0.4% would be misplaced."""
 _STOP_LOSS_WARNING = 3e-6
 """It warns of an estimated error in a stop-loss value above this share of the mean."""
+_NEGLIGIBLE = 1e-20
+"""A chance per service below this stays far below the error of a lattice, over a whole table."""
 _NEARLY_CONSTANT = 0.02
 """A service with a smaller cv leaves steps in the tail that the longest series smooths over."""
 
@@ -41,7 +44,7 @@ class BandTransform(NamedTuple):
 
 
 class SumOfServices(Problem):
-    """A single-server busy period or a stay in a network, which is a random sum of service times."""
+    """A single-server busy period or a stay in a network: a random sum of service times."""
 
     lattice_length: int = 1 << 15
     """The most steps in the table of the lattice solver. A costly transform lowers it."""
@@ -67,6 +70,12 @@ class SumOfServices(Problem):
         """A finite time of the order of a service."""
         raise NotImplementedError
 
+    def renewals(self) -> tuple[Array, Array]:
+        """The average mean of the service times, and their average variance over its square."""
+        services = lax.stop_gradient(self.services)
+        means, square_cvs = stacked(services, lambda x: (x._mean(), x._central_moments(2)[0]))
+        return means.mean(), (square_cvs * (means / means.mean()) ** 2).mean()
+
     def in_band(self, band: Band) -> BandTransform:
         """The transform, with every service time cut off at the reach of this band."""
         raise NotImplementedError
@@ -74,6 +83,10 @@ class SumOfServices(Problem):
     def lattice_complement(self, spectrum: Spectrum) -> Array:
         """1 - E exp(-sX), from the spectra of the services' atoms."""
         raise NotImplementedError
+
+    def lattice_error(self, t: Array) -> Array:
+        """A bound on the error in the tail at t that `lattice_complement` makes by a shortcut."""
+        return jnp.zeros_like(t)
 
     def first_term(self, t: Array) -> tuple[Array, Array]:
         """A tail that has the sharpest kinks of the distribution, and minus its derivative."""
@@ -132,6 +145,31 @@ class FiniteRoom(SumOfServices):
 
 class UnlimitedRoom(SumOfServices):
     """The busy period of M^X/G/1."""
+
+    rate: Array
+    """The arrival rate of batches."""
+    most_arrivals = 256
+    """On a lattice, a service that sees more batches than this counts as seeing this many."""
+
+    def mean_batch(self) -> Numeric:
+        """The mean number of customers in a batch."""
+        batch = vars(self.dist)["batch"]
+        return 1.0 if batch is None else batch._mean()
+
+    def lattice_error(self, t: Array) -> Array:
+        """The chance that a service sees too many batches, times the mean number of services.
+
+        Such a period cannot end before that service and `most_arrivals` others have.
+        """
+        places, masses = lax.stop_gradient(self.services[0]._atoms())
+        most = self.most_arrivals
+        # Chernoff's bound on the chance of a Poisson count of `most` or more.
+        share = jnp.minimum(lax.stop_gradient(self.rate) * places / most, 1)
+        chances = masses * jnp.exp(most * (1 - share + jnp.log(share)))
+        shortest = jnp.where(masses > 0, places, jnp.inf).min()
+        earliest = jnp.where(chances > _NEGLIGIBLE, places, jnp.inf).min() + most * shortest
+        served = lax.stop_gradient(jnp.fmin(t / shortest, self.dist._mean() / self.time_unit()))
+        return jnp.where(t >= earliest, jnp.minimum(chances.sum() * served, 1), 0)
 
     def complement(self, service: Callable, s: Array, real: bool = False) -> Array:
         """1 - E exp(-sX), where `service(s)` gives 1 - E exp(-sS) and its derivative in s.
