@@ -7,7 +7,7 @@ Cost: about log₂(t/service time) products of matrices of the capacity's size, 
 
 Where it fails: no case is known. Nothing is subtracted, so a small tail or cdf keeps its digits.
 
-The error estimate is rounding: 1e-13 of the tail.
+The error estimate is rounding: 1e-13 + 1e-14·|log tail| of the tail.
 """
 
 import dataclasses
@@ -22,6 +22,9 @@ from jaxq.solvers.sums.problem import FiniteRoom
 
 _ROUNDING = 1e-13
 """The relative error that is allowed for rounding."""
+_LOG_ROUNDING = 1e-14
+"""The tail is held by its logarithm, so this share of that logarithm is added. Without it,
+`benchmarks/calibrate.py` found errors of 7 times the estimate, in tails near 1e-177."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +51,6 @@ class EmbeddedChain(Solver):
         stop_loss = jnp.where(inside > 0, inside * left, 0).sum(-1)
         stop_loss -= sf * (t - served * mean).clip(0, mean)
         logpdf = jnp.full_like(sf, -jnp.inf)
-        of_stop_loss = _ROUNDING * stop_loss
-        return Answer.of(
-            self.name, at.absorbed, sf, logpdf, stop_loss, _ROUNDING * sf, of_stop_loss
-        )
+        share = _ROUNDING + _LOG_ROUNDING * jnp.abs(jnp.where(sf > 0, at.log_scale, 0))
+        errors = share * sf, share * stop_loss
+        return Answer.of(self.name, at.absorbed, sf, logpdf, stop_loss, *errors)
