@@ -5,10 +5,13 @@ a power series, so one inverse FFT of the transform on a circle gives a whole ta
 
 Cost: the transform at 2,048 arguments, or at 32,768 if later times need them, shared by all times.
 
-Where it fails: past the table's end, and if the atoms have no step in common. The adaptive solver
-answers there, and in tails below 1e-6 if it has more digits.
+Where it fails: past the table's end, if the atoms have no step in common, and in M^X/G/1 once more
+than 256 batches may have arrived in one service. The adaptive solver answers there, and in tails
+below 1e-6 if it has more digits.
 
-The error estimate is a constant: aliasing of exp(-23), and rounding that grows by exp(11.5).
+The error estimate of the table is a constant, for aliasing of exp(-23) and rounding that grows by
+exp(11.5), plus the problem's `lattice_error`. To that of the adaptive solver it adds a term for the
+atoms that lie too close together for its series to show.
 """
 
 import dataclasses
@@ -107,6 +110,19 @@ def _table(problem: SumOfServices, grid: _Step, is_enough: Callable[[Array], Arr
     return jnp.where(jnp.isnan(grid.step), jnp.nan, padded)
 
 
+def _unseen_atoms(problem: SumOfServices) -> Array:
+    """The error that smoothed atoms leave in the tail, over the density times a mean service.
+
+    Far out, atoms lie too close together for the series of the adaptive solver to show them, so its
+    own estimate misses them. With constant service they hold the mass of one service time, and the
+    error is half of that. Other services spread the mass over more atoms. The square of their
+    largest mass allows for that. It is a rule of thumb, which `benchmarks/calibrate.py` checks for
+    services with two atoms.
+    """
+    masses = jnp.concatenate([x._atoms()[1] for x in problem.services])
+    return lax.stop_gradient(masses.max() ** 2 / 2)
+
+
 @dataclasses.dataclass(frozen=True)
 class Lattice(Solver):
     """A table of tails by an FFT, for a `SumOfServices` whose services have nothing but atoms."""
@@ -125,7 +141,12 @@ class Lattice(Solver):
         # nearest to the true tail halfway between two atoms, so it is read there.
         halfway = jnp.where(steps >= longest, (steps + 0.5) * grid.step, t)
         at, errors, method, *_ = AdaptiveSum().solve(problem, halfway)
-        exact = within & ((table[index] > _FLOOR) | ~(errors.sf < _ERROR))
+        spacing, _ = problem.renewals()
+        unseen = _unseen_atoms(problem) * spacing * at.pdf
+        smoothed_error = errors.sf + unseen
+        table_error = _ERROR + problem.lattice_error(t)
+        has_digits = (table[index] > _FLOOR) & (table_error < 2 * _ERROR)
+        exact = within & (has_digits | ~(smoothed_error < table_error))
         sf = jnp.where(exact, table[index].clip(0, 1), at.sf)
         sf = jnp.where(t < problem.dist._support()[0] * (1 - SUM_ROUNDING), 1, sf)
         step = jnp.nan_to_num(grid.step)
@@ -134,8 +155,8 @@ class Lattice(Solver):
         smoothed = at.stop_loss + sf * (halfway - t)
         stop_loss = jnp.where(exact, problem.dist._mean() - passed, smoothed).clip(0)
         method = jnp.where(exact, Method.LATTICE, method)
-        error = jnp.where(exact, _ERROR, errors.sf)
-        of_stop_loss = jnp.where(exact, _ERROR * t, errors.stop_loss)
+        error = jnp.where(exact, table_error, smoothed_error)
+        of_stop_loss = jnp.where(exact, table_error * t, errors.stop_loss + unseen * spacing / 4)
         return Answer.of(
             method, 1 - sf, sf, jnp.full_like(sf, -jnp.inf), stop_loss, error, of_stop_loss
         )
@@ -148,6 +169,7 @@ class Lattice(Solver):
         reached = lax.cummin(jnp.nan_to_num(table, nan=1))
         steps = jnp.searchsorted(-reached, -(upper + _ERROR))
         found = (steps < len(table)) & (upper > _FLOOR) & (lower > _FLOOR)
+        found &= problem.lattice_error(steps * grid.step) < _ERROR
         tabled = levels.at_level(problem.dist, lower, steps * grid.step)
 
         def with_search() -> Array:
