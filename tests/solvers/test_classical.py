@@ -1,3 +1,5 @@
+"""The classical inversions, on transforms whose inverses are known."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ from scipy import stats
 
 import jaxq as jq
 
-each_method = pytest.mark.parametrize("method", [jq.Euler(), jq.Talbot(), jq.DeHoog()], ids=repr)
+ERRORS = {jq.Euler(): 1e-10, jq.Talbot(): 1e-12, jq.DeHoog(): 1e-10}
+"""The absolute error of each method on a smooth function, as its docstring states it."""
+each_method = pytest.mark.parametrize("method", ERRORS, ids=repr)
 
 
 @each_method
@@ -19,7 +23,7 @@ def test_a_batch_and_its_derivative(method):
     def tails(rates):
         return jq.invert(lambda s: 1 / (s + rates), t, method)
 
-    assert_allclose(tails(rates), want, atol=1e-8)
+    assert_allclose(tails(rates), want, rtol=0, atol=ERRORS[method])
     assert_allclose(
         jax.grad(lambda rates: tails(rates).sum())(rates), (-t * want).sum(0), atol=1e-6
     )
@@ -38,7 +42,7 @@ def test_methods_on_a_busy_period():
     ).busy_period()
     t = np.array([-1, 0, 0.5, 4, np.inf])
     for method in (jq.Euler(), jq.DeHoog()):
-        assert_allclose(busy.cdf(t, method=method), busy.cdf(t), atol=1e-8)
+        assert_allclose(busy.cdf(t, method=method), busy.cdf(t), rtol=0, atol=2e-10)
 
 
 def test_the_platzman_sum_keeps_its_guarantee_on_a_users_transform():
@@ -52,3 +56,13 @@ def test_the_platzman_sum_keeps_its_guarantee_on_a_users_transform():
     assert_allclose(
         jax.grad(lambda scale: tail(scale)[2])(1.0), 3 * stats.gamma.pdf(3, 3), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("method", [jq.Euler(), jq.DeHoog()], ids=repr)
+def test_the_estimate_shows_the_ripple_that_both_series_miss(method):
+    service = jq.Gamma(mean=1.0, shape=200.0)
+    stay = jq.Network(arrival_rates=[1.0], routing=[[0.9]], services=[service]).sojourn()
+    n = np.arange(1, 500)
+    want = 0.1 * 0.9 ** (n - 1) @ stats.gamma.sf(30.25, 200 * n, scale=1 / 200)
+    found = stay.with_method(method).solve(30.25)
+    assert 1e-6 < abs(found.sf - want) <= found.error

@@ -26,7 +26,8 @@ from jaxq.solvers.solver import Answer, Method, Solver
 _CONTOUR = Talbot(22)
 """More terms would lower the error of the rule, but rounding grows as exp(0.4·terms)."""
 _ERROR = 1e-9
-"""The relative error that is allowed for the tail."""
+"""The relative error that is allowed for the tail. `benchmarks/calibrate.py` finds under a
+hundredth of it, at loads up to 50."""
 _EARLIEST = 1e-100
 """Earlier times are inverted at this one, as the contour is scaled by 1/t."""
 _FEW_EVENTS = 3
