@@ -46,10 +46,13 @@ _TOLERANCE = 2e-8
 _KINKED_TOLERANCE = 3e-7
 """The same for many kinks. H bends at every sum of two, so the tighter one could not be met."""
 _FAR_SHARE = 0.1
-"""The share of the last coefficients of the far past's pieces that is counted as their error."""
+"""The share of the last coefficients of the far past's pieces that is counted as their error. It is
+a margin, as a Gauss rule is far better than those coefficients. On rates with very many jumps in
+`benchmarks/calibrate.py`, the worst error was 0.13 of its estimate, and 0.26 with a share of 0."""
 _LEAST_RENEWAL = 0.25
 """A step inherits that error once for each mean lag of the kernel that its panel spans, but at
-least this many times."""
+least this many times. In `benchmarks/calibrate.py`, 0 left the worst error over its estimate as it
+was, and 1 at best halved it."""
 _INHERITED_SLACK = 10
 """A step may add the error that it inherits, over this. A narrower one would gain little."""
 _SETTLED = 1e-7
@@ -80,6 +83,10 @@ _FIRST_WIDTH = 1 / 8
 """The width of the first step, as a share of the time scale."""
 _WIDEST = 4
 """A step spans at most so many of the rate's own panels, so that it misses no feature of it."""
+_AFTER_A_JUMP = 8
+"""The step after a jump of the rate spans at most so many mean service times. The load follows the
+jump within a few, and at high load a wider panel would have no node there and show no error.
+Without this limit, `benchmarks/calibrate.py` found errors of up to 130 times their estimates."""
 _NARROWEST = 1e-9
 """A step of this share of the time so far, or of the time scale, passes whatever its error."""
 _STRETCH = 1.2
@@ -333,6 +340,9 @@ def step_forward(
         factor = jnp.clip(_SAFETY * (allowed / error) ** (1 / _DEGREE), *_GROWTH_RANGE)
         # A panel that a stop cut short says nothing against the last width.
         width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
+        if rate._breakpoints().size:
+            at_jump = accepted & (high == stop)
+            width = jnp.where(at_jump, jnp.minimum(width, _AFTER_A_JUMP * mean), width)
         if len(kinks) > _FEW_KINKS:
             width = jnp.minimum(width, lax.stop_gradient(jnp.maximum(high, scale)) / _KINKED_STEPS)
         done = ~(last > floor) | (high > horizon) | _is_settled(path, rate, dist, since)
