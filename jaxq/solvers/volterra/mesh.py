@@ -112,8 +112,9 @@ class Mesh:
         self.middles = (low + high)[:, None] / 2
         """The lag in the middle of each piece."""
         self.arrived = t[:, None] - self.lags
-        self._panels = (count - crossed[self._kept]).clip(0, count - 1)
-        late, early = (self._place(t - x, self._panels) for x in (low, high))
+        self.panels = (count - crossed[self._kept]).clip(0, count - 1)
+        """The panel in which each piece's arrivals lie."""
+        late, early = (self._place(t - x, self.panels) for x in (low, high))
         self._spans = (early + late - 1)[:, None], (early - late)[:, None]
         """The middle and the half-width of each piece, with its panel scaled to [-1, 1]. The
         half-width is negative, as a longer lag is an earlier arrival."""
@@ -170,11 +171,11 @@ class Mesh:
         size = len(self.t)
         if falls is not None:
             places = (1 + middle + half * quadrature.nodes_and_weights(points)[0]) / 2
-            masses *= jnp.exp(-falls[self._panels][..., None] * places)
+            masses *= jnp.exp(-falls[self.panels][..., None] * places)
 
         def by_panel(x: Array) -> Array:
             blank = jnp.zeros((starts, size, len(self.widths), x.shape[-1]))
-            return blank.at[:, self.rows, self._panels].add(x)
+            return blank.at[:, self.rows, self.panels].add(x)
 
         plain, higher = map(by_panel, _moments(masses, middle, half, degree))
         to_nodes = np.linalg.inv(polyvander(2 * self.rule.nodes - 1, degree))

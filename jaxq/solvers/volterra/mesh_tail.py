@@ -10,6 +10,10 @@ The error estimate is the sum of:
   arrivals in that panel;
 - early ends: a bound on the chance that the first customer leaves alone, where the nodes do not
   resolve E. At high load that chance is a spike, which may fall between them;
+- rough rate: what a Gauss rule may miss of the arrivals in each panel. The tail's coefficients do
+  not show that where the tail is flat, as it is before the shortest service;
+- steep pieces: what the rule over the lags misses where the service's tail falls by many factors of
+  e in one piece. That is tiny, but a tiny tail may come from just such a piece;
 - quadrature: what the rule over the lags misses of the service's exact integral, and of the
   kernel's exact mass, times the cumulative hazard. The nodes cannot hide these.
 
@@ -30,6 +34,7 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
+from jaxq.numerics.collocation import last_legendre_terms
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
@@ -57,15 +62,30 @@ class _Shares(NamedTuple):
     """The least share for the value at its end, which later panels inherit."""
 
 
-_SMOOTH = _Shares(inside=0.3, at_end=0.003)
-"""For a smooth service. Radau collocation has about twice the order at a panel's end."""
+_SMOOTH = _Shares(inside=0.7, at_end=0.003)
+"""For a smooth service. Radau collocation has about twice the order at a panel's end. Both shares
+are fitted on the queues of `benchmarks/calibrate.py`. With 0.3 inside, a wrong tail of 4e-12
+passed. With 0 at the end, more estimates were too small, though no more wrong values passed."""
 _KINKED = _Shares(inside=1.0, at_end=0.5)
-"""For a service with kinks. A panel may then hold a bend, and its end gains little."""
+"""For a service with kinks. A panel may then hold a bend, and its end gains little. On the
+constant services of `benchmarks/calibrate.py`, 0.3 inside left an estimate 1.6 times too small, and
+0.1 at the end let 10 wrong tails in 384 pass."""
 _PER_ARRIVAL = 0.01
-"""The share at a panel's end is at least this times the mean number of arrivals in the panel."""
+"""The share at a panel's end is at least this times the mean number of arrivals in the panel.
+Without it, 8 wrong tails in 786 passed on the Markov chains of `benchmarks/calibrate.py`."""
 _UNRESOLVED = 10
 """A panel counts as unresolved, and passes its error on in full, when its last coefficient is the
 inverse of this times its value. Below that, the error at its end is taken to fall as the square."""
+_RATE_POWER = 2.5
+"""If the rate's Legendre coefficients fall geometrically, a Gauss rule of 8 nodes errs by the 16th,
+which is the 6th to the power 16/6. This is a little less, to be safe. Without this term, a wrong
+tail passed on the Pareto services of `benchmarks/calibrate.py`."""
+_GAUSS_ERROR = 1.7e-23
+"""Gauss's rule of n = 8 nodes on [0, 1] errs by (n!)⁴/((2n + 1)·((2n)!)³) times the
+integrand's 16th derivative."""
+_STEEPEST_PIECE = 34
+"""The formula for that rule's error on exp(-f·x) peaks at this f, so a steeper fall is cut
+to it."""
 _DECAY_RANGE = 0.02, 0.2
 """The last coefficient may vanish by chance, so the one before it is added, times their ratio. The
 ratio is kept in this range."""
@@ -165,15 +185,20 @@ class MeshTail:
         self.ends = self.at_edges[1:] * jnp.exp(falls)
         """H at the end of each panel, with the fall divided out as it is in the coefficients."""
         self.inside, at_end = _KINKED if equation.kinks.size else _SMOOTH
-        self.passed_on = self._propagated(start, whole, at_end) + self._early_ends(sf[columns])
+        nodes, weights = quadrature.gauss(edges, _POINTS)
+        rates = lax.stop_gradient(rate_at(equation.rate, start + nodes))
+        propagated = self._propagated(rates.max(-1), whole, at_end)
+        rough_rate = self._rough_rate(weights * rates)
+        self.passed_on = propagated + rough_rate + self._early_ends(sf[columns])
         """The error that each panel leaves in H at its end, on the scale of `ends`."""
+        self.of_steep, self.steep_sources = self._steep_pieces(tail, staying[0])
         # The last node's rule spans every lag, so it should give the service's exact integral.
         last = slice(mesh.rows.searchsorted(mesh.rows[-1]), None)
         missed = jnp.abs((mesh.weights[last] * tail[last]).sum() - equation.served) * equation.peak
         self.missed = missed + jnp.abs(mass - 1).max() + _ROUNDING
         """The relative error that the rule over the lags leaves, for each unit of hazard."""
 
-    def _propagated(self, start: Array, last_terms: Array, least_share: float) -> Array:
+    def _propagated(self, top_rates: Array, last_terms: Array, least_share: float) -> Array:
         """The error that each panel passes on to later ones, as a share of its last coefficients.
 
         The high order at a panel's end needs a kernel that is smooth across the panel. With many
@@ -182,11 +207,53 @@ class MeshTail:
         """
         mesh = self.mesh
         equation = self.equation
-        inner = start + mesh.t[1:].reshape(-1, _DEGREE)[:, :-1]
-        arrivals = lax.stop_gradient(rate_at(equation.rate, inner).max(-1) * mesh.widths)
+        arrivals = lax.stop_gradient(top_rates * mesh.widths)
         share = (_UNRESOLVED * last_terms / self.ends).clip(least_share, 1)
         share = jnp.maximum(share, _PER_ARRIVAL * arrivals)
         return last_terms * share * jnp.minimum(equation.peak * mesh.widths, 1)
+
+    def _rough_rate(self, arrivals: Array) -> Array:
+        """The error that each panel passes on because the rule over the lags misses arrivals in it.
+
+        `arrivals` is the rate times the Gauss weights, by panel and node. An error in the mean
+        number present is a relative error in E, and so at most one in H. Only those who came within
+        about one service time are present, so a wider panel counts only in part.
+        """
+        total = arrivals.sum(-1)
+        roughness = (last_legendre_terms(arrivals) / (total + _TINY)).clip(max=1)
+        present = total * jnp.minimum(self.equation.served / (self.mesh.widths + _TINY), 1)
+        return lax.stop_gradient(self.ends * present * roughness**_RATE_POWER)
+
+    def _steep_pieces(self, tail: Array, staying: Array) -> tuple[Array, Array]:
+        """The relative error that steep pieces leave at each panel's end, and that each one causes.
+
+        On a piece of the lags, the integrand is about λ·(1 - G(t - s))·H(s). It is taken to be an
+        exponential, with log H linear in each panel. If its logarithm falls by f, the rule's
+        relative error is about `_GAUSS_ERROR`·f¹⁷·exp(-f/2). `tail` is 1 - G at the lags, and
+        `staying` is that times λ.
+        """
+        mesh = self.mesh
+        (pieces,) = np.nonzero((mesh.rows % _DEGREE == 0) & (mesh.rows > 0))
+        target = mesh.rows[pieces] // _DEGREE - 1
+        source = mesh.panels[pieces]
+        count = len(self.falls)
+        outer = np.ix_(pieces, np.array([0, -1]))
+        mass = (mesh.weights[pieces] * staying[pieces]).sum(-1)
+        logs = jnp.log(self.at_edges)
+        slopes = jnp.diff(logs) / jnp.where(mesh.widths > 0, mesh.widths, 1)
+        since_edge = mesh.arrived[outer] - mesh.edges[source, None]
+        going = (logs[source, None] + slopes[source, None] * since_edge).clip(max=0)
+        integrand = jnp.log(tail[outer] + _TINY) + going
+        # The outer nodes span a little less than the whole piece.
+        span = quadrature.nodes_and_weights(_POINTS)[0][-1]
+        fall = ((integrand[:, 0] - integrand[:, 1]) / span).clip(0, _STEEPEST_PIECE)
+        share = _GAUSS_ERROR * fall ** (2 * _POINTS + 1) * jnp.exp(-fall / 2)
+        missed = (
+            jnp.zeros((count, count)).at[target, source].add(share * mass * jnp.exp(going.max(-1)))
+        )
+        ends = self.at_edges[1:, None]
+        caused = (missed / ends.clip(_LEAST_TAIL)).max(0)
+        return lax.stop_gradient(((missed / ends).sum(1), caused))
 
     def _early_ends(self, sf: Array) -> Array:
         """The error in each panel's chance that the first customer leaves an empty queue behind.
@@ -216,7 +283,7 @@ class MeshTail:
         # `reading` is the error of interpolation. An inherited error falls with the tail, so the
         # panels' relative errors add up. An error in the rule acts as one in the hazard.
         reading = self.inside * (fallen * self.of_rest[panel] + sf * self.of_empty[panel])
-        relative = jnp.cumsum(jnp.minimum(self.passed_on / self.ends, 1))[panel]
+        relative = jnp.cumsum(jnp.minimum(self.passed_on / self.ends + self.of_steep, 1))[panel]
         relative += self.missed * (1 - safe_log(tail).clip(-_MOST_HAZARD))
         error = reading + relative * jnp.abs(tail)
         # By Markov's inequality, a polynomial's slope is at most 2·degree²/width times its size.
@@ -280,4 +347,5 @@ class MeshTail:
         is_read = ((first <= index) & (index <= last)).any(0)
         local = self.passed_on + self.inside * self.of_rest * is_read
         least = jnp.where(index > first.max(), self.at_edges[first.max() + 1], 0)
-        return (local / self.ends.clip(least.clip(_LEAST_TAIL)) + _LEAST_ERROR) ** (1 / _DEGREE)
+        relative = local / self.ends.clip(least.clip(_LEAST_TAIL)) + self.steep_sources
+        return (relative + _LEAST_ERROR) ** (1 / _DEGREE)
