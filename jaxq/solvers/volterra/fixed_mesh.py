@@ -249,10 +249,14 @@ class FixedMesh(Solver):
             errors = errors._replace(stop_loss=error + of_rule)
             of_rule /= search.unit
         else:
-            mean = tail_and_density(problem, search.solve, search.aimed, _ROUNDS)
-            (sf, pdf), (error, of_pdf), (of_rule, _) = mean
+            for_density = self.aim == "pdf"
+            mean = tail_and_density(problem, search.solve, search.aimed, _ROUNDS, for_density)
+            (sf, pdf), (error, of_pdf), (of_rule, of_pdf_rule) = mean
             cdf, sf = search.equation.first.bounded(sf)
             error = error + of_rule
+            of_pdf = of_pdf + of_pdf_rule
+            if for_density:  # No later solver has a better rule over the starts.
+                of_rule = jnp.maximum(of_rule, of_pdf_rule * search.unit)
             pdf = pdf.clip(0)
             values = Values(cdf, sf, values.stop_loss, pdf, safe_log(pdf))
             errors = Values(error, error, errors.stop_loss, of_pdf, of_pdf / pdf)

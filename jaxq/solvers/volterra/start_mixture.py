@@ -29,7 +29,13 @@ _NODES = 9
 _AT_ONCE = 4
 """The panels that are halved in one round. The first round halves the quarters of a period."""
 _MASS_SHARE = 0.03
-"""The share of a panel's mass that is added to the factor of its error."""
+"""The share of a panel's mass that is added to the factor of its error, for a smooth rate. It is a
+judgement. With it, `benchmarks/calibrate.py` finds no estimate too small for such a rate."""
+_BENT_MASS_SHARE = 0.3
+"""That share for a rate with jumps. The function then bends at each start whose times meet a jump,
+so its coefficients fall slowly. With 0.03, a fifth of the estimates for such rates in
+`benchmarks/calibrate.py` were too small, and wrong tails passed. With 0.1, nearly as many were too
+small."""
 _NEGLIGIBLE = 1e-17
 """A panel with a smaller share of all the starts is left out."""
 _TAIL_ERROR = 5e-7
@@ -38,6 +44,9 @@ _SMALL_TAIL = 1e-3
 """Below this tail, that error shrinks in proportion, so it is 5e-4 of the tail."""
 _MOST_SHRINKING = 1e-6
 """It shrinks by this factor at most, to 5e-13, which bounds the work for a tiny tail."""
+_DENSITY_ERROR = 5e-6
+"""If the density is asked for, its error is brought below this share of it, plus `_TAIL_ERROR` over
+the mean service time. A density may have ten times the error of a tail."""
 _WHOLE_TAIL_ERROR = 1e-6
 """The relative error that is aimed for in a moment, a transform or a stop-loss value."""
 _LEAST_ERROR = 1e-12
@@ -64,7 +73,7 @@ class Mean(NamedTuple):
 def panel_rule(
     starts: Callable[[Array, Array], Rule], low: Array, high: Array, nodes: int
 ) -> tuple[Rule, Array]:
-    """The starts of one panel with their weights, and the factor of its error.
+    """The starts of one panel with their weights, and what its next two polynomials integrate to.
 
     The fine rule `starts` gives the integral of each Chebyshev polynomial against the density of
     the starts. The weights are those that reproduce the first `nodes` of these moments.
@@ -73,8 +82,8 @@ def panel_rule(
     place = lax.stop_gradient(jnp.nan_to_num((2 * x - low - high) / (high - low))).clip(-1, 1)
     moments = jnp.cos(np.arange(nodes + 2)[:, None] * jnp.arccos(place)) @ shares
     weights = Panels.through(np.eye(nodes)).coefficients @ moments[:nodes]
-    factor = _MASS_SHARE * moments[0] + jnp.abs(moments[nodes:]).sum()
-    return Rule(low + (high - low) * Panels.nodes(1, nodes)[0], weights), factor
+    left_out = jnp.abs(moments[nodes:]).sum()
+    return Rule(low + (high - low) * Panels.nodes(1, nodes)[0], weights), left_out
 
 
 def _over_starts(
@@ -98,6 +107,7 @@ def _over_starts(
     even = rate.period * (np.arange(5) / 4 if rate._breakpoints().size < _AT_ONCE else np.arange(2))
     edges = jnp.sort(jnp.append(even, rate._breakpoints()))
     first = len(edges) - 1
+    mass_share = _BENT_MASS_SHARE if rate._breakpoints().size else _MASS_SHARE
     function = jax.jit(function)  # traced once, for its shapes and the loop
     rounds += -(-first // _AT_ONCE)
     slots = first + _AT_ONCE * rounds
@@ -105,7 +115,9 @@ def _over_starts(
 
     def on_panels(ends: Array) -> Mean:
         """What each panel adds to the mean. `ends` has a row (low, high) for each."""
-        (nodes, weights), factor = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
+        rules, left_out = jax.vmap(lambda x: panel_rule(starts, x[0], x[1], _NODES))(ends)
+        nodes, weights = rules
+        factor = mass_share * weights.sum(-1) + left_out
         found = map_in_chunks(function, nodes.ravel())
         values, errors = (x.reshape(*nodes.shape, -1) for x in found)
         # A start that never happens must not spoil the mean, whatever its own value.
@@ -151,15 +163,22 @@ def _over_starts(
     return Mean(*(x.sum(0).reshape(shape) for x in found))
 
 
-def tail_and_density(problem: Volterra, function: OfStart, t: Array, rounds: int) -> Mean:
+def tail_and_density(
+    problem: Volterra, function: OfStart, t: Array, rounds: int, for_density: bool = False
+) -> Mean:
     """The mean of a function that gives a row of tails and a row of densities.
 
-    The panels are refined for the tails at the times `t`, and not for any further columns.
+    The panels are refined for the tails at the times `t`, and not for any further columns. With
+    `for_density`, they are refined for the densities there too.
     """
 
     def allowed(values: Array) -> Array:
         of_tail = _TAIL_ERROR * (1 / _SMALL_TAIL * values[0, : len(t)]).clip(_MOST_SHRINKING, 1)
-        return jnp.full_like(values, jnp.inf).at[0, : len(t)].set(of_tail)
+        limits = jnp.full_like(values, jnp.inf).at[0, : len(t)].set(of_tail)
+        if not for_density:
+            return limits
+        of_density = _DENSITY_ERROR * values[1, : len(t)] + _TAIL_ERROR / problem.service._mean()
+        return limits.at[1, : len(t)].set(of_density)
 
     return _over_starts(problem, function, allowed, rounds, lax.stop_gradient(t.max()))
 
