@@ -34,7 +34,7 @@ def summary(trials):
     error, allowed, passed = error[known], allowed[known], passed[known]
     estimate = np.nan_to_num(estimate[known], nan=np.inf, posinf=np.inf)
     too_small = error > estimate
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         worst = np.nanmax(np.where(error > 0, error / estimate, 0), initial=0)
     good = error <= allowed
     wrong = int((passed & ~good).sum())

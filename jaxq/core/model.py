@@ -339,12 +339,14 @@ def check_together(model: Model) -> None:
     # Evaluate eagerly, so that requirements on known values are checked even under `jit`.
     with jax.ensure_compile_time_eval(), ranges.own_rules():
         requirements = model._requirements()
-    for holds, message, each in requirements:
-        if not ranges.is_traced(holds) and not np.all(np.asarray(holds)):
-            index = list(ranges.first_failure(np.asarray(holds)))
-            which = f": {each} {index.pop()} fails" if each else ""
-            place = f" (at index {index})" if index else ""
-            raise ValueError(f"{owner}: {message}{which}{place}")
+        known = [x for x in requirements if not ranges.is_traced(x.holds)]
+        broken = next((x for x in known if not ranges.for_reducing(x.holds).all()), None)
+    if broken:
+        holds, message, each = broken
+        index = list(ranges.first_failure(np.asarray(holds)))
+        which = f": {each} {index.pop()} fails" if each else ""
+        place = f" (at index {index})" if index else ""
+        raise ValueError(f"{owner}: {message}{which}{place}")
 
 
 @ranges.own_rules()

@@ -33,6 +33,7 @@ def above(limit: float) -> Range:
     return Range(f"finite and greater than {limit:g}", lambda x: (x > limit) & (x < np.inf))
 
 
+@functools.cache
 def whole(low: int, high: float = np.inf) -> Range:
     """The whole numbers from `low` to `high`, both included."""
     text = f"of at least {low}" if high == np.inf else f"from {low} to the limit of {high:,}"
@@ -70,6 +71,28 @@ _scalar_to_device = jax.jit(lambda x: x)
 def to_device(x: Numeric, device: Any = None) -> Array:
     """`jax.device_put`, except that a scalar takes a compiled call, which is five times as fast."""
     return jax.device_put(x, device) if device or getattr(x, "ndim", 0) else _scalar_to_device(x)
+
+
+_LARGE = 1 << 15
+"""A JAX array of this size is checked on its device. A smaller one is quicker to copy than to
+compile a program for."""
+
+
+def _stays_on_device(x: object) -> bool:
+    return isinstance(x, Array) and x.size >= _LARGE
+
+
+def for_reducing(x: Numeric) -> Any:
+    """A known value as an array to reduce to a number: on its device if large, and else in NumPy.
+
+    Use only the operators and methods that both kinds of array have.
+    """
+    return x if _stays_on_device(x) else np.asarray(x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _contains_all(allowed: Range, x: Array) -> Array:
+    return allowed.contains(x).all()
 
 
 def is_traced(value: Any) -> bool:
@@ -145,6 +168,10 @@ def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
     if is_traced(value):
         traced = value if isinstance(value, Tracer) else jnp.asarray(value)
         return traced if jnp.issubdtype(traced.dtype, jnp.floating) else traced.astype(float)
+    if _stays_on_device(value) and jnp.issubdtype(value.dtype, jnp.floating):
+        with jax.ensure_compile_time_eval():
+            if _contains_all(allowed, value):
+                return value
     array = known(owner, name, value, allowed)
     if isinstance(value, Array) and value.dtype == array.dtype:
         return value

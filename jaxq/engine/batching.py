@@ -14,7 +14,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,27 +35,16 @@ from jaxq.core import (
     unchecked,
 )
 from jaxq.core.types import PyTree
-from jaxq.engine import footprint, loops, placement, stages
+from jaxq.engine import loops, on_device, placement, stages
 from jaxq.engine.compiling import compiled
-from jaxq.engine.grid import Grid, Task
 from jaxq.engine.jacobians import FEW_DIRECTIONS, Checked, WithJacobian, differentiable, split_shape
+from jaxq.engine.layout import Layout, Setup
 from jaxq.engine.sharding import Split, sharded_alike
 from jaxq.engine.stages import Stages
 
-_LONGEST_TILE = 1 << 14
-"""The most points in a row. A longer tile shares more work, and a shorter one needs less memory and
-leaves more rows to spread over the threads."""
-_PADDED_POINTS = 1 << 10
-"""Each model's points are padded to `fewest_points` only if that makes at most this many in all.
-Padding saves compilations, but in a large batch it would waste too much work."""
 _FEW_DIRECTIONS_WITH_POINTS = 64
 """Replaces `FEW_DIRECTIONS` for a kernel that takes points. Such a kernel is slow to compile in
 reverse mode, so that mode pays off only with more parameters."""
-_CPU_ROW_BYTES = 32 << 20
-"""On a CPU, a row that needs more scratch memory than this is given a shorter tile. That trades
-shared work for less memory traffic."""
-_SHORT_TILE = 64
-"""A tile of at most this many points is shortened only to keep within the memory budget."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,114 +69,26 @@ class _Guarded:
         return nan_if_invalid(results)
 
 
-class _Setup(NamedTuple):
-    """The static settings that `_Layout` needs."""
-
-    leaves: int
-    """How many arguments are the model's. The others are points."""
-    fewest_points: int
-    """See `over_batch`."""
-
-
-class _Layout:
-    """Rearranges broadcast arguments into rows, and the rows' results back into the batch's shape.
-
-    It uses NumPy if the arguments are known, and JAX if they are traced.
-    """
-
-    def __init__(self, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> None:
-        self.xp: Any = jnp if ranges.is_traced(arguments) else np
-        self.leaves = arguments[: setup.leaves]
-        self.points = arguments[setup.leaves :]
-        self.parts = list(map(split_shape, self.leaves, ndims))
-        owns = [own for own, _ in self.parts]
-        self.shape = ranges.broadcast(*owns, *(x.shape for x in self.points))
-        self.batch = ranges.broadcast((1,) * len(self.shape), *owns)
-        # Put first the axes along which the model varies. Along the rest, only the points vary.
-        self.order = sorted(range(len(self.shape)), key=lambda axis: self.batch[axis] == 1)
-        self.n_models = math.prod(self.batch)
-        self.n_points = math.prod(n for n, own in zip(self.shape, self.batch) if own == 1)
-        self.tile = max(self.n_points, 1)
-        if self.xp is np and self.points:
-            # Round the tile up to a power of 2, so that few different programs are compiled.
-            padded = self.n_models * setup.fewest_points <= _PADDED_POINTS
-            self.tile = max(1 << (self.tile - 1).bit_length(), setup.fewest_points * padded)
-        self.tile = min(self.tile, _LONGEST_TILE)
-
-    def columns(self, kernel: Callable) -> tuple[Grid, list]:
-        """The grid and its columns, with a shorter tile if a row needs too much memory."""
-        whole = self._columns()
-        tile = self.tile
-        need = Task(kernel, *whole).needs().scratch if tile > 1 else 0
-        limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
-        if need <= limit or (tile <= _SHORT_TILE and need <= footprint.room()):
-            return whole
-        # Halve the tile as often as it would take to fit if memory were proportional to points.
-        # Keep that tile if the budget demands it, or if it at least halves the memory.
-        self.tile = max(tile >> (need // limit).bit_length(), 1)
-        if need > footprint.room() or 2 * Task(kernel, *self._columns()).needs().scratch <= need:
-            return self._columns()
-        self.tile = tile
-        return whole
-
-    def _columns(self) -> tuple[Grid, list]:
-        """The grid and the column of each argument, for the current length of a tile.
-
-        The grid has the model's batch axes and a last axis over the tiles.
-        """
-        xp = self.xp
-        rank = len(self.shape)
-        tiles = -(-self.n_points // self.tile)
-        split = zip(self.leaves, self.parts)
-        found = [(x.reshape(-1, *event), (*own, 1)) for x, (own, event) in split]
-        for x in self.points:
-            if x.size <= 1:  # All rows share this point. The sum gives 0 for an empty array.
-                found.append((xp.full((1, self.tile), x.sum()), ()))
-                continue
-            x = x.reshape((1,) * (rank - x.ndim) + x.shape)
-            # Points that are the same for every model are stored once, not once per model.
-            varies = any(own > 1 and length > 1 for own, length in zip(x.shape, self.batch))
-            full = [n if varies or length == 1 else 1 for n, length in zip(self.shape, self.batch)]
-            own = (*(self.batch if varies else ()), tiles)
-            x = xp.broadcast_to(x, full).transpose(self.order)
-            x = x.reshape(math.prod(own[:-1]), self.n_points)
-            if self.n_points % self.tile:
-                x = xp.pad(x, ((0, 0), (0, -self.n_points % self.tile)), "edge")
-            found.append((x.reshape(-1, self.tile), own))
-        owns = tuple(None if len(x) == 1 else own for x, own in found)
-        return Grid((*self.batch, tiles), owns), [x[0] if len(x) == 1 else x for x, _ in found]
-
-    def restore(self, x: Any) -> Any:
-        """Turn a result with one entry per row into the broadcast shape, without the padding."""
-        if self.points:
-            padded = self.n_points + -self.n_points % self.tile
-            x = x.reshape(self.n_models, padded, *x.shape[2:])[:, : self.n_points]
-        x = x.reshape((*(self.shape[i] for i in self.order), *x.shape[1 + bool(self.points) :]))
-        rank = len(self.shape)
-        return x.transpose(*map(self.order.index, range(rank)), *range(rank, x.ndim))
-
-
 @compiled(static=3)
-def _run_whole(kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]) -> PyTree:
+def _run_whole(kernel: Stages, setup: Setup, ndims: tuple, arguments: list[Array]) -> PyTree:
     """Lay out and run all the rows inside one compiled program."""
-    layout = _Layout(setup, ndims, arguments)
-    results = stages.run(kernel, *layout.columns(kernel.kernels[0]))
+    layout = Layout(setup, ndims, arguments, is_padded=False)
+    results = stages.run(kernel, *layout.fitted_columns(kernel.kernels[0]))
     return jax.tree.map(layout.restore, results)
 
 
 @compiled(static=4)
-def _run_split(
-    kernel: Stages, setup: _Setup, ndims: tuple, split: Split, arguments: list
-) -> PyTree:
+def _run_split(kernel: Stages, setup: Setup, ndims: tuple, split: Split, arguments: list) -> PyTree:
     """Run sharded arguments, with each device computing its own part of the batch."""
     return split.run(functools.partial(_run_whole, kernel, setup, ndims), arguments)
 
 
-def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list) -> PyTree:
+def _run(kernel: Stages, setup: Setup, ndims: tuple[int, ...], arguments: list) -> PyTree:
     """Run the batch in the way that suits its arguments.
 
-    Known values on one device are laid out with NumPy and run in blocks of a few padded sizes, so a
-    new shape seldom compiles. Anything else runs as one program that is compiled for its shapes.
+    Known values on one device run in blocks of a few padded sizes, so a new shape seldom compiles.
+    A CPU lays them out with NumPy, and an accelerator does so itself. Anything else runs as one
+    program that is compiled for its shapes.
     """
     if split := Split.of(arguments, ndims):
         return _run_split(kernel, setup, ndims, split, arguments)
@@ -201,16 +102,16 @@ def _run(kernel: Stages, setup: _Setup, ndims: tuple[int, ...], arguments: list)
     if len(devices := placement.home(arguments)) > 1:
         return _run_whole(kernel, setup, ndims, arguments)
     device = next(iter(devices), None)
-    on_device = jax.default_device(device) if device else contextlib.nullcontext()
-    with placement.target(placement.platform(arguments)), on_device:
-        layout = _Layout(setup, ndims, list(map(np.asarray, arguments)))
-        results = stages.run(kernel, *layout.columns(kernel.kernels[0]))
+    placed = jax.default_device(device) if device else contextlib.nullcontext()
+    with placement.target(placement.platform(arguments)), placed:
+        if not placement.on_cpu() and all(x.size for x in arguments):
+            return on_device.run(kernel, setup, ndims, arguments)
+        layout = Layout(setup, ndims, list(map(np.asarray, arguments)), is_padded=True)
+        results = stages.run(kernel, *layout.fitted_columns(kernel.kernels[0]))
     return jax.tree.map(lambda x: ranges.to_device(layout.restore(x), device), results)
 
 
-def _run_folding_vmap(
-    kernel: Stages, setup: _Setup, ndims: tuple, arguments: list[Array]
-) -> PyTree:
+def _run_folding_vmap(kernel: Stages, setup: Setup, ndims: tuple, arguments: list[Array]) -> PyTree:
     """`_run`, with a rule that turns a caller's `vmap` into one more batch axis.
 
     The mapped axis then shares work and keeps within the memory budget like any other.
@@ -237,7 +138,7 @@ def _run_folding_vmap(
 
 
 def _with_jacobian(
-    kernel: Stages, setup: _Setup, active: tuple, ndims: tuple, arguments: list
+    kernel: Stages, setup: Setup, active: tuple, ndims: tuple, arguments: list
 ) -> Stages:
     """The stages that also compute the Jacobian with respect to each `active` argument."""
     kernels = [WithJacobian(x, active, ndims, kernel.least_elasticity) for x in kernel.kernels]
@@ -247,9 +148,11 @@ def _with_jacobian(
     ):
         # Try only the first and the last stage in reverse mode. The last stage follows again in
         # forward mode, for the rows whose reverse-mode Jacobian is not finite.
+        kernels = kernels[kernel.rough :]
         ends = kernels[:1] + kernels[1:][-1:]
         kernels = [*(dataclasses.replace(x, try_reverse=True) for x in ends), kernels[-1]]
-    return Stages(tuple(kernels), kernel.shortcut)
+        return Stages(tuple(kernels), kernel.shortcut)
+    return Stages(tuple(kernels), kernel.shortcut, rough=kernel.rough)
 
 
 _differentiable = differentiable(_run_folding_vmap, _with_jacobian)
@@ -356,7 +259,7 @@ def over_batch(
     # JAX keys its programs on these settings. Fixing them here keeps a caller's settings from
     # compiling the same program again.
     with own_rules():
-        return run(plan, _Setup(len(leaves), fewest_points), ndims, arguments)
+        return run(plan, Setup(len(leaves), fewest_points), ndims, arguments)
 
 
 class _Nothing(Model):

@@ -30,6 +30,10 @@ class Grid(NamedTuple):
     owns: tuple[tuple[int, ...] | None, ...]
     """Each column's shape before flattening, or None for a shared one, which has no first axis."""
 
+    def of_block(self, size: int) -> "Grid":
+        """The grid of so many rows, after `take` has gathered their columns."""
+        return Grid((size,), tuple(own and (size,) for own in self.owns))
+
     def take(self, columns: list, rows: Any) -> list:
         """Gather each argument for the rows with these numbers, from NumPy or traced columns."""
         owned = zip(columns, self.owns)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxq.core import Numeric, ranges
@@ -84,7 +83,10 @@ def runs_now(arguments: PyTree) -> bool:
 
 def has_known_nan(values: Numeric) -> bool:
     """Whether the values contain a NaN. It is False under a trace, where they are unknown."""
-    return runs_now(values) and bool(np.isnan(np.asarray(values, float)).any())
+    if not runs_now(values):
+        return False
+    found = ranges.for_reducing(values)
+    return bool((found != found).any())
 
 
 @functools.cache

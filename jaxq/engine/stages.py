@@ -5,8 +5,9 @@ It then goes on to the next kernel, or stage. A chunk is the rows that are vecto
 a block is the rows of one call of a compiled program, which loops over their chunks.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,33 +28,60 @@ _SIZE_STEP = 16
 """On a CPU a block has 1, 16, 256, ... rows, and at most 16 chunks. A larger step would mean fewer
 programs to compile, but more padding."""
 _WIDEST_BLOCK = 1 << 20
-"""The most rows in a block on an accelerator. It bounds the arguments and results of one call."""
+"""The most rows in a block on an accelerator. More would only lengthen the padding."""
+_BLOCK_SHARE = 4
+"""The arguments and the results of such a block may take one part in this many of the budget."""
 _MANY_ROWS = 1 << 11
 """From this many rows on, full XLA optimisation saves more time than it takes to compile."""
 _MANY_RESULTS = 1 << 18
 """Full optimisation also pays off for fewer rows, if the first result has this many values."""
+_ROUGH_SPEED = 10
+"""A rough kernel is about this many times as fast as the one after it."""
 _TINY_ROW_BYTES = 32 << 10
 """A single row with this little scratch memory runs in less time than the overhead of a call,
 however it is compiled. It therefore gets the least optimisation."""
+
+
+class Shortcut(Hashable, Protocol):
+    """A cheaper way to the results of a large batch, which is tried before all the kernels."""
+
+    def pays(self, task: Task, rival_speed: float) -> bool:
+        """Whether it is quicker than a kernel that is `rival_speed` times as fast as the task's."""
+
+    def task_for(self, task: Task) -> Task:
+        """A task that gives the results of this one, `Checked`."""
 
 
 class Stages(NamedTuple):
     """Kernels to try in order, cheapest first. One whose result is not `Checked` is final."""
 
     kernels: tuple[Callable, ...]
-    shortcut: Callable[[Task], Task | None] | None = None
-    """Given the first kernel's task, returns a cheaper task to try before it, or None."""
+    shortcut: Shortcut | None = None
     least_elasticity: float = 0
     """A nonzero elasticity |∂log f/∂log x| below this counts as a miss. The error that is allowed
     in the value f would swamp so small a derivative."""
+    rough: int = 0
+    """So many of the first kernels are too noisy for the shortcut, which gets the one after
+    them."""
 
 
-def run(stages: Stages, grid: Grid, columns: list) -> PyTree:
-    """The results of every row, for NumPy columns or traced ones."""
+def takes_shortcut(stages: Stages, task: Task) -> bool:
+    """Whether the stages' shortcut pays for the rows of this task."""
+    return bool(stages.shortcut and stages.shortcut.pays(task, _ROUGH_SPEED if stages.rough else 1))
+
+
+def run(stages: Stages, grid: Grid, columns: list, count: Array | None = None) -> PyTree:
+    """The results of every row, for NumPy columns or traced ones.
+
+    With traced ones, `count` may say that the rows from that one on are only padding.
+    """
     tasks = [Task(kernel, grid, columns) for kernel in stages.kernels]
-    if stages.shortcut and (cheaper := stages.shortcut(tasks[0])):
-        tasks.insert(0, cheaper)
-    found = every_row(tasks)
+    if stages.shortcut and takes_shortcut(stages, tasks[0]):
+        tasks.insert(0, stages.shortcut.task_for(tasks[stages.rough]))
+    if count is None:
+        found = every_row(tasks)
+    else:
+        found = _in_one_program([x[:2] for x in tasks], [x.columns for x in tasks], count)
     return found.values if isinstance(found, Checked) else found
 
 
@@ -68,7 +96,7 @@ def every_row(tasks: Sequence[Task], row_by_row: bool = False) -> PyTree:
     if not all(isinstance(x, np.ndarray | np.generic) for x in tasks[0].columns):
         return _in_one_program([x[:2] for x in tasks], [x.columns for x in tasks])
     if not placement.on_cpu():
-        return _in_blocks(tasks)
+        return _in_blocks(tasks, block=accelerator_block(tasks[0]))
     found = _in_blocks(tasks[:1], block=1 if row_by_row else None)
     for task in tasks[1:]:
         if isinstance(found, Checked) and (at := np.flatnonzero(_missed(found))).size:
@@ -169,14 +197,28 @@ def _effort(rows: int, results: int, need: int) -> Effort:
     return Effort.LEAST if rows == 1 and need <= _TINY_ROW_BYTES else Effort.QUICK
 
 
-def _block_size(total: int, chunk: int) -> tuple[int, int]:
-    """The number of rows that a block is compiled for, and how many of them hold real work.
+def accelerator_block(task: Task) -> int:
+    """The number of rows in a block on an accelerator.
 
-    The first takes few different values, so that programs are reused. On a CPU the second may be
-    smaller, so that every thread gets a block.
+    It is a power of 2, so that padding wastes at most half, and few programs are compiled. A block
+    is a copy of its rows' arguments and results, so it counts against the memory budget.
     """
-    if not placement.on_cpu():  # Padding to a power of 2 wastes at most half of the block.
-        return (min(1 << max(total - 1, 0).bit_length(), _WIDEST_BLOCK),) * 2
+    results = jax.tree.leaves(task.needs().results)
+    owned = zip(task.columns, task.grid.owns)
+    row_bytes = sum(x.size * x.dtype.itemsize for x in results)
+    row_bytes += sum(
+        math.prod(x.shape[1:]) * x.dtype.itemsize for x, own in owned if own is not None
+    )
+    fit = max(footprint.room() // _BLOCK_SHARE // max(row_bytes, 1), 1)
+    return min(1 << max(task.size - 1, 0).bit_length(), 1 << fit.bit_length() - 1, _WIDEST_BLOCK)
+
+
+def _block_size(total: int, chunk: int) -> tuple[int, int]:
+    """The number of rows that a CPU's block is compiled for, and how many of them hold real work.
+
+    The first takes few different values, so that programs are reused. The second may be smaller, so
+    that every thread gets a block.
+    """
     size = 1
     while size < min(total, chunk * _SIZE_STEP):
         size = min(size * _SIZE_STEP, chunk * _SIZE_STEP)
@@ -196,8 +238,7 @@ def _in_blocks(
     total = tasks[0].size if rows is None else len(rows)
     chunk = footprint.at_once(need)
     size, length = (block, block) if block else _block_size(total, chunk)
-    grids = (Grid((size,), tuple(own and (size,) for own in x.grid.owns)) for x in tasks)
-    kernels_and_grids = tuple((task.kernel, grid) for task, grid in zip(tasks, grids))
+    kernels_and_grids = tuple((task.kernel, task.grid.of_block(size)) for task in tasks)
     shapes = _for_rows(total, shapes)
     effort = Effort.QUICK if block else _effort(total, jax.tree.leaves(shapes)[0].size, need)
 

@@ -1,5 +1,6 @@
 """Small helpers that take a derivative, or that control the derivative of a plain operation."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -31,3 +32,16 @@ def clip_value(x: Array, low: Numeric, high: Numeric) -> Array:
     wrong.
     """
     return x + lax.stop_gradient(jnp.clip(x, low, high) - x)
+
+
+@jax.custom_jvp
+def is_differentiated(x: Array) -> Array:
+    """Zeros like x, or ones if x depends on something that a derivative is being taken in."""
+    return jnp.zeros_like(x)
+
+
+@functools.partial(is_differentiated.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX calls this rule only if x has a tangent.
+    (x,) = primals
+    return jnp.ones_like(x), jnp.zeros_like(x)

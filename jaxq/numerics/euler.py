@@ -76,9 +76,9 @@ def invert(
     # A term counts with the total weight of the partial sums that include it.
     kept = (signs * np.cumsum(window[::-1])[::-1] / np.where(index, 1, 2)).astype(noise.dtype)
     at_cut_off = (signs * window).astype(noise.dtype)
-    change = ((part * at_cut_off).sum() for part in (transform.real, transform.imag))
+    change = (part @ at_cut_off for part in (transform.real, transform.imag))
     truncation = jnp.hypot(*change) * (len(transform) / 4 if kinked else 1)
-    rounding = jnp.sqrt(((noise * kept) ** 2).sum())
+    rounding = jnp.sqrt(noise**2 @ kept**2)
     return Sum((transform.real * kept).sum(), lax.stop_gradient(truncation + rounding))
 
 
@@ -92,7 +92,7 @@ def hidden_ripple(
     Each of the 1/spacing renewals up to t damps them by about (1 + 4π²·cv²)^(-1/2).
     """
     is_past = 2 / spacing > terms - averaged / 2
-    return jnp.where(is_past, (1 + 4 * np.pi**2 * square_cv) ** (-0.5 / spacing), 0)
+    return jnp.where(is_past, jnp.exp(-0.5 / spacing * jnp.log(1 + 4 * np.pi**2 * square_cv)), 0)
 
 
 def complements(u: Array, masses: Array) -> tuple[Array, Array]:

@@ -54,12 +54,18 @@ class Design(NamedTuple):
     averaged: int = euler.AVERAGED
     damping: float = euler.DAMPING
     dtype: type = np.float64
+    is_tilted: bool = True
+    """Whether a function is made level before it is inverted, for a relative accuracy."""
 
 
 _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06, 0.11
 """The ratios widen towards 0, where a panel holds less of any integral."""
 FINE = Design((*_EARLY, 0.2, 0.34, 0.53, 0.75, 1, 1.4, REACH), 16, euler.TERMS)
 """304 nodes, for eight digits of a smooth function."""
+COARSE = Design((0, 0.002, 0.03, 0.2, 1, REACH), 16, 16, 8, 5.6, np.float32, is_tilted=False)
+"""80 nodes, for four decimals of a smooth function. Aliasing is exp(-11.2) = 1.4e-5, and rounding
+of 6e-8 grows to about as much. With 64 nodes or 14 terms the values are mostly as good, but the
+error estimate cannot confirm a tenth of them or more."""
 KINKED = Design(
     (*_EARLY, 0.155, *np.linspace(0.2, 0.95, 15), 1, 1.06, 1.2, 1.4, REACH), 16, euler.KINKED_TERMS
 )
@@ -130,8 +136,8 @@ class GaussPanels(NamedTuple):
         """
         to_terms = gauss_to_series(self.design.points)[:, [-6, -5, -2, -1]].astype(masses.dtype)
         terms = jnp.abs(self.by_panel(lax.stop_gradient(masses)) @ to_terms)
-        earlier = terms[:, :2].sum(-1)
-        last = terms[:, 2:].sum(-1)
+        earlier = terms[:, 0] + terms[:, 1]
+        last = terms[:, 2] + terms[:, 3]
         least = jnp.where(self.ends > _NEAR, _ROUGH_SHARE, _SMOOTH_SHARE)
         slowness = last / jnp.maximum(earlier, last + jnp.finfo(masses.dtype).tiny)
         return last * jnp.maximum(least, 2 * _ROUGH_SHARE * slowness)
@@ -188,7 +194,8 @@ def whole_panels(design: Design) -> GaussPanels:
     weights = w / 2 * slopes
     matrices = matrix(np.exp(exponents)), matrix(-np.expm1(exponents))
     fields = nodes.ravel(), weights.ravel(), np.array(design.edges[1:]), *matrices
-    return GaussPanels(design, *(x.astype(design.dtype) for x in fields))
+    nodes, weights, ends, decay, complement = (x.astype(design.dtype) for x in fields)
+    return GaussPanels(design, nodes, weights, ends, decay, complement)
 
 
 def split_panels(kinks: Array) -> GaussPanels:

@@ -37,6 +37,9 @@ _LEAST_STEPS = 40
 """The least depth of the continued fractions in `gamma_ratios`, which small shapes take."""
 _MOST_STEPS = 328
 """Their depth at a shape of 1e4, the largest that no `Expansion` takes over, in whole rounds."""
+_DEPTH_IN_FLOAT32 = 0.6
+"""The share of that depth which half the digits need. The digits grow as the depth to the power 3/2
+at a large shape, and more slowly at a small one."""
 _STEPS_AT_ONCE = 8
 """The steps in one unrolled round of their loop. More would take longer to compile."""
 
@@ -258,6 +261,7 @@ def gamma_ratios(shape: Array, x: Array, expansion: Expansion = SHORT) -> tuple[
     # formula is a rule of thumb, not a proven bound.
     hardest = jnp.where(shape <= expansion.least_shape, shape, 0).max(initial=0)
     steps = jnp.maximum(12 + 14.5 * jnp.cbrt(lax.stop_gradient(hardest)), _LEAST_STEPS)
+    steps *= 1 if x.dtype == np.float64 else _DEPTH_IN_FLOAT32
     rounds = jnp.ceil(steps / _STEPS_AT_ONCE).astype(int)
 
     def step(rest: Array, n: Array) -> tuple[Array, None]:

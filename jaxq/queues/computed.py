@@ -1,7 +1,6 @@
 """The distributions that a queue makes: their public methods, and the way from those to solvers."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -27,12 +26,11 @@ from jaxq.distributions.empirical import Simulated
 from jaxq.engine import Checked, Stages, over_batch, working_dtype
 from jaxq.engine.batching import points_of_each
 from jaxq.engine.placement import home, runs_now
-from jaxq.queues import moment_summary
+from jaxq.queues import error_warnings, moment_summary
 from jaxq.queues.moment_summary import Summary
 from jaxq.solvers import auto, kernels
 from jaxq.solvers.auto import Auto, Choice, FixedNode
-from jaxq.solvers.problem import Solvable, Weakness
-from jaxq.solvers.routes import Kinds
+from jaxq.solvers.problem import Solvable
 from jaxq.solvers.solver import Origin, Solution, Solver
 from jaxq.solvers.tabulated import Tabulated
 
@@ -93,12 +91,12 @@ class Computed(Solvable, FromTails):
             method: the method for this call alone, as if given to `with_method`.
         """
         dist = _using(self, method)
-        route = _route(dist, "solve", t=t)
-        stages = kernels.for_values(route, ("sf", "cdf", "pdf"), auto.parameter_table(dist))
-        sf, origin, (cdf, pdf) = _run(stages, dist, t=t)
-        _warn(dist, origin.error)
-        code = jnp.where(jnp.isnan(sf), 0, origin.method).astype(int)
-        return Solution(sf, cdf, pdf, origin.error, code)
+        found = _solution(dist, t)
+        error_warnings.warn_of_weakness(dist, found.error)
+        if error_warnings.checks_tolerance(dist, t):
+            origin = Origin(found.error, found.method)
+            error_warnings.check_values(dist, _route(dist, "solve", t=t), "sf", found.sf, origin)
+        return found
 
     def error_estimate(self, t: Numeric) -> Array:
         """The estimated absolute error of `cdf(t)` and `sf(t)`."""
@@ -114,20 +112,20 @@ class Computed(Solvable, FromTails):
         if name in Values._fields:
             return _function_of_time(self, name, x)
         route = _route(self, name, **point)
-        if name in logarithms.Logs._fields:
-            found, is_unchecked = _checked(kernels.for_logarithms(route), self, name, **point)
+        is_logarithm = name in logarithms.Logs._fields
+        if is_logarithm:
+            found, from_last = _marked(kernels.for_logarithms(route), self, name, **point)
         elif name == "isf" or math.prod(self.batch_shape) <= auto.LARGE_BATCH:
-            found, is_unchecked = _checked(kernels.for_quantiles(route, None), self, name, **point)
-            x = found
+            found, from_last = _marked(kernels.for_quantiles(route, None), self, name, **point)
         else:
-            # With the mean service time as the unit, a table has one parameter fewer to cover.
-            dist, unit = self._in_own_units()
+            # With the mean service time as the unit, a table has one parameter fewer to cover. An
+            # absolute tolerance is in the caller's unit, so with one the unit must stay.
+            dist, unit = (self, 1.0) if route[0].tolerance.atol else self._in_own_units()
             stages = kernels.for_quantiles(route, auto.parameter_table(self))
-            found, is_unchecked = _checked(stages, dist, name, **point)
+            found, from_last = _marked(stages, dist, name, **point)
             with own_rules():
-                x = found = found * unit
-        if is_unchecked:
-            _warn(self, self.error_estimate(x))
+                found = found * unit
+        _warn_by_tails(self, route, name, x if is_logarithm else found, from_last)
         return found
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
@@ -218,61 +216,57 @@ def _run(stages: Stages | Callable, dist: Computed, *settings: str, **points: Nu
     return over_batch(stages, dist, *settings, wide=True, fewest_points=fewest, **points)
 
 
-def _weakness(dist: Computed, *arguments: PyTree) -> Weakness | None:
-    """What the call may have to warn of. A traced call, or a solver chosen by name, never warns."""
-    if not (auto.is_automatic(dist) and runs_now((dist, arguments))):
-        return None
-    return Kinds.of_batch(dist).problem.weakness(dist)
-
-
-def _checked(stages: Stages, dist: Computed, name: str, **point: Numeric) -> tuple[Array, bool]:
-    """The values, and whether any came from the last solver and so may need a warning."""
-    if not _weakness(dist, point):
-        return _run(stages, dist, name, **point), False
+def _marked(stages: Stages, dist: Computed, name: str, **point: Numeric) -> tuple[Array, Numeric]:
+    """The values, and which came from the last solver. Those are marked only if it might warn."""
+    if not (
+        error_warnings.weakness_of(dist, point) or error_warnings.checks_tolerance(dist, point)
+    ):
+        return _run(stages, dist, name, **point), np.array(False)
     found, marks = _run(kernels.marking_last_solver(stages), dist, name, **point)
-    return found, bool(np.any(np.asarray(marks)))
+    return found, ranges.for_reducing(marks) > 0
+
+
+def _warn_by_tails(
+    dist: Computed, route: tuple[Solver, ...], name: str, t: Numeric, from_last: Numeric
+) -> None:
+    """Warn of quantiles or logarithms from the last solver, by the errors of the tails at t."""
+    if not from_last.any():
+        return
+    if error_warnings.checks_tolerance(dist, t):
+        error_warnings.check_by_tails(dist, route, name, t, _solution(dist, t), from_last)
+    if error_warnings.weakness_of(dist, t):
+        error_warnings.warn_of_weakness(dist, dist.error_estimate(t))
+
+
+def _solution(dist: Computed, t: Numeric) -> Solution:
+    route = _route(dist, "solve", t=t)
+    table = auto.parameter_table(dist)
+    stages = kernels.for_values(route, ("sf", "cdf", "pdf"), table, auto.has_own_tolerance(dist))
+    sf, origin, (cdf, pdf) = _run(stages, dist, t=t)
+    code = jnp.where(jnp.isnan(sf), 0, origin.method).astype(int)
+    return Solution(sf, cdf, pdf, origin.error, code)
 
 
 def _with_origin(dist: Computed, name: str, t: Numeric) -> tuple[Array, Origin]:
     """The values of a function of time, with their `Origin` if it may be needed.
 
-    One program serves every function of time, unless a leaner one is worth compiling.
+    By default one program serves every function of time, unless a leaner one is worth compiling.
     """
-    alone = not auto.is_automatic(dist) or auto.is_lean(dist, name)
+    alone = dist.method is not None or auto.is_lean(dist, name)
     names = (name,) if alone else ("cdf", "sf", "pdf", "logpdf")
     table = auto.parameter_table(dist, logarithms=name == "logpdf")
-    stages = kernels.for_values(_route(dist, name, t=t), names, table)
+    route = _route(dist, name, t=t)
+    stages = kernels.for_values(route, names, table, auto.has_own_tolerance(dist))
     return _run(stages, dist, t=t, which=float(names.index(name)))[:2]
 
 
 def _function_of_time(dist: Computed, name: str, t: Numeric) -> Array:
     values, origin = _with_origin(dist, name, t)
     if name in ("cdf", "sf", "stop_loss") and origin is not None:
-        _warn(dist, origin.error, of_stop_loss=name == "stop_loss")
+        error_warnings.warn_of_weakness(dist, origin.error, of_stop_loss=name == "stop_loss")
+    if error_warnings.checks_tolerance(dist, t):
+        error_warnings.check_values(dist, _route(dist, name, t=t), name, values, origin)
     return values
-
-
-def _rounded_up(error: float) -> float:
-    """The error to two digits, rounded up so that the figure in a warning covers the estimate."""
-    unit = 10 ** np.floor(np.log10(min(error, 1)) - 1)
-    return np.ceil(min(error, 1) / unit) * unit
-
-
-def _warn(dist: Computed, errors: Array, of_stop_loss: bool = False) -> None:
-    """Warn if the queue has a known weakness, and the largest error is above its limit."""
-    if not (weakness := _weakness(dist, errors)):
-        return
-    limit = weakness.limit
-    found = np.asarray(errors)
-    effect = "a probability may be off by {:.2g}; see error_estimate"
-    if of_stop_loss:
-        limit = weakness.stop_loss_limit
-        effect = "stop_loss may be off by {:.2g} of the mean"
-        with np.errstate(invalid="ignore"):  # An infinite mean has no error.
-            found = found / np.asarray(dist.mean)
-    if (error := np.nan_to_num(found).max(initial=0)) > limit:
-        message = f"{type(dist).__name__}: {weakness.cause}, so {effect.format(_rounded_up(error))}"
-        warnings.warn(message, RuntimeWarning, stacklevel=4 + of_stop_loss)
 
 
 @jax.jit

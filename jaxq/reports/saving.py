@@ -77,7 +77,9 @@ def _encode(value: Any) -> Any:
     if isinstance(value, DefaultSize):
         return None  # The queue chooses its size anew when it is loaded.
     if type(value) in _METHODS.values():
-        return {"method": type(value).__name__, "fields": _encode(vars(value))}
+        # Readers of version 2 know an `Auto` with no fields.
+        settings = {} if value == Auto() else vars(value)
+        return {"method": type(value).__name__, "fields": _encode(settings)}
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, Model):
@@ -142,7 +144,7 @@ def _lowest_version(thing: Any) -> int:
         if has_dates or thing.fitted_to in ("counts", "arrivals"):
             return 3
         return 1 if thing.rate_memory is None else 2
-    if isinstance(thing, LoadOnly | FixedNode):
+    if isinstance(thing, LoadOnly | FixedNode) or (isinstance(thing, Auto) and thing != Auto()):
         return 3
     if isinstance(thing, Model):
         return 3 if any(isinstance(x, Solvable) and x.method for x in submodels(thing)) else 1

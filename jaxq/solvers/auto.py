@@ -12,8 +12,10 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxq.core import Numeric, ranges
 from jaxq.solvers.closed_form import Formula
 from jaxq.solvers.inversion.classical import Classical, DeHoog, Euler
 from jaxq.solvers.inversion.platzman import Platzman, PlatzmanSum
@@ -29,15 +31,42 @@ from jaxq.solvers.volterra import routes as volterra
 
 @dataclasses.dataclass(frozen=True)
 class Auto:
-    """The default `method=`: the cheapest solver whose error estimate meets the tolerance.
+    """The default method: the cheapest solver whose error estimate meets the tolerance.
 
-    The manual's page on methods has the table of routes, and `solve` says which solver answered.
+    A value may be off by `atol + rtol·value`. That holds for tails, densities, stop-loss values and
+    quantiles, each in its own units. A logarithm may be off by `atol + rtol`, and a hazard by that
+    share of itself. For a derivative in x, the tolerance of the value applies to x times it.
+
+    A looser tolerance sends fewer elements on to the dearer solvers. From an `atol` of 5e-5, the
+    busy period and cycle of M/G/∞ start with a coarse solver in float32. A plain call warns if it
+    cannot confirm a tolerance that you gave. The manual's page on methods has the table of routes,
+    and `solve` says which solver answered.
+
+    Args:
+        rtol: the relative tolerance. None is each solver's own: 1e-8, or 1e-6 with time-varying
+            arrivals, and ten times that for a density.
+        atol: the absolute tolerance.
 
     Examples:
-        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
-        >>> print(f"{queue.busy_period().sf(1.0, method=jq.Auto()):.4f}")
-        0.6321
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Gamma(mean=1.0, shape=2.0))
+        >>> found = queue.busy_period().with_method(jq.Auto(atol=1e-4)).solve(1.0)
+        >>> print(f"{found.sf:.3f}", found.error < 1e-4)
+        0.556 True
     """
+
+    rtol: float | None = None
+    atol: float = 0
+
+    def __post_init__(self) -> None:
+        for name, allowed in ("rtol", ranges.BELOW_ONE), ("atol", ranges.NONNEGATIVE):
+            value = getattr(self, name)
+            if value is None and name == "rtol":
+                continue
+            if ranges.is_traced(value) or np.ndim(value):
+                raise ValueError(f"Auto: {name} must be one number, known before tracing")
+            object.__setattr__(self, name, float(ranges.known("Auto", name, value, allowed)))
+        if self.rtol == 0 and self.atol == 0:
+            raise ValueError("Auto: rtol and atol are both 0, which no solver can meet")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +115,10 @@ def _solvers(method: Choice | None, kinds: Kinds, times: float) -> tuple[Solver,
     if isinstance(method, Platzman):
         return (PlatzmanSum(method),)
     table = _FIXED_NODE_ROUTES if isinstance(method, FixedNode) else ROUTES
-    return next((x.solvers for x in table if x.matches(kinds, times)), ())
+    solvers = next((x.solvers for x in table if x.matches(kinds, times)), ())
+    if isinstance(method, Auto):
+        return tuple(x.with_tolerance(method.rtol, method.atol) for x in solvers)
+    return solvers
 
 
 def check_method(dist: Solvable, method: object) -> None:
@@ -128,6 +160,22 @@ def is_automatic(dist: Solvable) -> bool:
     return isinstance(dist.method, Auto | None)
 
 
+def has_own_tolerance(dist: Solvable) -> bool:
+    """Whether the distribution's method is `Auto` with a tolerance of the caller's."""
+    return isinstance(dist.method, Auto) and dist.method != Auto()
+
+
+def promised_error(route: tuple[Solver, ...], function: str, size: Numeric) -> Numeric:
+    """The error that `Auto` promises for values of this size, on a route with a caller's tolerance.
+
+    Without an `rtol`, the relative part is the loosest that any solver of the route has.
+    """
+    loosest = max(x.tolerance for x in route)._replace(absolute=0)
+    if function.startswith("log"):
+        return loosest.for_logarithm(function.removeprefix("log")).relative
+    return loosest.allowed(function, size)
+
+
 def is_lean(dist: Solvable, function: str) -> bool:
     """Whether this function gets a program of its own, and does not share one with the others."""
     is_large = math.prod(dist.batch_shape) > LARGE_BATCH
@@ -136,9 +184,10 @@ def is_lean(dist: Solvable, function: str) -> bool:
 
 def parameter_table(dist: Solvable, logarithms: bool = False) -> ParameterTable | None:
     """The table in the parameters that may go before the first solver of a large batch."""
-    if not is_automatic(dist):
+    rtol = dist.method.rtol if isinstance(dist.method, Auto) else None
+    if not is_automatic(dist) or (rtol and rtol < TOLERANCE.relative):
         return None
-    # The table gets a quarter of the tolerance, as its estimate adds the solver's own error.
+    # The table gets a quarter of the usual tolerance, as its estimate adds the solver's own error.
     return ParameterTable(_TABLE_SAVING, TOLERANCE.relative / 4, logarithms)
 
 

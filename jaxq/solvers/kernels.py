@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxq.core.types import PyTree
-from jaxq.distributions import logarithms
+from jaxq.distributions import Values, logarithms
 from jaxq.distributions.base import pointwise
 from jaxq.distributions.line import extended, within_line
 from jaxq.engine import Checked, Stages
+from jaxq.numerics.derivatives import is_differentiated
 from jaxq.solvers.parameter_table import ParameterTable
 from jaxq.solvers.problem import Solvable
-from jaxq.solvers.solver import Answer, Origin, Solver
+from jaxq.solvers.solver import TOLERANCE, Answer, Method, Origin, Solver
 
 _LEAST_ELASTICITY = 1e-3
 """A derivative below this share of value/parameter misses too. A value that is right to 1e-8 would
@@ -30,6 +31,21 @@ lost six digits."""
 _ROUNDING = 1e-11
 """This share of the tail is added to a reported error. It is the rounding of the quadrature that
 the adaptive solvers count, and the first solvers leave out as far below their tolerance."""
+DERIVATIVE_MARGIN = 3
+"""A derivative in x, times x, is taken to be off by this many times the estimate of the value. The
+usual tolerance leaves digits to spare for that. A caller's looser one does not, so under
+differentiation a value must be this much better. `benchmarks/calibrate.py renewal` checks it."""
+_UNESTIMATED = 1e-7
+"""The relative error that is assumed of a density or a stop-loss value from a last solver that has
+no estimate for it, unless the solver is exact. It is the usual tolerance of a density."""
+
+
+def _margin(solver: Solver, value: Array) -> Array | float:
+    """The factor on the estimated error of `value` before it is held against the tolerance."""
+    is_loose = solver.tolerance.atol or solver.tolerance.of_density == 1
+    if not is_loose or max(solver.tolerance.relative, solver.tolerance.atol) <= TOLERANCE.relative:
+        return 1.0
+    return 1 + (DERIVATIVE_MARGIN - 1) * is_differentiated(value)
 
 
 def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
@@ -43,12 +59,27 @@ def _on_whole_line(dist: Solvable, solver: Solver, t: Array) -> Answer:
 
 def _is_answered(dist: Solvable, solver: Solver, answer: Answer, t: Array, function: str) -> Array:
     """Whether each of the answer's values of this function can stand."""
-    met = solver.meets_tolerance(answer, function)
+    margin = _margin(solver, getattr(answer.values, function.removeprefix("log")))
+    errors = Values(*(margin * x for x in answer.errors))
+    met = solver.meets_tolerance(answer._replace(errors=errors), function)
     if function.startswith("log"):
         # Inside the support, a 0 may have underflowed, and then its logarithm is not -inf.
         is_inside = (t > dist._support()[0]) & (t < jnp.inf)
         met &= ~is_inside | (getattr(answer.values, function.removeprefix("log")) > 0)
     return met
+
+
+def _error_of(answer: Answer, function: str) -> Array:
+    """The estimated error of a function. If the solver has none, that of the tail stands in."""
+    own = getattr(answer.errors, function)
+    if function in ("sf", "cdf"):
+        return own
+    is_exact = (answer.method == Method.CLOSED_FORM) | (answer.method == Method.MARKOV_CHAIN)
+    of_tail = jnp.nan_to_num(TOLERANCE.of_density * answer.errors.sf / answer.values.sf)
+    relative = jnp.where(is_exact, 0, jnp.maximum(of_tail, _UNESTIMATED))
+    value = getattr(answer.values, function)
+    size = jnp.isfinite(value) if function == "logpdf" else value
+    return jnp.where(jnp.isfinite(own), own, relative * size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +93,8 @@ class _Values:
     solver: Solver
     is_last: bool
     functions: tuple[str, ...]
+    has_own_error: bool
+    """Whether the `Origin` must hold the error of the first function, whichever that is."""
 
     def __call__(self, dist: Solvable, t: Array, which: Array | None = None) -> PyTree:
         answer = _on_whole_line(dist, self.solver, t)
@@ -75,6 +108,8 @@ class _Values:
 
     def _origin(self, dist: Solvable, answer: Answer) -> Origin | None:
         """The error to report, or None if no caller reads it, so that the tail is not computed."""
+        if self.has_own_error:
+            return Origin(_error_of(answer, self.functions[0]), answer.method)
         if {"cdf", "sf"} & {*self.functions}:
             rounding = (not self.is_last) * (answer.errors.sf > 0) * _ROUNDING * answer.values.sf
             return Origin(answer.errors.sf + rounding, answer.method)
@@ -83,12 +118,21 @@ class _Values:
         return None
 
 
+def _least_elasticity(route: tuple[Solver, ...]) -> float:
+    """With an absolute tolerance, a derivative near 0 needs no digits of its own."""
+    return 0 if route[0].tolerance.atol else _LEAST_ELASTICITY
+
+
 def for_values(
-    route: tuple[Solver, ...], functions: tuple[str, ...], table: ParameterTable | None
+    route: tuple[Solver, ...],
+    functions: tuple[str, ...],
+    table: ParameterTable | None,
+    has_own_error: bool,
 ) -> Stages:
     """Stages that give the first function's values, their `Origin`, and a list of any others."""
-    kernels = [_Values(x, False, functions) for x in route[:-1]]
-    return Stages((*kernels, _Values(route[-1], True, functions)), table, _LEAST_ELASTICITY)
+    places = enumerate(route, 1)
+    kernels = tuple(_Values(x, n == len(route), functions, has_own_error) for n, x in places)
+    return Stages(kernels, table, _least_elasticity(route), sum(x.is_rough for x in route))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,12 +168,15 @@ class _Quantile:
         lower, upper = (1 - level, level) if function == "isf" else (level, 1 - level)
         t, error = self.solver.quantile(dist._problem(), lower, upper)
         has_digits = (level > _LEAST_NEWTON_TAIL) | (function != "isf")
-        return Checked(t, (error <= self.solver.tolerance.relative) & has_digits)
+        limit = self.solver.tolerance
+        allowed = limit.relative + (limit.atol / t if limit.atol else 0)
+        is_met = (error * _margin(self.solver, t) <= allowed) & (error < jnp.inf)
+        return Checked(t, is_met & has_digits)
 
 
 def for_quantiles(route: tuple[Solver, ...], table: ParameterTable | None) -> Stages:
     """The stages of `quantile` and `isf`. The last is the search of the last solver."""
-    return Stages((*map(_Quantile, route[:-1]), pointwise), table, _LEAST_ELASTICITY)
+    return Stages((*map(_Quantile, route[:-1]), pointwise), table, _least_elasticity(route))
 
 
 @dataclasses.dataclass(frozen=True)

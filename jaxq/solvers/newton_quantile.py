@@ -11,8 +11,8 @@ Cost: about four times of a fixed-node solver for each level, or two or three me
 Where it fails: wherever the solver does, and on a level inside an atom.
 
 The error estimate is relative to t. It is the solver's error in the smaller tail, plus the part of
-the last step that the density's error leaves in doubt, over t·pdf. It is infinite unless the last
-step was below 2e-5.
+the last step that the density's error leaves in doubt, over t·pdf. The square of that step is
+added, for the steps that are not taken. It is infinite unless the last step was below 2e-5.
 """
 
 import functools
@@ -103,7 +103,7 @@ def _improve(known: _Solved, with_probes: bool, target: Array, last: _Search) ->
     t = last.t
     move = (target - hazard[:count]) * slope[:count]
     of_tail = (jnp.where(at.cdf < 0.5, errors.cdf, errors.sf) - irreducible)[:count]
-    error = (of_tail / t + jnp.abs(move) * errors.pdf[:count]) / at.pdf[:count]
+    error = (of_tail / t + jnp.abs(move) * errors.pdf[:count]) / at.pdf[:count] + move**2
     low, high = jnp.where(move > 0, t, last.low), jnp.where(move < 0, t, last.high)
     t *= jnp.exp(move.clip(-_LONGEST_STEP, _LONGEST_STEP))
     # Where the hazard rises and falls, as it does over a day, Newton's steps may go in circles.

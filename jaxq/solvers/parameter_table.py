@@ -64,14 +64,22 @@ class ParameterTable:
     """If above 0, the results change fast where the kernel's first argument is within about
     1/sharpness of 1, as those of a long finite queue do at full load. The nodes crowd there."""
 
-    def __call__(self, task: Task) -> Task | None:
-        """Make the table, and return a task that reads the rows from it, or None if none pays."""
+    def pays(self, task: Task, rival_speed: float) -> bool:
+        """Whether a table can serve the task, and is quicker than running every row.
+
+        Without a table, the rows would run `rival_speed` times as fast as the task's kernel.
+        """
+        varying = [x for x, own in zip(task.columns, task.grid.owns) if own is not None]
+        shape = _SHAPES.get(len(varying))
+        if not shape or any(x.ndim > 1 for x in varying):
+            return False
+        return task.size >= rival_speed * self.saving * math.prod(shape)
+
+    def task_for(self, task: Task) -> Task:
+        """Make the table, and return a task that reads the rows from it."""
         kernel, grid, columns = task
         varying = [i for i, own in enumerate(grid.owns) if own is not None]
-        shape = _SHAPES.get(len(varying))
-        has_vectors = any(columns[i].ndim > 1 for i in varying)
-        if has_vectors or not shape or task.size < self.saving * math.prod(shape):
-            return None
+        shape = _SHAPES[len(varying)]
         xp: Any = np if isinstance(columns[varying[0]], np.ndarray) else jnp
         sharpness = tuple(self.sharpness * (i == 0) for i in varying)
         spans = [_span(xp, columns[i], sharp) for i, sharp in zip(varying, sharpness)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,7 @@ class Method(enum.IntEnum):
     PLATZMAN = 13
     FIXED_MESH = 14
     HEAVY_TRAFFIC = 15
+    COARSE_FIXED_NODE = 16
 
 
 class Solution(Result):
@@ -105,21 +106,45 @@ class Answer(NamedTuple):
 
 
 class Tolerance(NamedTuple):
-    """The error that a probability may have. A density may have ten times as much."""
+    """The error that a solver's values may have."""
 
     relative: float
     absolute: float = 0.0
+    """An error in a probability. For another function, the answer's `unit` of time converts it."""
+    atol: float = 0.0
+    """The caller's absolute tolerance, which is in the units of whatever function is asked for."""
+    of_density: float = 10
+    """A density may be off by this many times `relative` and `absolute`."""
 
     def allowed(
-        self, function: str, value: Array, unit: Numeric, irreducible: Numeric = 0.0
-    ) -> Array:
+        self, function: str, value: Numeric, unit: Numeric = 1.0, irreducible: Numeric = 0.0
+    ) -> Numeric:
         """The error that this value of the function may have.
 
         `unit` and `irreducible` are those of the `Answer` that holds the value.
         """
         scale = {"pdf": 1 / unit, "stop_loss": unit}.get(function, 1)
         own = self.relative * value + self.absolute * scale
-        return own * (10 if function == "pdf" else 1) + irreducible * scale
+        return own * (self.of_density if function == "pdf" else 1) + irreducible * scale + self.atol
+
+    def for_logarithm(self, function: str) -> "Tolerance":
+        """The tolerance of a function whose logarithm is asked for.
+
+        An absolute error in the logarithm is a relative one in the value, however small that is.
+        """
+        factor = self.of_density if function == "pdf" else 1
+        return Tolerance(self.relative * factor + self.atol, of_density=1)
+
+    def as_asked(self, rtol: float | None, atol: float) -> "Tolerance":
+        """This tolerance with a caller's own. An `rtol` of None keeps the relative part."""
+        if rtol is None:
+            return self._replace(atol=atol)
+        return self._replace(relative=rtol, atol=atol, of_density=1)
+
+    def tightened(self, usual: tuple[float | None, ...]) -> tuple[float | None, ...]:
+        """An adaptive solver's inner tolerances, lowered by as much as this is below the usual."""
+        factor = min(max(self.relative, self.atol) / TOLERANCE.relative, 1)
+        return tuple(x and x * factor for x in usual)
 
 
 TOLERANCE = Tolerance(relative=1e-8)
@@ -151,6 +176,9 @@ class Solver:
     tolerance: Tolerance = dataclasses.field(default=TOLERANCE, kw_only=True)
     """An element that misses this goes on to the next solver of the route, if there is one."""
 
+    is_rough: ClassVar[bool] = False
+    """Whether its values are too noisy for a table in the parameters to be made from them."""
+
     @property
     def name(self) -> Method:
         """What `Solution.method` and the manual call this solver."""
@@ -160,6 +188,10 @@ class Solver:
         """The values and their errors at a vector of finite times t >= 0."""
         raise NotImplementedError
 
+    def with_tolerance(self, rtol: float | None, atol: float) -> Self:
+        """The same solver, held to the tolerance that a caller has given to `Auto`."""
+        return dataclasses.replace(self, tolerance=self.tolerance.as_asked(rtol, atol))
+
     def narrowed(self, request: Request) -> "Solver | None":
         """The cheapest form of this solver that serves the request, or None to skip it."""
         return self
@@ -167,15 +199,16 @@ class Solver:
     def meets_tolerance(self, answer: Answer, function: str) -> Array:
         """Whether each of the answer's values of this function meets the tolerance."""
         plain = function.removeprefix("log")
-        # A logarithm needs the value's relative digits, however small the value is.
-        limit = self.tolerance if plain == function else Tolerance(self.tolerance.relative)
+        limit = self.tolerance if plain == function else self.tolerance.for_logarithm(plain)
         value = getattr(answer.values, plain)
         error = getattr(answer.errors, plain)
         is_exact = (error == 0) & (value >= 0)
         is_within = error <= limit.allowed(plain, value, answer.unit, answer.irreducible)
-        met = is_exact | is_within & (value + limit.absolute > SMALLEST)
+        met = is_exact | is_within & (value + limit.absolute + limit.atol > SMALLEST)
         # The cdf and the tail share the error that `solve` reports, so the cdf needs both to pass.
-        return met & self.meets_tolerance(answer, "sf") if plain == "cdf" else met
+        if plain == "cdf":
+            met &= self.meets_tolerance(answer, function.replace("cdf", "sf"))
+        return met
 
     def quantile(self, problem: Any, lower: Array, upper: Array, /) -> Sum:
         """Quantiles and their relative errors, by a quick way that may miss.

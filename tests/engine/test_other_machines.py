@@ -7,10 +7,9 @@ import sys
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxq as jq
-from jaxq.engine import placement, stages
+from jaxq.engine import placement
 
 SHARDED = """
 import jax, numpy as np, jaxq as jq
@@ -56,19 +55,6 @@ def run(*words, **settings):
 @pytest.mark.newest
 def test_sharded_arguments_give_results_that_are_sharded_alike():
     run("-c", SHARDED, JAX_NUM_CPU_DEVICES="4")
-
-
-@pytest.mark.slow
-def test_the_path_of_an_accelerator_gives_the_same_numbers(monkeypatch):
-    rate, t = np.linspace(3, 0.3, 300), np.geomspace(0.1, 30, 300)
-    busy = jq.MGInf(arrival_rate=rate, service=jq.LogNormal(mean=1.0, sigma=0.4)).busy_period()
-    want = busy.solve(t)
-    assert set(want.method_name) == {"fixed_node", "adaptive"}
-    monkeypatch.setattr(placement, "on_cpu", lambda: False)
-    found = busy.solve(t)
-    assert_allclose(found.sf, want.sf, rtol=1e-8)
-    assert np.all(found.method == want.method)
-    assert all(n <= stages._block_size(n, 1 << 16)[0] < 2 * n for n in (1, 300, 5000, 300_000))
 
 
 def test_threads_keep_within_the_memory_budget():

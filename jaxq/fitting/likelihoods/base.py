@@ -115,9 +115,12 @@ class Likelihood:
         values = np.full(len(u), np.nan)
         gradients = np.zeros(u.shape)
         given = u, self.problems, self.data
-        total, gradient = self._total(*(given if len(rows) == len(u) else pick(given, rows)))
-        values[rows] = -total / self.counts[rows]
-        gradients[rows] = -gradient / self.counts[rows, None]
+        # An accelerator compiles a program for the size of the batch. Repeating the wanted data
+        # sets keeps that size while the others converge.
+        computed = rows if placement.on_cpu() else np.resize(rows, len(u))
+        total, gradient = self._total(*(given if len(rows) == len(u) else pick(given, computed)))
+        values[rows] = -total[: len(rows)] / self.counts[rows]
+        gradients[rows] = -gradient[: len(rows)] / self.counts[rows, None]
         return values, gradients
 
     def tails(

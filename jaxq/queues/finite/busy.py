@@ -13,7 +13,6 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, Requirement, is_valid, parameter, ranges, replaced, static
@@ -59,7 +58,8 @@ class Finite(SteadyQueue):
         if size is not None and not isinstance(size, DefaultSize):
             size = max(ranges.count("MXG1N", "max_capacity", size, 1, MAX_CAPACITY), 2)
         elif not ranges.is_traced(self.capacity):
-            largest = np.asarray(self.capacity).max(initial=1)
+            with jax.ensure_compile_time_eval():
+                largest = float(ranges.for_reducing(self.capacity).max(initial=1))
             size = DefaultSize(next(size for size in _SIZES if size >= largest))
         elif size is None:
             raise ValueError("MXG1N: capacity is traced, so give its upper limit as max_capacity")

@@ -73,7 +73,9 @@ def with_zero(
     found = sums(jnp.where(positive, t, jnp.where(positive.any(), t[jnp.argmax(positive)], 1)))
     atom, left, density = start
     at_zero = atom, 1 - atom, left, density
-    values = [jnp.where(positive, x.value, y) for x, y in zip(found, at_zero)]
+    # Each function is at least 0, which an error within an absolute tolerance might cross.
+    clipped = (jnp.where(x.value < 0, 0, x.value) for x in found)
+    values = [jnp.where(positive, x, y) for x, y in zip(clipped, at_zero)]
     errors_at_zero = (jnp.where(y >= 0, 0, jnp.inf) for y in at_zero)
     errors = [jnp.where(positive, x.error, y) for x, y in zip(found, errors_at_zero)]
     errors.append(errors[-1] / values[-1])

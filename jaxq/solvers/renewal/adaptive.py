@@ -17,7 +17,7 @@ load is high and `scaled_density` takes over. The density has fewer digits near 
 
 The error estimate, of the cdf and the tail alone, is the sum of:
 
-- the series: twice the estimate of `inversion.bands`;
+- the series: four times the estimate of `inversion.bands`;
 - the quadrature: 1e-11 of the tail;
 - for a `Tabulated` service, the table's error, both directly and through p.
 
@@ -52,7 +52,7 @@ from jaxq.solvers.solver import Answer, Method, Request, Solver
 from jaxq.solvers.tabulated import Tabulated
 
 # The error estimate, and the tolerances at which a series stops growing.
-_SAFETY = 2
+_SAFETY = 4
 """The series' own error estimate is multiplied by this, as it is a typical size and not a bound.
 The factor is a judgement, which `benchmarks/calibrate.py` checks."""
 _ROUNDING = 1e-11
@@ -418,17 +418,17 @@ class _Rest(NamedTuple):
     """The service's stop-loss function at the band's reach."""
 
 
-def _invert(queue: _Queue, t: Array, least_level: int) -> _Rest:
+def _invert(queue: _Queue, t: Array, solver: "AdaptiveRenewal") -> _Rest:
     """Invert the terms that are not direct, at a vector of positive times."""
     if queue.is_jagged:
         first_level = _JAGGED_LEVEL
     else:
-        first_level = _KINKED_LEVEL if queue.is_kinked else least_level
+        first_level = _KINKED_LEVEL if queue.is_kinked else solver.least_level
     found = bands.invert(
         t,
         queue.mean,
         functools.partial(_expand, queue),
-        _KINKED_TOLERANCES if queue.is_kinked else _SMOOTH_TOLERANCES,
+        solver.tolerance.tightened(_KINKED_TOLERANCES if queue.is_kinked else _SMOOTH_TOLERANCES),
         fourier.MAX_LEVEL,
         constants=5,
         first_level=first_level,
@@ -532,7 +532,7 @@ def _asymptotes(queue: _Queue, t: Array, at: _State, rest: _Rest) -> tuple[Array
     # At high load the pole's density is proportional to p(reach). This puts p(t) in its place.
     pole += queue.rate * (at.stop_loss - rest.end_stop_loss)
     pole = jnp.where(rest.without_short > 0, -jnp.inf, pole)
-    long_service = safe_log(at.stop_loss) + 2 * queue.rate * queue.mean
+    long_service = safe_log(at.stop_loss) + queue.rate * queue.mean
     return (
         log_add_exp(pole, safe_log(at.alone) + log_runs),
         log_add_exp(pole + rest.log_decay, queue.service._logpdf(t) + at.log_empty + log_runs),
@@ -576,14 +576,15 @@ def _logpdf_at_high_load(
     return jnp.select([is_open, is_needed], [log_most + log_share, log_pole], jnp.nan)
 
 
-def _answer(queue: _Queue, t: Array, least_level: int, scaled_from_load: float) -> Answer:
+def _answer(queue: _Queue, t: Array, solver: "AdaptiveRenewal") -> Answer:
+    scaled_from_load = solver.scaled_from_load
     """Add the direct terms to the inverted ones, and keep the sums within their exact bounds."""
     rate = queue.rate
     mean, load = lax.stop_gradient((queue.mean, rate * queue.mean))
     last = jnp.minimum(mean * jnp.exp(load + _LOG_LATEST), _LATEST)
     inside = _between(t, _EARLIEST * mean, last)
     late = t >= last
-    rest = _invert(queue, inside, least_level)
+    rest = _invert(queue, inside, solver)
     at = queue.at(t)
     tilted = rest.tilted > 0
     direct = (_cycle_terms if queue.is_cycle else _busy_terms)(queue, t, inside, at, tilted)
@@ -644,7 +645,7 @@ class AdaptiveRenewal(Solver):
     def solve(self, problem: Renewal, t: Array) -> Answer:
         service = prepared(problem.service)
         queue = _Queue(problem.rate, service, service._mean(), isinstance(problem, Cycle))
-        return _answer(queue, t, self.least_level, self.scaled_from_load)
+        return _answer(queue, t, self)
 
     def narrowed(self, request: Request) -> Solver:
         if request.function == "logpdf" and not is_known_to_be_light(request.dist):

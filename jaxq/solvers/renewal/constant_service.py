@@ -8,7 +8,7 @@ Cost: a few thousand operations for each time.
 
 Where it fails: nowhere that is known.
 
-The error estimate is rounding: 1e-14 of the square root of the tail.
+The error estimate is rounding: 3e-13 of the square root of the tail.
 """
 
 import dataclasses
@@ -43,7 +43,7 @@ _COMPLEX_STEPS = 7
 """Newton's steps for the complex poles, which start nearer to their roots."""
 _COMPLEX_UNTIL = 1e6
 """The complex poles' terms have long underflowed by this x. A cap keeps their phases finite."""
-_ROUNDING = 1e-14
+_ROUNDING = 3e-13
 """The error is this times the square root of the tail. The rounding of log(tail) is a relative
 error that grows as the tail falls, and the root covers that. `benchmarks/calibrate.py` checks
 it."""

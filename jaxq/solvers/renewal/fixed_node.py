@@ -49,6 +49,16 @@ _ROUNDING = 1.8
 and `benchmarks/calibrate.py renewal` checks it."""
 _LOAD_ROUNDING = 32
 """The exact load and its quadrature may differ by this many such errors without a hidden step."""
+_PROJECTION_ROUNDING = 400
+"""With kinks, the first panel is projected on its polynomials, which misplaces a renewal by up to
+this many rounding errors of the panel's width. That counts if renewals are far shorter than the
+panel. The factor is fitted with the same script."""
+_HEAD_ALIASING = 4
+"""The series of the cdf sees its function only up to 2t. By 3t that may have grown this many times.
+The factor is fitted with the same script."""
+_LINEAR = 0.1
+"""The estimate takes an error in the nodes' integrals to act in proportion. Above this relative
+size it does not, as when the whole service lies before the first node, and the error is unknown."""
 _LARGEST_EXPONENT = 700
 """Exponents are capped here, as exp(710) overflows."""
 _NEGLIGIBLE = 1e-290
@@ -113,9 +123,11 @@ class _Expansion:
         nodes = grid.nodes
         # Without kinks the nodes are a NumPy constant, and this keeps them one.
         xp = nodes.__array_namespace__()
-        cdf, sf, _ = service._tails(t * xp.append(nodes, design.dtype(1)))
-        cdf, self.cdf_now = cdf[:-1], cdf[-1]
-        sf, self.sf_now = sf[:-1], sf[-1]
+        # One call serves the nodes, the time t and the cut-off, so that it is compiled only once.
+        places = xp.append(nodes, np.array([1, euler.REACH], design.dtype))
+        cdf, sf, stop_loss = service._tails(t * places)
+        cdf, self.cdf_now = cdf[:-2], cdf[-2]
+        sf, self.sf_now = sf[:-2], sf[-2]
 
         # p = exp(-m), where m is the mean number present: the integral of λ(1 - G).
         staying = self.arrivals * grid.weights * sf
@@ -127,10 +139,13 @@ class _Expansion:
 
         # The tilt must leave the last node's tilted value below 1, and must not overflow. In a
         # cycle it must also stay below the idle period's own rate.
-        limit = jnp.minimum(-jnp.log(sf[-1] * empty[-1]) / euler.REACH, _LARGEST_EXPONENT - 10)
-        limit = jnp.minimum(limit, self.arrivals) if cycle else limit
-        self.theta = _tilt(grid, *lax.stop_gradient((nodes, masses, limit)))
-        growth = jnp.expm1(jnp.minimum(self.theta * nodes, _LARGEST_EXPONENT))
+        self.theta: Numeric = 0.0
+        growth: Numeric = 0.0
+        if design.is_tilted:
+            limit = jnp.minimum(-jnp.log(sf[-1] * empty[-1]) / euler.REACH, _LARGEST_EXPONENT - 10)
+            limit = jnp.minimum(limit, self.arrivals) if cycle else limit
+            self.theta = _tilt(grid, *lax.stop_gradient((nodes, masses, limit)))
+            growth = jnp.expm1(jnp.minimum(self.theta * nodes, _LARGEST_EXPONENT))
         self.s = grid.arguments - self.theta
         tilted = masses * (1 + growth)
         self.done = grid.weights * cdf * empty * (1 + growth)
@@ -139,7 +154,7 @@ class _Expansion:
         # At high load ĉ is nearly 1, so 1 - ĉ is not taken as a difference. As c = -p', the mass of
         # c is exactly 1 - p at the end. The tilt adds `moved` to that, and the waves take off
         # `complement`.
-        moved = (masses * growth).sum()
+        moved = (masses * growth).sum() if design.is_tilted else 0.0
         complement = grid.transform(tilted, complement=True)
         total = tilted.sum()
         self.first = total - complement
@@ -162,17 +177,19 @@ class _Expansion:
         weights = self.discount * jnp.minimum((1 + self.theta) * middles, 1)
         missed = grid.unresolved(tilted) @ weights
         load = rate * service._mean()
-        self.load_beyond = rate * service._tails(euler.REACH * t[None]).stop_loss[0]
+        self.load_beyond = rate * stop_loss[-1]
         off = jnp.abs(load - self.load_beyond - self.cut_load)
         off = jnp.maximum(off - _LOAD_ROUNDING * self.rounding * load, 0)
-        self.relative_error = lax.stop_gradient(
-            # An error in c counts once for each of the renewals up to t, and for two more.
-            missed / total * (2 + total / spacing)
-            # An error in m is a relative error in p, and so in the rate θ at which the tail falls.
-            + (1 + self.theta) * (grid.unresolved(staying).sum() + off)
-            + jnp.abs(masses.sum() + jnp.expm1(-self.cut_load))
-            + euler.hidden_ripple(spacing, square_cv, design.terms, design.averaged)
-        )
+        # An error in m is a relative error in p, and so in the rate θ at which the tail falls.
+        of_load = (1 + self.theta) * (grid.unresolved(staying).sum() + off)
+        of_mass = jnp.abs(masses.sum() + jnp.expm1(-self.cut_load))
+        # An error in c counts once for each of the renewals up to t, and for two more.
+        resolution = missed / total * (2 + total / spacing) + of_load + of_mass
+        if kinks.size:
+            resolution += _PROJECTION_ROUNDING * self.rounding * grid.design.edges[1] / spacing
+        ripple = euler.hidden_ripple(spacing, square_cv, design.terms, design.averaged)
+        self.relative_error = lax.stop_gradient(resolution + ripple)
+        self.is_resolved = (resolution < _LINEAR) & (spacing > 0)
         # If the tilted c has a mass above 1, the tilted tail grows on its way to 3t.
         excess = jnp.maximum(moved - empty_at_end, 0)
         self.aliasing = math.exp(-2 * design.damping) * jnp.exp(3 * excess / spacing)
@@ -201,10 +218,10 @@ class _Expansion:
         noise += jnp.abs(ended) * self.renewal_noise
         missed = self.grid.unresolved(self.done) @ self.discount
         density = self.renewal_rate + of_cycle * self.arrivals
-        unseen = (self.aliasing * self.done.sum() + missed) * density
+        unseen = (_HEAD_ALIASING * self.aliasing * self.done.sum() + missed) * density
         terms = ended * factor * (self.idle() if of_cycle else 1)
         noise *= jnp.abs(self.idle()) if of_cycle else 1
-        unseen += self.grid.design.damping * terms[0].real * self.relative_error
+        unseen += self.grid.design.damping * jnp.abs(terms[0]) * self.relative_error
         return _Series(terms, noise, unseen)
 
     def idle(self) -> Array:
@@ -223,8 +240,8 @@ class _Expansion:
         error += series.unseen
         # An error of 0 would claim that a value which has underflowed is exact.
         least = jnp.finfo(error.dtype).tiny * (error > 0)
-        error = error * scale + least + self.relative_error * jnp.abs(direct)
-        return Sum(direct + value * scale, error)
+        error = error * scale + least + (self.relative_error + self.rounding) * jnp.abs(direct)
+        return Sum(direct + value * scale, jnp.where(self.is_resolved, error, jnp.inf))
 
     def stop_loss(self, rate: Array) -> Sum:
         """The busy period's stop-loss function.
@@ -297,13 +314,14 @@ class FixedNodeRenewal(Solver):
     with_cdf: bool = True
     """Whether the series of the cdf may serve a tail near 1. It costs a second transform."""
 
-    def at_one_time(self, problem: Renewal, service: Distribution, t: Array) -> Sums:
-        """The values at one time above 0. `service` is the problem's, in its cheapest form."""
-        sums = _cycle if isinstance(problem, Cycle) else _busy_period
-        return sums(self, problem.rate, service, t)
+    def at_one_time(self, is_cycle: bool, rate: Array, service: Distribution, t: Array) -> Sums:
+        """The values at one time above 0."""
+        return (_cycle if is_cycle else _busy_period)(self, rate, service, t)
 
     def solve(self, problem: Renewal, t: Array) -> Answer:
-        sums = functools.partial(self.at_one_time, problem, if_wide(prepared(problem.service)))
+        service = if_wide(prepared(problem.service))
+        is_cycle = isinstance(problem, Cycle)
+        sums = functools.partial(self.at_one_time, is_cycle, problem.rate, service)
         return with_zero(problem.at_zero(t), t, self.name, functools.partial(at_each_time, sums))
 
     def narrowed(self, request: Request) -> Solver | None:

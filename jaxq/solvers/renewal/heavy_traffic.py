@@ -24,10 +24,9 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxq.core import ranges
+from jaxq.core import own_rules, ranges
 from jaxq.distributions import Empirical, ScaleFamily, Shifted, Uniform, Values
 from jaxq.distributions.abstract import log_mean_of
 from jaxq.engine.placement import runs_now
@@ -60,7 +59,9 @@ def is_known_to_be_light(busy: Any) -> bool:
         rate, service = lax.stop_gradient((rate, service))
     if not runs_now((rate, service)):
         return False
-    return bool(np.all(np.asarray(rate) * np.asarray(service.mean) < LEAST_LOAD))
+    with own_rules():
+        load = ranges.for_reducing(rate) * ranges.for_reducing(service.mean)
+        return bool((load < LEAST_LOAD).all())
 
 
 class _Limit(NamedTuple):

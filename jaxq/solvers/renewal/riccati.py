@@ -14,33 +14,19 @@ The error estimate is rounding: 1e-15 of each logarithm, which is a relative err
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxq.distributions import Riccati, Values
-from jaxq.numerics.derivatives import clip_value
+from jaxq.numerics.derivatives import clip_value, is_differentiated
 from jaxq.numerics.euler import Sum
 from jaxq.solvers.renewal.problem import RiccatiRenewal
 from jaxq.solvers.solver import Answer, Method, Solver
 
 _ROUNDING = 1e-15
 """About four units in the last place of float64."""
-
-
-@jax.custom_jvp
-def _is_fixed_at_zero(x: Array) -> Array:
-    """1 if x is 0 and is not being differentiated, and otherwise 0."""
-    return (x == 0).astype(x.dtype)
-
-
-@functools.partial(_is_fixed_at_zero.defjvp, symbolic_zeros=True)
-def _(primals: tuple[Array], _: tuple[Array]) -> tuple[Array, Array]:
-    # JAX calls this rule only if x depends on something that is being differentiated.
-    return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
 
 
 class ExponentialPeriod(NamedTuple):
@@ -71,7 +57,8 @@ class ExponentialPeriod(NamedTuple):
 
 
 def _applies(problem: RiccatiRenewal) -> Array:
-    return _is_fixed_at_zero(problem.rate - problem.service.arrival_rate) > 0
+    gap = problem.rate - problem.service.arrival_rate
+    return (gap == 0) & (is_differentiated(gap) == 0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The solvers that the busy period and the busy cycle of M/G/∞ try, in order."""
 
 from jaxq.solvers.renewal.adaptive import AdaptiveRenewal
+from jaxq.solvers.renewal.coarse import CoarseRenewal
 from jaxq.solvers.renewal.constant_service import ConstantService
 from jaxq.solvers.renewal.fixed_node import FixedNodeRenewal
 from jaxq.solvers.renewal.heavy_traffic import HeavyTraffic
@@ -10,6 +11,7 @@ from jaxq.solvers.renewal.time_table import TimeTable
 from jaxq.solvers.routes import ALL, ANY, ATOMIC, CONSTANT, KINKED, SMOOTH, Route
 
 _RICCATI = RiccatiFormula()
+_COARSE = CoarseRenewal()
 _FIXED = FixedNodeRenewal()
 _HEAVY = HeavyTraffic()
 _ADAPTIVE = AdaptiveRenewal()
@@ -25,12 +27,12 @@ adaptive solver shares its work among the times."""
 # fmt: off
 ROUTES = (
     Route(RiccatiRenewal, ANY,             ALL,             (_RICCATI, _FIXED, _HEAVY, _LONGER)),
-    Route(Cycle,          SMOOTH,          _BEFORE_A_TABLE, (_FIXED, _LONGER)),
+    Route(Cycle,          SMOOTH,          _BEFORE_A_TABLE, (_COARSE, _FIXED, _LONGER)),
     Route(Cycle,          SMOOTH,          ALL,             (TimeTable(_FIXED), _ADAPTIVE)),
     Route(Cycle,          KINKED | ATOMIC, _WITH_KINKS,     (_FIXED, _LONGER)),
     Route(Cycle,          ANY,             ALL,             (_ADAPTIVE,)),
     Route(Renewal,        CONSTANT,        ALL,             (ConstantService(),)),
-    Route(Renewal,        SMOOTH,          _BEFORE_A_TABLE, (_FIXED, _HEAVY, _LONGER)),
+    Route(Renewal,        SMOOTH,          _BEFORE_A_TABLE, (_COARSE, _FIXED, _HEAVY, _LONGER)),
     Route(Renewal,        SMOOTH,          ALL,             (TimeTable(_FIXED), _ADAPTIVE)),
     Route(Renewal,        KINKED | ATOMIC, _WITH_KINKS,     (_FIXED, _HEAVY, _LONGER)),
     Route(Renewal,        ANY,             ALL,             (_ADAPTIVE,)),

@@ -138,12 +138,14 @@ class AdaptiveSum(Solver):
         places, masses = dist._atoms()
         inside = jnp.where(t > _EARLIEST * unit, jnp.minimum(t, _LATEST), _EARLIEST * unit)
         tolerances: tuple[float | None, ...]
+        tolerances: tuple[float | None, ...]
         if dist._breakpoints().size:
             tolerances = _TAIL_TOLERANCE, None, _OTHER_TOLERANCE
         else:
             tolerances = _TAIL_TOLERANCE, _OTHER_TOLERANCE, None
         expand = functools.partial(_expand, problem, (places, masses))
-        found = bands.invert(inside, unit, expand, tolerances, MAX_LEVEL, constants=1)
+        needed = self.tolerance.tightened(tolerances)
+        found = bands.invert(inside, unit, expand, needed, MAX_LEVEL, constants=1)
         rest, errors, exponent, top, (cut_mean,) = found
         growth = jnp.exp(exponent)
 

@@ -5,6 +5,7 @@ by the inner solver, and those with one place then take the service's own values
 """
 
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,10 @@ class OneService(Solver):
     @property
     def name(self) -> Method:
         return self.otherwise.name
+
+    def with_tolerance(self, rtol: float | None, atol: float) -> Self:
+        inner = self.otherwise.with_tolerance(rtol, atol)
+        return dataclasses.replace(self, otherwise=inner, tolerance=inner.tolerance)
 
     def solve(self, problem: FiniteRoom, t: Array) -> Answer:
         at = evaluate(problem.services[0], t)

@@ -223,7 +223,15 @@ class FixedMesh(Solver):
         """The functions that it finds."""
         return ("stop_loss",) if self.aim == "stop_loss" else ("sf", "pdf")
 
-    def narrowed(self, request: Request) -> Solver:
+    def narrowed(self, request: Request) -> Solver | None:
+        # A mesh lets the error of the mean over the starts pass. Only the last solver's quantiles
+        # and logarithms are checked against a caller's tolerance, so one below that error skips it.
+        is_checked = request.function in ("sf", "cdf", "pdf", "stop_loss", "solve")
+        if (
+            max(self.tolerance.relative, self.tolerance.atol) < self.tolerance.absolute
+            and not is_checked
+        ):
+            return None
         if request.function in ("pdf", "logpdf", "hazard", "solve"):
             return dataclasses.replace(self, aim="pdf")
         return dataclasses.replace(
@@ -235,7 +243,7 @@ class FixedMesh(Solver):
         return super().meets_tolerance(answer, function.replace("cdf", "sf"))
 
     def quantile(self, problem: Volterra, lower: Array, upper: Array) -> Sum:
-        finer = Tolerance(*(x / _QUANTILE_MARGIN for x in self.tolerance))
+        finer = Tolerance(*(x / _QUANTILE_MARGIN for x in self.tolerance[:2]))
         probing = dataclasses.replace(self, tolerance=finer, probes=newton_quantile.PROBES)
         return newton_quantile.all_levels_at_once(problem, self, probing, lower)
 

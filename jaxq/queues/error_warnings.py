@@ -1,0 +1,98 @@
+"""Warn when the values of a plain call may be further off than the caller can expect.
+
+There are two reasons. The caller has given `Auto` a tolerance that the last solver did not meet. Or
+the queue has a known weakness, such as atoms that are smoothed over, and the error is large. A
+traced call cannot warn, and a solver that was chosen by name does not.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxq.core import Numeric, own_rules
+from jaxq.core.ranges import for_reducing
+from jaxq.core.types import PyTree
+from jaxq.core.warning import warn_caller
+from jaxq.engine.placement import runs_now
+from jaxq.solvers import auto
+from jaxq.solvers.problem import Solvable, Weakness
+from jaxq.solvers.routes import Kinds
+from jaxq.solvers.solver import Method, Origin, Solution, Solver
+
+
+def weakness_of(dist: Solvable, *arguments: PyTree) -> Weakness | None:
+    """The weakness that a call with these arguments may have to warn of."""
+    if not (auto.is_automatic(dist) and runs_now((dist, arguments))):
+        return None
+    return Kinds.of_batch(dist).problem.weakness(dist)
+
+
+def checks_tolerance(dist: Solvable, *arguments: PyTree) -> bool:
+    """Whether a call with these arguments must say if it misses a tolerance of the caller's."""
+    return auto.has_own_tolerance(dist) and runs_now((dist, arguments))
+
+
+def _rounded_up(error: float) -> float:
+    """The error to two digits, rounded up so that the figure in a warning covers the estimate."""
+    unit = 10 ** np.floor(np.log10(min(error, 1)) - 1)
+    return np.ceil(min(error, 1) / unit) * unit
+
+
+def warn_of_weakness(dist: Solvable, errors: Array, of_stop_loss: bool = False) -> None:
+    """Warn if the queue has a known weakness, and the largest error is above its limit."""
+    if not (weakness := weakness_of(dist, errors)):
+        return
+    limit = weakness.limit
+    found = for_reducing(errors)
+    effect = "a probability may be off by {:.2g}; see error_estimate"
+    if of_stop_loss:
+        limit = weakness.stop_loss_limit
+        effect = "stop_loss may be off by {:.2g} of the mean"
+        with np.errstate(invalid="ignore"), own_rules():  # An infinite mean has no error.
+            found = found / for_reducing(dist.mean)
+    if (error := float(found.max(initial=0, where=found > 0))) > limit:
+        message = f"{type(dist).__name__}: {weakness.cause}, so {effect.format(_rounded_up(error))}"
+        warn_caller(message, RuntimeWarning)
+
+
+def _warn_of_misses(dist: Solvable, function: str, missed: Numeric) -> None:
+    if count := int(missed.sum()):
+        warn_caller(
+            f"{type(dist).__name__}.{function}: {count:,} of {missed.size:,} values may miss the "
+            f"tolerance of {dist.method}, as no solver could confirm it; solve(t).error has the "
+            "estimated error of each tail",
+            RuntimeWarning,
+        )
+
+
+def check_values(
+    dist: Solvable, route: tuple[Solver, ...], function: str, values: Array, origin: Origin
+) -> None:
+    """Warn of values of a function of time that miss the caller's tolerance.
+
+    The `origin` holds the errors of that same function.
+    """
+    with np.errstate(invalid="ignore"):  # With an rtol of 0, an infinite value gives 0·inf.
+        allowed = auto.promised_error(route, function, abs(for_reducing(values)))
+    # A table is made of values that passed, and its own estimate counts their errors twice.
+    is_read = for_reducing(origin.method) == Method.PARAMETER_TABLE.value
+    _warn_of_misses(dist, function, (for_reducing(origin.error) > allowed) & ~is_read)
+
+
+def check_by_tails(
+    dist: Solvable, route: tuple[Solver, ...], function: str, t: Array, at: Solution, asked: Array
+) -> None:
+    """Warn of quantiles, logarithms or hazards that miss the caller's tolerance.
+
+    The last solver does not estimate their errors, so those follow from the solution `at` the times
+    `t`. Only the elements that are marked in `asked` are checked.
+    """
+    sf, cdf, pdf, error, _ = map(np.asarray, at)
+    is_quantile = function in ("quantile", "isf")
+    with np.errstate(all="ignore"):
+        if is_quantile:
+            # Where there is no density, the quantile is an atom or an end of the support.
+            found = np.where(pdf > 0, error / pdf, 0)
+        else:
+            found = error / (cdf if function == "logcdf" else sf)
+        allowed = auto.promised_error(route, "quantile" if is_quantile else "logsf", np.asarray(t))
+    _warn_of_misses(dist, function, (found > allowed) & np.asarray(asked, bool))
