@@ -63,6 +63,9 @@ device: $(VENV)/.has-bench$(if $(EXTRAS),$(comma)$(EXTRAS))
 	$(BIN)/python benchmarks/speed.py
 
 bench: device
+	$(BIN)/python benchmarks/calibrate.py
+	$(BIN)/python benchmarks/programs.py
+	$(BIN)/python benchmarks/host.py
 	$(BIN)/python benchmarks/race.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/planning.py

@@ -25,7 +25,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
-  - Guides: [guide-record.md, guide-million.md, guide-sizing.md]
+  - Guides: [guide-record.md, guide-million.md, guide-sizing.md, guide-sites.md]
   - Topics:
       - distributions.md
       - queues.md
@@ -47,4 +47,5 @@ nav:
       - reference/inversion.md
       - reference/batches.md
       - reference/bounds.md
-  - Background: [methods.md, solvers.md, performance.md, alternatives.md, code.md, errata.md]
+  - Solvers: [methods.md, solvers/renewal.md, solvers/sums.md, solvers/volterra.md, solvers/inversion.md]
+  - Background: [performance.md, alternatives.md, code.md, errata.md]

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, RELEASE, ROUNDS = Path(__file__).parents[1], "b1911af", 4
+ROOT, RELEASE, ROUNDS = Path(__file__).parents[1], "98785a0", 4
 
 
 def serve(setup, cache, name, pipe):

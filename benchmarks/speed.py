@@ -4,6 +4,7 @@ python speed.py [NAME ... | --small]
 """
 
 import functools
+import importlib.util
 import sys
 
 import baselines
@@ -14,7 +15,7 @@ from jax.scipy.special import erfc
 from timing import describe_machine, timed
 from workloads import WORK
 
-from jaxq.numerics.fixed_nodes import FINE, whole_panels
+from jaxq.numerics.fixed_nodes import COARSE, FINE, whole_panels
 
 
 def ones(x):
@@ -34,11 +35,16 @@ RIVALS = {
     "tail-own-sigma": [("tail_numpy", None, baselines.tail_numpy)],
     "finite": [("finite_numba", None, lambda r: baselines.finite_numba(r, ones(r), 100))],
 }
+# LINE is a queueing package that does one of the same jobs. The extra `peer` installs it.
+if importlib.util.find_spec("line_solver"):
+    RIVALS["finite-loss"] = [("LINE", 50, baselines.loss_line)]
+AGREEMENT = 1e-3
+"""A rival whose typical value is further than this from jaxq's is not doing the same job."""
 
 
-def each(function):
+def each(function, dtype=float):
     """The seconds for one call of an elementwise function, in the cache of one core."""
-    x = jnp.linspace(0.1, 2, 2048)
+    x = jnp.linspace(0.1, 2, 2048, dtype=dtype)
     run = jax.jit(lambda x: jax.lax.fori_loop(0, 1000, lambda _, y: function(x + 1e-9 * y), x))
     return timed(lambda: run(x))[0] / 1000 / x.size
 
@@ -48,6 +54,8 @@ def limits():
     exp, normal = each(jnp.exp), each(erfc)
     product = each(lambda x: sum(x * (x + k) for k in range(32))) / 32
     tail = whole_panels(FINE).nodes.size * (normal + 2 * exp)
+    narrow = each(erfc, np.float32) + 2 * each(jnp.exp, np.float32)
+    coarse = whole_panels(COARSE).nodes.size * narrow
     mesh, step = (lags * (5 * exp + 25 * product) for lags in (17_000, 5600))
     horner = 18 * product  # for each place and count of arrivals, with four moments
     return {
@@ -57,6 +65,7 @@ def limits():
         **dict.fromkeys(["tail-gradient", "cycle-tail", "cost-gradient", "cheapest-reserve"], tail),
         **dict.fromkeys(["tail-uniform", "tail-shifted"], (2 * exp + 128 * product) * 448),
         "tail-measured": (2 * exp + 32 * product) * 3632,
+        **dict.fromkeys(["tail-4-digits", "gamma-tail-4-digits"], coarse),
         "varying-tail": mesh,
         **dict.fromkeys(["varying-steps", "varying-quantile", "varying-stop-loss"], 2 * mesh),
         "varying-heavy-stop-loss": 400 * step,
@@ -79,15 +88,18 @@ def main():
         seconds, ours = timed(functools.partial(work.function, *given), 5)
         ours_each = seconds / size
         limit = f", {ours_each / bare[name]:.2g} x the bare arithmetic" if name in bare else ""
-        print(f"{name}: {seconds:.4f} s, {ours_each * 1e6:.3g} µs each{limit}", flush=True)
+        print(
+            f"{name}: {size:,} in {seconds:.4f} s, {ours_each * 1e6:.3g} µs each{limit}", flush=True
+        )
         for rival, count, call in RIVALS.get(name, []):
             arguments = [x[:count] for x in given]
             theirs, values = timed(lambda call=call, arguments=arguments: call(*arguments), 2)
             gap = np.abs(np.asarray(ours)[:count] / values - 1)
             print(
-                f"  {theirs / len(values) / ours_each:,.1f} x {rival}; "
-                f"9 in 10 values within {np.quantile(gap, 0.9):.0e}"
+                f"  {theirs / len(values) / ours_each:,.1f} x {rival} on {len(values):,}; "
+                f"9 in 10 values within {np.quantile(gap, 0.9):.0e}, all within {gap.max():.0e}"
             )
+            assert np.median(gap) < AGREEMENT, f"{rival} gives other values"
 
 
 if __name__ == "__main__":

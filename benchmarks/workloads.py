@@ -47,6 +47,16 @@ def shaped(rate, shape, family=jq.Gamma):
     return jq.MGInf(arrival_rate=rate, service=family(mean=1.0, shape=shape)).busy_period()
 
 
+def to_4_decimals(busy):
+    """The release that race.py runs has no tolerance to set, and gives all its digits."""
+    return busy.with_method(jq.Auto(atol=1e-4)) if hasattr(busy, "with_method") else busy
+
+
+def loss(rate, shape):
+    service = jq.Gamma(mean=1.0, shape=shape)
+    return jq.MXG1N(arrival_rate=rate, service=service, capacity=100).loss_probability
+
+
 def finite(rate, capacity, shape=3.0):
     service = jq.Gamma(mean=1.0, shape=shape)
     return jq.MXG1N(arrival_rate=rate, service=service, capacity=capacity).busy_period()
@@ -89,6 +99,16 @@ WORK = {
     "tail-own-sigma": Work(
         lambda r, s, t: lognormal(r, s).sf(t), [LOAD, SIGMA, TIME], 2**13, 2**16, 2000
     ),
+    "tail-4-digits": Work(
+        lambda r, s, t: to_4_decimals(lognormal(r, s)).sf(t),
+        [LOAD, SIGMA, TIME],
+        2**16,
+        2**20,
+        2000,
+    ),
+    "gamma-tail-4-digits": Work(
+        lambda r, k, t: to_4_decimals(shaped(r, k)).sf(t), [LOAD, SHAPE, TIME], 2**15, 2**20, 2000
+    ),
     "cdf-own-gamma": Work(
         lambda r, k, t: shaped(r, k).cdf(t), [LOAD, SHAPE, TIME], 2**13, 2**16, 2000
     ),
@@ -117,6 +137,7 @@ WORK = {
     "finite-own-shape": Work(
         lambda r, k: finite(r, 100, k).moments(4), [NEAR_ONE, SHAPE], 2**14, 2**16, 3000
     ),
+    "finite-loss": Work(loss, [(0.95, 1.2), (1, 8)], 2**14, 2**16, 3000),
     "finite-1000": Work(
         lambda r, k: finite(r, 1000, k).log_moments(4), [NEAR_ONE, SHAPE], 2**8, 2**12, 12_000
     ),

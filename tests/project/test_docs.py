@@ -20,7 +20,8 @@ from jaxq_cli import main
 from jaxq_cli.arguments import parse
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/solvers/*.md")]
+SAMPLER = ROOT / "docs/guide-sites.md"
 BLOCK = re.compile(r"```(python|sh)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"(\d+\.\d+)")
 PUBLIC = {
@@ -50,7 +51,7 @@ def assert_reads_alike(printed, shown):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted({*PAGES} - {SAMPLER}), ids=lambda page: page.name)
 def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -61,6 +62,22 @@ def test_snippets_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
         printed = capsys.readouterr().out
         if shown or language == "python":
             assert_reads_alike(printed, shown)
+
+
+@pytest.mark.slow
+def test_the_guide_with_a_sampler_recovers_the_simulated_truth():
+    """It runs as a user's would, as the tests' own unoptimised XLA makes a sampler slow."""
+    blocks = BLOCK.findall(SAMPLER.read_text(encoding="utf-8"))
+    checks = """
+for name, truth in ("centre", np.log(2)), ("spread", 0.3):
+    assert abs(draws[name].mean() - truth) < 3 * draws[name].std(), name
+assert covered >= 0.85 and np.corrcoef(means.mean(0), true_means)[0, 1] > 0.6
+"""
+    script = "\n".join([*(code for _, code, _ in blocks), checks])
+    environment = {x: y for x, y in os.environ.items() if not x.startswith(("JAX_", "XLA_"))}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode(errors="replace")
+    assert_reads_alike(done.stdout.decode(), "".join(shown for *_, shown in blocks))
 
 
 @pytest.mark.slow

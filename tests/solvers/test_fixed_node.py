@@ -79,7 +79,7 @@ def assert_no_wrong_value_passes(busy, t, least_share):
     # The adaptive method's own error is absolute in a small cdf or density.
     own = {"sf": error, "cdf": error, "pdf": 1e-9 * last.sf / t}
     own["stop_loss"] = 10 * error * t
-    for name, tolerance in {"sf": 1e-7, "cdf": 1e-7, "pdf": 1e-6, "stop_loss": 1e-6}.items():
+    for name, tolerance in {"sf": 1e-8, "cdf": 1e-8, "pdf": 1e-7, "stop_loss": 1e-8}.items():
         got, want = getattr(first, name), getattr(last, name)
         assert np.all((np.abs(got - want) <= tolerance * want + own[name])[passed[name] > 0]), name
     assert passed["sf"].mean() > least_share
@@ -147,6 +147,24 @@ def test_the_derivative_in_a_kink_that_lies_on_an_edge_of_the_panels():
     assert_allclose(jax.grad(lambda low: tail(low).sf)(1.0), wanted, rtol=1e-6)
 
 
+@pytest.mark.parametrize("load", [25.0, 33.8, 40.0])
+def test_a_service_that_lies_before_the_first_node_is_not_taken_for_none(load):
+    # With this service time the busy period is 0, or else exactly exponential.
+    service = jq.Mixture(components=[jq.Riccati(arrival_rate=load, mean=1, beta=-9)], weights=[1])
+    busy = jq.MGInf(arrival_rate=load, service=service).busy_period()
+    x = np.geomspace(0.01, 10, 30)
+    found = busy.solve(x * np.exp(load) / (load - 9), method=jq.FixedNode())
+    assert not np.any(np.abs(found.sf - (1 - 9 / load) * np.exp(-x)) > found.error + 1e-10)
+
+
+@pytest.mark.slow
+def test_the_stop_loss_asymptote_of_a_heavy_tail():
+    # So far out, a busy period is one long service, and its tail exp(load) times that service's.
+    service, t = jq.Lomax(mean=1.0, shape=1.5), np.array([1e30, 1e45])
+    busy = jq.MGInf(arrival_rate=2.0, service=service).busy_period()
+    assert_allclose(busy.stop_loss(t), np.exp(2) * service.stop_loss(t), rtol=1e-6)
+
+
 def test_a_tiny_cdf_has_its_digits():
     # One service, or two of which the second ends first or last.
     t, rate, dist = np.geomspace(1e-7, 1e-5, 3), 2.0, stats.gamma(5, scale=0.2)
@@ -170,7 +188,7 @@ def test_misses_go_on_in_plain_calls_and_under_jit_vmap_and_grad():
 
     decay = (rate + 0.5) * np.exp(-rate)
     want = -np.expm1(-rate) * (rate + 0.5) / rate * np.exp(-decay * t)
-    assert_allclose(tail(rate, t), want, rtol=1e-7)
+    assert_allclose(tail(rate, t), want, rtol=1e-8)
     values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(tail, 1)))(rate, t)
     assert_allclose([values, derivatives], [want, -decay * want], rtol=1e-6)
 

@@ -9,9 +9,7 @@ from scipy import signal, stats
 
 import jaxq as jq
 from jaxq.core import own_rules
-from jaxq.queues.unlimited import transform
 from jaxq.solvers.sums import discrete_fourier
-from jaxq.solvers.sums.problem import UnlimitedRoom
 
 ERROR = 3e-10
 """The absolute error of a tabled tail, as the manual states it."""
@@ -116,10 +114,6 @@ def test_the_estimate_covers_what_the_table_cannot_hold(rate, long, share, t):
     service = jq.Empirical(values=[1.0, long], weights=[1 - share, share])
     found = jq.MXG1(arrival_rate=rate, service=service).busy_period().solve(t)
     assert abs(found.sf - two_atoms_tail(rate, long, share, t)) <= found.error < 0.02 * found.sf
-
-
-def test_the_estimate_knows_how_many_arrivals_the_lattice_counts():
-    assert UnlimitedRoom.most_arrivals == transform._MOST_ARRIVALS
 
 
 def constant_service_tail(rate, batch, initial, t):

@@ -26,9 +26,6 @@ from jaxq.solvers.sums.problem import BandTransform, Spectrum, UnlimitedRoom
 
 Complement = Callable[[Array], tuple[Array, Array]]
 """A function that maps a vector of s to 1 - E exp(-sS) and its derivative in s."""
-_MOST_ARRIVALS = 256
-"""On a lattice, a service that sees more batches than this counts as seeing this many. It is the
-degree of a polynomial that each Newton step evaluates, so a higher limit is slower."""
 
 
 @functools.singledispatch
@@ -128,7 +125,7 @@ class UnlimitedProblem(SingleServerProblem, UnlimitedRoom):
         return BandTransform(lambda s: self.complement(service, s + 0j, real=True), on_line, mean)
 
     def lattice_complement(self, spectrum: Spectrum) -> Array:
-        plain, complements = self.arrival_rows(spectrum, _MOST_ARRIVALS)
+        plain, complements = self.arrival_rows(spectrum, self.most_arrivals)
         rows = plain[:, None] - complements
 
         def service(loss: Array) -> tuple[Array, Array]:

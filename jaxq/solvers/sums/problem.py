@@ -149,7 +149,8 @@ class UnlimitedRoom(SumOfServices):
     rate: Array
     """The arrival rate of batches."""
     most_arrivals = 256
-    """On a lattice, a service that sees more batches than this counts as seeing this many."""
+    """On a lattice, a service that sees more batches than this counts as seeing this many. It is
+    the degree of a polynomial that each Newton step evaluates, so a higher limit is slower."""
 
     def mean_batch(self) -> Numeric:
         """The mean number of customers in a batch."""
