@@ -35,7 +35,9 @@ from jaxq.distributions import (
     Uniform,
     Weibull,
 )
+from jaxq.distributions.batch_sizes import BatchSize
 from jaxq.distributions.conversion import from_scipy
+from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.rates import HarmonicRate, Rate, StepRate, WeeklyRate
 from jaxq.engine.compiling import enable_cache
 from jaxq.engine.placement import memory_budget
@@ -44,18 +46,27 @@ from jaxq.engine.sweeping import sweep
 from jaxq.fitting.choice import fit_observations
 from jaxq.fitting.counts import fit_counts
 from jaxq.fitting.entry import compare_fits, fit, fit_jobs
-from jaxq.fitting.inference.diagnostics import idle_test
-from jaxq.fitting.recovery import recover_service
-from jaxq.fitting.result import Fit, FitWarning
+from jaxq.fitting.forecasting.forecast import Forecast, Outlook
+from jaxq.fitting.forecasting.scenario import Scenario
+from jaxq.fitting.inference.diagnostics import TestResult, idle_test
+from jaxq.fitting.recovery import RecoveredService, recover_service
+from jaxq.fitting.result import Comparison, Fit, FitWarning
 from jaxq.io import read_groups, read_observations
+from jaxq.io.account import Reading
+from jaxq.io.clock import Clock
 from jaxq.io.observations import Observations
-from jaxq.io.periods.merging import busy_periods
+from jaxq.io.periods.merging import Periods, busy_periods
 from jaxq.io.periods.states import state_periods
 from jaxq.queues.computed import Computed
 from jaxq.queues.finite import MXG1N
+from jaxq.queues.finite.busy import FiniteBusyPeriod
 from jaxq.queues.infinite import MGInf
-from jaxq.queues.network import Network
-from jaxq.queues.unlimited import MXG1
+from jaxq.queues.infinite.bounds import Bounds
+from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod
+from jaxq.queues.network import Network, Sojourn
+from jaxq.queues.overflow.period import OverflowPeriod
+from jaxq.queues.unlimited import MXG1, UnlimitedBusyPeriod
+from jaxq.queues.varying.busy import VaryingBusyPeriod
 from jaxq.queues.varying.queue import MtGInf
 from jaxq.reports.plotting import plot, plot_fit
 from jaxq.reports.saving import load, save
@@ -67,6 +78,12 @@ from jaxq.version import __version__ as __version__
 
 __all__ = [
     "Auto",
+    "BatchSize",
+    "Bounds",
+    "BusyCycle",
+    "BusyPeriod",
+    "Clock",
+    "Comparison",
     "Computed",
     "DeHoog",
     "Deterministic",
@@ -75,10 +92,12 @@ __all__ = [
     "Empirical",
     "Euler",
     "Exponential",
+    "FiniteBusyPeriod",
     "Fit",
     "FitWarning",
     "FixedBatch",
     "FixedNode",
+    "Forecast",
     "Gamma",
     "GeometricBatch",
     "HarmonicRate",
@@ -93,17 +112,28 @@ __all__ = [
     "MtGInf",
     "Network",
     "Observations",
+    "Outlook",
+    "OverflowPeriod",
     "Pareto",
+    "Periods",
     "PhaseType",
     "PiecewiseHazard",
     "Platzman",
     "Rate",
+    "Reading",
+    "RecoveredService",
     "Riccati",
+    "Scenario",
     "Shifted",
+    "Simulated",
+    "Sojourn",
     "Solution",
     "StepRate",
     "Talbot",
+    "TestResult",
     "Uniform",
+    "UnlimitedBusyPeriod",
+    "VaryingBusyPeriod",
     "WeeklyRate",
     "Weibull",
     "bounds",

@@ -9,47 +9,23 @@ import sys
 import types
 from typing import Any
 
-from jaxq.distributions.empirical import Simulated
 from jaxq.distributions.longest import Longest
-from jaxq.fitting.forecasting.forecast import Forecast, Outlook
-from jaxq.fitting.forecasting.scenario import Profile, Scenario
-from jaxq.fitting.recovery import RecoveredService
-from jaxq.fitting.result import Comparison
-from jaxq.io.account import Reading
-from jaxq.io.clock import Clock
+from jaxq.fitting.forecasting.scenario import Profile
 from jaxq.planning.holdouts import Holdout, Outcome
-from jaxq.queues.finite.busy import DefaultSize, FiniteBusyPeriod
-from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod, RiccatiBusyPeriod
+from jaxq.queues.finite.busy import DefaultSize
+from jaxq.queues.infinite.busy import RiccatiBusyPeriod
 from jaxq.queues.load_only import LoadOnly
-from jaxq.queues.network import Sojourn
-from jaxq.queues.overflow.period import ExponentialOverflowPeriod, OverflowPeriod
-from jaxq.queues.unlimited import UnlimitedBusyPeriod
-from jaxq.queues.varying.busy import VaryingBusyPeriod
+from jaxq.queues.overflow.period import ExponentialOverflowPeriod
 
 _RETURNED = [
-    BusyCycle,
-    BusyPeriod,
     DefaultSize,
-    Clock,
-    Comparison,
-    FiniteBusyPeriod,
-    Forecast,
     Holdout,
     Outcome,
-    Outlook,
     Profile,
-    Scenario,
     ExponentialOverflowPeriod,
     Longest,
     LoadOnly,
-    Reading,
-    OverflowPeriod,
-    Simulated,
-    VaryingBusyPeriod,
-    RecoveredService,
     RiccatiBusyPeriod,
-    Sojourn,
-    UnlimitedBusyPeriod,
 ]
 """Classes that users can receive and pickle, but that are not in `jaxq.__all__`."""
 _MOVED = """queues.infinite_busy queues.finite_busy numerics.inversion numerics.platzman reading

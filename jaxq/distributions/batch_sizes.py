@@ -23,6 +23,11 @@ class BatchSize(Model):
     """The distribution of the number X of customers who arrive together, on 1, 2, 3, ...
 
     Like any model, one object may hold many such distributions. Its private methods see just one.
+
+    Examples:
+        >>> batch = jq.FixedBatch(size=3)
+        >>> print(isinstance(batch, jq.BatchSize), f"{batch.mean:g}")
+        True 3
     """
 
     @Derived

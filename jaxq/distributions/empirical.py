@@ -123,7 +123,13 @@ class Empirical(FromTails):
 
 
 class Simulated(Empirical):
-    """The empirical distribution of independent draws, with the standard errors of its results."""
+    """The empirical distribution of independent draws, with the standard errors of its results.
+
+    Examples:
+        >>> draws = jq.Simulated(values=[1.0, 3.0])  # as `Computed.simulated` returns
+        >>> print(isinstance(draws, jq.Empirical), f"{draws.mean:g}")
+        True 2
+    """
 
     @property
     def stderr(self) -> dict[str, Array]:

@@ -29,6 +29,11 @@ class RecoveredService(Model):
     """The service tail that would give M/G/∞ the busy period `distribution`.
 
     It is a valid tail only if `is_busy_period` is true. It is not clipped, so it may be negative.
+
+    Examples:
+        >>> busy = jq.Exponential(mean=1.0)
+        >>> isinstance(jq.recover_service(busy, 1.0), jq.RecoveredService)
+        True
     """
 
     distribution: Distribution = part(Distribution)

@@ -373,7 +373,16 @@ def estimate_of(fit: Fit) -> Estimate:
 
 
 class Comparison(tuple[Fit, ...]):
-    """Fits of one data set, from the lowest AIC up."""
+    """Fits of one data set, from the lowest AIC up.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # simulated jobs
+        >>> starts, lengths = random.exponential(1, 1000).cumsum(), random.gamma(2, 0.5, 1000)
+        >>> busy, idle = jq.busy_periods(starts, starts + lengths)
+        >>> fits = jq.compare_fits(busy, [jq.Exponential, jq.Gamma], idle=idle)
+        >>> [fit.family for fit in fits]
+        ['Gamma', 'Exponential']
+    """
 
     def _table(self) -> tuple[list[str], list[list]]:
         rows = [

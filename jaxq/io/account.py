@@ -36,6 +36,10 @@ class Reading:
         trace: times on that scale and the readings there, thinned out for a plot.
         step: the time between regular samples, in the unit of the results.
         guessed: whether the reader chose by itself between the number present and arrivals.
+
+    Examples:
+        >>> jq.read_observations({"start": [0, 1, 7], "end": [2, 4, 9]}).reading.kind
+        'jobs'
     """
 
     kind: str

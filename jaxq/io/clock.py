@@ -27,6 +27,11 @@ class Clock:
         first, last: the times that the record covers, in the same form.
         zone: the name of the time zone, or None if the times did not name one.
         utc_offsets: each offset from UTC that the times had, in minutes; empty if they had none.
+
+    Examples:
+        >>> fit = jq.fit_jobs(np.arange(10.0), np.tile([0.5, 1.5], 5), jq.Exponential, unit="hours")
+        >>> print(fit.clock.unit, fit.clock.origin)
+        hours None
     """
 
     unit: str

@@ -43,6 +43,11 @@ class Minimum(Result):
     """The outcome of each problem of a batch.
 
     `x` and `value` are differentiable where the problem converged.
+
+    Examples:
+        >>> found = jq.planning.minimize(lambda x: (x - 3) ** 2, 1.0, bounds=(0, 2))
+        >>> print(f"{found.x:.3f} {found.value:.3f}", found.converged)
+        2.000 1.000 True
     """
 
     x: PyTree
@@ -54,6 +59,7 @@ class Minimum(Result):
 
     @property
     def converged(self) -> Array:
+        """Whether the search converged, for each problem."""
         return self.status == Status.CONVERGED
 
     @property

@@ -1,12 +1,12 @@
 """Capacity planning: how many servers to keep in reserve, for how long, and how large a buffer."""
 
-from jaxq.optimization.constrained import minimize
+from jaxq.optimization.constrained import Minimum, minimize
 from jaxq.optimization.descent import Status
-from jaxq.planning.allocation import allocate
-from jaxq.planning.backtesting import backtest
-from jaxq.planning.buffers import size_buffer
-from jaxq.planning.costs import optimize_reserve, reserve_cost
-from jaxq.planning.holdouts import holdout
+from jaxq.planning.allocation import Allocation, allocate
+from jaxq.planning.backtesting import Backtest, backtest
+from jaxq.planning.buffers import BufferPlan, size_buffer
+from jaxq.planning.costs import OptimalReserve, ReserveCost, optimize_reserve, reserve_cost
+from jaxq.planning.holdouts import Holdout, Outcome, holdout
 from jaxq.planning.measures import (
     blocking_probability,
     expected_crossings,
@@ -15,11 +15,22 @@ from jaxq.planning.measures import (
     overflow_probability,
     overflow_rate,
 )
-from jaxq.planning.pools import size_pool
-from jaxq.planning.reserves import reserve, reserve_from_cv
-from jaxq.planning.schedules import schedule
+from jaxq.planning.pools import Pool, size_pool
+from jaxq.planning.reserves import Reserve, reserve, reserve_from_cv
+from jaxq.planning.schedules import Schedule, schedule
 
 __all__ = [
+    "Allocation",
+    "Backtest",
+    "BufferPlan",
+    "Holdout",
+    "Minimum",
+    "OptimalReserve",
+    "Outcome",
+    "Pool",
+    "Reserve",
+    "ReserveCost",
+    "Schedule",
     "Status",
     "allocate",
     "backtest",

@@ -40,7 +40,14 @@ _BISECTIONS = 64
 
 
 class Allocation(Result):
-    """The result of `allocate`."""
+    """The result of `allocate`.
+
+    Examples:
+        >>> pools = jq.MGInf(arrival_rate=[1.0, 4.0], service=jq.Exponential(mean=1.0))
+        >>> found = jq.planning.allocate(pools, budget=8)
+        >>> print(found.servers, found.spent)
+        [2. 6.] 8.0
+    """
 
     servers: Array
     """Whole numbers, held as floats, in the shape of the batch of pools."""

@@ -36,6 +36,11 @@ class Backtest(Result):
         low, high: a 95% interval for `overflow`, from resampling whole days.
         load: the mean number of jobs present in each slot.
         excess: the mean number of jobs above the servers.
+
+    Examples:
+        >>> found = jq.planning.backtest(1, starts=[0, 1, 8, 10], lengths=[3, 1, 1, 1])
+        >>> print(found.overflows, found.overflow_length)
+        1 1.0
     """
 
     overflow: float

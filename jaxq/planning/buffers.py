@@ -28,7 +28,14 @@ _MARGIN_TOLERANCE = 1e-8
 
 
 class BufferPlan(Result):
-    """The cheapest design. Where none meets the targets, its speed, capacity and cost are NaN."""
+    """The cheapest design. Where none meets the targets, its speed, capacity and cost are NaN.
+
+    Examples:
+        >>> queue = jq.MXG1N(arrival_rate=1.0, service=jq.Exponential(mean=1.0), capacity=4)
+        >>> plan = jq.planning.size_buffer(queue, loss=0.2)
+        >>> print(f"{plan.speed:.3f}", plan.converged)
+        1.000 True
+    """
 
     speed: Array
     capacity: Array
@@ -45,6 +52,7 @@ class BufferPlan(Result):
 
     @property
     def converged(self) -> Array:
+        """Whether the search converged, for each queue."""
         return self.status == Status.CONVERGED
 
     @property

@@ -29,7 +29,14 @@ The busy period grows as exp(load), which overflows float64 at a load of about 7
 
 
 class ReserveCost(Result):
-    """The long-run cost per unit time, and its parts."""
+    """The long-run cost per unit time, and its parts.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> cost = jq.planning.reserve_cost(queue, 3, 2.0, holding=1, overflow_cost=20)
+        >>> print(f"{cost.total:.4f} {cost.call_up:.4f}")
+        2.6740 0.0000
+    """
 
     total: Array
     call_up: Array
@@ -40,7 +47,14 @@ class ReserveCost(Result):
 
 
 class OptimalReserve(Result):
-    """The result of `optimize_reserve`."""
+    """The result of `optimize_reserve`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Deterministic(mean=1.0))
+        >>> best = jq.planning.optimize_reserve(queue, holding=1, overtime=4, overflow_cost=20)
+        >>> print(best.servers, best.converged)
+        3.0 True
+    """
 
     servers: Array
     """The cheapest whole number of servers, held as a float."""
@@ -53,6 +67,7 @@ class OptimalReserve(Result):
 
     @property
     def converged(self) -> Array:
+        """Whether the search converged, for each queue."""
         return self.status == Status.CONVERGED
 
 

@@ -53,6 +53,14 @@ class Outcome(NamedTuple):
         server_hours: the server-hours of the whole week's plan.
         score: mean servers + (mean number of jobs above the servers)/target. Lower is better, and
             it is lowest for a plan that just meets the target.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # three weeks of simulated jobs
+        >>> starts = np.datetime64("2025-01-06", "s") + random.integers(21 * 86_400, size=3000)
+        >>> log = {"start": starts, "minutes": random.exponential(30, 3000)}
+        >>> found = jq.planning.holdout(jq.read_observations(log), families=[jq.Exponential])
+        >>> print(found.plan.overflow < 0.02)
+        [ True]
     """
 
     overflow: np.ndarray
@@ -73,6 +81,14 @@ class Holdout:
         watched: the time of each week that the record covers, by which the weeks are averaged.
         unplanned: the reason for each week that could not be planned, and is left out.
         warnings: the doubts about the fits and the forecasts of the other weeks.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # three weeks of simulated jobs
+        >>> starts = np.datetime64("2025-01-06", "s") + random.integers(21 * 86_400, size=3000)
+        >>> log = {"start": starts, "minutes": random.exponential(30, 3000)}
+        >>> found = jq.planning.holdout(jq.read_observations(log), families=[jq.Exponential])
+        >>> print(found.weeks, found.unplanned)
+        ('2025-01-20',) ()
     """
 
     weeks: tuple[str, ...]

@@ -26,7 +26,14 @@ _MOST_SERVERS = 2.0**46
 
 
 class Pool(Result):
-    """The result of `size_pool`."""
+    """The result of `size_pool`.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> pool = jq.planning.size_pool(queue, server_cost=1, overflow_cost=20)
+        >>> print(pool.servers, f"{pool.expected_overflow:.4f}")
+        3.0 0.0233
+    """
 
     servers: Array
     """A whole number, held as a float."""

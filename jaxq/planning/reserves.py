@@ -32,6 +32,11 @@ class Reserve(Result):
     """The result of `reserve` and `reserve_from_cv`.
 
     Whole numbers are held as floats, so that an invalid traced element can be NaN.
+
+    Examples:
+        >>> plan = jq.planning.reserve_from_cv(1.0, 1.0, 0.5)
+        >>> print(isinstance(plan, jq.planning.Reserve), f"{plan.duration:.2f}")
+        True 7.77
     """
 
     servers: Array

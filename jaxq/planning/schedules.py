@@ -31,7 +31,15 @@ For an hourly slot, that is two in each quarter-hour cell of a forecast.
 
 
 class Schedule(Result):
-    """The result of `schedule`. The slots run along the last axis of each array."""
+    """The result of `schedule`. The slots run along the last axis of each array.
+
+    Examples:
+        >>> day = jq.StepRate(rates=[1.0, 4.0], period=24.0)
+        >>> queue = jq.MtGInf(arrivals=day, service=jq.Exponential(mean=1.0))
+        >>> plan = jq.planning.schedule(queue, slots=4)
+        >>> print(plan.starts, plan.servers)
+        [ 0.  6. 12. 18.] [9. 4. 9. 9.]
+    """
 
     servers: Array
     """The fewest whole servers that meet the target all through each slot, as floats."""

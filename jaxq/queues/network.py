@@ -109,7 +109,14 @@ class _Routed(Model):
 
 
 class Sojourn(_Routed, EventDriven):
-    """The time from a customer's entry into a network to their exit."""
+    """The time from a customer's entry into a network to their exit.
+
+    Examples:
+        >>> services = [jq.Exponential(mean=1.0)]
+        >>> network = jq.Network(arrival_rates=[1.0], routing=[[0.5]], services=services)
+        >>> isinstance(network.sojourn(), jq.Sojourn)
+        True
+    """
 
     def _visits(self) -> Array:
         """The mean number of visits that a customer makes to each node."""

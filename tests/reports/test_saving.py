@@ -48,6 +48,8 @@ THINGS = [
     NETWORK.busy_period(),
     jq.MtGInf(arrivals=RATE, service=ONE).busy_period(),
     jq.recover_service(np.arange(1.0, 30), 0.1),
+    jq.recover_service(ONE, 0.1),
+    jq.Simulated(values=[1.0, 3.0]),
 ]
 
 
@@ -77,6 +79,7 @@ def test_every_public_model_is_among_them():
         x for x in map(vars(jq).get, jq.__all__) if isinstance(x, type) and issubclass(x, Model)
     }
     assert public - {type(x) for thing in THINGS for x in submodels(thing)} == {
+        jq.BatchSize,
         jq.Computed,
         jq.Distribution,
         jq.Rate,

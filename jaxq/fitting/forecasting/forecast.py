@@ -74,6 +74,14 @@ class Outlook:
             for a week of which too little was recorded.
         followed_levels: the smoothed level of each of those weeks, from the model of the trend.
         record_end: the record's last start or sample.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # five weeks of simulated jobs
+        >>> starts = np.datetime64("2025-01-06", "s") + random.integers(35 * 86_400, size=5000)
+        >>> log = {"start": starts, "minutes": random.exponential(30, 5000)}
+        >>> fit = jq.fit_observations(jq.read_observations(log), [jq.Exponential])
+        >>> print(f"{fit.forecast().outlook.level:.1f}")
+        1.0
     """
 
     first: float
@@ -104,6 +112,14 @@ class Forecast(Scenario):
 
     Attributes:
         outlook: the time that it is for, and how its level compares with the past weeks.
+
+    Examples:
+        >>> random = np.random.default_rng(0)  # five weeks of simulated jobs
+        >>> starts = np.datetime64("2025-01-06", "s") + random.integers(35 * 86_400, size=5000)
+        >>> log = {"start": starts, "minutes": random.exponential(30, 5000)}
+        >>> fit = jq.fit_observations(jq.read_observations(log), [jq.Exponential])
+        >>> print(f"{fit.forecast().queue.load:.0f}")
+        3
     """
 
     outlook: Outlook = dataclasses.field(metadata={"static": True})

@@ -54,6 +54,11 @@ class Scenario:
         profile: for a forecast, the load and `rate_cv` by the time of the week; else None.
         clock: the fit's clock.
         warnings: the reasons to doubt it.
+
+    Examples:
+        >>> fit = jq.fit_jobs(np.arange(10.0), np.tile([0.5, 1.5], 5), jq.Exponential)
+        >>> print(f"{fit.scaled(arrivals=2).queue.load:.2f}")
+        2.00
     """
 
     queue: Any

@@ -18,6 +18,11 @@ class TestResult(Result):
     """The result of a test. A small `p_value` is evidence against the model.
 
     The p-value comes from a simulation, so it is never below 1/(replicates + 1).
+
+    Examples:
+        >>> statistic, p_value = jq.idle_test(np.linspace(1, 2, 50))
+        >>> print(p_value < 0.01)
+        True
     """
 
     statistic: float

@@ -10,7 +10,13 @@ from jaxq.io.times import Times, microseconds_in
 
 
 class Periods(Result):
-    """Alternating periods, in order of time: `idle[i]` lies between `busy[i]` and `busy[i + 1]`."""
+    """Alternating periods, in order of time: `idle[i]` lies between `busy[i]` and `busy[i + 1]`.
+
+    Examples:
+        >>> periods = jq.busy_periods([0, 1, 7], [2, 4, 9])
+        >>> print(periods.busy, periods.idle)
+        [4. 2.] [3.]
+    """
 
     busy: np.ndarray
     idle: np.ndarray

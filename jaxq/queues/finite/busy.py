@@ -110,7 +110,13 @@ _NARROW = functools.partial(_with_counts, narrow=True)
 
 
 class FiniteBusyPeriod(Finite, SingleServerBusy):
-    """The time for M^X/G/1/n to empty, from the start of a service."""
+    """The time for M^X/G/1/n to empty, from the start of a service.
+
+    Examples:
+        >>> queue = jq.MXG1N(arrival_rate=1.0, service=jq.Exponential(mean=1.0), capacity=4)
+        >>> isinstance(queue.busy_period(), jq.FiniteBusyPeriod)
+        True
+    """
 
     def _requirements(self) -> list[Requirement]:
         if self.initial is None:

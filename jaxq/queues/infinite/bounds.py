@@ -30,7 +30,14 @@ _MOST_TERMS = 10_000
 
 
 class Bounds(Result):
-    """A lower and an upper bound, which unpack as a pair."""
+    """A lower and an upper bound, which unpack as a pair.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> found = jq.bounds.variance(queue)
+        >>> print(f"{found.lower:.4f} {found.upper:.4f}")
+        3.6708 4.8575
+    """
 
     lower: Array
     upper: Array

@@ -20,7 +20,13 @@ from jaxq.solvers.renewal.riccati import ExponentialPeriod
 
 
 class BusyPeriod(EventDriven):
-    """The time from an arrival at an empty M/G/∞ queue until the queue is next empty."""
+    """The time from an arrival at an empty M/G/∞ queue until the queue is next empty.
+
+    Examples:
+        >>> busy = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0)).busy_period()
+        >>> print(isinstance(busy, jq.BusyPeriod), f"{busy.mean:.4f}")
+        True 1.7183
+    """
 
     _with_idle: ClassVar[bool] = False
     """Whether the idle period that follows is counted too."""
@@ -128,7 +134,13 @@ class BusyPeriod(EventDriven):
 
 
 class BusyCycle(BusyPeriod):
-    """A busy period of M/G/∞ and the idle period that follows it."""
+    """A busy period of M/G/∞ and the idle period that follows it.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> isinstance(queue.busy_cycle(), jq.BusyCycle)
+        True
+    """
 
     _with_idle = True
 

@@ -45,7 +45,13 @@ def _(primals: tuple, tangents: tuple) -> NoReturn:
 
 
 class OverflowPeriod(Computed):
-    """A stretch of time in which more than `servers` customers are present."""
+    """A stretch of time in which more than `servers` customers are present.
+
+    Examples:
+        >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Exponential(mean=1.0))
+        >>> isinstance(queue.overflow_period(2), jq.OverflowPeriod)
+        True
+    """
 
     queue: Any = part(Model)
     servers: Numeric = parameter(ranges.NONNEGATIVE)

@@ -24,7 +24,13 @@ at the cost of larger transition matrices."""
 
 
 class UnlimitedBusyPeriod(SingleServerBusy):
-    """The time for M^X/G/1 to empty. Above a load of 1 it may be infinite."""
+    """The time for M^X/G/1 to empty. Above a load of 1 it may be infinite.
+
+    Examples:
+        >>> busy = jq.MXG1(arrival_rate=0.5, service=jq.Exponential(mean=1.0)).busy_period()
+        >>> print(isinstance(busy, jq.UnlimitedBusyPeriod), f"{busy.mean:.4f}")
+        True 2.0000
+    """
 
     def _log_mean(self) -> Array:
         work = starters(self)._mean() * self.service._mean()

@@ -32,7 +32,14 @@ def _warn_of_nan(name: str) -> None:
 
 
 class VaryingBusyPeriod(Computed):
-    """The time from an arrival at an empty Mt/G/∞ queue until the queue is next empty."""
+    """The time from an arrival at an empty Mt/G/∞ queue until the queue is next empty.
+
+    Examples:
+        >>> day = jq.StepRate(rates=[1.0, 4.0], period=24.0)
+        >>> queue = jq.MtGInf(arrivals=day, service=jq.Exponential(mean=1.0))
+        >>> isinstance(queue.busy_period(start=13.0), jq.VaryingBusyPeriod)
+        True
+    """
 
     arrivals: Rate = part(Rate)
     service: Distribution = part(Distribution)
