@@ -49,16 +49,27 @@ _ROUNDING = 1.8
 and `benchmarks/calibrate.py renewal` checks it."""
 _LOAD_ROUNDING = 32
 """The exact load and its quadrature may differ by this many such errors without a hidden step."""
-_PROJECTION_ROUNDING = 400
+_PROJECTION_ROUNDING = 4000
 """With kinks, the first panel is projected on its polynomials, which misplaces a renewal by up to
 this many rounding errors of the panel's width. That counts if renewals are far shorter than the
 panel. The factor is fitted with the same script."""
+_SERVICE_ROUNDING = 5e-11
+"""The first term is allowed this relative error, for the rounding in a service time's own formulas.
+It is fitted with the same script."""
+_COMPLEMENT_ROUNDING = 4
+"""A cdf or a tail near 1 is off by about this many machine epsilons, and so is its complement."""
 _HEAD_ALIASING = 4
 """The series of the cdf sees its function only up to 2t. By 3t that may have grown this many times.
 The factor is fitted with the same script."""
 _LINEAR = 0.1
 """The estimate takes an error in the nodes' integrals to act in proportion. Above this relative
 size it does not, as when the whole service lies before the first node, and the error is unknown."""
+_SAFE_TILT = 1
+"""A tilt up to this, however wrong, magnifies aliasing by at most exp(3), which the estimate
+shows."""
+_WEAKER_DAMPING = 0.7
+"""With atoms, the time between renewals has several peaks, and damps the ripple less than its cv
+says. Only this share of the damping is counted. It is fitted with the same script."""
 _LARGEST_EXPONENT = 700
 """Exponents are capped here, as exp(710) overflows."""
 _NEGLIGIBLE = 1e-290
@@ -101,6 +112,9 @@ class _Series(NamedTuple):
     """The rounding error of each term."""
     unseen: Array
     """The error that the terms cannot show: aliasing, resolution and ripple."""
+    level: Array
+    """The size of the function at early times, from which its growth is judged. It is infinite for
+    a cdf, which starts from 0 and levels off."""
 
 
 class _Expansion:
@@ -180,6 +194,7 @@ class _Expansion:
         self.load_beyond = rate * stop_loss[-1]
         off = jnp.abs(load - self.load_beyond - self.cut_load)
         off = jnp.maximum(off - _LOAD_ROUNDING * self.rounding * load, 0)
+        self.load_error = lax.stop_gradient(off)
         # An error in m is a relative error in p, and so in the rate θ at which the tail falls.
         of_load = (1 + self.theta) * (grid.unresolved(staying).sum() + off)
         of_mass = jnp.abs(masses.sum() + jnp.expm1(-self.cut_load))
@@ -188,8 +203,13 @@ class _Expansion:
         if kinks.size:
             resolution += _PROJECTION_ROUNDING * self.rounding * grid.design.edges[1] / spacing
         ripple = euler.hidden_ripple(spacing, square_cv, design.terms, design.averaged)
+        if kinks.size and service._atoms()[0].size:
+            ripple **= _WEAKER_DAMPING
         self.relative_error = lax.stop_gradient(resolution + ripple)
-        self.is_resolved = (resolution < _LINEAR) & (spacing > 0)
+        # The tilt comes from the nodes' own mass of c. If that is off by more than p at the end,
+        # the tilt may carry the line of inversion past the pole, which no term of the series shows.
+        overshoots = (moved > 2 * empty_at_end) & (self.theta > _SAFE_TILT)
+        self.is_resolved = (resolution < _LINEAR) & (spacing > 0) & jnp.logical_not(overshoots)
         # If the tilted c has a mass above 1, the tilted tail grows on its way to 3t.
         excess = jnp.maximum(moved - empty_at_end, 0)
         self.aliasing = math.exp(-2 * design.damping) * jnp.exp(3 * excess / spacing)
@@ -204,7 +224,7 @@ class _Expansion:
         the two sizes is what the relative errors apply to.
         """
         level = jnp.maximum(self.grid.design.damping * jnp.abs(terms[0]), settled)
-        return _Series(terms, noise, level * (self.aliasing + self.relative_error))
+        return _Series(terms, noise, level * (self.aliasing + self.relative_error), level)
 
     def head(self, of_cycle: bool) -> _Series:
         """The series of the cdf, which keeps the digits of a cdf near 0.
@@ -221,8 +241,9 @@ class _Expansion:
         unseen = (_HEAD_ALIASING * self.aliasing * self.done.sum() + missed) * density
         terms = ended * factor * (self.idle() if of_cycle else 1)
         noise *= jnp.abs(self.idle()) if of_cycle else 1
-        unseen += self.grid.design.damping * jnp.abs(terms[0]) * self.relative_error
-        return _Series(terms, noise, unseen)
+        level = self.grid.design.damping * jnp.abs(terms[0])
+        return _Series(terms, noise, unseen + level * self.relative_error, jnp.full_like(level,
+        jnp.inf))
 
     def idle(self) -> Array:
         """The transform of the idle period's density."""
@@ -230,17 +251,24 @@ class _Expansion:
 
     def derivative(self, series: _Series, growth: Numeric) -> _Series:
         """The series of a function's derivative, whose unseen error is `growth` times as large."""
-        terms, noise, unseen = series
-        return _Series(self.s * terms, jnp.abs(self.s) * noise, unseen * growth)
+        terms, noise, unseen, level = series
+        return _Series(self.s * terms, jnp.abs(self.s) * noise, unseen * growth, level * growth)
 
     def invert(self, direct: Numeric, series: _Series, unit: Numeric) -> Sum:
         """`direct`, plus the series' function at t, with its tilt undone and divided by `unit`."""
         value, error = self.grid.invert(series.terms, series.noise)
         scale = jnp.exp(-self.theta) / unit
         error += series.unseen
+        if self.grid.design.is_tilted:
+            # A tilt that is capped leaves a function that grows in step with time, and so triples
+            # by 3t. If it has grown faster up to t, it is taken to go on so twice more.
+            size = jnp.abs(lax.stop_gradient(value))
+            growth = jnp.fmax(size / lax.stop_gradient(series.level), 1)
+            error += math.exp(-2 * self.grid.design.damping) * 3 * size * growth**2
         # An error of 0 would claim that a value which has underflowed is exact.
         least = jnp.finfo(error.dtype).tiny * (error > 0)
-        error = error * scale + least + (self.relative_error + self.rounding) * jnp.abs(direct)
+        of_direct = self.relative_error + max(self.rounding, _SERVICE_ROUNDING)
+        error = error * scale + least + of_direct * jnp.abs(direct)
         return Sum(direct + value * scale, jnp.where(self.is_resolved, error, jnp.inf))
 
     def stop_loss(self, rate: Array) -> Sum:
@@ -254,6 +282,8 @@ class _Expansion:
         noise = (self.renewal_noise + self.rounding * (1 + self.cut_load) * whole) / size
         settled = jnp.minimum(self.settled / self.theta, whole)
         series = self.series((whole - self.renewals) / self.s, noise, settled)
+        # An error in the load enters the mean as it stands, even if it arises past t.
+        series = series._replace(unseen=series.unseen + self.load_error * (1 + whole))
         return self.invert(jnp.expm1(self.load_beyond) * (1 + whole) / rate, series, rate)
 
 
@@ -282,10 +312,7 @@ def _cycle(solver: "FixedNodeRenewal", rate: Array, service: Distribution, t: Ar
     at = _Expansion(solver.design, rate, service, t, cycle=True)
     idle = at.idle()
     ended = at.head(of_cycle=True)
-    # The tilted tail grows at most in step with time, so by 3t it has at most tripled.
     later = at.series(at.renewals * idle, at.renewal_noise * jnp.abs(idle), 0.0)
-    value = jnp.abs(at.grid.invert(later.terms, later.noise).value)
-    later = at.series(later.terms, later.noise, 3 * value)
     waiting = jnp.exp(-at.arrivals)
     tail = at.invert(waiting, later, at.arrivals)
     head = at.invert(0.0, ended, 1.0)
@@ -300,8 +327,11 @@ def _cycle(solver: "FixedNodeRenewal", rate: Array, service: Distribution, t: Ar
 
 def _best(head: Sum, tail: Sum, stop_loss: Sum, pdf: Sum, with_cdf: bool) -> Sums:
     """Take the cdf and the tail from whichever of their two series has the smaller error."""
-    head = better(head, Sum(1 - tail.value, tail.error))
-    tail = better(Sum(1 - head.value, head.error), tail) if with_cdf else tail
+    # Taking one from 1 adds the rounding of 1, and that of the service's own cdf.
+    rounding = _COMPLEMENT_ROUNDING * float(jnp.finfo(tail.value.dtype).eps)
+    from_head = Sum(1 - head.value, head.error + rounding * head.value)
+    head = better(head, Sum(1 - tail.value, tail.error + rounding * tail.value))
+    tail = better(from_head, tail) if with_cdf else tail
     return Sums(head, tail, stop_loss, pdf)
 
 
