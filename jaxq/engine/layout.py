@@ -36,14 +36,15 @@ class Setup(NamedTuple):
     leaves: int
     """How many arguments are the model's. The others are points."""
     fewest_points: int
-    """See `over_batch`."""
+    """The least length to which the tile of a small call is padded."""
 
 
 class Layout:
     """Rearranges broadcast arguments into rows, and the rows' results back into the batch's shape.
 
     It uses NumPy if the arguments are known, and JAX if they are traced. With `is_padded`, the
-    length of a tile takes few values, so that one compiled program serves many shapes.
+    length of a tile takes few values, so that one compiled program serves many shapes. `ndims` says
+    for each argument how many trailing axes belong to one element, as those of a vector do.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Layout:
         whole = self.columns()
         tile = self.tile
         need = Task(kernel, *whole).needs().scratch if tile > 1 else 0
-        limit = min(footprint.room(), _CPU_ROW_BYTES if placement.on_cpu() else need)
+        limit = min(footprint.room(), _CPU_ROW_BYTES) if placement.on_cpu() else footprint.room()
         if need <= limit or (tile <= _SHORT_TILE and need <= footprint.room()):
             return whole
         # Halve the tile as often as it would take to fit if memory were proportional to points.
@@ -99,7 +100,7 @@ class Layout:
                 continue
             x = x.reshape((1,) * (rank - x.ndim) + x.shape)
             # Points that are the same for every model are stored once, not once per model.
-            varies = any(own > 1 and length > 1 for own, length in zip(x.shape, self.batch))
+            varies = any(points > 1 and models > 1 for points, models in zip(x.shape, self.batch))
             full = [n if varies or length == 1 else 1 for n, length in zip(self.shape, self.batch)]
             own = (*(self.batch if varies else ()), tiles)
             x = xp.broadcast_to(x, full).transpose(self.order)
@@ -107,6 +108,7 @@ class Layout:
             if self.n_points % self.tile:
                 x = xp.pad(x, ((0, 0), (0, -self.n_points % self.tile)), "edge")
             found.append((x.reshape(-1, self.tile), own))
+        # A column with one value is shared by all rows, which the grid marks with None.
         owns = tuple(None if len(x) == 1 else own for x, own in found)
         return Grid((*self.batch, tiles), owns), [x[0] if len(x) == 1 else x for x, _ in found]
 

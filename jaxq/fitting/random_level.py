@@ -20,7 +20,7 @@ from jaxq.fitting.data import Sample
 from jaxq.fitting.likelihoods.terms import padded_length
 
 _SCORES, _SHARES = np.polynomial.hermite_e.hermegauss(5)
-"""The Gauss-Hermite rule for a standard normal variable: the level's values and probabilities.
+"""The Gauss-Hermite rule for a standard normal variable: the level's scores and probabilities.
 
 Each further value would cost one more solution of the busy period's equation.
 """
@@ -56,6 +56,7 @@ class Stretches(NamedTuple):
     @staticmethod
     def of(sample: Sample, length: int) -> "Stretches":
         assert sample.starts is not None
+        # These are the (from, to) of the idle stretches, and the starts that were seen as arrivals.
         idle, arrived, _ = sample.watch(jobs=False)
         idle = idle[idle[:, 1] > idle[:, 0]]
         ends = np.vstack([np.stack([sample.starts, sample.starts + sample.busy], -1), idle])
@@ -100,7 +101,10 @@ class RandomLevel(NamedTuple):
         """The names of the coordinates. The last, "jobs", is not a parameter, and is always held.
 
         Each stretch adds that coordinate times its expected arrivals to its log-likelihood. So the
-        derivative in it is the expected number of jobs, given the record.
+        derivative in it is the integral of the rate over the whole record, averaged over the paths
+        of the level given the record. That is reported as the number of jobs. The coordinate
+        "rate_cv" moves sigma, the standard deviation of the level's logarithm, from which the cv
+        follows.
         """
         return *self.base.names, "rate_cv", "rate_memory", "jobs"
 
@@ -131,8 +135,9 @@ class RandomLevel(NamedTuple):
         levels = levels_of(self.level(u)[0])
         rates = self.in_bins(u)
         terms, values = jax.vmap(lambda level: busy(level * rates))(levels)
-        # The auxiliary values are averaged over the level at the start of a busy period. A level's
-        # weight is its probability, times its rate, times the chance exp(-load) of an empty queue.
+        # `busy` also gives other values of the periods, such as their tails. Those are averaged
+        # over the level at the start of a busy period. A level's weight is its probability, times
+        # its rate, times the chance exp(-load) of an empty queue.
         starting = jax.nn.softmax(jnp.log(_SHARES * levels) - self.load * levels)
         return self.over_paths(u, terms), jnp.tensordot(starting, values, 1)
 

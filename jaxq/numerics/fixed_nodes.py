@@ -194,7 +194,8 @@ def whole_panels(design: Design) -> GaussPanels:
     weights = w / 2 * slopes
     matrices = matrix(np.exp(exponents)), matrix(-np.expm1(exponents))
     fields = nodes.ravel(), weights.ravel(), np.array(design.edges[1:]), *matrices
-    nodes, weights, ends, decay, complement = (x.astype(design.dtype) for x in fields)
+    typed: list[np.ndarray] = [x.astype(design.dtype) for x in fields]
+    nodes, weights, ends, decay, complement = typed
     return GaussPanels(design, nodes, weights, ends, decay, complement)
 
 

@@ -3,7 +3,8 @@
 A band is the times in (top/2, top]. On it, the damped function exp(-shift·t/top)·f(t) is a Fourier
 series of period 4·top, whose coefficient k is the transform of f at s = (shift + iπk/2)/top. All
 the times of a band therefore share one set of transform values. At level m, the series has m blocks
-of TERMS terms. `synthesise` sums it.
+of TERMS terms. `synthesise` sums it. The caller chooses `shift`: DAMPING, less any tilt that it
+gives to f.
 
 The rest of the module computes those transform values from a quadrature rule, at all frequencies at
 once. Only the values of f on [0, REACH·top] matter, so every integral stops there. That range is
@@ -12,6 +13,9 @@ cut into equal cells, and there are three steps:
     1. `project` moves the rule's weights onto fixed nodes, the same in every cell.
     2. `over_cells` sums over the cells with an FFT.
     3. `turning` sums over the nodes of a cell, for one block of frequencies.
+
+The caller multiplies the weights by exp(-shift·x/top) first. Step 3 gives what the waves exp(-iωx)
+take off the sum of those damped weights, so the transform is that sum less the result.
 """
 
 import functools
@@ -156,6 +160,7 @@ def over_cells(band: Band, projected: Array) -> Spectra:
 
     A compiled FFT has a fixed length, so there are just two: one for the low levels, and one for
     all the blocks of `projected`. The short one's result is padded to the shape of the long one's.
+    `projected` must have at least `_LOW_LEVEL` blocks.
     """
 
     def transform(level: int) -> Spectra:
@@ -228,6 +233,7 @@ def synthesise(band: Band, coefficients: Array, t: Array) -> Synthesis:
         # Over the period 4·top, the constant term has the factor 1/4, and the others 1/2 as they
         # stand for ±k. The filter's own 1/2 makes these 0.125 and 0.25.
         kept = coefficients[block] * jnp.where(k == 0, 0.125, 0.25) * erfc(distance)
+        # The estimate has no such factor, which leaves it a margin over what the filter cuts off.
         edge = coefficients[block] * jnp.exp(-(distance**2))
         rows = jnp.concatenate([kept, edge])
         # This is the complex product of the rows and the phases, written as one real product.

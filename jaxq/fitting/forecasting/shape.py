@@ -57,11 +57,14 @@ def at_times(values: np.ndarray, days: np.ndarray) -> np.ndarray:
 def _shrunk_ratios(
     series: Series, misses: np.ndarray, sizes: np.ndarray, noise: np.ndarray, groups: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell, Σ misses/Σ sizes over its group, shrunk towards 0, and that ratio's variance.
+    """For each cell, Σ misses/Σ sizes over its group, shrunk towards 0, and its variance.
 
     `misses` (the residuals), `sizes` and `noise` have an entry for each observation, and `groups`
     gives the group of each cell. The days of the record are taken as independent. The variance of
     each miss is expected to be in proportion to its `noise`.
+
+    A ratio that is shrunk by the factor k gets k times its raw variance, as the posterior of a
+    normal prior does. A group with too few days is not corrected, and so adds no variance.
     """
     # Sum the misses and the sizes into tables with a row for each day and a column for each group.
     day = (series.days // 1 - series.days[0] // 1).astype(int)
@@ -89,7 +92,8 @@ def _shrunk_ratios(
     weights = known * total**2
     common = 1 - weights @ variances / max(weights @ ratios**2, 1e-300)
     # `own` is a factor for each group, which keeps a ratio that stands out by itself. A variance
-    # from few days may be small by chance, so the threshold is higher for those.
+    # from few days may be small by chance, so the threshold is higher for those, roughly as
+    # Student's t would make it. The 4 is a judgement. The clip matters only where `known` is false.
     own = 1 - _CLEAR**2 * (1 + 4 / (days - 1).clip(0.2)) * variances / (ratios**2).clip(1e-300)
     kept = known * np.maximum(common, own).clip(0)
     return (kept * ratios)[groups], (kept * variances)[groups]
@@ -111,7 +115,7 @@ def weekly_load(series: Series, weeks: Weeks, load: np.ndarray) -> tuple[np.ndar
     The mean over the week stays that of the fit.
     """
     fitted_mean = load.mean()
-    levels = weeks.levels[weeks.number]
+    levels = weeks.levels[weeks.number]  # This is each observation's factor for its own week.
     weights = recency(weeks)
 
     def correction(sizes: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +125,8 @@ def weekly_load(series: Series, weeks: Weeks, load: np.ndarray) -> tuple[np.ndar
         return _shrunk_ratios(series, misses, weights * levels * sizes, weights**2 * means, groups)
 
     # First a factor for each day, then an amount for each time of a working day and of a weekend
-    # day, and last an amount for each hour of the week.
+    # day, and last an amount for each hour of the week. Only the amounts are smoothed, so a day's
+    # factor starts and ends at midnight.
     factor, variance = correction(at_times(load, series.days), _DAY)
     variance = variance * load**2
     load = load * (1 + factor)
@@ -149,7 +154,8 @@ class Level(NamedTuple):
     def of(series: Series, weeks: Weeks, by_the_hour: bool) -> "Level":
         """Estimate the variance from the record. Without `by_the_hour`, only `of_drift` is used."""
         means = weeks.means(series)
-        # A Poisson count's variance equals its mean, so this estimates the variance beyond that.
+        # A Poisson count's variance equals its mean, which the count itself estimates without the
+        # bias of a fitted mean. So this estimates the variance beyond Poisson's.
         excess = (series.observed - means) ** 2 - series.observed
         weights = recency(weeks)
         overall = max(weights @ excess / (weights @ means**2), 0)

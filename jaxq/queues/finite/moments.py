@@ -63,9 +63,12 @@ def one_busy_periods(
     """The moments up to `order` of the 1-busy period, at each capacity from 1 to `size`.
 
     With a `width`, a service that sees more arrivals counts as seeing that many. Each step then
-    updates only a band of `width` entries, and `lumped` says how much was cut off.
+    updates only a band of `width` entries, and `lumped` says how much was cut off. Without one,
+    `lumped` means nothing. `size` is at least 2.
     """
     counts = wide_counts(service, rate, width or size, order)
+    # Row k of `exactly`, for k from 0, holds the share of E Sᵏ that comes from services which see
+    # each number of arrivals. The series `first`, `own` and `front` start at order 1.
     exactly = compound(batch, counts.shares.T).T
     at_least = series.tail_sums(exactly)
     k = orders(order, rate)
@@ -109,6 +112,8 @@ def one_busy_periods(
         front = jnp.stack([row[0 if width else done + 1] for row in rows])
         return (rows, next_period(front, place.service)), place[:2]
 
+    # The weights by order. The first row is the constant term of R, already shifted by one entry.
+    # Without a `width`, `sliding` is cut from these same rows.
     banded = [jnp.append(at_least[0, 2:], 0), *exactly[1:, 1:]]
     sliding = list(jnp.pad(jnp.stack(banded)[:, :-1], ((0, 0), (size, 0))))
     rows = list(first[:, None] * at_least[1:, 1 : width + 1 if width else size])

@@ -1,9 +1,9 @@
 """Adaptive inversion of a Laplace transform, in which the times of a band share a Fourier series.
 
 A band is an octave of time, (top/2, top]. A solver supplies the transforms for a band, and
-`numerics.fourier` sums their series. This module runs the loop over the bands. A series starts with
-128 terms for each of its first levels, and doubles for the times whose error estimate asks for it.
-So a time's result does not depend on which other times were asked for.
+`numerics.fourier` sums their series. This module runs the loop over the bands. A series has as many
+blocks of 128 terms as its level says. The level doubles for the times whose error estimate asks for
+it. So a time's result does not depend on which other times were asked for.
 
 The error estimate is the sum of:
 
@@ -52,7 +52,8 @@ _SWAMPED = 1e-3
 _TINY_ERROR = 1e-9
 """It does so only if that error is below this probability: rounding, and not a smoothed jump."""
 _WILD_GUESS = 1e6
-"""A guess above this many times the error is no guide, and its derivative is dropped too."""
+"""A guess above this many times the error gives only the top of the error's range, and its own
+derivative is dropped."""
 
 
 class Series(NamedTuple):
@@ -99,10 +100,12 @@ def _read(
     exponent = series.shift * t / band.top
     rounding = rounding + series.noise
     if series.renewals:
-        # A ripple in the density leaves one in the tail, of at most its size over half a period.
+        # A ripple in the density leaves one in the tail, of at most its size times half its period.
         spacing, square_cv = series.renewals
         count = t / (spacing * band.top)
-        # `hidden_ripple` allows for times far from normal, but it starts only at 16 renewals.
+        # `hidden_ripple` allows for times far from normal, but it starts only at 16 renewals. So
+        # the first harmonic of normal peaks counts too. Halving it drops the factor 2 for a
+        # conjugate pair of waves, which `hidden_ripple` lacks as well.
         normal = first_unseen(count, square_cv, 0) / 2
         share = jnp.maximum(hidden_ripple(1 / count, square_cv), normal)
         size = lax.stop_gradient(share * jnp.abs(values[1]) * spacing / 2)
@@ -144,7 +147,7 @@ def invert(
         constants: the length of `Series.constants`.
         first_level: the number of blocks to start with.
         most_gain: the most by which twice the terms can divide an error. A time that misses by
-            more than this skips a level, and by more than its square, two.
+            more than this gets an extra doubling, and by more than its square, two.
     """
     count = len(t)
     tile = min(_CPU_TILE if on_cpu() else _WIDE_TILE, len(t))
@@ -152,9 +155,9 @@ def invert(
     # Sorting puts the times of a band together, and the padding lets a tile start at any of them.
     order = jnp.argsort(t)
     t = jnp.pad(t[order], (0, tile), mode="edge")
-    exponents = jnp.ceil(jnp.log2(lax.stop_gradient(t)) - jnp.log2(unit))
+    octaves = jnp.ceil(jnp.log2(lax.stop_gradient(t)) - jnp.log2(unit))
     # A level of 0 marks a time that is finished, or that has no band.
-    levels = jnp.where((jnp.arange(len(t)) < count) & jnp.isfinite(exponents), first_level, 0)
+    levels = jnp.where((jnp.arange(len(t)) < count) & jnp.isfinite(octaves), first_level, 0)
     blank = jnp.full(len(t), jnp.nan)
     rows = (blank,) * len(tolerances)
     results = Inverted(rows, rows, blank, blank, (blank,) * constants)
@@ -162,12 +165,12 @@ def invert(
     def one_band(state: _Progress) -> _Progress:
         """Expand the earliest unfinished band, at the lowest level that a time in it needs."""
         first = jnp.argmax(state[0] > 0)
-        exponent = exponents[first]
-        level = jnp.where((state[0] > 0) & (exponents == exponent), state[0], max_level).min()
-        band = Band(jnp.exp2(exponent + jnp.log2(unit)), level)
+        octave = octaves[first]
+        level = jnp.where((state[0] > 0) & (octaves == octave), state[0], max_level).min()
+        band = Band(jnp.exp2(octave + jnp.log2(unit)), level)
         series = expand(band)
         spectrum = fourier.by_block(level, max_level, series.coefficients)
-        end = jnp.where((state[0] > 0) & (exponents == exponent), jnp.arange(len(t)), 0).max()
+        end = jnp.where((state[0] > 0) & (octaves == octave), jnp.arange(len(t)), 0).max()
 
         def one_tile(index: Array, state: _Progress) -> _Progress:
             """Store the results of the times in this tile that wait for this band and level."""
@@ -176,7 +179,7 @@ def invert(
             def cut(x: Array) -> Array:
                 return lax.dynamic_slice(x, (start,), (tile,))
 
-            mine = (cut(state[0]) == level) & (cut(exponents) == exponent)
+            mine = (cut(state[0]) == level) & (cut(octaves) == octave)
             times = jnp.where(mine, cut(t), band.top)
             values, excess = _read(band, series, spectrum, tolerances, times)
             skipped = (excess[:, None] > most_gain ** np.arange(1, 3)).sum(-1)

@@ -55,7 +55,7 @@ from jaxq.solvers.tabulated import Tabulated
 _SAFETY = 4
 """The series' own error estimate is multiplied by this, as it is a typical size and not a bound.
 The factor is a judgement, which `benchmarks/calibrate.py` checks."""
-_ROUNDING = 1e-11
+_QUADRATURE_ERROR = 1e-11
 """This share of the tail is allowed for the quadrature, which has no error estimate of its own.
 `benchmarks/calibrate.py` checks it."""
 _SMOOTH_TOLERANCES = 2e-9, 3e-8, None, None
@@ -241,7 +241,7 @@ def _contour(queue: _Queue, band: Band, head: _State, top: _State, end: _State) 
     """Choose the line of inversion, from a coarse quadrature. The band's top is the time unit.
 
     `head` is the state at 1/12 of the top, below which a service counts as short. `end` is the
-    state at the band's reach, where c is cut off.
+    state at the band's reach of 1.5 tops, where c is cut off.
     """
     coarse = Band(band.top, jnp.ones_like(band.level))
     rule = quadrature.log_gauss(queue.edges(coarse, 0), integrals.points(queue.service) // 2)
@@ -386,6 +386,8 @@ def _expand(queue: _Queue, band: Band) -> bands.Series:
             later /= 1 + z / (rate * band.top)  # The idle period has the transform λ/(λ + s).
         # The cdf is Gp + Gp*c + ..., which is the tail's series with Gp for (1 - G)p. The density
         # is the derivative of the tail's series if the band is tilted, and otherwise of the cdf's.
+        # Without a tilt, `other` is the transform of Gp - p(reach), so the second form is z times
+        # Gp's.
         pdf = jnp.where(contour.tilted, -z * long, end.empty / scale + z * other) * later
         return jnp.stack([long * later, pdf, stop_loss, pdf / z])
 
@@ -560,6 +562,7 @@ def _logpdf_at_high_load(
     """The log-density from `scaled_density`, or late on from the pole. It is NaN if not needed.
 
     `log_most` is the log of the density's upper bound, and `log_pole` that of its asymptote.
+    The band is not tilted where this is needed, so that asymptote is the pole's alone.
     """
     is_settled = queue.service._sf(t / 2) < _SETTLED
     is_open = is_needed & ~is_settled
@@ -577,7 +580,6 @@ def _logpdf_at_high_load(
 
 
 def _answer(queue: _Queue, t: Array, solver: "AdaptiveRenewal") -> Answer:
-    scaled_from_load = solver.scaled_from_load
     """Add the direct terms to the inverted ones, and keep the sums within their exact bounds."""
     rate = queue.rate
     mean, load = lax.stop_gradient((queue.mean, rate * queue.mean))
@@ -603,11 +605,11 @@ def _answer(queue: _Queue, t: Array, solver: "AdaptiveRenewal") -> Answer:
 
     sf = jnp.exp(log_total(direct.sf, rest.sf, rest.sf_error, 1, sf_guess))
     logpdf = log_total(direct.pdf, rest.pdf, rest.pdf_error, t, pdf_guess)
-    if scaled_from_load < np.inf:
+    if solver.scaled_from_load < np.inf:
         log_error = jnp.log(rest.pdf_error) + rest.exponent
         is_noisy = ~(log_error < jnp.minimum(logpdf, direct.log_most_pdf) + np.log(_NOISY))
         is_needed = is_noisy & ~tilted & (at.log_empty < _LOG_RARELY_EMPTY)
-        is_needed &= (load >= scaled_from_load) & (at.cdf > _NEGLIGIBLE)
+        is_needed &= (load >= solver.scaled_from_load) & (at.cdf > _NEGLIGIBLE)
         better = _logpdf_at_high_load(queue, t, at, direct.log_most_pdf, pdf_guess, is_needed)
         logpdf = jnp.where(jnp.isnan(better), logpdf, better)
     logpdf = _between(logpdf, direct.log_least_pdf, direct.log_most_pdf)
@@ -625,7 +627,7 @@ def _answer(queue: _Queue, t: Array, solver: "AdaptiveRenewal") -> Answer:
     )
     is_asymptotic = late | (load > _LOAD_OF_ASYMPTOTES)
     stop_loss = jnp.where(is_asymptotic, jnp.exp(stop_loss_guess), stop_loss.clip(0))
-    error = _error(queue, t, at, rest) + _ROUNDING * sf
+    error = _error(queue, t, at, rest) + _QUADRATURE_ERROR * sf
     # A cycle that is still on at t has an idle period to come, or the memoryless rest of one.
     stop_loss += sf / rate if queue.is_cycle else 0
     return Answer.of(Method.ADAPTIVE, cdf, sf, logpdf, stop_loss, error)

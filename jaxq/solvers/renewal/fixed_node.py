@@ -151,8 +151,8 @@ class _Expansion:
         empty_at_end = jnp.exp(-self.cut_load)
         masses = staying * empty
 
-        # The tilt must leave the last node's tilted value below 1, and must not overflow. In a
-        # cycle it must also stay below the idle period's own rate.
+        # The tilt must leave the tilted (1 - G)p below 1 at the last node, and must not overflow.
+        # In a cycle it must also stay below the idle period's own rate.
         self.theta: Numeric = 0.0
         growth: Numeric = 0.0
         if design.is_tilted:
@@ -218,10 +218,11 @@ class _Expansion:
         """About the level that the tilted c*c + c*c*c + ... tends to, by the renewal theorem."""
 
     def series(self, terms: Array, noise: Array, settled: Numeric) -> _Series:
-        """The series of a tail that tends to `settled`.
+        """The series of a tail that tends to `settled`, or to a level that is not known if that is
+        0.
 
-        The first term times the damping is a mean of the function over early times. The larger of
-        the two sizes is what the relative errors apply to.
+        The transform at the real argument, times the damping, is a mean of the function over early
+        times. The larger of those two sizes is what the relative errors apply to.
         """
         level = jnp.maximum(self.grid.design.damping * jnp.abs(terms[0]), settled)
         return _Series(terms, noise, level * (self.aliasing + self.relative_error), level)
@@ -242,8 +243,9 @@ class _Expansion:
         terms = ended * factor * (self.idle() if of_cycle else 1)
         noise *= jnp.abs(self.idle()) if of_cycle else 1
         level = self.grid.design.damping * jnp.abs(terms[0])
-        return _Series(terms, noise, unseen + level * self.relative_error, jnp.full_like(level,
-        jnp.inf))
+        return _Series(
+            terms, noise, unseen + level * self.relative_error, jnp.full_like(level, jnp.inf)
+        )
 
     def idle(self) -> Array:
         """The transform of the idle period's density."""
@@ -312,6 +314,7 @@ def _cycle(solver: "FixedNodeRenewal", rate: Array, service: Distribution, t: Ar
     at = _Expansion(solver.design, rate, service, t, cycle=True)
     idle = at.idle()
     ended = at.head(of_cycle=True)
+    # The series' own first term shows the level of this tail, so no other is given.
     later = at.series(at.renewals * idle, at.renewal_noise * jnp.abs(idle), 0.0)
     waiting = jnp.exp(-at.arrivals)
     tail = at.invert(waiting, later, at.arrivals)
@@ -342,7 +345,8 @@ class FixedNodeRenewal(Solver):
     design: Design = fixed_nodes.FINE
     """The nodes and terms for a service time without kinks."""
     with_cdf: bool = True
-    """Whether the series of the cdf may serve a tail near 1. It costs a second transform."""
+    """Whether the series of the cdf may serve a tail near 1. It costs a second transform, which
+    XLA drops from a program in which nothing else uses it."""
 
     def at_one_time(self, is_cycle: bool, rate: Array, service: Distribution, t: Array) -> Sums:
         """The values at one time above 0."""
@@ -358,4 +362,5 @@ class FixedNodeRenewal(Solver):
         return dataclasses.replace(self, with_cdf=not request.is_lean)
 
     def quantile(self, problem: Renewal, lower: Array, upper: Array) -> Sum:
+        # Newton's method needs only `lower`. An `upper` too small to survive in it is sent on.
         return newton_quantile.level_by_level(problem, self, lower)

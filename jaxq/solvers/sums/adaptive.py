@@ -138,7 +138,6 @@ class AdaptiveSum(Solver):
         places, masses = dist._atoms()
         inside = jnp.where(t > _EARLIEST * unit, jnp.minimum(t, _LATEST), _EARLIEST * unit)
         tolerances: tuple[float | None, ...]
-        tolerances: tuple[float | None, ...]
         if dist._breakpoints().size:
             tolerances = _TAIL_TOLERANCE, None, _OTHER_TOLERANCE
         else:

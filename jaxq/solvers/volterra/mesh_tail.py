@@ -1,6 +1,10 @@
 """The busy period of Mt/G/∞ from one start on one mesh of degree 8, with its error estimate.
 
-`mesh` has the equation and its symbols. The first customer's own term (1 - G)·E is kept apart when
+H is the busy period's tail, G the service cdf, E(t) the chance that nobody who came after the start
+is present at t, and k(t, s) the density of the arrival time s of the newest customer present. The
+equation is H = (1 - G)·E + ∫ k(t, s) H(s) ds, which `mesh` derives.
+
+The first customer's own term (1 - G)·E is kept apart when
 the tail is read between the nodes, so the panels hold only the smoother rest.
 
 The error estimate is the sum of:
@@ -135,6 +139,7 @@ class Equation:
         mean = lax.stop_gradient(service._mean())
         scale = jnp.minimum(mean, 1 / self.peak)
         self.end = end = lax.stop_gradient(jnp.maximum(end, _SHORTEST_MESH * scale))
+        # With more kinks than these, `fixed_mesh` makes no attempt, and the element goes on.
         self.kinks = service._breakpoints()[:MOST_KINKS]
         first = _MIDDLE_MARK * jnp.minimum(scale, end / 3)
         early = first * _EARLY_MARKS
@@ -170,6 +175,7 @@ class MeshTail:
         tail = equation.tail(mesh.lags, mesh.middles)
         staying = (tail * rate_at(equation.rate, start + mesh.arrived))[None]
         sf = equation.tail(mesh.t)
+        # At the nodes: H, E, and E plus the kernel's mass, which is 1 but for the rule's error.
         _, (going,), (nobody,), (mass,) = mesh.solve(staying, 1 - sf, sf, falls)
         # Three functions by panel and node: H less the first customer's own term, E, and H. The
         # exponential fall is divided out of the first and the last, which leaves polynomials.
@@ -244,7 +250,7 @@ class MeshTail:
         since_edge = mesh.arrived[outer] - mesh.edges[source, None]
         going = (logs[source, None] + slopes[source, None] * since_edge).clip(max=0)
         integrand = jnp.log(tail[outer] + _TINY) + going
-        # The outer nodes span a little less than the whole piece.
+        # The outer nodes, at ±span on [-1, 1], cover that share of the whole piece.
         span = quadrature.nodes_and_weights(_POINTS)[0][-1]
         fall = ((integrand[:, 0] - integrand[:, 1]) / span).clip(0, _STEEPEST_PIECE)
         share = _GAUSS_ERROR * fall ** (2 * _POINTS + 1) * jnp.exp(-fall / 2)
@@ -275,10 +281,13 @@ class MeshTail:
         fallen = jnp.exp(-steepness * place)
         width = jnp.where(mesh.widths > 0, mesh.widths, 1)[panel]
         rest, empty = (self.rows[:2, panel] * basis).sum(-1)
-        rise, fall = (self.rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(-1) / width
+        # These are the derivatives of the rest and of E.
+        rise, empty_slope = (self.rows[:2, panel] * (basis @ mesh.rule.derivatives.T)).sum(
+            -1
+        ) / width
         rest, rise = fallen * rest, fallen * (rise - steepness * rest / width)
         tail = rest + sf * empty
-        density = pdf * empty - sf * fall - rise
+        density = pdf * empty - sf * empty_slope - rise
 
         # `reading` is the error of interpolation. An inherited error falls with the tail, so the
         # panels' relative errors add up. An error in the rule acts as one in the hazard.

@@ -1,6 +1,10 @@
 """The Volterra equation of `mesh` from one start, stepped forward in adaptive panels.
 
-`mesh` has the equation and its symbols. Each step solves for H on one new panel, with H known on
+H is the busy period's tail, G the service cdf, E(t) the chance that nobody who came after the start
+is present at t, and k(t, s) the density of the arrival time s of the newest customer present. The
+equation is H = (1 - G)·E + ∫ k(t, s) H(s) ds, which `mesh` derives.
+
+Each step solves for H on one new panel, with H known on
 all the earlier ones. The step is taken again, narrower, if the panel's last Legendre coefficient is
 too large. The integral over the past has a fixed number of pieces, so every step costs the same:
 the recent panels get a piece each, and in the far past one piece may span many panels.
@@ -31,6 +35,7 @@ FLOOR = 1e-17
 _DEGREE = 7
 """The degree of a panel's polynomial. Its last coefficient goes as this power of the width."""
 RULE = radau(_DEGREE)
+"""The nodes of a panel: its left end, and the Radau nodes, which include its right end."""
 _RECENT = 28
 """So many of the latest panels get a piece each in the integral over the past."""
 _OLDER = 20
@@ -304,7 +309,8 @@ def step_forward(
     kinks = jnp.sort(dist._breakpoints())
     tolerance = _TOLERANCE if len(kinks) <= _FEW_KINKS else _KINKED_TOLERANCE
     skipped = max(math.ceil(len(kinks) / _MOST_KINKS) - 1, 0)
-    # A panel smooths over the jumps that are not followed, and no narrower one would do better.
+    # A panel smooths over the service's kinks that are skipped, and no narrower one would do
+    # better.
     rough = skipped / max(len(kinks), 1)
     kinks = kinks[:: skipped + 1]
     early = scale * _MIDDLE_MARK * _EARLY_MARKS
@@ -322,12 +328,14 @@ def step_forward(
         )
         values, error, inherited = queue.panel(path, path.end, high)
         outcome = values[0], values[-1], error, inherited, high - path.end
-        first, last, error, inherited, used = lax.stop_gradient(outcome)
+        first, last, error, inherited, taken = lax.stop_gradient(outcome)
         allowed = (
             (tolerance + rough) * first + jnp.minimum(floor, FLOOR) + inherited / _INHERITED_SLACK
         )
-        accepted = ~(error > allowed) | (used <= _NARROWEST * jnp.maximum(path.end, scale))
-        passed_on = error * (jnp.minimum(used / scale, 1) if rough else 1) + inherited
+        accepted = ~(error > allowed) | (taken <= _NARROWEST * jnp.maximum(path.end, scale))
+        # Next to a skipped atom the error is large however narrow the panel is, but a panel shorter
+        # than `scale` passes on only that share of it.
+        passed_on = error * (jnp.minimum(taken / scale, 1) if rough else 1) + inherited
         # The error so far falls with the tail, and this step's is added to it.
         carried = path.errors[path.used - 1] * jnp.clip(last / first, 0, 1) + passed_on
         row = jnp.where(accepted, path.used, MOST_PANELS)  # which is past the last, and is dropped
@@ -339,8 +347,9 @@ def step_forward(
         )
         factor = jnp.clip(_SAFETY * (allowed / error) ** (1 / _DEGREE), *_GROWTH_RANGE)
         # A panel that a stop cut short says nothing against the last width.
-        width = jnp.clip(used * factor, jnp.where(accepted & (high == stop), width, 0), widest)
+        width = jnp.clip(taken * factor, jnp.where(accepted & (high == stop), width, 0), widest)
         if rate._breakpoints().size:
+            # A stop may also be a kink of the service, after which the limit does no harm.
             at_jump = accepted & (high == stop)
             width = jnp.where(at_jump, jnp.minimum(width, _AFTER_A_JUMP * mean), width)
         if len(kinks) > _FEW_KINKS:
