@@ -50,6 +50,8 @@ def trials(label, solver, dist, t, truths):
         truth, own_error = truths[name]
         # A value that is NaN or infinite is as wrong as can be.
         distance = np.where(np.isfinite(value), np.abs(value - truth), np.inf)
+        # XLA flushes an estimate below the least normal float to 0, so no such error counts.
+        distance = np.where(distance < np.finfo(float).tiny, 0, distance)
         # A true value that is itself no better than the tolerance says nothing of the solver.
         is_known = np.isfinite(truth) & (own_error <= np.maximum(allowed, 1e-2 * distance))
         error = np.where(is_known, np.maximum(distance - own_error, 0), np.nan)
