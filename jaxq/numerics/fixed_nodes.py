@@ -62,7 +62,7 @@ _EARLY = 0, 1e-9, 1e-7, 4e-6, 5e-5, 3e-4, 1.1e-3, 3e-3, 7e-3, 0.015, 0.03, 0.06,
 """The ratios widen towards 0, where a panel holds less of any integral."""
 FINE = Design((*_EARLY, 0.2, 0.34, 0.53, 0.75, 1, 1.4, REACH), 16, euler.TERMS)
 """304 nodes, for eight digits of a smooth function."""
-COARSE = Design((0, 0.002, 0.03, 0.2, 1, REACH), 16, 16, 8, 5.6, np.float32, is_tilted=False)
+COARSE = Design((0, 0.004, 0.045, 0.25, 1, REACH), 16, 16, 8, 5.6, np.float32, is_tilted=False)
 """80 nodes, for four decimals of a smooth function. Aliasing is exp(-11.2) = 1.4e-5, and rounding
 of 6e-8 grows to about as much. With 64 nodes or 14 terms the values are mostly as good, but the
 error estimate cannot confirm a tenth of them or more."""

@@ -112,9 +112,6 @@ class _Series(NamedTuple):
     """The rounding error of each term."""
     unseen: Array
     """The error that the terms cannot show: aliasing, resolution and ripple."""
-    level: Array
-    """The size of the function at early times, from which its growth is judged. It is infinite for
-    a cdf, which starts from 0 and levels off."""
 
 
 class _Expansion:
@@ -137,11 +134,9 @@ class _Expansion:
         nodes = grid.nodes
         # Without kinks the nodes are a NumPy constant, and this keeps them one.
         xp = nodes.__array_namespace__()
-        # One call serves the nodes, the time t and the cut-off, so that it is compiled only once.
-        places = xp.append(nodes, np.array([1, euler.REACH], design.dtype))
-        cdf, sf, stop_loss = service._tails(t * places)
-        cdf, self.cdf_now = cdf[:-2], cdf[-2]
-        sf, self.sf_now = sf[:-2], sf[-2]
+        cdf, sf, _ = service._tails(t * xp.append(nodes, design.dtype(1)))
+        cdf, self.cdf_now = cdf[:-1], cdf[-1]
+        sf, self.sf_now = sf[:-1], sf[-1]
 
         # p = exp(-m), where m is the mean number present: the integral of λ(1 - G).
         staying = self.arrivals * grid.weights * sf
@@ -191,7 +186,7 @@ class _Expansion:
         weights = self.discount * jnp.minimum((1 + self.theta) * middles, 1)
         missed = grid.unresolved(tilted) @ weights
         load = rate * service._mean()
-        self.load_beyond = rate * stop_loss[-1]
+        self.load_beyond = rate * service._tails(euler.REACH * t[None]).stop_loss[0]
         off = jnp.abs(load - self.load_beyond - self.cut_load)
         off = jnp.maximum(off - _LOAD_ROUNDING * self.rounding * load, 0)
         self.load_error = lax.stop_gradient(off)
@@ -225,7 +220,7 @@ class _Expansion:
         times. The larger of those two sizes is what the relative errors apply to.
         """
         level = jnp.maximum(self.grid.design.damping * jnp.abs(terms[0]), settled)
-        return _Series(terms, noise, level * (self.aliasing + self.relative_error), level)
+        return _Series(terms, noise, level * (self.aliasing + self.relative_error))
 
     def head(self, of_cycle: bool) -> _Series:
         """The series of the cdf, which keeps the digits of a cdf near 0.
@@ -243,9 +238,7 @@ class _Expansion:
         terms = ended * factor * (self.idle() if of_cycle else 1)
         noise *= jnp.abs(self.idle()) if of_cycle else 1
         level = self.grid.design.damping * jnp.abs(terms[0])
-        return _Series(
-            terms, noise, unseen + level * self.relative_error, jnp.full_like(level, jnp.inf)
-        )
+        return _Series(terms, noise, unseen + level * self.relative_error)
 
     def idle(self) -> Array:
         """The transform of the idle period's density."""
@@ -253,8 +246,8 @@ class _Expansion:
 
     def derivative(self, series: _Series, growth: Numeric) -> _Series:
         """The series of a function's derivative, whose unseen error is `growth` times as large."""
-        terms, noise, unseen, level = series
-        return _Series(self.s * terms, jnp.abs(self.s) * noise, unseen * growth, level * growth)
+        terms, noise, unseen = series
+        return _Series(self.s * terms, jnp.abs(self.s) * noise, unseen * growth)
 
     def invert(self, direct: Numeric, series: _Series, unit: Numeric) -> Sum:
         """`direct`, plus the series' function at t, with its tilt undone and divided by `unit`."""
@@ -263,10 +256,8 @@ class _Expansion:
         error += series.unseen
         if self.grid.design.is_tilted:
             # A tilt that is capped leaves a function that grows in step with time, and so triples
-            # by 3t. If it has grown faster up to t, it is taken to go on so twice more.
-            size = jnp.abs(lax.stop_gradient(value))
-            growth = jnp.fmax(size / lax.stop_gradient(series.level), 1)
-            error += math.exp(-2 * self.grid.design.damping) * 3 * size * growth**2
+            # by 3t. Its level at early times does not show that.
+            error += 3 * lax.stop_gradient(self.aliasing * jnp.abs(value))
         # An error of 0 would claim that a value which has underflowed is exact.
         least = jnp.finfo(error.dtype).tiny * (error > 0)
         of_direct = self.relative_error + max(self.rounding, _SERVICE_ROUNDING)
