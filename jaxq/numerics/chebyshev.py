@@ -146,8 +146,9 @@ class Falling:
     def __call__(self, x: Array, inside: Array | None = None) -> Array:
         """The value at x, from the panel that holds x, or that holds `inside` if that is given."""
         panel, place = self.panels.locate(x, inside)
-        # `clip` would halve the derivative at a place that lies exactly on an edge.
-        place = jnp.where(jnp.abs(place) > 1, jnp.sign(place), place)
+        # The bounds lie just outside the panel, as `clip` halves the derivative at a bound itself.
+        bound = 1 + 4 * jnp.finfo(place.dtype).eps
+        place = place.clip(-bound, bound)
         value = horner(in_powers(self.panels.coefficients.T), place, panel)
         # The cap of 700 keeps exp finite where the value is not a logarithm and is not used.
         return jnp.where(self.in_logs[panel], jnp.exp(value.clip(max=700)), value.clip(0))

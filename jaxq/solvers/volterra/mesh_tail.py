@@ -42,6 +42,7 @@ from jaxq.numerics.collocation import last_legendre_terms
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
+from jaxq.numerics.vectorised import row_sums
 from jaxq.solvers.volterra.mesh import Mesh
 from jaxq.solvers.volterra.short_times import FirstService
 
@@ -197,7 +198,7 @@ class MeshTail:
         rough_rate = self._rough_rate(weights * rates)
         self.passed_on = propagated + rough_rate + self._early_ends(sf[columns])
         """The error that each panel leaves in H at its end, on the scale of `ends`."""
-        self.of_steep, self.steep_sources = self._steep_pieces(tail, staying[0])
+        self.of_steep, self.steep_sources = self._steep_pieces(tail, staying)
         # The last node's rule spans every lag, so it should give the service's exact integral.
         last = slice(mesh.rows.searchsorted(mesh.rows[-1]), None)
         missed = jnp.abs((mesh.weights[last] * tail[last]).sum() - equation.served) * equation.peak
@@ -236,7 +237,7 @@ class MeshTail:
         On a piece of the lags, the integrand is about λ·(1 - G(t - s))·H(s). It is taken to be an
         exponential, with log H linear in each panel. If its logarithm falls by f, the rule's
         relative error is about `_GAUSS_ERROR`·f¹⁷·exp(-f/2). `tail` is 1 - G at the lags, and
-        `staying` is that times λ.
+        `staying` is that times λ, with a first axis for the one start.
         """
         mesh = self.mesh
         (pieces,) = np.nonzero((mesh.rows % _DEGREE == 0) & (mesh.rows > 0))
@@ -244,7 +245,8 @@ class MeshTail:
         source = mesh.panels[pieces]
         count = len(self.falls)
         outer = np.ix_(pieces, np.array([0, -1]))
-        mass = (mesh.weights[pieces] * staying[pieces]).sum(-1)
+        # `Mesh.solve` takes these same sums, so XLA computes them once.
+        mass = row_sums(mesh.weights * staying)[0, pieces]
         logs = jnp.log(self.at_edges)
         slopes = jnp.diff(logs) / jnp.where(mesh.widths > 0, mesh.widths, 1)
         since_edge = mesh.arrived[outer] - mesh.edges[source, None]
