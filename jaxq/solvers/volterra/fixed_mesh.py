@@ -33,7 +33,7 @@ from jaxq.numerics.special import safe_log
 from jaxq.solvers import newton_quantile
 from jaxq.solvers.solver import Answer, Method, Request, Solver, Tolerance
 from jaxq.solvers.volterra.mesh_tail import MOST_KINKS, Equation, MeshTail
-from jaxq.solvers.volterra.problem import Volterra
+from jaxq.solvers.volterra.problem import RandomStart, Volterra
 from jaxq.solvers.volterra.start_mixture import of_whole_tail, tail_and_density
 
 _FAR_PANELS = 6
@@ -70,6 +70,9 @@ _IN_LOGS = 0.6
 """The share of the first mesh's panels that are spread evenly in log t. The rest are even in t."""
 _BEFORE_ANY_END = 1e-9
 """The share that goes to the times before the shortest service, where the tail is just 1."""
+_START_SLACK = 2
+"""From a random start, only the mean of the starts' errors must meet the tolerance, and most starts
+lie far below it. So one start gets another mesh only above this many times the tolerance."""
 _QUANTILE_MARGIN = 4
 """Quantiles ask for a tail this much finer than the tolerance. Up to about the median, the relative
 error in t is larger than that in the tail."""
@@ -248,7 +251,11 @@ class FixedMesh(Solver):
         return newton_quantile.all_levels_at_once(problem, self, probing, lower)
 
     def solve(self, problem: Volterra, t: Array) -> Answer:
-        search = _Search(self, problem.arrivals, prepared(problem.service), t)
+        each_start = self
+        if isinstance(problem, RandomStart):
+            looser = Tolerance(*(_START_SLACK * x for x in self.tolerance[:2]), *self.tolerance[2:])
+            each_start = dataclasses.replace(self, tolerance=looser)
+        search = _Search(each_start, problem.arrivals, prepared(problem.service), t)
         values = Values(*[jnp.nan * t] * 5)
         errors = Values(*[jnp.inf + t] * 5)
         if self.aim == "stop_loss":
