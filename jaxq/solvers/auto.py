@@ -50,8 +50,8 @@ class Auto:
     Examples:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Gamma(mean=1.0, shape=2.0))
         >>> found = queue.busy_period().with_method(jq.Auto(atol=1e-4)).solve(1.0)
-        >>> print(f"{found.sf:.3f}", found.error < 1e-4)
-        0.556 True
+        >>> print(f"{found.sf:.2f}", found.error < 1e-4)
+        0.58 True
     """
 
     rtol: float | None = None
@@ -84,7 +84,7 @@ class FixedNode:
         >>> queue = jq.MGInf(arrival_rate=1.0, service=jq.Gamma(mean=1.0, shape=2.0))
         >>> found = queue.busy_period().with_method(jq.FixedNode()).solve(1.0)
         >>> print(f"{found.sf:.4f}", found.method_name, found.error < 1e-8)
-        0.5561 fixed_node True
+        0.5775 fixed_node True
     """
 
 

@@ -27,7 +27,8 @@ def tables(monkeypatch):
 
     def recording(xp, table, shape, found):
         fitted = fit(xp, table, shape, found)
-        made.extend([shape] if np.mean(fitted.accurate) > 0.9 else [])
+        # On an accelerator the table is made inside a compiled program.
+        jax.debug.callback(lambda x: made.extend([shape] * int(np.mean(x) > 0.9)), fitted.accurate)
         return fitted
 
     monkeypatch.setattr(parameter_table, "_fit", recording)
@@ -230,15 +231,17 @@ def test_a_table_in_two_parameters_and_its_gradient(tables):
     whole, few = (jax.grad(logs, (0, 1), has_aux=True)(rate[:n], shape[:n]) for n in (None, 16))
     assert np.isnan(whole[1][0]).all() and np.isfinite(whole[1][1:]).all()
     jax.tree.map(lambda a, b: assert_allclose(a[1:16], b[1:], rtol=1e-9, atol=1e-9), whole, few)
+    jax.effects_barrier()
     assert tables == [(12, 14, 26)]
 
 
 @pytest.mark.slow
-def test_a_table_as_an_accelerator_lays_it_out(monkeypatch, tables):
-    monkeypatch.setattr(placement, "on_cpu", lambda: False)
+def test_a_table_as_an_accelerator_lays_it_out(tables):
     load = np.linspace(0.1, 0.9, 3000)
     queue = jq.MXG1N(arrival_rate=load, service=jq.Exponential(mean=1.0), capacity=7)
-    assert_allclose(queue.busy_period().mean, (load**7 - 1) / (load - 1), rtol=1e-9)
+    with placement.target("gpu"):
+        assert_allclose(queue.busy_period().mean, (load**7 - 1) / (load - 1), rtol=1e-9)
+    jax.effects_barrier()
     assert tables == [(64, 10, 1)]
 
 
