@@ -45,7 +45,7 @@ class CoarseRenewal(FixedNodeRenewal):
 
     def at_one_time(self, is_cycle: bool, rate: Array, service: Distribution, t: Array) -> Sums:
         given = rate, service, t
-        fits = jnp.stack([_fits_float32(x) for x in jax.tree.leaves(given)]).all()
+        fits = jax.tree.reduce(jnp.logical_and, jax.tree.map(_fits_float32, given))
         narrow = jax.tree.map(lambda x: x.astype(self.design.dtype), given)
         found = jax.tree.map(lambda x: x.astype(t.dtype), super().at_one_time(is_cycle, *narrow))
         return Sums(*(Sum(value, jnp.where(fits, error, jnp.inf)) for value, error in found))
