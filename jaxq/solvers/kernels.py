@@ -31,7 +31,7 @@ lost six digits."""
 _ROUNDING = 1e-11
 """This share of the tail is added to a reported error. It is the rounding of the quadrature that
 the adaptive solvers count, and the first solvers leave out as far below their tolerance."""
-DERIVATIVE_MARGIN = 3
+DERIVATIVE_MARGIN = 6
 """A derivative in x, times x, is taken to be off by this many times the estimate of the value. The
 usual tolerance leaves digits to spare for that. A caller's looser one does not, so under
 differentiation a value must be this much better. `benchmarks/calibrate.py renewal` checks it."""
