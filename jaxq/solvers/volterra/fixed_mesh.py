@@ -253,7 +253,10 @@ class FixedMesh(Solver):
     def solve(self, problem: Volterra, t: Array) -> Answer:
         each_start = self
         if isinstance(problem, RandomStart):
-            looser = Tolerance(*(_START_SLACK * x for x in self.tolerance[:2]), *self.tolerance[2:])
+            looser = self.tolerance._replace(
+                relative=_START_SLACK * self.tolerance.relative,
+                absolute=_START_SLACK * self.tolerance.absolute,
+            )
             each_start = dataclasses.replace(self, tolerance=looser)
         search = _Search(each_start, problem.arrivals, prepared(problem.service), t)
         values = Values(*[jnp.nan * t] * 5)
