@@ -160,6 +160,13 @@ def known(owner: str, name: str, value: Numeric, allowed: Range) -> np.ndarray:
     return array
 
 
+def one_number(owner: str, name: str, value: Numeric, allowed: Range) -> float:
+    """A compiled-in setting as a float. Raises if it is traced, an array, or out of range."""
+    if is_traced(value) or np.ndim(value):
+        raise ValueError(f"{owner}: {name} must be one number, known before tracing")
+    return float(known(owner, name, value, allowed))
+
+
 def checked(owner: str, name: str, value: Numeric, allowed: Range) -> Array:
     """`value` as a JAX float array. Raises if it is known and out of range; passes if traced."""
     # A Python number stays weakly typed, so that it does not widen float32 parameters.

@@ -38,7 +38,7 @@ SIMULATED_EVENTS = 256
 """About how many events a draw simulates before it turns to the quantile function."""
 _REDRAWN_AT_ONCE = 1024
 """Unfinished draws go to the quantile function in groups of this size, which bounds the memory."""
-_PADDED_POINTS = 64
+_FEWEST_POINTS = 64
 """A small call is padded to this many times, so that another count does not compile anew."""
 _LONGEST_PADDED_VECTOR = 64
 """With a longer vector parameter, such as measured times, each time is too costly to pad with."""
@@ -212,7 +212,7 @@ def _run(stages: Stages | Callable, dist: Computed, *settings: str, **points: Nu
     is_cheap = all(np.shape(x)[-1] <= _LONGEST_PADDED_VECTOR for x, leaf in declared if leaf.ndim)
     # The classical methods take tens of quadratures for each time, whether it is padding or not.
     is_padded = is_cheap and isinstance(dist.method, Auto | FixedNode | None)
-    fewest = _PADDED_POINTS if is_padded else 1
+    fewest = _FEWEST_POINTS if is_padded else 1
     return over_batch(stages, dist, *settings, wide=True, fewest_points=fewest, **points)
 
 

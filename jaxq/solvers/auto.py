@@ -12,7 +12,6 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxq.core import Numeric, ranges
@@ -58,13 +57,11 @@ class Auto:
     atol: float = 0
 
     def __post_init__(self) -> None:
-        for name, allowed in ("rtol", ranges.BELOW_ONE), ("atol", ranges.NONNEGATIVE):
-            value = getattr(self, name)
-            if value is None and name == "rtol":
-                continue
-            if ranges.is_traced(value) or np.ndim(value):
-                raise ValueError(f"Auto: {name} must be one number, known before tracing")
-            object.__setattr__(self, name, float(ranges.known("Auto", name, value, allowed)))
+        if self.rtol is not None:
+            rtol = ranges.one_number("Auto", "rtol", self.rtol, ranges.BELOW_ONE)
+            object.__setattr__(self, "rtol", rtol)
+        atol = ranges.one_number("Auto", "atol", self.atol, ranges.NONNEGATIVE)
+        object.__setattr__(self, "atol", atol)
         if self.rtol == 0 and self.atol == 0:
             raise ValueError("Auto: rtol and atol are both 0, which no solver can meet")
 

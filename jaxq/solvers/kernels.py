@@ -42,8 +42,12 @@ no estimate for it, unless the solver is exact. It is the usual tolerance of a d
 
 def _margin(solver: Solver, value: Array) -> Array | float:
     """The factor on the estimated error of `value` before it is held against the tolerance."""
-    is_loose = solver.tolerance.atol or solver.tolerance.of_density == 1
-    if not is_loose or max(solver.tolerance.relative, solver.tolerance.atol) <= TOLERANCE.relative:
+    # Only a caller's tolerance has an `atol`, or holds a density to the same share as a tail.
+    is_callers = solver.tolerance.atol or solver.tolerance.of_density == 1
+    if (
+        not is_callers
+        or max(solver.tolerance.relative, solver.tolerance.atol) <= TOLERANCE.relative
+    ):
         return 1.0
     return 1 + (DERIVATIVE_MARGIN - 1) * is_differentiated(value)
 

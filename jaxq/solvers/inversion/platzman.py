@@ -12,7 +12,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, Range, own_rules, ranges
@@ -58,11 +57,8 @@ class Platzman:
     def __post_init__(self) -> None:
         half = Range("in (0, 0.5)", lambda x: (x > 0) & (x < 0.5))
         for name, allowed in (("accuracy", ranges.POSITIVE), ("precision", half)):
-            value = getattr(self, name)
-            if ranges.is_traced(value) or np.ndim(value):
-                raise ValueError(f"Platzman: {name} must be one number, known before tracing")
-            ranges.known("Platzman", name, value, allowed)
-            object.__setattr__(self, name, float(value))
+            value = ranges.one_number("Platzman", name, getattr(self, name), allowed)
+            object.__setattr__(self, name, value)
 
     @own_rules()
     def terms(self, lower: Numeric, upper: Numeric) -> Array:

@@ -227,8 +227,10 @@ class FixedMesh(Solver):
         return ("stop_loss",) if self.aim == "stop_loss" else ("sf", "pdf")
 
     def narrowed(self, request: Request) -> Solver | None:
-        # A mesh lets the error of the mean over the starts pass. Only the last solver's quantiles
-        # and logarithms are checked against a caller's tolerance, so one below that error skips it.
+        # From a random start, a mesh accepts the error of the mean over the starts, however tight
+        # the caller's tolerance is. The functions below are checked against that tolerance later,
+        # and warn. Quantiles and logarithms are checked only if the last solver gave them, so for
+        # those a tolerance below the mesh's absolute one must skip the mesh.
         is_checked = request.function in ("sf", "cdf", "pdf", "stop_loss", "solve")
         if (
             max(self.tolerance.relative, self.tolerance.atol) < self.tolerance.absolute
