@@ -181,8 +181,9 @@ def is_lean(dist: Solvable, function: str) -> bool:
 
 def parameter_table(dist: Solvable, logarithms: bool = False) -> ParameterTable | None:
     """The table in the parameters that may go before the first solver of a large batch."""
-    rtol = dist.method.rtol if isinstance(dist.method, Auto) else None
-    if not is_automatic(dist) or (rtol and rtol < TOLERANCE.relative):
+    asked = dist.method if isinstance(dist.method, Auto) else Auto()
+    is_tighter = asked.rtol is not None and max(asked.rtol, asked.atol) < TOLERANCE.relative
+    if not is_automatic(dist) or is_tighter:
         return None
     # The table gets a quarter of the usual tolerance, as its estimate adds the solver's own error.
     return ParameterTable(_TABLE_SAVING, TOLERANCE.relative / 4, logarithms)
