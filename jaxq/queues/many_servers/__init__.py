@@ -1,0 +1,1 @@
+"""M/G/c: the queue, the times that its customers see, and its simulation."""

@@ -1,0 +1,1 @@
+"""The waits of a queue's customers: their problems, solvers and routes."""
