@@ -63,11 +63,13 @@ from jaxq.queues.finite.busy import FiniteBusyPeriod
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.infinite.bounds import Bounds
 from jaxq.queues.infinite.busy import BusyCycle, BusyPeriod
+from jaxq.queues.many_servers.queue import MGC
 from jaxq.queues.network import Network, Sojourn
 from jaxq.queues.overflow.period import OverflowPeriod
 from jaxq.queues.unlimited import MXG1, UnlimitedBusyPeriod
 from jaxq.queues.varying.busy import VaryingBusyPeriod
 from jaxq.queues.varying.queue import MtGInf
+from jaxq.queues.waiting import ResponseTime, WaitingTime
 from jaxq.reports.plotting import plot, plot_fit
 from jaxq.reports.saving import load, save
 from jaxq.solvers.auto import Auto, FixedNode
@@ -105,7 +107,10 @@ __all__ = [
     "LogNormal",
     "Lomax",
     "MGInf",
+    "MGC",
     "MXG1",
+    "ResponseTime",
+    "WaitingTime",
     "MXG1N",
     "Method",
     "Mixture",

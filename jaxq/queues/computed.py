@@ -45,7 +45,7 @@ _LONGEST_PADDED_VECTOR = 64
 
 
 class Computed(Solvable, FromTails):
-    """A distribution that a queue makes: a busy period or cycle, an overflow period, or a stay.
+    """A distribution that a queue makes: a busy period, an overflow period, a stay or a wait.
 
     A subclass defines `_problem`, `_log_mean`, `_log_relative_moments` and `_lst`.
 
@@ -92,7 +92,7 @@ class Computed(Solvable, FromTails):
         """
         dist = _using(self, method)
         found = _solution(dist, t)
-        error_warnings.warn_of_weakness(dist, found.error)
+        error_warnings.warn_of_weakness(dist, found.sf, found.error)
         if error_warnings.checks_tolerance(dist, t):
             origin = Origin(found.error, found.method)
             error_warnings.check_values(dist, _route(dist, "solve", t=t), "sf", found.sf, origin)
@@ -235,7 +235,8 @@ def _warn_by_tails(
     if error_warnings.checks_tolerance(dist, t):
         error_warnings.check_by_tails(dist, route, name, t, _solution(dist, t), from_last)
     if error_warnings.weakness_of(dist, t):
-        error_warnings.warn_of_weakness(dist, dist.error_estimate(t))
+        tail, origin = _with_origin(dist, "cdf" if name == "logcdf" else "sf", t)
+        error_warnings.warn_of_weakness(dist, tail, origin.error)
 
 
 def _solution(dist: Computed, t: Numeric) -> Solution:
@@ -263,7 +264,7 @@ def _with_origin(dist: Computed, name: str, t: Numeric) -> tuple[Array, Origin]:
 def _function_of_time(dist: Computed, name: str, t: Numeric) -> Array:
     values, origin = _with_origin(dist, name, t)
     if name in ("cdf", "sf", "stop_loss") and origin is not None:
-        error_warnings.warn_of_weakness(dist, origin.error, of_stop_loss=name == "stop_loss")
+        error_warnings.warn_of_weakness(dist, values, origin.error, name == "stop_loss")
     if error_warnings.checks_tolerance(dist, t):
         error_warnings.check_values(dist, _route(dist, name, t=t), name, values, origin)
     return values

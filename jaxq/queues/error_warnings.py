@@ -37,9 +37,30 @@ def _rounded_up(error: float) -> float:
     return np.ceil(min(error, 1) / unit) * unit
 
 
-def warn_of_weakness(dist: Solvable, errors: Array, of_stop_loss: bool = False) -> None:
+def warn_of_relative_error(dist: Solvable, what: str, errors: Numeric) -> None:
+    """Warn if the largest of these relative errors is above the limit of the queue's weakness.
+
+    `what` names the kind of value, such as "a quantile".
+    """
+    if not (weakness := weakness_of(dist, errors)):
+        return
+    found = for_reducing(errors)
+    if (error := float(found.max(initial=0, where=found > 0))) > weakness.limit:
+        size = f"{100 * _rounded_up(error):.3g}%" + " or more" * (error >= 1)
+        message = f"{type(dist).__name__}: {weakness.cause}, so {what} may be off by {size}"
+        warn_caller(message, RuntimeWarning)
+
+
+def warn_of_weakness(
+    dist: Solvable, values: Array, errors: Array, of_stop_loss: bool = False
+) -> None:
     """Warn if the queue has a known weakness, and the largest error is above its limit."""
     if not (weakness := weakness_of(dist, errors)):
+        return
+    if weakness.is_relative:
+        with np.errstate(all="ignore"):
+            shares = for_reducing(errors) / for_reducing(values)
+        warn_of_relative_error(dist, "stop_loss" if of_stop_loss else "a probability", shares)
         return
     limit = weakness.limit
     found = for_reducing(errors)

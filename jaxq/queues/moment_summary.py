@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxq.core import Numeric, own_rules, parameter, ranges, unchecked
+from jaxq.core import Numeric, own_rules, parameter, ranges, replaced, unchecked
 from jaxq.distributions import Distribution, statistics
 from jaxq.distributions.abstract import log_mean_of
 from jaxq.engine import Checked, Effort, Stages, compiled, over_batch, working_dtype
@@ -98,6 +98,11 @@ RAW = Stages((_raw,), auto.RAW_MOMENT_TABLE)
 """The stages that compute raw moments for a batch."""
 CENTRAL = Stages((_central_from_raw, _central_directly), auto.CENTRAL_MOMENT_TABLE)
 """The stages that compute central moments: the cheap way first, and directly where that cancels."""
+
+
+def as_central(summary: Summary, order: int) -> Summary:
+    """The summary of a batch's central moments, from that of its raw ones."""
+    return replaced(summary, terms=over_batch(statistics.central_from_raw, summary, order))
 
 
 def statistic(summary: Summary, name: str, order: int | None) -> Array:

@@ -26,6 +26,7 @@ from jaxq.solvers.routes import ALL, ANY, Kinds, Route
 from jaxq.solvers.solver import TOLERANCE, Request, Solver
 from jaxq.solvers.sums import routes as sums
 from jaxq.solvers.volterra import routes as volterra
+from jaxq.solvers.waiting import routes as waiting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +95,7 @@ ROUTES = (
     *renewal.ROUTES,
     *volterra.ROUTES,
     *sums.ROUTES,
+    *waiting.ROUTES,
 )
 """The routes of `Auto()`."""
 _FIXED_NODE_ROUTES = renewal.FIXED_NODE_ROUTES + sums.FIXED_NODE_ROUTES
@@ -183,7 +185,7 @@ def parameter_table(dist: Solvable, logarithms: bool = False) -> ParameterTable 
     """The table in the parameters that may go before the first solver of a large batch."""
     asked = dist.method if isinstance(dist.method, Auto) else Auto()
     is_tighter = asked.rtol is not None and max(asked.rtol, asked.atol) < TOLERANCE.relative
-    if not is_automatic(dist) or is_tighter:
+    if not is_automatic(dist) or is_tighter or not Kinds.of_batch(dist).problem.is_tabulable:
         return None
     # The table gets a quarter of the usual tolerance, as its estimate adds the solver's own error.
     return ParameterTable(_TABLE_SAVING, TOLERANCE.relative / 4, logarithms)

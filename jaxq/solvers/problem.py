@@ -22,6 +22,8 @@ class Weakness(NamedTuple):
     cause: str
     stop_loss_limit: float = math.inf
     """The same limit for the stop-loss function, as a share of the mean."""
+    is_relative: bool = False
+    """Whether `limit` is a share of the value. It then holds for every function and statistic."""
 
 
 class Problem:
@@ -29,6 +31,8 @@ class Problem:
 
     has_stop_loss_warning = False
     """Whether a `weakness` of this class may have a limit for the stop-loss function."""
+    is_tabulable = True
+    """Whether a table in the parameters may answer for a large batch."""
 
     def __init__(self, dist: "Solvable", *services: Distribution) -> None:
         self.dist = dist

@@ -43,6 +43,10 @@ class Method(enum.IntEnum):
     FIXED_MESH = 14
     HEAVY_TRAFFIC = 15
     COARSE_FIXED_NODE = 16
+    OFFERED_WAIT = 17
+    FRANX = 18
+    PHASE_EXPANSION = 19
+    STAND_IN = 20
 
 
 class Solution(Result):
