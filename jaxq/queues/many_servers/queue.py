@@ -9,10 +9,7 @@ from jaxq.engine import over_batch
 from jaxq.queues.many_servers.times import ManyServerResponse, ManyServerWait
 from jaxq.queues.waiting import ResponseTime, WaitingTime
 from jaxq.solvers.waiting.offered_wait import outcomes
-from jaxq.solvers.waiting.problem import LimitedWait
-
-MAX_SERVERS = 10_000
-"""The most servers for which the solvers are sized and tested."""
+from jaxq.solvers.waiting.problem import MAX_SERVERS, LimitedWait
 
 
 class MGC(Model):

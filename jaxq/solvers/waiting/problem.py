@@ -11,6 +11,8 @@ from jax import Array
 from jaxq.distributions.abstract import prepared
 from jaxq.solvers.problem import Problem, Solvable, Weakness
 
+MAX_SERVERS = 10_000
+"""The most servers for which the solvers are sized and tested."""
 EXACT = 1e-7
 """The relative error that the manual promises wherever the service time needs no stand-in."""
 APPROXIMATE = 0.1
@@ -29,6 +31,7 @@ class ManyServers(Problem):
 
     def __init__(self, dist: Solvable, queue: Any, includes_service: bool) -> None:
         super().__init__(dist, queue.service)
+        self.queue = queue
         self.includes_service = includes_service
         self.service = prepared(queue.service)
         self.servers = queue.servers

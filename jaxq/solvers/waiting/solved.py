@@ -91,12 +91,16 @@ class Solved(NamedTuple):
     unseen: Numeric = _ROUNDING
     """The relative error that a comparison of the two may not show."""
 
-    def compared(self, function: Callable[[Distribution], Any]) -> tuple[Any, Any]:
+    def compared(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
         """The function of the best distribution, and how far that of the rougher one is from it."""
         found = function(self.best)
         fixed = lax.stop_gradient(found)
         other = fixed if self.rougher is None else function(lax.stop_gradient(self.rougher))
         return found, jax.tree.map(_distance, fixed, other)
+
+    def overall_gap(self) -> Array:
+        """How far apart two waits are, in the logs of P(W > 0) and of the mean delay together."""
+        return self.compared(lambda x: jnp.stack([x.log_share, log_mean_of(x.delay)]))[1].sum()
 
 
 def _distance(a: Array, b: Array) -> Array:
