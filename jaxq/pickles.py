@@ -15,7 +15,9 @@ from jaxq.planning.holdouts import Holdout, Outcome
 from jaxq.queues.finite.busy import DefaultSize
 from jaxq.queues.infinite.busy import RiccatiBusyPeriod
 from jaxq.queues.load_only import LoadOnly
+from jaxq.queues.many_servers.times import ManyServerResponse, ManyServerWait
 from jaxq.queues.overflow.period import ExponentialOverflowPeriod
+from jaxq.queues.single_server.times import SingleServerResponse, SingleServerWait
 
 _RETURNED = [
     DefaultSize,
@@ -25,7 +27,11 @@ _RETURNED = [
     ExponentialOverflowPeriod,
     Longest,
     LoadOnly,
+    ManyServerResponse,
+    ManyServerWait,
     RiccatiBusyPeriod,
+    SingleServerResponse,
+    SingleServerWait,
 ]
 """Classes that users can receive and pickle, but that are not in `jaxq.__all__`."""
 _MOVED = """queues.infinite_busy queues.finite_busy numerics.inversion numerics.platzman reading

@@ -27,6 +27,7 @@ from jaxq.solvers.solver import TOLERANCE, Request, Solver
 from jaxq.solvers.sums import routes as sums
 from jaxq.solvers.volterra import routes as volterra
 from jaxq.solvers.waiting import routes as waiting
+from jaxq.solvers.waiting import single_server_routes as one_server
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +95,7 @@ ROUTES = (
     Route(ExponentialMixture, ANY, ALL, (TalbotContour(),)),
     *renewal.ROUTES,
     *volterra.ROUTES,
+    *one_server.ROUTES,  # Its problem is a kind of sum, so it must come before the other sums.
     *sums.ROUTES,
     *waiting.ROUTES,
 )

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.core import Numeric, check_together, ranges, unchecked
+from jaxq.core import Numeric, check_together, own_rules, ranges, unchecked
 from jaxq.distributions.abstract import prepared
 from jaxq.engine import over_batch
 from jaxq.numerics.series import tail_sums
 from jaxq.queues.finite.busy import Finite, FiniteBusyPeriod
+from jaxq.queues.finite.wait import FiniteWait
 from jaxq.queues.single_server.arrivals import compound, compound_with_excess, sizes, wide_counts
+from jaxq.queues.single_server.times import Waits
 from jaxq.queues.steady import load_of
 
 
@@ -29,7 +31,7 @@ class _Arrivals(NamedTuple):
     The last entry is for l or more."""
 
 
-class MXG1N(Finite):
+class MXG1N(Waits, Finite):
     """Poisson batches at one server with `capacity` places, the one in service included.
 
     A batch that does not fit fills the free places, and the rest of it is lost. Any load is
@@ -52,6 +54,8 @@ class MXG1N(Finite):
         0.2000
     """
 
+    _wait_problem = FiniteWait
+
     @property
     def load(self) -> Array:
         """The work offered per unit time."""
@@ -67,6 +71,12 @@ class MXG1N(Finite):
     def batch_busy_period(self) -> FiniteBusyPeriod:
         """The busy period that a batch starts when it finds the queue empty."""
         return unchecked(FiniteBusyPeriod, **vars(self), initial=None)
+
+    def service_level(self, t: Numeric) -> Array:
+        """The share of all arrivals whose service starts within t. Those who are lost are late."""
+        in_time = self.waiting_time().cdf(t)
+        with own_rules():
+            return (1 - self.loss_probability) * in_time
 
     @property
     def loss_probability(self) -> Array:
@@ -156,8 +166,8 @@ class MXG1N(Finite):
             "throughput": throughput,
         }
 
-    def _stationary(self) -> Array:
-        """The long-run share of time with each number present, for one queue.
+    def _service_starts(self, arrivals: _Arrivals) -> tuple[Array, Array]:
+        """The share of services that open a busy period, and the pmf of the number as one starts.
 
         First comes `left`, the distribution of the number that a departure leaves behind. That
         number crosses each level upwards as often as downwards, and it falls only if a service sees
@@ -165,7 +175,6 @@ class MXG1N(Finite):
         """
         size = self.max_capacity
         batch = sizes(self)
-        arrivals = self._arrivals()
         levels = jnp.arange(size + 1, dtype=arrivals.none.dtype)
         fresh = jnp.where(levels > 0, batch._exactly(levels.clip(1)), 0)
         # P(first batch + arrivals during its first service >= l)
@@ -180,11 +189,18 @@ class MXG1N(Finite):
         capacity = self.capacity.clip(1, size).astype(int)
         left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
         filled = (levels == capacity) * batch._above(self.capacity - 1)
-        # `starts` is the distribution of the number present as a service starts.
         admitted = jnp.where(levels < capacity, fresh, filled)
-        starts = left.at[0].set(0) + left[0] * admitted
+        return left[0], left.at[0].set(0) + left[0] * admitted
+
+    def _stationary(self) -> Array:
+        """The long-run share of time with each number present, for one queue."""
+        size = self.max_capacity
+        arrivals = self._arrivals()
+        opening, starts = self._service_starts(arrivals)
+        levels = jnp.arange(size + 1)
+        capacity = self.capacity.clip(1, size).astype(int)
         # Poisson arrivals see time averages: count the batches that find each number present.
-        found = jnp.convolve(starts, arrivals.dwell)[: size + 1].at[0].set(left[0])
-        full = starts @ tail_sums(arrivals.dwell)[(capacity - jnp.arange(size + 1)).clip(0)]
+        found = jnp.convolve(starts, arrivals.dwell)[: size + 1].at[0].set(opening)
+        full = starts @ tail_sums(arrivals.dwell)[(capacity - levels).clip(0)]
         found = jnp.where(levels < capacity, found, (levels == capacity) * full)
         return found / found.sum()

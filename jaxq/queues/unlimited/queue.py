@@ -1,4 +1,4 @@
-"""M^X/G/1: its busy period, and its long-run measures."""
+"""M^X/G/1: its busy period, its waits, and its long-run measures."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,8 +15,10 @@ from jaxq.queues.finite.busy import MAX_CAPACITY
 from jaxq.queues.finite.transform import FiniteProblem
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.single_server.period import SingleServerBusy
+from jaxq.queues.single_server.times import Waits
 from jaxq.queues.steady import SteadyQueue, load_of
 from jaxq.queues.unlimited.transform import UnlimitedProblem, starters
+from jaxq.queues.unlimited.wait import UnlimitedWait
 
 _PLACES_FOR_ATOMS = 128
 """The capacity of the finite queue that lists the first atoms. More places would list later atoms,
@@ -99,7 +101,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         return places, jnp.where(places < (room - 1) * self.service._support()[0], masses, 0)
 
 
-class MXG1(SteadyQueue):
+class MXG1(Waits, SteadyQueue):
     """Poisson batches at one server with unlimited room. Moments are inf from a load of 1.
 
     This is M^X/G/1. Its mean busy period from one customer is the mean service time over 1 - load.
@@ -115,6 +117,8 @@ class MXG1(SteadyQueue):
         2.0000
     """
 
+    _wait_problem = UnlimitedWait
+
     @property
     def load(self) -> Array:
         """The work offered per unit time."""
@@ -128,6 +132,10 @@ class MXG1(SteadyQueue):
     def batch_busy_period(self) -> UnlimitedBusyPeriod:
         """The busy period that a batch starts when it finds the queue empty."""
         return unchecked(UnlimitedBusyPeriod, **vars(self), initial=None)
+
+    def service_level(self, t: Numeric) -> Array:
+        """The share of all arrivals whose service starts within t; 0 from a load of 1."""
+        return self.waiting_time().cdf(t)
 
     @property
     def loss_probability(self) -> Array:

@@ -1,4 +1,4 @@
-"""Single-server busy periods and stays in networks, by adaptive inversion in bands.
+"""Single-server busy periods and waits, and stays in networks, by adaptive inversion in bands.
 
 For the times of one band, every service time is cut off at the band's reach. That changes nothing
 inside the band, and it makes the transform exist left of the imaginary axis. The line of inversion
@@ -52,6 +52,8 @@ _OTHER_TOLERANCE = 1e-7
 would never meet it, and would always ask for the longest series."""
 _ATOM_ROUNDING = 1e-15
 """The rounding that is allowed for taking the listed atoms out of the transform: a few epsilons."""
+_EARLIEST_KINK = 1 / 8
+"""A kink before this share of a band's top is too far from its times to disturb them."""
 _MARGIN = 3
 """The factor on the estimate of `bands`, which is the size of an error and not a bound on it.
 With it, `benchmarks/calibrate.py` finds no wrong value that passes."""
@@ -88,13 +90,21 @@ def best_tilt(real: Callable[[Array], Array], top: Array) -> Array:
     return lax.stop_gradient(jnp.where(tilt > 1, tilt, 0))
 
 
-def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> bands.Series:
+def _falls_near(kinks: tuple[Array, Array], top: Array) -> Array:
+    """By how much the density falls at each kink that matters in the band, and 0 at the others."""
+    places, jumps = kinks
+    return jnp.where((places > _EARLIEST_KINK * top) & (places < fourier.REACH * top), -jumps, 0)
+
+
+def _expand(
+    problem: SumOfServices, atoms: tuple[Array, Array], kinks: tuple[Array, Array], band: Band
+) -> bands.Series:
     """One band's series for the tail, the density and the stop-loss function.
 
     Time is in units of the band's top. With C(z) = 1 - E exp(-zX), the three have the transforms
     C/z, 1 - C and (E X - C/z)/z. The listed `atoms` are taken out of all three, and the problem's
-    `first_term` out of the first two. X is made of services that are cut off at the band's reach,
-    and `cut_mean` is its mean.
+    `first_term` out of the first two. So is a ramp (place - t)⁺ for each of the `kinks`. X is made
+    of services that are cut off at the band's reach, and `cut_mean` is its mean.
     """
     top = band.top
     transform = problem.in_band(band)
@@ -107,10 +117,14 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
         cut_mean = transform.mean / top
     places = jnp.minimum(atoms[0], band.reach) / top
     masses = atoms[1]
+    slopes = top * _falls_near(kinks, top)
+    corners = jnp.where(slopes != 0, kinks[0] / top, 0)[:, None]
 
     def coefficients(block: Array) -> Array:
         z = band.arguments(shift, block)
         complement, first = on_line(block)
+        if slopes.size:
+            first += slopes @ (corners + jnp.expm1(-corners * z) / z)
         complement += masses @ jnp.expm1(-places[:, None] * z * (masses > 0)[:, None])
         stop_loss = (cut_mean - masses @ places - complement / z) / z
         density = 1 - masses.sum() - complement + first
@@ -120,7 +134,9 @@ def _expand(problem: SumOfServices, atoms: tuple[Array, Array], band: Band) -> b
     direct = jnp.where(atoms[0] > top, masses, 0).sum() + problem.first_term(top[None])[0][0]
     spacing, square_cv = problem.renewals()
     renewals = spacing / top, square_cv
-    noise = _ATOM_ROUNDING * (masses.size > 0)
+    noise = _ATOM_ROUNDING * (places > 0).any()
+    if transform.noise:
+        noise += lax.stop_gradient(transform.noise(shift))
     constants = (top * cut_mean,)
     return bands.Series(coefficients, shift, direct, renewals, noise, constants, stop_loss_row=2)
 
@@ -135,21 +151,27 @@ class AdaptiveSum(Solver):
         dist = problem.dist
         unit = lax.stop_gradient(problem.time_unit())
         mean = dist._mean()
-        places, masses = dist._atoms()
+        places, masses = problem.listed_atoms()
+        kinks = problem.listed_kinks()
         inside = jnp.where(t > _EARLIEST * unit, jnp.minimum(t, _LATEST), _EARLIEST * unit)
         tolerances: tuple[float | None, ...]
         if dist._breakpoints().size:
             tolerances = _TAIL_TOLERANCE, None, _OTHER_TOLERANCE
         else:
             tolerances = _TAIL_TOLERANCE, _OTHER_TOLERANCE, None
-        expand = functools.partial(_expand, problem, (places, masses))
+        expand = functools.partial(_expand, problem, (places, masses), kinks)
         needed = self.tolerance.tightened(tolerances)
         found = bands.invert(inside, unit, expand, needed, MAX_LEVEL, constants=1)
         rest, errors, exponent, top, (cut_mean,) = found
         growth = jnp.exp(exponent)
 
-        # The tail is the first term, plus the listed atoms after t, plus the inverted rest.
+        # The tail is the first term, plus the listed kinks and atoms after t, plus the inverted rest.
         sf, pdf = problem.first_term(t)
+        if kinks[0].size:
+            is_later = kinks[0] > t[:, None] * (1 + SUM_ROUNDING)
+            falls = jnp.where(is_later, _falls_near(kinks, top[:, None]), 0)
+            sf += (falls * (kinks[0] - t[:, None])).sum(-1)
+            pdf += falls.sum(-1)
         # The place of an atom is a rounded sum, so a t just short of it counts as reaching it.
         sf += (places > t[:, None] * (1 + SUM_ROUNDING)) @ masses
         sf_guess, log_guess = problem.asymptotes(t)

@@ -15,6 +15,7 @@ atoms that lie too close together for its series to show.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,9 +31,11 @@ _SHORT = 1 << 11
 """The length of the table that is tried first. It costs a sixteenth of the longest one."""
 _FLOOR = 1e-6
 """A tabled probability below this has under four digits, so the adaptive solver may do better."""
-_DAMPING = 11.5
-"""The sequence is damped by exp(-_DAMPING) over the table, which is half the period of the FFT.
-Aliasing is then exp(-2·_DAMPING), and rounding grows by up to exp(_DAMPING): the two are alike."""
+DAMPING = 11.5
+"""The sequence is damped by exp(-DAMPING) over the table, which is half the period of the FFT.
+Aliasing is then exp(-2·DAMPING), and rounding grows by up to exp(DAMPING): the two are alike."""
+ALIASING = math.exp(-2 * DAMPING)
+"""The share of a later tail that aliasing adds to an entry of the table."""
 _ERROR = 3e-10
 """The absolute error of a tabled tail: 1e-10 of aliasing, and twice that for rounding."""
 _FEW_ATOMS = 16
@@ -49,7 +52,7 @@ _MOST_TRIALS = 4_000_000
 """A limit on the divisors times the atoms, which bounds the memory of that search."""
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """The longest step of which every atom of the service times is a multiple."""
 
     step: Array
@@ -58,7 +61,7 @@ class _Step(NamedTuple):
     """A bound on how far the atoms lie from their multiples, relative to their size."""
 
     @staticmethod
-    def of(problem: SumOfServices) -> "_Step":
+    def of(problem: SumOfServices) -> "Step":
         """Find the step. It divides the least gap between atoms, so try gap/1, gap/2 and so on."""
         places, masses = map(jnp.concatenate, zip(*(x._atoms() for x in problem.services)))
         places = jnp.sort(lax.stop_gradient(jnp.where(masses > 0, places, 0)))
@@ -74,7 +77,7 @@ class _Step(NamedTuple):
         fits = (off <= jnp.minimum(tolerance * counts, _MOST_OFF)).all(-1)
         best = jnp.argmax(fits)
         misfit = (off[best] / counts[best].clip(1)).max()
-        return _Step(jnp.where(fits[best], steps[best], jnp.nan), 2 * misfit + SUM_ROUNDING)
+        return Step(jnp.where(fits[best], steps[best], jnp.nan), 2 * misfit + SUM_ROUNDING)
 
     def reached(self, t: Array) -> Array:
         """The number of whole steps in t. A time within the misfit of a step has reached it."""
@@ -84,21 +87,21 @@ class _Step(NamedTuple):
         """P(X > n steps) for n < length, from a function that gives 1 - E exp(-sX).
 
         With z = s·step, the sum of exp(-zn)·P(X > n steps) is (1 - E exp(-sX))/(1 - exp(-z)). At
-        z = (_DAMPING + iπk)/length, that is the discrete Fourier transform of the damped tails. An
+        z = (DAMPING + iπk)/length, that is the discrete Fourier transform of the damped tails. An
         atom past the table is dropped from E exp(-sS), as if that service never ended.
         """
-        damped = jnp.exp(-_DAMPING / length * jnp.arange(length))
+        damped = jnp.exp(-DAMPING / length * jnp.arange(length))
 
         def spectrum(places: Array, rows: Array) -> Array:
             index = jnp.nan_to_num(jnp.round(lax.stop_gradient(places) / self.step)).clip(0, length)
             binned = jnp.zeros((len(rows), length)).at[:, index.astype(int)].add(rows, mode="drop")
             return rows.sum(-1, keepdims=True) - jnp.fft.rfft(binned * damped, 2 * length)
 
-        one_step = -jnp.expm1(-(_DAMPING + 1j * jnp.pi * jnp.arange(length + 1)) / length)
+        one_step = -jnp.expm1(-(DAMPING + 1j * jnp.pi * jnp.arange(length + 1)) / length)
         return jnp.fft.irfft(complement(spectrum) / one_step)[:length] / damped
 
 
-def _table(problem: SumOfServices, grid: _Step, is_enough: Callable[[Array], Array]) -> Array:
+def _table(problem: SumOfServices, grid: Step, is_enough: Callable[[Array], Array]) -> Array:
     """A short table of tails if that is enough, or a long one. What a table lacks is NaN."""
     longest = problem.lattice_length
     complement = problem.lattice_complement
@@ -130,7 +133,7 @@ class Lattice(Solver):
     name = Method.LATTICE
 
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
-        grid = _Step.of(problem)
+        grid = Step.of(problem)
         longest = problem.lattice_length
         steps = grid.reached(t)
         needed = jnp.where(steps >= longest, 0, steps).max()
@@ -163,7 +166,7 @@ class Lattice(Solver):
 
     def search_quantile(self, problem: SumOfServices, lower: Array, upper: Array) -> Array:
         """Read the quantiles off the table, and search only for a level that it does not hold."""
-        grid = _Step.of(problem)
+        grid = Step.of(problem)
         table = lax.stop_gradient(_table(problem, grid, lambda short: (short[-1] < upper).all()))
         # The search needs tails that never rise, which rounding and the NaN padding would break.
         reached = lax.cummin(jnp.nan_to_num(table, nan=1))

@@ -41,10 +41,12 @@ class BandTransform(NamedTuple):
     at a block's `Band.arguments`, the values and s times the transform of `first_term`'s tail."""
     mean: Array | None = None
     """E X, if it should not be read off `real` next to 0."""
+    noise: Callable[[Array], Array] | None = None
+    """Maps the shift to the error that an ill-conditioned transform leaves in the damped tail."""
 
 
 class SumOfServices(Problem):
-    """A single-server busy period or a stay in a network: a random sum of service times."""
+    """A random sum of service times: a single server's busy period or wait, or a network's stay."""
 
     lattice_length: int = 1 << 15
     """The most steps in the table of the lattice solver. A costly transform lowers it."""
@@ -91,6 +93,14 @@ class SumOfServices(Problem):
     def first_term(self, t: Array) -> tuple[Array, Array]:
         """A tail that has the sharpest kinks of the distribution, and minus its derivative."""
         return jnp.zeros_like(t), jnp.zeros_like(t)
+
+    def listed_atoms(self) -> tuple[Array, Array]:
+        """The places and masses of the atoms to take out of the transform, beside `first_term`."""
+        return self.dist._atoms()
+
+    def listed_kinks(self) -> tuple[Array, Array]:
+        """Places at which the density jumps, beside those of `first_term`, and by how much."""
+        return jnp.zeros(0), jnp.zeros(0)
 
     def asymptotes(self, t: Array) -> tuple[Array, Array]:
         """A tail and a log-density to fall back on where rounding swamps an inversion."""

@@ -41,10 +41,17 @@ class ServiceRows(NamedTuple):
     """Maps service times to the values of the functions f, on a new first axis."""
     marks: Array
     """Further edges of panels, which those functions need."""
+    typical: Array | None = None
+    """A time in the bulk of `dist`, to place the panels by. By default it is the mean."""
+
+    @staticmethod
+    def alone(dist: Distribution, band: Band, typical: Array | None = None) -> "ServiceRows":
+        """The one row f = 1, which gives the transform of the distribution itself."""
+        return ServiceRows(dist, band, lambda x: jnp.ones_like(x)[None], jnp.zeros(0), typical)
 
     def _rules(self, band: Band, block: Array | int) -> list[Rule]:
         """The quadrature rules for the cells of one block, with a row of weights for each f."""
-        mean = lax.stop_gradient(self.dist._mean())
+        mean = lax.stop_gradient(self.dist._mean() if self.typical is None else self.typical)
         floor = FLOOR * jnp.minimum(jnp.minimum(mean, band.cell), self.marks.min(initial=jnp.inf))
         middle = jnp.minimum(BULK * mean, band.cell / 9)
         early = quadrature.geometric(floor, middle, _EARLY_PANELS)
