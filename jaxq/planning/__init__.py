@@ -18,6 +18,7 @@ from jaxq.planning.measures import (
 from jaxq.planning.pools import Pool, size_pool
 from jaxq.planning.reserves import Reserve, reserve, reserve_from_cv
 from jaxq.planning.schedules import Schedule, schedule
+from jaxq.planning.staffing import Staffing, staff
 
 __all__ = [
     "Allocation",
@@ -31,6 +32,7 @@ __all__ = [
     "Reserve",
     "ReserveCost",
     "Schedule",
+    "Staffing",
     "Status",
     "allocate",
     "backtest",
@@ -49,4 +51,5 @@ __all__ = [
     "schedule",
     "size_buffer",
     "size_pool",
+    "staff",
 ]

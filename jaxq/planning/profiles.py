@@ -37,12 +37,18 @@ def _at(table: Array, cell: Array) -> Array:
     return table[(*np.indices(table.shape[:-1], sparse=True), cell % table.shape[-1])]
 
 
-def measure_at(name: str, profile: Profile, servers: Array, t: Array) -> Array:
-    """The measure of `occupancy` with this name, at the times t. The load is interpolated."""
+def values_at(profile: Profile, t: Array) -> tuple[Array, Array, Array]:
+    """The load, the rate and the `rate_cv` at the times t. The load is interpolated."""
     whole, share = jnp.divmod(t % profile.period * (profile.load.shape[-1] / profile.period), 1)
     cell = jnp.nan_to_num(whole).astype(int)
     load = (1 - share) * _at(profile.load, cell) + share * _at(profile.load, cell + 1)
-    return at_load(name, load, _at(profile.rate, cell), servers, rate_cv=_at(profile.rate_cv, cell))
+    return load, _at(profile.rate, cell), _at(profile.rate_cv, cell)
+
+
+def measure_at(name: str, profile: Profile, servers: Array, t: Array) -> Array:
+    """The measure of `occupancy` with this name, at the times t."""
+    load, rate, rate_cv = values_at(profile, t)
+    return at_load(name, load, rate, servers, rate_cv=rate_cv)
 
 
 def measure(name: str, profile: Profile, servers: Array) -> Array:
@@ -63,21 +69,25 @@ def measure(name: str, profile: Profile, servers: Array) -> Array:
     return values.mean(-1)
 
 
-def servers_in_slots(profile: Profile, target: Array, slots: int) -> tuple[Array, Array, Array]:
-    """The whole and the fractional servers of each slot, and its peak load."""
-    # The load is linear within a cell, so its peak is at one of the two ends.
-    peaks = jnp.maximum(profile.load, jnp.roll(profile.load, -1, -1))
-    whole, fractional = elementwise(
-        fewest_servers, queue=peaks, overflow=target[..., None], rate_cv=profile.rate_cv
-    )
-    # A slot needs as many servers as the busiest cell that it overlaps. `touched` lists those cells
-    # for each slot, and repeats the last one to make the rows equally long.
-    cells = peaks.shape[-1]
+def peaks_in_cells(profile: Profile) -> Array:
+    """The highest load in each cell. The load is linear there, so that is at one of its ends."""
+    return jnp.maximum(profile.load, jnp.roll(profile.load, -1, -1))
+
+
+def highest_in_slots(table: Array, slots: int) -> Array:
+    """The table's highest value among the cells that each slot overlaps."""
+    # `touched` lists those cells for each slot, and repeats the last to make the rows equally long.
+    cells = table.shape[-1]
     first = np.arange(slots) * cells // slots
     last = (np.arange(1, slots + 1) * cells - 1) // slots
     touched = np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])
-    return (
-        whole[..., touched].max(-1),
-        fractional[..., touched].max(-1),
-        peaks[..., touched].max(-1),
+    return table[..., touched].max(-1)
+
+
+def servers_in_slots(profile: Profile, target: Array, slots: int) -> list[Array]:
+    """The whole and the fractional servers of each slot, and its peak load."""
+    peaks = peaks_in_cells(profile)
+    whole, fractional = elementwise(
+        fewest_servers, queue=peaks, overflow=target[..., None], rate_cv=profile.rate_cv
     )
+    return [highest_in_slots(x, slots) for x in (whole, fractional, peaks)]

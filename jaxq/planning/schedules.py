@@ -53,7 +53,7 @@ class Schedule(Result):
     """The clock of the fit that was planned for, which a backtest uses to place datetimes."""
 
 
-def _peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
+def starts_and_peaks(queue: MtGInf, slots: int) -> tuple[Array, Array]:
     """The start of each slot, and the highest offered load in it."""
     starts = queue.arrivals.period * np.arange(slots) / slots
     return starts, slot_peaks(queue.arrivals, queue.service, slots)
@@ -103,7 +103,7 @@ def schedule(
                 f"schedule: queue must be an MtGInf, got {queue!r:.80}; "
                 f"for steady arrivals, see reserve"
             )
-        starts, peaks = over_batch(_peaks, queue, count or USUAL_SLOTS, wide=True)
+        starts, peaks = over_batch(starts_and_peaks, queue, count or USUAL_SLOTS, wide=True)
         terms = {name: x[..., None] for name, x in ({"overflow": target} | level).items()}
         whole, fractional = elementwise(fewest_servers, queue=peaks, **terms)
     whole, fractional, starts, peaks = jnp.broadcast_arrays(whole, fractional, starts, peaks)
