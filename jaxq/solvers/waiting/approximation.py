@@ -33,7 +33,7 @@ _WIDEST = 9
 """Above this squared cv nothing is promised, and the margin is the error at which a call warns."""
 _DOUBLING_DEPTH = 4
 """The margin grows as 1 + (d/4)², where the tail has fallen to exp(-d) of P(W > 0)."""
-_UNSEEN_TAIL = 1e-4
+_UNSEEN_TAIL = 1e-5
 """A stand-in may miss this much of the far end of the equilibrium distribution."""
 
 

@@ -30,6 +30,7 @@ from jax import Array, lax
 
 from jaxq.distributions import Distribution, PhaseType, composite, phase_type
 from jaxq.engine import loops
+from jaxq.numerics.matrices import inverse
 from jaxq.solvers.solver import Method
 from jaxq.solvers.waiting.erlang import log_erlang_b
 from jaxq.solvers.waiting.matrix_exponential import MatrixExponential, Representation
@@ -81,8 +82,8 @@ def _in_deviations(service: Representation) -> tuple[Array, Array]:
     normal = closing.at[0].add(jnp.where(closing[0] < 0, -1, 1) * jnp.linalg.norm(closing))
     reflection = jnp.eye(len(normal)) - 2 * jnp.outer(normal, normal) / (normal @ normal)
     basis = reflection.at[0].set(equilibrium / (equilibrium @ closing))
-    inverse = jnp.linalg.inv(basis)
-    return initial @ inverse, basis @ generator @ inverse
+    back = jnp.linalg.inv(basis)
+    return initial @ back, basis @ generator @ back
 
 
 class _Chain(NamedTuple):
@@ -141,7 +142,7 @@ class _Chain(NamedTuple):
 
         def reduce(state: tuple[Array, ...]) -> tuple[Array, ...]:
             censored, up, middle, down, _ = state
-            ups, downs = jnp.split(jnp.linalg.solve(middle, jnp.hstack([up, down])), 2, 1)
+            ups, downs = jnp.split(inverse(middle) @ jnp.hstack([up, down]), 2, 1)
             correction = up @ downs
             size = jnp.abs(lax.stop_gradient(correction / self.arrival_rate)).max()
             middle -= correction + down @ ups
@@ -166,7 +167,7 @@ class _Chain(NamedTuple):
             # Only an arrival takes probability away. Rounding errors in this column would grow.
             folded = folded.at[:, 0].set(-self.arrival_rate * first)
             within, departure = self.level(lowest + 1 + done)
-            back = -jnp.linalg.solve(folded.T, departure.T).T
+            back = -departure @ inverse(folded)
             below = back @ (first * jnp.exp(-log_scale) + below)
             growth = lax.stop_gradient(jnp.abs(below[0]))
             folded = within + self.arrival_rate * back @ self.start
@@ -192,11 +193,11 @@ def expanded_wait(problem: ManyServers, service: Representation, kept: Truncatio
     generator = jnp.where(exists & exists[:, None], generator, 0)
     generator -= lax.stop_gradient(jnp.abs(generator).sum(-1).max()) * identity * ~exists
     # This takes the level c to the sum of it and all higher levels.
-    summing = identity - chain.arrival_rate * jnp.linalg.inv(generator)
+    summing = identity - chain.arrival_rate * inverse(generator)
     balance = folded + censored - chain.level(problem.servers)[0]
     # One balance equation follows from the others, and gives way to the total probability.
     balance = balance.at[:, 0].set(below + summing[:, 0] * jnp.exp(-log_scale))
-    waiting = jnp.linalg.solve(balance.T, first) * exists @ summing
+    waiting = inverse(balance)[0] * exists @ summing
     delay = MatrixExponential.of(Representation(waiting / waiting[0], generator, first))
     return Wait.of(jnp.log(waiting[0]) - log_scale, delay)
 

@@ -17,6 +17,7 @@ from jaxq.distributions.abstract import evaluate
 from jaxq.distributions.base import FromTails
 from jaxq.engine import loops
 from jaxq.numerics.derivatives import clip_value
+from jaxq.numerics.matrices import inverse
 from jaxq.numerics.special import log_factorials, safe_log
 
 _TAYLOR_TERMS = 14
@@ -82,7 +83,7 @@ class MatrixExponential(FromTails):
 
         first = _flow(jnp.eye(len(generator)), generator * step, jnp.ones(()))
         _, (powers, log_scales) = lax.scan(square, (first, jnp.zeros(())), length=_SQUARINGS)
-        holding = jnp.linalg.inv(-generator)
+        holding = inverse(-generator)
         return unchecked(
             cls, factors=factors, holding=holding, step=step, powers=powers, log_scales=log_scales
         )
