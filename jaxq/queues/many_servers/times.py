@@ -77,11 +77,14 @@ class _ManyServerTime(Computed):
     def simulated(self, key: Array, draws: int) -> Simulated:
         """The `Empirical` distribution of so many customers of a simulated queue.
 
-        The simulation uses the service time itself, so it checks an approximate wait. It takes
-        customers so far apart that they are all but independent, as the standard errors assume.
+        The simulation uses the service time itself, so it checks an approximate wait. The
+        standard errors allow for the likeness of successive customers. With exponential service
+        nothing is approximate, and the draws are independent ones from `sample`.
         """
+        if isinstance(self.queue.service, Exponential):
+            return super().simulated(key, draws)
         draws = ranges.count(f"{type(self).__name__}.simulated", "draws", draws, 2)
-        return Simulated(values=simulation.times(self.queue, key, draws, self._includes_service))
+        return simulation.simulated(self, key, draws)
 
     def _problem(self) -> problems.ManyServers:
         return problem_class(self.queue)(self, self.queue, self._includes_service)
