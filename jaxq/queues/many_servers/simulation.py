@@ -16,7 +16,8 @@ from jaxq.core import Numeric
 from jaxq.distributions import levels
 from jaxq.distributions.base import uniform_pairs
 from jaxq.distributions.empirical import Simulated
-from jaxq.engine import over_batch, runs_now
+from jaxq.engine import over_batch
+from jaxq.engine.placement import runs_now
 from jaxq.solvers.waiting.problem import MAX_SERVERS, ManyServers
 
 _RUNS = 64
