@@ -5,10 +5,11 @@ This module imports neither JAX nor jaxq, so that `--help` and errors of usage a
 
 import argparse
 import importlib.util
+import math
 import re
 import runpy
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -31,12 +32,15 @@ _FILE_HELP = "a log of jobs, a record of counts, states or readings, or a list o
 _KEEP_OUTAGES_HELP = (
     "count a long stretch with no jobs, or of zeros, as quiet time, and not as a gap"
 )
-_OVERFLOW_HELP = "the share of time with too few servers (default: 0.01)"
+_USUAL_OVERFLOW = 0.01
+"""The target of a plan that is given none. It is the library's default too."""
 UNITS = ("seconds", "minutes", "hours", "days")
 _LATER_FLAGS = {
     "read": "--count --arrivals",
     "fit": "--count --arrivals --use --mean --cv --keep-outages --time-limit",
-    "plan": "--count --arrivals --ahead --growth --servers --holdout --weeks --by --keep-outages",
+    "plan": "--count --arrivals --ahead --growth --servers --holdout --weeks --by --keep-outages "
+    "--within --share",
+    "report": "--within --share",
 }
 """For each command, the flags that were added after release 0.3.0.
 
@@ -266,6 +270,39 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
     add("--csv", nargs="?", const="-", metavar="FILE", help="write CSV, to FILE or the screen")
 
 
+def _add_targets(add: Callable[..., object]) -> None:
+    """Add the targets for overflow and for the wait, which `plan` and `report` share."""
+    add(
+        "--overflow",
+        type=float,
+        help=f"the share of time with too few servers (default: {_USUAL_OVERFLOW})",
+    )
+    add(
+        "--within",
+        type=float,
+        metavar="TIME",
+        help="plan for a wait instead: the longest that is in time, in the model's unit of time "
+        "(minutes for a file of clock times)",
+    )
+    add("--share", type=float, help="the share of the jobs that should start --within that time")
+
+
+def _fault_in_targets(arguments: argparse.Namespace) -> str | None:
+    """What is wrong with --within and --share, if anything."""
+    if arguments.within is None:
+        return None if arguments.share is None else "--share needs --within"
+    if arguments.overflow is not None:
+        return "give --overflow or --within, but not both"
+    if not 0 <= arguments.within < math.inf:
+        return f"--within must be a time of at least 0, got {arguments.within:g}"
+    if arguments.share is None:
+        only_reports = vars(arguments).get("servers") is not None and not arguments.holdout
+        return None if only_reports else "--within needs --share, such as 0.8"
+    if not 0 < arguments.share < 1:
+        return f"--share must be between 0 and 1, such as 0.8, got {arguments.share:g}"
+    return None
+
+
 def _expand_abbreviations(
     words: list[str], command: argparse.ArgumentParser, later: list[str]
 ) -> list[str]:
@@ -322,7 +359,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="multiply the arrivals by this, such as 0.8, 1.3 or 30%%",
     )
     target = plan.add_argument_group("to meet targets").add_argument
-    target("--overflow", type=float, default=0.01, help=_OVERFLOW_HELP)
+    _add_targets(target)
     target(
         "--confidence",
         type=share_or_none,
@@ -333,13 +370,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--slots",
         type=int,
         help="the number of slots in a schedule "
-        "(default: 24, but hourly with --ahead, --growth, --servers or groups)",
+        "(default: 24, but hourly with --ahead, --growth, --servers, --within or groups)",
     )
     target(
         "--servers",
         type=float,
         metavar="N",
-        help="report the overflow with N servers, in place of planning a number",
+        help="report the overflow or the waits with N servers, in place of planning a number",
     )
     target(
         "--rate-cv", type=float, help="the cv of a random level of the rate (default: the model's)"
@@ -377,7 +414,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     page.add_argument(
         "--output", required=True, metavar="PAGE", help="the page to write, such as plan.html"
     )
-    page.add_argument("--overflow", type=float, default=0.01, help=_OVERFLOW_HELP)
+    _add_targets(page.add_argument)
     _add_model(page)
     _add_reader(page)
 
@@ -387,6 +424,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             words, commands.choices[words[0]], _LATER_FLAGS[words[0]].split()
         )
     arguments = parser.parse_args(words)
+    if arguments.command in ("plan", "report"):
+        if fault := _fault_in_targets(arguments):
+            commands.choices[arguments.command].error(fault)
+        if arguments.overflow is None:
+            arguments.overflow = _USUAL_OVERFLOW
     # argparse cannot express this rule: without --model, --arrival-rate and --mean are required,
     # unless `plan` is given --holdout and neither of them.
     if arguments.command in ("eval", "plan") and arguments.model is None:

@@ -7,6 +7,7 @@ from jaxq.fitting.choice import choose
 from jaxq.fitting.progress import Progress
 from jaxq_cli import groups, models, reading
 from jaxq_cli.destinations import Destinations
+from jaxq_cli.planning.evidence import target_of
 
 
 def report(arguments: Namespace, destinations: Destinations) -> None:
@@ -33,7 +34,7 @@ def report(arguments: Namespace, destinations: Destinations) -> None:
         planned = []
         for name, choice in choices.items():
             try:
-                given = name, records[name], choice.fit, options, arguments.overflow, progress
+                given = name, records[name], choice.fit, options, target_of(arguments), progress
                 planned.append(sites.plan_site(*given))
             except ValueError as error:
                 # A group that cannot be planned is left out, unless no other group remains.

@@ -105,7 +105,9 @@ def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
         if not arguments.arrival_rate or model.batch_shape:
             raise ValueError("a saved distribution must be a single one, and needs --arrival-rate")
         yield from _grid(arguments, model)
-    elif not hasattr(model, "busy_period"):
+    elif isinstance(model, jq.MGC) and vars(arguments).get("within") is None:
+        raise ValueError("--model holds an MGC, which only `jaxq plan --within` takes")
+    elif not hasattr(model, "busy_period") and not isinstance(model, jq.MGC):
         raise ValueError(f"--model: {arguments.model} holds no fit, queue or distribution")
     elif any(x is not None for x in changes.values()):
         if not isinstance(model, jq.MGInf | jq.MXG1N) or model.batch_shape:
@@ -121,7 +123,7 @@ def _saved(arguments: Namespace, model: Any) -> Iterator[Block]:
         rate = model.arrivals.mean if isinstance(model, jq.MtGInf) else model.arrival_rate
         columns = {"index": np.arange(math.prod(shape)).reshape(shape)} if shape else {}
         columns |= {"arrival_rate": rate, "mean": model.service.mean}
-        yield columns | {x: vars(model)[x] for x in ("capacity",) if x in vars(model)}, model
+        yield columns | ({"capacity": model.capacity} if isinstance(model, jq.MXG1N) else {}), model
 
 
 def blocks(arguments: Namespace, model: Any) -> Iterator[Block]:

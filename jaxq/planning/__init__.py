@@ -1,4 +1,4 @@
-"""Capacity planning: how many servers to keep in reserve, for how long, and how large a buffer."""
+"""Capacity planning: the servers for a target on overflow or on the wait, and a buffer's size."""
 
 from jaxq.optimization.constrained import Minimum, minimize
 from jaxq.optimization.descent import Status
@@ -16,9 +16,11 @@ from jaxq.planning.measures import (
     overflow_rate,
 )
 from jaxq.planning.pools import Pool, size_pool
+from jaxq.planning.replays import Replay
 from jaxq.planning.reserves import Reserve, reserve, reserve_from_cv
 from jaxq.planning.schedules import Schedule, schedule
 from jaxq.planning.staffing import Staffing, staff
+from jaxq.planning.wait_holdouts import WaitHoldout, WaitOutcome
 
 __all__ = [
     "Allocation",
@@ -29,11 +31,14 @@ __all__ = [
     "OptimalReserve",
     "Outcome",
     "Pool",
+    "Replay",
     "Reserve",
     "ReserveCost",
     "Schedule",
     "Staffing",
     "Status",
+    "WaitHoldout",
+    "WaitOutcome",
     "allocate",
     "backtest",
     "blocking_probability",

@@ -1,28 +1,27 @@
-"""Backtest a plan: compare its servers with the number of jobs that a record shows present."""
+"""Backtest a plan: compare its servers with the number of jobs that a record shows present.
 
-from typing import Any
+A backtest for the waits reads the plan and the record here too, and goes on in `replays.py`.
+"""
+
+from typing import Any, overload
 
 import numpy as np
 
 from jaxq.core import ranges
 from jaxq.core.results import Result, extra
 from jaxq.core.warning import warn_caller
-from jaxq.fitting.data import within
+from jaxq.fitting import data
 from jaxq.io.clock import Clock, unit_of_period, units_in_a_day
 from jaxq.io.observations import Observations
 from jaxq.io.times import microseconds_in
-from jaxq.planning import histories
-from jaxq.planning.histories import History
+from jaxq.planning import histories, resampling
+from jaxq.planning.histories import ROUNDING, History
+from jaxq.planning.replays import Replay, replayed
 from jaxq.planning.schedules import Schedule
+from jaxq.planning.staffing import Staffing
 
-_RESAMPLES = 2000
-"""The number of bootstrap resamples of the days. 50 lie beyond each end of the 95% interval."""
-_BLOCKS = 20
-"""A log of under two days is cut into this many parts, which are resampled in place of days."""
 _MOST_SLOTS = 50_000_000
 """More slots would take gigabytes, and suggest that the log and the plan differ in their unit."""
-_ROUNDING = 16 * np.finfo(float).eps
-"""Two times that differ by at most this share of the largest time are treated as equal."""
 
 
 class Backtest(Result):
@@ -58,6 +57,27 @@ class Backtest(Result):
         return self.low, self.high
 
 
+@overload
+def backtest(
+    plan: Any,
+    starts: Any,
+    lengths: Any = ...,
+    *,
+    gaps: Any = ...,
+    unit: str | None = ...,
+    seed: int = ...,
+) -> Backtest: ...
+@overload
+def backtest(
+    plan: Any,
+    starts: Any,
+    lengths: Any = ...,
+    *,
+    gaps: Any = ...,
+    unit: str | None = ...,
+    seed: int = ...,
+    within: float,
+) -> Replay: ...
 def backtest(
     plan: Any,
     starts: Any,
@@ -66,14 +86,20 @@ def backtest(
     gaps: Any = None,
     unit: str | None = None,
     seed: int = 0,
-) -> Backtest:
-    """How often a record had more jobs present than a plan has servers.
+    within: float | None = None,
+) -> Backtest | Replay:
+    """How often a record had more jobs present than a plan has servers, or how long they wait.
 
     A log is judged from its first start to its last. Jobs above the servers are not turned away. A
     schedule from a fit keeps that fit's clock, and datetimes in any zone are converted to it.
 
+    With `within`, the jobs are replayed instead: each arrives at its start, and waits for a server,
+    first come, first served. None leaves, and one in service goes on when the servers fall. If the
+    logged jobs queued, their starts must be their times of arrival, and their lengths must leave
+    the waits out.
+
     Args:
-        plan: a schedule, a reserve, a pool, or a number of servers.
+        plan: a schedule, a staffing, a reserve, a pool, or a number of servers.
         starts: `Observations` of jobs or of counts. Or else when each job starts: numbers on the
             plan's own scale, or datetimes.
         lengths: how long each takes: numbers in the plan's unit, or timedeltas.
@@ -82,10 +108,11 @@ def backtest(
             a daily or weekly period, and is otherwise minutes. With no day to go by, the interval
             comes from whole periods of a schedule, or from 20 equal parts of the log.
         seed: the random seed of the resampling.
+        within: the longest wait that counts as in time, in the plan's unit. It needs jobs.
 
     Returns:
-        The share of time above the plan, overall and by slot, and the number and mean length of the
-        overflows.
+        A `Backtest`: the share of time above the plan, overall and by slot, and the number and mean
+        length of the overflows. With `within`, a `Replay`: the waits, and the share in time.
 
     Examples:
         >>> found = jq.planning.backtest(1, starts=[0, 1, 8, 10], lengths=[3, 1, 1, 1])
@@ -94,13 +121,17 @@ def backtest(
     """
     servers = getattr(plan, "servers", plan)
     servers = ranges.known("backtest", "servers", servers, ranges.NONNEGATIVE)
-    if servers.ndim != isinstance(plan, Schedule):
+    clock = None
+    has_slots = False
+    if isinstance(plan, Schedule | Staffing):
+        clock = plan.clock
+        has_slots = plan.starts is not None
+    if servers.ndim != has_slots:
         raise ValueError(f"backtest: plan must be one plan, got servers of shape {servers.shape}")
     servers = servers.ravel()
     slot = float(plan.starts[1]) if len(servers) > 1 else np.inf
     # Rounding to 12 digits recovers an exact day or week from the length of a slot.
     period = float(f"{slot * len(servers):.12g}")
-    clock = plan.clock if isinstance(plan, Schedule) else None
     unit = _unit_of_plan(unit, clock, period)
     if isinstance(starts, Observations):
         if lengths is not None or gaps is not None:
@@ -118,7 +149,11 @@ def backtest(
             "backtest: the schedule's period does not divide a week, and it has no origin, so it "
             "is taken to begin on the Monday before the log does",
         )
-    return held_against(history, servers, slot, day or period, seed)
+    if within is None:
+        return held_against(history, servers, slot, day or period, seed)
+    within = ranges.one_number("backtest", "within", within, ranges.NONNEGATIVE)
+    _refuse_many_slots(history, slot)
+    return replayed(history, servers, slot, day or period, within, seed)
 
 
 def _unit_of_plan(unit: str | None, clock: Clock | None, period: float) -> str | None:
@@ -136,6 +171,11 @@ def _drifts_over_weeks(period: float, day: float) -> bool:
     return abs(in_a_week - round(in_a_week)) > 1e-9
 
 
+def _refuse_many_slots(history: History, slot: float) -> None:
+    if (history.last - history.first) / slot > _MOST_SLOTS:
+        raise ValueError("backtest: the log spans too many slots; are it and the plan in one unit?")
+
+
 def held_against(
     history: History, servers: np.ndarray, slot: float, block: float, seed: int = 0
 ) -> Backtest:
@@ -146,9 +186,8 @@ def held_against(
     """
     first = history.first
     last = history.last
-    block = block if last - first >= 2 * block else (last - first) / _BLOCKS
-    if (last - first) / min(slot, block) > _MOST_SLOTS:
-        raise ValueError("backtest: the log spans too many slots; are it and the plan in one unit?")
+    block = resampling.block_length(last - first, block)
+    _refuse_many_slots(history, min(slot, block))
     edges = [block * np.arange(first // block, last // block + 1)]
     if slot < np.inf:
         # The slots follow local time, so their edges shift at each change of the clocks.
@@ -158,24 +197,20 @@ def held_against(
     # Cut the time into pieces in which the number present, the slot and the block are all constant.
     # Each piece is judged at its middle, and one that lies in a gap gets a width of 0.
     t = np.unique(np.concatenate([history.changes, history.gaps.ravel(), *edges]).clip(first, last))
-    apart = np.diff(t) > _ROUNDING * np.abs(t).max()
+    apart = np.diff(t) > ROUNDING * np.abs(t).max()
     middles = (t[1:] + t[:-1])[apart] / 2
-    widths = np.diff(t)[apart] * ~within(history.gaps, middles)
+    widths = np.diff(t)[apart] * ~data.within(history.gaps, middles)
     present = history.present(middles)
     slots = (history.times.to_wall(middles) // slot).astype(int) % len(servers)
     above = (present > servers[slots]) & (widths > 0)
     count = int(np.count_nonzero(np.diff(above.astype(int), prepend=0) > 0))
 
-    # The block bootstrap keeps the dependence between the times within a block.
     blocks = (middles // block - first // block).astype(int)
     covered = np.bincount(blocks, widths)
     if not covered.any():
         raise ValueError("backtest: the gaps cover the whole log")
-    over = np.bincount(blocks, widths * above)[covered > 0]
-    covered = covered[covered > 0]
-    random = np.random.default_rng(seed)
-    draws = (random.integers(len(over), size=len(over)) for _ in range(_RESAMPLES))
-    low, high = np.quantile([over[x].sum() / covered[x].sum() for x in draws], [0.025, 0.975])
+    over = np.bincount(blocks, widths * above)
+    low, high = resampling.interval(over, covered, seed)
     with np.errstate(invalid="ignore"):
         by_slot, load = (
             np.bincount(slots, widths * x, len(servers)) / np.bincount(slots, widths, len(servers))

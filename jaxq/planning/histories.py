@@ -14,6 +14,8 @@ from jaxq.io.periods.merging import number_present
 from jaxq.io.placing import Placed, dated, placed
 from jaxq.io.times import microseconds_in, spans
 
+ROUNDING = 16 * np.finfo(float).eps
+"""Two times that differ by at most this share of the largest time are treated as equal."""
 _OWNER = "backtest"
 """The function that error messages name."""
 _LONGEST_HOLD = 5
@@ -39,6 +41,8 @@ class History(NamedTuple):
     last: float
     gaps: np.ndarray
     """The stretches that were not recorded, as sorted, disjoint rows of (from, to)."""
+    lengths: np.ndarray | None = None
+    """The length of the job that starts at each of `times`; None for counts."""
 
 
 def of_jobs(starts: Any, lengths: Any, gaps: Any, unit: str, clock: Clock | None) -> History:
@@ -55,7 +59,8 @@ def of_jobs(starts: Any, lengths: Any, gaps: Any, unit: str, clock: Clock | None
     ends = begins + lengths
     present = functools.partial(number_present, begins, ends)
     unseen = united(times.to_elapsed(times.gaps))
-    return History(times, np.append(begins, ends), present, begins.min(), begins.max(), unseen)
+    changes = np.append(begins, ends)
+    return History(times, changes, present, begins.min(), begins.max(), unseen, lengths)
 
 
 def of_counts(times: Any, counts: np.ndarray, gaps: Any, unit: str, clock: Clock | None) -> History:

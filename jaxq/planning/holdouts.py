@@ -5,44 +5,30 @@ present at that hour of past days.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
 from jaxq.core import ranges
-from jaxq.core.formatting import format_table, html_table
 from jaxq.core.warning import warn_caller
-from jaxq.fitting.choice import TIME_LIMIT, choose
-from jaxq.fitting.data import time_before, within
+from jaxq.fitting.choice import TIME_LIMIT
+from jaxq.fitting.data import time_before
 from jaxq.fitting.entry import USUAL_FAMILIES
-from jaxq.fitting.forecasting.weeks import sampling_times
+from jaxq.fitting.forecasting.forecast import Forecast
 from jaxq.fitting.problem import Family
 from jaxq.fitting.progress import Progress
-from jaxq.fitting.records import Options, without_outages
+from jaxq.fitting.records import Options
 from jaxq.fitting.result import FitWarning
-from jaxq.io.clock import time_shown, units_in_a_day
 from jaxq.io.observations import Observations
-from jaxq.planning import histories
 from jaxq.planning.backtesting import held_against
 from jaxq.planning.histories import History
 from jaxq.planning.schedules import overflow_by_slot, schedule
+from jaxq.planning.trials import NEAR_TIE, Tabulated, Trial
+from jaxq.planning.wait_holdouts import WaitHoldout, WaitTarget, hold_out_waits
 
-USUAL_WEEKS = 6
-"""The most weeks that are tried by default. At a target of 1% they hold ten hours of overflow."""
-_FEWEST_PAST_WEEKS = 2
-"""A plan needs each day of the week to have been seen about twice."""
-_NEARLY_WHOLE = 0.9
-"""A first week of which the record covers this share counts as a whole one."""
-_LEAST_TRIED = 0.5
-"""A week is tried only if its recorded time is at least this share of the best-covered week's."""
-_HOURS = 168
-"""The hours in a week."""
-_SAMPLES_AN_HOUR = 12
-"""The rule looks at the number present every five minutes."""
-_NEAR_TIE = 0.02
-"""Two scores that differ by less than this share count as a tie."""
+_USUAL_OVERFLOW = 0.01
+"""The default target, as in `schedule`."""
 
 
 class Outcome(NamedTuple):
@@ -69,7 +55,7 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Holdout:
+class Holdout(Tabulated):
     """The result of `holdout`. It prints as a table and a verdict.
 
     Attributes:
@@ -112,7 +98,7 @@ class Holdout:
     @property
     def rule_did_better(self) -> bool:
         """Whether the quantile rule has the clearly lower score."""
-        return self.mean(self.rule.score) < (1 - _NEAR_TIE) * self.mean(self.plan.score)
+        return self.mean(self.rule.score) < (1 - NEAR_TIE) * self.mean(self.plan.score)
 
     @property
     def verdict(self) -> str:
@@ -121,11 +107,10 @@ class Holdout:
         winner = "The two did about equally well"
         if self.rule_did_better:
             winner = "The rule did better"
-        elif ours < (1 - _NEAR_TIE) * theirs:
+        elif ours < (1 - NEAR_TIE) * theirs:
             winner = "These plans did better"
-        count = len(self.weeks)
         return (
-            f"Over {count} week{'s' * (count > 1)}, each planned from those before it, the plans "
+            f"{self._opening()}, the plans "
             f"overflowed {self.overflow:.2%} of the time, for a target of {100 * self.target:g}%, "
             f"with {self.mean(self.plan.server_hours):,.0f} server-hours a week. The rule of "
             f"taking the {100 - 100 * self.target:g}% quantile of the same hour of past days "
@@ -135,8 +120,7 @@ class Holdout:
             f"{theirs:.3g} for the rule."
         )
 
-    def table(self) -> tuple[list[str], list[list[str]]]:
-        """A header, a row of texts for each week, and a last row for their mean."""
+    def _columns(self) -> dict[str, tuple[np.ndarray, float, str]]:
         columns = {
             "foretold": (self.foretold, ".2%"),
             "happened": (self.plan.overflow, ".2%"),
@@ -144,69 +128,19 @@ class Holdout:
             "rule: happened": (self.rule.overflow, ".2%"),
             "rule: server-hours": (self.rule.server_hours, ",.0f"),
         }
-        cells = [[format(x, form) for x in (*y, self.mean(y))] for y, form in columns.values()]
-        return ["week of", *columns], [list(row) for row in zip([*self.weeks, "mean"], *cells)]
-
-    def _notes(self) -> list[str]:
-        return [self.verdict, *(f"warning: {x}" for x in (*self.unplanned, *self.warnings))]
-
-    def __repr__(self) -> str:
-        return "\n".join([format_table(*self.table()), *self._notes()])
-
-    def _repr_html_(self) -> str:
-        return html_table(*self.table(), notes=self._notes())
+        return {name: (x, self.mean(x), form) for name, (x, form) in columns.items()}
 
 
-def _before(data: Observations, cut: float) -> Observations:
-    """The record as it stood at the time `cut`. A job that was still running then is censored."""
-    if data.times is not None and data.counts is not None:
-        kept = data.times < cut
-        changes: dict[str, Any] = {"times": data.times[kept], "counts": data.counts[kept]}
-    else:
-        assert data.job_starts is not None and data.job_lengths is not None
-        kept = data.job_starts < cut
-        so_far = cut - data.job_starts[kept]
-        running = data.job_lengths[kept] > so_far
-        changes = {
-            "job_starts": data.job_starts[kept],
-            "job_lengths": np.minimum(data.job_lengths[kept], so_far),
-            "job_censored": running | (data.job_censored is not None and data.job_censored[kept]),
-        }
-    offsets = None if data.utc_offsets is None else data.utc_offsets[kept]
-    return dataclasses.replace(data, utc_offsets=offsets, **changes)
-
-
-def _quantile_rule(history: History, cut: float, hour: float, target: float) -> np.ndarray:
+def _quantile_rule(trial: Trial, cut: float, target: float) -> np.ndarray:
     """The rule's servers for each hour of a week.
 
     They are the 1 - target quantile of the number present at that hour of all days before `cut`.
     """
-    t = sampling_times(history.first, cut, hour / _SAMPLES_AN_HOUR)
-    t = t[~within(history.gaps, t)]
-    present = history.present(t)
-    hours = history.times.to_wall(t) // hour % 24
+    t = trial.times_before(cut)
+    present = trial.history.present(t)
+    hours = trial.history.times.to_wall(t) // trial.hour % 24
     each = (present[hours == x] for x in range(24))
     return np.tile([np.quantile(x, 1 - target, method="higher") if len(x) else 0 for x in each], 7)
-
-
-def _weeks_to_try(history: History, week: float, count: int | None) -> np.ndarray:
-    """Rows of (from, to) for the last `count` weeks that have enough of the record before them."""
-    wall = history.times.to_wall(np.array([history.first, history.last]))
-    numbers = np.arange(wall[0] // week, wall[1] // week + 2)
-    edges = history.times.to_elapsed(week * numbers).clip(history.first, history.last)
-    lost = np.diff(time_before(history.gaps, edges)) if len(history.gaps) else 0
-    watched = np.diff(edges) - lost
-    has_past = edges[:-1] - history.first >= (_FEWEST_PAST_WEEKS - 1 + _NEARLY_WHOLE) * week
-    usable = np.flatnonzero(has_past & (watched >= _LEAST_TRIED * watched.max()))
-    if not len(usable):
-        raise ValueError(
-            f"holdout needs {_FEWEST_PAST_WEEKS} weeks before a Monday to plan from, and half a "
-            "week after it to try the plan on, but the record has no such Monday in its "
-            f"{(history.last - history.first) / week:.1f} weeks"
-        )
-    # By default, try half of the record's weeks, but at least 1 and at most USUAL_WEEKS.
-    count = count or int(np.clip(round(watched.sum() / watched.max()) // 2, 1, USUAL_WEEKS))
-    return np.stack([edges[:-1], edges[1:]], -1)[usable[-count:]]
 
 
 def _outcome(history: History, servers: np.ndarray, hour: float, target: float) -> list[float]:
@@ -219,75 +153,86 @@ def hold_out(
     data: Observations,
     families: Sequence[Family],
     options: Options,
-    overflow: float,
+    goal: float | WaitTarget,
     weeks: int | None,
     progress: Progress,
-) -> Holdout:
-    """The work of `holdout`, for callers that have their own `Options` and progress display."""
-    if not isinstance(data, Observations):
-        raise ValueError(f"holdout: data must be what read_observations gives, got {data!r:.80}")
-    target = float(ranges.known("holdout", "overflow", overflow, ranges.OPEN_UNIT))
-    count = None if weeks is None else ranges.count("holdout", "weeks", weeks, 1)
-    unit = data.unit or "minutes"
-    hour = units_in_a_day(unit) / 24
-    logged = data if options.keep_outages else without_outages(data)[0]
-    history = histories.of_record(logged, unit, None)
-    # The history counts time from the Monday before its first time, but the record may have another
-    # origin. `shift` converts the history's local times to the record's.
-    own_times = data.times if data.job_starts is None else data.job_starts
-    shift = np.min(np.asarray(own_times)) - history.times.wall.min()
-    labels = []
-    rows = []
-    unplanned = []
-    doubts: dict[str, None] = {}
-    for first, last in _weeks_to_try(history, _HOURS * hour, count):
-        monday = _HOURS * hour * np.round(history.times.to_wall(np.array(first)) / (_HOURS * hour))
-        label = time_shown(monday, history.times.clock).removesuffix(" 00:00")
-        try:
-            choice = choose(_before(data, monday + shift), families, options, progress)
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                forecast = choice.fit.forecast("week")
-                plan = schedule(forecast, overflow=target)
-                foretold = overflow_by_slot(forecast, plan.servers).mean()
-        except ValueError as error:
-            unplanned.append(f"the week of {label} could not be planned: {error}")
-            continue
-        doubts |= dict.fromkeys(forecast.warnings)
-        week = history._replace(first=first, last=last)
-        lost = np.ptp(time_before(week.gaps, np.array([first, last]))) if len(week.gaps) else 0
-        both = np.asarray(plan.servers), _quantile_rule(history, first, hour, target)
-        outcomes = [x for servers in both for x in _outcome(week, servers, hour, target)]
-        labels.append(label)
-        rows.append([foretold, last - first - lost, *outcomes])
-    if not rows:
-        raise ValueError(f"holdout: {unplanned[0]}")
-    foretold, watched, *columns = np.array(rows, float).T
+) -> Holdout | WaitHoldout:
+    """The work of `holdout`, for callers that have their own `Options` and progress display.
+
+    A `goal` that is a number is the share of overflow.
+    """
+    if isinstance(goal, WaitTarget):
+        return hold_out_waits(data, families, options, goal, weeks, progress)
+    target = float(ranges.known("holdout", "overflow", goal, ranges.OPEN_UNIT))
+    trial = Trial(data, options)
+
+    def judge(forecast: Forecast, week: History) -> list[float]:
+        plan = schedule(forecast, overflow=target)
+        foretold = overflow_by_slot(forecast, plan.servers).mean()
+        ends = np.array([week.first, week.last])
+        lost = np.ptp(time_before(week.gaps, ends)) if len(week.gaps) else 0
+        both = np.asarray(plan.servers), _quantile_rule(trial, week.first, target)
+        outcomes = [x for servers in both for x in _outcome(week, servers, trial.hour, target)]
+        return [foretold, week.last - week.first - lost, *outcomes]
+
+    tried = trial.run(judge, families, weeks, progress)
+    foretold, watched, *columns = tried.columns
     ours = Outcome(*columns[:3])
     rule = Outcome(*columns[3:])
     return Holdout(
-        tuple(labels), target, foretold, ours, rule, watched, tuple(unplanned), tuple(doubts)
+        tried.weeks, target, foretold, ours, rule, watched, tried.unplanned, tried.warnings
     )
 
 
+@overload
 def holdout(
     data: Observations,
     *,
-    overflow: float = 0.01,
+    overflow: float = ...,
+    weeks: int | None = ...,
+    families: Sequence[Family] = ...,
+    rhythm: str | None = ...,
+    keep_outages: bool = ...,
+    progress: bool = ...,
+) -> Holdout: ...
+@overload
+def holdout(
+    data: Observations,
+    *,
+    within: float,
+    share: float,
+    weeks: int | None = ...,
+    families: Sequence[Family] = ...,
+    rhythm: str | None = ...,
+    keep_outages: bool = ...,
+    progress: bool = ...,
+) -> WaitHoldout: ...
+def holdout(
+    data: Observations,
+    *,
+    overflow: float = _USUAL_OVERFLOW,
+    within: float | None = None,
+    share: float | None = None,
     weeks: int | None = None,
     families: Sequence[Family] = USUAL_FAMILIES,
     rhythm: str | None = None,
     keep_outages: bool = False,
     progress: bool = True,
-) -> Holdout:
+) -> Holdout | WaitHoldout:
     """Plan each of the last weeks from those before it, and compare with what happened.
 
     Each plan is the hourly schedule for `fit_observations(...).forecast("week")`. It is compared
     with what a planner would do without jaxq: take the 1 - `overflow` quantile of the number
     present at the same hour of all past days.
 
+    With `within` and `share`, each plan is that of `staff`, and the week's jobs are replayed. The
+    comparison is then with Erlang's C formula, at the rate of the same hour of past weeks.
+
     Args:
         data: `Observations` of jobs, or of counts of the number present.
         overflow: the share of time with too few servers that each plan is made for.
+        within: for a wait, the longest that counts as in time, in the record's unit.
+        share: for a wait, the share of the jobs that should start in time.
         weeks: how many to try. By default half of the record's, and at most 6. They run from Monday
             to Monday, and each needs two weeks before it.
         families: as for `fit_observations`.
@@ -296,7 +241,8 @@ def holdout(
         progress: as for `fit_observations`.
 
     Returns:
-        What was foretold, what happened and the server-hours, for each week and both methods.
+        What was foretold, what happened and the server-hours, for each week and both methods: a
+        `Holdout`, or for a wait a `WaitHoldout`.
 
     Examples:
         >>> random = np.random.default_rng(0)  # three weeks of simulated jobs
@@ -306,9 +252,14 @@ def holdout(
         >>> print(found.weeks, found.overflow < 0.02)
         ('2025-01-20',) True
     """
+    if (within is None) != (share is None):
+        raise ValueError("holdout: a target for the wait needs both within and share")
+    if within is not None and overflow != _USUAL_OVERFLOW:
+        raise ValueError("holdout: give a target for overflow or for the wait, but not both")
     options = Options(rhythm=rhythm, keep_outages=keep_outages, time_limit=TIME_LIMIT)
+    goal = overflow if within is None or share is None else WaitTarget(within, share)
     with Progress(progress) as shown:
-        found = hold_out(data, list(families), options, overflow, weeks, shown)
+        found = hold_out(data, list(families), options, goal, weeks, shown)
     for text in (*found.unplanned, *found.warnings):
         warn_caller(f"holdout: {text}", FitWarning)
     return found

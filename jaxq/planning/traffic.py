@@ -140,7 +140,7 @@ def traffic_of(
         queue, level = demand(_OWNER, source, rate_cv)
         queue = _checked_queue(queue, slots)
         cv = level.get("rate_cv")
-        cv_shape = np.shape(cv)
+        cv_shape = () if cv is None else cv.shape
     patience = _checked_patience(queue, patience)
     shapes = {"queue": queue.batch_shape, "rate_cv": cv_shape}
     shapes |= {"patience": () if patience is None else patience.batch_shape}

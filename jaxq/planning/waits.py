@@ -1,12 +1,12 @@
 """What the customers of each slot meet with given servers: `MGC`'s measures, averaged over loads.
 
 A slot's customers meet many loads, as the rate varies within the slot and has a random level. With
-plain exponential service, or with few loads, the queue is solved at each of them. Otherwise that
+plain exponential service, or with one load, the queue is solved at each of them. Otherwise that
 would take minutes, so it is solved at a few and interpolated, in one of two ways:
 
-- Along a *curve* of loads, for each slot's own servers. This serves steady queues, and patience.
-- From one *table* of loads and servers, which all slots share. It holds how far a measure is from
-  that of exponential service, which changes slowly.
+- With patience, along a *curve* of loads, for each slot's own servers.
+- With any other service time, from one *table* of loads and servers, which all slots and rates
+  share. It holds how far a measure is from that of exponential service, which changes slowly.
 
 Arrays of servers have the axes (candidate, slot, *batch), and arrays of loads one more in front.
 """
@@ -35,8 +35,10 @@ _AROUND = np.array([-100, -30, -10, -4, -1.5, -0.5, 0, 1.5, 4, 7, 12, 30])
 """More edges around full load, in units of `Waits._width`, where the share in time changes fastest."""
 _POINTS = 6
 """The Gauss nodes in each panel."""
-_CURVE_LOADS = 20
-"""The loads on a curve, for each side of full load that it can reach."""
+_CURVE_LOADS = 40
+"""The loads on a curve. With these, the late share was within 0.2% for up to 1,800 servers."""
+_MARGIN = 1e-3
+"""A curve reaches this far past its loads, so that it has a slope even if they are all equal."""
 _TABLE_SERVERS = np.array([1, 2, 3, 5, 9, 20, 50, 150, 600, 2500, MAX_SERVERS], float)
 """The servers in the table. The ratio to exponential service changes most among the first few."""
 _TABLE_SCORES = -0.25 - 0.6 * np.arange(6)
@@ -149,18 +151,14 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.maximum(x, _TINY))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _curve(can_leave: bool, loads: Array, servers: Array, width: Array) -> tuple[Array, Array]:
+@jax.jit
+def _curve(loads: Array, servers: Array, width: Array) -> tuple[Array, Array]:
     """A few loads that span the given ones, and the position of each given one among them."""
     scores = _score(loads, servers, width)
-    # The margin keeps the curve from shrinking to a point, where it would have no slope.
-    margin = 1e-3
-    low = scores.min(0) - margin
-    high = scores.max(0)
-    high += margin if can_leave else jnp.minimum(margin, -high / 2)
-    count = _CURVE_LOADS * (1 + can_leave)
-    nodes = _load_at(jnp.linspace(low, high, count), servers, width)
-    return nodes, (count - 1) * (scores - low) / (high - low)
+    low = scores.min(0) - _MARGIN
+    high = scores.max(0) + _MARGIN
+    nodes = _load_at(jnp.linspace(low, high, _CURVE_LOADS), servers, width)
+    return nodes, (_CURVE_LOADS - 1) * (scores - low) / (high - low)
 
 
 @jax.jit
@@ -261,7 +259,8 @@ class Waits(NamedTuple):
         The rows for many servers cost the most. If `most` is known, the first row at or above it
         stands in for the later ones.
         """
-        if self.traffic.starts is None or isinstance(self.traffic.service, Exponential):
+        has_one_load = self.traffic.starts is None and self.traffic.sigma is None
+        if has_one_load or isinstance(self.traffic.service, Exponential):
             return ()
         batch = (1,) * (self.traffic.loads.ndim - 2)
         rows = np.arange(len(_TABLE_SERVERS))
@@ -284,13 +283,12 @@ class Waits(NamedTuple):
         loads, weights, overload = _loads_met(
             can_leave, traffic.loads, traffic.shares, traffic.sigma, servers, width
         )
-        is_cheap = isinstance(traffic.service, Exponential) and not can_leave
         if table:
             plain = self._solved(measure, loads, servers, as_exponential=True)[0]
             values = tuple(_from_table(measure, x, plain, loads, servers, width) for x in table)
-        elif is_cheap or len(loads) <= _CURVE_LOADS * (1 + can_leave):
-            values = self._solved(measure, loads, servers)
-        else:
-            nodes, position = _curve(can_leave, loads, servers, width)
+        elif can_leave and len(loads) > _CURVE_LOADS:
+            nodes, position = _curve(loads, servers, width)
             values = tuple(_along_curve(x, position) for x in self._solved(measure, nodes, servers))
+        else:
+            values = self._solved(measure, loads, servers)
         return [(weights * x).sum(0) for x in values], overload

@@ -16,6 +16,7 @@ from jaxq.fitting.result import Fit, basis_of, estimate_of, only_sample
 from jaxq.io import clock
 from jaxq.io.observations import Observations, on_the_clock
 from jaxq.planning.backtesting import Backtest
+from jaxq.planning.replays import Replay
 from jaxq.queues.infinite import MGInf
 from jaxq.queues.load_only import LoadOnly
 
@@ -250,14 +251,21 @@ def plot_fit(fit: Fit, unit: str | None = None) -> Any:
 
 
 def plot_plan(
-    servers: Numeric, load: Numeric, period: float, found: Backtest | None, unit: str | None
+    servers: Numeric,
+    load: Numeric,
+    period: float,
+    found: Backtest | Replay | None,
+    unit: str | None,
 ) -> Any:
-    """A figure of the servers and the load in each slot, and of a backtest's overflow if given."""
+    """A figure of the servers and the load in each slot, and of a backtest's misses if given."""
     figure, (counts, *shares) = _figure(2 if found else 1)
     edges = np.linspace(0, period, len(servers) + 1)
     counts.stairs(servers, edges, baseline=None, color="C0", linewidth=2, label="servers")
     counts.stairs(load, edges, baseline=None, color="C1", label="peak load of the model")
-    if found:
+    if isinstance(found, Replay):
+        shares[0].stairs(100 * (1 - found.by_slot), edges, fill=True, color="C3")
+        shares[0].set(title="Waits in the log", ylabel="% of the jobs that start late")
+    elif found:
         counts.stairs(
             found.load, edges, fill=True, color="C2", alpha=0.3, label="mean load of the log"
         )

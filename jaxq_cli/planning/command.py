@@ -16,7 +16,7 @@ from jaxq.queues.load_only import with_known_load
 from jaxq_cli import queues
 from jaxq_cli.destinations import Destinations
 from jaxq_cli.output import write_csv, write_mixed_csv
-from jaxq_cli.planning import demand, evidence, reserves, schedules
+from jaxq_cli.planning import demand, evidence, reserves, schedules, staffing
 from jaxq_cli.planning.output import PlanOutput
 
 
@@ -39,6 +39,8 @@ def _grown(blocks: Iterator[queues.Block], growth: float | None) -> Iterator[que
 def _plan(arguments: Namespace, model: Any, record: jq.Observations | None) -> PlanOutput:
     """The plan for one model: a schedule if it is periodic or a forecast, and otherwise reserves.
 
+    With --within, the plan is for the wait, and is in slots or steady alike.
+
     `model` is a saved fit, queue or distribution, or None for the grid that the flags describe.
     `record` is the data of --backtest.
     """
@@ -59,13 +61,15 @@ def _plan(arguments: Namespace, model: Any, record: jq.Observations | None) -> P
     if isinstance(with_known_load(queue), jq.MtGInf) or arguments.ahead is not None:
         if costs or queue.batch_shape:
             raise ValueError("a schedule is for one queue, and meets --overflow; it takes no costs")
+        in_slots = schedules.schedule if arguments.within is None else staffing.in_slots
         if scenario is None:
-            return schedules.schedule(arguments, queue, rate_cv, record)
-        return schedules.schedule(arguments, scenario.scaled(arguments.growth or 1), 0, record)
+            return in_slots(arguments, queue, rate_cv, record)
+        return in_slots(arguments, scenario.scaled(arguments.growth or 1), 0, record)
     if scenario is not None and getattr(queue, "batch", None) is None:
         rate_cv = combined_cv(scenario.load_error, scenario.rate_cv)
     blocks = itertools.chain([(columns, queue)], blocks)
-    return reserves.reserves(arguments, blocks, rate_cv, demand.unit_of(model), record)
+    steady = reserves.reserves if arguments.within is None else staffing.steady
+    return steady(arguments, blocks, rate_cv, demand.unit_of(model), record)
 
 
 def _plans(arguments: Namespace) -> dict[str, PlanOutput]:

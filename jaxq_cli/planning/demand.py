@@ -9,12 +9,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxq.core import ranges
 from jaxq.fitting.forecasting.forecast import Forecast
 from jaxq.fitting.forecasting.scenario import Scenario
 from jaxq.fitting.result import Fit, FitWarning, scenario_of
 from jaxq.io.clock import unit_of_period
 from jaxq.planning.demand import FittedQueue, combined_cv
 from jaxq.queues.load_only import with_known_load
+from jaxq.queues.many_servers.queue import MAX_SERVERS
 from jaxq.queues.varying.queue import MtGInf
 
 
@@ -25,6 +27,8 @@ def check_flags(arguments: Namespace) -> None:
         raise ValueError(f"--growth must be a factor above 0, such as 1.3, got {arguments.growth}")
     if arguments.servers is not None and arguments.servers < 0:
         raise ValueError(f"--servers must be at least 0, got {arguments.servers}")
+    if arguments.servers is not None and arguments.within is not None:
+        ranges.known("with --within", "--servers", arguments.servers, ranges.whole(1, MAX_SERVERS))
 
 
 def unit_of(model: Any) -> str | None:

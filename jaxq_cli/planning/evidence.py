@@ -15,7 +15,10 @@ from jaxq.fitting.records import Options, without_outages
 from jaxq.io.clock import spoken
 from jaxq.planning.backtesting import Backtest
 from jaxq.planning.holdouts import hold_out
+from jaxq.planning.replays import Replay
 from jaxq.planning.schedules import Schedule
+from jaxq.planning.staffing import Staffing
+from jaxq.planning.wait_holdouts import WaitTarget
 from jaxq_cli import queues, reading
 from jaxq_cli.planning.output import PlanOutput
 
@@ -52,12 +55,36 @@ def backtest(
     )
 
 
+def replay(
+    arguments: Namespace, data: jq.Observations, plan: Schedule | Staffing, foretold: Numeric
+) -> tuple[Replay, str]:
+    """The replay of the record's jobs, and a paragraph that reports it.
+
+    `foretold` is the predicted share of them that start in time.
+    """
+    found = jq.planning.backtest(plan, data, unit=data.unit, within=arguments.within)
+    return found, (
+        f"Replaying the {len(found.waits):,} jobs of {arguments.backtest}: "
+        f"{found.service_level:.1%} started within {spoken(arguments.within, data.unit, 3)} (95%: "
+        f"{found.low:.1%} to {found.high:.1%}), where {float(foretold):.1%} was foretold. The mean "
+        f"wait was {spoken(found.mean_wait, data.unit)}, and the longest "
+        f"{spoken(found.waits.max(), data.unit)}."
+    )
+
+
+def target_of(arguments: Namespace) -> float | WaitTarget:
+    """The target that the flags set: for the wait, or else the share of overflow."""
+    if arguments.within is None:
+        return arguments.overflow
+    return WaitTarget(arguments.within, arguments.share)
+
+
 def holdout(arguments: Namespace, data: jq.Observations) -> tuple[PlanOutput, list[str]]:
     """The table of --holdout, and the doubts about its fits."""
     families = [queues.family_named(arguments.service)] if arguments.service else USUAL_FAMILIES
     options = Options(keep_outages=arguments.keep_outages, time_limit=TIME_LIMIT)
     with Progress(shown=True) as progress:
-        found = hold_out(data, families, options, arguments.overflow, arguments.weeks, progress)
+        found = hold_out(data, families, options, target_of(arguments), arguments.weeks, progress)
     columns = {"week": np.array(found.weeks), "foretold": found.foretold}
     columns |= found.plan._asdict() | {f"rule_{x}": y for x, y in found.rule._asdict().items()}
     text = f"{format_table(*found.table())}\n{found.verdict}"

@@ -34,6 +34,8 @@ def prices(arguments: Namespace) -> dict[str, float] | None:
     }
     if arguments.call_up is None and all(price is None for price in given.values()):
         return None
+    if arguments.within is not None:
+        raise ValueError("--within is for a plan that meets --share, and takes no costs")
     if None in given.values():
         raise ValueError("to minimise cost, give all of --holding, --overtime and --overflow-cost")
     if arguments.rate_cv or arguments.servers is not None:
@@ -82,10 +84,10 @@ def _reserve(arguments: Namespace, queue: Any, rate_cv: Numeric) -> dict[str, An
     return {name: x for name, x in all_fields(found).items() if x is not None}
 
 
-def _all_day(queue: Any, servers: Numeric, day: float) -> Schedule:
+def all_day(queue: Any, servers: Numeric, day: float) -> Schedule:
     """A constant reserve as a schedule of 24 hourly slots.
 
-    A backtest then shows the overflow by the hour, as real jobs may be less steady than the model.
+    A backtest then shows its results by the hour, as real jobs may be less steady than the model.
     """
     hours = np.full(24, np.ravel(servers)[0])
     load = np.full(24, np.ravel(queue.load)[0])
@@ -130,12 +132,12 @@ def reserves(
         )
     if record is not None:
         foretold = jq.planning.overflow_probability(queue, first["servers"], rate_cv=rate_cv)
-        plan = _all_day(queue, first["servers"], day)
+        plan = all_day(queue, first["servers"], day)
         found, outcome = evidence.backtest(arguments, record, plan, foretold)
         findings.append(outcome)
 
     def draw() -> Any:
-        plan = _all_day(queue, first["servers"], day)
+        plan = all_day(queue, first["servers"], day)
         return plot_plan(plan.servers, plan.peak_load, day, found, unit)
 
     return PlanOutput(rows, lambda: print_table(rows), draw, findings, hints)

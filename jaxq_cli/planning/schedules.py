@@ -28,7 +28,7 @@ def week_grid(values: Numeric, form: str = "g") -> str:
     return format_table(["hour", *(f"{hour:02}" for hour in range(24))], rows, gap=1)
 
 
-class _Slots:
+class Slots:
     """The equal slots of a period, and how to name them."""
 
     def __init__(self, arguments: Namespace, source: Any) -> None:
@@ -37,9 +37,8 @@ class _Slots:
         self.day = clock.day_length(self.period, self.unit)
         # These flags, and groups, make the slots hourly by default. Any other call gets 24 slots in
         # a plain table, because users' programs rely on that output.
-        self.prefers_hours = any(
-            vars(arguments)[name] is not None for name in ("ahead", "growth", "servers", "holdout")
-        ) or isinstance(arguments.group, str)
+        flags = "ahead", "growth", "servers", "holdout", "within", "group"
+        self.prefers_hours = any(vars(arguments)[name] is not None for name in flags)
         hourly = round(24 * self.period / self.day) if self.day else USUAL_SLOTS
         usual = hourly if self.prefers_hours else USUAL_SLOTS
         self.count = usual if arguments.slots is None else arguments.slots
@@ -56,7 +55,7 @@ class _Slots:
         return format_table(list(columns), list(zip(map(self.label, starts), *others)))
 
 
-def _arrival_rates(source: Any, starts: np.ndarray) -> Numeric:
+def arrival_rates(source: Any, starts: np.ndarray) -> Numeric:
     """The arrival rate at the start of each slot."""
     queue: Any = source.queue if isinstance(source, FittedQueue) else source
     if isinstance(source, Forecast) and (profile := source.profile):
@@ -64,7 +63,7 @@ def _arrival_rates(source: Any, starts: np.ndarray) -> Numeric:
     return queue.arrivals.rate(starts)
 
 
-def _heading(arguments: Namespace, source: Any) -> list[str]:
+def heading(arguments: Namespace, source: Any) -> list[str]:
     """The lines above the table, which describe the forecast and any --growth."""
     lines = [repr(source)] if isinstance(source, Forecast) else []
     if arguments.growth is not None:
@@ -72,7 +71,7 @@ def _heading(arguments: Namespace, source: Any) -> list[str]:
     return lines
 
 
-def _how_servers_do(servers: float, foretold: np.ndarray, slots: _Slots, starts: np.ndarray) -> str:
+def _how_servers_do(servers: float, foretold: np.ndarray, slots: Slots, starts: np.ndarray) -> str:
     """The paragraph for --servers: the predicted overflow overall, and in the worst slot."""
     worst = slots.label(float(starts[foretold.argmax()]))
     return (
@@ -99,13 +98,13 @@ def schedule(
 
     `rate_cv` adds to any that the source has. `record` is the data of --backtest.
     """
-    slots = _Slots(arguments, source)
+    slots = Slots(arguments, source)
     target = {"overflow": arguments.overflow, "rate_cv": rate_cv}
     plan = jq.planning.schedule(source, slots=slots.count, **target)
     starts = np.asarray(plan.starts)
     columns: dict[str, Any] = {"from": starts}
     if knows_service(source):
-        columns["arrival_rate"] = _arrival_rates(source, starts)
+        columns["arrival_rate"] = arrival_rates(source, starts)
     columns["peak_load"] = plan.peak_load
     findings = []
     if arguments.servers is None:
@@ -140,7 +139,7 @@ def schedule(
         hints.append(_saving_of_hours(source, plan, target))
     return PlanOutput(
         [columns],
-        lambda: print(*_heading(arguments, source), table, sep="\n", flush=True),
+        lambda: print(*heading(arguments, source), table, sep="\n", flush=True),
         lambda: plot_plan(plan.servers, plan.peak_load, slots.period, found, slots.unit),
         findings,
         hints,

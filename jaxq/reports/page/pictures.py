@@ -115,10 +115,13 @@ def _service(site: Site) -> Picture:
     if len(times):
         observed = np.append(1, tail)[np.searchsorted(times, t, side="right")]
         axes.plot(scale * t, observed, color=_OBSERVED, linewidth=2, label="the log's jobs")
-        caption = (
-            f"The fit is to {basis_of(fit).sizes[0]:,} jobs. The plan follows the number that were "
-            "present, so it depends little on how well the two curves agree."
+        bearing = (
+            "The plan follows the number that were present, so it depends little on how well the "
+            "two curves agree."
         )
+        if site.is_for_waits:
+            bearing = "The plan uses the fitted curve, as more varied lengths make longer waits."
+        caption = f"The fit is to {basis_of(fit).sizes[0]:,} jobs. {bearing}"
     axes.plot(scale * t, fit.service.sf(t), "--", color=_MODEL, label=f"fitted {fit.family}")
     axes.set(yscale="log", ylim=(1e-3, 1.2), xlim=(0, scale * end))
     axes.set_yticks([1e-3, 1e-2, 0.1, 1], ["0.1%", "1%", "10%", "100%"])
