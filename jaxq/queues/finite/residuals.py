@@ -123,7 +123,7 @@ def moments(service: Distribution, rate: Array, count: int, order: int) -> Array
     """E Rₖʲ over E Sʲ, with a row for each j = 0..order and a column for each k below `count`.
 
     If a service sees N batches, then λʲ·E Rₖʲ/j! is E C(N - k - 1, j) over N > k. Each row is
-    therefore a sum of the row before over the later k. A row whose moment is infinite has no meaning.
+    therefore a sum of the row before over the later k. A row with an infinite moment is void.
     """
     depth = 2 * count + order
     shares = poisson_counts(service, rate, depth, order).shares

@@ -27,7 +27,7 @@ from jaxq.solvers.waiting.single_server_problem import MOST_ARRIVALS, OneServer
 _LATTICE_LENGTH = 1 << 13
 """The most steps in a table. The limit is a judgement, which trades reach for cost."""
 _LATTICE_ENTRIES = 1 << 22
-"""A budget for that length times the capacity, which keeps each array of complex numbers at 64 MB."""
+"""A budget for that length times the capacity, which keeps each complex array at 64 MB."""
 
 
 @jax.jit
@@ -111,14 +111,14 @@ class FiniteWait(OneServer):
 
             return at
 
-        def noise(shift: Array) -> Array:
+        def noise(shift: Array, mean: Array) -> Array:
             # On the line, no transform is larger than at its real point. The errors of the terms
             # are taken to be independent, and those of the first block are the largest.
             z = band.arguments(shift, 0)
             of_service = real(shift[None] / band.top)[0]
             factors = self._parts(of_service)[1][:, 0] * (1 - self.includes_service * of_service)
             errors = transforms.error(z / band.top, jnp.abs(of_service * z / shift), factors)
-            return jnp.linalg.norm(errors / jnp.abs(z)) / 2
+            return jnp.linalg.norm(errors / jnp.abs(z)) / 2 + self.service_rounding(band, mean)
 
         return BandTransform(lambda s: complement(s, real(s)[0]), on_line, noise=noise)
 

@@ -130,7 +130,10 @@ class UnlimitedWait(OneServer):
 
             return at
 
-        return BandTransform(lambda s: complement(s, *(x(s)[0] for x in reals)), on_line)
+        def real(s: Array) -> Array:
+            return complement(s, *(x(s)[0] for x in reals))
+
+        return BandTransform(real, on_line, noise=lambda _, x: self.service_rounding(band, x))
 
     def wait_above_zero(self, serves: Array) -> Array:
         return self.load + (1 - self.load) * _of_those_ahead(self.batch, serves)

@@ -136,7 +136,7 @@ def _expand(
     renewals = spacing / top, square_cv
     noise = _ATOM_ROUNDING * (places > 0).any()
     if transform.noise:
-        noise += lax.stop_gradient(transform.noise(shift))
+        noise += lax.stop_gradient(transform.noise(shift, cut_mean))
     constants = (top * cut_mean,)
     return bands.Series(coefficients, shift, direct, renewals, noise, constants, stop_loss_row=2)
 
@@ -163,9 +163,13 @@ class AdaptiveSum(Solver):
         needed = self.tolerance.tightened(tolerances)
         found = bands.invert(inside, unit, expand, needed, MAX_LEVEL, constants=1)
         rest, errors, exponent, top, (cut_mean,) = found
-        growth = jnp.exp(exponent)
+        # exp(exponent) may underflow though a result does not, so its root is applied twice.
+        root = jnp.exp(exponent / 2)
 
-        # The tail is the first term, plus the listed kinks and atoms after t, plus the inverted rest.
+        def untilted(x: Array) -> Array:
+            return x * root * root
+
+        # The tail is the first term, the listed kinks and atoms after t, and the inverted rest.
         sf, pdf = problem.first_term(t)
         if kinks[0].size:
             is_later = kinks[0] > t[:, None] * (1 + SUM_ROUNDING)
@@ -175,15 +179,15 @@ class AdaptiveSum(Solver):
         # The place of an atom is a rounded sum, so a t just short of it counts as reaching it.
         sf += (places > t[:, None] * (1 + SUM_ROUNDING)) @ masses
         sf_guess, log_guess = problem.asymptotes(t)
-        error = errors[0] * growth
+        error = untilted(errors[0])
         pdf_error = errors[1] / top
-        sf = nearest_within(sf_guess, sf + rest[0] * growth, error, error).clip(0)
+        sf = nearest_within(sf_guess, sf + untilted(rest[0]), error, error).clip(0)
         sf = jnp.where(error > _USELESS_ERROR, jnp.nan, sf)
 
         # The stop-loss function is the inverted rest, plus the share of the listed atoms, plus the
         # part of the mean that cutting off the services has removed.
         in_atoms = (jnp.minimum(places, fourier.REACH * top[:, None]) - inside[:, None]).clip(0)
-        left = top * rest[2] * growth + in_atoms @ masses + integrals.missing(mean, cut_mean)
+        left = top * untilted(rest[2]) + in_atoms @ masses + integrals.missing(mean, cut_mean)
         # It lies between mean - t and the mean, which are one number if t is 1e-30 of the mean.
         stop_loss = jnp.where((mean > 1e30 * t) | (t == 0), mean, left.clip(0))
 
@@ -194,7 +198,7 @@ class AdaptiveSum(Solver):
         log_guess = jnp.where(plausible & (settled > log_guess), settled, log_guess)
         pdf = grown(pdf, -exponent) + rest[1] / top
         guess = grown(1.0, log_guess - exponent)
-        pdf = nearest_within(guess, pdf, pdf_error, t * pdf_error * growth)
+        pdf = nearest_within(guess, pdf, pdf_error, t * untilted(pdf_error))
         logpdf = jnp.where((pdf <= _LEAST_DENSITY) | (t == 0), log_guess, safe_log(pdf) + exponent)
 
         # Before the shortest possible time, the values are known exactly.
@@ -204,5 +208,5 @@ class AdaptiveSum(Solver):
         logpdf = jnp.where(early, -jnp.inf, logpdf)
         error = jnp.where(early, 0, _MARGIN * error + _QUADRATURE_ERROR * sf)
         of_missing = _MISSING_MEAN * jnp.where(mean < jnp.inf, mean, 0)
-        of_stop_loss = _MARGIN * top * errors[2] * growth + of_missing
+        of_stop_loss = _MARGIN * top * untilted(errors[2]) + of_missing
         return Answer.of(self.name, 1 - sf, sf, logpdf, stop_loss, error, of_stop_loss)

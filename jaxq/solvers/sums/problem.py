@@ -41,8 +41,8 @@ class BandTransform(NamedTuple):
     at a block's `Band.arguments`, the values and s times the transform of `first_term`'s tail."""
     mean: Array | None = None
     """E X, if it should not be read off `real` next to 0."""
-    noise: Callable[[Array], Array] | None = None
-    """Maps the shift to the error that an ill-conditioned transform leaves in the damped tail."""
+    noise: Callable[[Array, Array], Array] | None = None
+    """Maps the shift and E X/top to the error that an inexact transform leaves in the series."""
 
 
 class SumOfServices(Problem):

@@ -12,7 +12,7 @@ answers there, and in a small tail if it has more digits.
 The error estimate is the sum of:
 
 - aliasing: exp(-23) of the tail;
-- rounding: a few epsilons times the problem's `condition`, which the damping raises along the table;
+- rounding: a few epsilons times the problem's `condition`, which grows along the table;
 - the effect of the distance by which the atoms miss the lattice.
 """
 

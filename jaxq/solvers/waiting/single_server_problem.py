@@ -1,10 +1,10 @@
 """What a queue with one server tells the solvers about its wait or its response time.
 
-A customer who finds the server busy waits for the rest of that service, and then for whole services.
-One whose batch finds it free waits only for the whole services of those ahead in the batch. The
-response time has one whole service more. The atoms and the sharpest kinks of both lie at sums of
-the service time's atoms, and this module lists them. docs/solvers/waiting-one-server.md has the
-formulas.
+A customer who finds the server busy waits for the rest of that service, and then for whole
+services. One whose batch finds it free waits only for the whole services of those ahead in the
+batch. The response time has one whole service more. The atoms and the sharpest kinks of both lie at
+sums of the service time's atoms, and this module lists them. docs/solvers/waiting-one-server.md has
+the formulas.
 """
 
 import functools
@@ -21,6 +21,7 @@ from jaxq.core import Numeric, replaced
 from jaxq.distributions import Distribution
 from jaxq.distributions.abstract import mass_at_zero, prepared
 from jaxq.numerics.derivatives import value_and_derivative
+from jaxq.numerics.fourier import Band
 from jaxq.numerics.roots import nearest
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.problem import Solvable, Weakness, is_atomic
@@ -33,6 +34,12 @@ is expected, and the chance of 20 or more is then below 1e-18."""
 _WARNING = 1e-6
 """A plain call warns of an estimated error above this in a probability, or above this share of the
 mean in a stop-loss value. It is the accuracy that the manual states next to a kink."""
+_SERVICE_ROUNDING = 3e-15
+"""The absolute error that is allowed for the service's complement in a band. Without it,
+`benchmarks/calibrate.py` found 130 times the estimate, in heavy tails near 1e-12."""
+_FIRST_NODE = 1e-3
+"""The first fixed node of `numerics.fourier` lies at this share of a cell. The rounding falls in
+proportion for a service that is shorter than that."""
 _MOST_SUMS = 160
 """At most so many sums of atoms are listed, as each costs a row of exponentials in every block. It
 is enough for the pairs of 16 atoms."""
@@ -114,8 +121,8 @@ class OneServer(SumOfServices):
         """The complements of the wait's tables on a lattice, in `MOST_ARRIVALS` + 2 rows.
 
         `tails` holds P(S > j steps). `spectrum` turns such a sequence, on the last axis, into 1 - z
-        times its generating function. Row i is the same for the table Tᵢ, where P(W > t) is the mean
-        of Tᵢ[j] over a Poisson count i: the batches that come between t and the end of its step j.
+        times its generating function. Row i is the same for the table Tᵢ, where P(W > t) is the
+        mean of Tᵢ[j] over the number i of batches that come between t and the end of its step j.
         """
         raise NotImplementedError
 
@@ -132,6 +139,15 @@ class OneServer(SumOfServices):
     def with_own_service(self, of_wait: Array, of_service: Array) -> Array:
         """The complement of the time that is asked for, from that of the wait."""
         return of_wait + (1 - of_wait) * of_service if self.includes_service else of_wait
+
+    def service_rounding(self, band: Band, mean: Array) -> Array:
+        """The error that the rounding of the service's complement leaves in the series of a band.
+
+        It grows with the number of services in the time, whose `mean` is in units of the top.
+        """
+        unit = self.time_unit()
+        services = jnp.minimum(mean, 1) * band.top / unit
+        return _SERVICE_ROUNDING * services * jnp.minimum(unit / (_FIRST_NODE * band.cell), 1)
 
     def whole_services(self, count: int) -> Array:
         """The probability that the time is p whole services and nothing else, for p < `count`."""
