@@ -12,6 +12,9 @@ from typing import Any
 from jaxq.distributions.longest import Longest
 from jaxq.fitting.forecasting.scenario import Profile
 from jaxq.planning.holdouts import Holdout, Outcome
+from jaxq.planning.replays import Replay
+from jaxq.planning.staffing import Staffing
+from jaxq.planning.wait_holdouts import WaitHoldout, WaitOutcome
 from jaxq.queues.finite.busy import DefaultSize
 from jaxq.queues.infinite.busy import RiccatiBusyPeriod
 from jaxq.queues.load_only import LoadOnly
@@ -29,9 +32,13 @@ _RETURNED = [
     LoadOnly,
     ManyServerResponse,
     ManyServerWait,
+    Replay,
     RiccatiBusyPeriod,
     SingleServerResponse,
     SingleServerWait,
+    Staffing,
+    WaitHoldout,
+    WaitOutcome,
 ]
 """Classes that users can receive and pickle, but that are not in `jaxq.__all__`."""
 _MOVED = """queues.infinite_busy queues.finite_busy numerics.inversion numerics.platzman reading

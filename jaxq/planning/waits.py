@@ -32,7 +32,7 @@ from jaxq.queues.many_servers.queue import MAX_SERVERS, MGC
 _BULK = np.array([-8, -4, -2, 0, 2, 4, 8])
 """Panel edges that cover a standard normal variable, but for a probability of 1e-15."""
 _AROUND = np.array([-100, -30, -10, -4, -1.5, -0.5, 0, 1.5, 4, 7, 12, 30])
-"""More edges around full load, in units of `Waits._width`, where the share in time changes fastest."""
+"""More edges around full load, in units of `Waits._width`, where the late share changes fastest."""
 _POINTS = 6
 """The Gauss nodes in each panel."""
 _CURVE_LOADS = 40
