@@ -28,7 +28,8 @@ from jaxq.solvers.waiting.stand_in import Equilibrium, power_of_stop_loss
 _REACH = 3.0
 """The `reach` of the expansions. It leaves an error of about 0.1%."""
 _MARGIN = 0.015
-"""The relative error that both solutions may share."""
+_MARGIN_PER_SQUARE_CV = 0.003
+"""These make up the relative error that both solutions may have in common."""
 _WIDEST = 9
 """Above this squared cv nothing is promised, and the margin is the error at which a call warns."""
 _DOUBLING_DEPTH = 4
@@ -49,6 +50,8 @@ class StandIn(WaitSolver):
     phases: tuple[int, int]
     """The phases of the best solution, and of the rougher one."""
     degrees: tuple[int, int]
+    share: float = 1.0
+    """The share of the difference between the two that counts as an error, with many servers."""
     widest_gap: float = float("inf")
     """If the two differ overall by more than this, every error is given as infinite. So all the
     values of one queue come from one solver, and agree with each other."""
@@ -61,18 +64,21 @@ class StandIn(WaitSolver):
             service = equilibrium.stand_in(components[:phases])
             service = service._replace(generator=service.generator / problem.service._mean())
             waits.append(expanded_wait(problem, service, Truncation(degree, _REACH)))
-        found = Solved(*waits)
-        gap = found.overall_gap()
-        margin = jnp.where(2 * equilibrium.mean - 1 > _WIDEST, APPROXIMATE, _MARGIN)
-        return found._replace(unseen=jnp.where(gap <= self.widest_gap, margin + gap / 2, jnp.inf))
+        gap = Solved(*waits).overall_gap()
+        square_cv = lax.stop_gradient(2 * equilibrium.mean - 1)
+        margin = _MARGIN + _MARGIN_PER_SQUARE_CV * square_cv
+        margin = jnp.where(square_cv > _WIDEST, APPROXIMATE, margin)
+        unseen = jnp.where(gap <= self.widest_gap, margin + self.share * gap / 2, jnp.inf)
+        # With few servers the degree drops little, so the whole difference is that of the phases.
+        return Solved(*waits, unseen=unseen, share=self.share + (1 - self.share) / problem.servers)
 
     def values(self, problem: ManyServers, solved: Solved, t: Array) -> tuple[Values, Values]:
         at, errors = super().values(problem, solved, t)
         fixed = lax.stop_gradient(at)
         service = lax.stop_gradient(problem.service)
         log_top = 0 if problem.includes_service else solved.best.log_share
-        depth = (log_top - safe_log(fixed.sf)).clip(0, 1000)
-        margin = _MARGIN * (depth / _DOUBLING_DEPTH) ** 2
+        depth = (log_top - safe_log(fixed.sf)).clip(1e-3, 1000)
+        margin = solved.unseen * (depth / _DOUBLING_DEPTH) ** 2
         # A very long wait comes from services so long that they hold all the spare servers.
         unseen = jnp.minimum(service._tails(t).stop_loss / service._mean(), _UNSEEN_TAIL)
         spare = _spare_servers(problem)

@@ -21,7 +21,8 @@ def _expansions(*degrees: tuple[int, int]) -> tuple[PhaseExpansion, ...]:
 
 _STAND_INS = (
     # The gap alone decides between these two, as long as a value has any digit at all.
-    StandIn(phases=(8, 6), degrees=(2, 1), widest_gap=0.02, tolerance=Tolerance(1.0)),
+    # Against simulations, degree 1 was at least 2.5 times as far off as degree 2.
+    StandIn(phases=(8, 6), degrees=(2, 1), share=0.4, widest_gap=0.05, tolerance=Tolerance(1.0)),
     StandIn(phases=(8, 10), degrees=(3, 2), tolerance=Tolerance(problem.APPROXIMATE)),
 )
 

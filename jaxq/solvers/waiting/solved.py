@@ -90,13 +90,15 @@ class Solved(NamedTuple):
     """The same by fewer terms or nodes, or None for a closed form."""
     unseen: Numeric = _ROUNDING
     """The relative error that a comparison of the two may not show."""
+    share: Numeric = 1.0
+    """The share of their difference that counts as the error of the best one."""
 
     def compared(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
         """The function of the best distribution, and how far that of the rougher one is from it."""
         found = function(self.best)
         fixed = lax.stop_gradient(found)
         other = fixed if self.rougher is None else function(lax.stop_gradient(self.rougher))
-        return found, jax.tree.map(_distance, fixed, other)
+        return found, jax.tree.map(lambda *pair: self.share * _distance(*pair), fixed, other)
 
     def overall_gap(self) -> Array:
         """How far apart two waits are, in the logs of P(W > 0) and of the mean delay together."""

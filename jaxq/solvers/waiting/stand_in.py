@@ -80,11 +80,12 @@ class Equilibrium(NamedTuple):
     def components(self, count: int) -> Array:
         """The main components of the shifted tails, as orthonormal rows of values on the cells."""
         padded = jnp.pad(self.masses / _WIDTHS, len(_BLUR) // 2, "edge")
-        blurred = sum(weight * padded[k : k + len(_WIDTHS)] for k, weight in enumerate(_BLUR))
+        blurred = jnp.convolve(padded, _BLUR, "valid")
         # Each shifted tail is interpolated between the middles of the cells.
         places = np.interp(_MIDDLES + _AGES[:-1, None], _MIDDLES, np.arange(len(_MIDDLES)))
         cells = np.minimum(places.astype(np.int32), len(_MIDDLES) - 2)
-        shifted = jnp.asarray(blurred)[cells] + (places - cells) * jnp.diff(blurred)[cells]
+        left, right = (blurred.at[cells + k].get(mode="promise_in_bounds") for k in (0, 1))
+        shifted = left + (places - cells) * (right - left)
         weights = np.sqrt(np.diff(_AGES) * (1 + _AGES[:-1]) ** _AGE_POWER)[:, None]
         spare = _SPARE_WEIGHT * np.exp(-_MIDDLES / _SPARE_MEANS) / np.sqrt(_SPARE_MEANS)
         tails = jnp.vstack([weights * shifted, spare]) * np.sqrt(_WIDTHS)
