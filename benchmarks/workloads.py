@@ -14,6 +14,7 @@ import jaxq as jq
 
 LOAD, SIGMA, SHAPE, TIME, NEAR_ONE = (0.1, 6), (0.3, 1.5), (0.4, 8), (0.2, 30), (0.3, 1.2)
 PRICES = {"holding": 1.0, "overtime": 4.0, "overflow": 20.0}
+POOLS = [(4, 200), (0.4, 1.3)]
 SAMPLE = np.random.default_rng(0).gamma(2, 0.5, 200)
 
 
@@ -88,6 +89,17 @@ def overflow(rate, servers):
 
 def overflow_draws(rate):
     return overflow(rate, 220).sample(jax.random.key(0), 2**13)
+
+
+def long_wait(servers, spare, service):
+    """The 99% quantile of the wait, at a load of `spare` standard deviations below the servers."""
+    servers = servers // 1
+    queue = jq.MGC(arrival_rate=servers - spare * servers**0.5, service=service, servers=servers)
+    return queue.waiting_time().quantile(0.99)
+
+
+def two_phases(spread):
+    return jq.HyperExponential(weights=[0.5, 0.5], means=1 + spread[:, None] * np.array([[-1, 1]]))
 
 
 WORK = {
@@ -236,6 +248,19 @@ WORK = {
         lambda r, c: overflow(r, c).mean, [(150, 250), (150, 300)], 2**20, 2**20, 300
     ),
     "overflow-draws": Work(overflow_draws, [(195, 205)], 4, 16, 2000),
+    "wait-exponential": Work(
+        lambda c, z: long_wait(c, z, jq.Exponential(mean=1.0)), POOLS, 2**18, 2**20, 2000
+    ),
+    "wait-two-phases": Work(
+        lambda c, z, s: long_wait(c, z, two_phases(s)), [*POOLS, (0.3, 0.9)], 2**10, 2**14, 2000
+    ),
+    "wait-lognormal": Work(
+        lambda c, z, s: long_wait(c, z, jq.LogNormal(mean=1.0, sigma=s)),
+        [*POOLS, (0.3, 0.9)],
+        2**8,
+        2**12,
+        2000,
+    ),
 }
 
 

@@ -18,6 +18,7 @@ from jaxq.planning.wait_holdouts import WaitHoldout, WaitOutcome
 from jaxq.queues.finite.busy import DefaultSize
 from jaxq.queues.infinite.busy import RiccatiBusyPeriod
 from jaxq.queues.load_only import LoadOnly
+from jaxq.queues.many_servers.simulation import SimulatedRuns
 from jaxq.queues.many_servers.times import ManyServerResponse, ManyServerWait
 from jaxq.queues.overflow.period import ExponentialOverflowPeriod
 from jaxq.queues.single_server.times import SingleServerResponse, SingleServerWait
@@ -34,6 +35,7 @@ _RETURNED = [
     ManyServerWait,
     Replay,
     RiccatiBusyPeriod,
+    SimulatedRuns,
     SingleServerResponse,
     SingleServerWait,
     Staffing,

@@ -13,6 +13,7 @@ from pathlib import Path
 import oracle
 import pools
 import published
+import waits
 
 FOLDER = Path(__file__).parent
 MAKERS = {
@@ -23,6 +24,7 @@ MAKERS = {
     "varying": pools.varying_case,
     "overflow": pools.overflow_case,
     "batches": pools.batches_case,
+    "waiting": waits.waiting_case,
 }
 """For each .jsonl file, the function that computes the values of one line."""
 TABLE_MAKERS = {

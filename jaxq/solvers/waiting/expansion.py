@@ -107,7 +107,9 @@ class _Chain(NamedTuple):
         service_rate = -generator[0, 0]
         ends = -generator[1:, 0]
         # The deviations are scaled so that a rise in degree and a fall have about the same rate.
-        sizes = [jnp.linalg.norm(lax.stop_gradient(x)) + 1e-6 for x in (starts, ends / service_rate)]
+        sizes = [
+            jnp.linalg.norm(lax.stop_gradient(x)) + 1e-6 for x in (starts, ends / service_rate)
+        ]
         balance = jnp.sqrt(problem.servers * sizes[0] / sizes[1])
         degrees, raising = _monomials(len(ends), degree)
         return cls(

@@ -39,7 +39,9 @@ class Representation(NamedTuple):
         back = jnp.zeros((len(other.initial), len(self.initial)))
         return Representation(
             jnp.append(self.initial, (1 - self.initial @ self.closing) * other.initial),
-            jnp.block([[self.generator, jnp.outer(ending, other.initial)], [back, other.generator]]),
+            jnp.block(
+                [[self.generator, jnp.outer(ending, other.initial)], [back, other.generator]]
+            ),
             jnp.append(self.closing, other.closing),
         )
 
