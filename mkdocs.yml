@@ -25,10 +25,11 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
-  - Guides: [guide-record.md, guide-million.md, guide-sizing.md, guide-sites.md]
+  - Guides: [guide-record.md, guide-million.md, guide-sizing.md, guide-model-servers.md, guide-sites.md]
   - Topics:
       - distributions.md
       - queues.md
+      - waiting.md
       - pools.md
       - planning.md
       - forecasts.md
@@ -47,5 +48,12 @@ nav:
       - reference/inversion.md
       - reference/batches.md
       - reference/bounds.md
-  - Solvers: [methods.md, solvers/renewal.md, solvers/sums.md, solvers/volterra.md, solvers/inversion.md]
+  - Solvers:
+      - methods.md
+      - solvers/renewal.md
+      - solvers/sums.md
+      - solvers/volterra.md
+      - solvers/waiting-one-server.md
+      - solvers/waiting-many-servers.md
+      - solvers/inversion.md
   - Background: [performance.md, alternatives.md, code.md, errata.md]

@@ -71,5 +71,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "-xC", release], input=archive, check=True)
-        for name in sys.argv[1:] or [*WORK, *SCRIPTS]:
+        # The release has no waiting times.
+        in_both = [x for x in (*WORK, *SCRIPTS) if not x.startswith("wait-")]
+        for name in sys.argv[1:] or in_both:
             print(f"{name:25}{race(name, release)}", flush=True)

@@ -237,7 +237,7 @@ def test_the_functions_of_a_time_agree_with_each_other(service, name):
 
 @pytest.mark.exhaustive
 def test_a_power_tail_makes_the_mean_infinite_only_with_little_to_spare():
-    """With a shape of 1.7, one long service overloads the first queue, and the second needs five."""
+    """With a shape of 1.7, one long service overloads the first queue. The second needs five."""
     service = jq.Lomax(mean=1.0, shape=1.7)
     wait = jq.MGC(arrival_rate=np.array([5.5, 1.5]), service=service, servers=6).waiting_time()
     with pytest.warns(RuntimeWarning, match="approximate"):

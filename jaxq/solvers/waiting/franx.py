@@ -96,7 +96,7 @@ class _Delay(FromTails):
     """log P(W > 0)."""
 
     def log_unconditional(self, t: Array) -> Array:
-        """For all customers, the logs of the density over λ, the tail, and λ times the stop-loss."""
+        """Over all customers, the logs of density/λ, the tail, and λ times the stop-loss."""
         size = self.tables.shape[-1]
         band = jnp.floor(whole_steps(t, self.service_time))[..., None] + 1
         mean = self.arrival_rate * (band * self.service_time - t[..., None])

@@ -22,8 +22,8 @@ APPROXIMATE = 0.1
 class ManyServers(Problem):
     """The wait in a queue with `servers` servers, plus the service if `includes_service`.
 
-    If the queue is overloaded, `arrival_rate` and `load` are those of a half-loaded one. The solvers
-    then have something finite to work on, and their result is dropped.
+    If the queue is overloaded, `arrival_rate` and `load` are those of a half-loaded one. The
+    solvers then have something finite to work on, and their result is dropped.
     """
 
     has_stop_loss_warning = True

@@ -11,7 +11,7 @@ from jaxq.solvers.waiting.offered_wait import OfferedWait
 
 
 def _expansions(*degrees: tuple[int, int]) -> tuple[PhaseExpansion, ...]:
-    """A solver for each pair of degrees. The later ones, which are rarely needed, keep more levels."""
+    """A solver for each pair of degrees. The later ones keep more levels too."""
     tolerance = Tolerance(problem.EXACT)
     return tuple(
         PhaseExpansion(Truncation(best, 5.5 + k), Truncation(rougher, 5 + k), tolerance=tolerance)
