@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Model, Numeric, part, ranges
-from jaxq.distributions import integrals
+from jaxq.distributions import Values, integrals
 from jaxq.engine import over_batch
 from jaxq.numerics import series
 from jaxq.numerics.special import orders
@@ -43,21 +43,18 @@ class _SingleServerTime(Computed):
 
     def _evaluate(self, name: str, **point: Numeric) -> Array:
         found = super()._evaluate(name, **point)
-        is_quantile = name in ("quantile", "isf")
-        needs_digits = is_quantile or name in ("logcdf", "logsf", "hazard")
-        if needs_digits and error_warnings.weakness_of(self, point):
-            t = found if is_quantile else point["t"]
-            at = super().solve(t)
-            cdf, sf = map(ranges.for_reducing, (at.cdf, at.sf))
-            # A quantile at an atom, or at an end of the support, needs no digits of the tails.
-            if is_quantile:
-                (level,) = map(np.asarray, point.values())
-                tails = np.where(np.asarray(t) > 0, np.minimum(level, 1 - level), 0)
-                asked = tails > 0
-            else:
-                tails = cdf if name == "logcdf" else sf
-                asked = np.array(True)
-            self._warn_of_few_digits(f"the tail behind {name}", tails, t, asked)
+        if name in Values._fields or not error_warnings.weakness_of(self, point):
+            return found
+        (x,) = map(np.asarray, point.values())
+        if name in ("quantile", "isf"):
+            # A quantile at the atom at 0, or at an end of the support, needs no tail.
+            tails = np.minimum(x, 1 - x)
+            self._warn_of_few_digits(
+                f"the tail behind {name}", tails, found, (tails > 0) & (found > 0)
+            )
+        else:
+            tails = np.asarray(self.cdf(x) if name == "logcdf" else super().sf(x))
+            self._warn_of_few_digits(f"the tail behind {name}", tails, x, x > 0)
         return found
 
     def _warn_of_few_digits(self, what: str, tails: Numeric, t: Numeric, asked: Numeric) -> None:

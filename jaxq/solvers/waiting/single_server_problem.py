@@ -186,7 +186,8 @@ class OneServer(SumOfServices):
         """The number of services in each listed sum of atoms, its place, and its probability."""
         places, masses = self.service._atoms()
         counts, orders = _multisets(places.size)
-        if len(counts) == 1:
+        # Without a breakpoint, the only atom is at 0, and its sums need no list.
+        if len(counts) == 1 or not self.service._breakpoints().size:
             return np.zeros(1, int), jnp.zeros(1), jnp.ones(1)
         return counts.sum(1), counts @ places, orders * (masses**counts).prod(1)
 
