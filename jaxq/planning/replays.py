@@ -38,6 +38,10 @@ class Replay(Result):
         """The 95% interval for `service_level`, as (`low`, `high`)."""
         return self.low, self.high
 
+    def _repr_html_(self) -> str:
+        """A table with a row for each slot, which leaves out the waits of single jobs."""
+        return Result._repr_html_(self._replace(waits=None))
+
 
 def require_jobs(owner: str, history: History) -> np.ndarray:
     """The lengths of the history's jobs. A history of counts is refused."""

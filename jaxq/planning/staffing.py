@@ -157,7 +157,7 @@ def _staffing(
         "servers": servers,
         "fractional_servers": fractional,
         "service_level": 1 - found.late[-1],
-        "mean_wait": waits.mean_wait(servers[None])[0],
+        "mean_wait": waits.mean_wait(servers[None], found.overload[-1])[0],
         "utilization": jnp.minimum(traffic.loads.mean(0) * (1 - leaving) / servers, 1),
         "abandon_probability": leaving,
         "overload": found.overload[-1],

@@ -36,13 +36,15 @@ _AROUND = np.array([-100, -30, -10, -4, -1.5, -0.5, 0, 1.5, 4, 7, 12, 30])
 _POINTS = 6
 """The Gauss nodes in each panel."""
 _CURVE_LOADS = 40
-"""The loads on a curve. With these, the late share was within 0.2% for up to 1,800 servers."""
+"""The loads on a curve. `benchmarks/staffing.py` measures the error of these grids and rules."""
 _MARGIN = 1e-3
 """A curve reaches this far past its loads, so that it has a slope even if they are all equal."""
 _TABLE_SERVERS = np.array([1, 2, 3, 5, 9, 20, 50, 150, 600, 2500, MAX_SERVERS], float)
 """The servers in the table. The ratio to exponential service changes most among the first few."""
-_TABLE_SCORES = -0.25 - 0.6 * np.arange(6)
-"""The loads in the table, as values of `_score`: from 0.25 to 13 widths below full load."""
+_TABLE_LOADS = 8
+"""The loads in the table, for each number of servers."""
+_HEAVIEST = -0.25
+"""The `_score` of the table's heaviest load. Nearer to full load, a queue is slow to solve."""
 _LEAST_LOAD = 1e-12
 """A lighter load, as at a site that is closed, is raised to this. A queue needs some arrivals."""
 _TINY = 1e-300
@@ -91,6 +93,15 @@ def _score(loads: Array, servers: Array, width: Array) -> Array:
 def _load_at(score: Array, servers: Array, width: Array) -> Array:
     """The inverse of `_score`."""
     return servers * jnp.exp(width * jnp.sinh(score))
+
+
+def _table_step(servers: Array, width: Array) -> Array:
+    """The change in `_score` from one of the table's loads to the next, which is lighter.
+
+    The lightest is 6 standard deviations of the number present below full load, so that hardly
+    anyone waits at all. A bound from the time allowed would not hold for a heavy tail.
+    """
+    return (-jnp.arcsinh(6 / (jnp.sqrt(servers) * width)) - _HEAVIEST) / (_TABLE_LOADS - 1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -188,7 +199,7 @@ def _from_table(
     """The `plain` values of exponential service, shifted by what the table holds for each."""
     row = jnp.interp(jnp.log(servers), np.log(_TABLE_SERVERS), np.arange(len(_TABLE_SERVERS)))
     shifts = _interpolated(table[:, :, None, None], row[None, None], 2)[0]
-    column = (_score(loads, servers, width) - _TABLE_SCORES[0]) / np.diff(_TABLE_SCORES)[0]
+    column = (_score(loads, servers, width) - _HEAVIEST) / _table_step(servers, width)
     factor = jnp.exp(_interpolated(shifts, column, 2))
     return jnp.exp(factor * _log(plain)) if measure is _late else factor * plain
 
@@ -216,10 +227,14 @@ class Waits(NamedTuple):
         shares = jnp.where(servers < 1, 1, jnp.minimum(late + overload, 1))
         return Lateness(shares, jnp.where(servers < 1, 0, most - late), overload)
 
-    def mean_wait(self, servers: Array) -> Array:
-        (mean,), overload = self._average(_mean_wait, self._table(_mean_wait, servers), servers)
+    def mean_wait(self, servers: Array, overload: Array) -> Array:
+        """The mean wait, given the `overload` of these servers."""
+        is_endless = overload > _NEVER
+        if runs_now(is_endless) and is_endless.all():  # This saves compiling a solver.
+            return servers + np.inf
+        (mean,), _ = self._average(_mean_wait, self._table(_mean_wait, servers), servers)
         # A heavy tail can make the mean infinite at some loads, and interpolation then gives NaN.
-        return jnp.where(jnp.isnan(mean) | (overload > _NEVER), np.inf, mean)
+        return jnp.where(jnp.isnan(mean) | is_endless, np.inf, mean)
 
     def abandon_probability(self, servers: Array) -> Array:
         if self.traffic.patience is None:
@@ -267,8 +282,9 @@ class Waits(NamedTuple):
         if runs_now(most):
             rows = rows.clip(max=np.searchsorted(_TABLE_SERVERS, np.max(most, initial=1)))
         servers = jnp.asarray(_TABLE_SERVERS[: rows[-1] + 1].reshape(-1, 1, *batch))
-        scores = jnp.asarray(_TABLE_SCORES.reshape(-1, *batch))
-        loads = _load_at(scores, servers, self._width(servers))
+        width = self._width(servers)
+        steps = np.arange(_TABLE_LOADS).reshape(-1, *batch)
+        loads = _load_at(_HEAVIEST + _table_step(servers, width) * steps, servers, width)
         plain = _distance(measure, self._solved(measure, loads, servers, as_exponential=True)[0])
         own = self._solved(measure, loads, servers)
         return tuple((_distance(measure, x) - plain)[rows] for x in own)
