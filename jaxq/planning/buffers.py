@@ -15,7 +15,7 @@ from jax import Array
 from jaxq.core import Numeric, is_valid, own_rules, ranges, replaced, submodels
 from jaxq.core.results import Result, extra
 from jaxq.distributions import Deterministic, Empirical
-from jaxq.engine import compiled
+from jaxq.engine import compiled, over_batch
 from jaxq.numerics.derivatives import value_and_derivative
 from jaxq.numerics.roots import first_crossing
 from jaxq.optimization.descent import Status
@@ -165,18 +165,28 @@ def _busy_margin(queue: MXG1N, terms: dict[str, Array], speed: Array) -> Array:
     return jnp.log1p(-terms["confidence"]) - jnp.log(jnp.maximum(period.sf(allowed), 1e-300))
 
 
+def _atom_at(wait: Any, t: Array) -> Array:
+    """The wait's atoms at the times t. One that is not listed is taken to move with the mean."""
+    places = wait._atoms()[0]
+    nearest = places[jnp.abs(places - t[:, None]).argmin(-1)]
+    mean = wait.queue.service._mean()
+    is_listed = jnp.abs(nearest - t) <= _MARGIN_TOLERANCE * t
+    return jnp.where(is_listed, nearest, t * mean / jax.lax.stop_gradient(mean))
+
+
 def _wait_margin(
     queue: MXG1N, terms: dict[str, Array], speed: Array, lost: Array, has_jumped: Array | None
 ) -> Array:
-    """The margin of the share that is late, or that of the quantile where `has_jumped` holds."""
+    """The margin of the share that is late, or where `has_jumped`, that of the atom at `within`."""
     wait = queue.waiting_time()
     allowed = terms["within"] * speed
     late = lost + (1 - lost) * wait.sf(allowed)
     margin = jnp.log1p(-terms["share"]) - jnp.log(jnp.maximum(late, 1e-300))
     if has_jumped is None:
         return margin
-    level = jnp.where(has_jumped, terms["share"] / (1 - lost), terms["share"])
-    return jnp.where(has_jumped, jnp.log(allowed / wait.quantile(level).clip(1e-100)), margin)
+    allowed = jnp.where(has_jumped, allowed, 1)
+    atom = over_batch(_atom_at, wait, wide=True, t=jax.lax.stop_gradient(allowed))
+    return jnp.where(has_jumped, jnp.log(allowed / atom), margin)
 
 
 @own_rules()
@@ -241,7 +251,7 @@ def _(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[tuple, t
     # its target, and the speed changes so as to keep that atom at `within`.
     has_atoms = any(isinstance(x, Deterministic | Empirical) for x in submodels(queue))
     may_jump = "within" in terms and queue.batch is not None and has_atoms
-    has_jumped = (margins[-1] > _JUMP) & (terms["within"] > 0) if may_jump else None
+    has_jumped = (margins.min(0) > _JUMP) & (terms["within"] > 0) if may_jump else None
     worst = functools.partial(_worst_margin, has_jumped=has_jumped)
     _, rise = jax.jvp(functools.partial(worst, speed=speed), primals, tangents)
     _, derivative = value_and_derivative(functools.partial(worst, *primals), speed)

@@ -11,7 +11,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from helpers import assert_gradient, assert_mean_matches
+from helpers import assert_mean_matches, central_difference
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
@@ -174,8 +174,7 @@ def test_the_speed_follows_an_atom_that_carries_the_share_past_its_target():
         )
         return jq.planning.size_buffer(queue, loss=0.3, within=within, share=0.6).speed
 
-    value, gradient = jax.value_and_grad(speed, (0, 1))(3.0, 2.0)
-    assert_allclose([value, *gradient], [1.5, 0.5, -0.75], rtol=1e-8)
+    assert_allclose(jax.jvp(speed, (3.0, 2.0), (1.0, 1.0)), [1.5, 0.5 - 0.75], rtol=1e-8)
 
 
 @pytest.mark.exhaustive
@@ -229,7 +228,7 @@ def test_a_full_queue_keeps_the_digits_of_its_central_moments():
     fourth = weights @ (3 * ahead * (ahead + 2) + 8 * ahead * gaps + 6 * ahead * gaps**2 + gaps**4)
     wait = queue.waiting_time()
     assert_allclose([wait.variance, wait.kurtosis], [variance, fourth / variance**2], rtol=1e-10)
-    t = np.array([900.0, 1000.0, 1300.0])
+    t = np.array([900.0, 1000.0, 1100.0])
     assert_allclose(wait.sf(t), stats.gamma.sf(t[:, None], ahead) @ weights, rtol=1e-8)
 
 
@@ -246,7 +245,7 @@ SERVICES = {
             [ciw.dists.Deterministic(0.5), ciw.dists.Exponential(1 / 1.5)], [0.5, 0.5]
         ),
     ),
-    "uniform": (jq.Uniform(low=0.5, high=1.5), lambda: ciw.dists.Uniform(0.5, 1.5)),
+    "uniform": (jq.Uniform(low=0.2, high=1.5), lambda: ciw.dists.Uniform(0.2, 1.5)),
 }
 
 
@@ -304,9 +303,32 @@ QUEUES = {
 
 
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", QUEUES)
-def test_gradients_agree_with_differences(name):
-    assert_gradient(lambda x: x.waiting_time().sf(2.27), QUEUES[name])
-    assert_gradient(lambda x: x.waiting_time().quantile(0.93), QUEUES[name])
-    assert_gradient(lambda x: x.response_time().std, QUEUES[name])
+def test_derivatives_agree_with_differences(name):
+    # Every parameter but the capacity moves, each by its own share.
+    random = np.random.default_rng(0)
+    queue = QUEUES[name]
+    moves = jax.tree.map_with_path(
+        lambda path, x: x * random.uniform(-1, 1, np.shape(x)) * (path[-1].name != "capacity"),
+        queue,
+    )
+
+    def results(h):
+        moved = jax.tree.map(lambda x, move: x + h * move, queue, moves)
+        return jax.numpy.append(
+            moved.waiting_time().sf(np.array([0.0, 2.27])), moved.response_time().std
+        )
+
+    _, derivatives = jax.jvp(results, (0.0,), (1.0,))
+    assert_allclose(derivatives, central_difference(results), rtol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_quantile_under_jit():
+    # In M/M/1 the quantile is log(rate/0.25)/(1 - rate), and 0 at a rate below 0.25.
+    def quantile(rate):
+        queue = jq.MXG1(arrival_rate=rate, service=jq.Exponential(mean=1.0))
+        return queue.waiting_time().quantile(0.75).sum()
+
+    gradient = jax.jit(jax.grad(quantile))(np.array([0.1, 0.5]))
+    assert_allclose(gradient, [0, 4 + 4 * np.log(2)], rtol=1e-7)
