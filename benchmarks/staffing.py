@@ -47,8 +47,8 @@ def averages():
         plan = jq.planning.staff(queue, within=within, share=share, rate_cv=cv, patience=patience)
         each = zip(plan.servers, loads, within, cv)
         late = np.array([late_by_quadrature(service, patience, *x) for x in each])
-        error = np.abs((1 - plan.service_level) / late - 1).max()
-        print(f"{service}, patience {patience}: the late share is within {error:.3%}", flush=True)
+        errors = " ".join(f"{x:+.3%}" for x in (1 - plan.service_level) / late - 1)
+        print(f"{service}, patience {patience}: the late share is off by {errors}", flush=True)
 
 
 def days():

@@ -34,7 +34,7 @@ _NEARLY_WHOLE = 0.9
 """A first week of which the record covers this share counts as a whole one."""
 _LEAST_TRIED = 0.5
 """A week is tried only if its recorded time is at least this share of the best-covered week's."""
-_SAMPLES_AN_HOUR = 12
+SAMPLES_AN_HOUR = 12
 """A rule looks at the past every five minutes."""
 
 
@@ -139,8 +139,8 @@ class Trial:
         self.history = histories.of_record(logged, self.unit, None)
 
     def times_before(self, cut: float) -> np.ndarray:
-        """Evenly spaced times in the recorded part of the history before `cut`."""
-        t = sampling_times(self.history.first, cut, self.hour / _SAMPLES_AN_HOUR)
+        """Times in the recorded part of the history before `cut`, `SAMPLES_AN_HOUR` to the hour."""
+        t = sampling_times(self.history.first, cut, self.hour / SAMPLES_AN_HOUR)
         return t[~within(self.history.gaps, t)]
 
     def run(

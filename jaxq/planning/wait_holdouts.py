@@ -22,7 +22,7 @@ from jaxq.io.observations import Observations
 from jaxq.planning.histories import History
 from jaxq.planning.replays import replayed, require_jobs
 from jaxq.planning.staffing import staff
-from jaxq.planning.trials import HOURS, NEAR_TIE, Tabulated, Trial
+from jaxq.planning.trials import HOURS, NEAR_TIE, SAMPLES_AN_HOUR, Tabulated, Trial
 from jaxq.queues.infinite import MGInf
 
 _IDLE_LOAD = 1e-9
@@ -147,7 +147,7 @@ def _erlang_rule(trial: Trial, cut: float, within: float, share: float) -> np.nd
         np.bincount((wall // trial.hour).astype(int) % HOURS, minlength=HOURS)
         for wall in (times.wall[past], times.to_wall(watched))
     )
-    rates = arrivals / (samples.clip(1) * np.diff(watched).min())
+    rates = arrivals / (samples.clip(1) * trial.hour / SAMPLES_AN_HOUR)
     queue = MGInf(arrival_rate=rates.clip(_IDLE_LOAD / mean), service=Exponential(mean=mean))
     return np.asarray(staff(queue, within=within, share=share).servers)
 

@@ -73,7 +73,8 @@ def test_from_a_log_to_a_plan_and_its_evidence(capsys):
 
     run(f"plan --holdout log.csv --service exponential {target} --csv weeks.csv", capsys)
     (week,) = pd.read_csv("weeks.csv").itertuples()
-    assert week.service_level > 0.9 and week.rule_service_level > 0.8
+    # The arrivals are Poisson and have no trend, so the rule needs about as many servers.
+    assert week.service_level > 0.9 and abs(week.rule_server_hours / week.server_hours - 1) < 0.1
     assert abs(week.service_level - week.foretold) < 0.05
     run(f"report log.csv --family exponential {target} --output plan.html", capsys)
     page = Path("plan.html").read_text(encoding="utf-8")

@@ -1,6 +1,7 @@
 """Plans for a wait, against SciPy's Erlang formulas, a Markov chain and simulated customers."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -151,6 +152,18 @@ def test_each_hour_of_a_simulated_day_meets_the_target():
     assert found.by_slot.min() > 0.77
     assert abs(found.service_level - plan.overall_service_level) < 0.04
     assert backtest(plan._replace(servers=plan.servers - 2), starts, lengths, within=2).high < 0.8
+
+
+@pytest.mark.exhaustive
+def test_a_heavy_tail_warns_once_and_only_if_the_servers_are_in_doubt():
+    queue = jq.MGInf(arrival_rate=20.0, service=jq.LogNormal(mean=1.0, sigma=2.2))
+    with pytest.warns(RuntimeWarning, match="could change the servers") as caught:
+        staff(queue, within=5, share=0.99)
+    assert len(caught) == 1
+    # One server is enough for this light load, even if the late share is off by half.
+    light = jq.MGInf(arrival_rate=0.01, service=queue.service)
+    with warnings.catch_warnings(action="error"):
+        assert staff(light, within=5, share=0.5).servers == 1
 
 
 STEADY = jq.MGInf(arrival_rate=1.0, service=UNIT)
