@@ -283,6 +283,9 @@ def test_a_plain_call_warns_of_a_tail_that_has_lost_its_digits():
         wait.sf(1e12)
     with pytest.warns(RuntimeWarning, match="the tail behind isf may be off"):
         wait.isf(1e-36)
+    short = jq.MXG1N(arrival_rate=0.5, service=jq.Exponential(mean=1.0), capacity=5)
+    with pytest.warns(RuntimeWarning, match="a tail underflows"):
+        short.waiting_time().logsf(2000.0)
 
 
 QUEUES = {

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxq.core import Model, Numeric, part, ranges
+from jaxq.core.warning import warn_caller
 from jaxq.distributions import Values, integrals
 from jaxq.engine import over_batch
 from jaxq.numerics import series
@@ -55,6 +56,10 @@ class _SingleServerTime(Computed):
         else:
             tails = np.asarray(self.cdf(x) if name == "logcdf" else super().sf(x))
             self._warn_of_few_digits(f"the tail behind {name}", tails, x, x > 0)
+            low, high = map(np.asarray, self.support)
+            if ((tails == 0) & (x > low) & (x < high)).any():
+                message = f"{type(self).__name__}.{name}: a tail underflows or is lost in rounding"
+                warn_caller(f"{message}, so the result may be far off or NaN", RuntimeWarning)
         return found
 
     def _warn_of_few_digits(self, what: str, tails: Numeric, t: Numeric, asked: Numeric) -> None:
