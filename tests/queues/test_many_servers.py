@@ -224,7 +224,7 @@ def test_gradients_agree_with_differences(service):
 @pytest.mark.parametrize("name", ["waiting_time", "response_time"])
 def test_the_functions_of_a_time_agree_with_each_other(service, name):
     time = getattr(jq.MGC(arrival_rate=4.5, service=service(1.0), servers=6), name)()
-    t = np.linspace(0, 1, 4001) ** 3 * 200
+    t = np.linspace(0, 1, 601) ** 3 * 200
     sf = np.asarray(time.sf(t))
     assert_allclose(integrate.trapezoid(sf, t), time.mean, rtol=2e-3)
     assert_allclose(integrate.trapezoid(2 * t * sf, t), time.moment(2), rtol=2e-3)

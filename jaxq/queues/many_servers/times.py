@@ -125,6 +125,9 @@ class _ManyServerTime(Computed):
     def _lst(self, s: Array) -> Array:
         return self._last_solver().transform(self._problem(), s)
 
+    def _draw(self, key: Array, count: int) -> Array:
+        return self._last_solver().draw(self._problem(), key, count)
+
     def _atoms(self) -> tuple[Array, Array]:
         problem = self._problem()
         places, masses = self._last_solver().solved(problem).best._atoms()

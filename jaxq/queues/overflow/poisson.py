@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxq.numerics.special import LONG, gamma_ratios, log_poisson
+from jaxq.solvers.waiting.erlang import log_erlang_b
 
 
 def log_overflow(load: Array, servers: Array) -> Array:
@@ -30,10 +31,7 @@ def excess(load: Array, servers: Array) -> Array:
 
 def blocking(load: Array, servers: Array) -> Array:
     """Erlang's loss formula, P(N = servers)/P(N <= servers)."""
-    below, ratio = gamma_ratios(servers + 1, load)
-    full = jnp.exp(log_poisson(servers, load))
-    next_up = load / (servers + 1) * ratio
-    return jnp.where(below, full / (1 - full * next_up), 1 / next_up)
+    return jnp.exp(log_erlang_b(load, servers))
 
 
 def crossings(load: Array, servers: Array) -> Array:

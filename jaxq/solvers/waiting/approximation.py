@@ -36,6 +36,8 @@ _DOUBLING_DEPTH = 4
 """The margin grows as 1 + (d/4)², where the tail has fallen to exp(-d) of P(W > 0)."""
 _UNSEEN_TAIL = 1e-5
 """A stand-in may miss this much of the far end of the equilibrium distribution."""
+_SWING = 1e-3
+"""The most, as a share of P(W > 0), that a tail is taken to be where it comes out as 0."""
 
 
 def _spare_servers(problem: ManyServers) -> Array:
@@ -85,6 +87,8 @@ class StandIn(WaitSolver):
         slack = problem.servers - problem.load
         blocked = gammainc(spare, problem.load * unseen) * spare / slack
         of_tail = errors.sf + margin * fixed.sf + blocked
+        # Far out, a stand-in's tail may swing below 0, and is then given as 0.
+        of_tail += jnp.where(fixed.sf > 0, 0, _SWING * jnp.exp(log_top))
         share = margin + jnp.where(blocked > 0, blocked / fixed.sf, 0)
         errors = Values(
             cdf=of_tail,

@@ -14,15 +14,15 @@ from jax import Array
 
 from jaxq.core import unchecked
 from jaxq.distributions import Distribution, Exponential, PhaseType
-from jaxq.numerics.special import LONG, gamma_ratios, log_poisson
+from jaxq.numerics.special import LONG, SHORT, Expansion, gamma_ratios, log_poisson
 from jaxq.solvers.solver import Method
 from jaxq.solvers.waiting.problem import ErlangDelay
 from jaxq.solvers.waiting.solved import Solved, Wait, WaitSolver
 
 
-def log_erlang_b(load: Array, servers: Array) -> Array:
+def log_erlang_b(load: Array, servers: Array, expansion: Expansion = SHORT) -> Array:
     """The log of Erlang's loss formula: P(N = servers)/P(N <= servers), for a Poisson N."""
-    below, ratio = gamma_ratios(servers + 1, load, LONG)
+    below, ratio = gamma_ratios(servers + 1, load, expansion)
     log_full = log_poisson(servers, load)
     next_up = load / (servers + 1) * ratio
     rest = jnp.where(below, 1 - jnp.exp(log_full) * next_up, next_up)
@@ -31,7 +31,7 @@ def log_erlang_b(load: Array, servers: Array) -> Array:
 
 def log_erlang_c(load: Array, servers: Array) -> Array:
     """The log of the probability of a wait in M/M/c, for a load below the servers."""
-    log_loss = log_erlang_b(load, servers)
+    log_loss = log_erlang_b(load, servers, LONG)
     return log_loss - jnp.log((servers - load + load * jnp.exp(log_loss)) / servers)
 
 

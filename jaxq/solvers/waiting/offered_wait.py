@@ -180,7 +180,14 @@ class _Delay(FromTails):
     def _tails(self, t: Array) -> Tails:
         before, after = self.split(jnp.ones_like, t)
         leaves, stays = self.density.patience_tails(t)
-        return Tails(before + leaves * after, stays * after, self._stop_loss(t))
+        patience = self.density.patience
+
+        def waited(v: Array) -> Array:
+            """K(v) but for a constant, in the form that keeps its digits for a large v."""
+            return v if patience is None else -patience._tails(v).stop_loss
+
+        stop_loss = self.split(waited, t)[1] - waited(t) * after
+        return Tails(before + leaves * after, stays * after, stop_loss.clip(0))
 
     def _logpdf(self, t: Array) -> Array:
         log_offered = self.density.log_admitted(t) - self.log_total

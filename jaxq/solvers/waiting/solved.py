@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, part, unchecked
 from jaxq.distributions import Distribution, Tails, Values
-from jaxq.distributions.abstract import evaluate, log_mean_of
+from jaxq.distributions.abstract import evaluate, log_mean_of, prepared
 from jaxq.distributions.base import FromTails
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.special import orders
@@ -79,6 +79,7 @@ class Wait(FromTails):
 
 
 log_mean_of.register(Wait, lambda x: x.log_share + log_mean_of(x.delay))
+prepared.register(Wait, lambda x: Wait.of(x.log_share, prepared(x.delay)))
 
 
 class Solved(NamedTuple):
@@ -120,7 +121,7 @@ class WaitSolver(Solver):
 
     def plus_service(self, wait: Wait, problem: Any) -> Distribution:
         """The response time that goes with this wait."""
-        return unchecked(IndependentSum, first=wait, second=problem.service)
+        return unchecked(IndependentSum, first=prepared(wait), second=problem.service)
 
     def solved(self, problem: ManyServers) -> Solved:
         """The wait or the response time, whichever the problem asks for."""
@@ -175,6 +176,14 @@ class WaitSolver(Solver):
         error = gaps[0] + gaps[1].max() + solved.unseen * order
         log_mean, relative = (jnp.where(problem.is_overloaded, jnp.inf, x) for x in logs)
         return log_mean, relative, jnp.where(problem.is_overloaded, 0, lax.stop_gradient(error))
+
+    def draw(self, problem: ManyServers, key: Array, count: int) -> Array:
+        """Independent draws. That of a response time is a wait plus a service."""
+        of_wait, of_service = jax.random.split(key)
+        times = prepared(self.wait(problem).best)._draw(of_wait, count)
+        if problem.includes_service:
+            times += problem.service._draw(of_service, count)
+        return jnp.where(problem.is_overloaded, jnp.inf, times)
 
     def transform(self, problem: ManyServers, s: Array) -> Array:
         """E exp(-sX) at a vector of complex s."""
