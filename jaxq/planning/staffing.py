@@ -79,6 +79,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
+@jax.jit
 def _pair(servers: Array) -> Array:
     return jnp.stack([servers - 1, servers])
 
@@ -91,12 +92,13 @@ def _crossing(servers: Array, late: Array, target: Array) -> Array:
 
 
 @jax.jit
-def _guess(loads: Array, sigma: Array | None, target: Array) -> Array:
-    """The servers by the square-root rule, at a high level of the load."""
+def _start(loads: Array, sigma: Array | None, target: Array) -> _Search:
+    """The first state, which tries the square-root rule at a high level of the load."""
     score = -ndtri(target)
     load = (loads * (1 if sigma is None else jnp.exp(sigma * score))).max(0)
     servers = jnp.ceil(load + score.clip(0.5) * jnp.sqrt(load))
-    return jnp.nan_to_num(servers).clip(1, MAX_SERVERS)
+    servers = jnp.nan_to_num(servers).clip(1, MAX_SERVERS)
+    return _Search(0 * servers, 0 * servers + MAX_SERVERS + 1, servers, jnp.zeros((), int))
 
 
 @jax.jit
@@ -114,23 +116,34 @@ def _narrowed(search: _Search, late: Array, target: Array) -> _Search:
     return _Search(low, high, servers, search.steps + 1)
 
 
-def _fewest(waits: Waits, target: Array, guess: Array) -> Array:
+@jax.jit
+def _is_open(search: _Search) -> Array:
+    return (search.high - search.low > 1).any()
+
+
+def _fewest(waits: Waits, target: Array, search: _Search) -> Array:
     """The fewest servers that leave at most `target` late, or `MAX_SERVERS` + 1 if none do."""
     waits, target = lax.stop_gradient((waits, target))
-
-    def is_open(search: _Search) -> Array:
-        return (search.high - search.low > 1).any()
 
     def step(search: _Search) -> _Search:
         return _narrowed(search, waits.lateness(_pair(search.servers)).late, target)
 
-    search = _Search(0 * guess, 0 * guess + MAX_SERVERS + 1, guess, jnp.array(0))
     if not runs_now((search, waits)):
-        return lax.while_loop(is_open, step, search).high
+        return lax.while_loop(_is_open, step, search).high
     # A plain loop uses the programs that `MGC` has compiled, and a traced one would compile anew.
-    while is_open(search):
+    while _is_open(search):
         search = step(search)
     return search.high
+
+
+@jax.jit
+def _fractional(servers: Array, late: Array, target: Array, peaks: Array | None) -> Array:
+    """The fractional servers, from the late shares of `_pair(servers)`."""
+    crossing = clip_value(_crossing(servers, late, target), servers - 1, servers)
+    if peaks is None:
+        return crossing
+    # Where one server fewer would meet the target too, it is the peak that sets the servers.
+    return jnp.maximum(jnp.where(late[0] <= target, 0, crossing), peaks)
 
 
 def _warn_if_in_doubt(found: Lateness, target: Array) -> None:
@@ -147,17 +160,17 @@ def _warn_if_in_doubt(found: Lateness, target: Array) -> None:
         )
 
 
-def _staffing(
-    waits: Waits, servers: Array, fractional: Array, found: Lateness, clock: Clock | None
-) -> Staffing:
-    """The result for these servers. The last candidate in `found` is theirs."""
-    traffic = waits.traffic
-    leaving = waits.abandon_probability(servers[None])[0]
+@jax.jit
+def _fields(
+    traffic: Traffic, servers: Array, fractional: Array, found: Lateness, means: tuple[Array, Array]
+) -> dict[str, Array]:
+    """The arrays of a `Staffing`. `means` are the mean wait and the share that leaves."""
+    mean_wait, leaving = (x[0] for x in means)
     fields = {
         "servers": servers,
         "fractional_servers": fractional,
         "service_level": 1 - found.late[-1],
-        "mean_wait": waits.mean_wait(servers[None], found.overload[-1])[0],
+        "mean_wait": mean_wait,
         "utilization": jnp.minimum(traffic.loads.mean(0) * (1 - leaving) / servers, 1),
         "abandon_probability": leaving,
         "overload": found.overload[-1],
@@ -165,11 +178,20 @@ def _staffing(
     # An element that is invalid anywhere is NaN in every field.
     valid = jnp.where(jnp.isnan(fractional + found.late[-1]), np.nan, 1)
     if traffic.starts is None or traffic.peaks is None:
-        return Staffing(**{x: (y * valid)[0] for x, y in fields.items()}, clock=clock)
+        return {name: (x * valid)[0] for name, x in fields.items()}
     arrivals = traffic.rates.sum(0)
     fields |= {"starts": traffic.starts, "peak_load": traffic.peaks}
     fields |= {"arrival_share": arrivals / arrivals.sum(0)}
-    return Staffing(**{x: jnp.moveaxis(y * valid, 0, -1) for x, y in fields.items()}, clock=clock)
+    return {name: jnp.moveaxis(x * valid, 0, -1) for name, x in fields.items()}
+
+
+def _staffing(
+    waits: Waits, servers: Array, fractional: Array, found: Lateness, clock: Clock | None
+) -> Staffing:
+    """The result for these servers. The last candidate in `found` is theirs."""
+    own = servers[None]
+    means = waits.mean_wait(own, found.overload[-1]), waits.abandon_probability(own)
+    return Staffing(**_fields(waits.traffic, servers, fractional, found, means), clock=clock)
 
 
 def _peaks_to_cover(traffic: Traffic) -> Array | None:
@@ -223,9 +245,9 @@ def staff(
     share = ranges.argument("staff", "share", share, ranges.OPEN_UNIT)
     target = 1 - jnp.asarray(share, float)
     traffic = traffic_of(queue, slots, rate_cv, patience, within=within, share=share)
-    guess = _guess(*lax.stop_gradient((traffic.loads, traffic.sigma, target)))
-    waits = Waits.of(traffic, within, guess)
-    servers = _fewest(waits, target, guess)
+    start = _start(*lax.stop_gradient((traffic.loads, traffic.sigma, target)))
+    waits = Waits.of(traffic, within, start.servers)
+    servers = _fewest(waits, target, start)
     if (peaks := _peaks_to_cover(traffic)) is not None:
         servers = jnp.maximum(servers, jnp.floor(lax.stop_gradient(peaks)) + 1)
     if runs_now(servers) and np.any(np.asarray(servers) > MAX_SERVERS):
@@ -237,9 +259,7 @@ def staff(
     found = waits.lateness(_pair(servers))
     if runs_now((found, target)):
         _warn_if_in_doubt(found, target)
-    fractional = clip_value(_crossing(servers, found.late, target), servers - 1, servers)
-    if peaks is not None:
-        fractional = jnp.maximum(jnp.where(found.late[0] <= target, 0, fractional), peaks)
+    fractional = _fractional(servers, found.late, target, peaks)
     return _staffing(waits, servers, fractional, found, clock_of(queue))
 
 

@@ -6,8 +6,10 @@ Green, Kolesar and Whitt, "Coping with time-varying demand when setting staffing
 service system".
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,15 +52,6 @@ class Traffic(NamedTuple):
     peaks: Array | None = None
     """The highest load in each slot, likewise."""
 
-    @property
-    def shares(self) -> Array:
-        """The share of a slot's customers who arrive at each of its times.
-
-        In a slot without arrivals the times count alike, so it is planned for one who might come.
-        """
-        rates = jnp.where(self.rates.sum(0) == 0, 1, self.rates)
-        return rates / rates.sum(0)
-
 
 def clock_of(source: Any) -> Clock | None:
     return source.clock if isinstance(source, FittedQueue) else None
@@ -80,9 +73,12 @@ def _phases(slots: int, batch: tuple[int, ...]) -> np.ndarray:
     return phases.reshape(times, slots, *(1,) * len(batch))
 
 
-def _slots_first(x: Array, batch: tuple[int, ...]) -> Array:
-    """An array with the slots on its last axis, as one with the axes (slot, *batch)."""
-    return jnp.moveaxis(jnp.broadcast_to(x, (*batch, x.shape[-1])), -1, 0)
+@functools.partial(jax.jit, static_argnums=0)
+def _laid_out(shape: tuple[int, ...], by_time: tuple, by_slot: list[Array]) -> tuple:
+    """The arrays of `Traffic`. Those `by_slot` come with the slots on their last axis."""
+    loads, rates, cv = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).astype(float), by_time)
+    by_slot = [jnp.moveaxis(jnp.broadcast_to(x, (*shape[2:], shape[1])), -1, 0) for x in by_slot]
+    return loads, rates, None if cv is None else sigma_of(cv), by_slot
 
 
 def _checked_patience(queue: Any, patience: Any) -> Distribution | None:
@@ -164,10 +160,5 @@ def traffic_of(
         rates = queue.arrival_rate
         by_slot = []
     shape = (*t.shape[:2], *batch) if by_slot else (1, 1, *batch)
-
-    def spread(x: Numeric) -> Array:
-        return jnp.broadcast_to(jnp.asarray(x, float), shape)
-
-    sigma = None if cv is None else spread(sigma_of(cv))
-    by_slot = [_slots_first(x, batch) for x in by_slot]
-    return Traffic(spread(loads), spread(rates), sigma, queue.service, patience, *by_slot)
+    loads, rates, sigma, by_slot = _laid_out(shape, (loads, rates, cv), list(by_slot))
+    return Traffic(loads, rates, sigma, queue.service, patience, *by_slot)

@@ -8,6 +8,9 @@ would take minutes, so it is solved at a few and interpolated, in one of two way
 - With any other service time, from one *table* of loads and servers, which all slots and rates
   share. It holds how far a measure is from that of exponential service, which changes slowly.
 
+The arithmetic between the calls of `MGC` is in small compiled functions, as a plain call would
+otherwise compile each operation anew for each shape.
+
 Arrays of servers have the axes (candidate, slot, *batch), and arrays of loads one more in front.
 """
 
@@ -32,7 +35,7 @@ from jaxq.queues.many_servers.queue import MAX_SERVERS, MGC
 _BULK = np.array([-8, -4, -2, 0, 2, 4, 8])
 """Panel edges that cover a standard normal variable, but for a probability of 1e-15."""
 _AROUND = np.array([-100, -30, -10, -4, -1.5, -0.5, 0, 1.5, 4, 7, 12, 30])
-"""More edges around full load, in units of `Waits._width`, where the late share changes fastest."""
+"""More edges around full load, in units of `_width`, where the late share changes fastest."""
 _POINTS = 6
 """The Gauss nodes in each panel."""
 _CURVE_LOADS = 40
@@ -85,16 +88,28 @@ def _abandoning(queue: MGC, _: Array) -> tuple[Array, ...]:
     return (queue.abandon_probability,)
 
 
+@jax.jit
+def _width(servers: Array, within: Array, mean: Array) -> Array:
+    """The fall in the log of the load, from full load, that divides the late share by about e.
+
+    By Erlang's C formula, the probability of a wait falls over 1/√servers, and that of its lasting
+    too long over mean/(servers·within).
+    """
+    return 1 / (jnp.sqrt(servers) + servers * within / mean)
+
+
 def _score(loads: Array, servers: Array, width: Array) -> Array:
     """The coordinate in which loads are interpolated. It is 0 at full load, and finest there."""
     return jnp.arcsinh(jnp.log(loads / servers) / width)
 
 
+@jax.jit
 def _load_at(score: Array, servers: Array, width: Array) -> Array:
     """The inverse of `_score`."""
     return servers * jnp.exp(width * jnp.sinh(score))
 
 
+@jax.jit
 def _table_step(servers: Array, width: Array) -> Array:
     """The change in `_score` from one of the table's loads to the next, which is lighter.
 
@@ -106,14 +121,16 @@ def _table_step(servers: Array, width: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _loads_met(
-    can_leave: bool, loads: Array, shares: Array, sigma: Array | None, servers: Array, width: Array
+    can_leave: bool, loads: Array, rates: Array, sigma: Array | None, servers: Array, width: Array
 ) -> tuple[Array, Array, Array]:
     """A quadrature rule over the loads that a slot's customers meet, and the share in overload.
 
     Unless customers can leave, the rule stops at full load, and its weights lack that share.
     """
     loads = jnp.maximum(loads[:, None], _LEAST_LOAD) + 0 * servers
-    shares = shares[:, None]
+    # In a slot without arrivals the times count alike, so it is planned for one who might come.
+    rates = jnp.where(rates.sum(0) == 0, 1, rates)
+    shares = (rates / rates.sum(0))[:, None]
     if sigma is None:
         beyond = jnp.where(can_leave, 0.0, loads >= servers)
         weights = shares * (1 - beyond)
@@ -183,6 +200,7 @@ def _along_curve(values: Array, position: Array) -> Array:
     return jnp.exp(jnp.minimum(_interpolated(logs, position, 4), cap))
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _distance(measure: Measure, values: Array) -> Array:
     """The scale on which two service times differ by a shift that changes slowly with the load.
 
@@ -202,6 +220,17 @@ def _from_table(
     column = (_score(loads, servers, width) - _HEAVIEST) / _table_step(servers, width)
     factor = jnp.exp(_interpolated(shifts, column, 2))
     return jnp.exp(factor * _log(plain)) if measure is _late else factor * plain
+
+
+@jax.jit
+def _totals(weights: Array, values: tuple[Array, ...]) -> list[Array]:
+    return [(weights * x).sum(0) for x in values]
+
+
+@jax.jit
+def _lateness(servers: Array, late: Array, most: Array, overload: Array) -> Lateness:
+    shares = jnp.where(servers < 1, 1, jnp.minimum(late + overload, 1))
+    return Lateness(shares, jnp.where(servers < 1, 0, most - late), overload)
 
 
 class Waits(NamedTuple):
@@ -224,8 +253,7 @@ class Waits(NamedTuple):
     def lateness(self, servers: Array) -> Lateness:
         """How many are late. With no server, all are."""
         (late, most), overload = self._average(_late, self.late_table, jnp.maximum(servers, 1))
-        shares = jnp.where(servers < 1, 1, jnp.minimum(late + overload, 1))
-        return Lateness(shares, jnp.where(servers < 1, 0, most - late), overload)
+        return _lateness(servers, late, most, overload)
 
     def mean_wait(self, servers: Array, overload: Array) -> Array:
         """The mean wait, given the `overload` of these servers."""
@@ -243,13 +271,8 @@ class Waits(NamedTuple):
         return share
 
     def _width(self, servers: Array) -> Array:
-        """The fall in the log of the load, from full load, that divides the late share by about e.
-
-        By Erlang's C formula, the probability of a wait falls over 1/√servers, and that of its
-        lasting too long over mean/(servers·within). Those who leave are late however long that is.
-        """
-        allowed = self.within / self.mean if self.traffic.patience is None else 0
-        return 1 / (jnp.sqrt(servers) + servers * allowed)
+        # Those who leave are late however long a wait may be.
+        return _width(servers, self.within if self.traffic.patience is None else 0.0, self.mean)
 
     def _solved(
         self, measure: Measure, loads: Array, servers: Array, as_exponential: bool = False
@@ -297,7 +320,7 @@ class Waits(NamedTuple):
         can_leave = traffic.patience is not None
         width = self._width(servers)
         loads, weights, overload = _loads_met(
-            can_leave, traffic.loads, traffic.shares, traffic.sigma, servers, width
+            can_leave, traffic.loads, traffic.rates, traffic.sigma, servers, width
         )
         if table:
             plain = self._solved(measure, loads, servers, as_exponential=True)[0]
@@ -307,4 +330,4 @@ class Waits(NamedTuple):
             values = tuple(_along_curve(x, position) for x in self._solved(measure, nodes, servers))
         else:
             values = self._solved(measure, loads, servers)
-        return [(weights * x).sum(0) for x in values], overload
+        return _totals(weights, values), overload

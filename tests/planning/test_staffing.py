@@ -116,7 +116,7 @@ def test_gradients_under_jit_and_a_bad_element():
     assert np.isnan(np.array(slopes)[:, 4]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_another_service_time_follows_the_queue_with_many_servers():
     """A constant rate in slots is read from the table, and a steady one is not."""
     service = jq.Deterministic(mean=1.0)
@@ -136,7 +136,7 @@ def test_another_service_time_follows_the_queue_with_many_servers():
     assert (erlang_late(steady.servers, loads, 0.3) > 1.2 * (1 - own)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_hour_of_a_simulated_day_meets_the_target():
     rates = 2 * noon_peak(60 * np.arange(24) + 30)
     day = jq.StepRate(rates=rates, period=DAY)
