@@ -10,7 +10,7 @@ import pytest
 from helpers import central_difference, compilations
 from numpy.testing import assert_allclose
 from reference_cases import build, load
-from scipy import integrate
+from scipy import integrate, stats
 
 import jaxq as jq
 
@@ -103,6 +103,17 @@ def test_the_response_time_of_one_exponential_server_is_exponential():
     t = np.array([0.1, 4.0, 100.0])
     assert_allclose(response.sf(t), np.exp(-t / 4), rtol=1e-10)
     assert_allclose(response.moments(3), [4, 32, 384], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_response_time_of_one_server_with_a_capacity_is_a_mixture_of_erlangs():
+    rates = np.array([[0.3], [1.0], [4.0]])
+    t = np.array([0.5, 20.0, 45.0, 150.0])
+    ahead = np.arange(40)
+    shares = rates ** ahead[None] / (rates ** ahead[None]).sum(1, keepdims=True)
+    queue = jq.MGC(arrival_rate=rates, service=EXPONENTIAL, servers=1, capacity=40)
+    want = shares @ stats.gamma.sf(t, ahead[:, None] + 1)
+    assert_allclose(queue.response_time().sf(t), want, rtol=1e-8)
 
 
 def test_an_overloaded_queue_waits_for_ever():

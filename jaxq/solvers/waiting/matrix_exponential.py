@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.core import Numeric, part, unchecked
+from jaxq.core import Numeric, unchecked
 from jaxq.distributions import Tails, Values
 from jaxq.distributions.abstract import evaluate, prepared
 from jaxq.distributions.base import FromTails
 from jaxq.engine import loops
 from jaxq.numerics import quadrature
-from jaxq.numerics.chebyshev import Falling, Panels
 from jaxq.numerics.derivatives import clip_value
 from jaxq.numerics.matrices import inverse
 from jaxq.numerics.special import log_factorials, safe_log
+from jaxq.solvers.waiting.interpolated import Interpolated
 
 _TAYLOR_TERMS = 14
 """The terms of the series for at most one step. A step has a norm of 1/2, and 2⁻¹⁵/15! is 2e-17."""
@@ -151,29 +151,6 @@ def _(dist: MatrixExponential, t: Array) -> Values:
     return Values(1 - sf, sf, stop_loss.clip(0) * jnp.exp(log_scale), jnp.exp(logpdf), logpdf)
 
 
-class _Interpolated(FromTails):
-    """A `MatrixExponential` on Chebyshev panels, for when it is read at thousands of times."""
-
-    source: MatrixExponential = part(MatrixExponential)
-    edges: Numeric
-    at_nodes: Tails
-
-    def _mean(self) -> Array:
-        return self.source._mean()
-
-    def _log_relative_moments(self, order: int) -> Array:
-        return self.source._log_relative_moments(order)
-
-    def _lst(self, s: Array) -> Array:
-        return self.source._lst(s)
-
-    def _tails(self, t: Array) -> Tails:
-        sf, stop_loss = (Falling(self.edges, x)(t) for x in self.at_nodes[1:])
-        return Tails(1 - sf, sf, stop_loss)
-
-
 @prepared.register
-def _(dist: MatrixExponential) -> _Interpolated:
-    edges = lax.stop_gradient(dist._mean()) * _TABLE_EDGES
-    at_nodes = dist._tails(Panels.nodes(edges, quadrature.POINTS))
-    return unchecked(_Interpolated, source=dist, edges=edges, at_nodes=at_nodes)
+def _(dist: MatrixExponential) -> Interpolated:
+    return Interpolated.of(dist, lax.stop_gradient(dist._mean()) * _TABLE_EDGES, quadrature.POINTS)

@@ -31,13 +31,13 @@ from jax import Array, lax
 
 from jaxq.core import Numeric, static, unchecked
 from jaxq.distributions import Distribution, Tails, integrals
+from jaxq.distributions.abstract import prepared
 from jaxq.distributions.base import FromTails
 from jaxq.numerics import quadrature
 from jaxq.numerics.derivatives import clip_value, value_and_derivative
 from jaxq.numerics.roots import rank
 from jaxq.numerics.series import tail_sums
 from jaxq.numerics.special import (
-    LONG,
     gamma_ratios,
     log_add_exp,
     log_poisson,
@@ -46,6 +46,7 @@ from jaxq.numerics.special import (
 )
 from jaxq.solvers.solver import Method
 from jaxq.solvers.waiting.erlang import log_erlang_b
+from jaxq.solvers.waiting.interpolated import Interpolated
 from jaxq.solvers.waiting.problem import LimitedWait
 from jaxq.solvers.waiting.solved import Solved, Wait, WaitSolver
 
@@ -93,7 +94,7 @@ class _Density(NamedTuple):
         unlimited = jnp.log(self.arrival_rate) + ahead - self.departure_rate * v
         if self.places is None:
             return unlimited
-        below, ratio = gamma_ratios(self.places, ahead, LONG)
+        below, ratio = gamma_ratios(self.places, ahead)
         full = jnp.exp(log_poisson(self.places, ahead)) * ratio
         return jnp.where(below, unlimited + jnp.log1p(-full), self.log_refused(v) + jnp.log(ratio))
 
@@ -205,6 +206,13 @@ class _Delay(FromTails):
     def _breakpoints(self) -> Array:
         patience = self.density.patience
         return super()._breakpoints() if patience is None else patience._breakpoints()
+
+
+@prepared.register
+def _(delay: _Delay) -> Distribution:
+    """Patience may bring atoms and kinks, so only a delay without it is interpolated."""
+    is_smooth = delay.density.patience is None
+    return Interpolated.of(delay, delay.edges, delay.points) if is_smooth else delay
 
 
 def _density(problem: LimitedWait) -> _Density:
