@@ -4,6 +4,7 @@ A root search finds, for every capacity at once, the least speed that meets the 
 cheapest of those designs is the answer.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -280,5 +281,5 @@ def _size(shape: tuple[int, ...], queue: MXG1N, terms: dict[str, Array]) -> Buff
     tables = (jnp.moveaxis(x, 0, -1) for x in (jnp.where(feasible, speeds, jnp.inf), costs))
     speed, capacity, cost = map(chosen, (speeds, capacities, costs))
     *alone, of_wait = meets.any(1)
-    wait_is_met = of_wait if "within" in terms else None
-    return BufferPlan(speed, capacity, cost, status, *alone, *tables, wait_is_met=wait_is_met)
+    plan = BufferPlan(speed, capacity, cost, status, *alone, *tables)
+    return dataclasses.replace(plan, wait_is_met=of_wait) if "within" in terms else plan

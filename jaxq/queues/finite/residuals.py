@@ -50,7 +50,7 @@ def tails_at(service: Distribution, rate: Array, count: int, t: Array) -> Array:
 
 
 class Transforms(NamedTuple):
-    """The complements cₖ = E[1 - exp(-s·min(Rₖ, cut))], for k below `count`.
+    """The complements cₖ = E[1 - exp(-s·min(Rₖ, cut))], for k below `size`.
 
     With u = 1 - s/λ, they obey u·cₖ = cₖ₋₁ - (s/λ)·(P(Rₖ > 0) - exp(-s·cut)·P(Rₖ > cut)), where c₋₁
     is the service's own. Run forwards, that divides errors by u at each step. Run backwards from a
@@ -58,7 +58,7 @@ class Transforms(NamedTuple):
     """
 
     rate: Array
-    count: int
+    size: int
     at_zero: Array
     """P(Rₖ > 0), for every k that the backward recursion passes."""
     cut: Numeric = None
@@ -106,16 +106,16 @@ class Transforms(NamedTuple):
         def back(here: Array, source: Array) -> tuple[Array, Array]:
             return factor * here + source, here
 
-        _, forward = lax.scan(ahead, of_service, sources[: self.count])
+        _, forward = lax.scan(ahead, of_service, sources[: self.size])
         _, backward = lax.scan(back, jnp.zeros_like(of_service), sources, reverse=True)
-        return jnp.where(is_backward, backward[: self.count], forward)
+        return jnp.where(is_backward, backward[: self.size], forward)
 
     def error(self, s: Array, size: Array, weights: Array) -> Array:
         """The estimated error of Σ weights·cₖ at each s, where c₋₁ has at most this `size`."""
         start = jnp.minimum(*self._log_errors(s, size))
         # At u = 0 the backward run is exact. The floor keeps that from becoming 0·inf.
         log_u = jnp.log(jnp.abs(1 - s / self.rate).clip(1e-300))
-        logs = start - np.arange(1, self.count + 1)[:, None] * log_u + safe_log(weights)[:, None]
+        logs = start - np.arange(1, self.size + 1)[:, None] * log_u + safe_log(weights)[:, None]
         return jnp.exp(logs).sum(0)
 
 

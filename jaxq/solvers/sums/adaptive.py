@@ -147,6 +147,9 @@ class AdaptiveSum(Solver):
 
     name = Method.ADAPTIVE
 
+    first_level: int = 1
+    """The number of blocks that each series starts with."""
+
     def solve(self, problem: SumOfServices, t: Array) -> Answer:
         dist = problem.dist
         unit = lax.stop_gradient(problem.time_unit())
@@ -161,7 +164,9 @@ class AdaptiveSum(Solver):
             tolerances = _TAIL_TOLERANCE, _OTHER_TOLERANCE, None
         expand = functools.partial(_expand, problem, (places, masses), kinks)
         needed = self.tolerance.tightened(tolerances)
-        found = bands.invert(inside, unit, expand, needed, MAX_LEVEL, constants=1)
+        found = bands.invert(
+            inside, unit, expand, needed, MAX_LEVEL, constants=1, first_level=self.first_level
+        )
         rest, errors, exponent, top, (cut_mean,) = found
         # exp(exponent) may underflow though a result does not, so its root is applied twice.
         root = jnp.exp(exponent / 2)

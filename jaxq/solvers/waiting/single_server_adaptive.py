@@ -24,6 +24,7 @@ from jaxq.numerics.derivatives import clip_value
 from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.sums.adaptive import AdaptiveSum
 from jaxq.solvers.sums.problem import SUM_ROUNDING
+from jaxq.solvers.sums.service_rows import MAX_LEVEL
 from jaxq.solvers.waiting.single_server_problem import OneServer
 
 _ERROR_AT_ZERO = 2e-10
@@ -78,7 +79,10 @@ class AdaptiveWait(Solver):
 
     def inverted(self, problem: OneServer, t: Array, step: Array | float) -> Answer:
         """The answer at positive times. `step` is that of the service's lattice, or else NaN."""
-        found = AdaptiveSum(tolerance=self.tolerance).solve(problem, t)
+        # The sums of a few atoms leave waves far shorter than a service, which a short series would
+        # neither hold nor notice. `benchmarks/calibrate.py` found 4 times the estimate with one.
+        level = MAX_LEVEL if problem.has_few_atoms() else 1
+        found = AdaptiveSum(level, tolerance=self.tolerance).solve(problem, t)
         masses = problem.service._atoms()[1]
         if not masses.size:
             return found

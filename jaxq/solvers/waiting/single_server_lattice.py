@@ -18,6 +18,7 @@ The error estimate is the sum of:
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +105,10 @@ def _tabled(problem: OneServer, grid: Step, t: Array) -> Answer:
         return Answer.of(Method.LATTICE, t, t, t, t, jnp.full_like(t, jnp.inf))
 
     lengths = sorted({min(_SHORT, longest), longest})
-    ways = [no_table, *(functools.partial(_read, problem, grid, x) for x in lengths)]
+    ways: list[Callable] = [
+        no_table,
+        *(functools.partial(_read, problem, grid, x) for x in lengths),
+    ]
     needed = jnp.where(latest < 0, 0, jnp.where(latest < _USED * _SHORT, 1, len(lengths)))
     return lax.switch(needed, ways, t)
 

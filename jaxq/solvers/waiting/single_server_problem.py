@@ -182,13 +182,17 @@ class OneServer(SumOfServices):
         jumps = self.residual_density(count)
         return jnp.append(0, jumps[:-1]) if self.includes_service else jumps
 
+    def has_few_atoms(self) -> bool:
+        """Whether the service has atoms above 0, and so few that their sums are listed."""
+        counts, _ = _multisets(self.service._atoms()[0].size)
+        return len(counts) > 1 and self.service._breakpoints().size > 0
+
     def _sums_of_atoms(self) -> tuple[np.ndarray, Array, Array]:
         """The number of services in each listed sum of atoms, its place, and its probability."""
+        if not self.has_few_atoms():
+            return np.zeros(1, int), jnp.zeros(1), jnp.ones(1)
         places, masses = self.service._atoms()
         counts, orders = _multisets(places.size)
-        # Without a breakpoint, the only atom is at 0, and its sums need no list.
-        if len(counts) == 1 or not self.service._breakpoints().size:
-            return np.zeros(1, int), jnp.zeros(1), jnp.ones(1)
         return counts.sum(1), counts @ places, orders * (masses**counts).prod(1)
 
     def listed_atoms(self) -> tuple[Array, Array]:
