@@ -1,34 +1,18 @@
 """The finite single-server queue M^X/G/1/n, and its long-run measures."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxq.core import Numeric, check_together, own_rules, ranges, unchecked
-from jaxq.distributions.abstract import prepared
 from jaxq.engine import over_batch
 from jaxq.numerics.series import tail_sums
 from jaxq.queues.finite.busy import Finite, FiniteBusyPeriod
+from jaxq.queues.finite.chain import arrivals_in_service, service_starts
 from jaxq.queues.finite.wait import FiniteWait
-from jaxq.queues.single_server.arrivals import compound, compound_with_excess, sizes, wide_counts
-from jaxq.queues.single_server.times import Waits
+from jaxq.queues.single_server.arrivals import sizes
+from jaxq.queues.single_server.times import Waits, problem_class
 from jaxq.queues.steady import load_of
-
-
-class _Arrivals(NamedTuple):
-    """The arrivals during one service. The tables run over l = 0..max_capacity."""
-
-    none: Array
-    """The probability that nobody arrives."""
-    at_least: Array
-    """P(l or more customers)."""
-    excess: Array
-    """E(customers - l)⁺."""
-    dwell: Array
-    """The mean number of batches that come when exactly l customers have arrived in this service.
-    The last entry is for l or more."""
 
 
 class MXG1N(Waits, Finite):
@@ -53,8 +37,6 @@ class MXG1N(Waits, Finite):
         >>> print(f"{queue.loss_probability:.4f}")
         0.2000
     """
-
-    _wait_problem = FiniteWait
 
     @property
     def load(self) -> Array:
@@ -110,24 +92,6 @@ class MXG1N(Waits, Finite):
         numbers = jnp.arange(shares.shape[-1], dtype=shares.dtype)
         return jnp.dot(shares, numbers, precision="highest")
 
-    def _arrivals(self) -> _Arrivals:
-        size = self.max_capacity
-        rate = self.arrival_rate
-        dist = prepared(self.service)
-        (batches, biased), log_none = wide_counts(dist, rate, size, 1)
-        # E(N - n)⁺ for N batches, by E[N; N >= n] = λ·E[S; N >= n - 1].
-        over = rate * dist._mean() * biased[-2:].sum() - size * batches[-1]
-        dwell = compound(self.batch, jnp.append(tail_sums(batches)[1:], over))
-        customers = batches
-        beyond = over
-        if self.batch is not None:
-            customers, within = compound_with_excess(self.batch, batches)
-            mean = self.batch._mean()
-            beyond = within + mean * over + (mean - 1) * size * batches[-1]
-        at_least = tail_sums(customers)
-        excess = tail_sums(jnp.append(at_least[1:], beyond))
-        return _Arrivals(jnp.exp(log_none), at_least, excess, dwell)
-
     def _long_run(self) -> dict[str, Array]:
         """The loss probability, the utilization and the throughput, at each capacity.
 
@@ -137,7 +101,7 @@ class MXG1N(Waits, Finite):
         """
         size = self.max_capacity
         batch = sizes(self)
-        arrivals = self._arrivals()
+        arrivals = arrivals_in_service(self)
         lags = jnp.arange(size, dtype=arrivals.none.dtype)
         starts_above = batch._above(lags)
 
@@ -166,37 +130,11 @@ class MXG1N(Waits, Finite):
             "throughput": throughput,
         }
 
-    def _service_starts(self, arrivals: _Arrivals) -> tuple[Array, Array]:
-        """The share of services that open a busy period, and the pmf of the number as one starts.
-
-        First comes `left`, the distribution of the number that a departure leaves behind. That
-        number crosses each level upwards as often as downwards, and it falls only if a service sees
-        no arrival. So each probability follows from the lower ones, with no subtraction.
-        """
-        size = self.max_capacity
-        batch = sizes(self)
-        levels = jnp.arange(size + 1, dtype=arrivals.none.dtype)
-        fresh = jnp.where(levels > 0, batch._exactly(levels.clip(1)), 0)
-        # P(first batch + arrivals during its first service >= l)
-        rises = jnp.convolve(fresh, arrivals.at_least)[: size + 1] + batch._above(levels)
-
-        def add_level(level: Array, left: Array) -> Array:
-            lag = (level + 1 - jnp.arange(size + 1)).clip(0, size)
-            up = left @ arrivals.at_least[lag].at[0].set(rises[level + 1])
-            left = (left * arrivals.none).at[level].set(up)
-            return left / left.sum()
-
-        capacity = self.capacity.clip(1, size).astype(int)
-        left = lax.fori_loop(1, capacity, add_level, jnp.zeros_like(levels).at[0].set(1))
-        filled = (levels == capacity) * batch._above(self.capacity - 1)
-        admitted = jnp.where(levels < capacity, fresh, filled)
-        return left[0], left.at[0].set(0) + left[0] * admitted
-
     def _stationary(self) -> Array:
         """The long-run share of time with each number present, for one queue."""
         size = self.max_capacity
-        arrivals = self._arrivals()
-        opening, starts = self._service_starts(arrivals)
+        arrivals = arrivals_in_service(self)
+        opening, starts = service_starts(self, arrivals)
         levels = jnp.arange(size + 1)
         capacity = self.capacity.clip(1, size).astype(int)
         # Poisson arrivals see time averages: count the batches that find each number present.
@@ -204,3 +142,6 @@ class MXG1N(Waits, Finite):
         full = starts @ tail_sums(arrivals.dwell)[(capacity - levels).clip(0)]
         found = jnp.where(levels < capacity, found, (levels == capacity) * full)
         return found / found.sum()
+
+
+problem_class.register(MXG1N, lambda _: FiniteWait)

@@ -18,6 +18,7 @@ from jaxq.numerics import series
 from jaxq.numerics.fourier import Band
 from jaxq.numerics.special import log_add_exp, log_factorials, orders, safe_log
 from jaxq.queues.finite import residuals
+from jaxq.queues.finite.chain import arrivals_in_service, service_starts
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.solvers.problem import Solvable
 from jaxq.solvers.sums.problem import BandTransform
@@ -40,7 +41,7 @@ def _admitted(queue: Any) -> tuple[Array, Array, Array]:
     """
     size = queue.max_capacity
     batch = sizes(queue)
-    free, starts = queue._service_starts(queue._arrivals())
+    free, starts = service_starts(queue, arrivals_in_service(queue))
     present = jnp.arange(size, dtype=starts.dtype)
     first = jnp.convolve(starts, batch._above(present))[:size]
     _, ahead = lax.scan(lambda row, _: (batch._added_to(row), row), first, length=size - 1)

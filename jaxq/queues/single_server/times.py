@@ -3,6 +3,7 @@
 The finite and the unlimited queue differ only in the class of their problem.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -25,6 +26,12 @@ _FEW_DIGITS = 1e-3
 """A plain call warns if it rests on a tail whose estimated error is above this share of it."""
 _SMALL_TAIL = 1e-6
 """Below this, an error too small for the usual warning may be the whole of a tail."""
+
+
+@functools.singledispatch
+def problem_class(queue: Model) -> type[OneServer]:
+    """The equations that hold for this queue. Each single-server queue registers its own."""
+    raise ValueError(f"queue must be an MXG1N or an MXG1, got {type(queue).__name__}")
 
 
 class _SingleServerTime(Computed):
@@ -70,7 +77,7 @@ class _SingleServerTime(Computed):
         error_warnings.warn_of_relative_error(self, what, shares)
 
     def _problem(self) -> OneServer:
-        return self.queue._wait_problem(self, self.queue, self._includes_service)
+        return problem_class(self.queue)(self, self.queue, self._includes_service)
 
     def _has_wide_moments(self, order: int) -> bool:
         return True
@@ -152,8 +159,6 @@ class SingleServerResponse(_SingleServerTime, ResponseTime):
 
 class Waits:
     """The public methods on waits that the two single-server queues share."""
-
-    _wait_problem: ClassVar[type[OneServer]]
 
     def waiting_time(self) -> WaitingTime:
         """The wait of an admitted customer until its service starts, first come, first served.

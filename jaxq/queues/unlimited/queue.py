@@ -15,7 +15,7 @@ from jaxq.queues.finite.busy import MAX_CAPACITY
 from jaxq.queues.finite.transform import FiniteProblem
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.single_server.period import SingleServerBusy
-from jaxq.queues.single_server.times import Waits
+from jaxq.queues.single_server.times import Waits, problem_class
 from jaxq.queues.steady import SteadyQueue, load_of
 from jaxq.queues.unlimited.transform import UnlimitedProblem, starters
 from jaxq.queues.unlimited.wait import UnlimitedWait
@@ -117,8 +117,6 @@ class MXG1(Waits, SteadyQueue):
         2.0000
     """
 
-    _wait_problem = UnlimitedWait
-
     @property
     def load(self) -> Array:
         """The work offered per unit time."""
@@ -176,3 +174,6 @@ class MXG1(Waits, SteadyQueue):
         shares = MXG1N(**vars(self), capacity=most + 1).stationary_distribution()[..., : most + 1]
         idle = 1 - self.utilization[..., None]
         return idle * shares / jnp.where(idle > 0, shares[..., :1], 1)
+
+
+problem_class.register(MXG1, lambda _: UnlimitedWait)
