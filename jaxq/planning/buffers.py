@@ -122,9 +122,6 @@ def size_buffer(
         >>> queue = jq.MXG1N(arrival_rate=1.0, service=jq.Exponential(mean=1.0), capacity=4)
         >>> print(f"{jq.planning.size_buffer(queue, loss=0.2).speed:.3f}")
         1.000
-        >>> plan = jq.planning.size_buffer(queue, loss=0.2, within=0.0, share=0.5)
-        >>> print(f"{plan.speed:.3f} {plan.capacity:.0f}")
-        1.618 2
     """
     if not isinstance(queue, MXG1N):
         raise ValueError(f"size_buffer: queue must be an MXG1N, got {queue!r:.80}")

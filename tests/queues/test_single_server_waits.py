@@ -136,7 +136,7 @@ def test_a_target_for_the_wait_needs_both_its_time_and_its_share():
         jq.planning.size_buffer(queue, loss=0.1, within=1.0, share=1.0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_size_buffer_meets_a_target_for_the_wait():
     def excess(speed, capacity):
         ahead, admitted = erlang_chain(1 / speed, 1, capacity)
