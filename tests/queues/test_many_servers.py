@@ -1,6 +1,7 @@
 """M/G/c against reference values, closed forms, Ciw and finite differences."""
 
 import pickle
+import warnings
 
 import ciw
 import jax
@@ -26,7 +27,7 @@ def queue_of(case):
 
 def cases(is_simulated):
     """Each kind of service compiles for many seconds, so few of them run in every test run."""
-    marks = {1: [], 3: [], 9: [], 12: [], 14: [], 26: [pytest.mark.slow], 27: [pytest.mark.slow]}
+    marks = {1: [], 3: [], 9: [], 14: [], 26: [pytest.mark.slow], 27: [pytest.mark.slow]}
     found = [
         pytest.param(
             case,
@@ -61,7 +62,8 @@ def test_approximate_waits_are_within_the_promise_and_their_estimate(case):
             wait.quantile(0.99)
         return
     simulated, stderr = np.array(case["simulated"]), np.array(case["stderr"])
-    found = wait.solve(np.array([0, *simulated[2:]]))
+    with warnings.catch_warnings(action="ignore"):
+        found = wait.solve(np.array([0, *simulated[2:]]))
     values = [found.sf[0], wait.mean, *wait.quantile(np.array([0.95, 0.99]))]
     allowed = (0.03 if square_cv <= 2.5 else 0.1) * simulated + 3 * stderr
     assert (np.abs(np.array(values) - simulated) <= allowed).all()

@@ -66,13 +66,14 @@ class StandIn(WaitSolver):
             service = equilibrium.stand_in(components[:phases])
             service = service._replace(generator=service.generator / problem.service._mean())
             waits.append(expanded_wait(problem, service, Truncation(degree, _REACH)))
-        gap = Solved(*waits).overall_gap()
+        found = Solved(*waits)
+        gap = found.overall_gap()
         square_cv = lax.stop_gradient(2 * equilibrium.mean - 1)
         margin = _MARGIN + _MARGIN_PER_SQUARE_CV * square_cv
         margin = jnp.where(square_cv > _WIDEST, APPROXIMATE, margin)
         unseen = jnp.where(gap <= self.widest_gap, margin + self.share * gap / 2, jnp.inf)
         # With few servers the degree drops little, so the whole difference is that of the phases.
-        return Solved(*waits, unseen=unseen, share=self.share + (1 - self.share) / problem.servers)
+        return found._replace(unseen=unseen, share=self.share + (1 - self.share) / problem.servers)
 
     def values(self, problem: ManyServers, solved: Solved, t: Array) -> tuple[Values, Values]:
         at, errors = super().values(problem, solved, t)

@@ -28,7 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxq.distributions import Distribution, PhaseType, composite, phase_type
+from jaxq.distributions import Distribution, HyperExponential, PhaseType, composite, phase_type
 from jaxq.engine import loops
 from jaxq.numerics.matrices import inverse
 from jaxq.solvers.solver import Method
@@ -204,12 +204,12 @@ def expanded_wait(problem: ManyServers, service: Representation, kept: Truncatio
     return Wait.of(jnp.log(waiting[0]) - log_scale, delay)
 
 
-def _phases(service: Distribution) -> Representation:
+def _phases(service: PhaseType | HyperExponential) -> Representation:
     """The phases of a `PhaseType` or a `HyperExponential`."""
     if isinstance(service, PhaseType):
         initial = phase_type.entries(service)
         return Representation(initial, service.generator, jnp.ones_like(initial))
-    means = service.means  # type: ignore[attr-defined]
+    means = jnp.asarray(service.means)
     return Representation(composite.shares_of(service), jnp.diag(-1 / means), jnp.ones_like(means))
 
 
