@@ -69,6 +69,7 @@ bench: device
 	$(BIN)/python benchmarks/race.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/planning.py
+	$(BIN)/python benchmarks/staffing.py
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/pools.py

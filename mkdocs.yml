@@ -32,6 +32,7 @@ nav:
       - waiting.md
       - pools.md
       - planning.md
+      - staffing.md
       - forecasts.md
       - records.md
       - fitting.md
