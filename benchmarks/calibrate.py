@@ -23,7 +23,7 @@ import sys
 import numpy as np
 from timing import describe_machine
 
-EQUATIONS = "renewal", "sums", "volterra", "single_wait"
+EQUATIONS = "renewal", "sums", "volterra", "single_wait", "many_wait"
 COLUMNS = "solver", "function", "values", "too small", "at worst", "wrong, yet passed"
 
 

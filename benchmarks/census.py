@@ -108,7 +108,7 @@ def report(name):
     """A line of counts, and whether they are within the budget."""
     jax.default_backend = lambda: "gpu"  # a traced call has nothing else to tell it the target
     counts = census(WORK[name])
-    budget = {"launches": WORK[name].launches, "waits": 50, "MiB": 4096}
+    budget = {"launches": WORK[name].launches, "waits": WORK[name].waits, "MiB": 4096}
     over = [key for key in budget if counts[key] > budget[key]]
     listed = ", ".join(f"{counts[key]:,} {key}" for key in budget)
     print(f"{name:25}{listed}" + f"; OVER BUDGET in {', '.join(over)}" * bool(over), flush=True)

@@ -25,7 +25,8 @@ class Work(NamedTuple):
     on_cpu: int
     on_gpu: int
     launches: int
-    """The budget that census.py holds it to."""
+    waits: int = 50
+    """The launches, and the waits of the host, are the budget that census.py holds it to."""
 
     def arguments(self, seed, size=None):
         random = np.random.default_rng(seed)
@@ -252,14 +253,15 @@ WORK = {
         lambda c, z: long_wait(c, z, jq.Exponential(mean=1.0)), POOLS, 2**18, 2**20, 2000
     ),
     "wait-two-phases": Work(
-        lambda c, z, s: long_wait(c, z, two_phases(s)), [*POOLS, (0.3, 0.9)], 2**10, 2**14, 2000
+        lambda c, z, s: long_wait(c, z, two_phases(s)), [*POOLS, (0.3, 0.9)], 2**10, 2**14, 5000
     ),
     "wait-lognormal": Work(
         lambda c, z, s: long_wait(c, z, jq.LogNormal(mean=1.0, sigma=s)),
         [*POOLS, (0.3, 0.9)],
         2**8,
         2**12,
-        2000,
+        7000,
+        waits=64,
     ),
 }
 

@@ -2,11 +2,14 @@
 
 LAPACK shares a matrix of 32 rows or more among threads. In a loop of many such calls on a busy
 machine, each call then waits for milliseconds. These plain operations do not, and they vectorise.
+An accelerator keeps its own library, which needs fewer launches.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxq.engine import on_cpu
 
 _LARGEST_BLOCK = 48
 """A larger matrix is split in two, as products are then faster than elimination."""
@@ -18,6 +21,8 @@ def inverse(matrix: Array) -> Array:
 
     It is for matrices whose diagonal carries their weight, such as the rates of a Markov chain.
     """
+    if not on_cpu():
+        return jnp.linalg.inv(matrix)
     size = len(matrix)
     if size > _LARGEST_BLOCK:
         half = size // 2

@@ -36,6 +36,7 @@ THINGS = [
     jq.MXG1N(arrival_rate=0.3, service=ONE, capacity=20).batch_busy_period(),
     jq.MXG1(arrival_rate=0.3, service=ONE, batch=jq.GeometricBatch(mean=2)),
     jq.MtGInf(arrivals=RATE, service=ONE).busy_period(start=3),
+    jq.MGC(arrival_rate=0.3, service=jq.Exponential(mean=1.0), servers=2, capacity=4),
     NETWORK.sojourn(),
     jq.MtGInf(arrivals=RATE, service=ONE),
     POOL,
@@ -83,6 +84,8 @@ def test_every_public_model_is_among_them():
         jq.Computed,
         jq.Distribution,
         jq.Rate,
+        jq.ResponseTime,
+        jq.WaitingTime,
     }
 
 

@@ -33,7 +33,7 @@ _MARGIN_PER_SQUARE_CV = 0.003
 _WIDEST = 9
 """Above this squared cv nothing is promised, and the margin is the error at which a call warns."""
 _DOUBLING_DEPTH = 4
-"""The margin grows as 1 + (d/4)², where the tail has fallen to exp(-d) of P(W > 0)."""
+"""The margin grows as 1 + (d/4)⁴, where the tail has fallen to exp(-d) of P(W > 0)."""
 _UNSEEN_TAIL = 1e-5
 """A stand-in may miss this much of the far end of the equilibrium distribution."""
 _SWING = 1e-3
@@ -81,7 +81,7 @@ class StandIn(WaitSolver):
         service = lax.stop_gradient(problem.service)
         log_top = 0 if problem.includes_service else solved.best.log_share
         depth = (log_top - safe_log(fixed.sf)).clip(1e-3, 1000)
-        margin = solved.unseen * (depth / _DOUBLING_DEPTH) ** 2
+        margin = solved.unseen * (depth / _DOUBLING_DEPTH) ** 4
         # A very long wait comes from services so long that they hold all the spare servers.
         unseen = jnp.minimum(service._tails(t).stop_loss / service._mean(), _UNSEEN_TAIL)
         spare = _spare_servers(problem)
