@@ -62,6 +62,15 @@ def constant(random):
     yield from along_route("M/D/c", queue, t / 2, truth, 1e-12 + CHAIN_ERROR * truth)
 
 
+def nearly_constant(random):
+    """This is the hardest service for a stand-in, and Franx's formula gives its truth."""
+    servers, load, t = draw_pool(random, 150)
+    truth = np.array(waits.constant(load, 1.0, servers, t / 3, most=2000)["sf"])
+    service = jq.Uniform(low=1 - 1e-6, high=1 + 1e-6)
+    queue = jq.MGC(arrival_rate=load, service=service, servers=servers)
+    yield from along_route("nearly constant", queue, t / 3, truth, 1e-12 + 1e-4 * truth)
+
+
 def phases(random, count, most):
     servers, load, t = draw_pool(random, most)
     weights = random.dirichlet(np.ones(count))
@@ -113,6 +122,7 @@ QUEUES = {
     lambda random: phases(random, 2, 40): 12,
     lambda random: phases(random, 3, 10): 8,
     general: 60,
+    nearly_constant: 60,
 }
 """How many queues of each family are drawn."""
 

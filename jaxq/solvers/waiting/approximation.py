@@ -36,8 +36,11 @@ _DOUBLING_DEPTH = 4
 """The margin grows as 1 + (d/4)⁴, where the tail has fallen to exp(-d) of P(W > 0)."""
 _UNSEEN_TAIL = 1e-5
 """A stand-in may miss this much of the far end of the equilibrium distribution."""
-_SWING = 1e-3
-"""The most, as a share of P(W > 0), that a tail is taken to be where it comes out as 0."""
+_RINGING = 0.7
+"""A jump in the service's tail makes a stand-in ring. Against Franx's formula, that moved a
+tail by up to this, times the misfit, times p(1 - p)², where p is P(W > 0)."""
+_LEAST_MISFIT = 1e-6
+"""The misfit that the averaging over cells may hide."""
 
 
 def _spare_servers(problem: ManyServers) -> Array:
@@ -55,8 +58,8 @@ class StandIn(WaitSolver):
     share: float = 1.0
     """The share of the difference between the two that counts as an error, with many servers."""
     widest_gap: float = float("inf")
-    """If the two differ overall by more than this, every error is given as infinite. So all the
-    values of one queue come from one solver, and agree with each other."""
+    """If their overall gap plus the misfit is above this, every error is given as infinite. So all
+    the values of one queue come from one solver, and agree with each other."""
 
     def wait(self, problem: ManyServers) -> Solved:
         equilibrium = Equilibrium.of(problem.service)
@@ -71,7 +74,12 @@ class StandIn(WaitSolver):
         square_cv = lax.stop_gradient(2 * equilibrium.mean - 1)
         margin = _MARGIN + _MARGIN_PER_SQUARE_CV * square_cv
         margin = jnp.where(square_cv > _WIDEST, APPROXIMATE, margin)
-        unseen = jnp.where(gap <= self.widest_gap, margin + self.share * gap / 2, jnp.inf)
+        misfit = equilibrium.misfit(components[: self.phases[0]]).clip(_LEAST_MISFIT)
+        waiting = jnp.exp(found.best.log_share)
+        floor = lax.stop_gradient(_RINGING * misfit * waiting * (1 - waiting) ** 2)
+        found = found._replace(floor=floor)
+        is_trusted = gap + misfit <= self.widest_gap
+        unseen = jnp.where(is_trusted, margin + self.share * gap / 2, jnp.inf)
         # With few servers the degree drops little, so the whole difference is that of the phases.
         return found._replace(unseen=unseen, share=self.share + (1 - self.share) / problem.servers)
 
@@ -88,13 +96,11 @@ class StandIn(WaitSolver):
         slack = problem.servers - problem.load
         blocked = gammainc(spare, problem.load * unseen) * spare / slack
         of_tail = errors.sf + margin * fixed.sf + blocked
-        # Far out, a stand-in's tail may swing below 0, and is then given as 0.
-        of_tail += jnp.where(fixed.sf > 0, 0, _SWING * jnp.exp(log_top))
-        share = margin + jnp.where(blocked > 0, blocked / fixed.sf, 0)
+        share = margin + (blocked + solved.floor) / fixed.sf
         errors = Values(
             cdf=of_tail,
             sf=of_tail,
-            stop_loss=errors.stop_loss + margin * fixed.stop_loss + blocked * t,
+            stop_loss=errors.stop_loss + margin * fixed.stop_loss + (blocked + solved.floor) * t,
             pdf=errors.pdf + jnp.where(fixed.pdf > 0, share * fixed.pdf, 0),
             logpdf=errors.logpdf + share,
         )

@@ -93,6 +93,8 @@ class Solved(NamedTuple):
     """The relative error that a comparison of the two may not show."""
     share: Numeric = 1.0
     """The share of their difference that counts as the error of the best one."""
+    floor: Numeric = 0.0
+    """The absolute error in a tail that their difference may not show."""
 
     def compared(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
         """The function of the best distribution, and how far that of the rougher one is from it."""
@@ -134,7 +136,7 @@ class WaitSolver(Solver):
     def values(self, problem: Any, solved: Solved, t: Array) -> tuple[Values, Values]:
         """The values at t, and their estimated absolute errors."""
         at, gaps = solved.compared(lambda x: evaluate(x, t))
-        of_tail = gaps.sf + solved.unseen * at.sf
+        of_tail = gaps.sf + solved.unseen * at.sf + solved.floor
         errors = Values(
             cdf=of_tail,
             sf=of_tail,

@@ -97,6 +97,11 @@ class Equilibrium(NamedTuple):
         start = waves * np.sqrt(_WIDTHS / (1 + _MIDDLES))[:, None]
         return lax.fori_loop(0, _ITERATIONS, iterate, jnp.asarray(start)).T / np.sqrt(_WIDTHS)
 
+    def misfit(self, components: Array) -> Array:
+        """The share of the tail's square integral that lies outside the span of the components."""
+        inside = ((components @ self.masses) ** 2).sum()
+        return 1 - inside / (self.masses**2 / _WIDTHS).sum()
+
     def stand_in(self, components: Array) -> Representation:
         """The service time of mean 1 that has these components as its phases."""
         ended = jnp.pad(components, ((0, 0), (0, 1)))
