@@ -255,3 +255,11 @@ def test_a_power_tail_makes_the_mean_infinite_only_with_little_to_spare():
     wait = jq.MGC(arrival_rate=np.array([5.5, 1.5]), service=service, servers=6).waiting_time()
     with pytest.warns(RuntimeWarning, match="approximate"):
         assert np.isfinite(wait.mean).tolist() == [False, True]
+
+
+@pytest.mark.exhaustive
+def test_a_moment_that_barely_exists_warns():
+    """Pollaczek and Khinchine's formula puts this third moment a quarter above the stand-in's."""
+    wait = jq.MGC(arrival_rate=0.6, service=jq.Lomax(mean=1.0, shape=4.5), servers=1).waiting_time()
+    with pytest.warns(RuntimeWarning, match=r"a moment may be off by [3-9]\d%"):
+        wait.moment(3)

@@ -37,8 +37,8 @@ _DOUBLING_DEPTH = 4
 _UNSEEN_TAIL = 1e-5
 """A stand-in may miss this much of the far end of the equilibrium distribution."""
 _RINGING = 0.7
-"""A jump in the service's tail makes a stand-in ring. Against Franx's formula, that moved a
-tail by up to this, times the misfit, times p(1 - p)², where p is P(W > 0)."""
+"""A jump in the service's tail makes a stand-in ring. Against Franx's formula, that moved a tail
+by up to this, times the misfit, times p(1 - p)², where p is P(W > 0)."""
 _LEAST_MISFIT = 1e-6
 """The misfit that the averaging over cells may hide."""
 
@@ -91,18 +91,18 @@ class StandIn(WaitSolver):
         depth = (log_top - safe_log(fixed.sf)).clip(1e-3, 1000)
         margin = solved.unseen * (depth / _DOUBLING_DEPTH) ** 4
         # A very long wait comes from services so long that they hold all the spare servers.
-        unseen = jnp.minimum(service._tails(t).stop_loss / service._mean(), _UNSEEN_TAIL)
+        far = jnp.minimum(service._tails(t).stop_loss / service._mean(), _UNSEEN_TAIL)
         spare = _spare_servers(problem)
         slack = problem.servers - problem.load
-        blocked = gammainc(spare, problem.load * unseen) * spare / slack
+        blocked = gammainc(spare, problem.load * far) * spare / slack
         of_tail = errors.sf + margin * fixed.sf + blocked
-        share = margin + (blocked + solved.floor) / fixed.sf
+        of_density = margin + (blocked + solved.floor) / fixed.sf
         errors = Values(
             cdf=of_tail,
             sf=of_tail,
             stop_loss=errors.stop_loss + margin * fixed.stop_loss + (blocked + solved.floor) * t,
-            pdf=errors.pdf + jnp.where(fixed.pdf > 0, share * fixed.pdf, 0),
-            logpdf=errors.logpdf + share,
+            pdf=errors.pdf + jnp.where(fixed.pdf > 0, of_density * fixed.pdf, 0),
+            logpdf=errors.logpdf + of_density,
         )
         return at, lax.stop_gradient(errors)
 
@@ -119,5 +119,8 @@ class StandIn(WaitSolver):
             limit = jnp.minimum(limit, power + 1)
         is_infinite = orders(order, limit) >= limit - 1e-6
         log_mean = jnp.where(is_infinite[0], jnp.inf, log_mean)
-        error = jnp.where(is_infinite[0], 0, error)
+        # With a power tail, this share of each moment comes from what the stand-in may miss.
+        missed = _UNSEEN_TAIL ** (_spare_servers(problem) - orders(order, limit) / power)
+        error += jnp.where(is_infinite, 0, missed / (1 - missed)).max()
+        error = jnp.where(is_infinite[0] | problem.is_overloaded, 0, error)
         return log_mean, jnp.where(is_infinite, jnp.inf, relative), error
