@@ -237,7 +237,8 @@ def test_gradients_agree_with_differences(service):
 @pytest.mark.parametrize("name", ["waiting_time", "response_time"])
 def test_the_functions_of_a_time_agree_with_each_other(service, name):
     time = getattr(jq.MGC(arrival_rate=4.5, service=service(1.0), servers=6), name)()
-    t = np.linspace(0, 1, 601) ** 3 * 200
+    # With constant service, the response time's tail jumps at 1, so the grid closes in on that.
+    t = np.union1d(np.linspace(0, 1, 601) ** 3 * 200, [1 - 1e-9, 1 + 1e-9])
     sf = np.asarray(time.sf(t))
     assert_allclose(integrate.trapezoid(sf, t), time.mean, rtol=2e-3)
     assert_allclose(integrate.trapezoid(2 * t * sf, t), time.moment(2), rtol=2e-3)
