@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -67,6 +68,8 @@ def _plan(arguments: Namespace, model: Any, record: jq.Observations | None) -> P
         return in_slots(arguments, scenario.scaled(arguments.growth or 1), 0, record)
     if scenario is not None and getattr(queue, "batch", None) is None:
         rate_cv = combined_cv(scenario.load_error, scenario.rate_cv)
+    if (arguments.backtest or arguments.plot) and math.prod(queue.batch_shape) != 1:
+        raise ValueError("--backtest and --plot take one queue, not a grid")
     blocks = itertools.chain([(columns, queue)], blocks)
     steady = reserves.reserves if arguments.within is None else staffing.steady
     return steady(arguments, blocks, rate_cv, demand.unit_of(model), record)

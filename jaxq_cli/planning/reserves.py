@@ -1,7 +1,6 @@
 """The reserves of `jaxq plan`, for steady queues."""
 
 import itertools
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -118,8 +117,6 @@ def reserves(
         return columns | {"load": queue.load} | reserve
 
     columns, queue = next(blocks)
-    if (arguments.backtest or arguments.plot) and math.prod(queue.batch_shape) != 1:
-        raise ValueError("--backtest and --plot take one queue, not a grid")
     first = with_reserve(columns, queue)
     rows = itertools.chain([first], itertools.starmap(with_reserve, blocks))
     day = units_in_a_day(unit or arguments.unit or "minutes")

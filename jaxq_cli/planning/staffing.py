@@ -77,13 +77,10 @@ def steady(
         return columns | {"load": queue.load} | _columns(arguments, queue, plan), plan
 
     columns, queue = next(blocks)
-    is_single = math.prod(queue.batch_shape) == 1
-    if (arguments.backtest or arguments.plot) and not is_single:
-        raise ValueError("--backtest and --plot take one queue, not a grid")
     first, plan = planned(columns, queue)
     rows = itertools.chain([first], (planned(*block)[0] for block in blocks))
     findings = []
-    if arguments.servers is not None and is_single:
+    if arguments.servers is not None and math.prod(queue.batch_shape) == 1:
         findings.append(_foretold(arguments, plan, unit or arguments.unit))
     day = units_in_a_day(unit or arguments.unit or "minutes")
     hours = reserves.all_day(queue, plan.servers, day)
