@@ -96,32 +96,33 @@ class MGC(Model):
     @property
     def abandon_probability(self) -> Array:
         """The share of all arrivals who leave before their service starts."""
-        return self._long_run("abandon_probability")
+        return self._long_run()["abandon_probability"]
 
     @property
     def loss_probability(self) -> Array:
         """The share of all arrivals who are turned away, as the queue is at its capacity."""
-        return self._long_run("loss_probability")
+        return self._long_run()["loss_probability"]
 
     @property
     def utilization(self) -> Array:
         """The long-run share of time that a server is busy."""
-        return self._long_run("utilization")
+        return self._long_run()["utilization"]
 
     @property
     def throughput(self) -> Array:
         """The long-run number of customers served per unit time."""
-        return self._long_run("throughput")
+        return self._long_run()["throughput"]
 
     @property
     def mean_number(self) -> Array:
         """The long-run mean number of customers present, waiting or in service."""
         mean_wait = self.waiting_time().mean
+        measures = self._long_run()
         with own_rules():
-            return self._long_run("in_service") + self._long_run("admitted_rate") * mean_wait
+            return measures["in_service"] + measures["admitted_rate"] * mean_wait
 
-    def _long_run(self, name: str) -> Array:
-        return over_batch(_long_run, self, wide=self._is_limited())[name]
+    def _long_run(self) -> dict[str, Array]:
+        return over_batch(_long_run, self, wide=self._is_limited())
 
 
 def _load(queue: MGC) -> Array:
