@@ -50,6 +50,8 @@ _HEAVIEST = -0.25
 """The `_score` of the table's heaviest load. Nearer to full load, a queue is slow to solve."""
 _LEAST_LOAD = 1e-12
 """A lighter load, as at a site that is closed, is raised to this. A queue needs some arrivals."""
+_LEAST_DIVISOR = 1e-12
+"""A level's spread or a total weight may be 0, so each is raised to this before a division."""
 _TINY = 1e-300
 """The floor of a measure whose logarithm is taken."""
 _ROUNDING = 1e-15
@@ -141,7 +143,7 @@ def _loads_met(
         median = loads * jnp.exp(sigma**2 / 2)
         near = _AROUND if can_leave else _AROUND[_AROUND <= 0]
         distances = jnp.log(servers / median)[..., None] + width[..., None] * near
-        edges = distances / jnp.maximum(sigma, _LEAST_LOAD)[..., None]
+        edges = distances / jnp.maximum(sigma, _LEAST_DIVISOR)[..., None]
         top = jnp.full_like(median, np.inf) if can_leave else edges[..., -1]
         edges = jnp.append(edges, jnp.broadcast_to(_BULK, (*median.shape, len(_BULK))), -1)
         edges = jnp.minimum(edges, top[..., None]).clip(_BULK[0], _BULK[-1])
@@ -149,7 +151,7 @@ def _loads_met(
         x, weights = (jnp.moveaxis(y.reshape(*median.shape, -1), -1, 0) for y in rule)
         weights *= jnp.exp(-(x**2) / 2)
         beyond = jnp.zeros_like(median) if can_leave else ndtr(-top)
-        weights *= shares * (1 - beyond) / jnp.maximum(weights.sum(0), _LEAST_LOAD)
+        weights *= shares * (1 - beyond) / jnp.maximum(weights.sum(0), _LEAST_DIVISOR)
         weights = weights.reshape(-1, *servers.shape)
         loads = jnp.maximum(median * jnp.exp(sigma * x), _LEAST_LOAD).reshape(weights.shape)
     # A load that does not count is replaced by one that does, or else by one that is easy to solve.

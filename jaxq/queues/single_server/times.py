@@ -134,9 +134,8 @@ class _SingleServerTime(Computed):
         shortest, longest = self.queue.service._support()
         most = problem.capacity - 1 + self._includes_service
         low = shortest if self._includes_service else 0
-        return jnp.where(problem.is_overloaded, jnp.inf, low), jnp.where(
-            most > 0, most * longest, 0
-        )
+        high = jnp.where(most > 0, most * longest, 0)
+        return jnp.where(problem.is_overloaded, jnp.inf, low), high
 
     def _atoms(self) -> tuple[Array, Array]:
         return self._problem().all_atoms()

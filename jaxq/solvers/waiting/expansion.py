@@ -28,6 +28,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxq.core import Numeric
 from jaxq.distributions import Distribution, HyperExponential, PhaseType, composite, phase_type
 from jaxq.engine import loops
 from jaxq.numerics.matrices import inverse
@@ -53,9 +54,13 @@ class Truncation(NamedTuple):
     """The lowest level is this many standard deviations below the load. What lies below it is taken
     from M/G/∞, with an error of less than exp(-reach²/2)."""
 
-    def depth(self, servers: Array | int) -> Array:
-        """The most levels below c that are kept. A return to c from there is too rare to matter."""
-        return 1.5 * self.reach * jnp.sqrt(servers) + _SPARE_LEVELS
+    def depth(self, servers: Numeric) -> Numeric:
+        """The most levels below c that are kept.
+
+        A queue that has fallen so far seldom comes back to c before its servers have forgotten
+        their phases. The factor of 1.5 is a judgement, which the rougher solution checks.
+        """
+        return 1.5 * self.reach * servers**0.5 + _SPARE_LEVELS
 
 
 @functools.cache
@@ -178,7 +183,7 @@ class _Chain(NamedTuple):
         within, departure = self.level(lowest)
         log_scale = -log_erlang_b(load, lowest)
         start = within + departure @ self.start, -jnp.expm1(-log_scale) * first, log_scale
-        most = int(1.5 * kept.reach * MAX_SERVERS**0.5) + _SPARE_LEVELS + 1
+        most = int(kept.depth(MAX_SERVERS)) + 1
         return loops.repeat((servers - lowest).astype(int), fold, start, most)
 
 

@@ -71,7 +71,9 @@ class Equilibrium(NamedTuple):
         unit = service._mean()
         tail = jnp.append(1, service._tails(unit * _EDGES[1:]).stop_loss / unit)
         masses = -jnp.diff(tail)
-        # The last octave gives the power of the tail past it, which is kept from 1 to stay finite.
+        # Past the last cell, the tail is taken to fall as the power that it shows over the last
+        # octave, which is twelve cells. A power of 1 or less would make the mean infinite, so a
+        # power below 1.2 counts as 1.2. A tail that has sunk into rounding is given the power 2.
         is_long = tail[-1] > 1e-12
         power = jnp.log2(jnp.where(is_long, tail[-13], 4) / jnp.where(is_long, tail[-1], 1))
         far = tail[-1] * _EDGES[-1] * (1 + 1 / jnp.maximum(power - 1, 0.2))
@@ -93,6 +95,7 @@ class Equilibrium(NamedTuple):
         def iterate(_: Array, columns: Array) -> Array:
             return jnp.linalg.qr(tails.T @ jnp.linalg.qr(tails @ columns)[0])[0]
 
+        # Any independent start will do. Cosines in the log of the time cover all the time scales.
         waves = np.cos(np.outer(np.log1p(4 * _MIDDLES), np.arange(count)))
         start = waves * np.sqrt(_WIDTHS / (1 + _MIDDLES))[:, None]
         return lax.fori_loop(0, _ITERATIONS, iterate, jnp.asarray(start)).T / np.sqrt(_WIDTHS)
