@@ -10,6 +10,7 @@ from jaxq.core import Model, Numeric, Requirement, parameter, part, ranges
 from jaxq.distributions.base import Derived
 from jaxq.engine import over_batch
 from jaxq.numerics import quadrature
+from jaxq.numerics.derivatives import within_period
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import orders
 from jaxq.numerics.vectorised import cos_and_sin, remainder
@@ -90,13 +91,14 @@ def peak_rate(rate: Rate) -> Array:
 def mean_arrivals(rate: Rate, t: Array) -> Array:
     """The integral of one rate from 0 to t."""
     edges = rate._edges()
-    whole, within = jnp.divmod(t, rate.period)
+    within = within_period(t, rate.period)
+    whole = lax.stop_gradient(t // rate.period)
     nodes, weights = quadrature.gauss(edges)
     before = jnp.append(0, jnp.cumsum((weights * rate_at(rate, nodes)).sum(-1)))
     panel = rank(edges[1:-1], within)
     nodes, weights = quadrature.between(edges[panel], within)
     in_panel = (weights * rate_at(rate, nodes)).sum(-1)
-    return lax.stop_gradient(whole) * before[-1] + before[panel] + in_panel
+    return whole * before[-1] + before[panel] + in_panel
 
 
 def _rate_anywhere(rate: Rate, t: Array) -> Array:
@@ -105,7 +107,7 @@ def _rate_anywhere(rate: Rate, t: Array) -> Array:
     A time that falls short of a breakpoint only by rounding takes the step that begins there.
     """
     past = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + rate.period) * bool(rate._breakpoints().size)
-    within = (t + lax.stop_gradient(past)) % rate.period
+    within = within_period(t + lax.stop_gradient(past), rate.period)
     return jnp.where(jnp.isfinite(t), rate_at(rate, within), jnp.nan)
 
 

@@ -35,6 +35,25 @@ def clip_value(x: Array, low: Numeric, high: Numeric) -> Array:
 
 
 @jax.custom_jvp
+def within_period(t: Array, period: Array) -> Array:
+    """`t % period`, with a derivative that is right next to a multiple of the period too.
+
+    JAX takes the number of whole periods for its derivative from the rounded quotient. For 1 % 0.1
+    that is 10, though the remainder is just under 0.1, and so comes from taking away 9.
+    """
+    return t % period
+
+
+@within_period.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    t, period = primals
+    of_time, of_period = tangents
+    within = within_period(t, period)
+    whole_periods = jnp.round(lax.stop_gradient((t - within) / period))
+    return within, of_time - whole_periods * of_period
+
+
+@jax.custom_jvp
 def is_differentiated(x: Array) -> Array:
     """Zeros like x, or ones if x depends on something that a derivative is being taken in."""
     return jnp.zeros_like(x)

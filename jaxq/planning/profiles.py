@@ -13,6 +13,7 @@ from jax import Array
 from jaxq.core import Numeric, ranges
 from jaxq.engine import elementwise
 from jaxq.fitting.forecasting.scenario import Profile, Scenario
+from jaxq.numerics.derivatives import within_period
 from jaxq.numerics.special import log_sum_exp
 from jaxq.planning.demand import combined_cv, repeat_doubts
 from jaxq.planning.reserves import fewest_servers
@@ -39,7 +40,8 @@ def _at(table: Array, cell: Array) -> Array:
 
 def values_at(profile: Profile, t: Array) -> tuple[Array, Array, Array]:
     """The load, the rate and the `rate_cv` at the times t. The load is interpolated."""
-    whole, share = jnp.divmod(t % profile.period * (profile.load.shape[-1] / profile.period), 1)
+    within = within_period(t, profile.period)
+    whole, share = jnp.divmod(within * (profile.load.shape[-1] / profile.period), 1)
     cell = jnp.nan_to_num(whole).astype(int)
     load = (1 - share) * _at(profile.load, cell) + share * _at(profile.load, cell + 1)
     return load, _at(profile.rate, cell), _at(profile.rate_cv, cell)

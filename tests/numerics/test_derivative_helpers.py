@@ -6,7 +6,7 @@ import numpy as np
 from as_kernel import compiled
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxq.numerics.derivatives import clip_value, log_of_tiny, value_and_derivative
+from jaxq.numerics.derivatives import clip_value, log_of_tiny, value_and_derivative, within_period
 
 
 def test_value_and_derivative_is_elementwise():
@@ -38,3 +38,13 @@ def test_clip_value_clips_the_value_and_not_the_derivative():
     value, slope = compiled(jax.vmap(jax.value_and_grad(lambda x: clip_value(x, 0, 1))))(x)
     assert_array_equal(value, x.clip(0, 1))
     assert_array_equal(slope, 1)
+
+
+def test_the_derivative_of_a_remainder_counts_the_periods_that_its_value_does():
+    t = np.array([1.0, 0.3, 0.2, 0.25, -1.0, -0.05, 0.0])
+    whole_periods, expected = np.divmod(t, 0.1)
+    both = jax.vmap(jax.value_and_grad(within_period, (0, 1)), (0, None))
+    value, (in_time, in_period) = compiled(lambda t: both(t, 0.1))(t)
+    assert_array_equal(value, expected)
+    assert_array_equal(in_time, 1)
+    assert_array_equal(in_period, -whole_periods)

@@ -102,6 +102,17 @@ def test_gradient_of_the_tail():
     assert_allclose(jax.grad(tail, (0, 1))(1.0, 1.0), want, rtol=1e-4)
 
 
+@pytest.mark.parametrize("function", ["rate", "arrivals", "offered_load"])
+def test_gradient_in_the_period_at_a_time_that_rounds_to_whole_periods(function):
+    def at_ten_periods(period):
+        rate = jq.HarmonicRate(level=2.0, cosines=[-1.0], sines=[0.5], period=period)
+        queue = jq.MtGInf(arrivals=rate, service=jq.Exponential(mean=0.05))
+        return getattr(queue if function == "offered_load" else rate, function)(1.0)
+
+    difference = (at_ten_periods(0.1 + 1e-7) - at_ten_periods(0.1 - 1e-7)) / 2e-7
+    assert_allclose(jax.grad(at_ten_periods)(0.1), difference, rtol=1e-6)
+
+
 def test_a_rate_of_ones_own():
     class Wave(jq.Rate):
         level: float = jq.parameter()

@@ -59,9 +59,6 @@ GROUPS = {
     "phases": Group(("harmonic",), ("phase type",), 3, ()),
 }
 IN_CI = {("measured", 0), ("measured", 1), ("measured", 2)}
-KNOWN_FAULTS = {
-    ("smooth", 82): "the density's gradient is wrong for a Lomax service that outlasts the period",
-}
 
 
 class Case:
@@ -210,9 +207,7 @@ def assert_gradient(case, name):
         for seed in range(group.count)
     ],
 )
-def test_a_random_queue(group, seed, request):
-    if reason := KNOWN_FAULTS.get((group, seed)):
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_a_random_queue(group, seed):
     case = Case(group, seed)
     print(case)  # pytest shows this if the test fails
     if case.is_steady:

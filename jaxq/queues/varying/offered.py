@@ -18,6 +18,7 @@ from jaxq.distributions.rates import Rate, rate_at
 from jaxq.engine import map_in_chunks, over_batch
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Falling, Panels
+from jaxq.numerics.derivatives import within_period
 
 _FOLDS_AT_ONCE = 16
 """How many periods of the service tail one step of the loop adds. More mean fewer steps, but more
@@ -87,7 +88,7 @@ def _folded_tail(service: Distribution, period: Array) -> Falling:
     near = integrals.ladder(service, fine=False)[:-9].clip(max=period)
     even = period * (np.arange(16) + 0.41) / 16
     fixed = lax.stop_gradient(jnp.concatenate([near, even, marks % period]))
-    cuts = jnp.concatenate([fixed, breaks % period])
+    cuts = jnp.concatenate([fixed, within_period(breaks, period)])
     edges = jnp.concatenate([0 * period[None], jnp.sort(cuts), period[None]])
     x = Panels.nodes(edges, integrals.points(service))
     sharp = jnp.append(jnp.where(jnp.diff(marks) < _SHARP * period, marks[1:], 0), breaks)
@@ -122,13 +123,14 @@ class OfferedLoad:
 
     def _at_one_time(self, t: Array) -> Array:
         """The integral of rate(t - x) times the folded tail, on panels where both are smooth."""
-        cuts = jnp.append(self._tail.edges, (t - self.rate._edges()[:-1]) % self.period)
+        cuts = jnp.append(self._tail.edges, within_period(t - self.rate._edges()[:-1], self.period))
         x, weights = quadrature.gauss(jnp.sort(cuts), min(integrals.points(self.service), 12))
         tail = self._tail(x, x.mean(-1, keepdims=True))
         return (weights * rate_at(self.rate, t - x) * tail).sum()
 
     def __call__(self, t: Array) -> Array:
-        return map_in_chunks(self._at, t.ravel() % self.period).reshape(t.shape).astype(t.dtype)
+        within = within_period(t.ravel(), self.period)
+        return map_in_chunks(self._at, within).reshape(t.shape).astype(t.dtype)
 
     def turns(self) -> Array:
         """The times at which the load is not smooth.
@@ -137,13 +139,13 @@ class OfferedLoad:
         time.
         """
         marks = jnp.append(self.service._breakpoints()[:_MOST_DELAYS], 0)
-        return (self.rate._breakpoints()[:, None] + marks).ravel() % self.period
+        return within_period((self.rate._breakpoints()[:, None] + marks).ravel(), self.period)
 
     def table(self) -> Panels:
         """The load over one period as a piecewise polynomial, which is cheap to evaluate."""
         mean, marks = lax.stop_gradient((self.service._mean(), self.service._landmarks()[2:-1:2]))
         delays = jnp.append((mean * _AFTER_A_STEP).clip(max=self.period), marks)
-        after = (self.rate._breakpoints()[:, None] + delays).ravel() % self.period
+        after = within_period((self.rate._breakpoints()[:, None] + delays).ravel(), self.period)
         edges = jnp.sort(jnp.concatenate([self.rate._edges(), self.turns(), after]))
         return Panels.through(self(Panels.nodes(edges, 10)), edges)
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxq.distributions import Distribution
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.rates import Rate
-from jaxq.numerics.derivatives import value_and_derivative
+from jaxq.numerics.derivatives import value_and_derivative, within_period
 from jaxq.queues.varying.offered import OfferedLoad
 
 _POINTS_IN_A_PANEL = 8
@@ -75,7 +75,7 @@ def _best_on_a_grid(load: OfferedLoad, bounds: Array) -> tuple[Array, Array, Arr
     jumps = load.rate._breakpoints()
     delays = _delays(load.service)
     stride = max(-(-jumps.size * delays.size // _MOST_CORNERS), 1)
-    corners = (jumps[:, None] + delays[::stride]).ravel() % load.period
+    corners = within_period((jumps[:, None] + delays[::stride]).ravel(), load.period)
     t = jnp.append(even, corners)
     slot = jnp.append(
         np.arange(slots).repeat(steps + 1), (corners * slots / load.period).astype(int)

@@ -28,6 +28,7 @@ from jaxq.distributions import Distribution, Values
 from jaxq.distributions.abstract import prepared
 from jaxq.distributions.rates import Rate, peak_rate
 from jaxq.numerics import quadrature
+from jaxq.numerics.derivatives import within_period
 from jaxq.numerics.euler import Sum
 from jaxq.numerics.special import safe_log
 from jaxq.solvers import newton_quantile
@@ -139,7 +140,7 @@ class _Search:
         period = self.rate.period
         jumps = self.rate._breakpoints()
         turns = np.arange(-(-(self.jump_count + 1) // max(len(jumps), 1)))
-        first = (jumps - start - _HAIR * period) % period + _HAIR * period
+        first = within_period(jumps - start - _HAIR * period, period) + _HAIR * period
         ahead = first[:, None] + period * turns
         return jnp.sort(ahead.ravel())[: self.jump_count + 1]
 
@@ -184,7 +185,7 @@ class _Search:
 
     def solve(self, start: Array) -> tuple[Array, Array]:
         """A row of values for each of the solver's `names`, and their errors."""
-        start = start % self.rate.period
+        start = within_period(start, self.rate.period)
         end = self.equation.end
         solver = self.solver
         jumps = self._jumps(start)

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxq.distributions.abstract import evaluate, prepared
 from jaxq.distributions.rates import mean_arrivals, peak_rate
 from jaxq.engine import loops
+from jaxq.numerics.derivatives import within_period
 from jaxq.solvers.solver import Answer, Method, Solver
 from jaxq.solvers.volterra import scaled_density
 from jaxq.solvers.volterra.problem import Volterra
@@ -48,7 +49,7 @@ class VaryingLogDensity(Solver):
     def solve(self, problem: Volterra, t: Array) -> Answer:
         rate = problem.arrivals
         service = prepared(problem.service)
-        start = problem.start % rate.period
+        start = within_period(problem.start, rate.period)
         peak = lax.stop_gradient(peak_rate(rate))
         path = step_forward(rate, service, start, lax.stop_gradient(t.max()), _FLOOR)
         tail = SteppedTail(path, service, rate)

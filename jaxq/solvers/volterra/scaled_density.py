@@ -27,6 +27,7 @@ from jaxq.distributions.rates import Rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.chebyshev import Panels
 from jaxq.numerics.collocation import running_shares
+from jaxq.numerics.derivatives import within_period
 from jaxq.solvers.renewal.scaled_density import NODES, basis_at, panel_edges, weights_of_nodes
 
 _MOST_JUMPS = 6
@@ -54,7 +55,7 @@ class Scaled(NamedTuple):
 
 def _next_jumps(rate: Rate, start: Array) -> Array:
     """The times to the rate's next jumps: those that are followed, then the first that is not."""
-    first = (rate._breakpoints() - start) % rate.period
+    first = within_period(rate._breakpoints() - start, rate.period)
     jumps = first[:, None] + rate.period * np.arange(_MOST_PERIODS + 1)
     return jnp.sort(jumps.ravel())[: _MOST_JUMPS + 1]
 

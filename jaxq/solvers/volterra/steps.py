@@ -21,6 +21,7 @@ from jaxq.distributions import Distribution
 from jaxq.distributions.rates import Rate, peak_rate, rate_at
 from jaxq.numerics import quadrature
 from jaxq.numerics.collocation import last_legendre_terms, radau
+from jaxq.numerics.derivatives import within_period
 from jaxq.numerics.roots import rank
 from jaxq.numerics.special import safe_log
 from jaxq.numerics.vectorised import row_sums
@@ -161,7 +162,7 @@ class _Queue(NamedTuple):
         period = self.rate.period
         jumps = self.rate._breakpoints()
         turns = np.arange(-(-_JUMPS // max(len(jumps), 1)))
-        ago = ((x + self.start - jumps) % period)[:, None] + period * turns
+        ago = within_period(x + self.start - jumps, period)[:, None] + period * turns
         return x - jnp.sort(ago.ravel())[:_JUMPS]
 
     def _cuts(self, path: Path, low: Array, high: Array, t: Array) -> tuple[Array, Array, Array]:
@@ -316,7 +317,7 @@ def step_forward(
     early = scale * _MIDDLE_MARK * _EARLY_MARKS
     later = quadrature.geometric(_MIDDLE_MARK * scale, _LAST_MARK * mean, _LATER_PIECES)
     marks = jnp.concatenate([early, later, lax.stop_gradient(dist._landmarks())])
-    queue = _Queue(rate, dist, start % period, kinks, marks, later)
+    queue = _Queue(rate, dist, within_period(start, period), kinks, marks, later)
     widest = lax.stop_gradient(_WIDEST * period / (len(rate._edges()) - 1))
 
     def step(state: tuple[Path, Array, Array, Array]) -> tuple[Path, Array, Array, Array]:

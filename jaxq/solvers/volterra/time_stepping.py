@@ -26,6 +26,7 @@ from jaxq.core import Numeric, unchecked
 from jaxq.distributions import Values, levels
 from jaxq.distributions.abstract import AbstractDistribution, evaluate, nearest_atom, prepared
 from jaxq.distributions.rates import mean_arrivals, peak_rate
+from jaxq.numerics.derivatives import within_period
 from jaxq.numerics.special import safe_log
 from jaxq.solvers.solver import Answer, Method, Request, Solver
 from jaxq.solvers.volterra.log_density import VaryingLogDensity
@@ -104,7 +105,7 @@ class TimeStepping(Solver):
         # which may underflow.
         def each(start: Array) -> tuple[Array, Array]:
             sf, pdf, error = tail(start).at(t)
-            arrivals = mean_arrivals(rate, start % rate.period + jnp.append(0, t))
+            arrivals = mean_arrivals(rate, within_period(start, rate.period) + jnp.append(0, t))
             pdf = jnp.where(first.is_all, jnp.exp(arrivals[0] - arrivals[1:]), pdf)
             return jnp.stack([sf, pdf]), jnp.stack([error, error])
 
