@@ -256,13 +256,8 @@ def pointwise(dist: Distribution, x: Array, name: str) -> Array:
         return getattr(on_whole_line(dist, x), name)
     if name in logarithms.Logs._fields:
         return logarithms.anywhere(dist, x, name)
-    lower, upper = (x, 1 - x) if name == "quantile" else (1 - x, x)
-    # The probabilities 0 and 1 give the ends of the support. The hook sees 0.5 in their place.
-    inside = (lower > 0) & (upper > 0)
-    low, high = dist._support()
-    ends = jnp.where(lower == 0, low, jnp.where(upper == 0, high, jnp.nan))
-    found = dist._quantile(jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5))
-    return jnp.where(inside, found, ends).astype(lower.dtype)
+    asked = levels.Asked.of(name, x)
+    return asked.with_ends(dist, dist._quantile(*asked.for_search()))
 
 
 def uniform_pairs(

@@ -5,6 +5,7 @@ steps of the search.
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,33 @@ SCORES = np.array([-16, -8.1, -4.6, -2.2, 0.03, 1.9, 3.7, 5.6, 8.3])
 They reach from far in the lower tail to an upper tail of 5e-17. Their spacing is a judgement:
 closer ones would give more panels, and so more accuracy at more cost.
 """
+
+
+class Asked(NamedTuple):
+    """The levels of a call of `quantile` or `isf`, as the cdf `lower` and as the tail `upper`."""
+
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def of(function: str, x: Array) -> "Asked":
+        return Asked(x, 1 - x) if function == "quantile" else Asked(1 - x, x)
+
+    @property
+    def is_inside(self) -> Array:
+        """Whether a level needs a search. The levels 0 and 1 give the ends of the support."""
+        return (self.lower > 0) & (self.upper > 0)
+
+    def for_search(self) -> tuple[Array, Array]:
+        """`lower` and `upper`, with 0.5 in the place of a level that needs no search."""
+        inside = self.is_inside
+        return jnp.where(inside, self.lower, 0.5), jnp.where(inside, self.upper, 0.5)
+
+    def with_ends(self, dist: AbstractDistribution, found: Array) -> Array:
+        """The quantiles that a search `found`, and the ends of the support at 0 and 1."""
+        low, high = dist._support()
+        ends = jnp.where(self.lower == 0, low, jnp.where(self.upper == 0, high, jnp.nan))
+        return jnp.where(self.is_inside, found, ends).astype(self.lower.dtype)
 
 
 def search(dist: AbstractDistribution, lower: Array, upper: Array, typical: Array) -> Array:

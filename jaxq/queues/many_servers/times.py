@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxq.core import Model, Numeric, part, ranges, replaced
 from jaxq.core.types import PyTree
-from jaxq.distributions import Deterministic, Exponential, HyperExponential, PhaseType
+from jaxq.distributions import Deterministic, Exponential, HyperExponential, PhaseType, levels
 from jaxq.distributions.empirical import Simulated
 from jaxq.engine import Checked, Stages, over_batch
 from jaxq.queues import error_warnings, moment_summary
@@ -50,13 +50,9 @@ class _WithError:
 
 
 def _quantiles(solver: WaitSolver, problem: Any, level: Array, name: str) -> tuple[Array, Array]:
-    lower, upper = (level, 1 - level) if name == "quantile" else (1 - level, level)
-    inside = (lower > 0) & (upper > 0)
-    t, error = solver.quantile(
-        problem, jnp.where(inside, lower, 0.5), jnp.where(inside, upper, 0.5)
-    )
-    ends = jnp.select([lower == 0, upper == 0], list(problem.dist._support()), jnp.nan)
-    return jnp.where(inside, t, ends), jnp.where(inside, error, 0)
+    asked = levels.Asked.of(name, level)
+    t, error = solver.quantile(problem, *asked.for_search())
+    return asked.with_ends(problem.dist, t), jnp.where(asked.is_inside, error, 0)
 
 
 def _moments(solver: WaitSolver, problem: Any, order: int) -> tuple[tuple[Array, Array], Array]:
