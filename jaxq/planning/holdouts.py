@@ -24,7 +24,7 @@ from jaxq.io.observations import Observations
 from jaxq.planning.backtesting import held_against
 from jaxq.planning.histories import History
 from jaxq.planning.schedules import overflow_by_slot, schedule
-from jaxq.planning.trials import NEAR_TIE, Tabulated, Trial
+from jaxq.planning.trials import NEAR_TIE, Trial, WeeklyResults
 from jaxq.planning.wait_holdouts import WaitHoldout, WaitTarget, hold_out_waits
 
 _USUAL_OVERFLOW = 0.01
@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Holdout(Tabulated):
+class Holdout(WeeklyResults):
     """The result of `holdout`. It prints as a table and a verdict.
 
     Attributes:
@@ -104,11 +104,7 @@ class Holdout(Tabulated):
     def verdict(self) -> str:
         """A summary of the table, in a few sentences."""
         ours, theirs = (self.mean(x.score) for x in (self.plan, self.rule))
-        winner = "The two did about equally well"
-        if self.rule_did_better:
-            winner = "The rule did better"
-        elif ours < (1 - NEAR_TIE) * theirs:
-            winner = "These plans did better"
+        winner = self._winner(self.rule_did_better, ours < (1 - NEAR_TIE) * theirs)
         return (
             f"{self._opening()}, the plans "
             f"overflowed {self.overflow:.2%} of the time, for a target of {100 * self.target:g}%, "

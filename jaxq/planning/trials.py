@@ -38,7 +38,7 @@ SAMPLES_AN_HOUR = 12
 """A rule looks at the past every five minutes."""
 
 
-class Tabulated:
+class WeeklyResults:
     """A holdout's result, which prints as a table with a row for each week, and a verdict."""
 
     weeks: tuple[str, ...]
@@ -57,6 +57,13 @@ class Tabulated:
         """The first words of the verdict."""
         count = len(self.weeks)
         return f"Over {count} week{'s' * (count > 1)}, each planned from those before it"
+
+    @staticmethod
+    def _winner(rule_did_better: bool, plans_did_better: bool) -> str:
+        """The words of the verdict that say which did better."""
+        if rule_did_better:
+            return "The rule did better"
+        return "These plans did better" if plans_did_better else "The two did about equally well"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """A header, a row of texts for each week, and a last row for their mean."""

@@ -22,7 +22,7 @@ from jaxq.io.observations import Observations
 from jaxq.planning.histories import History
 from jaxq.planning.replays import replayed, require_jobs
 from jaxq.planning.staffing import staff
-from jaxq.planning.trials import HOURS, NEAR_TIE, SAMPLES_AN_HOUR, Tabulated, Trial
+from jaxq.planning.trials import HOURS, NEAR_TIE, SAMPLES_AN_HOUR, Trial, WeeklyResults
 from jaxq.queues.infinite import MGInf
 
 _IDLE_LOAD = 1e-9
@@ -56,7 +56,7 @@ class WaitOutcome(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class WaitHoldout(Tabulated):
+class WaitHoldout(WeeklyResults):
     """The result of `holdout` with `within` and `share`. It prints as a table and a verdict.
 
     Attributes:
@@ -113,11 +113,7 @@ class WaitHoldout(Tabulated):
     @property
     def verdict(self) -> str:
         """A summary of the table, in a few sentences."""
-        winner = "The two did about equally well"
-        if self.rule_did_better:
-            winner = "The rule did better"
-        elif self._is_better(self.plan, self.rule):
-            winner = "These plans did better"
+        winner = self._winner(self.rule_did_better, self._is_better(self.plan, self.rule))
         return (
             f"{self._opening()}, {self.service_level:.1%} of the jobs started within "
             f"{spoken(self.within, self.unit, 3)}, for a target of {100 * self.share:g}%, with "
