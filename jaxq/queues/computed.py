@@ -126,6 +126,7 @@ class Computed(Solvable, FromTails):
             with own_rules():
                 found = found * unit
         _warn_by_tails(self, route, name, x if is_logarithm else found, from_last)
+        _warn_of_few_digits(self, name, x, found)
         return found
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
@@ -239,6 +240,29 @@ def _warn_by_tails(
         error_warnings.warn_of_weakness(dist, tail, origin.error)
 
 
+def _warn_of_few_digits(dist: Computed, name: str, x: Numeric, found: Array) -> None:
+    """Warn of the quantiles or logs `found` at x, if a tail behind them has few digits."""
+    if not (small := error_warnings.few_digits_below(dist, x)):
+        return
+    what = f"the tail behind {name}"
+    if name in logarithms.Logs._fields:
+        tails, origin = _with_origin(dist, "cdf" if name == "logcdf" else "sf", x)
+        error_warnings.warn_of_underflow(dist, name, x, tails)
+        if name == "logcdf":
+            # The logarithm comes from another program. Where this cdf is 0, that one may have
+            # taken the rounding error of 1 - sf for a value.
+            cdf = jnp.exp(found)
+            tails = jnp.where(cdf > jnp.finfo(cdf.dtype).eps / 4, cdf, tails)
+        error_warnings.warn_of_few_digits(dist, what, tails, origin.error)
+        return
+    level = ranges.for_reducing(x)
+    if ((level < small) | (1 - level < small)).any():
+        # A quantile in an atom at 0 needs no tail.
+        errors = jnp.where(found > 0, dist.error_estimate(found), 0)
+        tails = jnp.minimum(jnp.asarray(x), 1 - jnp.asarray(x))
+        error_warnings.warn_of_few_digits(dist, what, jnp.broadcast_to(tails, found.shape), errors)
+
+
 def _solution(dist: Computed, t: Numeric) -> Solution:
     route = _route(dist, "solve", t=t)
     table = auto.parameter_table(dist)
@@ -265,6 +289,8 @@ def _function_of_time(dist: Computed, name: str, t: Numeric) -> Array:
     values, origin = _with_origin(dist, name, t)
     if name in ("cdf", "sf", "stop_loss") and origin is not None:
         error_warnings.warn_of_weakness(dist, values, origin.error, name == "stop_loss")
+        if name == "sf":
+            error_warnings.warn_of_few_digits(dist, "a small tail", values, origin.error)
     if error_warnings.checks_tolerance(dist, t):
         error_warnings.check_values(dist, _route(dist, name, t=t), name, values, origin)
     return values

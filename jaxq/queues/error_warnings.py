@@ -1,8 +1,9 @@
 """Warn when the values of a plain call may be further off than the caller can expect.
 
-There are two reasons. The caller has given `Auto` a tolerance that the last solver did not meet. Or
-the queue has a known weakness, such as atoms that are smoothed over, and the error is large. A
-traced call cannot warn, and a solver that was chosen by name does not.
+There are three reasons. The caller has given `Auto` a tolerance that the last solver did not meet.
+Or the queue has a known weakness, such as atoms that are smoothed over, and the error is large. Or
+the error is small, but the tail is hardly larger. A traced call cannot warn, and a solver that was
+chosen by name does not.
 """
 
 import numpy as np
@@ -18,6 +19,9 @@ from jaxq.solvers.problem import Solvable, Weakness
 from jaxq.solvers.routes import Kinds
 from jaxq.solvers.solver import Method, Origin, Solution, Solver
 
+_FEW_DIGITS = 1e-3
+"""A tail whose estimated error is above this share of it has fewer than three digits."""
+
 
 def weakness_of(dist: Solvable, *arguments: PyTree) -> Weakness | None:
     """The weakness that a call with these arguments may have to warn of."""
@@ -31,6 +35,13 @@ def checks_tolerance(dist: Solvable, *arguments: PyTree) -> bool:
     return auto.has_own_tolerance(dist) and runs_now((dist, arguments))
 
 
+def few_digits_below(dist: Solvable, *arguments: PyTree) -> float:
+    """The tail below which a call with these arguments must check for few digits, or else 0."""
+    if not (auto.is_automatic(dist) and runs_now((dist, arguments))):
+        return 0.0
+    return Kinds.of_batch(dist).problem.few_digits_below
+
+
 def _rounded_up(error: float) -> float:
     """The error to two digits, rounded up so that the figure in a warning covers the estimate."""
     unit = 10 ** np.floor(np.log10(min(error, 1)) - 1)
@@ -42,10 +53,37 @@ def warn_of_relative_error(dist: Solvable, what: str, errors: Numeric) -> None:
 
     `what` names the kind of value, such as "a quantile".
     """
-    if not (weakness := weakness_of(dist, errors)):
+    if weakness := weakness_of(dist, errors):
+        _warn_of_shares(dist, weakness, what, for_reducing(errors))
+
+
+def warn_of_few_digits(dist: Solvable, what: str, tails: Numeric, errors: Numeric) -> None:
+    """Warn if one of these `tails` is small, and its absolute error is a large share of it.
+
+    A tail of 0 is passed over, as it has underflowed or lies past the end of the support.
+    """
+    if not (small := few_digits_below(dist, tails)):
         return
-    found = for_reducing(errors)
-    if (error := float(found.max(initial=0, where=found > 0))) > weakness.limit:
+    found = for_reducing(tails)
+    is_small = (found > 0) & (found < small)
+    with np.errstate(all="ignore"):
+        shares = is_small * for_reducing(errors) / found
+    weakness = Weakness(_FEW_DIGITS, "the inversion loses digits far out in a tail")
+    _warn_of_shares(dist, weakness, what, shares)
+
+
+def warn_of_underflow(dist: Solvable, function: str, t: Numeric, tails: Array) -> None:
+    """Warn if a logarithm or a hazard rests on a tail that came out as 0 inside the support."""
+    if Kinds.of_batch(dist).problem.has_logs_past_underflow:
+        return
+    low, high = map(np.asarray, dist.support)
+    if ((np.asarray(tails) == 0) & (np.asarray(t) > low) & (np.asarray(t) < high)).any():
+        message = f"{type(dist).__name__}.{function}: a tail underflows or is lost in rounding"
+        warn_caller(f"{message}, so the result may be far off or NaN", RuntimeWarning)
+
+
+def _warn_of_shares(dist: Solvable, weakness: Weakness, what: str, shares: Numeric) -> None:
+    if (error := float(shares.max(initial=0, where=shares > 0))) > weakness.limit:
         size = f"{100 * _rounded_up(error):.3g}%" + " or more" * (error >= 1)
         message = f"{type(dist).__name__}: {weakness.cause}, so {what} may be off by {size}"
         warn_caller(message, RuntimeWarning)

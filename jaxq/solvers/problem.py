@@ -31,6 +31,10 @@ class Problem:
 
     has_stop_loss_warning = False
     """Whether a `weakness` of this class may have a limit for the stop-loss function."""
+    few_digits_below = 0.0
+    """A plain call that rests on a tail below this warns if the tail's error leaves few digits."""
+    has_logs_past_underflow = True
+    """Whether the logarithm of a tail that underflows can still be found, from the log-density."""
     is_tabulable = True
     """Whether a table in the parameters may answer for a large batch."""
 

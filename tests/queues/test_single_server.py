@@ -1,6 +1,7 @@
 """M^X/G/1/n and M^X/G/1, against Markov chains, closed forms and simulation."""
 
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -228,3 +229,19 @@ def test_nearly_constant_service_against_takacs():
     with pytest.warns(RuntimeWarning, match="stop_loss may be off by") as caught:
         error = np.abs(busy(1e6).stop_loss(t) - exact(1e6, stop_loss=True))
     assert error.max() <= float(str(caught[0].message).split()[-4]) * busy(1e6).mean
+
+
+@pytest.mark.exhaustive
+def test_a_plain_call_warns_of_a_busy_period_whose_tail_has_lost_its_digits():
+    busy = jq.MXG1(arrival_rate=0.5, service=jq.LogNormal(mean=1.0, sigma=1.3)).busy_period()
+    with pytest.warns(RuntimeWarning, match="a small tail may be off"):
+        busy.sf(1e6)
+    with pytest.warns(RuntimeWarning, match="the tail behind quantile may be off"):
+        busy.quantile(1e-12)
+    with pytest.warns(RuntimeWarning, match="the tail behind logcdf may be off"):
+        busy.logcdf(np.geomspace(1e-7, 1e-4, 7))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        busy.sf(1e4)
+        busy.isf(1e-12)
+        busy.quantile(np.array([0.0, 1e-4, 1.0]))

@@ -11,11 +11,11 @@ from jaxq.queues.finite.busy import Finite, FiniteBusyPeriod
 from jaxq.queues.finite.chain import arrivals_in_service, service_starts
 from jaxq.queues.finite.wait import FiniteWait
 from jaxq.queues.single_server.arrivals import sizes
-from jaxq.queues.single_server.times import Waits, problem_class
+from jaxq.queues.single_server.times import SingleServerWaits, problem_class
 from jaxq.queues.steady import load_of
 
 
-class MXG1N(Waits, Finite):
+class MXG1N(SingleServerWaits, Finite):
     """Poisson batches at one server with `capacity` places, the one in service included.
 
     A batch that does not fit fills the free places, and the rest of it is lost. Any load is

@@ -7,25 +7,16 @@ import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxq.core import Model, Numeric, part, ranges
-from jaxq.core.warning import warn_caller
-from jaxq.distributions import Values, integrals
+from jaxq.core import Model, Numeric, part
+from jaxq.distributions import integrals
 from jaxq.engine import over_batch
 from jaxq.numerics import series
 from jaxq.numerics.special import orders
-from jaxq.queues import error_warnings
 from jaxq.queues.computed import Computed
 from jaxq.queues.waiting import ResponseTime, WaitingTime
-from jaxq.solvers.auto import Choice
 from jaxq.solvers.waiting.single_server_problem import OneServer
-
-_FEW_DIGITS = 1e-3
-"""A plain call warns if it rests on a tail whose estimated error is above this share of it."""
-_SMALL_TAIL = 1e-6
-"""Below this, an error too small for the usual warning may be the whole of a tail."""
 
 
 @functools.singledispatch
@@ -39,42 +30,6 @@ class _SingleServerTime(Computed):
 
     queue: Any = part(Model)
     _includes_service: ClassVar[bool]
-
-    def sf(self, t: Numeric, *, method: Choice | None = None) -> Array:
-        """P(X > t). A `method` applies to this call alone, as if given to `with_method`."""
-        found = super().sf(t, method=method)
-        if method is None and error_warnings.weakness_of(self, t):
-            tails = ranges.for_reducing(found)
-            if (tails < _SMALL_TAIL).any():
-                self._warn_of_few_digits("a small tail", tails, t, tails < _SMALL_TAIL)
-        return found
-
-    def _evaluate(self, name: str, **point: Numeric) -> Array:
-        found = super()._evaluate(name, **point)
-        if name in Values._fields or not error_warnings.weakness_of(self, point):
-            return found
-        (x,) = map(np.asarray, point.values())
-        if name in ("quantile", "isf"):
-            # A quantile at the atom at 0, or at an end of the support, needs no tail.
-            tails = np.minimum(x, 1 - x)
-            self._warn_of_few_digits(
-                f"the tail behind {name}", tails, found, (tails > 0) & (found > 0)
-            )
-        else:
-            tails = np.asarray(self.cdf(x) if name == "logcdf" else super().sf(x))
-            self._warn_of_few_digits(f"the tail behind {name}", tails, x, x > 0)
-            low, high = map(np.asarray, self.support)
-            if ((tails == 0) & (x > low) & (x < high)).any():
-                message = f"{type(self).__name__}.{name}: a tail underflows or is lost in rounding"
-                warn_caller(f"{message}, so the result may be far off or NaN", RuntimeWarning)
-        return found
-
-    def _warn_of_few_digits(self, what: str, tails: Numeric, t: Numeric, asked: Numeric) -> None:
-        """Warn if, among the times that are `asked`, the error is a large share of the tail."""
-        with np.errstate(all="ignore"):
-            shares = ranges.for_reducing(self.error_estimate(t)) / tails
-        shares = np.where(asked & (shares > _FEW_DIGITS), shares, 0)
-        error_warnings.warn_of_relative_error(self, what, shares)
 
     def _problem(self) -> OneServer:
         return problem_class(self.queue)(self, self.queue, self._includes_service)
@@ -156,7 +111,7 @@ class SingleServerResponse(_SingleServerTime, ResponseTime):
     _includes_service = True
 
 
-class Waits:
+class SingleServerWaits:
     """The public methods on waits that the two single-server queues share."""
 
     def waiting_time(self) -> WaitingTime:

@@ -15,7 +15,7 @@ from jaxq.queues.finite.busy import MAX_CAPACITY
 from jaxq.queues.finite.transform import FiniteProblem
 from jaxq.queues.single_server.arrivals import sizes
 from jaxq.queues.single_server.period import SingleServerBusy
-from jaxq.queues.single_server.times import Waits, problem_class
+from jaxq.queues.single_server.times import SingleServerWaits, problem_class
 from jaxq.queues.steady import SteadyQueue, load_of
 from jaxq.queues.unlimited.transform import UnlimitedProblem, starters
 from jaxq.queues.unlimited.wait import UnlimitedWait
@@ -101,7 +101,7 @@ class UnlimitedBusyPeriod(SingleServerBusy):
         return places, jnp.where(places < (room - 1) * self.service._support()[0], masses, 0)
 
 
-class MXG1(Waits, SteadyQueue):
+class MXG1(SingleServerWaits, SteadyQueue):
     """Poisson batches at one server with unlimited room. Moments are inf from a load of 1.
 
     This is M^X/G/1. Its mean busy period from one customer is the mean service time over 1 - load.

@@ -52,6 +52,8 @@ class SumOfServices(Problem):
     """The most steps in the table of the lattice solver. A costly transform lowers it."""
 
     has_stop_loss_warning = True
+    # An inversion loses the digits of a heavy tail far out. The check starts well before that.
+    few_digits_below = 1e-6
 
     @classmethod
     def weakness(cls, batch: Solvable) -> Weakness | None:

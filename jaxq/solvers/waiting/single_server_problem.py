@@ -68,6 +68,9 @@ class OneServer(SumOfServices):
     adds the service.
     """
 
+    # In any larger tail, the loss of three digits is above `_WARNING`, and is warned of as such.
+    few_digits_below = 1e-3
+    has_logs_past_underflow = False
     is_tabulable = False
 
     rate: Array
