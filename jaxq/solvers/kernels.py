@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxq.core.types import PyTree
-from jaxq.distributions import Values, logarithms
+from jaxq.distributions import Values, levels, logarithms
 from jaxq.distributions.base import pointwise
 from jaxq.distributions.line import extended, within_line
 from jaxq.engine import Checked, Stages
@@ -169,7 +169,7 @@ class _Quantile:
     solver: Solver
 
     def __call__(self, dist: Solvable, level: Array, function: str) -> Checked:
-        lower, upper = (1 - level, level) if function == "isf" else (level, 1 - level)
+        lower, upper = levels.Asked.of(function, level)
         t, error = self.solver.quantile(dist._problem(), lower, upper)
         has_digits = (level > _LEAST_NEWTON_TAIL) | (function != "isf")
         limit = self.solver.tolerance
