@@ -1,5 +1,6 @@
 """The distributions that a queue makes: their public methods, and the way from those to solvers."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -125,8 +126,17 @@ class Computed(Solvable, FromTails):
             found, from_last = _marked(stages, dist, name, **point)
             with own_rules():
                 found = found * unit
-        _warn_by_tails(self, route, name, x if is_logarithm else found, from_last)
-        _warn_of_few_digits(self, name, x, found)
+        t = x if is_logarithm else found
+        # The tails at t cost a call of the solvers, so they are found only if a warning needs them,
+        # and only once.
+        tails_at_t = functools.cache(
+            lambda: _with_origin(self, "cdf" if name == "logcdf" else "sf", t)
+        )
+        _warn_by_tails(self, route, name, t, from_last, tails_at_t)
+        if is_logarithm:
+            _warn_of_few_digits_in_logarithms(self, name, t, found, tails_at_t)
+        else:
+            _warn_of_few_digits_in_quantiles(self, name, x, found)
         return found
 
     def _statistic(self, name: str, order: int | None = None) -> Array:
@@ -228,7 +238,12 @@ def _marked(stages: Stages, dist: Computed, name: str, **point: Numeric) -> tupl
 
 
 def _warn_by_tails(
-    dist: Computed, route: tuple[Solver, ...], name: str, t: Numeric, from_last: Numeric
+    dist: Computed,
+    route: tuple[Solver, ...],
+    name: str,
+    t: Numeric,
+    from_last: Numeric,
+    tails_at_t: Callable[[], tuple[Array, Origin]],
 ) -> None:
     """Warn of quantiles or logarithms from the last solver, by the errors of the tails at t."""
     if not from_last.any():
@@ -236,31 +251,45 @@ def _warn_by_tails(
     if error_warnings.checks_tolerance(dist, t):
         error_warnings.check_by_tails(dist, route, name, t, _solution(dist, t), from_last)
     if error_warnings.weakness_of(dist, t):
-        tail, origin = _with_origin(dist, "cdf" if name == "logcdf" else "sf", t)
+        tail, origin = tails_at_t()
         error_warnings.warn_of_weakness(dist, tail, origin.error)
 
 
-def _warn_of_few_digits(dist: Computed, name: str, x: Numeric, found: Array) -> None:
-    """Warn of the quantiles or logs `found` at x, if a tail behind them has few digits."""
-    if not (small := error_warnings.few_digits_below(dist, x)):
+def _warn_of_few_digits_in_logarithms(
+    dist: Computed,
+    name: str,
+    t: Numeric,
+    found: Array,
+    tails_at_t: Callable[[], tuple[Array, Origin]],
+) -> None:
+    """Warn if a logarithm or a hazard that was `found` rests on a tail with few right digits."""
+    if not error_warnings.few_digits_below(dist, t):
         return
-    what = f"the tail behind {name}"
-    if name in logarithms.Logs._fields:
-        tails, origin = _with_origin(dist, "cdf" if name == "logcdf" else "sf", x)
-        error_warnings.warn_of_underflow(dist, name, x, tails)
-        if name == "logcdf":
-            # The logarithm comes from another program. Where this cdf is 0, that one may have
-            # taken the rounding error of 1 - sf for a value.
-            cdf = jnp.exp(found)
-            tails = jnp.where(cdf > jnp.finfo(cdf.dtype).eps / 4, cdf, tails)
-        error_warnings.warn_of_few_digits(dist, what, tails, origin.error)
+    tails, origin = tails_at_t()
+    error_warnings.warn_of_underflow(dist, name, t, tails)
+    if name == "logcdf":
+        # `logcdf` and `cdf` are compiled apart, and may round 1 - sf differently. So the logarithm
+        # may be that of a rounding error where `cdf` gives 0, and its own cdf is the one to check.
+        # The least value of 1 - sf above 0 is eps/2. A cdf below half of that was integrated from
+        # the density, to which the error of the tails does not apply.
+        cdf = jnp.exp(found)
+        tails = jnp.where(cdf > jnp.finfo(cdf.dtype).eps / 4, cdf, tails)
+    error_warnings.warn_of_few_digits(dist, f"the tail behind {name}", tails, origin.error)
+
+
+def _warn_of_few_digits_in_quantiles(
+    dist: Computed, name: str, level: Numeric, found: Array
+) -> None:
+    """Warn if a quantile was `found` at a level so near 0 or 1 that its tail has few digits."""
+    if not (small := error_warnings.few_digits_below(dist, level)):
         return
-    level = ranges.for_reducing(x)
-    if ((level < small) | (1 - level < small)).any():
-        # A quantile in an atom at 0 needs no tail.
-        errors = jnp.where(found > 0, dist.error_estimate(found), 0)
-        tails = jnp.minimum(jnp.asarray(x), 1 - jnp.asarray(x))
-        error_warnings.warn_of_few_digits(dist, what, jnp.broadcast_to(tails, found.shape), errors)
+    asked = ranges.for_reducing(level)
+    if not ((asked < small) | (1 - asked < small)).any():
+        return
+    # A quantile that lies in an atom at 0 is exact, whatever the error of the tail.
+    errors = jnp.where(found > 0, dist.error_estimate(found), 0)
+    tails = jnp.broadcast_to(jnp.minimum(asked, 1 - asked), found.shape)
+    error_warnings.warn_of_few_digits(dist, f"the tail behind {name}", tails, errors)
 
 
 def _solution(dist: Computed, t: Numeric) -> Solution:

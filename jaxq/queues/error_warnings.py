@@ -2,8 +2,8 @@
 
 There are three reasons. The caller has given `Auto` a tolerance that the last solver did not meet.
 Or the queue has a known weakness, such as atoms that are smoothed over, and the error is large. Or
-the error is small, but the tail is hardly larger. A traced call cannot warn, and a solver that was
-chosen by name does not.
+a tail probability is so small that even a small absolute error leaves it few right digits. A traced
+call cannot warn, and a solver that was chosen by name does not.
 """
 
 import numpy as np
@@ -23,11 +23,14 @@ _FEW_DIGITS = 1e-3
 """A tail whose estimated error is above this share of it has fewer than three digits."""
 
 
+def _may_warn(dist: Solvable, arguments: PyTree) -> bool:
+    """Whether the call is not traced, and leaves the choice of the solver to `Auto`."""
+    return auto.is_automatic(dist) and runs_now((dist, arguments))
+
+
 def weakness_of(dist: Solvable, *arguments: PyTree) -> Weakness | None:
     """The weakness that a call with these arguments may have to warn of."""
-    if not (auto.is_automatic(dist) and runs_now((dist, arguments))):
-        return None
-    return Kinds.of_batch(dist).problem.weakness(dist)
+    return Kinds.of_batch(dist).problem.weakness(dist) if _may_warn(dist, arguments) else None
 
 
 def checks_tolerance(dist: Solvable, *arguments: PyTree) -> bool:
@@ -36,10 +39,8 @@ def checks_tolerance(dist: Solvable, *arguments: PyTree) -> bool:
 
 
 def few_digits_below(dist: Solvable, *arguments: PyTree) -> float:
-    """The tail below which a call with these arguments must check for few digits, or else 0."""
-    if not (auto.is_automatic(dist) and runs_now((dist, arguments))):
-        return 0.0
-    return Kinds.of_batch(dist).problem.few_digits_below
+    """The probability below which this call checks the digits of a tail. At 0 it checks none."""
+    return Kinds.of_batch(dist).problem.few_digits_below if _may_warn(dist, arguments) else 0.0
 
 
 def _rounded_up(error: float) -> float:
@@ -83,6 +84,7 @@ def warn_of_underflow(dist: Solvable, function: str, t: Numeric, tails: Array) -
 
 
 def _warn_of_shares(dist: Solvable, weakness: Weakness, what: str, shares: Numeric) -> None:
+    """Warn if the largest of these relative errors is above the limit. A NaN is passed over."""
     if (error := float(shares.max(initial=0, where=shares > 0))) > weakness.limit:
         size = f"{100 * _rounded_up(error):.3g}%" + " or more" * (error >= 1)
         message = f"{type(dist).__name__}: {weakness.cause}, so {what} may be off by {size}"

@@ -32,7 +32,8 @@ class Problem:
     has_stop_loss_warning = False
     """Whether a `weakness` of this class may have a limit for the stop-loss function."""
     few_digits_below = 0.0
-    """A plain call that rests on a tail below this warns if the tail's error leaves few digits."""
+    """A tail probability below this is checked against its estimated error, and a call that is not
+    traced warns if fewer than three digits are right. At 0, no tail is checked."""
     has_logs_past_underflow = True
     """Whether the logarithm of a tail that underflows can still be found, from the log-density."""
     is_tabulable = True

@@ -52,7 +52,8 @@ class SumOfServices(Problem):
     """The most steps in the table of the lattice solver. A costly transform lowers it."""
 
     has_stop_loss_warning = True
-    # An inversion loses the digits of a heavy tail far out. The check starts well before that.
+    # Inverting the transform leaves an absolute error of up to about 1e-9 in a small cdf or a heavy
+    # tail, so a probability above 1e-6 keeps three digits.
     few_digits_below = 1e-6
 
     @classmethod

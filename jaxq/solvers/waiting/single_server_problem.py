@@ -68,7 +68,8 @@ class OneServer(SumOfServices):
     adds the service.
     """
 
-    # In any larger tail, the loss of three digits is above `_WARNING`, and is warned of as such.
+    # A tail above 1e-3 with fewer than three right digits has an error above 1e-6. That is
+    # `_WARNING`, so `weakness` already warns of it.
     few_digits_below = 1e-3
     has_logs_past_underflow = False
     is_tabulable = False
